@@ -1,0 +1,1 @@
+"""Electromagnetic devices as OpenMDAO models."""

@@ -1,0 +1,1 @@
+"""Reliability-based design optimization on OpenMDAO."""

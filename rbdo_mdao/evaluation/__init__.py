@@ -1,0 +1,1 @@
+"""The one way to call a model: units, batches, derivatives, cache, counts and workers."""

@@ -1,0 +1,1 @@
+"""The OpenMDAO reliability components and the swarm driver."""

@@ -1,0 +1,1 @@
+"""Outer loops, and the assessment and verification of the designs that they find."""

@@ -1,0 +1,1 @@
+"""Results, their saved form, tables, plots and the HTML report."""

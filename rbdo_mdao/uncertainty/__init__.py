@@ -1,0 +1,1 @@
+"""Distributions, correlation and the transform between x-space and u-space."""

@@ -1,0 +1,30 @@
+"""Checks shared by the methods' options objects."""
+
+import math
+from numbers import Integral, Real
+
+from rbdo_mdao.errors import StudyError
+
+MAX_SAMPLES = 10**9
+
+
+def check_count(name: str, value: object, lowest: int = 1, highest: int = MAX_SAMPLES) -> int:
+    """Return `value` as an int; 1e6 is as good as 10**6."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        whole = isinstance(value, Integral) or float(value).is_integer()
+        if whole and lowest <= math.floor(value) <= highest:
+            return math.floor(value)
+    raise StudyError(
+        f"{name} must be a whole number from {lowest:,} to {highest:,}, not {value!r}."
+    )
+
+
+def check_fraction(name: str, value: object) -> float:
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise StudyError(f"{name} must be a fraction between 0 and 1 (5% is 0.05), not {value!r}.")
+
+
+def store_count(options: object, name: str, lowest: int = 1, highest: int = MAX_SAMPLES) -> None:
+    """Check a field of a frozen options object, and keep it as an int."""
+    object.__setattr__(options, name, check_count(name, getattr(options, name), lowest, highest))

@@ -1,0 +1,107 @@
+"""The reliability index approach (RIA): first-order reliability at the design point."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.design_point import FARTHEST, find_design_point, generic_directions
+from rbdo_mdao.reliability.limit_state import LimitState
+from rbdo_mdao.reliability.options import check_fraction, store_count
+from rbdo_mdao.reliability.probability import DesignPoint, Probability
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions:
+    """`tolerance` is in standard deviations; a search that needs more iterations is an error."""
+
+    name: ClassVar[str]
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        check_fraction("tolerance", self.tolerance)
+        store_count(self, "max_iterations")
+
+    def search(self, g: LimitState, start: Array | None, radius: float = FARTHEST) -> DesignPoint:
+        return find_design_point(
+            g,
+            start,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            max_radius=radius,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RIA(SearchOptions):
+    """Pf = Phi(-beta), with beta the signed distance to the design point, found by HL-RF."""
+
+    name: ClassVar[str] = "ria"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedOptions(SearchOptions, ABC):
+    """A method that corrects the first-order index by the shape of the limit surface."""
+
+    @abstractmethod
+    def corrected_index(self, g: LimitState, point: DesignPoint, pivot: int | None = None) -> float:
+        """The index; `pivot` is that of `curvature.tangent_axes`."""
+
+
+def ria(g: LimitState, options: SearchOptions, start: Array | None = None) -> Probability:
+    """The probability at the design point, corrected for its shape if `options` can."""
+    point, warnings = nearest_design_point(g, options, start)
+    beta = point.beta
+    if isinstance(options, CorrectedOptions) and abs(beta) <= FARTHEST:
+        beta = options.corrected_index(g, point)
+    return from_index(beta, options.name, point, warnings)
+
+
+def nearest_design_point(
+    g: LimitState, options: SearchOptions, start: Array | None = None
+) -> tuple[DesignPoint, tuple[str, ...]]:
+    """Search, then probe for what a local search misses: a saddle, and the opposite side."""
+    point = options.search(g, start)
+    if not 0 < abs(point.beta) <= FARTHEST:
+        return point, ()
+    sign = np.sign(point.beta)
+    across = generic_directions(g.dimension, pairs=1)
+    across -= np.outer(across @ point.direction, point.direction)
+    probes = [-point.u * (1 + 0.5 / abs(point.beta))]
+    if g.dimension > 1:
+        across /= np.linalg.norm(across, axis=1, keepdims=True)
+        probes.extend(0.999 * (np.cos(0.3) * point.u + np.sin(0.3) * point.beta * across))
+    values = sign * g.values(np.array(probes))
+    for probe, value in zip(probes[1:], values[1:], strict=True):
+        if value < 0:
+            point = min(point, options.search(g, probe), key=lambda found: abs(found.beta))
+            break
+    if values[0] < 0:
+        return point, (
+            "the limit state is also crossed opposite the design point, and this estimate leaves "
+            "that region out. Use method='auto'.",
+        )
+    return point, ()
+
+
+def from_index(
+    beta: float, method: str, point: DesignPoint, warnings: tuple[str, ...] = ()
+) -> Probability:
+    found = abs(point.beta) <= FARTHEST
+    if not found:
+        kind = "failure" if beta > 0 else "safe"
+        warnings = (
+            *warnings,
+            f"no {kind} point was found within {FARTHEST:g} standard deviations.",
+        )
+    return Probability(
+        pf=float(ndtr(-beta)) if found else float(beta < 0),
+        method=method,
+        warnings=warnings,
+        design_points=(point,) if found else (),
+        index=beta if found else float(np.copysign(np.inf, beta)),
+    )

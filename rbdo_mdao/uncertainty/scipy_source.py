@@ -1,0 +1,108 @@
+"""Recognizes, checks, splits and names the scipy.stats objects that users pass."""
+
+from __future__ import annotations
+
+import reprlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.uncertainty.scipy_marginals import ScipyShape
+
+
+class ScipySource:
+    """A continuous, univariate scipy.stats distribution; `owner` starts its error messages."""
+
+    def __init__(self, candidate: Any, owner: str) -> None:
+        from scipy import stats
+
+        if isinstance(candidate, stats.rv_histogram):
+            candidate = candidate.freeze()
+        generator = getattr(candidate, "dist", candidate)
+        lineage = {base.__name__ for base in type(candidate).__mro__}
+        if isinstance(generator, stats.rv_discrete) or "DiscreteDistribution" in lineage:
+            raise StudyError(
+                f"{owner}: the distribution is discrete, and the methods need a continuous one. "
+                "Run the study once for each value instead."
+            )
+        if isinstance(candidate, stats.rv_continuous):
+            raise StudyError(
+                f"{owner}: call the SciPy distribution with its parameters, as in "
+                f"scipy.stats.{candidate.name}(...)."
+            )
+        self._frozen = isinstance(generator, stats.rv_continuous)
+        if not (self._frozen or lineage & {"ContinuousDistribution", "Mixture"}):
+            raise StudyError(
+                f"{owner}: {reprlib.repr(candidate)} is not a distribution of one variable. Give "
+                "one such as Normal(std=0.1), or a frozen continuous one from scipy.stats."
+            )
+        self._source, self._owner = candidate, owner
+        try:
+            with np.errstate(all="ignore"):
+                median = np.asarray(candidate.median(), dtype=float)
+        except (TypeError, ValueError):
+            median = np.array(np.nan)
+        if median.size == 0 or not np.isfinite(median).all():
+            raise StudyError(
+                f"{owner}: SciPy rejects the parameters of this distribution. Check that they are "
+                "finite numbers, that the scale is positive and that the shapes are in range."
+            )
+        if median.ndim and not self._frozen:
+            raise StudyError(
+                f"{owner}: array parameters need a frozen distribution, such as "
+                "scipy.stats.norm(loc=[1, 2])."
+            )
+        self._array_shape, self.size = median.shape, median.size
+
+    def element(self, index: int) -> ScipySource:
+        """The distribution of one entry, counted through the flattened parameters."""
+
+        def entry(value: Any) -> float:
+            return float(np.broadcast_to(value, self._array_shape).flat[index])
+
+        source = self._source
+        keywords = {key: entry(value) for key, value in source.kwds.items()}
+        return ScipySource(source.dist(*map(entry, source.args), **keywords), self._owner)
+
+    @cached_property
+    def shape(self) -> ScipyShape:
+        """The map to and from z, for a source of size one."""
+        return self.element(0).shape if self._array_shape else ScipyShape(self._source)
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether every entry's mean is finite."""
+        return bool(np.isfinite(self._source.mean()).all())
+
+    @cached_property
+    def text(self) -> str:
+        """A description that is the same in every process and tells distributions apart."""
+        from scipy import stats
+
+        source = self._source
+        if not self._frozen:
+            return f"{type(source).__name__}({self._signature()})"
+        arguments = [_plain(value) for value in source.args]
+        arguments += [f"{key}={_plain(value)}" for key, value in sorted(source.kwds.items())]
+        if type(getattr(stats, source.dist.name, None)) is type(source.dist):
+            return f"scipy.stats.{source.dist.name}({', '.join(arguments)})"
+        return f"{type(source.dist).__name__}({', '.join([*arguments, self._signature()])})"
+
+    def _signature(self) -> str:
+        """Stands in for parameters that cannot be read off, such as a histogram's."""
+        source = self._source
+        inverse = source.ppf if self._frozen else source.icdf
+        quartiles = [inverse(share) for share in (0.25, 0.5, 0.75)]
+        return f"mean={_plain(source.mean())}, quartiles={_plain(quartiles)}"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ScipySource) and self.text == other.text
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+
+def _plain(value: Any) -> str:
+    return repr(np.asarray(value, dtype=float).tolist())

@@ -1,0 +1,1 @@
+"""Superconducting magnetic energy storage: two coaxial thick coils."""

@@ -1,0 +1,196 @@
+"""Sampling until an accuracy or a budget is reached, and the result that says which it was."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.meter import Meter
+from rbdo_mdao.reliability.options import check_fraction, store_count
+from rbdo_mdao.reliability.probability import (
+    MAX_SAMPLE_FLOATS,
+    DesignPoint,
+    FailureSample,
+    Probability,
+)
+from rbdo_mdao.reliability.sobol import SobolCopies
+
+COPIES = 8
+# An interval wholly below this part of the target needs no more work.
+FAR_BELOW = 1 / 3
+# No sample can rule out errors of root finding and of far regions below this.
+_ERROR_FLOOR = 0.003
+_BATCH_FLOATS = 400_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """`accuracy` is the relative half-width of the 95% interval; `budget` the most model points."""
+
+    accuracy: float = 0.05
+    budget: int = 100_000
+
+    def __post_init__(self) -> None:
+        check_fraction("accuracy", self.accuracy)
+        store_count(self, "budget")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchEffort(Effort):
+    """`max_iterations` limits each search for a design point."""
+
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        store_count(self, "max_iterations")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    pf: float
+    lower: float
+    upper: float
+    failures: FailureSample | None = None
+
+    @classmethod
+    def from_error(cls, pf: float, error: float, failures: FailureSample | None) -> "Estimate":
+        """Spread a relative error evenly in the logarithm, as rare-event estimates are skewed."""
+        factor = float(np.exp(min(error, 50)))
+        return cls(min(pf, 1.0), min(pf, 1.0) / factor, min(pf * factor, 1.0), failures)
+
+    @property
+    def error(self) -> float:
+        return (self.upper - self.lower) / (2 * self.pf) if self.pf > 0 else np.inf
+
+
+@dataclass(frozen=True)
+class Goal:
+    accuracy: float
+    target: float | None
+
+    def is_far_below(self, pf: float) -> bool:
+        return self.target is not None and pf < FAR_BELOW * self.target
+
+    def is_met(self, estimate: Estimate) -> bool:
+        accurate = estimate.error <= max(self.accuracy, 1.1 * _ERROR_FLOOR)
+        return accurate or self.is_far_below(estimate.upper)
+
+    def draws_needed(self, pf: float, relative_variance: float) -> float:
+        """Return how many independent draws would meet the goal."""
+        error = self.accuracy
+        if self.target is not None and pf > 0:
+            error = max(error, min(1.0, np.log(FAR_BELOW * self.target / pf)))
+        return 4 * relative_variance / error**2
+
+
+class FailureStore:
+    """Keeps the earliest failed points, which are as fair a sample as any."""
+
+    def __init__(self, dimension: int) -> None:
+        self.room = MAX_SAMPLE_FLOATS // (dimension + 1)
+        self._u: list[Array] = []
+        self._weights: list[Array] = []
+
+    def add(self, u: Array, weights: Array, rng: np.random.Generator) -> None:
+        rows = np.flatnonzero(weights > 0)
+        if len(rows) > self.room:
+            rows = rng.choice(rows, self.room, replace=False)
+        if len(rows):
+            self.room -= len(rows)
+            self._u.append(u[rows])
+            self._weights.append(weights[rows])
+
+    def sample(self, pf: float) -> FailureSample | None:
+        if not self._u or pf <= 0:
+            return None
+        weights = np.concatenate(self._weights)
+        return FailureSample(np.vstack(self._u), weights / weights.sum() * min(pf, 1.0))
+
+
+def relative_error(means: Array) -> float:
+    """Return the 95% half-width of the mean of independent estimates, over that mean."""
+    spread = np.std(means / means.mean(), ddof=1) / np.sqrt(len(means))
+    return float(stdtrit(len(means) - 1, 0.975) * spread)
+
+
+def integrate(
+    draw: Callable[[Array], tuple[Array, Array, Array]],
+    coordinates: int,
+    first: int,
+    meter: Meter,
+    goal: Goal,
+    rng: np.random.Generator,
+) -> Estimate | None:
+    """Average `draw` over ever more Sobol points; None if no draw failed or could be paid for.
+
+    `draw` maps points of the unit cube to a score each, and to weighted failed points.
+    """
+    sobol = SobolCopies(coordinates, COPIES, rng)
+    store = FailureStore(meter.dimension)
+    sums, count, start = np.zeros(COPIES), 0, meter.spent
+    largest, earlier, estimate = 0.0, 0.0, None
+    planned = first // COPIES
+    with meter.at_most(meter.left):
+        while estimate is None or not goal.is_met(estimate):
+            before = count
+            while count < planned:
+                cost = (meter.spent - start) / count if count else 4.0 * COPIES
+                affordable = int(meter.left / cost / (1 if cost == COPIES else 1.1))
+                batch = min(planned - count, _BATCH_FLOATS // (COPIES * coordinates) + 1)
+                batch = max(1, min(batch, affordable))
+                scores, u, weights = draw(sobol.draw(batch))
+                store.add(u, weights, rng)
+                sums += scores.reshape(COPIES, batch).sum(axis=1)
+                largest = max(largest, np.abs(scores).max())
+                count += batch
+                if sums.sum() > 0:
+                    pf, draws = float(sums.mean() / count), COPIES * count
+                    # Eight copies can agree by luck: the error falls no faster than 1 / draws,
+                    # and two more draws might have been as far off as any so far.
+                    spread = max(relative_error(sums), earlier * before / count)
+                    unseen = max(2 / draws, largest / sums.sum())
+                    error = float(np.linalg.norm([spread, unseen, _ERROR_FLOOR]))
+                    estimate = Estimate.from_error(pf, error, None)
+            earlier = relative_error(sums) if sums.sum() > 0 else 0.0
+            # Sobol points are most even at powers of two, and next at half-way between.
+            planned = count + max(1, 2 ** int(np.log2(count)) // 2)
+    if estimate is None:
+        return None
+    return Estimate(estimate.pf, estimate.lower, estimate.upper, store.sample(estimate.pf))
+
+
+def conclude(
+    estimate: Estimate,
+    method: str,
+    meter: Meter,
+    goal: Goal,
+    design_points: Sequence[DesignPoint] = (),
+    warnings: Sequence[str] = (),
+    index: float | None = None,
+) -> Probability:
+    """Return the result, with a warning for each reason to doubt it."""
+    notes = list(warnings)
+    if not notes and not goal.is_met(estimate):
+        notes.append(
+            f"The budget of {meter.budget:,} model points ran out before the accuracy of "
+            f"{100 * goal.accuracy:g}% was reached, so the interval is wide: "
+            f"{estimate.lower:.3g} to {estimate.upper:.3g}. Raise the budget to narrow it."
+        )
+    if meter.undefined:
+        notes.append(
+            f"The model was undefined at {meter.undefined:,} of {meter.spent:,} points, "
+            "which count as failures."
+        )
+    return Probability(
+        pf=estimate.pf,
+        method=method,
+        interval=(estimate.lower, estimate.upper),
+        warnings=tuple(notes),
+        design_points=tuple(design_points),
+        failures=estimate.failures,
+        undefined=meter.undefined,
+        index=index,
+    )

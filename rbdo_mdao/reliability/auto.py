@@ -75,10 +75,13 @@ def auto(
 
 
 def _suits_lines(survey: Survey) -> bool:
+    """Lines want a smooth surface that faces them: no corner, jump or ridge that matters."""
     regions = survey.relevant_regions()
-    if not regions or (survey.has_ridge and survey.meter.dimension > 2):
+    if not regions or (survey.has_ridge and len(regions) > 3):
         return False
-    return all(region.point and region.point.direction @ region.direction > 0 for region in regions)
+    return all(
+        region.point and region.point.direction @ region.direction > 0.9 for region in regions
+    )
 
 
 def _conclude(survey: Survey, estimate: Estimate, method: str) -> Probability:

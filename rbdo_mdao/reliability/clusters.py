@@ -4,12 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, fit_gaussian, tempered
+from rbdo_mdao.reliability.mixture import (
+    Gaussian,
+    Mixture,
+    effective_size,
+    fit_gaussian,
+    log_normal,
+    tempered,
+)
+
+_Grouping = tuple[np.ndarray, Sequence[tuple[Array, float]]]
 
 _MOST_POINTS = 3000
 _DEFENSIVE_SHARE = 0.15
+_SPANNING_SHARE = 0.15
 
 
 def fit_mixture(
@@ -22,7 +33,7 @@ def fit_mixture(
         rows, counts = np.unique(rng.choice(len(u), _MOST_POINTS, p=weights), return_counts=True)
         u, weights = u[rows], counts / _MOST_POINTS
     u, weights = u[weights > 1e-9], weights[weights > 1e-9]
-    groupings = [(np.zeros(len(u), dtype=int), ())]
+    groupings: list[_Grouping] = [(np.zeros(len(u), dtype=int), ())]
     if planes:
         depths = [u @ direction - beta for direction, beta in planes]
         groupings.insert(0, (np.argmax(depths, axis=0), planes))
@@ -30,16 +41,22 @@ def fit_mixture(
         if effective_size(weights) > count * (6 + n):
             groupings.append((_k_means(u, weights, count, rng), ()))
 
-    def held_out_fit(grouping: tuple[np.ndarray, Sequence[tuple[Array, float]]]) -> float:
+    def held_out_fit(grouping: _Grouping) -> float:
         labels, known = grouping
         half = np.arange(len(u)) % 2 == 0
-        return sum(
-            weights[~rows] @ _fit(u[rows], weights[rows], labels[rows], known).log_density(u[~rows])
-            for rows in (half, ~half)
-        )
+        log_ratios = log_normal(u)
+        for rows in (half, ~half):
+            density = _fit(u[rows], weights[rows], labels[rows], known)
+            log_ratios[~rows] -= density.log_density(u[~rows])
+        # The square root is half-way between the likelihood and the variance, which is too noisy.
+        return -float(logsumexp(log_ratios / 2, b=weights))
 
     labels, known = max(groupings, key=held_out_fit) if len(u) >= 8 else groupings[0]
-    return _fit(u, weights, labels, known)
+    fitted = _fit(u, weights, labels, known)
+    # One part about the origin spans the gaps between the others.
+    whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2), size=effective_size(weights))
+    share = _SPANNING_SHARE * (1 if len(fitted.parts) > 2 else 0.3)
+    return Mixture.of([*fitted.parts, whole], [*fitted.shares, share])
 
 
 def _fit(

@@ -21,7 +21,8 @@ from rbdo_mdao.reliability.mixture import (
     tempered,
 )
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
-from rbdo_mdao.reliability.regions import Region, Survey, count_of
+from rbdo_mdao.reliability.regions import Survey, count_of
+from rbdo_mdao.reliability.searches import Region
 from rbdo_mdao.reliability.sequential import Estimate, Goal, SearchEffort, integrate
 from rbdo_mdao.reliability.shortcuts import (
     LEAST_BUDGET,
@@ -32,7 +33,6 @@ from rbdo_mdao.reliability.shortcuts import (
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
 
 _PURPOSE = 2
-_POINTS_PER_LINE = 4
 # The part of the probability that the checks may move before the lines count as irregular.
 _IRREGULAR = 0.04
 
@@ -132,8 +132,10 @@ class LineSampler:
 
     def _adapt(self) -> None:
         """Move the lines to where the probability is, while that saves more than it costs."""
+        n = self._meter.dimension
         size, drawn = max(32, 8 * len(self._bundles)), 0
         while True:
+            spent = self._meter.spent
             uniform = SobolCopies(self._coordinates, 1, self._rng).draw(size)
             scores = self._draw(uniform, learn=True)[0]
             drawn += size
@@ -146,11 +148,14 @@ class LineSampler:
                 for bundle in self._bundles:
                     bundle.refit()
             needed = self._goal.draws_needed(scores.mean(), variance)
-            if self._meter.dimension <= 3:
+            if n <= 3:
                 needed /= 8
             if worth > 12 and needed < 5 * drawn:
                 return
-            if self._strict and drawn > 300 + 20 * self._meter.dimension and variance > 8:
+            # Importance sampling has about this variance for each model point.
+            rival = 2.0 if n <= 3 else 4 + n / 4
+            cost = (self._meter.spent - spent) / size
+            if self._strict and drawn > 60 + 10 * n * (n > 3) and variance * cost > rival:
                 raise Unsuitable
             size = min(int(1.5 * size), 2048)
 
@@ -172,7 +177,7 @@ class LineSampler:
         checked, corrections = check_lines(
             self._meter, feet, directions, entries, roots, betas, uniform[:, -2]
         )
-        self._judge(weights @ believed, weights @ np.abs(corrections), len(picks))
+        self._judge(float(weights @ believed), float(weights @ np.abs(corrections)))
         if learn:
             for index in np.unique(picks):
                 bundle, rows = self._bundles[index], picks == index
@@ -195,7 +200,7 @@ class LineSampler:
         crossings[np.arange(len(picks)), picks] = -np.inf
         return crossings.max(axis=1)
 
-    def _judge(self, believed: float, corrected: float, lines: int) -> None:
+    def _judge(self, believed: float, corrected: float) -> None:
         self._believed += believed
         self._corrected += corrected
         if self._strict and self._corrected > _IRREGULAR * self._believed:

@@ -38,10 +38,11 @@ class Gaussian:
         return cls(mean, np.full(len(mean), scale), np.empty((len(mean), 0)), np.empty(0))
 
     def widened(self) -> "Gaussian":
-        """Return a copy no narrower than the standard normal, which bounds the weights."""
-        return replace(
-            self, scales=np.maximum(self.scales, 1), stretches=np.maximum(self.stretches, 1)
-        )
+        """Return a copy wider than this one and than the standard normal, to bound the weights."""
+        # In many dimensions a little width on every axis is already a different shell.
+        margin = 1 + 0.5 / (len(self.mean) + 1e-9) ** 0.75
+        stretches = np.maximum(self.stretches * np.where(self.stretches > 1, 1.3, 1.0), 1)
+        return replace(self, scales=np.maximum(self.scales * margin, 1), stretches=stretches)
 
     def place(self, normal: Array) -> Array:
         if self.axes.size:
@@ -140,15 +141,18 @@ def _shrink(deviations: Array, noise: Array | float) -> Array:
     return np.where(small, factor * deviations, deviations)
 
 
-def fit_gaussian(u: Array, weights: Array, direction: Array | None = None) -> Gaussian:
+def fit_gaussian(
+    u: Array, weights: Array, direction: Array | None = None, size: float | None = None
+) -> Gaussian:
     """Match the moments of weighted points, but only the features that are above their noise.
 
     Each noisy parameter costs variance, so a plain fit is useless beyond about ten variables.
-    `direction` is a unit vector along which the mean is known to lie.
+    `direction` is a unit vector along which the mean is known to lie, and `size` the
+    effective number of points where they are not independent.
     """
     n = u.shape[1]
     weights = weights / weights.sum()
-    size = effective_size(weights)
+    size = size or effective_size(weights)
     mean = weights @ u
     # Two imagined points of unit spread keep a fit to a few points from collapsing.
     prior = 2 / (size + 2)

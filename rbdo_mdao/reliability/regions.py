@@ -1,7 +1,7 @@
 """The search for every failure region that matters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -11,8 +11,9 @@ from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.reliability.design_point import FARTHEST, SearchFailed, find_design_point
 from rbdo_mdao.reliability.exploration import Exploration
 from rbdo_mdao.reliability.limit_state import value_at
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.searches import Region, anchor_at, fails_at, pull_in, walk_in
 from rbdo_mdao.reliability.sequential import Estimate, Goal, conclude
 from rbdo_mdao.reliability.sobol import Seed
 
@@ -21,86 +22,6 @@ _PATIENCE = 4
 # A failed point this close to a region's plane is taken to belong to it.
 _MARGIN = 0.25
 _SAME_DIRECTION = 0.95
-
-
-@dataclass(frozen=True)
-class Region:
-    """The most likely point found of a failure region, with its gradient if it has one."""
-
-    u: Array
-    point: DesignPoint | None
-    converged: bool = False
-
-    @property
-    def beta(self) -> float:
-        return self.point.beta if self.point and self.converged else float(np.linalg.norm(self.u))
-
-    @property
-    def direction(self) -> Array:
-        return self.point.direction if self.point and self.converged else self.u / self.beta
-
-
-def anchor_at(meter: Meter, u: Array) -> DesignPoint | None:
-    """Return the tangent plane at `u`, if there is one."""
-    value = value_at(meter, u)
-    if not np.isfinite(value):
-        return None
-    point = DesignPoint(u, value, meter.gradient(u))
-    return point if 0 < point.slope < np.inf else None
-
-
-def first_failure(meter: Meter, u: Array, halvings: int) -> Array:
-    """Bisect from the safe origin to the failed point `u`, and return the failed end."""
-    safe, failed = 0.0, 1.0
-    for _ in range(halvings):
-        middle = (safe + failed) / 2
-        if fails(meter.values(middle * u[None]))[0]:
-            failed = middle
-        else:
-            safe = middle
-    return failed * u
-
-
-def _pull_in(meter: Meter, u: Array) -> Array:
-    """Move a failed point towards the origin without gradients, by dropping idle coordinates."""
-    groups = [np.argsort(np.abs(u))]
-    while groups:
-        group = groups.pop()
-        trial = u.copy()
-        trial[group] = 0
-        if trial.any() and fails(meter.values(trial[None]))[0]:
-            u = trial
-        elif len(group) > 1:
-            groups += np.array_split(group, 2)[::-1]
-    return first_failure(meter, u, 6)
-
-
-class _Known(Exception):
-    """A search has come close to a design point that is already known."""
-
-
-class _Watched:
-    """Ends a search that nears a known design point, and notes its nearest failed point."""
-
-    def __init__(self, meter: Meter, known: Sequence[Array]) -> None:
-        self._meter = meter
-        self._known = known
-        self.dimension = meter.dimension
-        self.gradient_cost = meter.gradient_cost
-        self.gradient_step = meter.gradient_step
-        self.nearest: Array | None = None
-
-    def values(self, u: Array) -> Array:
-        values = self._meter.values(u)
-        for row in u[fails(values)]:
-            if self.nearest is None or row @ row < self.nearest @ self.nearest:
-                self.nearest = row.copy()
-        return values
-
-    def gradient(self, u: Array) -> Array:
-        if any(np.linalg.norm(u - known) < 0.2 * np.linalg.norm(known) for known in self._known):
-            raise _Known
-        return self._meter.gradient(u)
 
 
 class Survey:
@@ -155,13 +76,12 @@ class Survey:
             )
 
     def conclude(self, estimate: Estimate, method: str) -> Probability:
-        warnings = []
         if self.cut_short:
             hidden = self.exploration.half_space_bound(self.unexplained())
             if hidden > self.goal.accuracy * estimate.pf and not self.goal.is_far_below(hidden):
                 upper = min(1.0, estimate.upper + hidden)
                 estimate = Estimate(estimate.pf, estimate.lower, upper, estimate.failures)
-        return conclude(estimate, method, self.meter, self.goal, self.design_points, warnings)
+        return conclude(estimate, method, self.meter, self.goal, self.design_points)
 
     def _explore(self) -> None:
         density = 1
@@ -207,9 +127,7 @@ class Survey:
             by_depth = fruitless % 2 and self.regions
             start = u[np.argmin(self._depth(u) if by_depth else np.linalg.norm(u, axis=1))]
             self._try(start)
-            if self.at_origin >= 0:
-                start = first_failure(self.meter, start, 4)
-            fruitless = 0 if self._search(start) else fruitless + 1
+            fruitless = 0 if self._walk(start) else fruitless + 1
 
     def _follow_low_values(self, radius: float) -> None:
         """Search from safe points where g falls faster than the known regions account for."""
@@ -230,28 +148,51 @@ class Survey:
                 return
 
     def _search(self, start: Array) -> bool:
-        """Search from `start`, keep what it finds, and return whether that is a new region."""
-        watched = _Watched(self.meter, [region.u for region in self.regions if region.converged])
-        try:
-            point = find_design_point(
-                watched,
-                start,
-                tolerance=1e-3,
-                max_iterations=self._max_iterations,
-            )
-            if abs(point.beta) <= FARTHEST:
-                return self._keep(Region(point.u, point, converged=True))
-            if not start.any():
-                self.distant_beta = point.beta
-        except _Known:
+        """Search from any point, keep what it finds, and return whether that is a new region."""
+        if any(np.linalg.norm(start - region.u) < _MARGIN for region in self.regions):
             return False
-        except SearchFailed:
-            pass
-        u = watched.nearest
-        if u is None or not self.at_origin >= 0 or self._depth(u[None])[0] > -_MARGIN:
+        point = self._design_point(start)
+        if point is None:
+            return not start.any() and self._walk(None)
+        if abs(point.beta) <= FARTHEST:
+            return self._keep(Region(point.u, point, converged=True))
+        if not start.any():
+            self.distant_beta = point.beta
+        return False
+
+    def _walk(self, inside: Array | None) -> bool:
+        """Search from a failed point without leaving its region; return whether that is new."""
+        if not self.at_origin >= 0:
+            return inside is not None and self._search(inside)
+        region = walk_in(self.meter, inside, self._is_known)
+        if region is None:
             return False
-        u = _pull_in(self.meter, u)
-        return self._keep(Region(u, anchor_at(self.meter, u)))
+        point = self._design_point(region.u) if region.point else None
+        if point and 0 < point.beta < region.beta + 0.1:
+            is_new = self._keep(Region(point.u, point, converged=True))
+            if is_new or self._depth(region.u[None])[0] > -_MARGIN:
+                return is_new
+        u = pull_in(self.meter, region.u)
+        if np.linalg.norm(u) < region.beta - 0.1:
+            region = Region(u, anchor_at(self.meter, u))
+        return self._depth(region.u[None])[0] < -_MARGIN / 2 and self._keep(region)
+
+    def _design_point(self, start: Array) -> DesignPoint | None:
+        # At a kink a search spends many points on halving its steps, and gains nothing.
+        with self.meter.at_most((self._max_iterations + 2) * (self.meter.gradient_cost + 3)):
+            with suppress(SearchFailed):
+                return find_design_point(
+                    self.meter, start, tolerance=2e-3, max_iterations=self._max_iterations
+                )
+        return None
+
+    def _is_known(self, point: DesignPoint) -> bool:
+        return any(
+            region.converged
+            and region.direction @ point.direction > _SAME_DIRECTION
+            and point.beta > region.beta - _MARGIN
+            for region in self.regions
+        )
 
     def _keep(self, new: Region) -> bool:
         twins = [old for old in self.regions if old.direction @ new.direction > _SAME_DIRECTION]
@@ -271,7 +212,7 @@ class Survey:
         if length < 0.1 or min(new.beta, other.beta) <= 0 or abs(new.beta - other.beta) > 0.3:
             return False
         radius = 1.01 * max(new.beta, other.beta)
-        return bool(fails(self.meter.values(radius * middle[None] / length))[0])
+        return fails_at(self.meter, radius * middle / length)
 
 
 def count_of(regions: Sequence[Region]) -> str:

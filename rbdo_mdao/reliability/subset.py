@@ -8,10 +8,10 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
-from rbdo_mdao.reliability.regions import anchor_at, first_failure
+from rbdo_mdao.reliability.searches import anchor_at, edge_between, fails_at
 from rbdo_mdao.reliability.sequential import (
     Effort,
     Estimate,
@@ -80,9 +80,9 @@ def anchors(meter: Meter, estimate: Estimate) -> list[DesignPoint]:
         u, weights = estimate.failures.u, estimate.failures.weights
         with meter.at_most(meter.left):
             middle = weights @ u / weights.sum()
-            if not fails(meter.values(middle[None]))[0]:
+            if not fails_at(meter, middle):
                 middle = u[np.argmin(np.linalg.norm(u, axis=1))]
-            point = anchor_at(meter, first_failure(meter, middle, 8))
+            point = anchor_at(meter, edge_between(meter, 0 * middle, middle))
     return [point] if point else []
 
 
@@ -113,7 +113,8 @@ class SubsetSampler:
         wanted = self._goal.draws_needed(pilot.pf, variance)
         size = min(wanted, 0.9 * meter.left / pilot.levels) / _LEAST_RUNS
         size = int(np.clip(size, 20, max(200, _RUN_FLOATS // meter.dimension)))
-        store, pfs, estimate = FailureStore(meter.dimension), [], None
+        store, estimate = FailureStore(meter.dimension), None
+        pfs: list[float] = []
         with meter.at_most(meter.left - min(meter.left // 20, meter.gradient_cost + 10)):
             while len(pfs) < _LEAST_RUNS or estimate is None or not self._goal.is_met(estimate):
                 run = self._run(size, 1e-4 * pilot.pf)

@@ -1,0 +1,115 @@
+"""Searches for the most likely point of one failure region, at a kink or a jump too."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import nnls
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.design_point import FARTHEST, tangent_plane
+from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.probability import DesignPoint
+
+_MOST_PLANES = 16
+# Distances in u below this change a probability too little to matter for a sampling density.
+_CLOSE = 0.05
+
+
+@dataclass(frozen=True)
+class Region:
+    """The most likely point found of a failure region, with its gradient if it has one."""
+
+    u: Array
+    point: DesignPoint | None
+    converged: bool = False
+
+    @property
+    def beta(self) -> float:
+        return self.point.beta if self.point and self.converged else float(np.linalg.norm(self.u))
+
+    @property
+    def direction(self) -> Array:
+        return self.point.direction if self.point and self.converged else self.u / self.beta
+
+
+def anchor_at(meter: Meter, u: Array) -> DesignPoint | None:
+    """Return the tangent plane at `u`, if it has a slope."""
+    point = tangent_plane(meter, u)
+    return point if point and point.slope > 0 else None
+
+
+def fails_at(meter: Meter, u: Array) -> bool:
+    return bool(fails(meter.values(u[None]))[0])
+
+
+def edge_between(meter: Meter, safe: Array, failed: Array, gap: float = _CLOSE) -> Array:
+    """Bisect to the limit surface, and return the failed end."""
+    while np.linalg.norm(failed - safe) > gap:
+        middle = (safe + failed) / 2
+        safe, failed = (safe, middle) if fails_at(meter, middle) else (middle, failed)
+    return failed
+
+
+def walk_in(
+    meter: Meter, inside: Array | None, is_known: Callable[[DesignPoint], bool]
+) -> Region | None:
+    """Approach the origin by supporting planes (Veinott), from the failed point `inside`.
+
+    Gradients are taken on the failed side, so that the walk keeps to its own branch of a series
+    system; the planes pile up, so that it finds the corner of a parallel one. Without `inside`
+    they are taken on the safe side until a point fails. None: no failure, or a known region.
+    """
+    planes: list[DesignPoint] = []
+    aim = np.zeros(meter.dimension)
+    best, idle = None, 0
+    for _ in range(_MOST_PLANES):
+        if inside is None:
+            edge = aim
+        else:
+            edge = edge_between(meter, aim, inside, max(_CLOSE, np.linalg.norm(inside - aim) / 20))
+        point = anchor_at(meter, edge)
+        if point and is_known(point):
+            return None
+        if inside is not None:
+            gain = np.inf if best is None else best.beta - np.linalg.norm(edge)
+            best = Region(edge, point) if gain > 0 else best
+            idle = 0 if gain > _CLOSE else idle + 1
+        nearest = _nearest_beyond([*planes, point]) if point else None
+        if point is None or nearest is None or idle > 4:
+            break
+        if best and best.beta - np.linalg.norm(nearest) < _CLOSE:
+            break
+        planes.append(point)
+        aim = nearest
+        if fails_at(meter, beyond := aim * (1 + _CLOSE / np.linalg.norm(aim))):
+            # The planes may have cut off part of a region that is not convex.
+            inside, aim = beyond, 0.8 * aim
+            if fails_at(meter, aim):
+                inside, aim = aim, 0 * aim
+            planes = planes if len(planes) > 1 else []
+    return best
+
+
+def _nearest_beyond(planes: list[DesignPoint]) -> Array | None:
+    """Return the shortest u on the failed side of every plane (Lawson and Hanson's LDP)."""
+    matrix = np.array([[*plane.direction, plane.beta] for plane in planes]).T
+    unit = np.eye(1, len(matrix), len(matrix) - 1)[0]
+    residual = matrix @ nnls(matrix, unit, maxiter=100 * len(planes))[0] - unit
+    if not 1 / (1 + FARTHEST**2) < -residual[-1] < 1:
+        return None
+    return -residual[:-1] / residual[-1]
+
+
+def pull_in(meter: Meter, u: Array) -> Array:
+    """Move a failed point towards the origin without gradients, by dropping idle coordinates."""
+    groups = [np.argsort(np.abs(u))]
+    while groups:
+        group = groups.pop()
+        trial = u.copy()
+        trial[group] = 0
+        if trial.any() and (not u[group].any() or fails_at(meter, trial)):
+            u = trial
+        elif len(group) > 1:
+            groups += np.array_split(group, 2)[::-1]
+    return edge_between(meter, 0 * u, u)

@@ -1,0 +1,207 @@
+"""B-H tables from users' files and arrays, in SI units and checked against the physics."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.constants import mu_0
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.uncertainty.tables import Table, read_table
+from rbdo_mdao.uncertainty.tables.text import folded
+from rbdo_mdao.uncertainty.tables.units import spelled_plainly, split_heading
+
+_OERSTED = 1e3 / (4 * np.pi)
+# In lower case: no iron meets megateslas, and 'kg' here is the kilogauss.
+_TO_SI = {
+    "H": {"a/m": 1.0, "ka/m": 1e3, "a/cm": 1e2, "a/mm": 1e3, "a/in": 1 / 0.0254}
+    | {"oe": _OERSTED, "koe": 1e3 * _OERSTED},
+    "B": {"t": 1.0, "mt": 1e-3, "ut": 1e-6, "g": 1e-4, "kg": 0.1, "wb/m**2": 1.0},
+}
+_RESPELLINGS = {
+    r"kilo": "k",
+    r"milli": "m",
+    r"teslas?|тл": "t",
+    r"gauss|gs": "g",
+    r"oersteds?": "oe",
+    r"(amp(ere)?s?|a)([-*]?turns?|t)?(?=[/*])": "a",
+    r"met(er|re)": "m",
+    r"\*m\*\*-1": "/m",
+    r"^м(?=t)": "m",
+    r"^к": "k",
+    "а/м": "a/m",  # noqa: RUF001
+}
+_NAMES = {
+    "J": re.compile(r"^j\b|polari[sz]ation"),
+    "B": re.compile(r"(^| )b\b|flux|indu[ck]tion|flussdichte"),
+    "H": re.compile(r"(^| )h\b|strength|intensity|magneti[sz]ing|feldst"),
+}
+_MOST_POLARIZATION = 3.0  # T; iron-cobalt, the highest in use, saturates near 2.45 T
+_MOST_PERMEABILITY = 1e7  # relative; the softest alloys reach about 1e6
+_ROUNDING = 0.01  # the share of B - mu0 H that a table may lose to its printed digits
+
+_Fault = Callable[[int | None, str], StudyError]
+
+
+def _checked(h: Array, b: Array, fault: _Fault) -> tuple[Array, Array]:
+    """The curve in rising order. `fault` makes the error for a point, given its position."""
+
+    def refuse(wrong: np.ndarray, points: np.ndarray, cause: str) -> None:
+        if wrong.any():
+            k = int(points[wrong.argmax()])
+            raise fault(k, f"at H = {h[k]:g} A/m and B = {b[k]:g} T, {cause}")
+
+    given = np.arange(h.size)
+    refuse(~np.isfinite(h) | ~np.isfinite(b), given, "a value is not finite. Correct or remove it.")
+    refuse((h < 0) | (b < 0), given, "a value is negative. Give the first quadrant only.")
+    refuse(
+        (h == 0) != (b == 0),
+        given,
+        "the curve misses the origin. Give the initial magnetization curve, not a hysteresis loop.",
+    )
+    order = np.unique(np.column_stack([h, b]), axis=0, return_index=True)[1]
+    field, flux = h[order], b[order]
+    if np.count_nonzero(field) < 2:
+        raise fault(None, "a B-H curve needs at least two points besides the origin.")
+    polarization = flux - mu_0 * field
+    check_units = "Check the units, and which column is which."
+    refuse(polarization > _MOST_POLARIZATION, order, f"B is beyond any material. {check_units}")
+    refuse(polarization < -_ROUNDING * flux, order, f"B is less than in a vacuum. {check_units}")
+    refuse(
+        flux > _MOST_PERMEABILITY * mu_0 * field,
+        order,
+        f"the permeability is beyond any material. {check_units}",
+    )
+    refuse(np.diff(field) == 0, order[1:], "H repeats with another B. Keep one of the two.")
+    refuse(np.diff(flux) <= 0, order[1:], "B does not rise with H. Check it and the point before.")
+    refuse(
+        np.maximum.accumulate(polarization) - polarization > _ROUNDING * flux,
+        order,
+        "B rises more slowly than in a vacuum. If this is the polarization J, add mu0 H to it.",
+    )
+    return field, flux
+
+
+def check_bh_table(H: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
+    """H in A/m and B in T, sorted and without repeats, or a StudyError if no iron has them."""
+    try:
+        h, b = np.asarray(H, dtype=float), np.asarray(B, dtype=float)
+    except (TypeError, ValueError):
+        raise StudyError("B-H table: H and B must be arrays of numbers.") from None
+    if h.ndim != 1 or h.shape != b.shape:
+        raise StudyError(
+            f"B-H table: H and B must be flat and of one length, not {h.shape} and {b.shape}."
+        )
+
+    def fault(point: int | None, cause: str) -> StudyError:
+        return StudyError(f"B-H table{'' if point is None else f', index {point}'}: {cause}")
+
+    return _checked(h, b, fault)
+
+
+def _unit_key(unit: str) -> str:
+    key = spelled_plainly(unit).lower()
+    for spelling, plain in _RESPELLINGS.items():
+        key = re.sub(spelling, plain, key)
+    return key
+
+
+def _name_and_unit(heading: str) -> tuple[str, str]:
+    name, unit = split_heading(heading)
+    # 'B_T', 'H kOe' and 'B/G', or a unit alone: too short to be told from a name elsewhere.
+    for start in (0, *(gap.end() for gap in re.finditer(r"[\s_/,]+", heading[:200]))):
+        if not unit and any(_unit_key(heading[start:]) in units for units in _TO_SI.values()):
+            name, unit = heading[:start], heading[start:]
+    return folded(name), unit
+
+
+def _quantity(heading: str) -> str | None:
+    """'H', 'B' or 'J', by the column's name or else by its unit."""
+    name, unit = _name_and_unit(heading)
+    if re.search(r"[/*]|perm|^mu|^\N{GREEK SMALL LETTER MU}|^m\b", name.rstrip("/ ")):
+        return None  # derived columns: B/H, mu0 H, the magnetization
+    by_name = (quantity for quantity, pattern in _NAMES.items() if pattern.search(name))
+    by_unit = (quantity for quantity, units in _TO_SI.items() if _unit_key(unit) in units)
+    return next(by_name, None) or next(by_unit, None)
+
+
+def _find_columns(table: Table) -> dict[str, int]:
+    """The columns of H and of B or J; empty for two columns that the header does not explain."""
+    numeric, line = table.numeric_columns(), table.layout.header_line
+    kinds = {index: _quantity(table.heading(index)) for index in numeric}
+    found = {}
+    for quantity in ("H", "J" if "J" in kinds.values() and "B" not in kinds.values() else "B"):
+        columns = [index for index, kind in kinds.items() if kind == quantity]
+        if len(columns) > 1:
+            raise table.error(
+                line, f"{table.describe(columns)} could each be {quantity}. Keep one of them."
+            )
+        if columns:
+            found[quantity] = columns[0]
+    if len(found) < 2 and (found or len(numeric) != 2):
+        raise table.error(
+            line or table.layout.rows[0].line,
+            f"cannot tell H and B among the columns of numbers ({table.describe(numeric)}). "
+            "Head them 'H (A/m)' and 'B (T)', with your own units.",
+        )
+    return found
+
+
+def _scale(table: Table, quantity: str, unit: str) -> float:
+    if spelled_plainly(unit) == "MA/m" and quantity == "H":
+        return 1e6
+    known = _TO_SI["H" if quantity == "H" else "B"]
+    if unit and _unit_key(unit) not in known:
+        choices = "A/m, kA/m, A/cm or Oe" if quantity == "H" else "T, mT, G or kG"
+        raise table.error(
+            table.layout.header_line, f"{unit!r} is not a unit of {quantity}. Use {choices}."
+        )
+    return known.get(_unit_key(unit), 1.0)
+
+
+def _curve(table: Table, places: dict[str, int]) -> tuple[Array, Array]:
+    columns = [table.column(index) for index in places.values()]
+    if unpaired := set(columns[0].lines) ^ set(columns[1].lines):
+        raise table.error(min(unpaired), "only one of H and B is given. Fill or delete the row.")
+    units = [
+        _name_and_unit(table.heading(index))[1] or column.unit
+        for index, column in zip(places.values(), columns, strict=True)
+    ]
+    scales = [_scale(table, quantity, unit) for quantity, unit in zip(places, units, strict=True)]
+    if not all(units) and scales != [1.0, 1.0]:
+        raise table.error(
+            table.layout.header_line, "one column has a unit and the other none. Give both."
+        )
+    h, b = (scale * column.values for scale, column in zip(scales, columns, strict=True))
+
+    def fault(point: int | None, cause: str) -> StudyError:
+        return table.error(columns[0].lines[-1 if point is None else point], cause)
+
+    return _checked(h, b + mu_0 * h if "J" in places else b, fault)
+
+
+def read_bh_table(
+    path: str | os.PathLike[str], *, decimal: str | None = None, encoding: str | None = None
+) -> tuple[Array, Array]:
+    """H in A/m and B in T from a text table, checked as by `check_bh_table`.
+
+    The header gives the columns' order and units; without units they are A/m and T. `decimal`
+    ('.' or ',') and `encoding` settle a file that is ambiguous.
+    """
+    table = read_table(path, decimal=decimal, encoding=encoding)
+    if places := _find_columns(table):
+        return _curve(table, places)
+    # Nothing names the two columns. In SI units, H is the one that runs to larger numbers.
+    peaks = {k: np.abs(table.column(k).values).max() for k in table.numeric_columns()}
+    flux, field = sorted(peaks, key=peaks.__getitem__)
+    if peaks[field] <= _MOST_POLARIZATION:
+        raise table.error(
+            table.layout.rows[0].line,
+            "either column could be B. Head them 'H (A/m)' and 'B (T)', with your own units.",
+        )
+    return _curve(table, {"H": field, "B": flux})

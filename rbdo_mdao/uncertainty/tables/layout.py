@@ -1,0 +1,179 @@
+"""Tells a table's header and data from the titles, notes and totals around them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from rbdo_mdao.uncertainty.tables.cells import is_label, parse_number
+from rbdo_mdao.uncertainty.tables.rows import SAMPLE, SPACES, Row, split_header
+from rbdo_mdao.uncertainty.tables.text import file_error, folded
+from rbdo_mdao.uncertainty.tables.units import is_common_unit, split_heading
+
+_SUMMARY = re.compile(
+    r"((grand |sub ?)?total|sum(me)?|mean|average|avg|median|count|min(imum)?|max(imum)?|range"
+    r"|std?\.? ?(dev)?|sd|standard deviation|mittelwert|moyenne|gesamt|평균|합계|平均|合計)\.?:?"
+)
+
+
+class Layout(NamedTuple):
+    """`headings` is empty without a header; `left_out` holds rows below it that are not data."""
+
+    header_line: int | None
+    headings: list[str]
+    rows: list[Row]
+    left_out: list[Row]
+
+
+def _numeric_places(row: Row) -> frozenset[int]:
+    return frozenset(k for k, cell in enumerate(row.cells) if parse_number(cell))
+
+
+def _filled(row: Row) -> list[str]:
+    return [cell for cell in row.cells if cell]
+
+
+def _heads(row: Row, places: frozenset[int]) -> bool:
+    """Whether a row names the numeric columns. An index column may go unnamed."""
+    cells = [row.cell(k) for k in sorted(places)]
+    if len(cells) > 1 and not cells[0]:
+        cells = cells[1:]
+    named = sum(map(is_label, cells))
+    return 2 * named > len(cells) and all(is_label(cell) for cell in cells if cell)
+
+
+def _is_units(row: Row) -> bool:
+    return all(
+        cell == "-" or is_common_unit(cell) or not split_heading(cell)[0] for cell in _filled(row)
+    )
+
+
+def _first_data(rows: Sequence[Row], places: frozenset[int]) -> int:
+    """The first row of numbers, past settings such as 'Batch; 12' that stand above a header."""
+    like_data = [
+        k for k, row in enumerate(rows) if not row.comment and places <= _numeric_places(row)
+    ]
+    for count, index in enumerate(like_data[:20]):
+        if not is_label(_filled(rows[index])[0]):
+            break
+        if count + 1 == len(like_data):
+            break
+        following = like_data[count + 1]
+        header = rows[following - 1]
+        if following - 1 > index and not header.comment and _heads(header, places):
+            set_apart = header.line > rows[following - 2].line + 1 and count < 3
+            is_setting = _filled(rows[index])[0].endswith((":", "="))
+            if set_apart or is_setting or len(_filled(rows[index])) < len(_filled(header)):
+                return following
+    return like_data[0]
+
+
+def _find_header(above: Sequence[Row], places: frozenset[int]) -> tuple[Row | None, Row | None]:
+    """The row of names and the row of units, either of which may be absent."""
+    for candidates in ([row for row in above if not row.comment], above):
+        for index in reversed(range(len(candidates))):
+            row = candidates[index]
+            if index and _is_units(row) and _heads(candidates[index - 1], places):
+                return candidates[index - 1], row
+            if _heads(row, places):
+                return row, None
+    return None, None
+
+
+def _check_widths(
+    path: str, rows: Sequence[Row], header: Row | None, places: frozenset[int], delimiter: str
+) -> None:
+    """Refuse a row whose cells may have slipped out of their columns."""
+    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    width = len(header.cells) if header else usual
+    for row in rows:
+        extra = row.cells[width:]
+        if delimiter == SPACES:
+            slipped = len(row.cells) != width
+        elif delimiter == ",":
+            slipped = any(extra) or (
+                len(row.cells) > max(usual, width) and len(_numeric_places(row)) > len(places)
+            )
+        else:
+            slipped = any(map(parse_number, extra))
+        if slipped:
+            advice = "Give every row one cell for each column."
+            if delimiter == ",":
+                advice = "If numbers hold commas, separate the cells with semicolons."
+            raise file_error(
+                path,
+                row.line,
+                f"{len(row.cells)} cell(s) here, but the table has {width} column(s). {advice}",
+            )
+
+
+def _without_footer(rows: list[Row], places: frozenset[int], delimiter: str) -> list[Row]:
+    end = len(rows)
+    while end > 1 and is_label(_filled(rows[end - 1])[0]):
+        row = rows[end - 1]
+        if any(parse_number(row.cell(k)) for k in places) and not (
+            delimiter == SPACES and 0 in places
+        ):
+            break
+        end -= 1
+    if end == len(rows):
+        return rows
+    # Text straight below the numbers, and only in their columns, may be a mistyped value.
+    set_apart = rows[end].line > rows[end - 1].line + 1
+    is_note = len(_filled(rows[end])) == 1 and rows[end].cell(0) and places != {0}
+    return rows[:end] if set_apart or is_note else rows
+
+
+def find_layout(path: str, lines: Sequence[str], rows: list[Row], delimiter: str) -> Layout:
+    """Where the header and the data are."""
+    plain = [row for row in rows if not row.comment][:SAMPLE]
+    patterns = Counter(filter(None, map(_numeric_places, reversed(plain))))
+    if not patterns:
+        if not plain:
+            raise file_error(path, None, "the file is empty. Check that it was saved.")
+        raise file_error(
+            path,
+            plain[-1].line,
+            "no column of numbers down to here. Save a table with one number in each cell.",
+        )
+    places = patterns.most_common(1)[0][0]
+    head = [row for row in rows if row.line <= plain[-1].line]
+    start = _first_data(head, places)
+    above = head[:start]
+    if delimiter == SPACES:
+        width = len(head[start].cells)
+        above = [row._replace(cells=split_header(lines[row.line - 1], width)) for row in above]
+    header, units = _find_header(above, places)
+    if header:
+        first_line = (units or header).line + 1
+    else:
+        first_line = next(
+            r.line for r in plain if r.line == head[start].line or not is_label(_filled(r)[0])
+        )
+    below = [row for row in rows if row.line >= first_line and not row.comment]
+    repeats = [list(map(folded, row.cells)) for row in (header, units) if row]
+    data, left_out = [], []
+    for row in below:
+        first = _filled(row)[0]
+        if first[0].isdigit():
+            data.append(row)
+        elif _SUMMARY.fullmatch(folded(first)):
+            left_out.append(row)
+        elif list(map(folded, row.cells)) not in repeats:
+            data.append(row)
+    if not data:
+        raise file_error(
+            path, first_line, "there are only totals here. Give the values themselves."
+        )
+    kept = _without_footer(data, places, delimiter)
+    _check_widths(path, kept, header, places, delimiter)
+    headings = list(header.cells) if header else []
+    for index, heading in enumerate(headings):
+        unit = units.cell(index).strip("()[]{}") if units else ""
+        if unit not in ("", "-"):
+            headings[index] = f"{heading} ({unit})"
+    return Layout(
+        header.line if header else None, headings, kept, sorted(left_out + data[len(kept) :])
+    )

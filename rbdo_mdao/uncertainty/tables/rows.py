@@ -1,0 +1,157 @@
+"""Finds what separates the cells, and splits lines into rows."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from rbdo_mdao.uncertainty.tables.cells import is_label, parse_number
+from rbdo_mdao.uncertainty.tables.text import file_error
+from rbdo_mdao.uncertainty.tables.units import is_common_unit
+
+SPACES = " "
+ONE_COLUMN = "\x1f"  # a separator that no text file holds
+SAMPLE = 500  # the rows from which the layout is judged
+
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]{3,}[!?]|N/A|N[AV]\b|#*\s*$)|%|//|!)[#%/!]*")
+_RULE = re.compile(r"[\s,;|:+]*[-=_*]{3,}[-=_*\s,;|:+]*")
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    """The trimmed cells that start on one line of the file."""
+
+    line: int
+    cells: list[str]
+    comment: bool = False
+
+    def cell(self, index: int) -> str:
+        """The cell at `index`, which is empty past the end of the row."""
+        return self.cells[index] if index < len(self.cells) else ""
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        words = re.findall(r'"[^"]*"|[^ \t]+', line.strip())
+        return [word.strip('"') for word in words]
+    if '"' in line:
+        cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def split_header(line: str, width: int) -> list[str]:
+    """The headings of a table laid out with spaces, where a heading may hold spaces itself."""
+    line = line[comment.end() :] if (comment := _COMMENT.match(line)) else line
+    wide = re.split(r"\s{2,}|\t", line.strip())
+    if len(wide) == width and '"' not in line:
+        return wide
+    words = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s+in\s+\S+|\s*[(\[][^)\]]*[)\]])?|\S+', line[:5000])
+    after_units = re.split(r"(?<=[)\]])\s+", line.strip())
+    if len(words) != width and len(after_units) == width:
+        return after_units
+    return [word.strip('"') for word in words]
+
+
+def _header_width(line: str, delimiter: str) -> int:
+    if delimiter == SPACES:
+        return len(split_header(line, 0))
+    cells = _split(line, delimiter)
+    is_one_phrase = len(cells) == 2 and (", " in line or is_common_unit(cells[1]))
+    return 1 if is_one_phrase else len(cells)
+
+
+def _one_column_or_more(
+    path: str, lines: Sequence[str], data: dict[int, str], decimal: str | None
+) -> str:
+    """Every line reads as one number, but '10,5' and '1 250' also read as two."""
+    numbers = {k: line for k, line in data.items() if parse_number(line.strip())}
+    for delimiter in (SPACES,) if decimal == "," else (SPACES, ","):
+        widths = {len(_split(line, delimiter)) for line in numbers.values()}
+        if len(widths) != 1 or widths == {1}:
+            continue
+        first, width = min(numbers), widths.pop()
+        header = next((line for line in reversed(lines[:first]) if line.strip()), None)
+        if header is None:
+            raise file_error(
+                path,
+                first + 1,
+                f"{numbers[first].strip()!r} can be one number or {width}. Add a header line "
+                "that names the columns.",
+            )
+        if _header_width(header, delimiter) == width:
+            return delimiter
+    return ONE_COLUMN
+
+
+def find_delimiter(path: str, lines: Sequence[str], decimal: str | None) -> str:
+    """The separator that the file declares, or the one that sets its numbers apart."""
+    if declared := _DECLARED.fullmatch(lines[0]):
+        return declared[1] if declared[1] != '"' else ","
+    data = {}
+    for index, line in enumerate(lines):
+        if re.search(r"\d", line) and not _COMMENT.match(line):
+            data[index] = line
+            if len(data) == SAMPLE:
+                break
+    # A title can hold digits too, so the later lines decide.
+    body = list(data.values())[len(data) // 2 :]
+
+    def mostly(delimiter: str, test: Callable[[list[str]], bool]) -> bool:
+        return 2 * sum(test(_split(line, delimiter)) for line in body) > len(body)
+
+    def parts_a_number(cells: list[str]) -> bool:
+        only_padding = any(re.search(r"\d[,;]$", cell) for cell in cells[:-1])
+        return len(cells) > 1 and not only_padding and any(map(parse_number, cells))
+
+    def all_numbers(cells: list[str]) -> bool:
+        return all(map(parse_number, cells))
+
+    for delimiter in "\t;|":
+        if mostly(delimiter, parts_a_number):
+            return delimiter
+    if mostly(ONE_COLUMN, all_numbers):
+        return _one_column_or_more(path, lines, data, decimal)
+    if mostly(SPACES, lambda cells: parts_a_number(cells) and all_numbers(cells)):
+        return SPACES
+    names = [line for line in lines[:SAMPLE] if all(map(is_label, _split(line, SPACES) or [""]))]
+    spaced_header = bool(names) and not any("," in line for line in names)
+    order = (SPACES, ",") if spaced_header and mostly(SPACES, _ends_in_number) else (",", SPACES)
+    return next((d for d in order if mostly(d, parts_a_number)), ONE_COLUMN)
+
+
+def _ends_in_number(cells: list[str]) -> bool:
+    return len(cells) > 1 and parse_number(cells[-1]) is not None and not cells[-2].endswith(",")
+
+
+def _quoted_record(
+    path: str, lines: Sequence[str], start: int, delimiter: str
+) -> tuple[list[str], int]:
+    """The cells of a record that may run over several lines, and how many lines it takes."""
+    window = [line + "\n" for line in lines[start : start + 50]]
+    reader = csv.reader(window, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        return [" ".join(cell.split()) for cell in next(reader)], reader.line_num
+    except csv.Error:
+        raise file_error(path, start + 1, "a quotation mark is not closed. Remove it.") from None
+
+
+def split_rows(path: str, lines: Sequence[str], delimiter: str) -> list[Row]:
+    """Every row that holds something, comments included."""
+    opens_quote = re.compile(rf'(?:^|{re.escape(delimiter)}) *"(?:[^"]|"")*$')
+    rows, index = [], 1 if _DECLARED.fullmatch(lines[0]) else 0
+    while index < len(lines):
+        line, taken = lines[index], 1
+        if comment := _COMMENT.match(line):
+            cells = _split(line[comment.end() :], delimiter)
+        elif line.count('"') % 2 and opens_quote.search(line):
+            cells, taken = _quoted_record(path, lines, index, delimiter)
+        else:
+            cells = _split(line, delimiter)
+        if any(cells) and not _RULE.fullmatch(line[:500]):
+            rows.append(Row(index + 1, cells, comment is not None))
+        index += taken
+    return rows

@@ -79,9 +79,7 @@ def _suits_lines(survey: Survey) -> bool:
     regions = survey.relevant_regions()
     if not regions or (survey.has_ridge and len(regions) > 3):
         return False
-    return all(
-        region.point and region.point.direction @ region.direction > 0.9 for region in regions
-    )
+    return all(region.is_smooth for region in regions)
 
 
 def _conclude(survey: Survey, estimate: Estimate, method: str) -> Probability:

@@ -30,7 +30,9 @@ class Exploration:
     def extend(self, radius: float, density: int) -> bool:
         """Add what is missing to see failure out to `radius`; return whether anything was."""
         top = next((scale for scale in _SCALES if _REACH * scale >= radius), _SCALES[-1])
-        wanted = {s: density * (_TOP_POINTS if s == top else _LOWER_POINTS) for s in _SCALES}
+        # In few dimensions, more points near the origin can find small islands.
+        lower = _LOWER_POINTS * (3 if density > 1 and self._meter.dimension <= 3 else 1)
+        wanted = {scale: density * (_TOP_POINTS if scale == top else lower) for scale in _SCALES}
         missing = {s: wanted[s] - int(np.sum(self.scales == s)) for s in _SCALES if s <= top}
         missing = {scale: count for scale, count in missing.items() if count > 0}
         if not missing:

@@ -1,7 +1,8 @@
 """Line sampling: the probability along each line is exact, and only the lines are random."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -9,21 +10,17 @@ from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.line_roots import check_lines, find_roots
+from rbdo_mdao.reliability.line_bundle import Bundle
+from rbdo_mdao.reliability.line_roots import SPAN, check_lines, find_roots
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.mixture import (
-    Mixture,
-    Pool,
     choose,
     effective_size,
-    fit_gaussian,
     log_normal,
-    tempered,
 )
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
 from rbdo_mdao.reliability.regions import Survey, count_of
-from rbdo_mdao.reliability.searches import Region
-from rbdo_mdao.reliability.sequential import Estimate, Goal, SearchEffort, integrate
+from rbdo_mdao.reliability.sequential import Draws, Estimate, Goal, SearchEffort, integrate
 from rbdo_mdao.reliability.shortcuts import (
     LEAST_BUDGET,
     on_a_shoestring,
@@ -31,10 +28,13 @@ from rbdo_mdao.reliability.shortcuts import (
     without_sampling,
 )
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
+from rbdo_mdao.reliability.surrogate import Thinning
 
 _PURPOSE = 2
 # The part of the probability that the checks may move before the lines count as irregular.
 _IRREGULAR = 0.04
+# A line that is guessed to be safe is still run this often, relative to an average one.
+_LEAST_PRIORITY = 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,32 +70,20 @@ class Unsuitable(Exception):
     """Lines cross the limit surface more than once, or too few of them carry the probability."""
 
 
-class _Bundle:
-    """The parallel lines of one region, placed by their n - 1 coordinates across it."""
+@dataclass(frozen=True)
+class _Lines:
+    """Drawn lines ``feet + t * directions``; each is its region's for t above `entries`."""
 
-    def __init__(self, region: Region) -> None:
-        self.direction, self.beta = region.direction, region.beta
-        gradient = region.point.gradient if region.point else np.zeros_like(region.u)
-        self.slope = max(0.0, float(-gradient @ self.direction))
-        # A reflection that takes the direction to its nearest axis turns the others least.
-        self._axis = int(np.argmax(np.abs(self.direction)))
-        self._mirror = self.direction.copy()
-        self._mirror[self._axis] += np.sign(self.direction[self._axis])
-        self._mirror /= np.linalg.norm(self._mirror)
-        self.density = Mixture.standard(len(region.u) - 1)
-        self.pool = Pool(len(region.u) - 1)
+    picks: np.ndarray
+    across: Array
+    feet: Array
+    weights: Array
+    entries: Array
+    guesses: Array
+    uniform: Array
 
-    def feet(self, across: Array) -> Array:
-        """Return the point of each line that is nearest to the origin."""
-        u = np.insert(across, self._axis, 0.0, axis=1)
-        return u - 2 * np.outer(u @ self._mirror, self._mirror)
-
-    def refit(self) -> None:
-        n = self.pool.u.shape[1]
-        if n == 0 or len(self.pool.u) < 8:
-            return
-        fitted = fit_gaussian(self.pool.u, tempered(self.pool.log_weights, 12 + n / 4))
-        self.density = Mixture.of([fitted, fitted.widened()], [7, 1])
+    def __getitem__(self, rows: np.ndarray) -> "_Lines":
+        return _Lines(*(column[rows] for column in vars(self).values()))
 
 
 class LineSampler:
@@ -107,101 +95,143 @@ class LineSampler:
     def __init__(self, survey: Survey, seed: Seed, strict: bool) -> None:
         self._meter, self._goal, self._strict = survey.meter, survey.goal, strict
         self._rng = generator(seed, _PURPOSE)
-        self._first_order_pf = survey.first_order_pf
+        self._pf = survey.first_order_pf
         regions = survey.relevant_regions()
         self.method = f"line sampling, {count_of(regions)}"
-        self._bundles = [_Bundle(region) for region in regions]
+        self._bundles = [Bundle(region) for region in regions]
         self._directions = np.array([bundle.direction for bundle in self._bundles])
         self._betas = np.array([bundle.beta for bundle in self._bundles])
-        self._shares = self._shares_for(ndtr(-self._betas))
+        self._slopes = np.array([bundle.slope for bundle in self._bundles])
+        self._share_out(ndtr(-self._betas))
+        self._thinning: Thinning | None = None
+        self._cost = 4.0
         self._believed = self._corrected = 0.0
-        self._coordinates = self._meter.dimension + 2
+        # One to pick the region and n - 1 across it share n - 1; the rest serve along the line.
+        self._coordinates = max(self._meter.dimension - 1, 1) + 2
 
     def estimate(self) -> Estimate | None:
-        first = 16
-        if not self._goal.is_far_below(3 * self._first_order_pf):
-            first = 64
+        lines = 16
+        if not self._goal.is_far_below(3 * self._pf):
+            lines = 64
             with self._meter.at_most(self._meter.left / 3):
                 self._adapt()
-        self._believed = self._corrected = 0.0
-        return integrate(self._draw, self._coordinates, first, self._meter, self._goal, self._rng)
+        rate = self._thinning.rate if self._thinning else 1.0
+        first, cost = lines / rate, self._cost * rate
+        return integrate(
+            self._draw, self._coordinates, first, cost, self._meter, self._goal, self._rng
+        )
 
-    @staticmethod
-    def _shares_for(probabilities: Array) -> Array:
-        return 0.9 * probabilities / probabilities.sum() + 0.1 / len(probabilities)
+    def _share_out(self, probabilities: Array) -> None:
+        floored = probabilities + 1e-300
+        self._shares = 0.9 * floored / floored.sum() + 0.1 / len(floored)
 
     def _adapt(self) -> None:
         """Move the lines to where the probability is, while that saves more than it costs."""
-        n = self._meter.dimension
-        size, drawn = max(32, 8 * len(self._bundles)), 0
+        n, drawn = self._meter.dimension, 0
+        size = min(max(32, 4 * len(self._bundles)), max(8, self._meter.left // 6))
         while True:
             spent = self._meter.spent
-            uniform = SobolCopies(self._coordinates, 1, self._rng).draw(size)
-            scores = self._draw(uniform, learn=True)[0]
-            drawn += size
-            worth = max(effective_size(scores), 1.0)
+            lines = self._place(SobolCopies(self._coordinates, 1, self._rng).draw(size))
+            roots, draws = self._run(lines)
+            self._cost, drawn = (self._meter.spent - spent) / size, drawn + size
+            worth = max(effective_size(draws.scores), 1.0)
             variance = size / worth - 1
-            self._shares = self._shares_for(
-                np.array([bundle.pool.integral for bundle in self._bundles]) + 1e-300
-            )
-            if variance > 0.05:
-                for bundle in self._bundles:
-                    bundle.refit()
-            needed = self._goal.draws_needed(scores.mean(), variance)
-            if n <= 3:
-                needed /= 8
-            if worth > 12 and needed < 5 * drawn:
+            held_out = self._learn(lines, roots, refit=variance > 0.03)
+            # Sobol points gain about this much in few dimensions; thinning gives that up.
+            variance /= {1: 8, 2: 8, 3: 4}.get(n, 1.5)
+            self._thinning = None
+            if worth > 12 and self._goal.draws_needed(self._pf, variance) > 100:
+                guesses = lines.weights * ndtr(-np.maximum(held_out, lines.entries))
+                thinning = Thinning.best(draws.scores, guesses, self._priorities(guesses))
+                if thinning.variance < variance / 1.5:
+                    self._thinning, variance = thinning, thinning.variance
+            if worth > 12 and self._goal.draws_needed(self._pf, variance) < 4 * drawn:
                 return
             # Importance sampling has about this variance for each model point.
-            rival = 2.0 if n <= 3 else 4 + n / 4
-            cost = (self._meter.spent - spent) / size
-            if self._strict and drawn > 60 + 10 * n * (n > 3) and variance * cost > rival:
+            rival = 1.0 if n <= 3 else 100.0
+            if self._strict and drawn > 20 * n and variance * self._cost > rival:
                 raise Unsuitable
-            size = min(int(1.5 * size), 2048)
+            size = min(int(1.5 * size), 1024)
 
-    def _draw(self, uniform: Array, learn: bool = False) -> tuple[Array, Array, Array]:
+    def _learn(self, lines: _Lines, roots: Array, refit: bool) -> Array:
+        """Update each region's bundle, and return the held-out guesses of these roots."""
+        held_out = lines.guesses.copy()
+        for index in np.unique(lines.picks):
+            rows, bundle = lines.picks == index, self._bundles[index]
+            held_out[rows] = bundle.learn(lines.across[rows], roots[rows], lines.entries[rows])
+            if refit:
+                bundle.refit(partial(self._entries, index=index), self._rng)
+        probabilities = np.array([bundle.pool.integral for bundle in self._bundles])
+        unseen = np.array([not len(bundle.pool.u) for bundle in self._bundles])
+        self._pf = float(probabilities.sum())
+        self._share_out(np.where(unseen, self._shares * self._pf, probabilities))
+        return held_out
+
+    def _priorities(self, guesses: Array) -> Array:
+        return guesses + _LEAST_PRIORITY * self._pf
+
+    def _entries(self, feet: Array, index: int) -> Array:
+        """Return where lines enter their own region's part of space, never to leave it."""
+        gaps = feet @ self._directions.T - self._betas + self._betas[index]
+        crossings = gaps / np.maximum(1 - self._directions @ self._directions[index], 1e-12)
+        crossings[:, index] = -np.inf
+        return crossings.max(axis=1)
+
+    def _place(self, uniform: Array) -> _Lines:
+        count, n = len(uniform), self._meter.dimension
         picks, uniform = choose(self._shares, uniform)
-        feet, weights = np.empty((len(picks), self._meter.dimension)), np.empty(len(picks))
-        across = np.empty((len(picks), self._meter.dimension - 1))
+        across, feet = np.empty((count, n - 1)), np.empty((count, n))
+        weights, entries, guesses = np.empty((3, count))
         for index in np.unique(picks):
             bundle, rows = self._bundles[index], picks == index
-            across[rows] = z = bundle.density.place(uniform[rows, :-3])
+            across[rows] = z = bundle.density.place(uniform[rows, : n - 1])
             feet[rows] = bundle.feet(z)
             ratio = np.exp(log_normal(z) - bundle.density.log_density(z))
             weights[rows] = ratio / self._shares[index]
-        directions, betas = self._directions[picks], self._betas[picks]
-        slopes = np.array([bundle.slope for bundle in self._bundles])[picks]
-        entries = self._entries(feet, picks)
-        roots = find_roots(self._meter, feet, directions, entries, betas, slopes)
+            entries[rows] = self._entries(feet[rows], index)
+            guesses[rows] = bundle.guess(feet[rows])
+        return _Lines(picks, across, feet, weights, entries, guesses, uniform[:, -2:])
+
+    def _draw(self, uniform: Array) -> Draws:
+        lines = self._place(uniform)
+        if self._thinning is None:
+            return self._run(lines)[1]
+        scores = lines.weights * ndtr(-np.maximum(lines.guesses, lines.entries))
+        rows, chances = self._thinning.select(self._priorities(scores), self._rng)
+        chosen = lines[rows]
+        draws = self._run(replace(chosen, weights=chosen.weights / chances))[1]
+        scores[rows] += draws.scores - scores[rows] / chances
+        return replace(draws, scores=scores)
+
+    def _run(self, lines: _Lines) -> tuple[Array, Draws]:
+        feet, directions, betas = (
+            lines.feet,
+            self._directions[lines.picks],
+            self._betas[lines.picks],
+        )
+        roots = find_roots(
+            self._meter,
+            feet,
+            directions,
+            np.maximum(lines.entries, np.minimum(betas, 0) - SPAN),
+            np.maximum(betas, 0) + SPAN,
+            lines.guesses,
+            self._slopes[lines.picks],
+        )
         believed = ndtr(-roots)
         checked, corrections = check_lines(
-            self._meter, feet, directions, entries, roots, betas, uniform[:, -2]
+            self._meter, feet, directions, lines.entries, roots, betas, lines.uniform[:, 0]
         )
-        self._judge(float(weights @ believed), float(weights @ np.abs(corrections)))
-        if learn:
-            for index in np.unique(picks):
-                bundle, rows = self._bundles[index], picks == index
-                live = rows & (believed > 0)
-                bundle.pool.add(bundle.density, int(rows.sum()), across[live], believed[live])
+        self._believed += float(lines.weights @ believed)
+        self._corrected += float(lines.weights @ np.abs(corrections))
+        if self._strict and self._corrected > _IRREGULAR * self._believed:
+            raise Unsuitable
 
         # Points along each line's failed part cost nothing; a failed check stands for its own.
-        each = int(np.clip(MAX_SAMPLE_FLOATS // (4 * feet.size), 1, 8))
-        tails = (np.arange(each)[:, None] + uniform[:, -1]) / each * believed
+        each = int(np.clip(MAX_SAMPLE_FLOATS // (4 * feet.size + 1), 1, 8))
+        tails = (np.arange(each)[:, None] + lines.uniform[:, 1]) / each * believed
         t = np.vstack([-ndtri(np.maximum(tails, 1e-320)), checked])
         masses = np.vstack([*[believed * (corrections >= 0) / each] * each, corrections])
         u = (feet + t[:, :, None] * directions).reshape(-1, feet.shape[1])
-        return weights * (believed + corrections), u, (masses * weights).ravel()
-
-    def _entries(self, feet: Array, picks: np.ndarray) -> Array:
-        """Return where each line enters its own region's part of space, never to leave it."""
-        gaps = feet @ self._directions.T - self._betas + self._betas[picks, None]
-        rates = 1 - self._directions[picks] @ self._directions.T
-        crossings = gaps / np.maximum(rates, 1e-12)
-        crossings[np.arange(len(picks)), picks] = -np.inf
-        return crossings.max(axis=1)
-
-    def _judge(self, believed: float, corrected: float) -> None:
-        self._believed += believed
-        self._corrected += corrected
-        if self._strict and self._corrected > _IRREGULAR * self._believed:
-            raise Unsuitable
+        scores = lines.weights * (believed + corrections)
+        return roots, Draws(scores, u, (masses * lines.weights).ravel(), len(roots))

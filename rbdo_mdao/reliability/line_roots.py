@@ -7,21 +7,26 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.meter import Meter, fails
 
 # A root is followed this far beyond the design point, and this far behind the origin.
-_SPAN = 7.0
+SPAN = 7.0
 _TOLERANCE = 0.01
 _MAX_STEPS = 14
 _CHECK_SPREAD = 1.5
 
 
 def find_roots(
-    meter: Meter, feet: Array, directions: Array, entries: Array, guesses: Array, slopes: Array
+    meter: Meter,
+    feet: Array,
+    directions: Array,
+    lowest: Array,
+    highest: Array,
+    guesses: Array,
+    slopes: Array,
 ) -> Array:
-    """Return the t beyond which ``feet + t * directions`` fails, no less than `entries`.
+    """Return the t beyond which ``feet + t * directions`` fails, from `lowest` to `highest`.
 
     Secant steps from `guesses`, with bisection where they leave a bracket or g has no slope.
     """
-    lowest = np.maximum(entries, np.minimum(guesses, 0) - _SPAN)
-    highest = np.maximum(np.maximum(guesses, 0) + _SPAN, lowest)
+    highest = np.maximum(highest, lowest)
     t = np.clip(guesses, lowest, highest)
     safe, failed = np.full(len(t), -np.inf), np.full(len(t), np.inf)
     last_t, last_value = np.full(len(t), np.nan), np.full(len(t), np.nan)

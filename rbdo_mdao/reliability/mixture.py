@@ -154,8 +154,8 @@ def fit_gaussian(
     weights = weights / weights.sum()
     size = size or effective_size(weights)
     mean = weights @ u
-    # Two imagined points of unit spread keep a fit to a few points from collapsing.
-    prior = 2 / (size + 2)
+    # Imagined points of unit spread keep a fit to a few points from collapsing.
+    prior = 1 / (1 + size / 4) ** 2
     centred = (u - mean) * np.sqrt((1 - prior) * weights)[:, None]
     variances = (centred**2).sum(axis=0) + prior
     along = np.zeros(n) if direction is None else (mean @ direction) * direction

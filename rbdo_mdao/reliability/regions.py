@@ -106,7 +106,7 @@ class Survey:
 
     def _depth(self, u: Array) -> Array:
         """Return how far each point lies beyond the nearest of the regions' planes."""
-        depths = [u @ region.direction - region.beta for region in self.regions]
+        depths = [region.depth(u) for region in self.regions]
         return np.max(depths, axis=0) if depths else np.full(len(u), -np.inf)
 
     def _untried(self, u: Array) -> np.ndarray:
@@ -170,7 +170,8 @@ class Survey:
         point = self._design_point(region.u) if region.point else None
         if point and 0 < point.beta < region.beta + 0.1:
             is_new = self._keep(Region(point.u, point, converged=True))
-            if is_new or self._depth(region.u[None])[0] > -_MARGIN:
+            # A smooth spot that leads to a known design point is only that region's flank.
+            if is_new or region.is_smooth or self._depth(region.u[None])[0] > -_MARGIN:
                 return is_new
         u = pull_in(self.meter, region.u)
         if np.linalg.norm(u) < region.beta - 0.1:
@@ -179,11 +180,11 @@ class Survey:
 
     def _design_point(self, start: Array) -> DesignPoint | None:
         # At a kink a search spends many points on halving its steps, and gains nothing.
-        with self.meter.at_most((self._max_iterations + 2) * (self.meter.gradient_cost + 3)):
-            with suppress(SearchFailed):
-                return find_design_point(
-                    self.meter, start, tolerance=2e-3, max_iterations=self._max_iterations
-                )
+        points = (self._max_iterations + 2) * (self.meter.gradient_cost + 3)
+        with self.meter.at_most(points), suppress(SearchFailed):
+            return find_design_point(
+                self.meter, start, tolerance=2e-3, max_iterations=self._max_iterations
+            )
         return None
 
     def _is_known(self, point: DesignPoint) -> bool:

@@ -1,7 +1,7 @@
 """Searches for the most likely point of one failure region, at a kink or a jump too."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import nnls
@@ -23,6 +23,8 @@ class Region:
     u: Array
     point: DesignPoint | None
     converged: bool = False
+    # The planes that meet at a corner.
+    faces: tuple[DesignPoint, ...] = ()
 
     @property
     def beta(self) -> float:
@@ -31,6 +33,16 @@ class Region:
     @property
     def direction(self) -> Array:
         return self.point.direction if self.point and self.converged else self.u / self.beta
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the surface here faces the origin, as it does not at a corner or a jump."""
+        return bool(self.point and self.point.direction @ self.direction > 0.9)
+
+    def depth(self, u: Array) -> Array:
+        """Return how far inside the region's planes each row is."""
+        depths = [u @ face.direction - face.beta for face in self.faces]
+        return np.min([u @ self.direction - self.beta, *depths], axis=0)
 
 
 def anchor_at(meter: Meter, u: Array) -> DesignPoint | None:
@@ -78,8 +90,9 @@ def walk_in(
         nearest = _nearest_beyond([*planes, point]) if point else None
         if point is None or nearest is None or idle > 4:
             break
-        if best and best.beta - np.linalg.norm(nearest) < _CLOSE:
-            break
+        if best and best.beta - np.linalg.norm(nearest) < 2 * _CLOSE:
+            faces = [p for p in (*planes, point) if abs(p.direction @ nearest - p.beta) < _CLOSE]
+            return replace(best, faces=tuple(faces))
         planes.append(point)
         aim = nearest
         if fails_at(meter, beyond := aim * (1 + _CLOSE / np.linalg.norm(aim))):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.meter import Meter
+from rbdo_mdao.reliability.meter import Meter, OutOfBudget
 from rbdo_mdao.reliability.options import check_fraction, store_count
 from rbdo_mdao.reliability.probability import (
     MAX_SAMPLE_FLOATS,
@@ -23,6 +23,7 @@ FAR_BELOW = 1 / 3
 # No sample can rule out errors of root finding and of far regions below this.
 _ERROR_FLOOR = 0.003
 _BATCH_FLOATS = 400_000
+_MOST_BLANK_RUNS = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,44 +117,65 @@ def relative_error(means: Array) -> float:
     return float(stdtrit(len(means) - 1, 0.975) * spread)
 
 
+@dataclass(frozen=True)
+class Draws:
+    """Scores whose mean estimates pf, and the failed points behind them.
+
+    `runs` counts the draws that ran the model. `surprise` is a score that one of them might
+    have had, although none of them did.
+    """
+
+    scores: Array
+    failed: Array
+    weights: Array
+    runs: int
+    surprise: float = 0.0
+
+
 def integrate(
-    draw: Callable[[Array], tuple[Array, Array, Array]],
+    draw: Callable[[Array], Draws],
     coordinates: int,
-    first: int,
+    first: float,
+    cost: float,
     meter: Meter,
     goal: Goal,
     rng: np.random.Generator,
 ) -> Estimate | None:
-    """Average `draw` over ever more Sobol points; None if no draw failed or could be paid for.
+    """Average `draw` over ever more points of the unit cube, `first` of them at least.
 
-    `draw` maps points of the unit cube to a score each, and to weighted failed points.
+    `cost` is a draw's likely model points. None means that no draw failed or could be paid for.
     """
     sobol = SobolCopies(coordinates, COPIES, rng)
     store = FailureStore(meter.dimension)
-    sums, count, start = np.zeros(COPIES), 0, meter.spent
+    sums, count, runs = np.zeros(COPIES), 0, 0
     largest, earlier, estimate = 0.0, 0.0, None
-    planned = first // COPIES
+    planned = 2 ** max(1, round(np.log2(first / COPIES)))
     with meter.at_most(meter.left):
         while estimate is None or not goal.is_met(estimate):
             before = count
             while count < planned:
-                cost = (meter.spent - start) / count if count else 4.0 * COPIES
-                affordable = int(meter.left / cost / (1 if cost == COPIES else 1.1))
-                batch = min(planned - count, _BATCH_FLOATS // (COPIES * coordinates) + 1)
-                batch = max(1, min(batch, affordable))
-                scores, u, weights = draw(sobol.draw(batch))
-                store.add(u, weights, rng)
-                sums += scores.reshape(COPIES, batch).sum(axis=1)
-                largest = max(largest, np.abs(scores).max())
-                count += batch
+                # The last of the budget stays unused: to stop on an overdraft would favour
+                # batches that happen to be cheap.
+                affordable = int((meter.left - 3 * np.sqrt(meter.left)) / (1.1 * cost * COPIES))
+                batch = min(planned - count, affordable, _BATCH_FLOATS // COPIES // coordinates + 1)
+                if batch < 1:
+                    raise OutOfBudget
+                spent = meter.spent
+                draws = draw(sobol.draw(batch))
+                cost = (cost * (count + 1) + (meter.spent - spent) / COPIES) / (count + 1 + batch)
+                store.add(draws.failed, draws.weights, rng)
+                sums += draws.scores.reshape(COPIES, batch).sum(axis=1)
+                largest = max(largest, np.abs(draws.scores).max(), draws.surprise)
+                count, runs = count + batch, runs + draws.runs
                 if sums.sum() > 0:
-                    pf, draws = float(sums.mean() / count), COPIES * count
-                    # Eight copies can agree by luck: the error falls no faster than 1 / draws,
-                    # and two more draws might have been as far off as any so far.
+                    # Eight copies can agree by luck: the error falls no faster than 1 / count,
+                    # and the next draws may be as far off as any so far.
                     spread = max(relative_error(sums), earlier * before / count)
-                    unseen = max(2 / draws, largest / sums.sum())
+                    unseen = max(2 / max(runs, 1), largest / sums.sum())
                     error = float(np.linalg.norm([spread, unseen, _ERROR_FLOOR]))
-                    estimate = Estimate.from_error(pf, error, None)
+                    estimate = Estimate.from_error(float(sums.mean() / count), error, None)
+            if estimate is None and runs > _MOST_BLANK_RUNS:
+                break
             earlier = relative_error(sums) if sums.sum() > 0 else 0.0
             # Sobol points are most even at powers of two, and next at half-way between.
             planned = count + max(1, 2 ** int(np.log2(count)) // 2)

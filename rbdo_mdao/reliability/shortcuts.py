@@ -54,8 +54,12 @@ def without_sampling(survey: Survey, seed: Seed) -> Probability | None:
             method = "first order, far below the target"
             return conclude(estimate, method, survey.meter, goal, survey.design_points)
         return None
-    barely_falls = seen.values.min() > survey.at_origin / 2 or np.all(seen.values == seen.values[0])
-    if seen.failed.any() or not (barely_falls or (survey.distant_beta or 0) > FARTHEST):
+    if seen.failed.any():
+        return None
+    # Unless g stays well clear of zero for its spread, subset simulation may yet find failure.
+    lowest, middle = seen.values.min(), np.median(seen.values)
+    clearance = 0.5 if (survey.distant_beta or 0) > FARTHEST else 3.0
+    if lowest < middle and lowest < clearance * (middle - lowest):
         return None
     return nothing_found(survey.meter, goal, bound, survey.distant_beta)
 

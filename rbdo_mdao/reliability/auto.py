@@ -2,29 +2,23 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.importance import MixtureSampler
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.line import LineSampler, Unsuitable
-from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.procedure import survey_and_sample
 from rbdo_mdao.reliability.regions import Survey
-from rbdo_mdao.reliability.sequential import Effort, Estimate, Goal
-from rbdo_mdao.reliability.shortcuts import (
-    LEAST_BUDGET,
-    nothing_found,
-    on_a_shoestring,
-    plain_sample,
-    without_sampling,
-)
+from rbdo_mdao.reliability.sequential import NOTHING_FOUND, Effort, Estimate
 from rbdo_mdao.reliability.sobol import Seed
-from rbdo_mdao.reliability.subset import SubsetSampler, anchors
+from rbdo_mdao.reliability.subset import SubsetSampler
 
 # A search that needs more is at a kink, and its nearest failed point serves as well.
-_MAX_ITERATIONS = 20
+_MAX_ITERATIONS = 24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,32 +40,29 @@ def auto(
 
     With a `target`, stop once the interval is far below it. `starts` are likely design points.
     """
-    meter, goal = Meter(g, options.budget), Goal(options.accuracy, target)
-    if options.budget < LEAST_BUDGET:
-        return on_a_shoestring(meter, goal, seed)
-    survey = Survey(meter, goal, seed, starts, _MAX_ITERATIONS)
-    if settled := without_sampling(survey, seed):
-        return settled
+    sample = partial(_sample, seed=seed)
+    return survey_and_sample(sample, g, options, _MAX_ITERATIONS, seed, target, starts)
+
+
+def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
     if _suits_lines(survey):
         lines = LineSampler(survey, seed, strict=True)
         with suppress(Unsuitable):
             if estimate := lines.estimate():
-                return survey.conclude(estimate, lines.method)
+                return estimate, lines.method
 
     mixture = MixtureSampler(survey, seed)
-    has_lead = survey.regions or survey.exploration.failed.any()
+    has_lead = bool(survey.regions) or survey.exploration.failed.any()
     if not (has_lead and mixture.adapt()):
-        subset = SubsetSampler(meter, goal, seed)
-        pilot = subset.pilot(100 if target and not has_lead else 500)
+        subset = SubsetSampler(survey.meter, survey.goal, seed)
+        pilot = subset.pilot(100 if survey.goal.target and not has_lead else 500)
         if pilot and not pilot.pf and not has_lead:
-            return nothing_found(meter, goal, subset.bound(pilot))
+            return pilot.bound(), NOTHING_FOUND
         if pilot and pilot.pf:
             mixture.restart_from(pilot.failed)
             if not mixture.adapt() and (estimate := subset.estimate(pilot)):
-                return _conclude(survey, estimate, "subset simulation")
-    if estimate := mixture.estimate():
-        return _conclude(survey, estimate, mixture.method)
-    return _conclude(survey, plain_sample(meter, 1024, seed), "Monte Carlo")
+                return estimate, "subset simulation"
+    return mixture.estimate(), mixture.method
 
 
 def _suits_lines(survey: Survey) -> bool:
@@ -79,9 +70,8 @@ def _suits_lines(survey: Survey) -> bool:
     regions = survey.relevant_regions()
     if not regions or (survey.has_ridge and len(regions) > 3):
         return False
-    return all(region.is_smooth for region in regions)
-
-
-def _conclude(survey: Survey, estimate: Estimate, method: str) -> Probability:
-    points = survey.design_points or anchors(survey.meter, estimate)
-    return replace(survey.conclude(estimate, method), design_points=tuple(points))
+    if survey.meter.dimension <= 3:
+        return all(region.converged for region in regions)
+    return all(
+        region.point and region.point.direction @ region.direction > 0.2 for region in regions
+    )

@@ -10,17 +10,12 @@ from scipy.special import ndtr
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.clusters import fit_mixture
 from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.meter import fails
 from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, log_normal, tempered
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
+from rbdo_mdao.reliability.procedure import survey_and_sample
 from rbdo_mdao.reliability.regions import Survey, count_of
-from rbdo_mdao.reliability.sequential import Draws, Estimate, Goal, SearchEffort, integrate
-from rbdo_mdao.reliability.shortcuts import (
-    LEAST_BUDGET,
-    on_a_shoestring,
-    plain_sample,
-    without_sampling,
-)
+from rbdo_mdao.reliability.sequential import Draws, Estimate, SearchEffort, integrate
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
 from rbdo_mdao.reliability.surrogate import MOST_POINTS, Surrogate, Thinning
 
@@ -48,18 +43,14 @@ def importance_sampling(
     starts: Sequence[Array] = (),
 ) -> Probability:
     """Estimate the failure probability; raise ReliabilityError if no search converges."""
-    meter, goal = Meter(g, options.budget), Goal(options.accuracy, target)
-    if options.budget < LEAST_BUDGET:
-        return on_a_shoestring(meter, goal, seed)
-    survey = Survey(meter, goal, seed, starts, options.max_iterations)
-    if settled := without_sampling(survey, seed):
-        return settled
-    survey.require_design_point("Importance sampling")
-    sampler = MixtureSampler(survey, seed)
-    sampler.adapt()
-    if estimate := sampler.estimate():
-        return survey.conclude(estimate, sampler.method)
-    return survey.conclude(plain_sample(meter, 1024, seed), "Monte Carlo")
+
+    def sample(survey: Survey) -> tuple[Estimate | None, str]:
+        survey.require_design_point("Importance sampling")
+        sampler = MixtureSampler(survey, seed)
+        sampler.adapt()
+        return sampler.estimate(), sampler.method
+
+    return survey_and_sample(sample, g, options, options.max_iterations, seed, target, starts)
 
 
 class _Screen:
@@ -185,5 +176,7 @@ class MixtureSampler:
             rows, chances = self._screen.thinning.select(priorities, self._rng)
             surprise = 1 / (self._screen.thinning.scale * _LEAST_DOUBT)
         found = weights[rows] * fails(self._meter.values(u[rows]))
-        scores[rows] += (found - scores[rows]) / chances
-        return Draws(scores, u[rows], found / chances, len(rows), surprise)
+        errors = (found - scores[rows]) / chances
+        scores[rows] += errors
+        noise = errors * np.sqrt(1 - chances)
+        return Draws(scores, u[rows], found / chances, len(rows), surprise, noise)

@@ -12,27 +12,23 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.line_bundle import Bundle
 from rbdo_mdao.reliability.line_roots import SPAN, check_lines, find_roots
-from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.mixture import (
     choose,
     effective_size,
     log_normal,
 )
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
+from rbdo_mdao.reliability.procedure import survey_and_sample
 from rbdo_mdao.reliability.regions import Survey, count_of
-from rbdo_mdao.reliability.sequential import Draws, Estimate, Goal, SearchEffort, integrate
-from rbdo_mdao.reliability.shortcuts import (
-    LEAST_BUDGET,
-    on_a_shoestring,
-    plain_sample,
-    without_sampling,
-)
+from rbdo_mdao.reliability.sequential import Draws, Estimate, SearchEffort, integrate
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
 from rbdo_mdao.reliability.surrogate import Thinning
 
 _PURPOSE = 2
 # The part of the probability that the checks may move before the lines count as irregular.
 _IRREGULAR = 0.04
+# A line that would outweigh this many average ones is drawn too seldom to be accounted for.
+_OUTLIER = 30
 # A line that is guessed to be safe is still run this often, relative to an average one.
 _LEAST_PRIORITY = 0.3
 
@@ -53,17 +49,13 @@ def line_sampling(
     starts: Sequence[Array] = (),
 ) -> Probability:
     """Estimate the failure probability; raise ReliabilityError if no search converges."""
-    meter, goal = Meter(g, options.budget), Goal(options.accuracy, target)
-    if options.budget < LEAST_BUDGET:
-        return on_a_shoestring(meter, goal, seed)
-    survey = Survey(meter, goal, seed, starts, options.max_iterations)
-    if settled := without_sampling(survey, seed):
-        return settled
-    survey.require_design_point("Line sampling")
-    sampler = LineSampler(survey, seed, strict=False)
-    if estimate := sampler.estimate():
-        return survey.conclude(estimate, sampler.method)
-    return survey.conclude(plain_sample(meter, 1024, seed), "Monte Carlo")
+
+    def sample(survey: Survey) -> tuple[Estimate | None, str]:
+        survey.require_design_point("Line sampling")
+        sampler = LineSampler(survey, seed, strict=False)
+        return sampler.estimate(), sampler.method
+
+    return survey_and_sample(sample, g, options, options.max_iterations, seed, target, starts)
 
 
 class Unsuitable(Exception):
@@ -102,7 +94,9 @@ class LineSampler:
         self._directions = np.array([bundle.direction for bundle in self._bundles])
         self._betas = np.array([bundle.beta for bundle in self._bundles])
         self._slopes = np.array([bundle.slope for bundle in self._bundles])
-        self._share_out(ndtr(-self._betas))
+        self._offsets = self._betas.copy()
+        self._witnesses = survey.witnesses()
+        self._share_out(ndtr(-self._betas), evenness=0.1)
         self._thinning: Thinning | None = None
         self._cost = 4.0
         self._believed = self._corrected = 0.0
@@ -115,20 +109,28 @@ class LineSampler:
             lines = 64
             with self._meter.at_most(self._meter.left / 3):
                 self._adapt()
+        if self._strict:
+            with self._meter.at_most(self._meter.left / 4):
+                self._hear_witnesses()
         rate = self._thinning.rate if self._thinning else 1.0
         first, cost = lines / rate, self._cost * rate
         return integrate(
             self._draw, self._coordinates, first, cost, self._meter, self._goal, self._rng
         )
 
-    def _share_out(self, probabilities: Array) -> None:
+    def _share_out(self, probabilities: Array, evenness: float) -> None:
         floored = probabilities + 1e-300
-        self._shares = 0.9 * floored / floored.sum() + 0.1 / len(floored)
+        self._shares = (1 - evenness) * floored / floored.sum() + evenness / len(floored)
 
     def _adapt(self) -> None:
         """Move the lines to where the probability is, while that saves more than it costs."""
         n, drawn = self._meter.dimension, 0
-        size = min(max(32, 4 * len(self._bundles)), max(8, self._meter.left // 6))
+        size = min(
+            max(32, min(64, 16 * len(self._bundles)), 3 * len(self._bundles)),
+            max(8, self._meter.left // 6),
+        )
+        # Curvature can make a far region the likeliest, so the first lines are spread evenly.
+        self._share_out(self._shares, evenness=0.7)
         while True:
             spent = self._meter.spent
             lines = self._place(SobolCopies(self._coordinates, 1, self._rng).draw(size))
@@ -137,6 +139,8 @@ class LineSampler:
             worth = max(effective_size(draws.scores), 1.0)
             variance = size / worth - 1
             held_out = self._learn(lines, roots, refit=variance > 0.03)
+            if self._move_borders() and drawn < 500:
+                continue
             # Sobol points gain about this much in few dimensions; thinning gives that up.
             variance /= {1: 8, 2: 8, 3: 4}.get(n, 1.5)
             self._thinning = None
@@ -164,33 +168,67 @@ class LineSampler:
         probabilities = np.array([bundle.pool.integral for bundle in self._bundles])
         unseen = np.array([not len(bundle.pool.u) for bundle in self._bundles])
         self._pf = float(probabilities.sum())
-        self._share_out(np.where(unseen, self._shares * self._pf, probabilities))
+        self._share_out(np.where(unseen, self._shares * self._pf, probabilities), evenness=0.1)
         return held_out
+
+    def _move_borders(self) -> bool:
+        """Draw the regions' borders by where their probability lies; return whether they moved."""
+        offsets = np.array([bundle.typical_root for bundle in self._bundles])
+        if np.ptp(offsets - self._offsets) < 0.75:
+            return False
+        self._offsets = offsets
+        for bundle in self._bundles:
+            bundle.forget_probabilities()
+        return True
+
+    def _hear_witnesses(self) -> None:
+        """Raise Unsuitable if the lines would miss a likely point that is known to fail."""
+        u = self._witnesses
+        picks = np.argmax(u @ self._directions.T - self._offsets, axis=1)
+        t = np.einsum("ij,ij->i", u, self._directions[picks])
+        across = np.empty((len(u), u.shape[1] - 1))
+        for row, index in enumerate(picks):
+            across[row] = self._bundles[index].across(u[row])
+        lines = self._lines(picks, across, np.empty((len(u), 0)))
+
+        def missed(roots: Array, rows: np.ndarray | slice) -> np.ndarray:
+            # In many dimensions importance sampling is no better at rare lines.
+            rare = lines.weights[rows] * ndtr(-roots) > _OUTLIER * self._pf
+            return (roots > t[rows] + 0.05) | (rare & (u.shape[1] <= 8))
+
+        suspects = np.flatnonzero(missed(np.maximum(lines.guesses, lines.entries), slice(None)))
+        rows = np.union1d(suspects[:12], np.arange(min(4, len(u))))
+        if missed(self._roots(lines[rows]), rows).any():
+            raise Unsuitable
 
     def _priorities(self, guesses: Array) -> Array:
         return guesses + _LEAST_PRIORITY * self._pf
 
     def _entries(self, feet: Array, index: int) -> Array:
         """Return where lines enter their own region's part of space, never to leave it."""
-        gaps = feet @ self._directions.T - self._betas + self._betas[index]
+        gaps = feet @ self._directions.T - self._offsets + self._offsets[index]
         crossings = gaps / np.maximum(1 - self._directions @ self._directions[index], 1e-12)
         crossings[:, index] = -np.inf
         return crossings.max(axis=1)
 
     def _place(self, uniform: Array) -> _Lines:
-        count, n = len(uniform), self._meter.dimension
         picks, uniform = choose(self._shares, uniform)
-        across, feet = np.empty((count, n - 1)), np.empty((count, n))
-        weights, entries, guesses = np.empty((3, count))
+        across = uniform[:, : self._meter.dimension - 1].copy()
+        for index in np.unique(picks):
+            across[picks == index] = self._bundles[index].density.place(across[picks == index])
+        return self._lines(picks, across, uniform[:, -2:])
+
+    def _lines(self, picks: np.ndarray, across: Array, uniform: Array) -> _Lines:
+        feet = np.empty((len(picks), self._meter.dimension))
+        weights, entries, guesses = np.empty((3, len(picks)))
         for index in np.unique(picks):
             bundle, rows = self._bundles[index], picks == index
-            across[rows] = z = bundle.density.place(uniform[rows, : n - 1])
-            feet[rows] = bundle.feet(z)
-            ratio = np.exp(log_normal(z) - bundle.density.log_density(z))
-            weights[rows] = ratio / self._shares[index]
+            feet[rows] = bundle.feet(across[rows])
+            log_ratio = log_normal(across[rows]) - bundle.density.log_density(across[rows])
+            weights[rows] = np.exp(log_ratio) / self._shares[index]
             entries[rows] = self._entries(feet[rows], index)
             guesses[rows] = bundle.guess(feet[rows])
-        return _Lines(picks, across, feet, weights, entries, guesses, uniform[:, -2:])
+        return _Lines(picks, across, feet, weights, entries, guesses, uniform)
 
     def _draw(self, uniform: Array) -> Draws:
         lines = self._place(uniform)
@@ -200,24 +238,25 @@ class LineSampler:
         rows, chances = self._thinning.select(self._priorities(scores), self._rng)
         chosen = lines[rows]
         draws = self._run(replace(chosen, weights=chosen.weights / chances))[1]
-        scores[rows] += draws.scores - scores[rows] / chances
-        return replace(draws, scores=scores)
+        errors = draws.scores - scores[rows] / chances
+        scores[rows] += errors
+        return replace(draws, scores=scores, noise=errors * np.sqrt(1 - chances))
 
-    def _run(self, lines: _Lines) -> tuple[Array, Draws]:
-        feet, directions, betas = (
+    def _roots(self, lines: _Lines) -> Array:
+        betas = self._betas[lines.picks]
+        return find_roots(
+            self._meter,
             lines.feet,
             self._directions[lines.picks],
-            self._betas[lines.picks],
-        )
-        roots = find_roots(
-            self._meter,
-            feet,
-            directions,
             np.maximum(lines.entries, np.minimum(betas, 0) - SPAN),
             np.maximum(betas, 0) + SPAN,
             lines.guesses,
             self._slopes[lines.picks],
         )
+
+    def _run(self, lines: _Lines) -> tuple[Array, Draws]:
+        feet, directions = lines.feet, self._directions[lines.picks]
+        roots, betas = self._roots(lines), self._betas[lines.picks]
         believed = ndtr(-roots)
         checked, corrections = check_lines(
             self._meter, feet, directions, lines.entries, roots, betas, lines.uniform[:, 0]

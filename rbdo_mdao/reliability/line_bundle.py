@@ -38,6 +38,20 @@ class Bundle:
         u = np.insert(across, self._axis, 0.0, axis=1)
         return u - 2 * np.outer(u @ self._mirror, self._mirror)
 
+    def across(self, u: Array) -> Array:
+        """Return the coordinates of the line through one point."""
+        return np.delete(u - 2 * (u @ self._mirror) * self._mirror, self._axis)
+
+    @property
+    def typical_root(self) -> float:
+        """Where the lines that carry the probability cross, which curvature moves from beta."""
+        if len(self._roots) < _LEAST_LINES:
+            return self.beta
+        return float(np.average(self._roots, weights=np.sqrt(ndtr(-self._roots)) + 1e-300))
+
+    def forget_probabilities(self) -> None:
+        self.pool = Pool(self.pool.u.shape[1])
+
     def guess(self, feet: Array) -> Array:
         if self._surrogate is None:
             return np.full(len(feet), self.beta)

@@ -154,15 +154,21 @@ def fit_gaussian(
     weights = weights / weights.sum()
     size = size or effective_size(weights)
     mean = weights @ u
+    along = np.zeros(n) if direction is None else (mean @ direction) * direction
     # Imagined points of unit spread keep a fit to a few points from collapsing.
     prior = 1 / (1 + size / 4) ** 2
+    noise = np.sqrt((weights @ (u - mean) ** 2 + 2 / size) / size)
+    mean = along + _shrink(mean - along, noise)
     centred = (u - mean) * np.sqrt((1 - prior) * weights)[:, None]
     variances = (centred**2).sum(axis=0) + prior
-    along = np.zeros(n) if direction is None else (mean @ direction) * direction
-    mean = along + _shrink(mean - along, np.sqrt(variances / size))
 
-    common = np.median(variances)
-    scales = np.sqrt(common * np.exp(_shrink(np.log(variances / common), np.sqrt(2.5 / size))))
+    # Cube roots of variances are nearly normal (Wilson and Hilferty), and never far below zero.
+    scatter = np.sqrt(2.5 / size) / 3
+    roots = np.cbrt(variances)
+    shifts = _shrink(roots / np.median(roots) - 1, scatter)
+    common = np.mean(variances / (1 + shifts) ** 3)
+    common **= max(0.0, 1 - 4 / (n * size * np.log(common) ** 2 + 1e-300))
+    scales = np.sqrt(common * (1 + shifts) ** 3)
     covariance = (centred.T @ centred + prior * np.eye(n)) / np.outer(scales, scales)
     spreads, axes = np.linalg.eigh(covariance)
     # Eigenvalues of pure noise fill the band of Marchenko and Pastur.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -12,13 +13,14 @@ from rbdo_mdao.reliability.design_point import FARTHEST, SearchFailed, find_desi
 from rbdo_mdao.reliability.exploration import Exploration
 from rbdo_mdao.reliability.limit_state import value_at
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.probability import DesignPoint
 from rbdo_mdao.reliability.searches import Region, anchor_at, fails_at, pull_in, walk_in
-from rbdo_mdao.reliability.sequential import Estimate, Goal, conclude
+from rbdo_mdao.reliability.sequential import Goal
 from rbdo_mdao.reliability.sobol import Seed
 
 # Searches in a row that may find nothing new before the rest of the points are left to sampling.
 _PATIENCE = 4
+_MOST_PLANES = 16
 # A failed point this close to a region's plane is taken to belong to it.
 _MARGIN = 0.25
 _SAME_DIRECTION = 0.95
@@ -40,6 +42,7 @@ class Survey:
         # Whether two regions merge into one ridge, as on a sphere, which no list of points covers.
         self.has_ridge = False
         self.cut_short = True
+        self.warnings: list[str] = []
         self._max_iterations = max_iterations
         self._tried = np.empty((0, meter.dimension))
         self._origin = np.zeros(meter.dimension)
@@ -60,28 +63,41 @@ class Survey:
         return [region.point for region in self.regions if region.point]
 
     def relevant_regions(self) -> list[Region]:
-        """Leave out those too far to matter even if curvature makes the first far less likely."""
-        least = 1e-5 * self.first_order_pf
-        return [region for region in self.regions if ndtr(-region.beta) >= least]
+        """Leave out the far regions, unless curvature has brought likely points into them."""
+        if not self.regions:
+            return []
+        seen = self.exploration
+        near = seen.u[seen.failed & (seen.scales <= 1.5)]
+        owners = np.argmax([region.depth(near) for region in self.regions], axis=0)
+        return [
+            region
+            for index, region in enumerate(self.regions)
+            if ndtr(-region.beta) >= 1e-5 * self.first_order_pf or index in owners
+        ]
+
+    def witnesses(self) -> Array:
+        """Return the failed points that stand for a real part of the probability, most first."""
+        pool = self.exploration.pool()
+        weights = np.exp(pool.log_weights)
+        return pool.u[np.argsort(-weights)[: np.sum(weights > 0.003 * self.first_order_pf)]]
 
     def unexplained(self) -> np.ndarray:
         return self.exploration.failed & (self._depth(self.exploration.u) < -_MARGIN)
 
     def require_design_point(self, method: str) -> None:
-        if not any(region.converged for region in self.regions):
+        """Refuse if no search came to its end, and warn if none ended at a design point."""
+        if any(region.converged or region.faces for region in self.regions):
+            return
+        if all(region.interrupted for region in self.regions):
             raise ReliabilityError(
                 f"{method} needs a design point, and no search for one converged within "
                 f"{self._max_iterations} iterations and the budget of {self.meter.budget:,} "
-                'points. Raise max_iterations or the budget, or use method="auto".'
+                "points. Raise max_iterations or the budget, or use method='auto'."
             )
-
-    def conclude(self, estimate: Estimate, method: str) -> Probability:
-        if self.cut_short:
-            hidden = self.exploration.half_space_bound(self.unexplained())
-            if hidden > self.goal.accuracy * estimate.pf and not self.goal.is_far_below(hidden):
-                upper = min(1.0, estimate.upper + hidden)
-                estimate = Estimate(estimate.pf, estimate.lower, upper, estimate.failures)
-        return conclude(estimate, method, self.meter, self.goal, self.design_points)
+        self.warnings.append(
+            "the search found no design point, as happens at a jump or in noise, so sampling "
+            "started from the nearest failed points. method='auto' is safer here."
+        )
 
     def _explore(self) -> None:
         density = 1
@@ -101,7 +117,7 @@ class Survey:
             if self.meter.left < 32:
                 return
             # Where regions keep turning up, more are likely.
-            if len(self.regions) > known + (3 if density <= 2 else 0) and not self.has_ridge:
+            if len(self.regions) > max(known, 4) and not self.has_ridge:
                 density *= 2
 
     def _depth(self, u: Array) -> Array:
@@ -151,7 +167,7 @@ class Survey:
         """Search from any point, keep what it finds, and return whether that is a new region."""
         if any(np.linalg.norm(start - region.u) < _MARGIN for region in self.regions):
             return False
-        point = self._design_point(start)
+        point = self._design_point(start, self._max_iterations)
         if point is None:
             return not start.any() and self._walk(None)
         if abs(point.beta) <= FARTHEST:
@@ -164,27 +180,26 @@ class Survey:
         """Search from a failed point without leaving its region; return whether that is new."""
         if not self.at_origin >= 0:
             return inside is not None and self._search(inside)
-        region = walk_in(self.meter, inside, self._is_known)
-        if region is None:
-            return False
-        point = self._design_point(region.u) if region.point else None
+        iterations = self._max_iterations // 2
+        region = walk_in(self.meter, inside, self._is_known, min(iterations, _MOST_PLANES))
+        if region is None or region.converged:
+            return region is not None and self._keep(region)
+        point = self._design_point(region.u, iterations) if region.point else None
         if point and 0 < point.beta < region.beta + 0.1:
-            is_new = self._keep(Region(point.u, point, converged=True))
-            # A smooth spot that leads to a known design point is only that region's flank.
-            if is_new or region.is_smooth or self._depth(region.u[None])[0] > -_MARGIN:
+            is_new = self._keep(Region(point.u, point, converged=True, faces=region.faces))
+            # A spot that is joined to the design point is only that region's flank.
+            if is_new or self._fails_between(region.u, point.u):
                 return is_new
         u = pull_in(self.meter, region.u)
         if np.linalg.norm(u) < region.beta - 0.1:
-            region = Region(u, anchor_at(self.meter, u))
+            region = replace(region, u=u, point=anchor_at(self.meter, u), faces=())
         return self._depth(region.u[None])[0] < -_MARGIN / 2 and self._keep(region)
 
-    def _design_point(self, start: Array) -> DesignPoint | None:
+    def _design_point(self, start: Array, iterations: int) -> DesignPoint | None:
         # At a kink a search spends many points on halving its steps, and gains nothing.
-        points = (self._max_iterations + 2) * (self.meter.gradient_cost + 3)
+        points = (iterations + 2) * (self.meter.gradient_cost + 3) + 30
         with self.meter.at_most(points), suppress(SearchFailed):
-            return find_design_point(
-                self.meter, start, tolerance=2e-3, max_iterations=self._max_iterations
-            )
+            return find_design_point(self.meter, start, tolerance=2e-3, max_iterations=iterations)
         return None
 
     def _is_known(self, point: DesignPoint) -> bool:
@@ -200,20 +215,23 @@ class Survey:
         if any(old.beta < new.beta + 0.1 * (old.converged - new.converged + 0.5) for old in twins):
             return False
         others = [old for old in self.regions if not any(old is twin for twin in twins)]
-        joined = bool(others) and self._joins(new, others)
+        closest = max(others, key=lambda old: old.direction @ new.direction, default=None)
+        joined = bool(
+            closest
+            and min(new.beta, closest.beta) > 0
+            and abs(new.beta - closest.beta) < 0.3
+            and self._fails_between(new.u, closest.u)
+        )
         self.has_ridge |= joined
         self.regions = sorted([*others, new], key=lambda region: region.beta)
         return not joined and new.beta < self.regions[0].beta + 2.5
 
-    def _joins(self, new: Region, others: Sequence[Region]) -> bool:
-        """Return whether the arc half-way to the closest other region fails, too."""
-        other = max(others, key=lambda region: region.direction @ new.direction)
-        middle = new.direction + other.direction
-        length = float(np.linalg.norm(middle))
-        if length < 0.1 or min(new.beta, other.beta) <= 0 or abs(new.beta - other.beta) > 0.3:
-            return False
-        radius = 1.01 * max(new.beta, other.beta)
-        return fails_at(self.meter, radius * middle / length)
+    def _fails_between(self, a: Array, b: Array) -> bool:
+        """Return whether the point half-way in angle fails at the farther one's radius."""
+        radii = np.linalg.norm([a, b], axis=1)
+        middle = a / radii[0] + b / radii[1]
+        length = np.linalg.norm(middle)
+        return bool(length > 0.1) and fails_at(self.meter, 1.01 * radii.max() * middle / length)
 
 
 def count_of(regions: Sequence[Region]) -> str:

@@ -7,11 +7,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.design_point import FARTHEST, tangent_plane
+from rbdo_mdao.reliability.design_point import FARTHEST, misalignment, tangent_plane
 from rbdo_mdao.reliability.meter import Meter, fails
 from rbdo_mdao.reliability.probability import DesignPoint
 
-_MOST_PLANES = 16
 # Distances in u below this change a probability too little to matter for a sampling density.
 _CLOSE = 0.05
 
@@ -23,6 +22,8 @@ class Region:
     u: Array
     point: DesignPoint | None
     converged: bool = False
+    # Whether its search was still making progress when the iterations ran out.
+    interrupted: bool = False
     # The planes that meet at a corner.
     faces: tuple[DesignPoint, ...] = ()
 
@@ -33,11 +34,6 @@ class Region:
     @property
     def direction(self) -> Array:
         return self.point.direction if self.point and self.converged else self.u / self.beta
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the surface here faces the origin, as it does not at a corner or a jump."""
-        return bool(self.point and self.point.direction @ self.direction > 0.9)
 
     def depth(self, u: Array) -> Array:
         """Return how far inside the region's planes each row is."""
@@ -64,7 +60,7 @@ def edge_between(meter: Meter, safe: Array, failed: Array, gap: float = _CLOSE) 
 
 
 def walk_in(
-    meter: Meter, inside: Array | None, is_known: Callable[[DesignPoint], bool]
+    meter: Meter, inside: Array | None, is_known: Callable[[DesignPoint], bool], iterations: int
 ) -> Region | None:
     """Approach the origin by supporting planes (Veinott), from the failed point `inside`.
 
@@ -73,35 +69,40 @@ def walk_in(
     they are taken on the safe side until a point fails. None: no failure, or a known region.
     """
     planes: list[DesignPoint] = []
-    aim = np.zeros(meter.dimension)
+    aim = edge = np.zeros(meter.dimension)
     best, idle = None, 0
-    for _ in range(_MOST_PLANES):
-        if inside is None:
-            edge = aim
-        else:
-            edge = edge_between(meter, aim, inside, max(_CLOSE, np.linalg.norm(inside - aim) / 20))
+    for _ in range(iterations):
+        if inside is not None:
+            gap = max(_CLOSE, float(np.linalg.norm(inside - aim)) / 20)
+            edge = edge_between(meter, aim, inside, gap)
         point = anchor_at(meter, edge)
         if point and is_known(point):
             return None
         if inside is not None:
+            if point and misalignment(point) < 0.005 and abs(point.value) < _CLOSE * point.slope:
+                return Region(edge, point, converged=True)
             gain = np.inf if best is None else best.beta - np.linalg.norm(edge)
             best = Region(edge, point) if gain > 0 else best
             idle = 0 if gain > _CLOSE else idle + 1
         nearest = _nearest_beyond([*planes, point]) if point else None
         if point is None or nearest is None or idle > 4:
-            break
-        if best and best.beta - np.linalg.norm(nearest) < 2 * _CLOSE:
-            faces = [p for p in (*planes, point) if abs(p.direction @ nearest - p.beta) < _CLOSE]
-            return replace(best, faces=tuple(faces))
+            return best
         planes.append(point)
-        aim = nearest
-        if fails_at(meter, beyond := aim * (1 + _CLOSE / np.linalg.norm(aim))):
-            # The planes may have cut off part of a region that is not convex.
-            inside, aim = beyond, 0.8 * aim
+        aim = edge = nearest
+        if best and best.beta - np.linalg.norm(aim) < 2 * _CLOSE:
+            return replace(best, faces=_corner(planes, aim))
+        if fails_at(meter, beyond := aim * (1 + _CLOSE / 2 / np.linalg.norm(aim))):
+            inside, aim = beyond, 0.9 * aim
             if fails_at(meter, aim):
-                inside, aim = aim, 0 * aim
-            planes = planes if len(planes) > 1 else []
-    return best
+                # The planes have cut off part of a region that is not convex.
+                inside, aim, planes = aim, 0 * aim, []
+    return best and replace(best, interrupted=True)
+
+
+def _corner(planes: list[DesignPoint], u: Array) -> tuple[DesignPoint, ...]:
+    """Return the planes that meet at `u`, if they meet at a real angle."""
+    faces = tuple(plane for plane in planes if abs(plane.direction @ u - plane.beta) < _CLOSE)
+    return faces if any(a.direction @ b.direction < 0.8 for a in faces for b in faces) else ()
 
 
 def _nearest_beyond(planes: list[DesignPoint]) -> Array | None:

@@ -1,13 +1,13 @@
 """Sampling until an accuracy or a budget is reached, and the result that says which it was."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.meter import Meter, OutOfBudget
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.options import check_fraction, store_count
 from rbdo_mdao.reliability.probability import (
     MAX_SAMPLE_FLOATS,
@@ -18,11 +18,12 @@ from rbdo_mdao.reliability.probability import (
 from rbdo_mdao.reliability.sobol import SobolCopies
 
 COPIES = 8
+NOTHING_FOUND = "search, no failure found"
 # An interval wholly below this part of the target needs no more work.
 FAR_BELOW = 1 / 3
 # No sample can rule out errors of root finding and of far regions below this.
 _ERROR_FLOOR = 0.003
-_BATCH_FLOATS = 400_000
+_BATCH_FLOATS = 50_000
 _MOST_BLANK_RUNS = 5000
 
 
@@ -57,10 +58,10 @@ class Estimate:
     failures: FailureSample | None = None
 
     @classmethod
-    def from_error(cls, pf: float, error: float, failures: FailureSample | None) -> "Estimate":
+    def from_error(cls, pf: float, error: float) -> "Estimate":
         """Spread a relative error evenly in the logarithm, as rare-event estimates are skewed."""
         factor = float(np.exp(min(error, 50)))
-        return cls(min(pf, 1.0), min(pf, 1.0) / factor, min(pf * factor, 1.0), failures)
+        return cls(min(pf, 1.0), min(pf, 1.0) / factor, min(pf * factor, 1.0))
 
     @property
     def error(self) -> float:
@@ -130,6 +131,45 @@ class Draws:
     weights: Array
     runs: int
     surprise: float = 0.0
+    # What thinning added to each score. It is independent noise, so its variance is well known.
+    noise: Array | float = 0.0
+
+
+class _Tally:
+    """Running sums of the scores of each Sobol copy, and the error that they imply."""
+
+    def __init__(self, nearly_independent: bool) -> None:
+        self._nearly_independent = nearly_independent
+        self.sums = np.zeros(COPIES)
+        self.count = self.runs = 0
+        self._length = self._noise = self._largest = self._earlier = 0.0
+
+    def add(self, draws: Draws) -> None:
+        self.sums += draws.scores.reshape(COPIES, -1).sum(axis=1)
+        self.count += len(draws.scores) // COPIES
+        self.runs += draws.runs
+        # Lengths, not sums of squares, which underflow for very rare events.
+        self._length = np.hypot.reduce(np.append(draws.scores, self._length))
+        self._noise = np.hypot.reduce(np.append(draws.noise, self._noise))
+        self._largest = max(self._largest, np.abs(draws.scores).max(), draws.surprise)
+
+    def end_stage(self) -> None:
+        self._earlier = self.count * relative_error(self.sums) if self.sums.sum() > 0 else 0.0
+
+    def estimate(self) -> Estimate | None:
+        """Eight copies can agree by luck, so their spread is held up by what else is known."""
+        total, draws = self.sums.sum(), COPIES * self.count
+        if total <= 0:
+            return None
+        spread = relative_error(self.sums)
+        if self._nearly_independent:
+            independent = 2.1 * np.sqrt(max(0, (self._length / total) ** 2 - 1 / draws))
+            spread = max(spread, min(independent, 1.6 * spread))
+        spread = max(spread, self._earlier / self.count, 2.2 * self._noise / total)
+        # The next draws may be as far off as any so far.
+        unseen = max(2 / max(self.runs, 1), self._largest / total)
+        error = float(np.linalg.norm([spread, unseen, _ERROR_FLOOR]))
+        return Estimate.from_error(float(total / draws), error)
 
 
 def integrate(
@@ -141,47 +181,32 @@ def integrate(
     goal: Goal,
     rng: np.random.Generator,
 ) -> Estimate | None:
-    """Average `draw` over ever more points of the unit cube, `first` of them at least.
+    """Average `draw` over ever more points of the unit cube, about `first` of them at least.
 
     `cost` is a draw's likely model points. None means that no draw failed or could be paid for.
     """
     sobol = SobolCopies(coordinates, COPIES, rng)
     store = FailureStore(meter.dimension)
-    sums, count, runs = np.zeros(COPIES), 0, 0
-    largest, earlier, estimate = 0.0, 0.0, None
+    tally = _Tally(nearly_independent=meter.dimension > 4)
     planned = 2 ** max(1, round(np.log2(first / COPIES)))
     with meter.at_most(meter.left):
-        while estimate is None or not goal.is_met(estimate):
-            before = count
-            while count < planned:
-                # The last of the budget stays unused: to stop on an overdraft would favour
-                # batches that happen to be cheap.
-                affordable = int((meter.left - 3 * np.sqrt(meter.left)) / (1.1 * cost * COPIES))
-                batch = min(planned - count, affordable, _BATCH_FLOATS // COPIES // coordinates + 1)
-                if batch < 1:
-                    raise OutOfBudget
-                spent = meter.spent
-                draws = draw(sobol.draw(batch))
-                cost = (cost * (count + 1) + (meter.spent - spent) / COPIES) / (count + 1 + batch)
-                store.add(draws.failed, draws.weights, rng)
-                sums += draws.scores.reshape(COPIES, batch).sum(axis=1)
-                largest = max(largest, np.abs(draws.scores).max(), draws.surprise)
-                count, runs = count + batch, runs + draws.runs
-                if sums.sum() > 0:
-                    # Eight copies can agree by luck: the error falls no faster than 1 / count,
-                    # and the next draws may be as far off as any so far.
-                    spread = max(relative_error(sums), earlier * before / count)
-                    unseen = max(2 / max(runs, 1), largest / sums.sum())
-                    error = float(np.linalg.norm([spread, unseen, _ERROR_FLOOR]))
-                    estimate = Estimate.from_error(float(sums.mean() / count), error, None)
-            if estimate is None and runs > _MOST_BLANK_RUNS:
-                break
-            earlier = relative_error(sums) if sums.sum() > 0 else 0.0
-            # Sobol points are most even at powers of two, and next at half-way between.
-            planned = count + max(1, 2 ** int(np.log2(count)) // 2)
-    if estimate is None:
-        return None
-    return Estimate(estimate.pf, estimate.lower, estimate.upper, store.sample(estimate.pf))
+        # The last of the budget stays unused: to stop on an overdraft would favour cheap batches.
+        while affordable := max(0, int((meter.left - 3 * meter.left**0.5) / (1.1 * cost * COPIES))):
+            batch = min(planned - tally.count, affordable, _BATCH_FLOATS // coordinates + 1)
+            spent = meter.spent
+            draws = draw(sobol.draw(batch))
+            tally.add(draws)
+            store.add(draws.failed, draws.weights, rng)
+            cost += ((meter.spent - spent) / COPIES - batch * cost) / (tally.count + 1)
+            if tally.count == planned:
+                estimate = tally.estimate()
+                if goal.is_met(estimate) if estimate else tally.runs > _MOST_BLANK_RUNS:
+                    break
+                tally.end_stage()
+                # Sobol points are most even at powers of two, and next at half-way between.
+                planned += 2 ** int(np.log2(planned)) // 2
+    estimate = tally.estimate()
+    return estimate and replace(estimate, failures=store.sample(estimate.pf))
 
 
 def conclude(
@@ -190,21 +215,26 @@ def conclude(
     meter: Meter,
     goal: Goal,
     design_points: Sequence[DesignPoint] = (),
-    warnings: Sequence[str] = (),
     index: float | None = None,
+    warnings: Sequence[str] = (),
 ) -> Probability:
     """Return the result, with a warning for each reason to doubt it."""
     notes = list(warnings)
-    if not notes and not goal.is_met(estimate):
+    if not goal.is_met(estimate) and method == NOTHING_FOUND:
         notes.append(
-            f"The budget of {meter.budget:,} model points ran out before the accuracy of "
-            f"{100 * goal.accuracy:g}% was reached, so the interval is wide: "
-            f"{estimate.lower:.3g} to {estimate.upper:.3g}. Raise the budget to narrow it."
+            f"no failure was found in {meter.spent:,} model points. It may be impossible; the "
+            f"interval's upper end, {estimate.upper:.3g}, is what the search could have missed."
+        )
+    elif not goal.is_met(estimate):
+        notes.append(
+            f"the budget of {meter.budget:,} model points was not enough for an accuracy of "
+            f"{100 * goal.accuracy:g}%, so the interval is wide: {estimate.lower:.3g} to "
+            f"{estimate.upper:.3g}. Raise the budget to narrow it."
         )
     if meter.undefined:
         notes.append(
-            f"The model was undefined at {meter.undefined:,} of {meter.spent:,} points, "
-            "which count as failures."
+            f"the model was undefined at {meter.undefined:,} of {meter.spent:,} points; "
+            "they count as failures."
         )
     return Probability(
         pf=estimate.pf,

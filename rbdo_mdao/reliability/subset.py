@@ -1,7 +1,7 @@
 """Subset simulation (Au and Beck): a rare event as a chain of likelier ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.monte_carlo import binomial_interval
-from rbdo_mdao.reliability.probability import DesignPoint, Probability
-from rbdo_mdao.reliability.searches import anchor_at, edge_between, fails_at
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.procedure import MONTE_CARLO, anchors, plain_sample
 from rbdo_mdao.reliability.sequential import (
+    NOTHING_FOUND,
     Effort,
     Estimate,
     FailureStore,
@@ -20,7 +20,6 @@ from rbdo_mdao.reliability.sequential import (
     conclude,
     relative_error,
 )
-from rbdo_mdao.reliability.shortcuts import nothing_found, plain_sample
 from rbdo_mdao.reliability.sobol import Seed, generator
 
 _PURPOSE = 4
@@ -52,6 +51,10 @@ class Run:
     def pf(self) -> float:
         return self.reached if len(self.failed) else 0.0
 
+    def bound(self) -> Estimate:
+        """Return the result of a run that met no failure, allowing for the run's own error."""
+        return Estimate(0.0, 0.0, min(1.0, self.reached * self.levels))
+
 
 def subset_simulation(
     g: LimitState,
@@ -66,24 +69,11 @@ def subset_simulation(
     sampler = SubsetSampler(meter, goal, seed)
     pilot = sampler.pilot(100 if target else 300)
     if pilot and not pilot.pf:
-        return nothing_found(meter, goal, sampler.bound(pilot))
+        return conclude(pilot.bound(), NOTHING_FOUND, meter, goal)
     estimate = sampler.estimate(pilot) if pilot else None
     if estimate is None:
-        return conclude(plain_sample(meter, 1024, seed), "Monte Carlo", meter, goal)
+        return conclude(plain_sample(meter, meter.left, seed), MONTE_CARLO, meter, goal)
     return conclude(estimate, "subset simulation", meter, goal, anchors(meter, estimate))
-
-
-def anchors(meter: Meter, estimate: Estimate) -> list[DesignPoint]:
-    """Return a tangent plane near the middle of the failed points, if the budget has room."""
-    point = None
-    if estimate.failures is not None and estimate.pf < 0.5:
-        u, weights = estimate.failures.u, estimate.failures.weights
-        with meter.at_most(meter.left):
-            middle = weights @ u / weights.sum()
-            if not fails_at(meter, middle):
-                middle = u[np.argmin(np.linalg.norm(u, axis=1))]
-            point = anchor_at(meter, edge_between(meter, 0 * middle, middle))
-    return [point] if point else []
 
 
 class SubsetSampler:
@@ -97,13 +87,6 @@ class SubsetSampler:
         with self._meter.at_most(self._meter.left / 2):
             return self._run(min(size, max(10, self._meter.left // 20)), smallest)
         return None
-
-    @staticmethod
-    def bound(run: Run) -> float:
-        """Return an upper end for a run that met no failure, allowing for its own error."""
-        if run.levels == 1:
-            return binomial_interval(0, 10)[1]
-        return min(1.0, run.reached * np.sqrt(run.levels))
 
     def estimate(self, pilot: Run) -> Estimate | None:
         """Average independent runs, sized from the pilot; their spread gives the interval."""
@@ -126,10 +109,8 @@ class SubsetSampler:
                     least = 2 * np.sqrt(run.levels * (1 - max(pfs) ** (1 / run.levels)))
                     least /= np.sqrt(max(pfs) ** (1 / run.levels) * size * len(pfs))
                     error = max(relative_error(np.array(pfs)), least, 3 / (size * len(pfs)))
-                    estimate = Estimate.from_error(float(np.mean(pfs)), error, None)
-        if estimate is None:
-            return None
-        return Estimate(estimate.pf, estimate.lower, estimate.upper, store.sample(estimate.pf))
+                    estimate = Estimate.from_error(float(np.mean(pfs)), error)
+        return estimate and replace(estimate, failures=store.sample(estimate.pf))
 
     def _run(self, size: int, smallest: float) -> Run:
         seeds = max(2, size // _CHAIN)

@@ -1,0 +1,122 @@
+"""The steps around a sampler: the survey, the cases that need no sampler, and the fall-back."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.design_point import FARTHEST
+from rbdo_mdao.reliability.limit_state import LimitState
+from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.monte_carlo import batch_sizes, binomial_interval
+from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.regions import Survey
+from rbdo_mdao.reliability.searches import anchor_at, edge_between, fails_at
+from rbdo_mdao.reliability.sequential import (
+    NOTHING_FOUND,
+    Effort,
+    Estimate,
+    FailureStore,
+    Goal,
+    conclude,
+)
+from rbdo_mdao.reliability.sobol import Seed, generator
+
+MONTE_CARLO = "Monte Carlo"
+# Below this, a search and an error estimate cannot both be paid for.
+_LEAST_BUDGET = 100
+_PURPOSE = 1
+
+
+def survey_and_sample(
+    sample: Callable[[Survey], tuple[Estimate | None, str]],
+    g: LimitState,
+    options: Effort,
+    max_iterations: int,
+    seed: Seed,
+    target: float | None,
+    starts: Sequence[Array],
+) -> Probability:
+    """`sample` returns its estimate, None if it has none, and a name for what it did."""
+    meter, goal = Meter(g, options.budget), Goal(options.accuracy, target)
+    if options.budget < _LEAST_BUDGET:
+        return conclude(plain_sample(meter, meter.left, seed), MONTE_CARLO, meter, goal)
+    survey = Survey(meter, goal, seed, starts, max_iterations)
+    estimate, method = _certain(survey, seed) or _out_of_sight(survey) or sample(survey)
+    if estimate is None:
+        estimate, method = plain_sample(meter, meter.left, seed), MONTE_CARLO
+    elif survey.cut_short or not goal.is_met(estimate):
+        estimate = _allow_for_the_unexplored(survey, estimate)
+    points = survey.design_points or anchors(meter, estimate)
+    index = survey.distant_beta if estimate.pf in (0, 1) else None
+    if index is not None and (index > 0) != (estimate.pf == 0):
+        index = None
+    return conclude(estimate, method, meter, goal, points, index, survey.warnings)
+
+
+def plain_sample(meter: Meter, count: int, seed: Seed) -> Estimate:
+    """Return plain Monte Carlo's estimate, whose interval holds for any count."""
+    rng = generator(seed, _PURPOSE)
+    store = FailureStore(meter.dimension)
+    count, failures = min(count, meter.left), 0
+    for rows in batch_sizes(count, meter.dimension):
+        u = rng.standard_normal((rows, meter.dimension))
+        failed = fails(meter.values(u))
+        store.add(u, failed.astype(float), rng)
+        failures += int(failed.sum())
+    pf = failures / max(count, 1)
+    return Estimate(pf, *binomial_interval(failures, count), store.sample(pf))
+
+
+def anchors(meter: Meter, estimate: Estimate) -> list[DesignPoint]:
+    """Return a tangent plane near the middle of the failed points, if the budget has room."""
+    point = None
+    if estimate.failures is not None and estimate.pf < 0.5:
+        u, weights = estimate.failures.u, estimate.failures.weights
+        with meter.at_most(meter.left):
+            middle = (weights / weights.sum()) @ u
+            if not fails_at(meter, middle):
+                middle = u[np.argmin(np.linalg.norm(u, axis=1))]
+            if not fails_at(meter, 0 * middle):
+                point = anchor_at(meter, edge_between(meter, 0 * middle, middle))
+    return [point] if point else []
+
+
+def _certain(survey: Survey, seed: Seed) -> tuple[Estimate, str] | None:
+    seen = survey.exploration
+    if not seen.failed.all() or survey.at_origin >= 0 or 0 < survey.first_order_pf < 1:
+        return None
+    estimate = plain_sample(survey.meter, min(1024, int(2 / survey.goal.accuracy) + 64), seed)
+    return (estimate, f"{MONTE_CARLO}, every point failed") if estimate.pf == 1 else None
+
+
+def _out_of_sight(survey: Survey) -> tuple[Estimate, str] | None:
+    """Settle a limit state that is far safer than its target, or that shows no sign of failing."""
+    seen = survey.exploration
+    if not len(seen.values) or not survey.at_origin >= 0:
+        return None
+    bound = seen.half_space_bound(seen.failed)
+    if survey.regions:
+        pf = survey.first_order_pf
+        estimate = Estimate(pf, 0.0, max(bound, 1000 * pf))
+        settled = survey.regions[0].converged and not survey.unexplained().any()
+        if settled and survey.goal.is_far_below(estimate.upper):
+            return estimate, "first order, far below the target"
+        return None
+    if seen.failed.any():
+        return None
+    # Unless g stays well clear of zero for its spread, subset simulation may yet find failure.
+    lowest, middle = seen.values.min(), np.median(seen.values)
+    clearance = 0.5 if (survey.distant_beta or 0) > FARTHEST else 3.0
+    if lowest < middle and lowest < clearance * (middle - lowest):
+        return None
+    return Estimate(0.0, 0.0, bound), NOTHING_FOUND
+
+
+def _allow_for_the_unexplored(survey: Survey, estimate: Estimate) -> Estimate:
+    """Raise the upper end by what a budget too small to find every region may have missed."""
+    if survey.cut_short or estimate.error > 0.3:
+        missed = survey.exploration.half_space_bound(survey.unexplained())
+        return replace(estimate, upper=min(1.0, estimate.upper + missed))
+    return estimate

@@ -1,0 +1,1 @@
+"""Axisymmetric magnetostatics by finite elements, with design sensitivities."""

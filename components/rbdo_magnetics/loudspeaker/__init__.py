@@ -1,0 +1,1 @@
+"""The magnetic circuit of a loudspeaker motor."""

@@ -1,0 +1,160 @@
+"""The SMES by finite elements, with adjoint gradients and hybrid Hessians."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+
+from rbdo_magnetics.fem.device import Equations
+from rbdo_magnetics.fem.jet import Jet
+from rbdo_magnetics.fem.outputs import Face, coil_energy, peak_field
+from rbdo_magnetics.fem.sensitivity import Output, Reading, Sensitivities, read
+from rbdo_magnetics.fem.solver import Solution, solve
+from rbdo_magnetics.smes.fem_device import BAND, BODY, WINDINGS, smes_device
+from rbdo_magnetics.smes.fem_stray import StrayLine, StrayMeasure
+from rbdo_magnetics.smes.interface import (
+    CLEARANCE,
+    INPUTS,
+    OUTPUTS,
+    QUENCH_INTERCEPT,
+    QUENCH_SLOPE,
+    STRAY_DISTANCE,
+    STRAY_MEAN_SQUARE_WEIGHTS,
+    STRAY_POINTS,
+    check_designs,
+    declare_variables,
+)
+from rbdo_mdao.arrays import Array
+
+_NAMES = list(INPUTS)
+_CLEARANCE = np.array([CLEARANCE.get(name, 0.0) for name in INPUTS])
+_QUENCH = {f"quench_margin_{k}": (f"peak_field_{k}", _NAMES.index(f"J{k}")) for k in (1, 2)}
+_BOTH_HALVES_IN_MJ = 2e-6
+# In m. Thinner gaps lose the derivatives to round-off; nearer windings, the stray field's fit.
+_LEAST_CLEARANCE = 1e-4
+_FURTHEST_WINDING = 0.7 * STRAY_DISTANCE
+
+
+class SMESFEM(om.ExplicitComponent):
+    """Two coaxial coils by axisymmetric finite elements; inputs and outputs as in `SMES`.
+
+    The windings must lie apart, coil 1 inside coil 2, and within 7 m of the axis and mid-plane.
+    """
+
+    def initialize(self) -> None:
+        self.options.declare(
+            "refinement", 1, types=int, lower=1, upper=4, desc="divides every cell's size"
+        )
+
+    def setup(self) -> None:
+        declare_variables(self)
+        self.declare_partials([name for name in OUTPUTS if name != "clearance"], "*")
+        for name, slope in CLEARANCE.items():
+            self.declare_partials("clearance", name, val=slope)
+        self._solution: Solution | None = None
+        self._sensitivities: dict[tuple[str, ...], Sensitivities] = {}
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        solution = self._solve(inputs)
+        for name, output in self._field_outputs(solution).items():
+            outputs[name] = read(solution, output)
+        for name, (peak, current) in _QUENCH.items():
+            critical = QUENCH_INTERCEPT - QUENCH_SLOPE * outputs[peak]
+            outputs[name] = critical - abs(solution.parameters[current])
+        outputs["clearance"] = _CLEARANCE @ solution.parameters
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        solution = self._solve(inputs)
+        sensitivities = Sensitivities(solution)
+        gradients = {
+            name: sensitivities.adjoint_gradient(output)
+            for name, output in self._field_outputs(solution).items()
+        }
+        for name, (peak, current) in _QUENCH.items():
+            gradients[name] = -QUENCH_SLOPE * gradients[peak]
+            gradients[name][current] -= np.sign(solution.parameters[current])
+        for name, gradient in gradients.items():
+            for wrt, slope in zip(INPUTS, gradient, strict=True):
+                partials[name, wrt] = slope
+
+    def compute_hessian(self, inputs: Any, of: str, wrt: Sequence[str]) -> Array:
+        """Second derivatives of the output `of` to the inputs `wrt`, by the hybrid method."""
+        if of == "clearance" or not wrt:
+            return np.zeros((len(wrt), len(wrt)))
+        if of in _QUENCH:
+            return -QUENCH_SLOPE * self.compute_hessian(inputs, _QUENCH[of][0], wrt)
+        solution, names = self._solve(inputs), tuple(wrt)
+        if names not in self._sensitivities:
+            self._sensitivities = {names: Sensitivities(solution, [_NAMES.index(n) for n in wrt])}
+        return self._sensitivities[names].hessian(self._field_outputs(solution)[of])
+
+    def _solve(self, inputs: Any) -> Solution:
+        design = np.concatenate([inputs[name] for name in INPUTS])
+        if self._solution is None or not np.array_equal(design, self._solution.parameters):
+            _check_meshable(design)
+            self._solution = solve(_model(self.options["refinement"]).device, design)
+            self._sensitivities = {}
+        return self._solution
+
+    def _field_outputs(self, solution: Solution) -> dict[str, Output]:
+        heights = solution.parameters[[_NAMES.index("H1"), _NAMES.index("H2")]]
+        return _model(self.options["refinement"]).outputs(taller=int(heights.argmax()))
+
+
+def _check_meshable(design: Array) -> None:
+    check_designs(design[:, None])
+    size, clearance = dict(zip(INPUTS, design, strict=True)), _CLEARANCE @ design
+    if clearance < _LEAST_CLEARANCE:
+        raise om.AnalysisError(
+            f"SMESFEM: the clearance is {clearance:.4g} m, so the elements between the windings "
+            f"are inverted or collapsed. Keep it above {_LEAST_CLEARANCE:g} m, or use SMES, "
+            "which lets windings overlap."
+        )
+    reach = max(size["R2"] + size["D2"] / 2, size["H1"] / 2, size["H2"] / 2)
+    if reach > _FURTHEST_WINDING:
+        raise om.AnalysisError(
+            f"SMESFEM: a winding reaches {reach:.4g} m from the axis or the mid-plane, and the "
+            f"mesh allows {_FURTHEST_WINDING:g} m. Check the sizes' units, or use SMES."
+        )
+
+
+def _energy(equations: Equations, unknowns: Jet) -> Reading:
+    half = coil_energy(equations, unknowns)
+    return Reading(_BOTH_HALVES_IN_MJ * half.result, _BOTH_HALVES_IN_MJ * half.adjoint_load)
+
+
+class _Model:
+    """The mesh and the places where the field is read, shared by all components."""
+
+    def __init__(self, refinement: int) -> None:
+        self.device = smes_device(refinement)
+        mesh = self.device.mesh
+        lines = (StrayLine(mesh, "r"), StrayLine(mesh, "z"))
+        each = np.ones(len(STRAY_POINTS))
+        self._fixed: dict[str, Output] = {
+            "energy": _energy,
+            "stray_mean_square": StrayMeasure(lines, STRAY_MEAN_SQUARE_WEIGHTS, squared=True),
+            "stray_sum_square": StrayMeasure(lines, each, squared=True),
+            "stray_mean": StrayMeasure(lines, each / len(each), squared=False),
+        }
+        self._faces = {
+            (winding, level, side): Face(mesh, (winding, level), side)
+            for winding in WINDINGS
+            for level in (BODY, BAND)
+            for side in ("inner", "outer", "top")
+        }
+
+    def outputs(self, taller: int) -> dict[str, Output]:
+        """The outputs that need the field, given which coil (0 or 1) reaches into the band."""
+        outputs = dict(self._fixed)
+        for coil, winding in enumerate(WINDINGS):
+            levels = (BODY, BAND) if coil == taller else (BODY,)
+            faces = [self._faces[winding, z, side] for z in levels for side in ("inner", "outer")]
+            faces.append(self._faces[winding, levels[-1], "top"])
+            outputs[f"peak_field_{coil + 1}"] = partial(peak_field, faces)
+        return outputs
+
+
+_model = cache(_Model)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,31 +49,38 @@ class Block:
         offsets = np.isfinite(self._bounds).any(axis=0)
         return self.scatter & np.where(self._relative, offsets, self._shaped_by_cov)
 
-    def _refuse(self, wrong: NDArray[np.bool_], mean: Array, cause: str) -> None:
+    def _refuse(self, wrong: NDArray[np.bool_], cause: str, mean: Array | None = None) -> None:
         if wrong.any():
             first = int(wrong.argmax())
-            raise StudyError(
-                f"'{self._names[first]}' cannot have a mean of {mean[first]:g}: {cause}"
-            )
+            if mean is not None:
+                cause = f"cannot have a mean of {mean[first]:g}: {cause}"
+            raise StudyError(f"'{self._names[first]}' {cause}")
 
     def at(self, means: Array, factors: Array) -> Marginals:
         """The marginals, given every variable's mean and the factor on its spread."""
-        mean = np.where(self.scatter, means[self.selector], self._mean)
-        self._refuse(~np.isfinite(mean), mean, "it must be finite.")
+        return self._build(means[self.selector], factors[self.selector])
+
+    def specimen(self) -> Marginals:
+        """The marginals at some valid design, for what depends on their shapes alone."""
+        return self._build(np.where(self._relative, 1.0, self._spread), 1.0)
+
+    def _build(self, means: Array, factors: Array | float) -> Marginals:
+        mean = np.where(self.scatter, means, self._mean)
+        self._refuse(~np.isfinite(mean), "it must be finite.", mean)
         if self._positive:
             self._refuse(
                 mean <= 0,
-                mean,
                 "its distribution has only positive values. Keep its bounds and start above zero.",
+                mean,
             )
-        spread, rate = self._spread * factors[self.selector], np.zeros(mean.size)
+        spread, rate = self._spread * factors, np.zeros(mean.size)
         if self._relative.any():
             rate = spread * np.sign(mean) * self._relative
             spread = np.where(self._relative, spread * np.abs(mean), spread)
             self._refuse(
                 spread == 0,
-                mean,
                 "cov= gives no scatter there. Give std=, or keep its bounds away from zero.",
+                mean,
             )
         parent = self._family(mean, spread, rate)
         return self._truncate(parent) if self._truncated else parent
@@ -81,8 +88,9 @@ class Block:
     def _truncate(self, parent: Marginals) -> Marginals:
         by_sigmas = np.isfinite(self._sigmas)
         if not parent.has_variance:
-            cause = "it has no standard deviation for sigmas= to count. Give lower= and upper=."
-            self._refuse(by_sigmas, parent.mean, cause)
+            self._refuse(
+                by_sigmas, "has no standard deviation for sigmas= to count. Give lower= and upper=."
+            )
         stated = self._bounds + np.where(self.scatter, parent.mean, 0.0)
         reach = _SIDES * self._sigmas * parent.stated_std
         nearer = _SIDES * (parent.mean + reach) < _SIDES * stated
@@ -91,8 +99,7 @@ class Block:
         truncated = TruncatedMarginals(parent, bounds, rates)
         self._refuse(
             ~(truncated.mass > _LEAST_MASS),
-            parent.mean,
-            "its truncation leaves no probability. Check the bounds and their units.",
+            "has no probability left after truncation. Check the bounds and their units.",
         )
         return truncated
 
@@ -102,13 +109,17 @@ def _cut_sides(recipe: Recipe) -> tuple[bool, bool]:
     return by_sigmas or recipe.lower > -np.inf, by_sigmas or recipe.upper < np.inf
 
 
-def sort_into_blocks(names: Sequence[str], distributions: Sequence[Distribution]) -> list[Block]:
-    """Blocks that together hold each scalar variable once."""
+def sort_into_blocks(
+    names: Sequence[str], distributions: Sequence[Distribution], correlated: Container[int]
+) -> list[Block]:
+    """Blocks that hold each scalar variable once, the correlated ones apart from the rest."""
     recipes = [
         distribution.elements(1, name)[0]._recipe()
         for name, distribution in zip(names, distributions, strict=True)
     ]
     members: dict[object, list[int]] = {}
     for column, recipe in enumerate(recipes):
-        members.setdefault((recipe.family, _cut_sides(recipe)), []).append(column)
+        members.setdefault((recipe.family, _cut_sides(recipe), column in correlated), []).append(
+            column
+        )
     return [Block(columns, names, recipes) for columns in members.values()]

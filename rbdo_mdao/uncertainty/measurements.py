@@ -42,7 +42,7 @@ class Measurements:
 def from_array(source: ArrayLike, units: str | None) -> Measurements:
     """The values of a flat array; masked entries are left out."""
     try:
-        array = np.ma.asarray(source)
+        array: np.ma.MaskedArray = np.ma.asarray(source)
     except ValueError:
         array = np.ma.asarray(None)
     if array.dtype.kind not in "iuf" or array.squeeze().ndim > 1:

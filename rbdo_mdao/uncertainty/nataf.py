@@ -60,49 +60,54 @@ def _batches(pairs: Indices) -> Iterator[Indices]:
         yield pairs[start : start + _PAIRS_AT_ONCE]
 
 
+def checked_pairs(
+    names: Sequence[str], stated: Mapping[tuple[int, int], float]
+) -> dict[tuple[int, int], float]:
+    """The correlations that are not zero, each once."""
+    merged: dict[tuple[int, int], float] = {}
+    for (i, j), value in stated.items():
+        subject = f"The correlation of '{names[i]}' and '{names[j]}'"
+        if i == j:
+            raise StudyError(f"{subject} needs two different variables.")
+        if not -1 < value < 1:
+            raise StudyError(
+                f"{subject} must lie strictly between -1 and 1, not {value}. If one fixes the "
+                "other, compute it from the other in the model."
+            )
+        if merged.setdefault((min(i, j), max(i, j)), value) != value:
+            raise StudyError(f"{subject} is given twice, with different values. Keep one.")
+    return {pair: value for pair, value in merged.items() if value}
+
+
 class Correlations:
     """Stated Pearson correlations. `pairs` count within `columns`, the correlated variables."""
 
     def __init__(
         self, names: Sequence[str], blocks: Sequence[Block], stated: Mapping[tuple[int, int], float]
     ) -> None:
-        merged: dict[tuple[int, int], float] = {}
-        for (i, j), value in stated.items():
-            subject = f"The correlation of '{names[i]}' and '{names[j]}'"
-            if i == j:
-                raise StudyError(f"{subject} needs two different variables.")
-            if not -1 < value < 1:
-                raise StudyError(
-                    f"{subject} must lie strictly between -1 and 1, not {value}. If one fixes the "
-                    "other, compute it from the other in the model."
-                )
-            if merged.setdefault((min(i, j), max(i, j)), value) != value:
-                raise StudyError(f"{subject} is given twice, with different values. Keep one.")
-        merged = {pair: value for pair, value in merged.items() if value}
-        self.columns, places = np.unique(np.array(list(merged), dtype=np.intp), return_inverse=True)
+        self.columns, places = np.unique(np.array(list(stated), dtype=np.intp), return_inverse=True)
         self.pairs = places.reshape(-1, 2)
-        self.pearson = np.array(list(merged.values()), dtype=float)
+        self.pearson = np.array(list(stated.values()), dtype=float)
         self.names = [names[column] for column in self.columns]
-        self.blocks = blocks
+        self._blocks = blocks
         normal, changing = np.zeros((2, len(names)), dtype=bool)
         for block in blocks:
             normal[block.columns], changing[block.columns] = block.is_normal, block.changes_shape
         self.changing = changing[self.columns]
-        self.non_normal_pairs = np.flatnonzero(~normal[self.columns][self.pairs].all(axis=1))
+        self._non_normal_pairs = np.flatnonzero(~normal[self.columns][self.pairs].all(axis=1))
         self.changing_pairs = np.flatnonzero(self.changing[self.pairs].any(axis=1))
-        # For each block with correlated members: where they are in the block, and in `columns`.
-        self._members = []
-        for number, block in enumerate(blocks):
-            within = np.flatnonzero(np.isin(block.columns, self.columns))
-            if within.size:
-                places = np.searchsorted(self.columns, block.columns[within])
-                self._members.append((number, within, places))
+        # Each block of correlated variables, by its number, and their places in `columns`.
+        self._places = {
+            number: np.searchsorted(self.columns, block.columns)
+            for number, block in enumerate(blocks)
+            if block.columns[0] in self.columns
+        }
 
     def expand(self, marginals: Sequence[Marginals], *, rate: bool = False) -> Array:
         """A row of Hermite coefficients for each correlated x, or for its dx/d(mean)."""
         nodes, projection = normal_quadrature()[0], _hermite_projection()
         coefficients = np.empty((self.columns.size, projection.shape[1]))
-        for number, within, places in self._members:
+        for number, places in self._places.items():
             marginal = marginals[number]
             if not marginal.has_variance:
                 raise StudyError(
@@ -110,23 +115,33 @@ class Correlations:
                     "correlation. Truncate it on both sides, or leave it uncorrelated."
                 )
             z = np.broadcast_to(nodes, (nodes.size, marginal.mean.size))
-            values = (marginal.mean_rate(z) if rate else marginal.to_x(z))[:, within]
+            values = marginal.mean_rate(z) if rate else marginal.to_x(z)
             coefficients[places] = (values - values[nodes.size // 2]).T @ projection
         return coefficients
 
-    def solve(self, marginals: Sequence[Marginals], previous: Copula | None = None) -> Copula:
-        """The copula for these marginals. `previous`, from other means, saves what is unchanged."""
-        if previous is not None and not self.changing_pairs.size:
-            return previous
-        r = (self.pearson if previous is None else previous.r).copy()
-        coefficients = self.expand(marginals)
+    def copula(self, marginals: Sequence[Marginals], *, tightened: bool) -> Copula:
+        """The copula for these marginals. Tightening can change any shape; new means, only some."""
+        if tightened:
+            return self._solve(marginals, self._non_normal_pairs, self.pearson)
+        if self.changing_pairs.size:
+            return self._solve(marginals, self.changing_pairs, self._for_any_means.r)
+        return self._for_any_means
+
+    @cached_property
+    def _for_any_means(self) -> Copula:
+        """Right for every pair whose shapes do not change with the means."""
+        fixed = np.setdiff1d(self._non_normal_pairs, self.changing_pairs)
+        return self._solve([block.specimen() for block in self._blocks], fixed, self.pearson)
+
+    def _solve(self, marginals: Sequence[Marginals], unknown: Indices, known: Array) -> Copula:
+        coefficients, r = self.expand(marginals), known.copy()
         std = np.linalg.norm(coefficients, axis=1, keepdims=True)
         unit = coefficients / std
-        for batch in _batches(self.non_normal_pairs if previous is None else self.changing_pairs):
+        for batch in _batches(unknown):
             terms = unit[self.pairs[batch, 0]] * unit[self.pairs[batch, 1]]
             self._check_reach(batch, terms)
             r[batch] = _invert_series(terms, self.pearson[batch])
-        return Copula(self, marginals, unit, std, r, self._factorize(r))
+        return Copula(self, marginals, unit, std, r)
 
     def _check_reach(self, batch: Indices, terms: Array) -> None:
         most, least = terms.sum(axis=1), terms[:, 1::2].sum(axis=1) - terms[:, ::2].sum(axis=1)
@@ -147,7 +162,8 @@ class Correlations:
         matrix[first, second] = matrix[second, first] = values
         return matrix
 
-    def _factorize(self, r: Array) -> Array:
+    def factorize(self, r: Array) -> Array:
+        """The Cholesky factor of the matrix of normal correlations."""
         matrix = self._matrix(r)
         factor, failed_order = lapack.dpotrf(matrix, lower=True)
         if not failed_order:
@@ -173,7 +189,11 @@ class Copula:
     unit: Array
     std: Array
     r: Array
-    factor: Array
+
+    @cached_property
+    def factor(self) -> Array:
+        """The lower triangular factor; a StudyError if there is none."""
+        return self.stated.factorize(self.r)
 
     @cached_property
     def inverse(self) -> Array:

@@ -38,7 +38,8 @@ class ScipySource:
                 f"{owner}: {reprlib.repr(candidate)} is not a distribution of one variable. Give "
                 "one such as Normal(std=0.1), or a frozen continuous one from scipy.stats."
             )
-        self._source, self._owner = candidate, owner
+        self._source: Any = candidate
+        self._owner = owner
         try:
             with np.errstate(all="ignore"):
                 median = np.asarray(candidate.median(), dtype=float)
@@ -83,10 +84,10 @@ class ScipySource:
 
         source = self._source
         if not self._frozen:
-            return f"{type(source).__name__}({self._signature()})"
+            return f"scipy.stats.{type(source).__name__}({self._signature()})"
         arguments = [_plain(value) for value in source.args]
         arguments += [f"{key}={_plain(value)}" for key, value in sorted(source.kwds.items())]
-        if type(getattr(stats, source.dist.name, None)) is type(source.dist):
+        if type(vars(stats).get(source.dist.name)) is type(source.dist):
             return f"scipy.stats.{source.dist.name}({', '.join(arguments)})"
         return f"{type(source.dist).__name__}({', '.join([*arguments, self._signature()])})"
 

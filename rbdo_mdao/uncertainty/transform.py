@@ -16,7 +16,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.blocks import sort_into_blocks
 from rbdo_mdao.uncertainty.distributions import Distribution
-from rbdo_mdao.uncertainty.nataf import Copula, Correlations
+from rbdo_mdao.uncertainty.nataf import Correlations, checked_pairs
 
 
 class RandomVariables:
@@ -29,30 +29,26 @@ class RandomVariables:
         correlations: Mapping[tuple[int, int], float],
     ) -> None:
         self.names = tuple(names)
-        self._blocks = sort_into_blocks(self.names, distributions)
-        self._correlations = Correlations(self.names, self._blocks, correlations)
+        pairs = checked_pairs(self.names, correlations)
+        correlated = {column for pair in pairs for column in pair}
+        self._blocks = sort_into_blocks(self.names, distributions, correlated)
+        self._correlations = Correlations(self.names, self._blocks, pairs)
         self._scatter = np.zeros(len(self.names), dtype=bool)
         for block in self._blocks:
             self._scatter[block.columns] = block.scatter
-        self._first_copula: Copula | None = None
 
     def at(self, means: Array) -> Transform:
         """The transform at a design. The entries of `means` for parameters are ignored."""
         means = np.array(means, dtype=float)
         if means.shape != self._scatter.shape:
             raise StudyError(f"Expected {len(self.names)} means, but got shape {means.shape}.")
-        transform = Transform(self, means, np.ones(means.size), self._first_copula)
-        if self._first_copula is None:
-            self._first_copula = transform._copula
-        return transform
+        return Transform(self, means, np.ones(means.size))
 
 
 class Transform:
     """The joint distribution at one design. Points are rows: arrays have shape (m, dimension)."""
 
-    def __init__(
-        self, variables: RandomVariables, means: Array, factors: Array, previous: Copula | None
-    ) -> None:
+    def __init__(self, variables: RandomVariables, means: Array, factors: Array) -> None:
         self._variables, self._means, self._factors = variables, means, factors
         self._marginals = [block.at(means, factors) for block in variables._blocks]
         self._selectors = [block.selector for block in variables._blocks]
@@ -60,7 +56,8 @@ class Transform:
         self._correlated = correlations.columns
         self._copula = None
         if self._correlated.size:
-            self._copula = correlations.solve(self._marginals, previous)
+            self._copula = correlations.copula(self._marginals, tightened=bool((factors < 1).any()))
+            self._factor = self._copula.factor
 
     @property
     def dimension(self) -> int:
@@ -109,7 +106,7 @@ class Transform:
         factors = np.asarray(factors, dtype=float)
         if factors.shape != self._means.shape or not ((factors > 0) & (factors <= 1)).all():
             raise StudyError(f"Tightening needs {self.dimension} factors in (0, 1], not {factors}.")
-        return Transform(self._variables, self._means, self._factors * factors, None)
+        return Transform(self._variables, self._means, self._factors * factors)
 
     def _each(self, method: str, points: Array) -> Array:
         """Apply a method of the marginals to each block's columns."""
@@ -129,7 +126,7 @@ class Transform:
 
     def _to_z(self, u: Array) -> Array:
         u = np.asarray(u, dtype=float)
-        return u if self._copula is None else self._mixed(u, self._copula.factor.T)
+        return u if self._copula is None else self._mixed(u, self._factor.T)
 
     def to_x(self, u: Array) -> Array:
         """The physical values at standard normal points."""
@@ -143,7 +140,7 @@ class Transform:
     def gradient_to_u(self, u: Array, dg_dx: Array) -> Array:
         """dg/du, from dg/dx at the same points."""
         dg_dz = dg_dx * self._each("slope", self._to_z(u))
-        return dg_dz if self._copula is None else self._mixed(dg_dz, self._copula.factor)
+        return dg_dz if self._copula is None else self._mixed(dg_dz, self._factor)
 
     def gradient_to_means(self, u: Array, dg_dx: Array) -> Array:
         """dg/d(means) at fixed u, from dg/dx at the same points; zero for parameters."""
@@ -163,5 +160,5 @@ class Transform:
             return total
         z = self._each("to_z", x)[..., self._correlated]
         u = z @ self._copula.inverse.T
-        log_determinant = np.log(self._copula.factor.diagonal()).sum()
+        log_determinant = np.log(self._factor.diagonal()).sum()
         return total + (z * z - u * u).sum(axis=-1) / 2 - log_determinant

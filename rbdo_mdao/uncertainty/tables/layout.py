@@ -37,7 +37,8 @@ def _filled(row: Row) -> list[str]:
 
 def _heads(row: Row, places: frozenset[int]) -> bool:
     """Whether a row names the numeric columns. An index column may go unnamed."""
-    cells = [row.cell(k) for k in sorted(places)]
+    # A header that is too short is still the header; the widths are checked later.
+    cells = [row.cell(k) for k in sorted(places) if k < len(row.cells) or len(row.cells) == 1]
     if len(cells) > 1 and not cells[0]:
         cells = cells[1:]
     named = sum(map(is_label, cells))
@@ -68,6 +69,31 @@ def _first_data(rows: Sequence[Row], places: frozenset[int]) -> int:
             if set_apart or is_setting or len(_filled(rows[index])) < len(_filled(header)):
                 return following
     return like_data[0]
+
+
+def _whole_digits(cell: str) -> int | None:
+    """The digits before the decimal mark, of a number long enough to be a measurement."""
+    match = re.search(r"(?<![\w.,])(?=\d[\d.,]{2})\d+", cell)
+    return len(match[0]) if match else None
+
+
+def _check_lone_heading(
+    path: str, header: Row, above: Sequence[Row], first: Row, place: int
+) -> None:
+    """Over the only numbers, 'about 10.2', or 'broken' under 'Load (N)', may be the first value."""
+    cell = header.cell(place)
+    if header.comment or split_heading(cell)[1]:
+        return
+    upper = next((row.cell(place) for row in above if row.line == header.line - 1), "")
+    under_a_heading = upper.endswith((")", "]")) and is_common_unit(split_heading(upper)[1])
+    digits = _whole_digits(cell)
+    if under_a_heading or (digits and digits == _whole_digits(first.cell(place))):
+        raise file_error(
+            path,
+            header.line,
+            f"{cell[:60]!r} can be a heading or a spoilt value. Correct the value, or add the "
+            "unit to the heading, as in 'Load (N)'.",
+        )
 
 
 def _find_header(above: Sequence[Row], places: frozenset[int]) -> tuple[Row | None, Row | None]:
@@ -122,7 +148,8 @@ def _without_footer(rows: list[Row], places: frozenset[int], delimiter: str) -> 
         return rows
     # Text straight below the numbers, and only in their columns, may be a mistyped value.
     set_apart = rows[end].line > rows[end - 1].line + 1
-    is_note = len(_filled(rows[end])) == 1 and rows[end].cell(0) and places != {0}
+    one_phrase = len(_filled(rows[end])) == 1 or (delimiter == SPACES and 0 in places)
+    is_note = one_phrase and rows[end].cell(0) and places != {0}
     return rows[:end] if set_apart or is_note else rows
 
 
@@ -146,6 +173,8 @@ def find_layout(path: str, lines: Sequence[str], rows: list[Row], delimiter: str
         width = len(head[start].cells)
         above = [row._replace(cells=split_header(lines[row.line - 1], width)) for row in above]
     header, units = _find_header(above, places)
+    if header and not units and len(places) == 1:
+        _check_lone_heading(path, header, above, head[start], min(places))
     if header:
         first_line = (units or header).line + 1
     else:

@@ -16,7 +16,7 @@ ONE_COLUMN = "\x1f"  # a separator that no text file holds
 SAMPLE = 500  # the rows from which the layout is judged
 
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]{3,}[!?]|N/A|N[AV]\b|#*\s*$)|%|//|!)[#%/!]*")
-_RULE = re.compile(r"[\s,;|:+]*[-=_*]{3,}[-=_*\s,;|:+]*")
+_RULE = re.compile(r"[\s,;|:+]*[-=_*]{3,}[-=_*\s,;|:+]*|```\w*")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 
 
@@ -37,7 +37,7 @@ def _split(line: str, delimiter: str) -> list[str]:
         words = re.findall(r'"[^"]*"|[^ \t]+', line.strip())
         return [word.strip('"') for word in words]
     if '"' in line:
-        cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = line.split(delimiter)
     return [cell.strip() for cell in cells]
@@ -49,7 +49,7 @@ def split_header(line: str, width: int) -> list[str]:
     wide = re.split(r"\s{2,}|\t", line.strip())
     if len(wide) == width and '"' not in line:
         return wide
-    words = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s+in\s+\S+|\s*[(\[][^)\]]*[)\]])?|\S+', line[:5000])
+    words = re.findall(r'"[^"]*"|[^\s(\[]+(?:\s+in\s+\S+|\s*[(\[][^)\]]*[)\]])?|\S+', line)
     after_units = re.split(r"(?<=[)\]])\s+", line.strip())
     if len(words) != width and len(after_units) == width:
         return after_units

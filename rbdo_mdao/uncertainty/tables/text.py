@@ -7,11 +7,13 @@ import os
 import re
 import stat
 import unicodedata
+from contextlib import suppress
 
 from rbdo_mdao.errors import StudyError
 
 MAX_BYTES = 50_000_000
 MAX_LINES = 1_000_000
+MAX_LINE_LENGTH = 20_000
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -21,7 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp949", "cp932", "gbk", "big5")
+_CODE_PAGES = ("mac_roman", "cp850", "cp1250", "cp1251", "cp949", "cp932", "gbk", "big5")
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _UNIT_SIGNS = re.compile(
     r"[(\[ ](?:[µμ][mTAsFHΩ]|°[CF]|[㎜㎛℃]|[кмМ]?(?:\u0410/м|Тл))|m[²³]|\d\xa0\d{3}"
 )
@@ -64,21 +67,29 @@ def _read_bytes(path: str) -> bytes:
         raise file_error(path, None, f"{error.strerror}. Check the path.") from None
 
 
-def _detect_encoding(raw: bytes, expected: str) -> str:
+def _unmarked_utf16(raw: bytes) -> str | None:
+    """UTF-16 without its mark shows in the zero byte of each digit."""
     head = raw[:4096]
-    if head.count(0) > len(head) / 4:  # UTF-16 without its mark: digits have a zero byte
+    if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    # Numbers are the same in every code page, so only the names and units can tell them apart.
-    evidence = {}
-    for encoding in ("utf-8", *_CODE_PAGES):
-        try:
-            start = raw.decode(encoding)[:20_000]
-        except UnicodeError:
-            continue
-        if encoding == "utf-8":
-            return encoding
-        evidence[encoding] = (folded(expected) in folded(start), len(_UNIT_SIGNS.findall(start)))
-    return max(evidence, key=evidence.__getitem__)
+    return None
+
+
+def _decode_unmarked(raw: bytes, expected: str) -> str:
+    """Numbers are the same in every code page, so only names and units can tell them apart."""
+
+    def evidence(text: str) -> tuple[bool, int]:
+        start = text[:20_000]
+        return folded(expected) in folded(start), len(_UNIT_SIGNS.findall(start))
+
+    with suppress(UnicodeError):
+        return raw.decode("utf-8")
+    # This reads both Windows-1252 and UTF-8 with a few of its bytes pasted in.
+    best = raw.decode("utf-8", "surrogateescape").translate(_WESTERN)
+    for code_page in _CODE_PAGES:
+        with suppress(UnicodeError):
+            best = max(best, raw.decode(code_page), key=evidence)
+    return best
 
 
 def read_lines(path: str, encoding: str | None, expected: str) -> list[str]:
@@ -88,20 +99,24 @@ def read_lines(path: str, encoding: str | None, expected: str) -> list[str]:
         if raw.startswith(start):
             raise file_error(path, None, f"this is {kind}, not plain text. Save the table as CSV.")
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    encoding = marked or encoding or _detect_encoding(raw, expected)
+    encoding = marked or encoding or _unmarked_utf16(raw)
     try:
-        text = raw.decode(encoding)
+        text = raw.decode(encoding) if encoding else _decode_unmarked(raw, expected)
     except (LookupError, TypeError):
         raise StudyError(f"Unknown encoding {encoding!r}. Give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
-        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise file_error(path, line, f"not valid {encoding}. Save it again as UTF-8.") from None
-    text = _INVISIBLE.sub("", re.sub("\r*\n|[\r\x85\u2028]", "\n", text)).rstrip("\x00\n")
+    text = _INVISIBLE.sub("", re.sub("\r\r?\n|[\r\x85\u2028]", "\n", text)).rstrip("\x00\n")
     if control := _CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
-        raise file_error(path, line, "this is binary data, not text. Save the table as CSV.")
+        raise file_error(path, line, "there are control characters. Save it as plain CSV text.")
     if text.count("\n") >= MAX_LINES:
         raise file_error(
             path, None, f"the limit is {MAX_LINES:,} lines. Keep fewer rows, or pass an array."
         )
-    return text.split("\n")
+    lines = text.split("\n")
+    if len(longest := max(lines, key=len)) > MAX_LINE_LENGTH:
+        cause = f"the limit is {MAX_LINE_LENGTH:,} characters a line. Put one value on each row."
+        raise file_error(path, lines.index(longest) + 1, cause)
+    return lines

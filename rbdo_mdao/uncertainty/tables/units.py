@@ -32,6 +32,7 @@ _MAGNETIC = {"oe", "koe", "oersted", "gauss", "gs", "kgauss", "at/m", "wb/m**2"}
 _FACTOR = r"[A-Za-z]{1,12}(?:\*\*-?\d)?"
 _EXPRESSION = re.compile(rf"(?:1|{_FACTOR})(?:[*/]{_FACTOR}){{0,5}}")
 _BRACKETED = re.compile(r"(.*?)[\s,/_]*[(\[{]([^()\[\]{}]*)[)\]}]")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
 _SEPARATOR = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+", re.IGNORECASE)
 
 
@@ -56,7 +57,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     """The name and the unit, as written, of 'H (A/m)', 'H in A/m', 'H_A_per_m' and the like."""
     if len(heading) > 200:
         return heading, ""
-    if match := _BRACKETED.fullmatch(heading):
+    if match := _BRACKETED.fullmatch(heading.translate(_WIDE_BRACKETS)):
         return match[1], match[2].strip()
     for gap in _SEPARATOR.finditer(heading):
         name, unit = heading[: gap.start()], heading[gap.end() :]

@@ -1,0 +1,166 @@
+"""Estimates and statistics are checked against scipy.stats."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.uncertainty.distributions import Gumbel, Normal, Uniform, as_distribution
+from rbdo_mdao.uncertainty.fitting import fit_distribution
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fits the measurements poorly")
+
+TRUTHS = {
+    "normal": stats.norm(10, 2),
+    "lognormal": stats.lognorm(0.6, scale=3),
+    "gumbel": stats.gumbel_r(-4, 2),
+    "weibull": stats.weibull_min(2, scale=5e-9),
+    "exponential": stats.expon(scale=3),
+    "uniform": stats.uniform(2, 1),
+}
+VALUES = [10.2, 9.9, 10.05, 9.8, 10.1, 9.95]
+
+
+def sample(family, size, seed=0):
+    return TRUTHS[family].rvs(size, random_state=np.random.default_rng(seed))
+
+
+def saved(heading, rows=VALUES):
+    Path("m.csv").write_text("\n".join([heading, *map(str, rows)]), encoding="utf-8")
+    return Path("m.csv")
+
+
+@pytest.mark.parametrize(
+    ("family", "known"),
+    [("gumbel", {}), ("weibull", {"loc": 0}), ("exponential", {"loc": 0})],
+)
+def test_estimates_and_statistic_match_scipy(family, known):
+    values = sample(family, 60) / TRUTHS[family].std()
+    generator = TRUTHS[family].dist
+    peer = stats.goodness_of_fit(generator, values, known_params=known, n_mc_samples=1, rng=0)
+    fitted, fit = generator(*peer.fit_result.params), fit_distribution(values, family=family)
+    assert (fit.mean, fit.std) == pytest.approx((fitted.mean(), fitted.std()), rel=1e-4)
+    assert fit.statistic == pytest.approx(peer.statistic, rel=1e-3)
+
+
+def test_normal_and_lognormal_statistics_match_scipy():
+    values = sample("lognormal", 60)
+    for family, normal_values in (("normal", values), ("lognormal", np.log(values))):
+        expected = stats.goodness_of_fit(
+            stats.norm,
+            normal_values,
+            known_params={"loc": normal_values.mean(), "scale": normal_values.std(ddof=1)},
+            n_mc_samples=1,
+            rng=0,
+        )
+        assert fit_distribution(values, family=family).statistic == pytest.approx(
+            expected.statistic
+        )
+
+
+@pytest.mark.parametrize("family", TRUTHS)
+def test_true_samples_are_called_poor_one_time_in_twenty(family):
+    p = np.array([fit_distribution(v, family=family).p_value for v in sample(family, (300, 20), 1)])
+    assert 0.015 < np.mean(p < 0.05) < 0.095
+    assert 0.4 < np.mean(p < 0.5) < 0.6
+
+
+@pytest.mark.parametrize("family", TRUTHS)
+def test_a_large_sample_gives_the_truth_in_both_forms(family):
+    values = sample(family, 5000)
+    fit = fit_distribution(values, family="uniform" if family == "uniform" else "best")
+    assert type(fit.distribution).__name__.lower() == family
+    assert (fit.mean, fit.std) == pytest.approx(
+        (TRUTHS[family].mean(), TRUTHS[family].std()), rel=0.05
+    )
+    assert as_distribution(fit.distribution, "x", scatter=False) == fit.distribution
+    assert as_distribution(fit.scatter, "x", scatter=True) == fit.scatter
+
+
+def test_a_poor_fit_warns_and_prints_so():
+    with pytest.warns(UserWarning, match="Normal fits the measurements poorly"):
+        fit = fit_distribution(sample("exponential", 100))
+    assert fit.p_value == 0.001
+    assert "fit   poor" in str(fit)
+
+
+def test_doubts_are_stated():
+    assert "coarsely rounded" in fit_distribution(sample("normal", 2000).round()).warnings[0]
+    rivals, few = fit_distribution(VALUES, family="best").warnings
+    assert "about as well" in rivals
+    assert "With 6 values" in few
+
+
+def test_a_uniform_fit_reaches_past_the_sample():
+    fit = fit_distribution([1, 2, 3, 4, 5], family=Uniform)
+    assert (fit.distribution.lower, fit.distribution.upper) == pytest.approx((0, 6))
+
+
+def test_a_wild_value_is_a_poor_fit_and_no_crash():
+    assert fit_distribution([*sample("normal", 50), -1e9], family=Gumbel).p_value == 0.001
+
+
+@pytest.mark.parametrize(
+    ("heading", "wanted", "units", "mean"),
+    [
+        ("gap (mm)", None, "mm", 10),
+        ("GAP [MM]", "m", "m", 0.01),
+        ("gap_µm", "mm", "mm", 0.01),
+        ("stress in N/mm²", "kPa", "kPa", 1e4),
+        ("stress (mpa)", None, "MPa", 10),
+        ("oven (°C)", "K", "K", 283.15),
+        ("POWER (MW)", "mW", "mW", 10),
+        ("gap", "mm", "mm", 10),
+        ("gap (left)", None, None, 10),
+    ],
+)
+def test_units_come_from_the_header(heading, wanted, units, mean):
+    fit = fit_distribution(saved(heading), units=wanted)
+    assert (fit.units, fit.mean) == (units, pytest.approx(mean))
+
+
+def test_a_file_fits_as_its_values_do_and_says_what_it_left_out():
+    rows = [f"{k};{value}" for k, value in enumerate(VALUES)] + ["7;", "Mean;10"]
+    fit = fit_distribution(saved("No.;gap", rows))
+    assert fit.distribution == Normal(mean=np.mean(VALUES), std=np.std(VALUES, ddof=1))
+    assert fit.warnings[:2] == (
+        "Left out as empty: line 8.",
+        "Left out as totals or notes: line 9.",
+    )
+    assert fit_distribution("m.csv", column=1) == fit
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows", "options", "message"),
+    [
+        ("gap (kg)", VALUES, {"units": "mm"}, "line 1: cannot convert"),
+        ("gap (9**9**9)", VALUES, {"units": "mm"}, "line 1: cannot convert"),
+        ("POWER (MW)", VALUES, {}, "line 1: the unit 'MW' is ambiguous"),
+        ("a;b", ["1,5;2"] * 6, {}, "line 1: choose a column.*'a', 'b'"),
+        ("gap", VALUES, {"column": 3}, "line 1: column=3"),
+        ("gap", [*VALUES, -1], {"family": "lognormal"}, "line 8: LogNormal has only positive"),
+        ("gap", VALUES[:4], {}, "at least 5 values"),
+        ("gap", [2] * 6, {}, "no scatter"),
+    ],
+)
+def test_bad_files_are_refused(heading, rows, options, message):
+    with pytest.raises(StudyError, match=f"^m.csv.*{message}"):
+        fit_distribution(saved(heading, rows), **options)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        ([*VALUES, np.nan], {}, "index 6: the value is not finite"),
+        (np.ones((5, 2)), {}, "flat array"),
+        (list("123456"), {}, "flat array"),
+        (VALUES, {"family": "gamma"}, "Choose 'best'"),
+        (VALUES, {"units": "furlongs!"}, "not a unit"),
+        (VALUES, {"column": "gap"}, "for a file"),
+    ],
+)
+def test_bad_arguments_are_refused(values, options, message):
+    with pytest.raises(StudyError, match=message):
+        fit_distribution(values, **options)

@@ -19,6 +19,8 @@ from rbdo_mdao.reliability.subset import SubsetSampler
 
 # A search that needs more is at a kink, and its nearest failed point serves as well.
 _MAX_ITERATIONS = 24
+# With fewer points left, subset simulation is worse than even a poor sampling density.
+_SUBSET_BUDGET = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,15 +55,20 @@ def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
 
     mixture = MixtureSampler(survey, seed)
     has_lead = bool(survey.regions) or survey.exploration.failed.any()
-    if not (has_lead and mixture.adapt()):
-        subset = SubsetSampler(survey.meter, survey.goal, seed)
-        pilot = subset.pilot(100 if survey.goal.target and not has_lead else 500)
-        if pilot and not pilot.pf and not has_lead:
-            return pilot.bound(), NOTHING_FOUND
-        if pilot and pilot.pf:
-            mixture.restart_from(pilot.failed)
-            if not mixture.adapt() and (estimate := subset.estimate(pilot)):
-                return estimate, "subset simulation"
+    if has_lead and mixture.adapt():
+        return mixture.estimate(), mixture.method
+    if has_lead and survey.meter.left < _SUBSET_BUDGET:
+        return mixture.estimate() if survey.regions else None, mixture.method
+
+    subset = SubsetSampler(survey.meter, survey.goal, seed)
+    pilot = subset.pilot(100 if survey.goal.target and not has_lead else 500)
+    if pilot and pilot.pf:
+        mixture.restart_from(pilot.failed)
+        if not mixture.adapt() and (estimate := subset.estimate(pilot)):
+            return estimate, "subset simulation"
+    elif pilot and not has_lead:
+        bound = survey.exploration.half_space_bound(survey.exploration.failed)
+        return Estimate(0.0, 0.0, max(bound, pilot.bound)), NOTHING_FOUND
     return mixture.estimate(), mixture.method
 
 

@@ -23,6 +23,8 @@ class Exploration:
         self._meter = meter
         self._seed = seed
         self._streams: dict[float, SobolCopies] = {}
+        # Whether the budget allowed fewer points than were asked for.
+        self.is_thin = False
         self.u = np.empty((0, meter.dimension))
         self.values = np.empty(0)
         self.scales = np.empty(0)
@@ -35,9 +37,11 @@ class Exploration:
         wanted = {scale: density * (_TOP_POINTS if scale == top else lower) for scale in _SCALES}
         missing = {s: wanted[s] - int(np.sum(self.scales == s)) for s in _SCALES if s <= top}
         missing = {scale: count for scale, count in missing.items() if count > 0}
-        if not missing:
+        if not missing or self.is_thin:
             return False
-        paid = min(1.0, self._meter.left / 2 / sum(missing.values()))
+        room = min(self._meter.left / 2, self._meter.budget / 4 - len(self.u))
+        paid = min(1.0, room / sum(missing.values()))
+        self.is_thin = paid < 1
         counts = {scale: max(1, int(paid * count)) for scale, count in missing.items()}
         u = np.vstack([self._draw(scale, count) for scale, count in counts.items()])
         self.values = np.concatenate([self.values, self._meter.values(u)])

@@ -133,6 +133,8 @@ class MixtureSampler:
                 self._density = self._fit(self._pool.u, self._pool.log_weights)
                 worth = effective_size(weights * failed)
                 recent = np.vstack([recent, np.column_stack([u, values, weights])])[-MOST_POINTS:]
+                if worth >= 5 and self._goal.is_far_below(10 * self._pool.integral):
+                    return True
                 if worth >= _ENOUGH:
                     variance = self._choose_screen(recent, size / worth - 1)
                     if self._goal.draws_needed(self._pool.integral, variance) < 4 * drawn:

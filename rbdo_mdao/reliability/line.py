@@ -87,7 +87,7 @@ class LineSampler:
     def __init__(self, survey: Survey, seed: Seed, strict: bool) -> None:
         self._meter, self._goal, self._strict = survey.meter, survey.goal, strict
         self._rng = generator(seed, _PURPOSE)
-        self._pf = survey.first_order_pf
+        self._pf, self._looks_inactive = survey.first_order_pf, survey.looks_inactive
         regions = survey.relevant_regions()
         self.method = f"line sampling, {count_of(regions)}"
         self._bundles = [Bundle(region) for region in regions]
@@ -95,6 +95,8 @@ class LineSampler:
         self._betas = np.array([bundle.beta for bundle in self._bundles])
         self._slopes = np.array([bundle.slope for bundle in self._bundles])
         self._offsets = self._betas.copy()
+        for flank in survey.flanks:
+            self._bundles[np.argmax(self._directions @ flank - self._offsets)].reach_for(flank)
         self._witnesses = survey.witnesses()
         self._share_out(ndtr(-self._betas), evenness=0.1)
         self._thinning: Thinning | None = None
@@ -105,7 +107,7 @@ class LineSampler:
 
     def estimate(self) -> Estimate | None:
         lines = 16
-        if not self._goal.is_far_below(3 * self._pf):
+        if not self._looks_inactive:
             lines = 64
             with self._meter.at_most(self._meter.left / 3):
                 self._adapt()

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.line_roots import SPAN
-from rbdo_mdao.reliability.mixture import Mixture, Pool, fit_gaussian, tempered
+from rbdo_mdao.reliability.mixture import Gaussian, Mixture, Pool, fit_gaussian, tempered
 from rbdo_mdao.reliability.searches import Region
 from rbdo_mdao.reliability.surrogate import MOST_POINTS, Surrogate
 
@@ -32,6 +32,7 @@ class Bundle:
         self._feet, self._roots = np.empty((0, n)), np.empty(0)
         self._surrogate: Surrogate | None = None
         self._is_predictable = False
+        self._flanks: list[Gaussian] = []
 
     def feet(self, across: Array) -> Array:
         """Return the point of each line that is nearest to the origin."""
@@ -51,6 +52,16 @@ class Bundle:
 
     def forget_probabilities(self) -> None:
         self.pool = Pool(self.pool.u.shape[1])
+
+    def reach_for(self, u: Array) -> None:
+        """Keep some lines near `u`, where the surface bends back and few would go by chance."""
+        if np.linalg.norm(u) < abs(self.beta) + 1.5:
+            self._flanks.append(Gaussian.round(self.across(u)))
+            self._mix(self.density.parts[0])
+
+    def _mix(self, main: Gaussian) -> None:
+        shares = [0.1 / len(self._flanks) for _ in self._flanks]
+        self.density = Mixture.of([main, main.widened(), *self._flanks], [7 / 8, 1 / 8, *shares])
 
     def guess(self, feet: Array) -> Array:
         if self._surrogate is None:
@@ -99,4 +110,4 @@ class Bundle:
     def _fit(self, pool: Pool) -> None:
         if len(pool.u) >= _LEAST_LINES:
             fitted = fit_gaussian(pool.u, tempered(pool.log_weights, 12 + pool.u.shape[1] / 4))
-            self.density = Mixture.of([fitted, fitted.widened()], [7, 1])
+            self._mix(fitted)

@@ -116,7 +116,11 @@ def _out_of_sight(survey: Survey) -> tuple[Estimate, str] | None:
 
 def _allow_for_the_unexplored(survey: Survey, estimate: Estimate) -> Estimate:
     """Raise the upper end by what a budget too small to find every region may have missed."""
+    seen, upper = survey.exploration, estimate.upper
     if survey.cut_short or estimate.error > 0.3:
-        missed = survey.exploration.half_space_bound(survey.unexplained())
-        return replace(estimate, upper=min(1.0, estimate.upper + missed))
-    return estimate
+        upper += seen.half_space_bound(survey.unexplained())
+    if estimate.error > 1 and (estimate.pf or survey.cut_short):
+        # So poor an estimate may be far too low, and only unweighted points say how far.
+        plain = seen.failed[seen.scales == 1]
+        upper = max(upper, binomial_interval(int(plain.sum()), len(plain))[1])
+    return replace(estimate, upper=min(1.0, upper))

@@ -37,6 +37,8 @@ class Survey:
         self.goal = goal
         self.exploration = Exploration(meter, seed)
         self.regions: list[Region] = []
+        # Likely failed points outside the regions' planes, yet joined to a design point.
+        self.flanks: list[Array] = []
         # The index of a search that found no limit surface within FARTHEST.
         self.distant_beta: float | None = None
         # Whether two regions merge into one ridge, as on a sphere, which no list of points covers.
@@ -47,16 +49,22 @@ class Survey:
         self._tried = np.empty((0, meter.dimension))
         self._origin = np.zeros(meter.dimension)
         self.at_origin = value_at(meter, self._origin)
-        with meter.at_most(0.6 * meter.left):
-            with meter.at_most(0.5 * meter.left):
+        with meter.at_most(0.65 * meter.left):
+            with meter.at_most(0.8 * meter.left):
                 for start in (*starts, self._origin):
                     self._search(np.asarray(start, dtype=float))
             self._explore()
-            self.cut_short = meter.left < 32
+            self.cut_short = meter.left < 32 or self.exploration.is_thin
 
     @property
     def first_order_pf(self) -> float:
         return min(1.0, float(sum(ndtr(-region.beta) for region in self.regions)))
+
+    @property
+    def looks_inactive(self) -> bool:
+        """Whether first order is far below the target, and no likely failed point belies it."""
+        strays = self.unexplained() & (self.exploration.scales <= 1.5)
+        return self.goal.is_far_below(1.5 * self.first_order_pf) and not strays.any()
 
     @property
     def design_points(self) -> list[DesignPoint]:
@@ -102,9 +110,8 @@ class Survey:
     def _explore(self) -> None:
         density = 1
         while True:
-            pf = self.first_order_pf
-            matters = 0.1 * self.goal.accuracy * pf
-            if self.goal.target is not None and self.goal.is_far_below(3 * pf):
+            matters = 0.1 * self.goal.accuracy * self.first_order_pf
+            if self.goal.target is not None and self.looks_inactive:
                 matters = self.goal.target / 30
             elif self.regions or len(self.exploration.u):
                 density = max(density, 2 if self.goal.accuracy > 0.02 else 4)
@@ -187,9 +194,11 @@ class Survey:
         point = self._design_point(region.u, iterations) if region.point else None
         if point and 0 < point.beta < region.beta + 0.1:
             is_new = self._keep(Region(point.u, point, converged=True, faces=region.faces))
-            # A spot that is joined to the design point is only that region's flank.
-            if is_new or self._fails_between(region.u, point.u):
-                return is_new
+            if is_new:
+                return True
+            if self._fails_between(region.u, point.u):
+                self.flanks.append(region.u)
+                return False
         u = pull_in(self.meter, region.u)
         if np.linalg.norm(u) < region.beta - 0.1:
             region = replace(region, u=u, point=anchor_at(self.meter, u), faces=())

@@ -46,14 +46,16 @@ class Run:
     reached: float
     failed: Array
     levels: int
+    size: int
 
     @property
     def pf(self) -> float:
         return self.reached if len(self.failed) else 0.0
 
-    def bound(self) -> Estimate:
-        """Return the result of a run that met no failure, allowing for the run's own error."""
-        return Estimate(0.0, 0.0, min(1.0, self.reached * self.levels))
+    @property
+    def bound(self) -> float:
+        """An upper end for a run that met no failure. A small run's chains may simply be stuck."""
+        return min(1.0, self.reached ** min(1, self.size / 100) * self.levels)
 
 
 def subset_simulation(
@@ -69,7 +71,7 @@ def subset_simulation(
     sampler = SubsetSampler(meter, goal, seed)
     pilot = sampler.pilot(100 if target else 300)
     if pilot and not pilot.pf:
-        return conclude(pilot.bound(), NOTHING_FOUND, meter, goal)
+        return conclude(Estimate(0.0, 0.0, pilot.bound), NOTHING_FOUND, meter, goal)
     estimate = sampler.estimate(pilot) if pilot else None
     if estimate is None:
         return conclude(plain_sample(meter, meter.left, seed), MONTE_CARLO, meter, goal)
@@ -126,7 +128,7 @@ class SubsetSampler:
                 u[kept], values[kept], values[edge], radii[edge], spread
             )
             reached, levels = reached / _CHAIN, levels + 1
-        return Run(reached * (failed.mean() if failed.any() else 1.0), u[failed], levels)
+        return Run(reached * (failed.mean() if failed.any() else 1.0), u[failed], levels, len(u))
 
     def _spread(
         self, u: Array, values: Array, level: float, radius: float, spread: float

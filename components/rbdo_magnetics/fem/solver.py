@@ -11,7 +11,7 @@ from rbdo_magnetics.fem.device import Device, Equations
 from rbdo_magnetics.fem.jet import Jet
 from rbdo_mdao.arrays import Array
 
-MAX_ITERATIONS = 100
+MAX_ITERATIONS = 200
 # The last step, relative to the largest flux density. The error left is about its square, and
 # the last tangent, which the sensitivities reuse, is off by about this much.
 _TOLERANCE = 1e-7
@@ -51,8 +51,8 @@ def solve(
         unknowns = unknowns + line.search(initial_slope=float((residual * step).sum())) * step
     raise AnalysisError(
         f"The field did not converge in {max_iterations} Newton iterations: the last step changed "
-        f"the flux density by {change:.1e} of its peak. Check the B-H table for abrupt bends, "
-        "or allow more iterations."
+        f"the flux density by {change:.1e} of its peak. Check the sizes, and add points where the "
+        "B-H table bends abruptly."
     )
 
 

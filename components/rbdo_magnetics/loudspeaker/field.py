@@ -101,9 +101,9 @@ def _load_table(source: Any) -> _Table:
     steel = Iron(*columns)
     if not steel.saturates:
         warnings.warn(
-            f"Loudspeaker: the B-H table ends at {steel.table_end:.3g} T, short of saturation. "
-            "Beyond it the steel adds no more flux than vacuum would, so the gap field may be "
-            "too low. Extend the table to about 200 kA/m.",
+            f"Loudspeaker: the B-H table's last step, up to {steel.table_end:.3g} T, does not show "
+            "saturation. Beyond it the steel adds no more flux than vacuum would, so the gap "
+            "field may be too low. Add points from 20 to 200 kA/m.",
             stacklevel=1,
         )
     return tuple(tuple(column) for column in columns)

@@ -22,14 +22,14 @@ _TO_SI = 1e6
 
 _BEYOND = (Span(1), OpenSpan(8, reach=STRAY_DISTANCE))
 _RADIAL = (
-    Span(10, end=0.03),
+    Span(10, end=0.01),
     Span(6, 0.3, 0.3),
-    Span(10, 0.1, 0.1),
+    Span(14, 0.02, 0.02),
     Span(6, 0.3, 0.3),
-    Span(18, 0.01, 0.5),
+    Span(18, 0.005, 0.5),
     *_BEYOND,
 )
-_AXIAL = (Span(10, end=0.08), Span(10, 0.15, 0.15), Span(18, 0.01, 0.5), *_BEYOND)
+_AXIAL = (Span(12, end=0.05), Span(12, 0.1, 0.1), Span(18, 0.005, 0.5), *_BEYOND)
 
 
 def smes_device(refinement: int) -> Device:

@@ -155,7 +155,7 @@ def _line_search(
         enough = merit(point.u, point.value) + 0.1 * length * descent
         u = point.u + length * step
         value = value_at(g, u)
-        if merit(u, value) > enough:
+        if np.isfinite(value) and merit(u, value) > enough:
             # A good step along a curved surface leaves it: judge it after stepping back on.
             excess = value - (1 - length) * point.value
             back = point.direction * excess / point.slope

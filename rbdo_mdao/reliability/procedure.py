@@ -40,6 +40,8 @@ def survey_and_sample(
 ) -> Probability:
     """`sample` returns its estimate, None if it has none, and a name for what it did."""
     meter, goal = Meter(g, options.budget), Goal(options.accuracy, target)
+    if g.dimension == 0:
+        return without_scatter(meter, goal)
     if options.budget < _LEAST_BUDGET:
         return conclude(plain_sample(meter, meter.left, seed), MONTE_CARLO, meter, goal)
     survey = Survey(meter, goal, seed, starts, max_iterations)
@@ -49,10 +51,13 @@ def survey_and_sample(
     elif survey.cut_short or not goal.is_met(estimate):
         estimate = _allow_for_the_unexplored(survey, estimate)
     points = survey.design_points or anchors(meter, estimate)
-    index = survey.distant_beta if estimate.pf in (0, 1) else None
-    if index is not None and (index > 0) != (estimate.pf == 0):
-        index = None
-    return conclude(estimate, method, meter, goal, points, index, survey.warnings)
+    return conclude(estimate, method, meter, goal, points, survey.warnings)
+
+
+def without_scatter(meter: Meter, goal: Goal) -> Probability:
+    """With no random variable, one model point settles it."""
+    pf = float(fails_at(meter, np.zeros(0)))
+    return conclude(Estimate(pf, pf, pf), "one point, nothing is random", meter, goal)
 
 
 def plain_sample(meter: Meter, count: int, seed: Seed) -> Estimate:

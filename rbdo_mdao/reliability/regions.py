@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -93,18 +92,21 @@ class Survey:
         return self.exploration.failed & (self._depth(self.exploration.u) < -_MARGIN)
 
     def require_design_point(self, method: str) -> None:
-        """Refuse if no search came to its end, and warn if none ended at a design point."""
-        if any(region.converged or region.faces for region in self.regions):
+        """Refuse unless a search converged in the most probable region."""
+        nearest = [r for r in self.regions if r.beta < self.regions[0].beta + _MARGIN]
+        if any(region.converged or region.bracketed for region in nearest):
             return
-        if all(region.interrupted for region in self.regions):
+        # The edge of where the model is defined has no gradient for any search to converge on.
+        if not (self.meter.undefined and any(region.point is None for region in nearest)):
             raise ReliabilityError(
                 f"{method} needs a design point, and no search for one converged within "
                 f"{self._max_iterations} iterations and the budget of {self.meter.budget:,} "
-                "points. Raise max_iterations or the budget, or use method='auto'."
+                "points. None can at a jump or in noise: use method='auto'. On a smooth limit "
+                "state, raise max_iterations or the budget."
             )
         self.warnings.append(
-            "the search found no design point, as happens at a jump or in noise, so sampling "
-            "started from the nearest failed points. method='auto' is safer here."
+            "the likeliest failures lie where the model is undefined, so sampling started from "
+            "the edge of that part instead of a design point."
         )
 
     def _explore(self) -> None:
@@ -201,7 +203,7 @@ class Survey:
                 return False
         u = pull_in(self.meter, region.u)
         if np.linalg.norm(u) < region.beta - 0.1:
-            region = replace(region, u=u, point=anchor_at(self.meter, u), faces=())
+            region = Region(u, anchor_at(self.meter, u))
         return self._depth(region.u[None])[0] < -_MARGIN / 2 and self._keep(region)
 
     def _design_point(self, start: Array, iterations: int) -> DesignPoint | None:

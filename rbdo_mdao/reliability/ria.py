@@ -8,10 +8,18 @@ import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.design_point import FARTHEST, find_design_point, generic_directions
-from rbdo_mdao.reliability.limit_state import LimitState
+from rbdo_mdao.reliability.design_point import (
+    FARTHEST,
+    SearchFailed,
+    find_design_point,
+    generic_directions,
+)
+from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.options import check_fraction, store_count
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
+
+# A slope this many times below the mean slope on the way may be that of a double root.
+_FLATTENED = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +84,8 @@ def nearest_design_point(
         across /= np.linalg.norm(across, axis=1, keepdims=True)
         probes.extend(0.999 * (np.cos(0.3) * point.u + np.sin(0.3) * point.beta * across))
     values = sign * g.values(np.array(probes))
+    if values[0] > _FLATTENED * point.slope * np.linalg.norm(probes[0] - point.u):
+        _require_crossing(g, point)
     for probe, value in zip(probes[1:], values[1:], strict=True):
         if value < 0:
             point = min(point, options.search(g, probe), key=lambda found: abs(found.beta))
@@ -86,6 +96,18 @@ def nearest_design_point(
             "that region out. Use method='auto'.",
         )
     return point, ()
+
+
+def _require_crossing(g: LimitState, point: DesignPoint) -> None:
+    """Refuse a point at which g only touches zero, as a square does."""
+    sign = np.sign(point.beta)
+    beyond = value_at(g, point.u + 0.05 * sign * point.direction)
+    if (beyond >= 0) == (sign > 0):
+        raise SearchFailed(
+            "the limit state reaches zero without changing sign, so there is no design point "
+            "there. Use method='auto'.",
+            point,
+        )
 
 
 def from_index(

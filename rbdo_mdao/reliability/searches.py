@@ -22,8 +22,8 @@ class Region:
     u: Array
     point: DesignPoint | None
     converged: bool = False
-    # Whether its search was still making progress when the iterations ran out.
-    interrupted: bool = False
+    # Whether the supporting planes showed that no failed point nearby is more likely.
+    bracketed: bool = False
     # The planes that meet at a corner.
     faces: tuple[DesignPoint, ...] = ()
 
@@ -90,13 +90,13 @@ def walk_in(
         planes.append(point)
         aim = edge = nearest
         if best and best.beta - np.linalg.norm(aim) < 2 * _CLOSE:
-            return replace(best, faces=_corner(planes, aim))
+            return replace(best, bracketed=True, faces=_corner(planes, aim))
         if fails_at(meter, beyond := aim * (1 + _CLOSE / 2 / np.linalg.norm(aim))):
             inside, aim = beyond, 0.9 * aim
             if fails_at(meter, aim):
                 # The planes have cut off part of a region that is not convex.
                 inside, aim, planes = aim, 0 * aim, []
-    return best and replace(best, interrupted=True)
+    return best
 
 
 def _corner(planes: list[DesignPoint], u: Array) -> tuple[DesignPoint, ...]:

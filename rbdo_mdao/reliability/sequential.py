@@ -78,7 +78,7 @@ class Goal:
 
     def is_met(self, estimate: Estimate) -> bool:
         accurate = estimate.error <= max(self.accuracy, 1.1 * _ERROR_FLOOR)
-        return accurate or self.is_far_below(estimate.upper)
+        return accurate or estimate.upper == 0 or self.is_far_below(estimate.upper)
 
     def draws_needed(self, pf: float, relative_variance: float) -> float:
         """Return how many independent draws would meet the goal."""
@@ -215,7 +215,6 @@ def conclude(
     meter: Meter,
     goal: Goal,
     design_points: Sequence[DesignPoint] = (),
-    index: float | None = None,
     warnings: Sequence[str] = (),
 ) -> Probability:
     """Return the result, with a warning for each reason to doubt it."""
@@ -244,5 +243,4 @@ def conclude(
         design_points=tuple(design_points),
         failures=estimate.failures,
         undefined=meter.undefined,
-        index=index,
     )

@@ -10,7 +10,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.reliability.procedure import MONTE_CARLO, anchors, plain_sample
+from rbdo_mdao.reliability.procedure import MONTE_CARLO, anchors, plain_sample, without_scatter
 from rbdo_mdao.reliability.sequential import (
     NOTHING_FOUND,
     Effort,
@@ -68,6 +68,8 @@ def subset_simulation(
 ) -> Probability:
     """Estimate the failure probability from independent runs. It has no use for `starts`."""
     meter, goal = Meter(g, options.budget), Goal(options.accuracy, target)
+    if g.dimension == 0:
+        return without_scatter(meter, goal)
     sampler = SubsetSampler(meter, goal, seed)
     pilot = sampler.pilot(100 if target else 300)
     if pilot and not pilot.pf:

@@ -37,7 +37,7 @@ class TaylorOptions(SamplingOptions):
     default_samples: ClassVar[int] = 2**18
 
     def draw(self, dimension: int, samples: int, seed: int) -> Iterator[Array]:
-        """Scrambled Sobol points: the model's error is unknown, so no interval needs them random."""
+        """Scrambled Sobol points: there is no interval that would need random ones."""
         from scipy.stats import qmc
 
         sobol = qmc.Sobol(max(dimension, 1), seed=np.random.default_rng(seed))

@@ -4,7 +4,10 @@ import numpy as np
 
 
 class FunctionLimitState:
-    """`function` maps rows of u to values. `points` counts what a real model would be charged."""
+    """`function` maps rows of u to values. `points` counts what a real model would be charged.
+
+    A `differenced` gradient is one-sided and costs its stencil; the other mimics an analytic one.
+    """
 
     gradient_step = 1e-3
 
@@ -24,5 +27,9 @@ class FunctionLimitState:
 
     def gradient(self, u):
         self.points += self.gradient_cost
+        if self.gradient_cost:
+            steps = 1e-6 * np.eye(self.dimension)
+            with np.errstate(invalid="ignore"):
+                return (self._evaluate(u + steps) - self._evaluate(u[None])) / 1e-6
         steps = 1e-5 * np.eye(self.dimension)
         return (self._evaluate(u + steps) - self._evaluate(u - steps)) / 2e-5

@@ -46,8 +46,8 @@ class Named(Mapping[str, T]):
         if not isinstance(other, Mapping) or self._items.keys() != other.keys():
             return False
         return all(
-            np.array_equal(value, other[key])
-            if isinstance(value, np.ndarray)
+            np.array_equal(value, other[key], equal_nan=True)
+            if isinstance(value, np.ndarray | float) and isinstance(other[key], np.ndarray | float)
             else value == other[key]
             for key, value in self._items.items()
         )

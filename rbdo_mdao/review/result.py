@@ -9,7 +9,7 @@ from rbdo_mdao.review.evidence import Calls, ConstraintResult, Estimate, Plane
 from rbdo_mdao.review.named import Named
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Record:
     """What every outcome says of its origin; `folder` is where it is saved, if it is."""
 
@@ -19,8 +19,26 @@ class Record:
     seconds: float = field(default=0.0, compare=False)
     folder: Path | None = field(default=None, compare=False)
 
+    # The modules that word a record import this one, hence the late imports.
+    @property
+    def verdict(self) -> str:
+        """Whether the targets are met, at what cost in objective, and what to do if not."""
+        from rbdo_mdao.review import summary
 
-@dataclass(frozen=True, kw_only=True)
+        return summary.verdict_of(self)
+
+    def __repr__(self) -> str:
+        from rbdo_mdao.review import layout, summary
+
+        return layout.as_text(summary.summarize(self))
+
+    def _repr_html_(self) -> str:
+        from rbdo_mdao.review import layout, summary
+
+        return layout.as_html(summary.summarize(self))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Result(Record):
     """An optimized design and the evidence for it, in the units that the study gave.
 
@@ -54,7 +72,7 @@ class Result(Record):
     plane: Plane | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Assessment(Record, Mapping[str, Estimate]):
     """The failure probability of each constraint at the design `at`, by constraint name."""
 
@@ -78,14 +96,14 @@ class Assessment(Record, Mapping[str, Estimate]):
         return len(self.estimates)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Comparison(Record):
     """One study solved by several methods; `results` is by method name."""
 
     results: Named[Result]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Sweep(Record):
     """The price of reliability: a result for each allowed failure probability in `targets`."""
 

@@ -1,0 +1,128 @@
+"""A summary as plain data, and its two renderings: terminal text and HTML."""
+
+import io
+import textwrap
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Literal
+
+from rbdo_mdao.review.wording import plain
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
+
+Tone = Literal["good", "bad", "unsure", ""]
+
+_WIDTH = 80
+_NARROWEST_NAMES = 20
+_UNBOUNDED = 1_000_000
+
+
+@dataclass(frozen=True)
+class Marked:
+    """A cell that the page colours."""
+
+    text: str
+    tone: Tone
+
+    def __str__(self) -> str:
+        return self.text
+
+
+Cell = str | Marked
+
+
+@dataclass(frozen=True)
+class Table:
+    """Names in the first column and figures in the rest; a row of one cell heads a section."""
+
+    header: tuple[str, ...]
+    rows: list[tuple[Cell, ...]]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`verdict` is in sentences; `details` are paragraphs on the designs of a comparison."""
+
+    title: str
+    subtitle: str
+    status: Marked
+    verdict: list[str]
+    tables: list[Table]
+    warnings: list[str]
+    notes: list[str]
+    details: tuple[tuple[str, str], ...] = ()
+
+
+def as_text(summary: Summary) -> str:
+    """Plain text for 80 columns. A table that cannot fit grows wider, and never cuts a number."""
+    blocks = [
+        paragraph(f"{summary.title}: {summary.subtitle}"),
+        *(_table_text(table) for table in summary.tables if table.rows),
+        "\n".join(paragraph(note, "  ") for note in summary.notes),
+        *(paragraph(f"{name}: {text}", "  ") for name, text in summary.details),
+        paragraph(" ".join(summary.verdict)),
+        "\n".join(paragraph(f"Warning: {warning}", "  ") for warning in summary.warnings),
+    ]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def as_html(summary: Summary) -> str:
+    """A fragment for a notebook."""
+    return templates().get_template("notebook.html").render(summary=summary)
+
+
+def paragraph(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        plain(text),
+        _WIDTH,
+        subsequent_indent=indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+
+
+@cache
+def templates() -> "Environment":
+    """The HTML templates, which escape every value."""
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    return Environment(
+        loader=PackageLoader("rbdo_mdao.review"),
+        autoescape=True,
+        finalize=lambda value: plain(value) if type(value) is str else value,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _table_text(table: Table) -> str:
+    from rich.box import Box
+    from rich.cells import cell_len
+    from rich.console import Console
+    from rich.padding import Padding
+    from rich.table import Table as RichTable
+    from rich.text import Text
+
+    header, *rows = ([plain(str(cell)) for cell in row] for row in [table.header, *table.rows])
+    full = [row for row in [header, *rows] if len(row) > 1]
+    figures = sum(2 + max(map(cell_len, column)) for column in list(zip(*full, strict=True))[1:])
+    indent = 2 if len(full) <= len(rows) else 0
+
+    # ASCII, so that a pipe or an old console of any encoding takes it.
+    rule = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+    grid = RichTable(box=rule, show_edge=False, padding=(0, 0, 0, 1), pad_edge=False)
+    room = max(_WIDTH - figures, _NARROWEST_NAMES)
+    names = max(cell_len(row[0]) + indent * (len(row) > 1) for row in [header, *rows])
+    grid.add_column(Text(header[0]), overflow="fold", width=min(room, names))
+    for title in header[1:]:
+        grid.add_column(Text(title), justify="right", no_wrap=True)
+    for name, *cells in rows:
+        grid.add_row(Padding(Text(name), (0, 0, 0, indent if cells else 0)), *map(Text, cells))
+
+    stream = io.StringIO()
+    Console(file=stream, width=_UNBOUNDED, height=25, color_system=None, force_jupyter=False).print(
+        grid
+    )
+    return "\n".join(line.rstrip() for line in stream.getvalue().splitlines())

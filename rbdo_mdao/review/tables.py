@@ -1,0 +1,267 @@
+"""The tables of one design, one assessment, one sweep, and of several runs side by side."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.review import verdict
+from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
+from rbdo_mdao.review.layout import Cell, Marked, Table
+from rbdo_mdao.review.result import Assessment, Result, Sweep
+from rbdo_mdao.review.wording import interval, limits, number, probability, with_units
+
+_MOST_TOLERANCES = 5
+_MOST_RANKED_CONSTRAINTS = 4
+_AT_BOUND = 1e-6
+_ANY = "any constraint"
+
+# A cell of a column, by section and row.
+_Entry = tuple[str, str, Cell]
+
+
+def of_result(result: Result) -> list[Table]:
+    targeted = [c for c in result.constraints.values() if c.target is not None]
+    odds: list[tuple[Cell, ...]] = [
+        (c.name, probability(c.target), _pf(c.estimate), *_measured(c.verified), _met(c))
+        for c in targeted
+    ]
+    if result.any_failure and len(targeted) > 1:
+        odds.append((_ANY, "-", "-", *_measured(result.any_failure), ""))
+    states: list[tuple[Cell, ...]] = [
+        (with_units(c.name, c.units), number(c.value), limits(c.lower, c.upper), _state(c))
+        for c in result.constraints.values()
+    ]
+    objective = (_objective(result), number(result.objective))
+    return [
+        Table(("Design", "value", "lower", "upper", "at bound"), list(_design(result))),
+        Table(
+            ("Objective", "maximum" if result.maximize else "minimum", "deterministic", "price"),
+            [(*objective, number(result.deterministic_objective), _price(result))],
+        ),
+        Table(("Constraint", "at the means", "limits", "state"), states),
+        Table(
+            ("Failure probability", "target", "believed", "verified", "95% interval", "met"), odds
+        ),
+        _tolerances(ranked_tolerances(result)),
+    ]
+
+
+def of_assessment(assessment: Assessment) -> list[Table]:
+    odds: list[tuple[Cell, ...]] = [
+        (
+            name,
+            probability(assessment.targets.get(name)),
+            *_measured(e),
+            number(e.beta, 4),
+            e.method,
+        )
+        for name, e in assessment.items()
+    ]
+    if (either := assessment.any_failure) and len(odds) > 1:
+        odds.append((_ANY, "-", *_measured(either), number(either.beta, 4), either.method))
+    design = elements(assessment.at, assessment.units)
+    return [
+        Table(("Design", "value"), [(label, number(value)) for _, label, value in design]),
+        Table(
+            ("Failure probability", "target", "estimate", "95% interval", "beta", "method"), odds
+        ),
+        _tolerances(ranked_tolerances(assessment)),
+    ]
+
+
+def of_sweep(sweep: Sweep) -> list[Table]:
+    def worst(result: Result) -> str:
+        verified = [c.verified for c in result.constraints.values() if c.target and c.verified]
+        return _pf(max(verified, key=lambda e: e.pf, default=None))
+
+    if not sweep.results:
+        return []
+    points = list(zip(map(probability, sweep.targets), sweep.results, strict=True))
+    prices: list[tuple[Cell, ...]] = [
+        (target, number(r.objective), _price(r), worst(r), outcome(r), f"{r.calls.values:,}")
+        for target, r in points
+    ]
+    names = [label for _, label, _ in elements(sweep.results[0].x, sweep.results[0].units)]
+    values = [[number(value) for *_, value in elements(r.x, r.units)] for r in sweep.results]
+    return [
+        Table(("Allowed", "objective", "price", "worst verified", "outcome", "points"), prices),
+        Table(("Design", *(t for t, _ in points)), list(zip(names, *values, strict=False))),
+    ]
+
+
+def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
+    """One table with a column a run. Runs of different studies leave gaps."""
+    sections: dict[str, dict[str, dict[str, Cell]]] = {}
+    for column, run in runs.items():
+        entries = _result_entries(run) if isinstance(run, Result) else _assessment_entries(run)
+        for section, label, cell in entries:
+            sections.setdefault(section, {}).setdefault(label, {})[column] = cell
+    rows: list[tuple[Cell, ...]] = []
+    for section in sorted(sections, key=lambda s: _SECTION_ORDER.get(s, 0)):
+        filled = [
+            (label, *(cells.get(column, "-") for column in runs))
+            for label, cells in sections[section].items()
+            if any(cell != "-" for cell in cells.values())
+        ]
+        rows += [(section,), *filled] if filled else []
+    return Table(("", *runs), rows)
+
+
+_SECTION_ORDER = {"Design": -2, "Objective": -1, "Outcome": 1, "Model evaluations": 2}
+
+
+def outcome(run: Result | Assessment) -> Marked:
+    """How a run stands, in a word or two."""
+    if isinstance(run, Result):
+        if not run.feasible:
+            return Marked("out of reach" if run.converged else "infeasible", "bad")
+        if not run.converged:
+            return Marked("unconverged", "bad")
+        targets = [c.target for c in run.constraints.values()]
+        sampled = any(c.verified for c in run.constraints.values())
+    else:
+        targets, sampled = list(run.targets.values()), all(e.interval for e in run.values())
+    if run.meets_targets is False:
+        return Marked("missed", "bad")
+    if all(target is None for target in targets):
+        return Marked("no targets", "")
+    if run.meets_targets:
+        return Marked("met", "good")
+    return Marked("too close" if sampled else "unverified", "unsure")
+
+
+def critical(result: Result) -> list[ConstraintResult]:
+    """The constraints that are active or not shown to hold, the worst first."""
+
+    def urgency(c: ConstraintResult) -> tuple[bool, float]:
+        known = c.verified or c.estimate
+        return c.met is False, known.pf / c.target if known and c.target else 0.0
+
+    chosen = [
+        c
+        for c in result.constraints.values()
+        if c.active or c.met is False or (c.met is None and c.verified)
+    ]
+    return sorted(chosen, key=urgency, reverse=True)
+
+
+def ranked_tolerances(run: Result | Assessment) -> dict[str, tuple[Tolerance, ...]]:
+    """The tolerances of the constraints that matter, the worst constraint first."""
+    if isinstance(run, Result):
+        return {c.name: c.tolerances for c in critical(run) if c.tolerances}
+    names = sorted(run, key=lambda name: -run[name].pf / (run.targets.get(name) or 1.0))
+    return {name: run[name].tolerances for name in names if run[name].tolerances}
+
+
+def elements(
+    values: Mapping[str, Any], units: Mapping[str, str | None]
+) -> Iterator[tuple[str, str, float]]:
+    """The name, the name with units, and the value of each scalar; arrays count flat."""
+    for name, value in values.items():
+        for index, scalar in enumerate(np.ravel(value)):
+            element = f"{name}[{index}]" if np.ndim(value) else name
+            yield element, with_units(element, units.get(name)), float(scalar)
+
+
+def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
+    bounds = dict(result.bounds)
+    for name, label, value in elements(result.x, result.units):
+        if name not in bounds:
+            yield label, number(value), "-", "-", ""
+            continue
+        lower, upper = bounds[name]
+        near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
+        bound = "lower" if value - lower <= near else "upper" if upper - value <= near else ""
+        yield label, number(value), number(lower), number(upper), bound
+
+
+def _tolerances(ranked: Mapping[str, Sequence[Tolerance]]) -> Table:
+    rows: list[tuple[Cell, ...]] = []
+    for name, tolerances in list(ranked.items())[:_MOST_RANKED_CONSTRAINTS]:
+        cut = len(tolerances) > _MOST_TOLERANCES
+        rows.append((f"{name} (top {_MOST_TOLERANCES} of {len(tolerances)})" if cut else name,))
+        rows += [
+            (
+                with_units(t.name, t.units),
+                number(t.std, 4),
+                number(t.effect, 3),
+                number(t.derivative, 3),
+                number(t.needed_std, 3),
+            )
+            for t in tolerances[:_MOST_TOLERANCES]
+        ]
+    rest = len(ranked) - _MOST_RANKED_CONSTRAINTS
+    rows += [(f"and {rest} more",)] if rest > 0 else []
+    return Table(("Tolerances", "std", "effect", "d pf / d std", "std to meet target"), rows)
+
+
+def _result_entries(result: Result) -> Iterator[_Entry]:
+    for _, label, value in elements(result.x, result.units):
+        yield "Design", label, number(value)
+    yield "Objective", _objective(result), number(result.objective)
+    yield "Objective", "price of reliability", _price(result)
+    for c in result.constraints.values():
+        section = f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
+        yield section, "at the means", number(c.value)
+        yield section, "target pf", probability(c.target)
+        yield section, "believed pf", _pf(c.estimate)
+        yield section, "verified pf", _pf(c.verified)
+        yield section, "met", _met(c)
+    yield "Outcome", "any constraint fails", _pf(result.any_failure)
+    yield "Outcome", "targets", outcome(result)
+    yield "Model evaluations", "points", f"{result.calls.values:,}"
+    yield "Model evaluations", "gradients", f"{result.calls.gradients:,}"
+    yield "Model evaluations", "verification points", f"{result.verification_calls.values:,}"
+    yield "Model evaluations", "verification gradients", f"{result.verification_calls.gradients:,}"
+
+
+def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
+    for _, label, value in elements(assessment.at, assessment.units):
+        yield "Design", label, number(value)
+    for name, estimate in assessment.items():
+        yield name, "target pf", probability(assessment.targets.get(name))
+        yield name, "estimated pf", _pf(estimate)
+        yield name, "95% interval", interval(estimate.interval)
+        yield name, "beta", number(estimate.beta, 4)
+    yield "Outcome", "any constraint fails", _pf(assessment.any_failure)
+    yield "Outcome", "targets", outcome(assessment)
+    yield "Model evaluations", "points", f"{assessment.calls.values:,}"
+    yield "Model evaluations", "gradients", f"{assessment.calls.gradients:,}"
+
+
+def _objective(result: Result) -> str:
+    return with_units(result.objective_name, result.units.get(result.objective_name))
+
+
+def _price(result: Result) -> str:
+    fraction = verdict.price(result)
+    if fraction is None or result.method == "deterministic":
+        return "-"
+    return f"{100 * fraction:+,.{2 if abs(fraction) < 0.1 else 1 if fraction < 10 else 0}f}%"
+
+
+def _pf(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "-"
+    # No failure in a sample is a bound, not a zero.
+    if estimate.pf == 0 and estimate.interval and estimate.interval[1] > 0:
+        return f"< {probability(estimate.interval[1], 2)}"
+    return probability(estimate.pf)
+
+
+def _measured(estimate: Estimate | None) -> tuple[str, str]:
+    return _pf(estimate), interval(estimate.interval if estimate else None)
+
+
+def _met(c: ConstraintResult) -> Marked:
+    if c.met is None:
+        return Marked("too close" if c.verified else "unverified", "unsure")
+    return Marked("yes", "good") if c.met else Marked("NO", "bad")
+
+
+def _state(c: ConstraintResult) -> Cell:
+    if c.target is None and c.met is False:
+        return Marked("VIOLATED", "bad")
+    return "active" if c.active else "inactive"

@@ -1,0 +1,277 @@
+"""What a record means, in sentences: are the targets met, at what cost, and what to do if not."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
+from rbdo_mdao.review.result import Assessment, Result, Sweep
+from rbdo_mdao.review.wording import (
+    counted,
+    interval,
+    limits,
+    listed,
+    number,
+    probability,
+    probability_beside,
+    quantity,
+)
+
+_MOST_NAMED = 3  # The tables have the rest.
+_SAME_OBJECTIVE = 1e-5
+
+
+def of_result(result: Result) -> list[str]:
+    return [*findings(result), *advice(result)]
+
+
+def findings(result: Result) -> list[str]:
+    """The sentences that say how a design stands."""
+    sentences = [_standing(result), *_cost(result)]
+    if not result.converged:
+        reason = f" ({result.message.strip().rstrip('.')})" if result.message.strip() else ""
+        doubt = f"The optimizer did not converge{reason}, so this design may not be the best."
+        sentences.insert(0 if result.feasible else 1, doubt)
+    return sentences
+
+
+def advice(result: Result) -> list[str]:
+    """The next step, where a target is missed or undecided."""
+    missed = _missed(result)
+    if not missed:
+        if not result.feasible:
+            return ["Widen the bounds, relax the limits or try another start."]
+        if any(c.verified for c in _undecided(result)) and result.meets_targets is None:
+            return ["A larger verification budget would decide it."]
+        return []
+    steps = [step for c in missed[:_MOST_NAMED] for step in _tighten(c.name, c.tolerances)]
+    if result.feasible and result.method != "auto":
+        return ['Use the method "auto", which designs for the true probabilities.', *steps]
+    if any(t.needed_std is not None for c in missed for t in c.tolerances):
+        return steps
+    return [*steps, "Tighten several tolerances, widen the bounds or relax the target."]
+
+
+def of_several(outcomes: Mapping[str, str]) -> str:
+    """Which of several designs meet their targets, from the outcome of each."""
+    kinds = set(outcomes.values())
+    if kinds <= {"no targets"}:
+        return "No constraint has a reliability target."
+    if kinds == {"met"}:
+        return "Every design meets its targets."
+    if met := [name for name, outcome in outcomes.items() if outcome == "met"]:
+        return f"The targets are shown to be met by {listed(met, 8)}."
+    if kinds <= {"missed", "out of reach", "infeasible"}:
+        return "No design meets its targets."
+    return "No design is shown to be an optimum that meets its targets."
+
+
+def of_sweep(sweep: Sweep) -> list[str]:
+    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda p: -p[0])
+    reached = [(t, r) for t, r in points if r.feasible and r.converged]
+    sentences = []
+    if len(reached) > 1:
+        (loose, first), (tight, last) = reached[0], reached[-1]
+        sentences.append(
+            f"As the allowed failure probability falls from {probability(loose)} to "
+            f"{probability(tight)}, {last.objective_name} goes from {number(first.objective, 4)} "
+            f"to {quantity(last.objective, last.units.get(last.objective_name), 4)}."
+        )
+    groups = {
+        "The target is met at": [t for t, r in points if r.feasible and r.meets_targets],
+        "Verification shows it missed at": [
+            t for t, r in points if r.feasible and r.meets_targets is False
+        ],
+        "It is unverified or too close to call at": [
+            t for t, r in points if r.feasible and r.meets_targets is None
+        ],
+        "No design was found that reaches": [t for t, r in points if not r.feasible],
+        "The optimizer did not converge at": [t for t, r in points if not r.converged],
+    }
+    for opening, targets in groups.items():
+        if targets:
+            sentences.append(f"{opening} {listed([probability(t) for t in targets], 8)}.")
+    out_of_reach = [r for _, r in points if not r.feasible]
+    if out_of_reach:
+        sentences += [_standing(out_of_reach[0]), *advice(out_of_reach[0])]
+    return sentences
+
+
+def of_assessment(assessment: Assessment) -> list[str]:
+    def rate(name: str) -> str:
+        target = assessment.targets.get(name)
+        against = "" if target is None else f" (target {probability(target)})"
+        return f"{name} fails {_how_often(assessment[name], target)} of the time{against}"
+
+    def excess(name: str) -> float:
+        return assessment[name].pf / (assessment.targets.get(name) or 1.0)
+
+    if not assessment.estimates:
+        return ["There is no constraint to assess."]
+    targeted = [name for name in assessment if assessment.targets.get(name) is not None]
+    ranked = sorted(targeted or assessment, key=excess, reverse=True)
+    over = [name for name in ranked if excess(name) > 1]
+    if not targeted:
+        sentences = [f"With no target set, the likeliest failure is this: {rate(ranked[0])}."]
+    elif assessment.meets_targets:
+        sentences = [f"Every target is met. The nearest: {rate(ranked[0])}."]
+    elif assessment.meets_targets is None:
+        sentences = [f"It is not certain that the targets are met: {rate(ranked[0])}."]
+    else:
+        sentences = [f"The targets are not met: {_clauses(map(rate, over or ranked[:1]))}."]
+        for name in over[:_MOST_NAMED]:
+            sentences += _tighten(name, assessment[name].tolerances)
+    if any(estimate.interval is None for estimate in assessment.values()):
+        sentences.append(
+            f'The method "{assessment.method}" approximates, with an unknown error; '
+            '"auto" gives an interval.'
+        )
+    return sentences
+
+
+def warnings_of(record: Result | Assessment) -> list[str]:
+    """The record's warnings and those of every estimate in it, each once."""
+    estimates: list[tuple[str, Estimate | None]]
+    if isinstance(record, Result):
+        estimates = [
+            (n, e) for n, c in record.constraints.items() for e in (c.estimate, c.verified)
+        ]
+    else:
+        estimates = list(record.items())
+    concerned: dict[str, list[str]] = {}
+    for name, estimate in [*estimates, ("any constraint", record.any_failure)]:
+        if estimate is None:
+            continue
+        texts = list(estimate.warnings)
+        if estimate.undefined and not any(str(estimate.undefined) in text for text in texts):
+            points = counted(estimate.undefined, "sampled point")
+            texts.append(f"the model gave no value at {points}, counted as failures.")
+        for text in texts:
+            if not any(text in said and name in said for said in record.warnings):
+                concerned.setdefault(text, []).append(name)
+    more = [f"{listed(list(dict.fromkeys(names)))}: {text}" for text, names in concerned.items()]
+    return list(dict.fromkeys([*record.warnings, *more]))
+
+
+def price(result: Result) -> float | None:
+    """How much worse the objective is than the deterministic one, as a fraction of that."""
+    base = result.deterministic_objective
+    if not base or not math.isfinite(base * result.objective) or base * result.objective < 0:
+        return None
+    return (base - result.objective if result.maximize else result.objective - base) / abs(base)
+
+
+def _standing(result: Result) -> str:
+    missed = _missed(result)
+    broken = [c for c in result.constraints.values() if c.target is None and c.met is False]
+    faults = _clauses([*map(_violation, broken), *(_miss(c, result.feasible) for c in missed)])
+    if not result.feasible:
+        opening = "No design was found within the bounds that meets the targets"
+        if len(missed) == 1 and not broken:
+            (only,) = missed
+            known = only.verified or only.estimate
+            if known:
+                return (
+                    f"{opening}: the lowest failure probability found for {only.name} is "
+                    f"{_how_often(known, only.target)}{'' if only.verified else ' (unverified)'}, "
+                    f"against a target of {probability(only.target)}."
+                )
+        return f"{opening}; at the nearest one, {faults}." if faults else f"{opening}."
+    if faults or result.meets_targets is False:
+        return f"The targets are not met: {faults}." if faults else "The targets are not met."
+    if all(c.target is None for c in result.constraints.values()):
+        return "No constraint has a reliability target; the design is within its limits."
+    if result.meets_targets:
+        return "Every target is met, as verified by sampling the model."
+    close = [
+        f"{c.name} fails {interval(c.verified.interval)} of the time "
+        f"(target {probability(c.target)})"
+        for c in _undecided(result)
+        if c.verified
+    ]
+    if close:
+        return f"It is too close to call whether the targets are met: {_clauses(close)}."
+    return "The design is not verified, so it is not known whether the targets are met."
+
+
+def _missed(result: Result) -> list[ConstraintResult]:
+    """The constraints that miss their target probability, worst first."""
+
+    def excess(c: ConstraintResult) -> float:
+        known = c.verified or c.estimate
+        return known.pf / c.target if known and c.target else 0.0
+
+    missed = [
+        c
+        for c in result.constraints.values()
+        if c.target is not None
+        and (c.met is False or (c.met is None and not result.feasible and excess(c) > 1))
+    ]
+    return sorted(missed, key=excess, reverse=True)
+
+
+def _undecided(result: Result) -> list[ConstraintResult]:
+    return [c for c in result.constraints.values() if c.target is not None and c.met is None]
+
+
+def _miss(c: ConstraintResult, feasible: bool) -> str:
+    target = f"(target {probability(c.target)})"
+    if c.verified is None:
+        believed = _how_often(c.estimate, c.target) if c.estimate else "too much"
+        return f"{c.name} is believed to fail {believed} of the time {target}"
+    really = _how_often(c.verified, c.target)
+    if feasible and c.estimate and probability(c.estimate.pf, 2) != probability(c.verified.pf, 2):
+        return (
+            f"{c.name} is believed to fail {probability(c.estimate.pf, 2)} of the time, "
+            f"but really fails {really} of the time {target}"
+        )
+    return f"{c.name} fails {really} of the time {target}"
+
+
+def _violation(c: ConstraintResult) -> str:
+    return f"{c.name} is {quantity(c.value, c.units)} and should be {limits(c.lower, c.upper)}"
+
+
+def _how_often(estimate: Estimate, target: float | None) -> str:
+    if estimate.pf == 0 and estimate.interval and estimate.interval[1] > 0:
+        return f"less than {probability(estimate.interval[1], 2)}"
+    return f"about {probability_beside(estimate.pf, target)}"
+
+
+def _clauses(clauses: Iterable[str]) -> str:
+    every = list(clauses)
+    rest = [f"and {len(every) - _MOST_NAMED} more"] if len(every) > _MOST_NAMED else []
+    return "; ".join([*every[:_MOST_NAMED], *rest])
+
+
+def _cost(result: Result) -> list[str]:
+    base, fraction = result.deterministic_objective, price(result)
+    if base is None or result.method == "deterministic" or not math.isfinite(result.objective):
+        return []
+    if math.isclose(result.objective, base, rel_tol=_SAME_OBJECTIVE):
+        return ["The objective is that of the deterministic design: reliability costs nothing."]
+    side = "worse" if (result.objective < base) == result.maximize else "better"
+    if fraction is None:
+        size = f"{side} than"
+    elif base > 0 and result.objective > 3 * base:
+        size = f"{number(result.objective / base, 3)} times"
+    else:
+        size = f"{number(100 * abs(fraction), 3)}% {side} than"
+    digits = 4 if number(result.objective, 4) != number(base, 4) else 6
+    units = result.units.get(result.objective_name)
+    both = f"{number(result.objective, digits)} against {quantity(base, units, digits)}"
+    return [f"The objective is {size} the deterministic design's ({both})."]
+
+
+def _tighten(name: str, tolerances: Sequence[Tolerance]) -> list[str]:
+    """Name the tolerance whose smallest relative cut meets the target."""
+    cuts = [(t.needed_std, t) for t in tolerances if t.needed_std and t.needed_std < t.std]
+    if cuts:
+        needed, best = max(cuts, key=lambda cut: cut[0] / cut[1].std)
+        digits = 2 if needed < 0.95 * best.std else 3
+        return [
+            f"To meet the target of {name}, tighten the standard deviation of {best.name} from "
+            f"{number(best.std, 3)} to about {quantity(needed, best.units, digits)}."
+        ]
+    if tolerances and tolerances[0].effect > 0:
+        return [f"The scatter of {tolerances[0].name} matters most to {name}."]
+    return []

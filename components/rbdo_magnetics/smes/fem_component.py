@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import openmdao.api as om
@@ -27,6 +27,9 @@ from rbdo_magnetics.smes.interface import (
     declare_variables,
 )
 from rbdo_mdao.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NAMES = list(INPUTS)
 _CLEARANCE = np.array([CLEARANCE.get(name, 0.0) for name in INPUTS])
@@ -89,6 +92,12 @@ class SMESFEM(om.ExplicitComponent):
         if names not in self._sensitivities:
             self._sensitivities = {names: Sensitivities(solution, [_NAMES.index(n) for n in wrt])}
         return self._sensitivities[names].hessian(self._field_outputs(solution)[of])
+
+    def draw_device(self) -> dict[str, "Figure"]:
+        """The figures that `SMES` draws, for the design that ran last."""
+        from rbdo_magnetics.smes.drawing import draw_smes
+
+        return draw_smes({name: self._inputs[name].item() for name in INPUTS})
 
     def _solve(self, inputs: Any) -> Solution:
         design = np.concatenate([inputs[name] for name in INPUTS])

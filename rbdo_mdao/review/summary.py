@@ -121,8 +121,9 @@ def _of_sweep(sweep: Sweep) -> Summary:
 
 
 def by_target(sweep: Sweep) -> dict[str, Result]:
-    labels = (f"target {wording.probability(target, 6)}" for target in sweep.targets)
-    return dict(zip(labels, sweep.results, strict=True))
+    """The results by a label, the loosest target first."""
+    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: -point[0])
+    return {f"target {wording.probability(target, 6)}": result for target, result in points}
 
 
 def _how(result: Result) -> str:

@@ -10,7 +10,7 @@ from rbdo_mdao.review import verdict
 from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
 from rbdo_mdao.review.layout import Cell, Marked, Table
 from rbdo_mdao.review.result import Assessment, Result, Sweep
-from rbdo_mdao.review.wording import interval, limits, number, probability, with_units
+from rbdo_mdao.review.wording import estimated, interval, limits, number, probability, with_units
 
 _MOST_TOLERANCES = 5
 _MOST_RANKED_CONSTRAINTS = 4
@@ -24,7 +24,7 @@ _Entry = tuple[str, str, Cell]
 def of_result(result: Result) -> list[Table]:
     targeted = [c for c in result.constraints.values() if c.target is not None]
     odds: list[tuple[Cell, ...]] = [
-        (c.name, probability(c.target), _pf(c.estimate), *_measured(c.verified), _met(c))
+        (c.name, probability(c.target), estimated(c.estimate), *_measured(c.verified), _met(c))
         for c in targeted
     ]
     if result.any_failure and len(targeted) > 1:
@@ -74,7 +74,7 @@ def of_assessment(assessment: Assessment) -> list[Table]:
 def of_sweep(sweep: Sweep) -> list[Table]:
     def worst(result: Result) -> str:
         verified = [c.verified for c in result.constraints.values() if c.target and c.verified]
-        return _pf(max(verified, key=lambda e: e.pf, default=None))
+        return estimated(max(verified, key=lambda e: e.pf, default=None))
 
     if not sweep.results:
         return []
@@ -206,10 +206,10 @@ def _result_entries(result: Result) -> Iterator[_Entry]:
         section = f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
         yield section, "at the means", number(c.value)
         yield section, "target pf", probability(c.target)
-        yield section, "believed pf", _pf(c.estimate)
-        yield section, "verified pf", _pf(c.verified)
+        yield section, "believed pf", estimated(c.estimate)
+        yield section, "verified pf", estimated(c.verified)
         yield section, "met", _met(c)
-    yield "Outcome", "any constraint fails", _pf(result.any_failure)
+    yield "Outcome", "any constraint fails", estimated(result.any_failure)
     yield "Outcome", "targets", outcome(result)
     yield "Model evaluations", "points", f"{result.calls.values:,}"
     yield "Model evaluations", "gradients", f"{result.calls.gradients:,}"
@@ -222,10 +222,10 @@ def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
         yield "Design", label, number(value)
     for name, estimate in assessment.items():
         yield name, "target pf", probability(assessment.targets.get(name))
-        yield name, "estimated pf", _pf(estimate)
+        yield name, "estimated pf", estimated(estimate)
         yield name, "95% interval", interval(estimate.interval)
         yield name, "beta", number(estimate.beta, 4)
-    yield "Outcome", "any constraint fails", _pf(assessment.any_failure)
+    yield "Outcome", "any constraint fails", estimated(assessment.any_failure)
     yield "Outcome", "targets", outcome(assessment)
     yield "Model evaluations", "points", f"{assessment.calls.values:,}"
     yield "Model evaluations", "gradients", f"{assessment.calls.gradients:,}"
@@ -242,17 +242,8 @@ def _price(result: Result) -> str:
     return f"{100 * fraction:+,.{2 if abs(fraction) < 0.1 else 1 if fraction < 10 else 0}f}%"
 
 
-def _pf(estimate: Estimate | None) -> str:
-    if estimate is None:
-        return "-"
-    # No failure in a sample is a bound, not a zero.
-    if estimate.pf == 0 and estimate.interval and estimate.interval[1] > 0:
-        return f"< {probability(estimate.interval[1], 2)}"
-    return probability(estimate.pf)
-
-
 def _measured(estimate: Estimate | None) -> tuple[str, str]:
-    return _pf(estimate), interval(estimate.interval if estimate else None)
+    return estimated(estimate), interval(estimate.interval if estimate else None)
 
 
 def _met(c: ConstraintResult) -> Marked:

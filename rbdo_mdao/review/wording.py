@@ -4,7 +4,7 @@ import math
 import unicodedata
 from collections.abc import Sequence
 
-from rbdo_mdao.review.evidence import Calls
+from rbdo_mdao.review.evidence import Calls, Estimate
 
 _HIDDEN_CATEGORIES = {"Cc", "Cf", "Cs", "Cn", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # Part of ordinary spelling in some scripts.
@@ -43,7 +43,7 @@ def probability(pf: float | None, digits: int = 3) -> str:
     if math.isnan(pf):
         return "unknown"
     if pf < _SMALLEST_PERCENTAGE:
-        return f"{pf:.{min(digits, 3)}g}"
+        return f"{pf:.{digits}g}"
     return f"{number(100 * pf, digits)}%"
 
 
@@ -51,6 +51,15 @@ def probability_beside(pf: float, target: float | None) -> str:
     """`pf` to two digits, or as many more as it takes to tell it from `target`."""
     digits = next((d for d in (2, 3, 4) if probability(pf, d) != probability(target, d)), 2)
     return probability(pf, digits)
+
+
+def estimated(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return "-"
+    # No failure in a sample is a bound, not a zero.
+    if estimate.pf == 0 and estimate.interval and estimate.interval[1] > 0:
+        return f"< {probability(estimate.interval[1], 2)}"
+    return probability(estimate.pf)
 
 
 def interval(ends: tuple[float, float] | None) -> str:

@@ -1,5 +1,6 @@
 """Records built by hand, shaped like the SMES study of Kim 2013."""
 
+import json
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -144,3 +145,39 @@ def large():
 
 
 EVERY_KIND = (result, assessment, comparison, sweep)
+
+
+def write_manifest(folder, kind="result", **changes):
+    folder.mkdir(parents=True, exist_ok=True)
+    manifest = {
+        "format_version": 1,
+        "kind": kind,
+        "study": "smes",
+        "settings": {"method": "pma", "strategy": None, "seed": 0},
+        "definition": ["design variable R2", "constraint energy"],
+        "versions": {"rbdo-mdao": "0.1.0"},
+    }
+    (folder / "run.json").write_text(json.dumps(manifest | changes))
+
+
+def write_history(folder, stages):
+    """Record, with OpenMDAO's own recorder, (x - 1)**2 under x <= 3 at each stage's values of x."""
+    import openmdao.api as om
+
+    problem = om.Problem(reports=False)
+    outputs = om.ExecComp(["objective_value = (x - 1)**2", "violation = x - 3"])
+    problem.model.add_subsystem("scaled", outputs, promotes_inputs=["x"])
+    problem.model.add_design_var("x")
+    problem.model.add_objective("scaled.objective_value")
+    problem.driver.recording_options["includes"] = ["scaled.violation"]
+    folder.mkdir(parents=True, exist_ok=True)
+    problem.driver.add_recorder(
+        om.SqliteRecorder(folder.absolute() / "history.sqlite", record_viewer_data=False)
+    )
+    problem.setup()
+    for name, designs in stages.items():
+        for x in designs:
+            problem.set_val("x", x)
+            problem.run_driver(case_prefix=name, reset_iter_counts=False)
+    problem.cleanup()
+    return problem

@@ -1,0 +1,78 @@
+"""The optimizer's path, from the recorder's history."""
+
+from collections.abc import Sequence
+from itertools import cycle
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.review.databases import Stage, read_stages
+from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_NEGLIGIBLE_VIOLATION = 1e-4
+_LONGEST_LINE = 300  # A longer stage is a swarm's, and is drawn as a cloud.
+
+
+def plot_convergence(result: Result) -> "Figure":
+    """The objective and the constraint violation at each design tried, coloured by stage."""
+    style.expect(result, Result)
+    if result.folder is None:
+        raise StudyError(
+            "The convergence plot reads a run's history, and this result has no run folder. "
+            "Optimize again with a folder to write to."
+        )
+    objective = style.label(result.objective_name, result.units.get(result.objective_name))
+    return draw_stages(read_stages(result.folder), objective, result.maximize)
+
+
+def draw_stages(
+    stages: Sequence[Stage], objective: str = "objective", maximize: bool | None = None
+) -> "Figure":
+    """Where the sense of the objective is unknown, a cloud has no line for the best so far."""
+    if not stages:
+        raise StudyError("The run's history holds no design, so there is no convergence to plot.")
+    figure, (left, right) = style.new_figure(2, 3.3)
+    kinds = dict.fromkeys(_kind(stage) for stage in stages)
+    colours = dict(zip(kinds, cycle(style.SERIES)))
+    legend, done = {}, 0
+    for stage in stages:
+        colour, count = colours[_kind(stage)], len(stage.objective)
+        steps, done = done + 1 + np.arange(count), done + count
+        violation = np.maximum(stage.violation, 0.0)
+        cloud = count > _LONGEST_LINE
+        for axes, values in ((left, stage.objective), (right, violation)):
+            if cloud:
+                axes.plot(steps, values, ".", ms=2, color=colour, alpha=0.25, rasterized=True)
+            else:
+                axes.plot(steps, values, "o-", ms=3, lw=1.3, color=colour)
+        (legend[style.label(_kind(stage))],) = left.plot([], [], "o-", ms=3, color=colour)
+        if cloud and maximize is not None:
+            feasible = np.where(violation <= _NEGLIGIBLE_VIOLATION, stage.objective, np.nan)
+            best = (np.fmax if maximize else np.fmin).accumulate(feasible)
+            (legend["best feasible so far"],) = left.plot(steps, best, color=style.INK, lw=1.3)
+
+    values = np.concatenate([stage.objective for stage in stages])
+    if (failed := 1 + np.flatnonzero(~np.isfinite(values))).size:
+        (legend["model failed"],) = left.plot(
+            failed, 0 * failed + 0.98, "|", color=style.RED, transform=left.get_xaxis_transform()
+        )
+    if style.spans_decades(values.tolist()):
+        left.set_yscale("log")
+    right.set_yscale("symlog", linthresh=_NEGLIGIBLE_VIOLATION)
+    right.set_ylim(-0.3 * _NEGLIGIBLE_VIOLATION, 2 * max(right.dataLim.y1, _NEGLIGIBLE_VIOLATION))
+    left.set(xlabel="designs tried", ylabel=objective)
+    right.set(xlabel="designs tried", ylabel="largest violation (scaled)")
+    for axes in (left, right):
+        axes.locator_params(axis="x", integer=True, nbins=6)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=5, frameon=False)
+    return figure
+
+
+def _kind(stage: Stage) -> str:
+    """The cycles "sora-1", "sora-2" and so on share a colour."""
+    return stage.name.rstrip("0123456789").rstrip("-") or "optimizer"

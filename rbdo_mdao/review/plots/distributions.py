@@ -1,0 +1,71 @@
+"""Each active output's distribution against its limits."""
+
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.review import tables, wording
+from rbdo_mdao.review.evidence import ConstraintResult
+from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_TAIL = 0.001  # The share of a sample that may lie outside the picture, at each end.
+
+
+def plot_distributions(result: Result) -> "Figure":
+    """Histograms of the active outputs (of all, if none is active), with failures in red."""
+    style.expect(result, Result)
+    sampled = [c for c in tables.critical(result) if np.isfinite(c.sample).any()] or [
+        c for c in result.constraints.values() if np.isfinite(c.sample).any()
+    ]
+    if not sampled:
+        raise StudyError(
+            "This result holds no sample of its outputs, so their distributions cannot be "
+            "plotted. Verification takes the sample."
+        )
+    shown = sampled[: style.MOST_PANELS]
+    figure, panels = style.new_figure(len(shown), 2.9, of=len(sampled))
+    for axes, constraint in zip(panels, shown, strict=True):
+        _draw(axes, constraint)
+    return figure
+
+
+def _draw(axes: "Axes", c: ConstraintResult) -> None:
+    sample = np.array(c.sample)
+    sample = sample[np.isfinite(sample)]
+    limits = [x for x in (c.lower, c.upper) if x is not None and np.isfinite(x)]
+    low, high = np.quantile(sample, [_TAIL, 1 - _TAIL])
+    start, stop = min([low, *limits]), max([high, *limits])
+    span = max(stop - start, 1e-9 * abs(stop)) or 1.0
+    start, stop = start - 0.08 * span, stop + 0.08 * span
+
+    # Bins end at the limits, so that each is wholly safe or wholly failed.
+    width = max((high - low) / np.clip(np.sqrt(sample.size), 8, 40), span / 200)
+    cuts = np.unique([start, *limits, stop])
+    for left, right in pairwise(cuts):
+        edges = np.linspace(left, right, max(round((right - left) / width), 1) + 1)
+        density = np.histogram(sample, edges)[0] / (sample.size * np.diff(edges))
+        fails = (c.lower is not None and right <= c.lower) or (
+            c.upper is not None and left >= c.upper
+        )
+        axes.stairs(density, edges, fill=True, color=style.RED if fails else style.BLUE, alpha=0.75)
+        if fails:
+            axes.axvspan(left, right, color=style.RED, alpha=0.06, lw=0)
+    for limit in limits:
+        axes.axvline(limit, color=style.RED, lw=1.2)
+    axes.axvline(c.value, color=style.INK, lw=1, ls="--")
+    axes.set(xlim=(start, stop), yticks=[], xlabel=style.label(c.name, c.units))
+    axes.spines["left"].set_visible(False)
+    axes.locator_params(axis="x", nbins=6)
+    title = wording.limits(c.lower, c.upper)
+    if c.verified:
+        title += f": fails {wording.estimated(c.verified)}"
+    if c.target is not None:
+        title += f", target {wording.probability(c.target)}"
+    axes.set_title(title, loc="left", fontsize=10)

@@ -1,0 +1,80 @@
+"""The limit states in the plane of two design variables."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.review import tables
+from rbdo_mdao.review.evidence import ConstraintResult
+from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_NAMED = len(style.SERIES)
+
+
+def plot_limit_states(result: Result) -> "Figure":
+    """Where each constraint reaches its limit, with the optimum and its design points."""
+    style.expect(result, Result)
+    if (plane := result.plane) is None:
+        raise StudyError(
+            "This result has no grid of its limit states. A saved run of a study with exactly "
+            "two design variables has one."
+        )
+    figure, (axes,) = style.new_figure(1, 5.2)
+    design = {name: value for name, _, value in tables.elements(result.x, result.units)}
+    optimum = [design[name] for name in plane.names]
+    critical = {c.name: c for c in tables.critical(result)}
+    drawn = [c for c in (critical | dict(result.constraints)).values() if c.name in plane.values]
+
+    legend: dict[str, Any] = {}
+    for index, c in enumerate(drawn):
+        colour = style.SERIES[index] if index < _MOST_NAMED else style.GREY
+        values = np.ma.masked_invalid(np.array(plane.values[c.name]).T)
+        margin = _margin(c, values)
+        if margin.count() and margin.min() < 0:
+            axes.contourf(*plane.axes, margin, [margin.min(), 0], colors=[style.RED], alpha=0.09)
+        crossed = [
+            limit
+            for limit in (c.lower, c.upper)
+            if limit is not None and values.count() and values.min() < limit < values.max()
+        ]
+        if crossed:
+            axes.contour(
+                *plane.axes, values, sorted(set(crossed)), colors=[colour], linestyles="solid"
+            )
+            name = style.label(c.name) if index < _MOST_NAMED else "other constraints"
+            (legend[name],) = axes.plot([], [], color=colour)
+        for point in _design_points(c, plane.names, optimum) if c.name in critical else ():
+            axes.plot(*zip(optimum, point, strict=True), ":", color=colour)
+            axes.plot(*point, "o", color=colour, mec="white", ms=8)
+            (legend["design point"],) = axes.plot([], [], "o", color=style.GREY)
+    (legend["design"],) = axes.plot(*optimum, "*", ms=15, color=style.INK, mec="white")
+    (legend["failure"],) = axes.fill([], [], color=style.RED, alpha=0.15, lw=0)
+
+    across, up = (style.label(n, result.units.get(n.partition("[")[0])) for n in plane.names)
+    axes.set(xlabel=across, ylabel=up)
+    axes.set(xlim=(plane.axes[0][0], plane.axes[0][-1]), ylim=(plane.axes[1][0], plane.axes[1][-1]))
+    figure.legend(legend.values(), legend, loc="outside right upper", frameon=False)
+    return figure
+
+
+def _margin(c: ConstraintResult, values: np.ma.MaskedArray) -> np.ma.MaskedArray:
+    """The distance inside the nearer limit."""
+    lower, upper = -np.inf if c.lower is None else c.lower, np.inf if c.upper is None else c.upper
+    return np.ma.minimum(values - lower, upper - values)
+
+
+def _design_points(
+    c: ConstraintResult, names: tuple[str, str], optimum: list[float]
+) -> list[list[float]]:
+    """A design variable with no scatter keeps its value at a design point."""
+    points = next((e.design_points for e in (c.estimate, c.verified) if e and e.design_points), ())
+    return [
+        [dict(point).get(name, value) for name, value in zip(names, optimum, strict=True)]
+        for point in points
+        if any(name in point for name in names)
+    ]

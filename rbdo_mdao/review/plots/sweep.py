@@ -1,0 +1,55 @@
+"""The price of reliability."""
+
+from typing import TYPE_CHECKING
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.review import tables, wording
+from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.result import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_TICKS = 10
+_MARKS = {
+    "met": ("o", style.GREEN, "target met"),
+    "missed": ("X", style.RED, "target missed"),
+    "unconverged": ("s", style.RED, "not converged"),
+}
+_UNDECIDED = ("D", style.AMBER, "unverified or too close")
+
+
+def plot_sweep(sweep: Sweep) -> "Figure":
+    """The objective against the allowed failure probability."""
+    style.expect(sweep, Sweep)
+    if not sweep.results:
+        raise StudyError("This sweep has no results to plot.")
+    figure, (axes,) = style.new_figure(1, 3.8)
+    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: point[0])
+    reached = [(target, r.objective) for target, r in points if r.feasible and r.converged]
+    axes.plot([t for t, _ in reached], [objective for _, objective in reached], color=style.BLUE)
+    legend = {}
+    for target, result in points:
+        if result.feasible:
+            marker, colour, name = _MARKS.get(tables.outcome(result).text, _UNDECIDED)
+            (legend[name],) = axes.plot(target, result.objective, marker, color=colour, ms=8)
+        else:
+            # The objective of the nearest design is no price for a target that it misses.
+            legend["no design found"] = axes.axvline(target, color=style.RED, ls=":")
+    first = sweep.results[0]
+    if (base := first.deterministic_objective) is not None:
+        legend["deterministic"] = axes.axhline(base, color=style.GREY, ls="--")
+
+    if style.spans_decades([objective for _, objective in reached]):
+        axes.set_yscale("log")
+    axes.set_xscale("log")
+    ticks = [target for target, _ in points][:: 1 + (len(points) - 1) // _MOST_TICKS]
+    axes.set_xticks(ticks, [wording.probability(target) for target in ticks])
+    axes.set_xticks([], minor=True)
+    axes.set(
+        xlim=(points[0][0] / 1.15, points[-1][0] * 1.15),
+        xlabel="allowed failure probability",
+        ylabel=style.label(first.objective_name, first.units.get(first.objective_name)),
+    )
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
+    return figure

@@ -1,0 +1,94 @@
+"""report.html: one self-contained page, from the saved files of a run alone."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.review import files, layout, storage, summary, unfinished
+from rbdo_mdao.review.device import save_device_figures
+from rbdo_mdao.review.gallery import gallery_of
+from rbdo_mdao.review.manifest import Manifest, read_manifest
+from rbdo_mdao.review.result import Comparison, Record, Result, Sweep
+from rbdo_mdao.review.unfinished import Unfinished
+
+__all__ = ["save_device_figures", "write_report"]
+
+_LINKED = {
+    files.REPORT: "Report",
+    files.N2: "N2 diagram",
+    files.HISTORY: "Recorder file",
+    files.RESULT: "Result as JSON",
+}
+
+
+@dataclass(frozen=True)
+class _Link:
+    text: str
+    address: str
+
+
+def write_report(folder: str | os.PathLike[str]) -> Path:
+    """Write report.html in a run folder, finished or not, and return its path."""
+    return write_page(open_run(folder))
+
+
+def open_run(folder: str | os.PathLike[str]) -> Record | Unfinished:
+    path = Path(folder).expanduser()
+    return unfinished.read_unfinished(path) if storage.is_unfinished(path) else storage.load(path)
+
+
+def summary_of(run: Record | Unfinished) -> layout.Summary:
+    return unfinished.summarize(run) if isinstance(run, Unfinished) else summary.summarize(run)
+
+
+def write_page(run: Record | Unfinished) -> Path:
+    """The report of a run that `open_run` gave."""
+    folder = run.folder
+    assert folder is not None
+    gallery = gallery_of(run)
+    manifest = Manifest("", "")
+    if (folder / files.MANIFEST).exists():
+        try:
+            manifest = read_manifest(folder)
+        except StudyError as error:
+            gallery.omitted.append(str(error))
+    facts, versions = dict(manifest.settings), manifest.versions
+    if isinstance(run, Record):
+        facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
+        versions = run.versions
+    if isinstance(run, Result):
+        facts["optimizer's message"] = run.message
+    template = layout.templates().get_template("report.html")
+    page = template.render(
+        summary=summary_of(run),
+        gallery=gallery,
+        links=_links(run, folder),
+        facts=facts,
+        versions=versions,
+        definition=manifest.definition,
+    )
+    files.write_atomically(folder / files.REPORT, page)
+    return folder / files.REPORT
+
+
+def _links(run: Record | Unfinished, folder: Path) -> dict[str, list[_Link]]:
+    """The files that exist, for the run and for each of its parts."""
+    places: dict[str, Path | None] = {}
+    if isinstance(run, Unfinished):
+        places = {part: folder / part for part in run.manifest.parts}
+    elif isinstance(run, Comparison):
+        places = {name: result.folder for name, result in run.results.items()}
+    elif isinstance(run, Sweep):
+        places = {name: result.folder for name, result in summary.by_target(run).items()}
+    links = {
+        name: [
+            _Link(text, "./" + quote(os.fsencode((place / file).relative_to(folder).as_posix())))
+            for file, text in _LINKED.items()
+            if (place / file).is_file() and place / file != folder / files.REPORT
+        ]
+        for name, place in [("this run", folder), *places.items()]
+        if place
+    }
+    return {name: found for name, found in links.items() if found}

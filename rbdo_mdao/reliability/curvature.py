@@ -12,7 +12,6 @@ def hessian(g: LimitState, point: DesignPoint) -> Array:
     """Second derivatives in u-space, from n further gradients."""
     step = g.gradient_step
     beside = point.u + step * np.eye(g.dimension)
-    g.values(beside)  # One batch, so that the gradients find their values at hand.
     rows = (np.array([g.gradient(u) for u in beside]) - point.gradient) / step
     if not np.isfinite(rows).all():
         raise ReliabilityError(

@@ -51,7 +51,7 @@ class Meter:
         if len(u) == 0:
             return np.empty(0)
         self._charge(len(u))
-        self._last_row = u[-1].tobytes()
+        self._last_row = u.tobytes() if len(u) == 1 else b""
         values = self._g.values(u)
         self.undefined += int(np.isnan(values).sum())
         return values

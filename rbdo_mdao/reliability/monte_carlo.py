@@ -84,6 +84,13 @@ def monte_carlo(
     return [tally.probability(samples, options) for tally in tallies]
 
 
+def count_failures(u: Array, margins: Array, options: SamplingOptions) -> Probability:
+    """The same estimate, from one limit state's values at points that are at hand."""
+    tally = _Tally(MAX_SAMPLE_FLOATS // max(u.shape[1], 1))
+    tally.add(u, margins)
+    return tally.probability(len(u), options)
+
+
 class _Tally:
     def __init__(self, room: int) -> None:
         self.room = room

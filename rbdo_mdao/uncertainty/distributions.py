@@ -43,18 +43,18 @@ class Distribution(ABC):
 
     def elements(self, size: int, name: str) -> tuple[Distribution, ...]:
         """One scalar distribution for each of the `size` entries of the input `name`."""
-        if self._size not in (1, size):
+        if self.size not in (1, size):
             raise StudyError(
                 f"'{name}' has {size} value(s), but its distribution has parameters for "
-                f"{self._size}. Give one number for all, or one for each."
+                f"{self.size}. Give one number for all, or one for each."
             )
-        if self._size == 1:
+        if self.size == 1:
             return (self,) * size
         return tuple(self._element(index) for index in range(size))
 
     @property
     @abstractmethod
-    def _size(self) -> int: ...
+    def size(self) -> int: ...
 
     @abstractmethod
     def _element(self, index: int) -> Distribution: ...
@@ -104,7 +104,7 @@ class _Parametric(Distribution):
             raise self._error(f"lower must be below upper, in {self!r}.")
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return max((len(v) for v in self._given().values() if isinstance(v, tuple)), default=1)
 
     def _entries(self, index: int) -> dict[str, Any]:
@@ -244,7 +244,7 @@ class _Scipy(Distribution):
     shifted: bool = False
 
     @property
-    def _size(self) -> int:
+    def size(self) -> int:
         return self.source.size
 
     def _element(self, index: int) -> Distribution:
@@ -285,15 +285,15 @@ class Truncated(_Parametric):
         if not self._given():
             raise self._error("give lower=, upper= or sigmas=.")
         self._store_numbers(positive=("sigmas",), open_ended=True)
-        if len({1, super()._size, self.parent._size}) > 2:
+        if len({1, super().size, self.parent.size}) > 2:
             raise self._error(f"the bounds and the parent differ in size, in {self!r}.")
 
     @property
-    def _size(self) -> int:
-        return max(super()._size, self.parent._size)
+    def size(self) -> int:
+        return max(super().size, self.parent.size)
 
     def _element(self, index: int) -> Self:
-        parent = self.parent._element(index) if self.parent._size > 1 else self.parent
+        parent = self.parent._element(index) if self.parent.size > 1 else self.parent
         return replace(self, parent=parent, **self._entries(index))
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:

@@ -64,6 +64,10 @@ class Transform:
         """The number of random variables."""
         return self._means.size
 
+    @property
+    def correlated(self) -> bool:
+        return self._copula is not None
+
     def _joined(self, parts: Sequence[Any]) -> Array:
         joined = np.empty(self.dimension)
         for selector, part in zip(self._selectors, parts, strict=True):
@@ -162,3 +166,13 @@ class Transform:
         u = z @ self._copula.inverse.T
         log_determinant = np.log(self._factor.diagonal()).sum()
         return total + (z * z - u * u).sum(axis=-1) / 2 - log_determinant
+
+    def spread_scores(self, x: Array) -> Array:
+        """d ln(density) / d ln(stated std) of each variable; it misses a `moving_support`."""
+        step = 1e-5
+        factors = np.full(self.dimension, 1 - step)
+        scores = self._each("log_density", x) - self.tightened(factors)._each("log_density", x)
+        for column in self._correlated:
+            alone = np.where(np.arange(self.dimension) == column, factors, 1.0)
+            scores[:, column] = self.log_density(x) - self.tightened(alone).log_density(x)
+        return scores / step

@@ -1,0 +1,237 @@
+"""What the framework needs of a model, whether OpenMDAO or a plain function.
+
+Workers import this module, so it stays free of slow imports.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError, StudyError
+
+Indices = NDArray[np.intp]
+# The outputs, by position among the ports, that one run of some of the model yields.
+Part = tuple[int, ...]
+
+
+class ModelError(ReliabilityError):
+    """The model raised something other than `AnalysisError`."""
+
+
+class Undefined(Exception):
+    """The model has no answer at a point; the argument says why."""
+
+
+@dataclass(frozen=True)
+class Port:
+    """A model variable, or some of its elements, in the user's units.
+
+    `shape` is the shape that the user's own numbers imply, for a model that declares none.
+    """
+
+    name: str
+    units: str | None = None
+    indices: Any = None
+    flat_indices: bool = False
+    shape: tuple[int, ...] = ()
+
+    def select(self, shape: tuple[int, ...]) -> Indices:
+        """The flat positions of the chosen elements, in the shape that they are chosen in."""
+        positions = np.arange(int(np.prod(shape))).reshape(shape)
+        if self.indices is None:
+            return positions
+        try:
+            chosen = (positions.ravel() if self.flat_indices else np.atleast_1d(positions))[
+                self.indices
+            ]
+        except (IndexError, TypeError, ValueError) as error:
+            raise StudyError(
+                f"indices={self.indices!r} do not fit {self.name!r}, of shape {shape}: {error}."
+            ) from None
+        if np.size(chosen) == 0:
+            raise StudyError(f"indices={self.indices!r} choose no element of {self.name!r}.")
+        return np.asarray(chosen)
+
+
+class Resolved(NamedTuple):
+    """A port as the model has it: its units, chosen elements, and the size of the whole."""
+
+    units: str | None
+    elements: Indices
+    whole_size: int
+
+    def labels(self, key: str) -> list[str]:
+        if self.whole_size == 1:
+            return [key]
+        return [f"{key}[{element}]" for element in self.elements.ravel()]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a process needs to set the model up. `build` makes the backend from it."""
+
+    build: Callable[["Recipe"], "Backend"]
+    model: Any
+    settings: tuple[tuple[Port, Any], ...]
+    inputs: tuple[Port, ...]
+    outputs: tuple[Port, ...]
+
+
+class Kind(IntEnum):
+    """What a job computes. The evaluation store keeps these numbers."""
+
+    VALUES = 0
+    VALUES_AND_JACOBIAN = 1
+    # At a point whose values are known and, if the model keeps state, at which it has just run.
+    JACOBIAN = 2
+    HESSIANS = 3
+
+
+class Job(NamedTuple):
+    """Rows of inputs to run; only `Kind.VALUES` has more than one. `wrt` is for Hessians."""
+
+    kind: Kind
+    part: Part
+    x: Array
+    wrt: tuple[int, ...] = ()
+
+
+class Done(NamedTuple):
+    """A job's numbers, flat, with the points it ran and linearized and why any was undefined."""
+
+    numbers: Array
+    points: int
+    gradients: int
+    reason: str = ""
+
+
+class Backend(ABC):
+    """A model as a function of one flat vector of inputs. Undefined results are NaN."""
+
+    inputs: list[Resolved]
+    outputs: list[Resolved]
+    defaults: Array
+    # Whether a linearization needs the model to have just run at the point.
+    keeps_state: bool
+    # Files in the working folder that the model's options name.
+    files: Sequence[str] = ()
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.recipe = recipe
+
+    def _lay_out(self) -> None:
+        ends = np.cumsum([0, *(output.elements.size for output in self.outputs)])
+        self.columns = [slice(int(a), int(b)) for a, b in pairwise(ends)]
+        self.width = int(ends[-1])
+        self.input_labels = [
+            label
+            for port, resolved in zip(self.recipe.inputs, self.inputs, strict=True)
+            for label in resolved.labels(port.name)
+        ]
+
+    @abstractmethod
+    def part_for(self, outputs: Part) -> Part:
+        """All the outputs that come with the least work that gives `outputs`."""
+
+    @abstractmethod
+    def has_partials(self, output: int) -> bool:
+        """Whether the model claims derivatives of this output that cost no further runs."""
+
+    @abstractmethod
+    def block_size(self, wanted: int) -> int:
+        """The most points, up to `wanted`, that the model takes in one call."""
+
+    @abstractmethod
+    def _values(self, x: Array, part: Part) -> Array:
+        """The outputs at `block_size` rows; raises `Undefined` if they fail as a whole."""
+
+    @abstractmethod
+    def _jacobian(self, x: Array, part: Part) -> Array:
+        """d outputs / d inputs at one point, NaN for an output with no partials."""
+
+    def has_hessian(self, output: int) -> bool:
+        return False
+
+    def _hessians(self, x: Array, part: Part, wrt: tuple[int, ...]) -> Array:
+        raise NotImplementedError
+
+    def figures(self, x: Array) -> dict[str, Any]:
+        """Drawings of the device at `x`, by title."""
+        return {}
+
+    def execute(self, job: Job) -> Done:
+        """The numbers are the values, then the Jacobian, then the Hessians, as far as asked."""
+        with np.errstate(all="ignore"):
+            if job.kind is Kind.JACOBIAN:
+                return Done(self._derivatives(job), 0, 1)
+            done = self._run(job.x, job.part)
+            if job.kind is Kind.VALUES:
+                return done
+            defined = bool(np.isfinite(done.numbers).any())
+            derivatives = self._derivatives(job) if defined else self._no_derivatives(job)
+            return Done(np.append(done.numbers, derivatives), 1, int(defined), done.reason)
+
+    def _derivatives(self, job: Job) -> Array:
+        try:
+            numbers = self._jacobian(job.x[0], job.part).ravel()
+            if job.kind is Kind.HESSIANS:
+                numbers = np.append(numbers, self._hessians(job.x[0], job.part, job.wrt))
+        except Undefined:
+            return self._no_derivatives(job)
+        except StudyError:
+            raise
+        except Exception as error:
+            raise self._crash(error, job.x[0]) from error
+        return np.where(np.isinf(numbers), np.nan, numbers)
+
+    def _no_derivatives(self, job: Job) -> Array:
+        return np.full(self.width * (job.x.size + len(job.wrt) ** 2), np.nan)
+
+    def _run(self, x: Array, part: Part) -> Done:
+        """Run a block; one that fails as a whole is split, to find the points at fault."""
+        size, wasted = self.block_size(len(x)), 0
+        if size == len(x):
+            try:
+                values = self._values(x, part)
+                values[np.isinf(values)] = np.nan
+                return Done(values.ravel(), len(x), 0)
+            except StudyError:
+                raise
+            except Exception as error:
+                if len(x) == 1 and isinstance(error, Undefined):
+                    return Done(np.full(self.width, np.nan), 1, 0, str(error))
+                if len(x) == 1:
+                    raise self._crash(error, x[0]) from error
+            size, wasted = self.block_size(max(1, len(x) // 8)), len(x)
+        pieces = [self._run(x[first : first + size], part) for first in range(0, len(x), size)]
+        return Done(
+            np.concatenate([piece.numbers for piece in pieces]),
+            wasted + sum(piece.points for piece in pieces),
+            0,
+            max(piece.reason for piece in pieces),
+        )
+
+    def _crash(self, error: Exception, x: Array) -> ModelError:
+        return ModelError(
+            f"The model raised {type(error).__name__}: {error}\nIts inputs were {self.describe(x)}."
+            " If it has no answer there, raise openmdao.api.AnalysisError or return NaN."
+        )
+
+    def describe(self, x: Array) -> str:
+        units = [port.units for port in self.inputs for _ in range(port.elements.size)]
+        return ", ".join(
+            f"{label} = {float(value)!r}{f' {unit}' if unit else ''}"
+            for label, value, unit in zip(self.input_labels, x, units, strict=True)
+        )
+
+
+def is_analysis_error(error: BaseException) -> bool:
+    """By name, so that a worker of a plain function need not import OpenMDAO."""
+    return any(kind.__name__ == "AnalysisError" for kind in type(error).__mro__)

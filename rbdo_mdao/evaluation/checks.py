@@ -1,0 +1,75 @@
+"""Checks of what a user declares, each naming the variable and the cause."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Real
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists some."""
+    known = list(dict.fromkeys(known))
+    folded = {candidate.lower(): candidate for candidate in known}
+    text = str(name).lower()
+    nearest = [full for full in folded if full.endswith(f".{text}")]
+    nearest = nearest or difflib.get_close_matches(text, folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if not known:
+        return "There are none."
+    return f"Choose from {', '.join(map(repr, known[:12]))}{', ...' if len(known) > 12 else '.'}"
+
+
+def check_name(name: object) -> str:
+    if not isinstance(name, str) or not name:
+        raise StudyError(f"A variable's name must be a string, not {name!r}.")
+    return name
+
+
+def numbers(value: object, what: str, *, finite: bool = True) -> Array:
+    """`value` as a new array of floats."""
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "iuf" or array.size == 0:
+        raise StudyError(f"{what} must be a number or an array of numbers, not {value!r}.")
+    if np.isnan(array).any():
+        raise StudyError(f"{what} is NaN. Give a number.")
+    if finite and not np.isfinite(array).all():
+        raise StudyError(f"{what} must be finite, not {value!r}.")
+    return array.astype(float)
+
+
+def bounds(name: str, lower: object, upper: object) -> tuple[Array, Array]:
+    """Bounds with infinities where there is none; OpenMDAO writes those as 1e30."""
+    low = numbers(-np.inf if lower is None else lower, f"lower of {name!r}", finite=False)
+    high = numbers(np.inf if upper is None else upper, f"upper of {name!r}", finite=False)
+    low, high = np.where(low == -1e30, -np.inf, low), np.where(high == 1e30, np.inf, high)
+    if 1 not in (low.size, high.size) and low.size != high.size:
+        raise StudyError(f"{name!r} has {low.size} lower bounds but {high.size} upper ones.")
+    if (low.ravel() > high.ravel()).any() or (low == np.inf).any() or (high == -np.inf).any():
+        raise StudyError(
+            f"The bounds of {name!r} are crossed: lower is {lower} and upper is {upper}. Swap them."
+        )
+    return low, high
+
+
+def spread(values: Array, size: int, what: str) -> Array:
+    """One value for each of `size` elements."""
+    if values.size not in (1, size):
+        raise StudyError(f"{what} has {values.size} values, but the variable has {size}.")
+    return np.broadcast_to(values.ravel(), size).copy()
+
+
+def check_correlation(first: str, second: str, rho: object) -> float:
+    if isinstance(rho, Real) and -1 < float(rho) < 1:
+        return float(rho)
+    raise StudyError(
+        f"The correlation of {first!r} and {second!r} must lie strictly between -1 and 1, "
+        f"not {rho!r}."
+    )

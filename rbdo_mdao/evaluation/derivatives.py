@@ -1,0 +1,187 @@
+"""Derivatives of the outputs: the model's own where they prove right, and else differences."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.backend import Indices
+from rbdo_mdao.evaluation.evaluator import Columns, Evaluator
+
+
+class Stencil(NamedTuple):
+    """Steps in units of each input's scale: for a gradient, and for a difference of gradients."""
+
+    step: float
+    central: bool
+    second_step: float
+
+
+# From a model that is smooth to rounding, to one that prints four digits.
+_STENCILS = (
+    Stencil(1e-6, False, 1e-2),
+    Stencil(1e-4, False, 1e-1),
+    Stencil(1e-2, True, 1e-1),
+    Stencil(1e-1, True, 0.5),
+)
+_ANALYTIC_SECOND_STEP = 1e-3
+_PROBE_STEP = 0.05
+_GOLDEN = 1.618
+# The share of a gradient that noise may spoil, and that a model's partials may miss.
+_NOISE_SHARE = 1e-4
+_MISSING_SHARE = 2e-3
+
+
+class Derivatives:
+    """`scales` are the inputs' standard deviations or the like, zero for those held still."""
+
+    def __init__(self, evaluator: Evaluator, scales: Array, lower: Array, upper: Array) -> None:
+        self._evaluator, self._scales = evaluator, scales
+        self._lower, self._upper = lower, upper
+        backend = evaluator.backend
+        self._own = np.array([backend.has_partials(port) for port in evaluator.port_of], dtype=bool)
+        self._claimed = self._own.copy()
+        self._examined = np.zeros(backend.width, dtype=bool)
+        self._level = 0
+        self._lock = threading.RLock()
+        rng = np.random.default_rng(0)
+        signs = rng.choice([-1.0, 1.0], len(scales))
+        self._direction = scales * signs * rng.uniform(0.5, 1, len(scales))
+
+    @property
+    def wrong_partials(self) -> Indices:
+        """The columns whose partials the model declares, but gets wrong or leaves out."""
+        return np.flatnonzero(self._claimed & ~self._own)
+
+    def is_analytic(self, columns: Columns) -> bool:
+        return bool(self._own[list(columns)].all())
+
+    def cost(self, columns: Columns, inputs: int) -> int:
+        """The points that a gradient adds to its value."""
+        return 0 if self.is_analytic(columns) else inputs * (1 + _STENCILS[self._level].central)
+
+    def second_step(self, columns: Columns) -> float:
+        analytic = self.is_analytic(columns)
+        return _ANALYTIC_SECOND_STEP if analytic else _STENCILS[self._level].second_step
+
+    def values(self, x: Array, columns: Columns) -> Array:
+        """The outputs at rows whose derivatives will probably be wanted too."""
+        return self._evaluator.values(x, columns, bool(self._own[list(columns)].any()))
+
+    def jacobians(self, x: Array, columns: Columns, wrt: Indices) -> Array:
+        """Derivatives at each row of `x`: shape (rows, columns, wrt), NaN where undefined."""
+        self.examine(x[0], columns)
+        own = self._own[list(columns)]
+        if own.all():
+            return self._evaluator.jacobians(x, columns)[:, :, wrt]
+        jacobians = np.empty((len(x), len(columns), len(wrt)))
+        if own.any():
+            jacobians[:, own] = self._evaluator.jacobians(x, _some(columns, own))[:, :, wrt]
+        jacobians[:, ~own] = self._differences(x, _some(columns, ~own), wrt)
+        return jacobians
+
+    def examine(self, x: Array, columns: Columns) -> None:
+        """At their first use, test these outputs' partials, or measure their noise."""
+        if self._examined[list(columns)].all():
+            return
+        with self._lock:
+            backend = self._evaluator.backend
+            part = np.r_[tuple(backend.columns[port] for port in self._evaluator.part(columns))]
+            fresh = tuple(part[~self._examined[part]].tolist())
+            if fresh and self._direction.any():
+                self.recheck(x, fresh, calibrate_all=True)
+            self._examined[part] = True
+
+    def recheck(self, x: Array, columns: Columns, calibrate_all: bool = False) -> bool:
+        """Test the partials near `x`; False if some are wrong, and differenced from now on."""
+        claimed = _some(columns, self._own[list(columns)])
+        wrong = _some(claimed, ~self._agree(x, claimed)) if claimed else ()
+        self._own[list(wrong)] = False
+        if differenced := _some(columns, ~self._own[list(columns)]) if calibrate_all else wrong:
+            self._calibrate(x, differenced)
+        return not wrong
+
+    def _along(self, x: Array, reach: float) -> Array:
+        """A direction that moves every input, and stays within the bounds for `reach`."""
+        ahead = x + reach * self._direction
+        return np.where((ahead < self._lower) | (ahead > self._upper), -1, 1) * self._direction
+
+    def _agree(self, x: Array, columns: Columns) -> np.ndarray:
+        """Whether each output changes along a direction as its partials say."""
+        run, moving = self._evaluator, self._scales > 0
+
+        def at(point: Array) -> tuple[Array, Array]:
+            jacobian = run.jacobians(point[None], columns)[0][:, moving]
+            return run.values(point[None], columns)[0], jacobian
+
+        def matches(change: Array, jacobian: Array, step: Array) -> np.ndarray:
+            terms = jacobian * step[moving]
+            allowed = _MISSING_SHARE * np.linalg.norm(terms, axis=1) + 1e-14 * np.abs(here)
+            return np.abs(change - terms.sum(axis=1)) <= allowed
+
+        here, slopes = at(x)
+        step = _PROBE_STEP * self._along(x, 2 * _PROBE_STEP)
+        # A zero may be a missing partial that is truly zero here, so look further afield.
+        if slopes.all():
+            near = run.values((x + step / 100)[None], columns)[0]
+            if matches(near - here, slopes, step / 100).all():
+                return np.ones(len(columns), dtype=bool)
+        there, far_slopes = at(x + step)
+        if np.isnan(there).all():
+            step = -step
+            there, far_slopes = at(x + step)
+        agree = matches(there - here, (slopes + far_slopes) / 2, step) | np.isnan(there)
+        if not agree.all():
+            # A kink or a strong bend also spoils the long step; a short one tells them apart.
+            ahead, behind = run.values(x + np.outer([1.01, 0.99], step), columns)
+            agree |= matches(ahead - behind, far_slopes, 0.02 * step)
+        return agree
+
+    def _calibrate(self, x: Array, columns: Columns) -> None:
+        """Take the shortest step at which a further point lies where the stencil predicts."""
+        direction = self._along(x, 2 * _STENCILS[-1].step)
+        here, far = self._evaluator.values(x + np.outer([0, _PROBE_STEP], direction), columns)
+        slope = np.abs(far - here) / _PROBE_STEP
+        while self._level < len(_STENCILS) - 1:
+            step, central, _ = _STENCILS[self._level]
+            nodes = np.array([1, _GOLDEN, 2] if central else [1, _GOLDEN])
+            changes = self._evaluator.values(x + np.outer(step * nodes, direction), columns) - here
+            rates = changes / (step * nodes[:, None])
+            expected = rates[0] + (_GOLDEN - 1) * (rates[2] - rates[0]) if central else rates[0]
+            # A model that rounds its output does not move at all over a short step.
+            stuck = (changes == 0).all(axis=0) & (slope > 0)
+            if not ((np.abs(rates[1] - expected) > _NOISE_SHARE * slope) & (slope > 0) | stuck).any():
+                return
+            self._level += 1
+
+    def _differences(self, x: Array, columns: Columns, wrt: Indices) -> Array:
+        step, central, _ = _STENCILS[self._level]
+        here = self._evaluator.values(x, columns)
+        steps = np.maximum(step * self._scales[wrt], 4 * np.spacing(np.abs(x[:, wrt])))
+        steps = np.where(x[:, wrt] + steps > self._upper[wrt], -steps, steps)
+        wanted = np.isfinite(here).any(axis=1)[:, None] & np.ones(len(wrt), dtype=bool)
+        slopes = self._one_sided(x, here, columns, wrt, steps, wanted)
+        # The other side serves where the first is undefined, and makes a difference central.
+        inside = (x[:, wrt] - steps >= self._lower[wrt]) & (x[:, wrt] - steps <= self._upper[wrt])
+        undefined = (np.isnan(slopes) & np.isfinite(here)[:, None]).any(axis=2)
+        if (wanted := wanted & inside & (central | undefined)).any():
+            others = self._one_sided(x, here, columns, wrt, -steps, wanted)
+            slopes = (np.fmin(slopes, others) + np.fmax(slopes, others)) / 2
+        return slopes.transpose(0, 2, 1)
+
+    def _one_sided(
+        self, x: Array, here: Array, columns: Columns, wrt: Indices, steps: Array, wanted: np.ndarray
+    ) -> Array:
+        rows, inputs = np.nonzero(wanted)
+        moved = (np.arange(len(rows)), wrt[inputs])
+        points = x[rows]
+        points[moved] += steps[wanted]
+        slopes = np.full((*wanted.shape, len(columns)), np.nan)
+        taken = points[moved] - x[rows, wrt[inputs]]
+        slopes[wanted] = (self._evaluator.values(points, columns) - here[rows]) / taken[:, None]
+        return slopes
+
+
+def _some(columns: Columns, chosen: np.ndarray) -> Columns:
+    return tuple(column for column, keep in zip(columns, chosen, strict=True) if keep)

@@ -1,0 +1,126 @@
+"""Which components an output needs, and whether they can give its derivatives."""
+
+import os
+from collections.abc import Iterable, Iterator
+
+import networkx as nx
+import openmdao.api as om
+from openmdao.core.component import Component
+from openmdao.core.system import System
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.openmdao_problem import iterates
+
+
+def owner(variable: str) -> str:
+    return variable.rpartition(".")[0]
+
+
+class Structure:
+    """The flow of data between the components of a model that is set up."""
+
+    def __init__(self, model: om.Group) -> None:
+        self.systems = {system.pathname: system for system in model.system_iter(include_self=True)}
+        self.components = {p: s for p, s in self.systems.items() if isinstance(s, Component)}
+        self._flow = nx.DiGraph(model.compute_sys_graph(comps_only=True, add_edge_info=False))
+        self._flow.add_nodes_from(self.components)
+        self._refuse_unsolved()
+        self._needs = self._flow.copy()
+        self._tie_together()
+
+    def needed_by(self, components: Iterable[str]) -> set[str]:
+        # A component without outputs is there for its side effects.
+        roots = {*components, *(p for p, c in self.components.items() if not _has_outputs(c))}
+        return roots.union(*(nx.ancestors(self._needs, root) for root in roots))
+
+    def has_partials(self, component: str, sources: Iterable[str]) -> bool:
+        """Whether the path from the `sources` has derivatives that hide no runs of the model."""
+        moved = set().union(*(nx.descendants(self._flow, source) for source in sources))
+        path = moved & {component, *nx.ancestors(self._flow, component)}
+        return all(self._differentiable(self.components[name]) for name in path)
+
+    def is_independent(self, component: str) -> bool:
+        return isinstance(self.components[component], om.IndepVarComp)
+
+    def takes_guesses(self, component: str) -> bool:
+        implicit = isinstance(self.components[component], om.ImplicitComponent)
+        return implicit or any(map(iterates, self._lineage(component)))
+
+    def has_solvers(self) -> bool:
+        return any(map(self.takes_guesses, self.components))
+
+    def named_files(self) -> list[str]:
+        """The files and folders under the working folder that any option names."""
+        words: set[str] = set()
+        for system in self.systems.values():
+            for entry in system.options._dict.values():
+                for item in entry["val"] if isinstance(entry["val"], list) else [entry["val"]]:
+                    if isinstance(item, str | os.PathLike):
+                        words.update([str(item), *str(item).split()])
+        paths = {os.path.normpath(word) for word in words if os.path.exists(word)}
+        return sorted(p for p in paths if not os.path.isabs(p) and p.split(os.sep)[0].strip("."))
+
+    def _lineage(self, path: str) -> Iterator[System]:
+        yield self.systems[path]
+        while path:
+            path = owner(path)
+            yield self.systems[path]
+
+    def _differentiable(self, component: Component) -> bool:
+        lineage = list(self._lineage(component.pathname))
+        if "fd" in component._approx_schemes or any(s._owns_approx_jac for s in lineage):
+            return False
+        for depth, system in enumerate(lineage[1:], 1):
+            if iterates(system) and not any(map(_solves_linear, lineage[depth:])):
+                return False
+        inputs = component._var_abs2meta["input"]
+        return component.matrix_free or any(wrt in inputs for _, wrt in component._subjacs_info)
+
+    def _refuse_unsolved(self) -> None:
+        order = {path: rank for rank, path in enumerate(self.components)}
+        for source, target in self._flow.edges:
+            if order[source] > order[target] and not self.is_independent(source):
+                shared = set(self._lineage(source)) & set(self._lineage(target))
+                if not any(map(iterates, shared)):
+                    raise StudyError(
+                        f"{target!r} runs before {source!r}, which feeds it, and no solver iterates "
+                        "them. Reorder them, or give their group a nonlinear solver."
+                    )
+        for path, component in self.components.items():
+            solved = not isinstance(component, om.ImplicitComponent) or component._has_solve_nl
+            if not solved and not any(map(iterates, self._lineage(path))):
+                raise StudyError(
+                    f"Nothing solves the implicit component {path!r}. Give it or its group a "
+                    "Newton solver."
+                )
+
+    def _tie_together(self) -> None:
+        """Add the needs that connections do not show: shared solvers, and shared files."""
+        for path, system in self.systems.items():
+            if isinstance(system, om.Group) and (iterates(system) or _solves_linear(system)):
+                members = [name for name in self.components if f"{name}.".startswith(f"{path}.")]
+                nx.add_cycle(self._needs, members if path else list(self.components))
+        earlier: list[str] = []
+        for path, component in self.components.items():
+            # Any earlier component may be the one that writes an external code's input file.
+            if "external_input_files" in component.options:
+                reads = set(map(str, component.options["external_input_files"]))
+                self._needs.add_edges_from(
+                    (other, path) for other in earlier if _may_write(self.components[other], reads)
+                )
+            earlier.append(path)
+
+
+def _solves_linear(system: System) -> bool:
+    solver = system.linear_solver
+    return solver is not None and not isinstance(solver, om.LinearRunOnce)
+
+
+def _has_outputs(component: Component) -> bool:
+    return bool(component._var_abs2meta["output"] or len(component._var_discrete["output"]))
+
+
+def _may_write(component: Component, files: set[str]) -> bool:
+    if "external_output_files" not in component.options:
+        return True
+    return bool(files & set(map(str, component.options["external_output_files"])))

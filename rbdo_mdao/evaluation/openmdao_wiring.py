@@ -1,0 +1,135 @@
+"""From a user's names, indices and units to places in a model's output vector."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmdao.api as om
+from openmdao.utils.units import is_compatible, unit_conversion, valid_units
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import Indices, Port, Resolved
+from rbdo_mdao.evaluation.checks import spread, suggestion
+from rbdo_mdao.evaluation.openmdao_structure import Structure, owner
+
+
+class Wire(NamedTuple):
+    """Elements of the output `source`, where ``model's value = (user's + offset) * factor``."""
+
+    resolved: Resolved
+    source: str
+    positions: Indices
+    factor: float
+    offset: float
+
+    def to_model(self, values: Array) -> Array:
+        return (values + self.offset) * self.factor
+
+    def to_user(self, values: Array) -> Array:
+        return values / self.factor - self.offset
+
+
+def storage(problem: om.Problem, source: str) -> Array:
+    """A flat, writable view of an output."""
+    return problem.model._outputs._abs_get_val(source, flat=True)
+
+
+class Wiring:
+    def __init__(self, problem: om.Problem, structure: Structure) -> None:
+        self._problem, self._structure = problem, structure
+        self._meta: dict[str, dict[str, Any]] = {
+            **problem.model._var_abs2meta["input"],
+            **problem.model._var_abs2meta["output"],
+        }
+        self._variables: dict[str, dict[str, list[str]]] = {"input": {}, "output": {}}
+        for role, variables in self._variables.items():
+            for absolute, promoted in problem.model._resolver.abs2prom_iter(role):
+                if not absolute.startswith("_auto_ivc."):
+                    for name in dict.fromkeys([promoted, absolute]):
+                        variables.setdefault(name, []).append(absolute)
+
+    def set_value(self, port: Port, value: Any) -> None:
+        source = self._source(port.name, "input")
+        if not self._structure.takes_guesses(owner(source)):
+            self._require_independent(port.name, source)
+        if source not in self._meta:
+            self._problem.set_val(port.name, value)
+            return
+        wire = self._wire(port, source)
+        if np.asarray(value).dtype.kind not in "iuf":
+            raise StudyError(f"The value of {port.name!r} must be a number, not {value!r}.")
+        values = spread(np.asarray(value), wire.positions.size, f"The value of {port.name!r}")
+        storage(self._problem, source)[wire.positions] = wire.to_model(values)
+
+    def is_discrete(self, name: str) -> bool:
+        return self._source(name, "input") not in self._meta
+
+    def input(self, port: Port) -> Wire:
+        source = self._source(port.name, "input")
+        self._require_independent(port.name, source)
+        return self._wire(port, source)
+
+    def output(self, port: Port) -> Wire:
+        return self._wire(port, self._source(port.name, "output"))
+
+    def _source(self, name: str, role: str) -> str:
+        if name in self._variables["output"]:
+            return self._variables["output"][name][0]
+        if name in self._variables["input"]:
+            return self._problem.model.get_source(self._variables["input"][name][0])
+        known = [name for _, name in self._problem.model._resolver.abs2prom_iter(role)]
+        known = [name for name in known if name in self._variables[role]]
+        raise StudyError(f"The model has no {role} {name!r}. {suggestion(name, known)}")
+
+    def _require_independent(self, name: str, source: str) -> None:
+        if not self._structure.is_independent(owner(source)):
+            kind = "an output" if name in self._variables["output"] else "fed by an output"
+            raise StudyError(
+                f"{name!r} is {kind} that the model computes ({source}), so it cannot be set or "
+                "varied. Choose an input, or constrain it."
+            )
+
+    def _wire(self, port: Port, source: str) -> Wire:
+        if source not in self._meta:
+            raise StudyError(f"{port.name!r} is discrete. It can only be fixed, with set_val.")
+        source_units = self._meta[source]["units"]
+        own_units = source_units
+        positions = np.arange(self._meta[source]["size"]).reshape(self._meta[source]["shape"])
+        if port.name not in self._variables["output"]:
+            targets = self._variables["input"][port.name]
+            target_units = {self._meta[target]["units"] for target in targets}
+            if len(target_units) == 1 and not (
+                source.startswith("_auto_ivc.") and port.name not in self._meta
+            ):
+                own_units = target_units.pop() or source_units
+            positions = self._positions_read(port.name, source)
+        units = port.units or own_units
+        _check_units(port.name, units, own_units)
+        factor, offset = unit_conversion(units, source_units or own_units) if units else (1.0, 0.0)
+        elements = port.select(positions.shape)
+        resolved = Resolved(units, elements, positions.size)
+        return Wire(resolved, source, positions.ravel()[elements.ravel()], factor, offset)
+
+    def _positions_read(self, name: str, source: str) -> Indices:
+        """The elements of its source that an input reads, whatever `src_indices` lie between."""
+        values = storage(self._problem, source)
+        saved = values.copy()
+        values[:] = np.arange(values.size)
+        try:
+            read = self._problem.get_val(name, units=self._meta[source]["units"])
+            return np.rint(read).astype(np.intp)
+        finally:
+            values[:] = saved
+
+
+def _check_units(name: str, units: str | None, model_units: str | None) -> None:
+    if units is None:
+        return
+    if not valid_units(units):
+        raise StudyError(f"The units {units!r} of {name!r} are not ones that OpenMDAO knows.")
+    if model_units is None:
+        raise StudyError(f"{name!r} has no units in the model, so leave out units={units!r}.")
+    if not is_compatible(units, model_units):
+        raise StudyError(
+            f"The units {units!r} of {name!r} cannot be converted to the model's {model_units!r}."
+        )

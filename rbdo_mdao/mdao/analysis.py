@@ -1,0 +1,100 @@
+"""What a reliability component computes at a design, apart from OpenMDAO."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+import numpy as np
+import openmdao.api as om
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError
+from rbdo_mdao.evaluation.backend import ModelError
+from rbdo_mdao.evaluation.model import Limit, Side, sides_of
+from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.reliability.probability import Probability
+
+T = TypeVar("T")
+
+
+class AnalysisFailed(ReliabilityError, om.AnalysisError):
+    """There is no right answer at this design; a driver may step back from it."""
+
+
+@contextmanager
+def naming(limit: Limit, site: Site) -> Iterator[None]:
+    """Say which constraint a method failed on. A crash of the model passes as it is."""
+    try:
+        yield
+    except (ModelError, AnalysisFailed):
+        raise
+    except ReliabilityError as error:
+        why = site.live.why_undefined() if "undefined" in str(error) else ""
+        raise AnalysisFailed(f"Constraint {limit.label!r}: {error}{why}") from error
+
+
+def for_each_side(site: Site, sides: Sequence[Side], work: Callable[[int], T]) -> list[T]:
+    """Do each side's work, at once if there are workers, and then raise the first failure."""
+
+    def attempt(row: int) -> T | AnalysisFailed:
+        try:
+            with naming(sides[row].limit, site):
+                return work(row)
+        except AnalysisFailed as failure:
+            return failure
+
+    results = []
+    for result in site.live.evaluator.map(attempt, range(len(sides))):
+        if isinstance(result, AnalysisFailed):
+            raise result
+        results.append(result)
+    return results
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A margin for each row, >= 0 where its target is met, and the probability believed of it.
+
+    The rates are derivatives to the design, one row each. They cost model runs, so they wait.
+    """
+
+    margins: Array
+    margin_rates: Callable[[], Array]
+    probabilities: Callable[[], Sequence[Probability]]
+    beta_rates: Callable[[], Array] | None = None
+
+
+class Analysis(ABC):
+    """A row is a side of a limit, or a whole limit if `by_side` is False.
+
+    An analysis keeps its last design points, to start from. With `optimizing`, it may be rough
+    about rows far from their targets.
+    """
+
+    by_side: ClassVar[bool] = True
+    # Whether margins are differences of reliability indices, and not in the outputs' units.
+    in_deviations: ClassVar[bool] = False
+
+    def __init__(self, limits: Sequence[Limit], optimizing: bool = True) -> None:
+        self.limits, self.optimizing = list(limits), optimizing
+        self.sides = sides_of(limits)
+        self.row_limits = [side.limit for side in self.sides] if self.by_side else self.limits
+
+    @abstractmethod
+    def run(self, site: Site, warm: bool = True) -> Outcome:
+        """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
+
+
+class AtTheMeans(Analysis):
+    """The limits as deterministic constraints."""
+
+    def run(self, site: Site, warm: bool = True) -> Outcome:
+        columns = columns_of(self.row_limits)
+        signs = np.array([side.sign for side in self.sides])
+        bounds = np.array([side.bound for side in self.sides])
+        if not columns:
+            return Outcome(np.empty(0), lambda: np.empty((0, len(site.design))), tuple)
+        margins = signs * (site.nominal(columns, linearize=False) - bounds)
+        return Outcome(margins, lambda: signs[:, None] * site.nominal_rates(columns), tuple)

@@ -1,0 +1,67 @@
+"""A component whose inputs are a study's design variables."""
+
+import re
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.utils.units import valid_units
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.model import UncertainModel
+from rbdo_mdao.evaluation.site import LiveModel, Site
+
+
+def variable_name(name: str) -> str:
+    """A user's name as that of a component's variable, which can hold no dot, for one."""
+    return re.sub(r"[*?!\[\]\s]", "_", name.replace(".", ":"))
+
+
+def known_units(units: str | None) -> str | None:
+    """A plain function's units are only labels, which OpenMDAO may not know."""
+    return units if units and valid_units(units) else None
+
+
+def design_variables(model: UncertainModel) -> dict[str, dict[str, Any]]:
+    """The arguments that declare each design variable, by its name in a component."""
+    starts = model.design_by_name(model.start)
+    return {
+        variable_name(name): {"val": starts[name], "units": known_units(model.units[at[0]])}
+        for name, at in model.design_elements.items()
+    }
+
+
+class DesignComp(om.ExplicitComponent):
+    live: LiveModel
+    # A design that differs from this one only by a driver's scaling and back is taken as this one.
+    origin: Array | None = None
+    _site: Site | None = None
+
+    def _add_design_inputs(self) -> None:
+        for name, arguments in design_variables(self.live.model).items():
+            self.add_input(name, **arguments)
+        self._elements = {
+            variable_name(name): at for name, at in self.live.model.design_elements.items()
+        }
+        self._order = np.concatenate([np.empty(0, dtype=int), *self._elements.values()])
+
+    def design_of(self, values: Array) -> Array:
+        """The design vector, from the variables' values laid end to end."""
+        design = np.empty(len(values))
+        design[self._order] = values
+        if self.origin is None:
+            return design
+        rounding = 1e-15 * (self.live.widths + 4 * np.abs(design))
+        if (np.abs(design - self.origin) <= rounding).all():
+            return self.origin
+        return np.clip(design, self.live.model.lower, self.live.model.upper)
+
+    def _site_at(self, inputs: Any) -> Site:
+        design = self.design_of(inputs.asarray().real)
+        if self._site is None or not np.array_equal(design, self._site.design):
+            self._site = self.live.at(design)
+        return self._site
+
+    def _set_rates(self, partials: Any, output: str, rates: Array) -> None:
+        for name, at in self._elements.items():
+            partials[output, name] = rates[:, at]

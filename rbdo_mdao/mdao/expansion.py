@@ -1,0 +1,53 @@
+"""The Taylor model of a study's outputs about the means."""
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.evaluator import Columns
+from rbdo_mdao.evaluation.model import Limit
+from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.reliability.taylor import SSMCS, TaylorModel, TaylorOptions
+
+
+def expand(site: Site, limits: list[Limit], options: TaylorOptions) -> TaylorModel:
+    """A function of the random inputs, with a column for each limit's output."""
+    live, columns, x = site.live, columns_of(limits), site.means
+    second_order = isinstance(options, SSMCS)
+    hessians = _offered_hessians(site, columns) if second_order else None
+    gradients = live.derivatives.jacobians(x[None], columns, site.random)[0]
+    values = live.evaluator.values(x[None], columns)[0]
+    numbers = [values[:, None], gradients]
+    if hessians is not None:
+        missing = np.isnan(hessians).any(axis=(1, 2))
+        if missing.any():
+            others = tuple(np.array(columns)[missing].tolist())
+            hessians[missing] = _differenced_hessians(site, others, gradients[missing])
+        if isinstance(options, SSMCS) and options.hessian == "diagonal":
+            hessians = hessians * np.eye(site.dimension)
+        numbers.append(hessians.reshape(len(columns), -1))
+    for limit, row in zip(limits, np.hstack(numbers), strict=True):
+        if not np.isfinite(row).all():
+            raise AnalysisFailed(
+                f"Constraint {limit.label!r}: the model or its derivatives are undefined at the "
+                f"means, so it has no Taylor model. Use method='auto'.{live.why_undefined()}"
+            )
+    return TaylorModel(x[site.random], values, gradients, hessians)
+
+
+def _offered_hessians(site: Site, columns: Columns) -> Array:
+    """The model's own, and NaN for an output of which it offers none."""
+    evaluator = site.live.evaluator
+    if any(evaluator.backend.has_hessian(evaluator.port_of[column]) for column in columns):
+        return evaluator.hessians(site.means, columns, tuple(site.random.tolist()))
+    return np.full((len(columns), site.dimension, site.dimension), np.nan)
+
+
+def _differenced_hessians(site: Site, columns: Columns, gradients: Array) -> Array:
+    live = site.live
+    steps = live.derivatives.second_step(columns) * live.scales[site.random]
+    points = np.tile(site.means, (site.dimension, 1))
+    points[np.arange(site.dimension), site.random] += steps
+    beside = live.derivatives.jacobians(points, columns, site.random)
+    rows = ((beside - gradients) / steps[:, None, None]).transpose(1, 0, 2)
+    return (rows + rows.transpose(0, 2, 1)) / 2

@@ -1,0 +1,104 @@
+"""RIA, SORM and DRM as functions of the design, with sensitivities from the design point."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError
+from rbdo_mdao.evaluation.model import Limit
+from rbdo_mdao.evaluation.site import ModelLimitState, Site
+from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
+from rbdo_mdao.reliability.curvature import design_point_shifts, hessian
+from rbdo_mdao.reliability.design_point import FARTHEST, plane_at_origin, tangent_plane
+from rbdo_mdao.reliability.probability import DesignPoint
+from rbdo_mdao.reliability.ria import CorrectedOptions, SearchOptions, from_index
+
+# An optimizer needs no design point this far beyond the target, and no correction this far.
+_SEARCH_REACH = 5.0
+_CORRECTION_REACH = 3.0
+# A correction errs in proportion to the search's tolerance, and the index by its square.
+_TIGHTER_FOR_CORRECTION = 1e-2
+
+
+class _Row(NamedTuple):
+    g: ModelLimitState
+    point: DesignPoint
+    beta: float
+    corrected: bool
+
+
+class IndexAnalysis(Analysis):
+    in_deviations = True
+
+    def __init__(
+        self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
+    ) -> None:
+        super().__init__(limits, optimizing)
+        self.options = options
+        self._targets = np.array([limit.beta if limit.target else 0.0 for limit in self.row_limits])
+        self._starts: list[Array | None] = [None] * len(self.sides)
+
+    def run(self, site: Site, warm: bool = True) -> Outcome:
+        site.prepare_searches(self.limits)
+        rows = for_each_side(site, self.sides, lambda row: self._search(site, row, warm))
+        if warm:
+            self._starts = [row.point.u for row in rows]
+        # A limit that no random variable moves holds or fails for certain: g itself is its margin.
+        idle = np.array([row.point.slope == 0 for row in rows])
+        betas = np.array([row.beta for row in rows])
+        margins = np.where(idle, [row.point.value for row in rows], betas - self._targets)
+
+        @cache
+        def rates() -> Array:
+            return np.array(for_each_side(site, self.sides, lambda row: self._rates(rows[row])))
+
+        return Outcome(
+            margins,
+            rates,
+            lambda: [from_index(row.beta, self.options.name, row.point) for row in rows],
+            lambda: np.where(idle[:, None], 0.0, rates()),
+        )
+
+    def _search(self, site: Site, row: int, warm: bool) -> _Row:
+        g = site.limit_state(self.sides[row], searching=True)
+        target, options = self._targets[row], self.options
+        radius = min(FARTHEST, abs(target) + _SEARCH_REACH) if self.optimizing else FARTHEST
+        if isinstance(options, CorrectedOptions) and not g.gradient_cost:
+            options = replace(options, tolerance=options.tolerance * _TIGHTER_FOR_CORRECTION)
+        start = self._starts[row] if warm else None
+        point = options.search(g, start, radius)
+        # The nearest failure may have changed sides, as in a band written as a square.
+        if start is not None and point.gradient @ plane_at_origin(g).gradient < 0:
+            point = min(point, options.search(g, None, radius), key=lambda p: abs(p.beta))
+        near = not self.optimizing or abs(point.beta - target) < _CORRECTION_REACH
+        if isinstance(options, CorrectedOptions) and near and abs(point.beta) <= radius:
+            return _Row(g, point, options.corrected_index(g, point), True)
+        return _Row(g, point, point.beta, False)
+
+    def _rates(self, row: _Row) -> Array:
+        value_rates = row.g.design_gradient(row.point.u)
+        rates = value_rates / (row.point.slope or 1.0)
+        return rates + self._correction_rates(row, value_rates) if row.corrected else rates
+
+    def _correction_rates(self, row: _Row, value_rates: Array) -> Array:
+        """Difference the correction alone, at design points that are predicted, not searched."""
+        assert isinstance(self.options, CorrectedOptions)
+        g, point, site = row.g, row.point, row.g.site
+        steps = site.design_steps((g.side.limit.column,))
+        moved = [
+            site.live.at(design).limit_state(g.side, searching=True)
+            for design in site.design + np.diag(steps)
+        ]
+        turns = np.array([other.gradient(point.u) - point.gradient for other in moved])
+        shifts = design_point_shifts(point, hessian(g, point), value_rates, turns / steps[:, None])
+        pivot = int(np.argmax(np.abs(point.direction)))
+        corrections = []
+        for other, shift, step in zip(moved, shifts, steps, strict=True):
+            if (there := tangent_plane(other, point.u + step * shift)) is None:
+                raise ReliabilityError("the model is undefined right beside the design point.")
+            corrections.append(self.options.corrected_index(other, there, pivot) - there.beta)
+        return (np.array(corrections) - (row.beta - point.beta)) / steps

@@ -1,0 +1,66 @@
+"""PMA as a function of the design, with sensitivities from the inverse design point."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.model import Limit
+from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
+from rbdo_mdao.reliability.design_point import plane_at_origin
+from rbdo_mdao.reliability.pma import Performance, performance_measure
+from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.ria import SearchOptions, from_index
+
+# A limit this many deviations inside its target needs only a rough search.
+_SLACK = 1.5
+_ROUGH_TOLERANCE = 0.2
+
+
+@dataclass(frozen=True)
+class PerformanceOutcome(Outcome):
+    points: Sequence[DesignPoint] = ()
+
+
+def believed(points: Sequence[DesignPoint], method: str) -> list[Probability]:
+    """The probability beyond each tangent plane, which is the target's where a margin is zero."""
+    return [from_index(point.beta, method, point) for point in points]
+
+
+class PerformanceAnalysis(Analysis):
+    def __init__(
+        self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
+    ) -> None:
+        super().__init__(limits, optimizing)
+        self.options = options
+        self.starts: list[Array | None] = [None] * len(self.sides)
+
+    def run(self, site: Site, warm: bool = True) -> PerformanceOutcome:
+        site.prepare_searches(self.limits)
+        found = for_each_side(site, self.sides, lambda row: self._search(site, row, warm))
+        points = [performance.point for performance in found]
+        if warm:
+            self.starts = [point.u for point in points]
+
+        def rate(row: int) -> Array:
+            return site.limit_state(self.sides[row], True).design_gradient(points[row].u)
+
+        return PerformanceOutcome(
+            np.array([performance.margin for performance in found]),
+            cache(lambda: np.array(for_each_side(site, self.sides, rate))),
+            lambda: believed(points, self.options.name),
+            points=points,
+        )
+
+    def _search(self, site: Site, row: int, warm: bool) -> Performance:
+        g = site.limit_state(self.sides[row], searching=True)
+        beta, start = self.sides[row].limit.beta, self.starts[row] if warm else None
+        if self.optimizing and plane_at_origin(g).beta > beta + _SLACK:
+            options = replace(self.options, tolerance=max(self.options.tolerance, _ROUGH_TOLERANCE))
+            rough = performance_measure(g, beta, options, start)
+            if rough.point.beta > beta + _SLACK / 2:
+                return rough
+        return performance_measure(g, beta, self.options, start)

@@ -1,0 +1,180 @@
+"""What all reliability components share: their declarations, outputs and partials."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import Port
+from rbdo_mdao.evaluation.definition import Definition
+from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.evaluation.model import Limit, UncertainModel
+from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
+from rbdo_mdao.mdao.design_component import DesignComp, known_units, variable_name
+
+# Stands for an infinite index, which no driver could use. Its probability rounds to zero.
+_CERTAIN = 40.0
+
+
+class ReliabilityComp(DesignComp):
+    """The reliability of a model's outputs, as a function of its design variables.
+
+    Each limit NAME gives the outputs NAME_beta and NAME_pf and, if it has a target, NAME_margin,
+    which is >= 0 where the target is met. A method that searches treats a band as two limits,
+    NAME_lower and NAME_upper. A dot in a name becomes a colon. Where the method has no right
+    answer, the component raises an error that is both an `AnalysisError` and a `ReliabilityError`.
+    """
+
+    method_class: ClassVar[type]
+    quantities: ClassVar[tuple[str, ...]] = ("beta", "pf", "margin")
+
+    def initialize(self) -> None:
+        self.options.declare(
+            "model", recordable=False, desc="callable that returns an OpenMDAO component or group"
+        )
+        self.options.declare(
+            "method",
+            self.method_class(),
+            types=self.method_class,
+            recordable=False,
+            desc="the method's options",
+        )
+        self._definition: Definition | None = None
+        self._shared: LiveModel | None = None
+
+    @classmethod
+    def analysis_for(
+        cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
+    ) -> Analysis:
+        raise NotImplementedError
+
+    @classmethod
+    def sharing(cls, live: LiveModel, **options: Any) -> Self:
+        """A component on the limits with targets of a model that is already in use."""
+        component = cls(**options)
+        component._shared = live
+        return component
+
+    @property
+    def _declared(self) -> Definition:
+        if self._definition is None:
+            try:
+                self._definition = Definition(self.options["model"])
+            except RuntimeError:
+                raise StudyError(f"{type(self).__name__} needs the option model=.") from None
+        return self._definition
+
+    def set_model_val(self, name: str, val: Any, units: str | None = None, indices: Any = None) -> None:
+        """Fix an input of the model."""
+        self._declared.set_val(Port(name, units, indices), val)
+
+    def add_design_input(
+        self,
+        name: str,
+        val: ArrayLike | None = None,
+        *,
+        units: str | None = None,
+        scatter: Any = None,
+        indices: Any = None,
+    ) -> None:
+        """Make an input of the model an input of this component: its mean, if it has scatter."""
+        self._declared.add_design_var(Port(name, units, indices), None, None, val, scatter)
+
+    def add_random_param(
+        self, name: str, distribution: Any, *, units: str | None = None, indices: Any = None
+    ) -> None:
+        """Give an input of the model a distribution that does not depend on the design."""
+        self._declared.add_random_param(Port(name, units, indices), distribution)
+
+    def correlate(self, first: str, second: str, rho: float) -> None:
+        """Set the Pearson correlation of two random variables."""
+        self._declared.correlate(first, second, rho)
+
+    def add_limit(
+        self,
+        name: str,
+        *,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        units: str | None = None,
+        pf: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+        indices: Any = None,
+        alias: str | None = None,
+    ) -> None:
+        """Say within which bounds an output of the model is safe, and how often it may fail."""
+        self._declared.add_constraint(Port(name, units, indices), alias, lower, upper, pf, beta)
+
+    def setup(self) -> None:
+        if self._shared is None:
+            model = UncertainModel(self._declared)
+            self.live, limits = LiveModel(model, Evaluator(model.backend), model.start, True), model.limits
+            if not limits:
+                raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
+        else:
+            self.live = self._shared
+            limits = [limit for limit in self.live.model.limits if limit.target]
+        self._site, self._outcome = None, None
+        self._add_design_inputs()
+        self._add_results(limits)
+
+    def _add_results(self, limits: Sequence[Limit]) -> None:
+        seed = self.options["seed"] if "seed" in self.options else 0  # noqa: SIM401
+        self.analysis = self.analysis_for(self.live, limits, self.options["method"], seed, False)
+        rows: dict[str, list[int]] = {}
+        bands = {limit.key for limit in limits if len(limit.sides) == 2 and self.analysis.by_side}
+        for row, limit in enumerate(self.analysis.row_limits):
+            side = f"_{self.analysis.sides[row].name}" if limit.key in bands else ""
+            rows.setdefault(variable_name(limit.key + side), []).append(row)
+        self._results = []
+        for name, at in rows.items():
+            limit = self.analysis.row_limits[at[0]]
+            for quantity in self.quantities:
+                if quantity != "margin" or limit.target is not None:
+                    physical = quantity == "margin" and not self.analysis.in_deviations
+                    units = _difference_units(limit.units) if physical else None
+                    self.add_output(f"{name}_{quantity}", shape=len(at), units=units)
+                    self._results.append((f"{name}_{quantity}", quantity, at))
+        if self._elements:
+            self.declare_partials("*", "*")
+
+    def _outcome_at(self, inputs: Any) -> Outcome:
+        site = self._site_at(inputs)
+        if self._outcome is None or self._outcome[0] is not site:
+            self._outcome = site, self.analysis.run(site)
+        return self._outcome[1]
+
+    _outcome: tuple[Site, Outcome] | None = None
+
+    def compute(self, inputs: Any, outputs: Any) -> None:
+        outcome = self._outcome_at(inputs)
+        betas = _betas(outcome)
+        values = {"margin": outcome.margins, "beta": betas, "pf": ndtr(-betas)}
+        for name, quantity, rows in self._results:
+            outputs[name] = values[quantity][rows]
+
+    def compute_partials(self, inputs: Any, partials: Any) -> None:
+        outcome = self._outcome_at(inputs)
+        rates = {"margin": outcome.margin_rates()}
+        if outcome.beta_rates is not None:
+            betas = _betas(outcome)[:, None]
+            rates["beta"] = np.where(np.abs(betas) < _CERTAIN, outcome.beta_rates(), 0.0)
+            rates["pf"] = -np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi) * rates["beta"]
+        for name, quantity, rows in self._results:
+            if not np.isfinite(rates[quantity][rows]).all():
+                raise AnalysisFailed(f"The model's derivatives are undefined for {name!r}.")
+            self._set_rates(partials, name, rates[quantity][rows])
+
+
+def _betas(outcome: Outcome) -> Array:
+    return np.clip([probability.beta for probability in outcome.probabilities()], -_CERTAIN, _CERTAIN)
+
+
+def _difference_units(units: str | None) -> str | None:
+    """A margin is a difference, which must not be converted with an offset."""
+    return known_units({"degC": "K", "degF": "degR"}.get(units or "", units))

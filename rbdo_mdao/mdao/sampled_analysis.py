@@ -1,0 +1,139 @@
+"""Monte Carlo, on the model or on its Taylor expansion, as a smooth function of the design.
+
+Every design sees the same points in u-space. The margin of a limit is the quantile of its sampled
+margins at the target, so a band counts the failures on both of its sides.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import Indices
+from rbdo_mdao.evaluation.model import Limit
+from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
+from rbdo_mdao.mdao.expansion import expand
+from rbdo_mdao.reliability.monte_carlo import SamplingOptions, count_failures
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.quantile import Window, smooth_quantile, smooth_share_below_zero
+from rbdo_mdao.reliability.taylor import TaylorOptions
+
+_LEAST_SAMPLES = 2**13
+_FAILURES_AT_TARGET = 200
+_FEWEST_FAILURES = 3
+# A quantile needs all its samples at once.
+_MOST_FLOATS = 5 * 10**7
+
+# d output / d design at some samples, given the limit's position and the samples' rows.
+_Rates = Callable[[int, Indices], Array]
+
+
+class SampledAnalysis(Analysis):
+    by_side = False
+
+    def __init__(
+        self, limits: Sequence[Limit], options: SamplingOptions, dimension: int, seed: int
+    ) -> None:
+        super().__init__(limits)
+        self.options = options
+        samples = _sample_count(limits, options, dimension)
+        self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
+
+    def run(self, site: Site, warm: bool = True) -> Outcome:
+        on_taylor_model = isinstance(self.options, TaylorOptions)
+        outputs, rates = self._of_expansion(site) if on_taylor_model else self._of_model(site)
+        sampled = [limit.margin(outputs[:, i]) for i, limit in enumerate(self.limits)]
+        ranked = [np.where(np.isnan(margins), -np.inf, margins) for margins in sampled]
+        quantiles = [self._quantile(site, i, margins) for i, margins in enumerate(ranked)]
+        shares = cache(lambda: [smooth_share_below_zero(margins) for margins in ranked])
+
+        def window_rates(windows: Sequence[Window]) -> Array:
+            total = np.zeros((len(windows), len(site.design)))
+            for i, (limit, window) in enumerate(zip(self.limits, windows, strict=True)):
+                if len(window.rows):
+                    y = outputs[window.rows, i]
+                    signs = np.where(y - limit.lower <= limit.upper - y, 1.0, -1.0)
+                    total[i] = (signs * window.weights) @ rates(i, window.rows)
+            return total
+
+        def probabilities() -> list[Probability]:
+            counted = [count_failures(self._u, margins, self.options) for margins in sampled]
+            return [
+                replace(count, pf=share.value, interval=None if on_taylor_model else count.interval)
+                for count, share in zip(counted, shares(), strict=True)
+            ]
+
+        def beta_rates() -> Array:
+            betas = np.array([[probability.beta] for probability in probabilities()])
+            density = np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi)
+            return -window_rates(shares()) / np.where(density > 0, density, 1.0)
+
+        margins = np.array([quantile.value for quantile in quantiles])
+        return Outcome(margins, cache(lambda: window_rates(quantiles)), probabilities, beta_rates)
+
+    def _quantile(self, site: Site, position: int, margins: Array) -> Window:
+        limit = self.limits[position]
+        if limit.target is None:
+            return Window(0.0, np.empty(0, dtype=np.intp), np.empty(0))
+        with np.errstate(invalid="ignore"):
+            window = smooth_quantile(margins, limit.target)
+        if not np.isfinite(window.value):
+            raise AnalysisFailed(
+                f"Constraint {limit.label!r}: the model is undefined at {np.isinf(margins).sum()} "
+                f"of {len(margins)} samples, about as many as may fail or more."
+                f"{site.live.why_undefined()}"
+            )
+        return window
+
+    def _of_model(self, site: Site) -> tuple[Array, _Rates]:
+        columns = columns_of(self.limits)
+        batches = np.array_split(self._u, -(-len(self._u) // 2**15))
+        outputs = np.concatenate([site.outputs(batch, columns) for batch in batches])
+        return outputs, lambda i, rows: site.design_rates(self._u[rows], columns[i])
+
+    def _of_expansion(self, site: Site) -> tuple[Array, _Rates]:
+        options, columns = self.options, columns_of(self.limits)
+        assert isinstance(options, TaylorOptions)
+        taylor = expand(site, self.limits, options)
+
+        @cache
+        def neighbours() -> list[tuple[float, Site, Callable[[Array], Array]]]:
+            steps = site.design_steps(columns)
+            sites = [site.live.at(design) for design in site.design + np.diag(steps)]
+            models = [expand(other, self.limits, options) for other in sites]
+            centred = [replace(model, values=taylor.values) for model in models]
+            return list(zip(steps, sites, centred, strict=True))
+
+        def rates(i: int, rows: Indices) -> Array:
+            # The constant term has an exact rate; only the terms in the scatter are differenced.
+            u = self._u[rows]
+            here = taylor(site.transform.to_x(u))[:, i]
+            scatter = [
+                (model(other.transform.to_x(u))[:, i] - here) / step
+                for step, other, model in neighbours()
+            ]
+            return site.nominal_rates(columns)[i] + np.transpose(scatter)
+
+        return taylor(site.transform.to_x(self._u)), rates
+
+
+def _sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:
+    rarest = min((limit for limit in limits if limit.target), default=None, key=lambda c: -c.beta)
+    target = rarest.target if rarest and rarest.target else 0.5
+    enough = 2 ** int(np.ceil(np.log2(_FAILURES_AT_TARGET / target) - 0.5))
+    samples = options.samples or max(_LEAST_SAMPLES, enough)
+    if rarest and samples * target < _FEWEST_FAILURES:
+        raise StudyError(
+            f"{samples:,} samples cannot show the target {target:.3g} of {rarest.label!r}. "
+            f"Take {enough:,}, or use method='auto'."
+        )
+    if samples * (dimension + len(limits)) > _MOST_FLOATS:
+        raise StudyError(
+            f"Optimizing on {samples:,} samples would hold over {_MOST_FLOATS:,} numbers, which is "
+            "the limit. Take fewer, or use method='auto', which reaches far smaller probabilities."
+        )
+    return samples

@@ -1,0 +1,199 @@
+"""A constrained particle swarm as an OpenMDAO driver."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import Driver, RecordingDebugging
+from scipy.optimize import minimize
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+
+# The objective and the violation of a design at which the model fails.
+_FAILED = 1e300
+
+
+class _Member(NamedTuple):
+    """A design in the unit cube. Constraints hold where `slacks` >= 0 and `errors` are zero."""
+
+    z: Array
+    objective: float
+    slacks: Array
+    errors: Array
+    violation: float
+
+
+class SwarmDriver(Driver):
+    """pymoo's particle swarm, in which a feasible design beats any infeasible one.
+
+    Every design variable needs finite bounds. A design at which the model raises `AnalysisError`
+    or gives NaN counts as infeasible. The run succeeds only if it ends on a feasible design.
+    """
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        for feature in ("optimization", "inequality_constraints", "equality_constraints"):
+            self.supports[feature] = True
+        self.supports["two_sided_constraints"] = True
+        for feature in ("gradients", "integer_design_vars", "distributed_design_vars"):
+            self.supports[feature] = False
+        self.supports._read_only = True
+        # Told each generation's designs before they run, a model can evaluate them all at once.
+        self._announce: Callable[[Array], None] | None = None
+
+    def _declare_options(self) -> None:
+        self.options.declare("particles", 30, types=int, lower=2, desc="size of the swarm")
+        self.options.declare("iterations", 300, types=int, lower=1, desc="number of generations")
+        self.options.declare("seed", 0, types=int, lower=0, desc="seed of the swarm")
+        self.options.declare("polish", True, types=bool, desc="finish with SLSQP from the best")
+        self.options.declare(
+            "tolerance", 1e-6, types=float, lower=0.0, desc="allowed scaled constraint violation"
+        )
+
+    def _get_name(self) -> str:
+        return "Swarm"
+
+    def run(self) -> bool:
+        """Optimize, and return True on failure, as OpenMDAO's drivers do."""
+        self.result.reset()
+        self.iter_count, self._total_jac = 0, None
+        self._check_for_missing_objective()
+        if sum(meta["size"] for meta in self._objs.values()) > 1:
+            raise StudyError("SwarmDriver takes one scalar objective. Combine them in the model.")
+        self._lower, self._upper = self._bounds("design_var", self._designvars)[:2]
+        if not (np.abs([self._lower, self._upper]) < 1e30).all():
+            raise StudyError(
+                "A swarm needs finite bounds. Give lower and upper to each of "
+                f"{list(self._designvars)}."
+            )
+        self._limits = self._bounds("constraint", self._cons)
+        best = self._swarm()
+        if self.options["polish"] and best.objective < _FAILED:
+            best = self._polished(best)
+        self.fail = self._evaluate(best.z).violation > 0
+        return self.fail
+
+    def _bounds(self, kind: str, variables: dict[str, Any]) -> Array:
+        """Rows of scaled lower bounds, upper bounds and required values."""
+        scaled, columns = self._autoscaler.get_bounds_scaling(kind), [np.empty((3, 0))]
+        for name, meta in variables.items():
+            given = (scaled[name].lower, scaled[name].upper, getattr(scaled[name], "equals", None))
+            if meta.get("equals") is None:
+                given = (*given[:2], None)
+            rows = zip(given, (-np.inf, np.inf, np.nan), strict=True)
+            columns.append(
+                np.array([np.resize(none if b is None else b, meta["size"]) for b, none in rows])
+            )
+        return np.hstack(columns)
+
+    def _place(self, z: Array) -> None:
+        scaled = self._lower + np.clip(z, 0, 1) * (self._upper - self._lower)
+        self._vectors["design_var"].set_data(scaled, driver_scaling=True)
+        self._set_design_vars(driver_scaling=True)
+
+    def _design(self, driver_scaling: bool) -> Array:
+        return _joined(self.get_design_var_values(driver_scaling=driver_scaling))
+
+    def _evaluate(self, z: Array) -> _Member:
+        self._place(z)
+        failed = False
+        with RecordingDebugging(self._get_name(), self.iter_count, self):
+            self.iter_count += 1
+            try:
+                self._run_solve_nonlinear()
+            except om.AnalysisError:
+                failed = True
+                self._problem().model._clear_iprint()
+        objective = _joined(self.get_objective_values())[0]
+        values, (lower, upper, equals) = _joined(self.get_constraint_values()), self._limits
+        free = np.isnan(equals)
+        slacks = np.append((values - lower)[free & (lower > -1e30)], (upper - values)[free & (upper < 1e30)])
+        errors = (values - equals)[~free]
+        if failed or not np.isfinite([objective, *slacks, *errors]).all():
+            return _Member(z, _FAILED, slacks, errors, _FAILED)
+        excess = np.append(-slacks, np.abs(errors)) - self.options["tolerance"]
+        return _Member(z, objective, slacks, errors, float(np.maximum(excess, 0).sum()))
+
+    def _swarm(self) -> _Member:
+        from pymoo.algorithms.soo.nonconvex.pso import PSO
+        from pymoo.config import Config
+        from pymoo.core.problem import Problem
+        from pymoo.problems.static import StaticProblem
+        from scipy.stats import qmc
+
+        Config.warnings["not_compiled"] = False
+        size, seed = len(self._lower), self.options["seed"]
+        first = qmc.LatinHypercube(size, seed=seed).random(self.options["particles"])
+        span = np.where(self._upper > self._lower, self._upper - self._lower, 1.0)
+        first[0] = np.clip((self._design(driver_scaling=True) - self._lower) / span, 0, 1)
+        space = Problem(n_var=size, n_obj=1, n_ieq_constr=1, xl=0.0, xu=1.0)
+        swarm = PSO(pop_size=len(first), sampling=first)
+        swarm.setup(space, termination=("n_gen", self.options["iterations"]), seed=seed)
+        best: list[_Member] = []
+        while swarm.has_next():
+            population = swarm.ask()
+            if self._announce is not None:
+                self._announce(np.array([self._unscaled(z) for z in population.get("X")]))
+            members = [self._evaluate(z) for z in population.get("X")]
+            scores = np.array([(member.objective, member.violation) for member in members])
+            swarm.evaluator.eval(StaticProblem(space, F=scores[:, :1], G=scores[:, 1:]), population)
+            swarm.tell(infills=population)
+            best = [min(best + members, key=_rank)]
+        return best[0]
+
+    def _unscaled(self, z: Array) -> Array:
+        self._place(z)
+        return self._design(driver_scaling=False)
+
+    def _polished(self, start: _Member) -> _Member:
+        """The best design that SLSQP meets from `start`; that may be `start` itself."""
+        seen, scale = [start], abs(start.objective) or 1.0
+        (lower, upper, equals), span = self._limits, self._upper - self._lower
+        free = np.isnan(equals)
+
+        def at(z: Array) -> _Member:
+            if len(seen) == 1 or not np.array_equal(z, seen[-1].z):
+                seen.append(self._evaluate(z.copy()))
+            if seen[-1].objective == _FAILED:
+                return start._replace(objective=start.objective + 1e3 * scale)
+            return seen[-1]
+
+        jacobians: dict[bytes, Array] = {}
+
+        def rates(z: Array) -> Array:
+            if z.tobytes() not in jacobians:
+                at(z)
+                of, wrt = [*self._objs, *self._cons], list(self._designvars)
+                jacobians[z.tobytes()] = self._compute_totals(of, wrt, "array") * span
+            return jacobians[z.tobytes()]
+
+        def slack_rates(z: Array) -> Array:
+            rows = rates(z)[1:]
+            return np.vstack([rows[free & (lower > -1e30)], -rows[free & (upper < 1e30)]])
+
+        constraints = [
+            {"type": "ineq", "fun": lambda z: at(z).slacks, "jac": slack_rates},
+            {"type": "eq", "fun": lambda z: at(z).errors, "jac": lambda z: rates(z)[1:][~free]},
+        ]
+        with suppress(om.AnalysisError):
+            minimize(
+                lambda z: at(z).objective / scale,
+                start.z,
+                jac=lambda z: rates(z)[0] / scale,
+                method="SLSQP",
+                bounds=[(0, 1)] * len(span),
+                constraints=[c for c, n in zip(constraints, start[2:4], strict=True) if len(n)],
+                options={"ftol": 1e-10, "maxiter": 100},
+            )
+        return min(seen, key=_rank)
+
+
+def _rank(member: _Member) -> tuple[float, float]:
+    return member.violation, member.objective
+
+
+def _joined(values: dict[str, Any]) -> Array:
+    return np.concatenate([np.empty(0), *map(np.ravel, values.values())])

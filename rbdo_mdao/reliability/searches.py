@@ -69,7 +69,7 @@ def walk_in(
     they are taken on the safe side until a point fails. None: no failure, or a known region.
     """
     planes: list[DesignPoint] = []
-    aim = edge = np.zeros(meter.dimension)
+    aim = edge = bound = np.zeros(meter.dimension)
     best, idle = None, 0
     for _ in range(iterations):
         if inside is not None:
@@ -84,13 +84,19 @@ def walk_in(
             gain = np.inf if best is None else best.beta - np.linalg.norm(edge)
             best = Region(edge, point) if gain > 0 else best
             idle = 0 if gain > _CLOSE else idle + 1
+            if planes and best and _is_bracketed(best, bound):
+                return _at_corner(best, planes, bound)
+            if point and planes and aim @ point.direction > point.beta - _CLOSE / 5:
+                # Beside a corner this is a known face again; the new one is on the safe side.
+                back = gap / max(gap, float(np.linalg.norm(aim - edge)))
+                point = anchor_at(meter, edge + back * (aim - edge))
         nearest = _nearest_beyond([*planes, point]) if point else None
         if point is None or nearest is None or idle > 4:
             return best
         planes.append(point)
-        aim = edge = nearest
-        if best and best.beta - np.linalg.norm(aim) < 2 * _CLOSE:
-            return replace(best, bracketed=True, faces=_corner(planes, aim))
+        aim = edge = bound = nearest
+        if best and _is_bracketed(best, bound):
+            return _at_corner(best, planes, bound)
         if fails_at(meter, beyond := aim * (1 + _CLOSE / 2 / np.linalg.norm(aim))):
             inside, aim = beyond, 0.9 * aim
             if fails_at(meter, aim):
@@ -99,10 +105,18 @@ def walk_in(
     return best
 
 
-def _corner(planes: list[DesignPoint], u: Array) -> tuple[DesignPoint, ...]:
-    """Return the planes that meet at `u`, if they meet at a real angle."""
+def _is_bracketed(best: Region, bound: Array) -> bool:
+    return bool(best.beta - np.linalg.norm(bound) < 2 * _CLOSE)
+
+
+def _at_corner(best: Region, planes: list[DesignPoint], u: Array) -> Region:
+    """Add the planes that meet at `u`, if they meet at a real angle."""
     faces = tuple(plane for plane in planes if abs(plane.direction @ u - plane.beta) < _CLOSE)
-    return faces if any(a.direction @ b.direction < 0.8 for a in faces for b in faces) else ()
+    if not any(a.direction @ b.direction < 0.8 for a in faces for b in faces):
+        return replace(best, bracketed=True)
+    # Right on a corner, one-sided differences see no slope or a false one.
+    point = min(faces, key=lambda face: float(np.linalg.norm(face.u - u)))
+    return Region(best.u, point, bracketed=True, faces=faces)
 
 
 def _nearest_beyond(planes: list[DesignPoint]) -> Array | None:

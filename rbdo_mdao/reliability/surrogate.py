@@ -28,6 +28,18 @@ def _separable(a: Array, b: Array) -> Array:
     return 1 + a @ b.T + n * (a * a) @ (b * b).T / 10 + np.outer((a * a).sum(1), (b * b).sum(1))
 
 
+def _pooled(a: Array, b: Array) -> Array:
+    """Sums of powers, for many variables that act alike, as the members of a sum do."""
+
+    def sums(x: Array) -> Array:
+        squares, root = x * x, np.sqrt(x.shape[1])
+        radii = squares.sum(1)
+        powers = [radii, radii**2, root * (squares * x).sum(1), root**2 * (squares**2).sum(1)]
+        return np.column_stack([np.ones(len(x)), *powers])
+
+    return sums(a) @ sums(b).T + 1e-3 * _separable(a, b)
+
+
 def _quadratic(a: Array, b: Array) -> Array:
     return (1 + a @ b.T) ** 2 + _separable(a, b)
 
@@ -43,6 +55,7 @@ def _rough(a: Array, b: Array) -> Array:
 # Each kernel with its ridge.
 _KERNELS: tuple[tuple[Callable[[Array, Array], Array], float], ...] = (
     (_separable, 1e-4),
+    (_pooled, 1e-3),
     (_quadratic, 1e-5),
     (partial(_smooth, length=3.0), 1e-8),
     (partial(_smooth, length=1.0), 1e-6),

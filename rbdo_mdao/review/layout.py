@@ -15,6 +15,7 @@ Tone = Literal["good", "bad", "unsure", ""]
 
 _WIDTH = 80
 _NARROWEST_NAMES = 20
+_LONGEST_TITLE = 13
 _UNBOUNDED = 1_000_000
 
 
@@ -105,21 +106,34 @@ def _table_text(table: Table) -> str:
     from rich.table import Table as RichTable
     from rich.text import Text
 
+    def indented(text: str, spaces: int) -> Padding:
+        return Padding(Text(text), (0, 0, 0, spaces))
+
+    def measure(column: int) -> int:
+        cells = [row[column] for row in rows if len(row) > 1]
+        widest = max((cell_len(line) for cell in cells for line in cell.split("\n")), default=0)
+        return max(widest, min(cell_len(header[column]), longest_title))
+
     header, *rows = ([plain(str(cell)) for cell in row] for row in [table.header, *table.rows])
-    full = [row for row in [header, *rows] if len(row) > 1]
-    figures = sum(2 + max(map(cell_len, column)) for column in list(zip(*full, strict=True))[1:])
-    indent = 2 if len(full) <= len(rows) else 0
+    indent = 2 * any(len(row) == 1 for row in rows)
+    names = max(cell_len(row[0]) + indent * (len(row) > 1) for row in [header, *rows])
+    longest_title = _UNBOUNDED
+    widths = [measure(column) for column in range(1, len(header))]
+    if min(names, _NARROWEST_NAMES) + sum(widths) + 2 * len(widths) > _WIDTH:
+        # Put ranges and long titles on two lines before growing wider.
+        rows = [[name, *(c.replace(" to ", " to\n") for c in cells)] for name, *cells in rows]
+        longest_title = _LONGEST_TITLE
+        widths = [measure(column) for column in range(1, len(header))]
+    room = max(_WIDTH - sum(widths) - 2 * len(widths), _NARROWEST_NAMES)
 
     # ASCII, so that a pipe or an old console of any encoding takes it.
     rule = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
-    grid = RichTable(box=rule, show_edge=False, padding=(0, 0, 0, 1), pad_edge=False)
-    room = max(_WIDTH - figures, _NARROWEST_NAMES)
-    names = max(cell_len(row[0]) + indent * (len(row) > 1) for row in [header, *rows])
+    grid = RichTable(box=rule, show_edge=False, padding=0)
     grid.add_column(Text(header[0]), overflow="fold", width=min(room, names))
-    for title in header[1:]:
-        grid.add_column(Text(title), justify="right", no_wrap=True)
+    for title, width in zip(header[1:], widths, strict=True):
+        grid.add_column(indented(title, 1), justify="right", overflow="fold", width=width + 1)
     for name, *cells in rows:
-        grid.add_row(Padding(Text(name), (0, 0, 0, indent if cells else 0)), *map(Text, cells))
+        grid.add_row(indented(name, indent if cells else 0), *(indented(c, 1) for c in cells))
 
     stream = io.StringIO()
     Console(file=stream, width=_UNBOUNDED, height=25, color_system=None, force_jupyter=False).print(

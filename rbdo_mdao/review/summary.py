@@ -47,13 +47,16 @@ def of_several(title: str, subtitle: str, runs: Mapping[str, Result | Assessment
         sentences = verdict.findings(run) if isinstance(run, Result) else verdict.of_assessment(run)
         said.setdefault(" ".join(sentences), []).append(name)
     results = {name: run for name, run in runs.items() if isinstance(run, Result)}
+    advice = verdict.advice(results[featured(results)]) if results else []
+    if advice:
+        advice[0] = f"For {featured(results)}: {advice[0][0].lower()}{advice[0][1:]}"
     return Summary(
         title=title,
         subtitle=subtitle,
         status=_tally(runs),
         verdict=[
             verdict.of_several({name: tables.outcome(run).text for name, run in runs.items()}),
-            *(verdict.advice(results[featured(results)]) if results else []),
+            *advice,
         ],
         details=tuple((wording.listed(names, 8), text) for text, names in said.items()),
         tables=[tables.side_by_side(runs)],
@@ -139,7 +142,7 @@ def _tally(runs: Mapping[str, Result | Assessment]) -> Marked:
     tones = [tables.outcome(run).tone for run in runs.values()]
     if not any(tones):
         return Marked(_HEADLINES["no targets"], "")
-    tone: Tone = "good" if "good" in tones else "unsure" if "unsure" in tones else "bad"
+    tone: Tone = tones[0] if len(set(tones)) == 1 else ""
     return Marked(f"Targets met by {tones.count('good')} of {len(tones)} designs", tone)
 
 

@@ -16,6 +16,14 @@ _MOST_TOLERANCES = 5
 _MOST_RANKED_CONSTRAINTS = 4
 _AT_BOUND = 1e-6
 _ANY = "any constraint"
+# The constraints' sections come at 0.
+_SECTION_ORDER = {
+    "Design": -2,
+    "Objective": -1,
+    "Outcome": 1,
+    "Model evaluations": 2,
+    "Verification": 3,
+}
 
 # A cell of a column, by section and row.
 _Entry = tuple[str, str, Cell]
@@ -107,9 +115,6 @@ def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
         ]
         rows += [(section,), *filled] if filled else []
     return Table(("", *runs), rows)
-
-
-_SECTION_ORDER = {"Design": -2, "Objective": -1, "Outcome": 1, "Model evaluations": 2}
 
 
 def outcome(run: Result | Assessment) -> Marked:
@@ -208,23 +213,25 @@ def _result_entries(result: Result) -> Iterator[_Entry]:
         yield section, "target pf", probability(c.target)
         yield section, "believed pf", estimated(c.estimate)
         yield section, "verified pf", estimated(c.verified)
+        yield section, "95% interval", interval(c.verified.interval if c.verified else None)
         yield section, "met", _met(c)
     yield "Outcome", "any constraint fails", estimated(result.any_failure)
     yield "Outcome", "targets", outcome(result)
     yield "Model evaluations", "points", f"{result.calls.values:,}"
     yield "Model evaluations", "gradients", f"{result.calls.gradients:,}"
-    yield "Model evaluations", "verification points", f"{result.verification_calls.values:,}"
-    yield "Model evaluations", "verification gradients", f"{result.verification_calls.gradients:,}"
+    yield "Verification", "points", f"{result.verification_calls.values:,}"
+    yield "Verification", "gradients", f"{result.verification_calls.gradients:,}"
 
 
 def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
     for _, label, value in elements(assessment.at, assessment.units):
         yield "Design", label, number(value)
     for name, estimate in assessment.items():
-        yield name, "target pf", probability(assessment.targets.get(name))
-        yield name, "estimated pf", estimated(estimate)
-        yield name, "95% interval", interval(estimate.interval)
-        yield name, "beta", number(estimate.beta, 4)
+        section = f"Failure of {name}"
+        yield section, "target pf", probability(assessment.targets.get(name))
+        yield section, "estimated pf", estimated(estimate)
+        yield section, "95% interval", interval(estimate.interval)
+        yield section, "beta", number(estimate.beta, 4)
     yield "Outcome", "any constraint fails", estimated(assessment.any_failure)
     yield "Outcome", "targets", outcome(assessment)
     yield "Model evaluations", "points", f"{assessment.calls.values:,}"

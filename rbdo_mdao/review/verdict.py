@@ -84,7 +84,7 @@ def of_sweep(sweep: Sweep) -> list[str]:
         "It is unverified or too close to call at": [
             t for t, r in points if r.feasible and r.meets_targets is None
         ],
-        "No design was found that reaches": [t for t, r in points if not r.feasible],
+        "It is out of reach at": [t for t, r in points if not r.feasible],
         "The optimizer did not converge at": [t for t, r in points if not r.converged],
     }
     for opening, targets in groups.items():
@@ -166,6 +166,11 @@ def _standing(result: Result) -> str:
     faults = _clauses([*map(_violation, broken), *(_miss(c, result.feasible) for c in missed)])
     if not result.feasible:
         opening = "No design was found within the bounds that meets the targets"
+        if result.meets_targets:
+            return (
+                "The method found no design that it believes meets the targets, yet verification "
+                "shows that this one does."
+            )
         if len(missed) == 1 and not broken:
             (only,) = missed
             known = only.verified or only.estimate

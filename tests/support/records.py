@@ -1,6 +1,8 @@
 """Records built by hand, shaped like the SMES study of Kim 2013."""
 
 import json
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from statistics import NormalDist
 
@@ -181,3 +183,12 @@ def write_history(folder, stages):
             problem.run_driver(case_prefix=name, reset_iter_counts=False)
     problem.cleanup()
     return problem
+
+
+def write_evaluations(folder, blocks):
+    """A store with the counts (points, gradients) of each block."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with closing(sqlite3.connect(folder / "evaluations.sqlite")) as database, database:
+        database.execute("PRAGMA user_version = 1")
+        database.execute("CREATE TABLE evaluations (kind, key, points, gradients, inputs, outputs)")
+        database.executemany("INSERT INTO evaluations (points, gradients) VALUES (?, ?)", blocks)

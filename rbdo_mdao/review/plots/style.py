@@ -34,7 +34,8 @@ def new_figure(
 
     columns = min(columns, panels)
     rows = math.ceil(panels / columns)
-    figure = Figure(figsize=(_WIDTH, rows * height), layout="constrained")
+    figure = Figure(figsize=(_WIDTH, rows * height))
+    figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.1)
     if of > panels:
         figure.suptitle(f"The {panels} most critical of {of} constraints", fontsize=10)
     every = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]

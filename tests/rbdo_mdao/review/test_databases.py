@@ -1,0 +1,54 @@
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.review import databases
+from rbdo_mdao.review.evidence import Calls
+from tests.support import records
+
+# With a one-page cache the change reaches the file, and only the journal can undo it.
+DIE_IN_A_WRITE = """
+import os, sqlite3
+database = sqlite3.connect("history.sqlite")
+database.execute("PRAGMA journal_mode = DELETE")
+database.execute("PRAGMA cache_size = 1")
+database.execute("UPDATE driver_iterations SET outputs = hex(randomblob(100000))")
+os._exit(9)
+"""
+
+
+def test_a_history_cut_off_in_a_write_gives_its_whole_cases(tmp_path):
+    records.write_history(tmp_path, {"sora-1": [5, 2]})
+    subprocess.run([sys.executable, "-c", DIE_IN_A_WRITE], check=False)
+    before = {path: path.read_bytes() for path in tmp_path.glob("history*")}
+    assert tmp_path / "history.sqlite-journal" in before
+
+    (stage,) = databases.read_stages(tmp_path)
+    assert (stage.name, stage.objective.tolist()) == ("sora-1", [16, 1])
+    assert databases.read_last_design(tmp_path) == {"x": 2}
+    assert {path: path.read_bytes() for path in tmp_path.glob("history*")} == before
+
+
+@pytest.mark.parametrize("content", [b"", b"not a database" * 100])
+def test_a_damaged_history_is_a_clear_error(content, tmp_path):
+    (tmp_path / "history.sqlite").write_bytes(content)
+    with pytest.raises(StudyError, match=r"history\.sqlite cannot be read"):
+        databases.read_stages(tmp_path)
+
+
+def test_stored_evaluations_are_counted_unless_locked_or_newer(tmp_path):
+    folder = tmp_path / "a?b#c 50%"
+    records.write_evaluations(folder, [(100, 0), (1, 1)])
+    assert databases.count_evaluations(folder) == Calls(101, 1)
+    with closing(sqlite3.connect(folder / "evaluations.sqlite")) as live:
+        live.execute("BEGIN EXCLUSIVE")
+        with pytest.raises(databases.InUseError):
+            databases.count_evaluations(folder)
+        live.execute("PRAGMA user_version = 2")
+        live.commit()
+    with pytest.raises(StudyError, match="version 2"):
+        databases.count_evaluations(folder)

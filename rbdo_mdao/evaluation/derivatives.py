@@ -90,17 +90,27 @@ class Derivatives:
             part = np.r_[tuple(backend.columns[port] for port in self._evaluator.part(columns))]
             fresh = tuple(part[~self._examined[part]].tolist())
             if fresh and self._direction.any():
-                self.recheck(x, fresh, calibrate_all=True)
+                self._test(x, fresh)
+                if differenced := _some(fresh, ~self._own[list(fresh)]):
+                    self._calibrate(x, differenced)
             self._examined[part] = True
 
-    def recheck(self, x: Array, columns: Columns, calibrate_all: bool = False) -> bool:
-        """Test the partials near `x`; False if some are wrong, and differenced from now on."""
+    def recheck_zeros(self, x: Array, columns: Columns) -> bool:
+        """Test partials that are zero at `x`; False if some are wrong, and now differenced."""
+        if not (own := _some(columns, self._own[list(columns)])):
+            return True
+        slopes = self._evaluator.jacobians(x[None], own)[0][:, self._scales > 0]
+        if slopes.all() or not (wrong := self._test(x, own)):
+            return True
+        self._calibrate(x, wrong)
+        return False
+
+    def _test(self, x: Array, columns: Columns) -> Columns:
+        """The columns whose partials prove wrong near `x`, which are not used again."""
         claimed = _some(columns, self._own[list(columns)])
         wrong = _some(claimed, ~self._agree(x, claimed)) if claimed else ()
         self._own[list(wrong)] = False
-        if differenced := _some(columns, ~self._own[list(columns)]) if calibrate_all else wrong:
-            self._calibrate(x, differenced)
-        return not wrong
+        return wrong
 
     def _along(self, x: Array, reach: float) -> Array:
         """A direction that moves every input, and stays within the bounds for `reach`."""
@@ -151,7 +161,9 @@ class Derivatives:
             expected = rates[0] + (_GOLDEN - 1) * (rates[2] - rates[0]) if central else rates[0]
             # A model that rounds its output does not move at all over a short step.
             stuck = (changes == 0).all(axis=0) & (slope > 0)
-            if not ((np.abs(rates[1] - expected) > _NOISE_SHARE * slope) & (slope > 0) | stuck).any():
+            if not (
+                (np.abs(rates[1] - expected) > _NOISE_SHARE * slope) & (slope > 0) | stuck
+            ).any():
                 return
             self._level += 1
 
@@ -171,7 +183,13 @@ class Derivatives:
         return slopes.transpose(0, 2, 1)
 
     def _one_sided(
-        self, x: Array, here: Array, columns: Columns, wrt: Indices, steps: Array, wanted: np.ndarray
+        self,
+        x: Array,
+        here: Array,
+        columns: Columns,
+        wrt: Indices,
+        steps: Array,
+        wanted: np.ndarray,
     ) -> Array:
         rows, inputs = np.nonzero(wanted)
         moved = (np.arange(len(rows)), wrt[inputs])

@@ -54,7 +54,9 @@ class FunctionBackend(Backend):
 
     def _bind_inputs(self) -> None:
         parameters = inspect.signature(self._model.function).parameters.values()
-        named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+        named = {
+            p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+        }
         takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
         for port in (*(port for port, _ in self.recipe.settings), *self.recipe.inputs):
             if port.name not in named and not takes_any:
@@ -78,7 +80,9 @@ class FunctionBackend(Backend):
             if port.name not in self._varied:
                 given = known.get(port.name)
                 if given is None and port.indices is not None:
-                    raise StudyError(f"indices need the whole of {port.name!r}: give it by set_val.")
+                    raise StudyError(
+                        f"indices need the whole of {port.name!r}: give it by set_val."
+                    )
                 whole = np.array(np.nan) if given is None else numbers(given, repr(port.name))
                 if port.indices is None and whole.size == 1 and port.shape:
                     whole = np.full(port.shape, whole.item())

@@ -104,7 +104,9 @@ class UncertainModel:
             else:
                 start = checks.spread(variable.start, size, f"start of {name!r}")
             rows.append(np.array([lower, upper, start]))
-            laws.extend(variable.scatter.elements(size, name) if variable.scatter else [None] * size)
+            laws.extend(
+                variable.scatter.elements(size, name) if variable.scatter else [None] * size
+            )
             shape = () if port.whole_size == 1 else port.elements.shape or (1,)
             if name in self.design_elements:
                 at = np.append(self.design_elements[name], at)
@@ -189,7 +191,9 @@ class UncertainModel:
                     f"{checks.suggestion(name, self.design_elements)}"
                 )
             what = f"The value of {name!r}"
-            design[places[name]] = checks.spread(checks.numbers(value, what), places[name].size, what)
+            design[places[name]] = checks.spread(
+                checks.numbers(value, what), places[name].size, what
+            )
         return design
 
 
@@ -199,7 +203,10 @@ def _backend(definition: Definition) -> Backend:
         from rbdo_mdao.evaluation.openmdao_backend import OpenMDAOBackend
 
         build = OpenMDAOBackend
-    inputs = [*(v.port for v in definition.design_vars), *(v.port for v in definition.random_params)]
+    inputs = [
+        *(v.port for v in definition.design_vars),
+        *(v.port for v in definition.random_params),
+    ]
     _refuse_too_many(len(inputs), MAX_INPUTS, "design and random variables")
     outputs = [*(c.port for c in definition.constraints), *definition.outputs]
     if definition.objective is not None:

@@ -2,32 +2,36 @@
 
 import inspect
 import itertools
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import openmdao.api as om
 from openmdao.core.system import System
-from openmdao.utils.mpi import FakeComm
+from openmdao.utils import hooks
+from openmdao.utils.mpi import MPI, FakeComm
 
 from rbdo_mdao.errors import StudyError
 
 _serial_numbers = itertools.count(1)
 
 
-def quiet_problem(model: om.Group | None = None) -> om.Problem:
+def quiet_problem(model: om.Group | None = None, visible: bool = False) -> om.Problem:
     """A problem on this process alone, without reports.
 
-    `openmdao n2` and its siblings pass over a problem with a slash in its name, as a subproblem.
+    `openmdao n2` and its siblings hook the first problem that is set up, unless it is hidden.
     """
-    mpi = sys.modules.get("openmdao.utils.mpi").MPI  # type: ignore[union-attr]
-    return om.Problem(
-        model,
-        comm=mpi.COMM_SELF if mpi else FakeComm(),
-        name=f"rbdo/{next(_serial_numbers)}",
-        reports=False,
-        group_by_pre_opt_post=False,
-    )
+    hooked = hooks.use_hooks
+    hooks.use_hooks = hooked and visible
+    try:
+        return om.Problem(
+            model,
+            comm=MPI.COMM_SELF if MPI else FakeComm(),
+            name=f"rbdo{next(_serial_numbers)}",
+            reports=False,
+            group_by_pre_opt_post=False,
+        )
+    finally:
+        hooks.use_hooks = hooked
 
 
 def instantiate(model: Callable[..., Any]) -> tuple[System, bool]:

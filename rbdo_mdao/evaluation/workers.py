@@ -8,7 +8,9 @@ import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import contextmanager
 from importlib.machinery import PathFinder
+from numbers import Integral
 from typing import Any
 
 import cloudpickle
@@ -22,6 +24,33 @@ MAX_WORKERS = 1024
 _TASK_SECONDS = 0.02
 _MOST_JOBS_IN_TASK = 1000
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
+
+
+@contextmanager
+def workers_for(backend: Backend, workers: object, executor: Any) -> Iterator["Workers | None"]:
+    """None if the model is to run in this process."""
+    if (
+        isinstance(workers, bool)
+        or not isinstance(workers, Integral)
+        or not 1 <= int(workers) <= MAX_WORKERS
+    ):
+        raise StudyError(
+            f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}."
+        )
+    if executor is not None and workers != 1:
+        raise StudyError("An executor has its own workers. Give workers or executor, not both.")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise StudyError(f"executor must be a concurrent.futures executor, not {executor!r}.")
+    if executor is None and workers == 1:
+        yield None
+        return
+    pool = Workers(backend, int(workers), executor)
+    try:
+        yield pool
+    except BaseException:
+        pool.close(at_once=True)
+        raise
+    pool.close(at_once=False)
 
 
 class Workers:

@@ -58,12 +58,14 @@ class Outcome:
     """A margin for each row, >= 0 where its target is met, and the probability believed of it.
 
     The rates are derivatives to the design, one row each. They cost model runs, so they wait.
+    `in_deviations` marks the margins that are differences of indices, not in the outputs' units.
     """
 
     margins: Array
     margin_rates: Callable[[], Array]
     probabilities: Callable[[], Sequence[Probability]]
     beta_rates: Callable[[], Array] | None = None
+    in_deviations: Sequence[bool] = ()
 
 
 class Analysis(ABC):
@@ -74,8 +76,8 @@ class Analysis(ABC):
     """
 
     by_side: ClassVar[bool] = True
-    # Whether margins are differences of reliability indices, and not in the outputs' units.
-    in_deviations: ClassVar[bool] = False
+    # Whether even its values need the model's derivatives at the means.
+    linearizes_at_means = True
 
     def __init__(self, limits: Sequence[Limit], optimizing: bool = True) -> None:
         self.limits, self.optimizing = list(limits), optimizing
@@ -89,6 +91,8 @@ class Analysis(ABC):
 
 class AtTheMeans(Analysis):
     """The limits as deterministic constraints."""
+
+    linearizes_at_means = False
 
     def run(self, site: Site, warm: bool = True) -> Outcome:
         columns = columns_of(self.row_limits)

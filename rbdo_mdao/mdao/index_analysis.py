@@ -32,8 +32,6 @@ class _Row(NamedTuple):
 
 
 class IndexAnalysis(Analysis):
-    in_deviations = True
-
     def __init__(
         self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
     ) -> None:
@@ -61,6 +59,7 @@ class IndexAnalysis(Analysis):
             rates,
             lambda: [from_index(row.beta, self.options.name, row.point) for row in rows],
             lambda: np.where(idle[:, None], 0.0, rates()),
+            (~idle).tolist(),
         )
 
     def _search(self, site: Site, row: int, warm: bool) -> _Row:

@@ -17,6 +17,7 @@ class RIAComp(ReliabilityComp):
     """The first-order reliability index of each limit; a margin is the index less its target."""
 
     method_class: ClassVar[type] = RIA
+    margins_have_units = False
 
     @classmethod
     def analysis_for(

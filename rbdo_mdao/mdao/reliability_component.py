@@ -32,6 +32,7 @@ class ReliabilityComp(DesignComp):
 
     method_class: ClassVar[type]
     quantities: ClassVar[tuple[str, ...]] = ("beta", "pf", "margin")
+    margins_have_units: ClassVar[bool] = True
 
     def initialize(self) -> None:
         self.options.declare(
@@ -46,6 +47,7 @@ class ReliabilityComp(DesignComp):
         )
         self._definition: Definition | None = None
         self._shared: LiveModel | None = None
+        self._outcome: tuple[Site, Outcome] | None = None
 
     @classmethod
     def analysis_for(
@@ -54,9 +56,9 @@ class ReliabilityComp(DesignComp):
         raise NotImplementedError
 
     @classmethod
-    def sharing(cls, live: LiveModel, **options: Any) -> Self:
+    def sharing(cls, live: LiveModel) -> Self:
         """A component on the limits with targets of a model that is already in use."""
-        component = cls(**options)
+        component = cls()
         component._shared = live
         return component
 
@@ -69,7 +71,9 @@ class ReliabilityComp(DesignComp):
                 raise StudyError(f"{type(self).__name__} needs the option model=.") from None
         return self._definition
 
-    def set_model_val(self, name: str, val: Any, units: str | None = None, indices: Any = None) -> None:
+    def set_model_val(
+        self, name: str, val: Any, units: str | None = None, indices: Any = None
+    ) -> None:
         """Fix an input of the model."""
         self._declared.set_val(Port(name, units, indices), val)
 
@@ -113,7 +117,10 @@ class ReliabilityComp(DesignComp):
     def setup(self) -> None:
         if self._shared is None:
             model = UncertainModel(self._declared)
-            self.live, limits = LiveModel(model, Evaluator(model.backend), model.start, True), model.limits
+            self.live, limits = (
+                LiveModel(model, Evaluator(model.backend), model.start, True),
+                model.limits,
+            )
             if not limits:
                 raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
         else:
@@ -136,7 +143,7 @@ class ReliabilityComp(DesignComp):
             limit = self.analysis.row_limits[at[0]]
             for quantity in self.quantities:
                 if quantity != "margin" or limit.target is not None:
-                    physical = quantity == "margin" and not self.analysis.in_deviations
+                    physical = quantity == "margin" and self.margins_have_units
                     units = _difference_units(limit.units) if physical else None
                     self.add_output(f"{name}_{quantity}", shape=len(at), units=units)
                     self._results.append((f"{name}_{quantity}", quantity, at))
@@ -148,8 +155,6 @@ class ReliabilityComp(DesignComp):
         if self._outcome is None or self._outcome[0] is not site:
             self._outcome = site, self.analysis.run(site)
         return self._outcome[1]
-
-    _outcome: tuple[Site, Outcome] | None = None
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         outcome = self._outcome_at(inputs)
@@ -172,7 +177,9 @@ class ReliabilityComp(DesignComp):
 
 
 def _betas(outcome: Outcome) -> Array:
-    return np.clip([probability.beta for probability in outcome.probabilities()], -_CERTAIN, _CERTAIN)
+    return np.clip(
+        [probability.beta for probability in outcome.probabilities()], -_CERTAIN, _CERTAIN
+    )
 
 
 def _difference_units(units: str | None) -> str | None:

@@ -40,7 +40,8 @@ class SampledAnalysis(Analysis):
     ) -> None:
         super().__init__(limits)
         self.options = options
-        samples = _sample_count(limits, options, dimension)
+        self.linearizes_at_means = isinstance(options, TaylorOptions)
+        samples = sample_count(limits, options, dimension)
         self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
 
     def run(self, site: Site, warm: bool = True) -> Outcome:
@@ -121,7 +122,7 @@ class SampledAnalysis(Analysis):
         return taylor(site.transform.to_x(self._u)), rates
 
 
-def _sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:
+def sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:
     rarest = min((limit for limit in limits if limit.target), default=None, key=lambda c: -c.beta)
     target = rarest.target if rarest and rarest.target else 0.5
     enough = 2 ** int(np.ceil(np.log2(_FAILURES_AT_TARGET / target) - 0.5))

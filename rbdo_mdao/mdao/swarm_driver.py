@@ -110,7 +110,9 @@ class SwarmDriver(Driver):
         objective = _joined(self.get_objective_values())[0]
         values, (lower, upper, equals) = _joined(self.get_constraint_values()), self._limits
         free = np.isnan(equals)
-        slacks = np.append((values - lower)[free & (lower > -1e30)], (upper - values)[free & (upper < 1e30)])
+        slacks = np.append(
+            (values - lower)[free & (lower > -1e30)], (upper - values)[free & (upper < 1e30)]
+        )
         errors = (values - equals)[~free]
         if failed or not np.isfinite([objective, *slacks, *errors]).all():
             return _Member(z, _FAILED, slacks, errors, _FAILED)

@@ -1,0 +1,239 @@
+"""The `rbdo` command. Slow imports wait until a command needs them, so that --help is instant."""
+
+import argparse
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from rbdo_mdao import catalog
+from rbdo_mdao.errors import ReliabilityError, StudyError
+
+FINISHED, COULD_NOT_FINISH, BAD_INPUT, TARGET_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        return arguments.command(arguments)
+    except StudyError as error:
+        return _fail(str(error), BAD_INPUT)
+    except ReliabilityError as error:
+        return _fail(f"{error}{_how_to_resume(arguments)}", COULD_NOT_FINISH)
+    except KeyboardInterrupt:
+        return _fail(f"interrupted.{_how_to_resume(arguments)}", INTERRUPTED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FINISHED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rbdo",
+        description="Find the best design that fails no more often than you allow.",
+        epilog="Exit status: 0 finished, 1 could not finish, 2 bad input, 3 a target is missed "
+        "(with --require-targets), 130 interrupted.",
+    )
+    parser.add_argument("--version", action="version", version=f"rbdo {version('rbdo-mdao')}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, function: Any, purpose: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=f"{purpose.capitalize()}.")
+        sub.add_argument("--json", action="store_true", help="print only JSON")
+        sub.set_defaults(command=function)
+        return sub
+
+    command("list", _list, "list the registered studies")
+    run = command("run", _run, "optimize a study, and verify the design")
+    assess = command("assess", _assess, "give the failure probabilities of one design")
+    show = command("show", _show, "print a saved run and rebuild its report, or compare several")
+    show.add_argument("folders", nargs="+", metavar="RUN_DIR")
+    for sub in (run, assess):
+        add = sub.add_argument
+        add(
+            "study",
+            metavar="STUDY",
+            help="a registered name, or a Python file that defines `study`",
+        )
+        add("--method", action="append", help=_METHODS + (", deterministic" if sub is run else ""))
+        add("--seed", type=int, help="seed of all random numbers (default: 0)")
+        add("--workers", type=int, default=1, metavar="N", help="run the model in N processes")
+        add("--out", metavar="DIR", help=f"the run folder (default: {_DEFAULT_OUT[sub is run]})")
+        add("--resume", metavar="DIR", help="go on with the run in DIR, with its settings")
+        add("--require-targets", action="store_true", help="exit with 3 if a target is missed")
+    run.add_argument("--strategy", help="double-loop, sora or single-loop")
+    run.add_argument("--optimizer", help="slsqp (default), pso or pyoptsparse:NAME")
+    checks = run.add_mutually_exclusive_group()
+    checks.add_argument("--verify", type=int, metavar="N", help="verify with at most N points")
+    checks.add_argument("--no-verify", dest="verify", action="store_const", const=False)
+    run.add_argument("--sweep", type=float, nargs="+", metavar="PF", help="solve for each target")
+    assess.add_argument("--at", action="append", metavar="NAME=VALUE", help="default: the start")
+    return parser
+
+
+_METHODS = (
+    "repeat it to compare: auto (default), ria, pma, sorm, drm, mcs, fs-mcs, ss-mcs, importance, "
+    "line, subset"
+)
+_DEFAULT_OUT = {True: "a new one under runs/", False: "none"}
+
+
+def _list(arguments: argparse.Namespace) -> int:
+    import json
+
+    from rbdo_mdao.review.wording import plain
+
+    studies = catalog.describe_studies()
+    width = max(map(len, studies), default=0)
+    lines = (plain(f"{name:{width}}  {purpose}") for name, purpose in studies.items())
+    print(json.dumps(studies, indent=1) if arguments.json else "\n".join(lines))
+    return FINISHED
+
+
+def _show(arguments: argparse.Namespace) -> int:
+    from rbdo_mdao.review.show import show
+
+    print(show(arguments.folders, as_json=arguments.json))
+    return FINISHED
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from rbdo_mdao.optimization.run_folder import new_run_folder
+
+    with _stdout_to_stderr() if arguments.json else nullcontext():
+        study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
+        if not arguments.resume and not arguments.out:
+            arguments.out = new_run_folder(study.name)
+        methods = arguments.method or saved.get("method", "auto")
+        methods = [methods] if isinstance(methods, str) else methods
+        strategies = saved.get("strategy")
+        if isinstance(strategies, list):
+            chosen = set(filter(None, strategies))
+            strategies = chosen.pop() if len(chosen) == 1 else None
+        options = _common_options(arguments, saved) | {
+            "strategy": arguments.strategy or strategies,
+            "optimizer": arguments.optimizer or saved.get("optimizer", "slsqp"),
+            "verify": saved.get("verify", True) if arguments.verify is None else arguments.verify,
+        }
+        if targets := arguments.sweep or saved.get("targets"):
+            if len(methods) > 1:
+                raise StudyError("A sweep takes one method. Give --method once.")
+            record = study.sweep(targets, methods[0], **options)
+            results = list(record.results)
+        elif len(methods) > 1:
+            record = study.compare(methods, **options)
+            results = list(record.results.values())
+        else:
+            record = study.optimize(methods[0], **options)
+            results = [record]
+    _print([record], arguments)
+    if any(result.feasible and not result.converged for result in results):
+        return _fail("the optimizer stopped before it converged.", COULD_NOT_FINISH)
+    return _status(results, arguments)
+
+
+def _assess(arguments: argparse.Namespace) -> int:
+    with _stdout_to_stderr() if arguments.json else nullcontext():
+        from rbdo_mdao.optimization.methods import method_options
+
+        study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
+        methods = [
+            method_options(m, optimizing=False)
+            for m in arguments.method or [saved.get("method", "auto")]
+        ]
+        if len(methods) > 1 and (arguments.out or arguments.resume):
+            raise StudyError("A run folder holds one assessment. Give --method once with --out.")
+        at = _design(arguments.at) if arguments.at else saved.get("at")
+        options = _common_options(arguments, saved)
+        assessments = [study.assess(at, method, **options) for method in methods]
+    _print(assessments, arguments)
+    return _status(assessments, arguments)
+
+
+def _saved_settings(arguments: argparse.Namespace) -> dict[str, Any]:
+    from rbdo_mdao.optimization.run_folder import check_destination, read_settings
+
+    folder = check_destination(arguments.out, arguments.resume)
+    return read_settings(folder) if folder and arguments.resume else {}
+
+
+def _common_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dict[str, Any]:
+    seed = saved.get("seed", 0) if arguments.seed is None else arguments.seed
+    return {
+        "seed": seed,
+        "workers": arguments.workers,
+        "out": arguments.out,
+        "resume": arguments.resume,
+    }
+
+
+def _design(pairs: Sequence[str]) -> dict[str, list[float]]:
+    design = {}
+    for pair in pairs:
+        name, _, text = pair.partition("=")
+        try:
+            design[name.strip()] = [float(number) for number in text.split(",")]
+        except ValueError:
+            raise StudyError(f"--at takes NAME=VALUE, as in R2=2348, not {pair!r}.") from None
+    return design
+
+
+def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
+    from rbdo_mdao.review import codec, files, layout, storage, summary
+    from rbdo_mdao.review.wording import plain
+
+    first = records[0]
+    if arguments.json:
+        documents = [storage.to_data(record) for record in records]
+        print(codec.dumps(documents if len(records) > 1 else documents[0]))
+    elif len(records) > 1:
+        columns = {record.method: record for record in records}
+        print(layout.as_text(summary.of_several(first.study, "comparison of methods", columns)))
+    else:
+        print(first)
+        if first.folder:
+            print(plain(f"Report: {first.folder / files.REPORT}"))
+
+
+def _status(records: Sequence[Any], arguments: argparse.Namespace) -> int:
+    missed = any(record.meets_targets is False for record in records)
+    return TARGET_MISSED if missed and arguments.require_targets else FINISHED
+
+
+def _how_to_resume(arguments: argparse.Namespace) -> str:
+    import shlex
+
+    from rbdo_mdao.review import files
+
+    folder = getattr(arguments, "resume", None) or getattr(arguments, "out", None)
+    if not folder or not Path(folder, files.MANIFEST).exists():
+        return ""
+    return f"\nThe work so far is kept: go on with --resume {shlex.quote(str(folder))}"
+
+
+def _fail(message: str, status: int) -> int:
+    from rbdo_mdao.review.wording import plain
+
+    print("rbdo: " + "\n".join(map(plain, message.splitlines())), file=sys.stderr)
+    return status
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Keep what a model prints, even from an external program, out of the JSON."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,113 @@
+"""One run of SLSQP, watched so that it ends as soon as further points would teach nothing."""
+
+import numpy as np
+from openmdao.core.driver import Driver
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.optimization.outer_components import Scaling
+from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
+
+FEASIBLE = 1e-5
+_MOST_ITERATIONS = 300
+# Iterations without a better objective or a smaller violation, after which a run is stuck.
+_PATIENCE = 8
+_LEAST_STEP = 1e-10
+
+
+class _Stop(Exception):
+    pass
+
+
+class Descent:
+    """`last` is the last iterate, and `best` the best of all the designs that ran.
+
+    The run has `converged` when its iterate is feasible, and the next step promises to change the
+    objective by less than `tolerance`, relatively.
+    """
+
+    def __init__(
+        self, problem: OuterProblem, start: Point, scaling: Scaling, tolerance: float
+    ) -> None:
+        self._problem, self._scaling, self._tolerance = problem, scaling, tolerance
+        self.last = self.best = self._running = start
+        self.converged, self.iterations = False, 0
+        self._just_linearized, self._trials = False, 0
+        self._idle, self._records = 0, (np.inf, np.inf)
+
+    def run(self, driver: Driver, stage: str, watched: bool) -> None:
+        """A driver that is not `watched` stops by its own tests, and its claim is believed."""
+        problem = self._problem
+        problem.scaled.after_run = self._after_run
+        if watched:
+            problem.nominal.before_run = self._before_run
+            problem.scaled.after_linearizing = self._after_linearizing
+        try:
+            claimed = problem.run(driver, stage, self.last.design, self._scaling)
+            self.last = self._running
+            self.converged = claimed and self.violation(self.last) <= FEASIBLE
+        except (_Stop, AnalysisFailed):
+            pass
+        finally:
+            problem.nominal.before_run = lambda design: None
+            problem.scaled.after_run = problem.scaled.after_linearizing = lambda: None
+
+    def goal(self, point: Point) -> float:
+        return self._scaling.goal(point.objective, point.inequalities)
+
+    def violation(self, point: Point) -> float:
+        return self._scaling.violation(point.inequalities, point.equalities)
+
+    def rank(self, point: Point) -> tuple[float, float]:
+        return max(FEASIBLE, self.violation(point)), self.goal(point)
+
+    def resolution(self, point: Point) -> float:
+        """The change in the goal that is too small to care about."""
+        size, slope = abs(self.goal(point)), float(np.linalg.norm(self._goal_rates(point)))
+        scale = self._scaling.objective
+        return self._tolerance * max(min(size, 10 * scale), 0.1 * slope, 1e-7 * scale)
+
+    def _goal_rates(self, point: Point) -> Array:
+        if self._scaling.soft.any():
+            return self._scaling.goal_rates(point.inequalities) @ point.rates().inequalities
+        return point.rates().objective
+
+    def _before_run(self, design: Array) -> None:
+        step = (design - self.last.design) / self._problem.live.widths
+        self._trials += 1
+        if self._just_linearized:
+            self._just_linearized = False
+            promise = abs(float(self._goal_rates(self.last) @ step))
+            settled = promise <= self.resolution(self.last) and np.abs(step).max() < 0.1
+            if settled and self.violation(self.last) <= min(FEASIBLE, self._tolerance):
+                self.converged = True
+                raise _Stop("converged")
+        if self.iterations and (np.abs(step).max() < _LEAST_STEP or self._trials > 10):
+            raise _Stop("the line search failed")
+
+    def _after_run(self) -> None:
+        if np.isfinite(self._problem.scaled._outputs["violation"]):
+            self._running = self._problem.point(self._problem.design())
+            self.best = min(self.best, self._running, key=self.rank)
+            scaling = self._scaling
+            if scaling.soft.any() and (self._running.inequalities[scaling.soft] >= 0).all():
+                if self.violation(self._running) <= FEASIBLE:
+                    self.last = self.best = self._running
+                    self.converged = True
+                    raise _Stop("feasible")
+
+    def _after_linearizing(self) -> None:
+        point = self._problem.point(self._problem.design())
+        point.rates()
+        self.last, self._just_linearized, self._trials = point, True, 0
+        self.iterations += 1
+        goal, violation = self.goal(point), max(self.violation(point), self._tolerance)
+        gained = (
+            goal < self._records[0] - self.resolution(point) or violation < 0.9 * self._records[1]
+        )
+        self._idle = 0 if gained else self._idle + 1
+        # An iterate that is nearly feasible sets the objective to beat, however good earlier ones.
+        record = goal if violation < 0.9 * self._records[1] else min(goal, self._records[0])
+        self._records = record, min(violation, self._records[1])
+        if self._idle > _PATIENCE or self.iterations > _MOST_ITERATIONS + 2 * len(point.design):
+            raise _Stop("no progress")

@@ -1,0 +1,79 @@
+"""A problem that shows the physics beside the reliability component, for the N2 diagram."""
+
+import re
+from typing import Any
+
+import numpy as np
+import openmdao.api as om
+from openmdao.utils import hooks
+
+from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.evaluation.function_backend import FunctionModel
+from rbdo_mdao.evaluation.model import UncertainModel
+from rbdo_mdao.evaluation.openmdao_problem import instantiate, quiet_problem
+from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.mdao.design_component import design_variables, known_units, variable_name
+from rbdo_mdao.mdao.reliability_component import ReliabilityComp
+
+
+def a_tool_is_watching() -> bool:
+    """Whether the script runs under `openmdao n2` or one of its siblings."""
+    return "final_setup" in hooks._hooks.get("Problem", {}).get(None, {})
+
+
+def diagram_problem(model: UncertainModel, component: type[ReliabilityComp] | None) -> om.Problem:
+    """It is set up and never run: in a run, the physics is inside the reliability component."""
+    try:
+        return _problem(model, component, wired=True)
+    except Exception:  # An input with a source of its own, for one, cannot be connected again.
+        return _problem(model, component, wired=False)
+
+
+def _problem(
+    model: UncertainModel, component: type[ReliabilityComp] | None, wired: bool
+) -> om.Problem:
+    problem = quiet_problem(visible=True)
+    group, recipe = problem.model, model.backend.recipe
+    is_function = isinstance(recipe.model, FunctionModel)
+    design = group.add_subsystem("design", om.IndepVarComp(), promotes=["*"])
+    physics = _stand_in(model) if is_function else instantiate(recipe.model)[0]
+    title = (
+        getattr(recipe.model.function, "__name__", "") if is_function else type(physics).__name__
+    )
+    name = title if re.fullmatch(r"[A-Za-z]\w*", title, re.ASCII) and title != "Group" else "model"
+    name = "model" if name in ("design", "reliability") else name
+    group.add_subsystem(name, physics)
+
+    def inside(variable: str) -> str:
+        return f"{name}.{variable_name(variable) if is_function else variable}"
+
+    for variable, arguments in design_variables(model).items():
+        design.add_output(variable, **arguments)
+        group.add_design_var(variable)
+    for port in recipe.inputs:
+        if wired and port.name in model.design_elements and port.indices is None:
+            group.connect(variable_name(port.name), inside(port.name))
+    if component is not None and any(limit.target for limit in model.limits):
+        live = LiveModel(model, Evaluator(model.backend), model.start, moving=True)
+        group.add_subsystem("reliability", component.sharing(live), promotes_inputs=["*"])
+    problem.setup()
+    if wired:
+        for member in physics.system_iter(include_self=True):
+            member._design_vars, member._responses = {}, {}
+    problem.final_setup()
+    return problem
+
+
+def _stand_in(model: UncertainModel) -> om.ExplicitComponent:
+    """A component with a plain function's inputs and outputs."""
+    backend, component = model.backend, om.ExplicitComponent()
+    declared: dict[str, Any] = {}
+    for add, ports, resolved in (
+        (component.add_input, backend.recipe.inputs, backend.inputs),
+        (component.add_output, backend.recipe.outputs, backend.outputs),
+    ):
+        for port, found in zip(ports, resolved, strict=True):
+            if declared.setdefault(port.name, port) is port:
+                units = known_units(found.units)
+                add(variable_name(port.name), np.zeros(found.whole_size), units=units)
+    return component

@@ -1,0 +1,170 @@
+"""Solving one stage of an optimization: scaling, restarts, and what to do when nothing is feasible."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from openmdao.core.driver import Driver
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
+from rbdo_mdao.mdao.swarm_driver import SwarmDriver
+from rbdo_mdao.optimization import optimizers
+from rbdo_mdao.optimization.descent import FEASIBLE, Descent
+from rbdo_mdao.optimization.outer_components import Scaling
+from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
+
+TOLERANCE = 1e-7
+_MOST_RESTARTS = 8
+# SLSQP's first step, as a share of the widths.
+_FIRST_STEP = 0.3
+# A deterministic limit that cannot hold weighs this much more than a missed target.
+_CERTAIN_WEIGHT = 100.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """If no design is `feasible`, `point` is the nearest to it that was found."""
+
+    point: Point
+    analysis: Analysis
+    feasible: bool
+    converged: bool
+
+    @property
+    def design(self) -> Array:
+        return self.point.design
+
+
+class OuterLoop:
+    def __init__(
+        self, problem: OuterProblem, driver: Driver | None, on_stage: Callable[[str], None]
+    ) -> None:
+        self.problem, self.live, self.on_stage = problem, problem.live, on_stage
+        self._slsqp = optimizers.slsqp()
+        by_gradients = driver is None or optimizers.uses_gradients(driver)
+        self._local = driver if by_gradients and driver else self._slsqp
+        # A driver without gradients searches the whole space once, and SLSQP does the rest.
+        self._explorer = None if by_gradients else driver
+
+    @property
+    def explores(self) -> bool:
+        return self._explorer is not None
+
+    def solve(
+        self, stage: str, analysis: Analysis, start: Array, tolerance: float = TOLERANCE
+    ) -> Solution:
+        """Raises `AnalysisFailed` if the model or the method has no answer at `start`."""
+        self.on_stage(stage)
+        self.problem.stage(analysis)
+        solution = self._descend(stage, self.problem.point(start), tolerance, self._local)
+        if solution.feasible:
+            return solution
+        nearest = self._descend(f"{stage}-nearest", solution.point, tolerance, self._slsqp, True)
+        if not nearest.feasible:
+            return replace(nearest, converged=False)
+        again = self._descend(stage, nearest.point, tolerance, self._local)
+        return again if again.feasible else replace(nearest, converged=False)
+
+    def explore(self, stage: str, analysis: Analysis, start: Array, final: bool) -> Solution:
+        """Search the whole space. A `final` search is polished, unless a swarm asks for none."""
+        driver, problem = self._explorer, self.problem
+        assert driver is not None
+        self.on_stage(f"{stage}, searching")
+        problem.stage(analysis)
+        try:
+            scaling = problem.scaling_at(problem.point(start))
+        except AnalysisFailed:
+            scaling = problem.unit_scaling()
+        if isinstance(driver, SwarmDriver):
+            driver._announce = self._prepare
+        problem.nominal.linearize = analysis.linearizes_at_means
+        try:
+            with optimizers.tidy(driver):
+                claimed = problem.run(driver, f"{stage}-search", start, scaling)
+        finally:
+            problem.nominal.linearize = True
+            if isinstance(driver, SwarmDriver):
+                driver._announce = None
+        point = problem.point(problem.design())
+        if final and (not isinstance(driver, SwarmDriver) or driver.options["polish"]):
+            return self.solve(stage, analysis, point.design)
+        feasible = scaling.violation(point.inequalities, point.equalities) <= FEASIBLE
+        return Solution(point, analysis, feasible, feasible and claimed)
+
+    def _prepare(self, members: Array) -> None:
+        """Evaluate a generation in one go: the means as a batch, the analyses side by side."""
+        problem, evaluator = self.problem, self.live.evaluator
+        analysis, columns = problem.reliability.analysis, problem.nominal.columns
+        designs = {d.tobytes(): d for d in map(problem.nominal.design_of, members)}
+        sites = [self.live.at(design) for design in designs.values()]
+        means = np.array([site.means for site in sites])
+        if problem.nominal.linearize:
+            self.live.derivatives.values(means, columns)
+        else:
+            evaluator.values(means, columns)
+
+        def attempt(position: int) -> Outcome | AnalysisFailed:
+            try:
+                return analysis.run(sites[position], warm=False)
+            except AnalysisFailed as failure:
+                return failure
+
+        outcomes = evaluator.map(attempt, range(len(sites)))
+        problem.reliability.prepared = dict(zip(designs, outcomes, strict=True))
+
+    def _descend(
+        self, stage: str, point: Point, tolerance: float, driver: Driver, soft: bool = False
+    ) -> Solution:
+        """Run the driver until it converges, or until a fresh start gains nothing."""
+        problem, step, converged = self.problem, _FIRST_STEP, False
+        ours = driver is self._slsqp
+        for restart in range(_MOST_RESTARTS):
+            scaling = self._scaling(point, step, soft)
+            descent = Descent(problem, point, scaling, tolerance)
+            with optimizers.tidy(driver):
+                descent.run(driver, stage, watched=ours)
+            # A last iterate just outside is nearer the optimum than an early one inside.
+            nearly = descent.violation(descent.last) < 1e-3 and restart < _MOST_RESTARTS - 2
+            use_last = descent.converged or (
+                nearly and descent.last.objective < descent.best.objective
+            )
+            before, point = point, descent.last if use_last else descent.best
+            try:
+                point.rates()
+            except AnalysisFailed:
+                point = descent.last if ours else before
+            was, now = descent.rank(before), descent.rank(point)
+            gained = now[0] < 0.9 * was[0] or was[1] - now[1] > 10 * descent.resolution(point)
+            converged = (descent.converged and ours) or not gained
+            if converged and (descent.converged or restart):
+                break
+            step /= 1 if gained else 100
+        feasible = self._is_feasible(point)
+        return Solution(point, problem.reliability.analysis, feasible, converged and feasible)
+
+    def _scaling(self, point: Point, step: float, soft: bool) -> Scaling:
+        scaling = self.problem.scaling_at(point)
+        if soft:
+            weights = np.ones(len(point.inequalities))
+            weights[: len(self.problem.nominal.sides)] = _CERTAIN_WEIGHT
+            short = point.inequalities / scaling.inequalities < -FEASIBLE
+            divisors = scaling.inequalities / np.where(short, weights, 1.0)
+            scaling = replace(scaling, soft=short, inequalities=divisors)
+            slopes = scaling.goal_rates(point.inequalities) @ point.rates().inequalities
+            scaling = replace(scaling, objective=float(np.linalg.norm(slopes)) or scaling.objective)
+        return replace(scaling, objective=scaling.objective / step)
+
+    def _is_feasible(self, point: Point) -> bool:
+        scaling = self.problem.scaling_at(point)
+        return scaling.violation(point.inequalities, point.equalities) <= FEASIBLE
+
+    def holds_at_means(self, point: Point) -> bool:
+        """Whether the deterministic limits hold."""
+        certain = np.arange(len(point.inequalities)) < len(self.problem.nominal.sides)
+        return self._is_feasible(replace(point, inequalities=point.inequalities * certain))
+
+    def finish(self, solution: Solution) -> None:
+        if self.problem.reliability.analysis is not solution.analysis:
+            self.problem.stage(solution.analysis)
+        self.problem.record(self._local, solution.point)

@@ -1,0 +1,156 @@
+"""From what a run found to the records that users get."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.evaluation.model import Limit
+from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
+from rbdo_mdao.optimization.descent import FEASIBLE
+from rbdo_mdao.optimization.measurement import Measured
+from rbdo_mdao.optimization.plan import Optimum
+from rbdo_mdao.optimization.tolerances import rank_tolerances
+from rbdo_mdao.optimization.verification import Verification, all_met, meets
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.review.evidence import ConstraintResult, Estimate
+from rbdo_mdao.review.named import Named
+
+# A limit is active if it fails at least this share of what it may.
+_ACTIVE_SHARE = 0.5
+_ACTIVE_MARGIN = 1e-4
+
+
+def estimate_of(site: Site, measured: Measured, ranked: bool) -> Estimate:
+    total, labels = measured.total, [site.live.model.labels[i] for i in site.random]
+    points = [site.inputs(point.u[None])[0, site.random] for point in total.design_points]
+    return Estimate(
+        **_probability(total),
+        calls=measured.calls,
+        sides=Named((name, float(side.pf)) for name, side in measured.sides.items()),
+        design_points=tuple(Named(zip(labels, x.tolist(), strict=True)) for x in points),
+        tolerances=rank_tolerances(site, measured) if ranked else (),
+    )
+
+
+def union_estimate(union: Probability | None) -> Estimate | None:
+    return union and Estimate(**_probability(union))
+
+
+def _probability(found: Probability) -> dict[str, Any]:
+    return {
+        "pf": float(found.pf),
+        "beta": float(found.beta),
+        "method": found.method,
+        "interval": found.interval and (float(found.interval[0]), float(found.interval[1])),
+        "warnings": found.warnings,
+        "undefined": found.undefined,
+    }
+
+
+def units_of(live: LiveModel) -> Named[str | None]:
+    model = live.model
+    units = {name: model.units[at[0]] for name, at in model.design_elements.items()}
+    units |= {name: port.units for name, (port, _) in model.reported.items()}
+    if model.objective is not None:
+        units.setdefault(model.objective_name, model.objective_units)
+    return Named(units)
+
+
+def derivative_warnings(live: LiveModel) -> list[str]:
+    evaluator = live.evaluator
+    ports = [evaluator.port_of[column] for column in live.derivatives.wrong_partials]
+    names = dict.fromkeys(evaluator.backend.recipe.outputs[port].name for port in ports)
+    return [
+        f"The model's derivatives of {name!r} are missing or disagree with its values, so they "
+        "were differenced."
+        for name in names
+    ]
+
+
+def reported_outputs(site: Site) -> Named[Any]:
+    outputs = {}
+    for name, (port, columns) in site.live.model.reported.items():
+        values = site.nominal(tuple(range(columns.start, columns.stop)), linearize=False)
+        outputs[name] = (
+            float(values[0]) if port.whole_size == 1 else values.reshape(port.elements.shape)
+        )
+    return Named(outputs)
+
+
+def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any]:
+    """The fields of a `Result` that describe the design and its constraints."""
+    solution, site = optimum.solution, optimum.solution.point.site
+    model = site.live.model
+    sign = -1.0 if model.maximize else 1.0
+    constraints = _constraints(optimum, verification, model.limits)
+    verdict = all_met([constraint.met for constraint in constraints])
+    bounds = zip(model.lower.tolist(), model.upper.tolist(), strict=True)
+    reference = optimum.deterministic
+    return {
+        "x": Named(model.design_by_name(site.design)),
+        "bounds": Named(zip(model.labels, bounds, strict=False)),
+        "units": units_of(site.live),
+        "objective_name": model.objective_name,
+        "objective": float(sign * solution.point.objective),
+        "maximize": model.maximize,
+        "deterministic_objective": reference and float(sign * reference.point.objective),
+        "constraints": Named((constraint.name, constraint) for constraint in constraints),
+        "converged": solution.converged,
+        "feasible": solution.feasible,
+        "message": _message(solution.feasible, solution.converged),
+        "meets_targets": False if verdict is None and not solution.feasible else verdict,
+        "any_failure": union_estimate(verification.any_failure),
+        "warnings": (*optimum.warnings, *derivative_warnings(site.live)),
+        "plane": verification.plane,
+    }
+
+
+def _constraints(
+    optimum: Optimum, verification: Verification, limits: Sequence[Limit]
+) -> list[ConstraintResult]:
+    site, columns = optimum.solution.point.site, columns_of(limits)
+    if not limits:
+        return []
+    values = site.nominal(columns, linearize=False)
+    results = []
+    for limit, value in zip(limits, values.tolist(), strict=True):
+        believed, verified = optimum.believed.get(limit), verification.measured.get(limit)
+        if limit.target is None or not (believed or verified):
+            rates = site.nominal_rates((limit.column,))[0] * site.live.widths
+            margin = limit.margin(value) / (np.linalg.norm(rates) or 1.0)
+            active = bool(margin < _ACTIVE_MARGIN)
+            met = None if limit.target else bool(margin >= -FEASIBLE)
+        else:
+            highest = max(found.total.pf for found in (believed, verified) if found)
+            active = highest >= _ACTIVE_SHARE * limit.target
+            met = verified and meets(verified.total, limit.target)
+        results.append(
+            ConstraintResult(
+                name=limit.label,
+                units=limit.units,
+                lower=limit.lower if np.isfinite(limit.lower) else None,
+                upper=limit.upper if np.isfinite(limit.upper) else None,
+                target=limit.target,
+                value=value,
+                active=bool(active),
+                met=met,
+                estimate=believed and estimate_of(site, believed, active and not verified),
+                verified=verified and estimate_of(site, verified, active),
+                sample=tuple(verification.samples[limit].tolist())
+                if active and limit in verification.samples
+                else (),
+            )
+        )
+    return results
+
+
+def _message(feasible: bool, converged: bool) -> str:
+    if not feasible:
+        return (
+            "The targets are out of reach: no design that was found within the bounds meets every "
+            "constraint. This is the nearest."
+        )
+    if not converged:
+        return "The optimizer stopped before it converged. This is the best design that it found."
+    return "Converged."

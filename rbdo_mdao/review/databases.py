@@ -88,7 +88,8 @@ def _query(path: Path, statement: str) -> list[Any]:
         raise StudyError(f"{path} does not exist.")
     try:
         try:
-            return _fetch(path, "ro", statement)
+            # The second option keeps SQLite from leaving an index of its log in the run folder.
+            return _fetch(path, "mode=ro&readonly_shm=1", statement)
         except sqlite3.OperationalError as error:
             if error.sqlite_errorname.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
                 raise InUseError(f"{path} is in use by a run that is still going.") from error
@@ -99,12 +100,12 @@ def _query(path: Path, statement: str) -> list[Any]:
             for suffix in ("", "-journal", "-wal"):
                 if (source := path.with_name(path.name + suffix)).is_file():
                     shutil.copyfile(source, Path(scratch, source.name))
-            return _fetch(Path(scratch, path.name), "rw", statement)
+            return _fetch(Path(scratch, path.name), "mode=rw", statement)
     except (sqlite3.Error, OSError) as error:
         raise StudyError(f"{path} cannot be read: {error}.") from error
 
 
-def _fetch(path: Path, mode: str, statement: str) -> list[Any]:
-    address = f"{path.absolute().as_uri()}?mode={mode}"
+def _fetch(path: Path, options: str, statement: str) -> list[Any]:
+    address = f"{path.absolute().as_uri()}?{options}"
     with closing(sqlite3.connect(address, uri=True, timeout=_PATIENCE)) as database:
         return database.execute(statement).fetchall()

@@ -51,6 +51,9 @@ class Gallery:
             address = _address("svg+xml", _svg(draw))
         except StudyError as error:
             self.omitted.append(str(error))
+        except (ValueError, ArithmeticError) as error:
+            # Numbers that Matplotlib cannot place must not cost a finished run its page.
+            self.omitted.append(f'"{title}" could not be drawn: {error}')
         else:
             self.plots.append(Picture(title + of, _CAPTIONS[title], address))
 

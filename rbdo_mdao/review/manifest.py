@@ -36,4 +36,8 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def _text(setting: object) -> str:
-    return ", ".join(map(str, setting)) if isinstance(setting, list) else str(setting)
+    if isinstance(setting, dict):
+        return ", ".join(f"{name} = {_text(value)}" for name, value in setting.items())
+    if isinstance(setting, list):
+        return ", ".join(dict.fromkeys(_text(item) for item in setting if item is not None))
+    return str(setting)

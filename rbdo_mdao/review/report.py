@@ -10,7 +10,7 @@ from rbdo_mdao.review import files, layout, storage, summary, unfinished
 from rbdo_mdao.review.device import save_device_figures
 from rbdo_mdao.review.gallery import gallery_of
 from rbdo_mdao.review.manifest import Manifest, read_manifest
-from rbdo_mdao.review.result import Comparison, Record, Result, Sweep
+from rbdo_mdao.review.result import Comparison, Record, Sweep
 from rbdo_mdao.review.unfinished import Unfinished
 
 __all__ = ["save_device_figures", "write_report"]
@@ -58,8 +58,6 @@ def write_page(run: Record | Unfinished) -> Path:
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
         versions = run.versions
-    if isinstance(run, Result):
-        facts["optimizer's message"] = run.message
     template = layout.templates().get_template("report.html")
     page = template.render(
         summary=summary_of(run),

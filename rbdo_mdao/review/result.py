@@ -74,7 +74,10 @@ class Result(Record):
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Assessment(Record, Mapping[str, Estimate]):
-    """The failure probability of each constraint at the design `at`, by constraint name."""
+    """The failure probability of each constraint at the design `at`, by constraint name.
+
+    `labels` name the elements of the design in order, as "x[3]".
+    """
 
     method: str
     at: Named[Any]
@@ -85,6 +88,7 @@ class Assessment(Record, Mapping[str, Estimate]):
     any_failure: Estimate | None
     calls: Calls
     warnings: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
 
     def __getitem__(self, name: str) -> Estimate:
         return self.estimates[name]

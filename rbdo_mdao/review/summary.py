@@ -85,6 +85,7 @@ def featured(results: Mapping[str, Result]) -> str:
 
 
 def _of_result(result: Result) -> Summary:
+    stop = [] if result.converged else [result.message]
     return Summary(
         title=result.study,
         subtitle=f"optimization by {_how(result)}",
@@ -92,7 +93,7 @@ def _of_result(result: Result) -> Summary:
         verdict=verdict.of_result(result),
         tables=tables.of_result(result),
         warnings=verdict.warnings_of(result),
-        notes=[_evaluations(result.calls, result.verification_calls)],
+        notes=[_evaluations(result.calls, result.verification_calls), *stop],
     )
 
 

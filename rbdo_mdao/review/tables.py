@@ -69,7 +69,7 @@ def of_assessment(assessment: Assessment) -> list[Table]:
     ]
     if (either := assessment.any_failure) and len(odds) > 1:
         odds.append((_ANY, "-", *_measured(either), number(either.beta, 4), either.method))
-    design = elements(assessment.at, assessment.units)
+    design = design_of(assessment)
     return [
         Table(("Design", "value"), [(label, number(value)) for _, label, value in design]),
         Table(
@@ -80,22 +80,32 @@ def of_assessment(assessment: Assessment) -> list[Table]:
 
 
 def of_sweep(sweep: Sweep) -> list[Table]:
-    def worst(result: Result) -> str:
-        verified = [c.verified for c in result.constraints.values() if c.target and c.verified]
+    def worst(target: float, result: Result) -> str:
+        swept = [c for c in result.constraints.values() if c.target == target]
+        verified = [c.verified for c in swept if c.verified]
         return estimated(max(verified, key=lambda e: e.pf, default=None))
 
     if not sweep.results:
         return []
-    points = list(zip(map(probability, sweep.targets), sweep.results, strict=True))
+    points = list(zip(sweep.targets, sweep.results, strict=True))
     prices: list[tuple[Cell, ...]] = [
-        (target, number(r.objective), _price(r), worst(r), outcome(r), f"{r.calls.values:,}")
-        for target, r in points
+        (
+            probability(t),
+            number(r.objective),
+            _price(r),
+            worst(t, r),
+            outcome(r),
+            f"{r.calls.values:,}",
+        )
+        for t, r in points
     ]
-    names = [label for _, label, _ in elements(sweep.results[0].x, sweep.results[0].units)]
-    values = [[number(value) for *_, value in elements(r.x, r.units)] for r in sweep.results]
+    names = [label for _, label, _ in design_of(sweep.results[0])]
+    values = [[number(value) for *_, value in design_of(r)] for r in sweep.results]
     return [
         Table(("Allowed", "objective", "price", "worst verified", "outcome", "points"), prices),
-        Table(("Design", *(t for t, _ in points)), list(zip(names, *values, strict=False))),
+        Table(
+            ("Design", *map(probability, sweep.targets)), list(zip(names, *values, strict=False))
+        ),
     ]
 
 
@@ -160,19 +170,32 @@ def ranked_tolerances(run: Result | Assessment) -> dict[str, tuple[Tolerance, ..
     return {name: run[name].tolerances for name in names if run[name].tolerances}
 
 
+def design_of(run: Result | Assessment) -> list[tuple[str, str, float]]:
+    """The name, the name with units, and the value of each element of the design."""
+    if isinstance(run, Result):
+        return elements(run.x, run.units, list(run.bounds))
+    return elements(run.at, run.units, run.labels)
+
+
 def elements(
-    values: Mapping[str, Any], units: Mapping[str, str | None]
-) -> Iterator[tuple[str, str, float]]:
-    """The name, the name with units, and the value of each scalar; arrays count flat."""
-    for name, value in values.items():
-        for index, scalar in enumerate(np.ravel(value)):
-            element = f"{name}[{index}]" if np.ndim(value) else name
-            yield element, with_units(element, units.get(name)), float(scalar)
+    values: Mapping[str, Any], units: Mapping[str, str | None], labels: Sequence[str] = ()
+) -> list[tuple[str, str, float]]:
+    """`labels` name the elements as the model does, which differs where `indices` chose some."""
+    scalars = [
+        (f"{name}[{index}]" if np.ndim(value) else name, units.get(name), float(scalar))
+        for name, value in values.items()
+        for index, scalar in enumerate(np.ravel(value))
+    ]
+    names = labels if len(labels) == len(scalars) else [name for name, _, _ in scalars]
+    return [
+        (name, with_units(name, unit), scalar)
+        for name, (_, unit, scalar) in zip(names, scalars, strict=True)
+    ]
 
 
 def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
     bounds = dict(result.bounds)
-    for name, label, value in elements(result.x, result.units):
+    for name, label, value in design_of(result):
         if name not in bounds:
             yield label, number(value), "-", "-", ""
             continue
@@ -203,7 +226,7 @@ def _tolerances(ranked: Mapping[str, Sequence[Tolerance]]) -> Table:
 
 
 def _result_entries(result: Result) -> Iterator[_Entry]:
-    for _, label, value in elements(result.x, result.units):
+    for _, label, value in design_of(result):
         yield "Design", label, number(value)
     yield "Objective", _objective(result), number(result.objective)
     yield "Objective", "price of reliability", _price(result)
@@ -224,7 +247,7 @@ def _result_entries(result: Result) -> Iterator[_Entry]:
 
 
 def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
-    for _, label, value in elements(assessment.at, assessment.units):
+    for _, label, value in design_of(assessment):
         yield "Design", label, number(value)
     for name, estimate in assessment.items():
         section = f"Failure of {name}"

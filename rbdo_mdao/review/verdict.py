@@ -28,8 +28,7 @@ def findings(result: Result) -> list[str]:
     """The sentences that say how a design stands."""
     sentences = [_standing(result), *_cost(result)]
     if not result.converged:
-        reason = f" ({result.message.strip().rstrip('.')})" if result.message.strip() else ""
-        doubt = f"The optimizer did not converge{reason}, so this design may not be the best."
+        doubt = "The optimizer did not converge, so this design may not be the best."
         sentences.insert(0 if result.feasible else 1, doubt)
     return sentences
 

@@ -38,19 +38,20 @@ def draw_stages(
         raise StudyError("The run's history holds no design, so there is no convergence to plot.")
     figure, (left, right) = style.new_figure(2, 3.3)
     kinds = dict.fromkeys(_kind(stage) for stage in stages)
-    colours = dict(zip(kinds, cycle(style.SERIES)))
+    colours = dict(zip(kinds, cycle(style.SERIES))) | {"optimum": style.INK}
     legend, done = {}, 0
     for stage in stages:
         colour, count = colours[_kind(stage)], len(stage.objective)
         steps, done = done + 1 + np.arange(count), done + count
         violation = np.maximum(stage.violation, 0.0)
+        mark, size = ("*", 10) if stage.name == "optimum" else ("o-", 3)
         cloud = count > _LONGEST_LINE
         for axes, values in ((left, stage.objective), (right, violation)):
             if cloud:
                 axes.plot(steps, values, ".", ms=2, color=colour, alpha=0.25, rasterized=True)
             else:
-                axes.plot(steps, values, "o-", ms=3, lw=1.3, color=colour)
-        (legend[style.label(_kind(stage))],) = left.plot([], [], "o-", ms=3, color=colour)
+                axes.plot(steps, values, mark, ms=size, lw=1.3, color=colour)
+        (legend[style.label(_kind(stage))],) = left.plot([], [], mark, ms=size, color=colour)
         if cloud and maximize is not None:
             feasible = np.where(violation <= _NEGLIGIBLE_VIOLATION, stage.objective, np.nan)
             best = (np.fmax if maximize else np.fmin).accumulate(feasible)

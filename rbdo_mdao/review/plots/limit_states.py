@@ -25,8 +25,8 @@ def plot_limit_states(result: Result) -> "Figure":
             "two design variables has one."
         )
     figure, (axes,) = style.new_figure(1, 5.2)
-    design = {name: value for name, _, value in tables.elements(result.x, result.units)}
-    optimum = [design[name] for name in plane.names]
+    design = {name: (label, value) for name, label, value in tables.design_of(result)}
+    optimum = [design[name][1] for name in plane.names]
     critical = {c.name: c for c in tables.critical(result)}
     drawn = [c for c in (critical | dict(result.constraints)).values() if c.name in plane.values]
 
@@ -55,7 +55,7 @@ def plot_limit_states(result: Result) -> "Figure":
     (legend["design"],) = axes.plot(*optimum, "*", ms=15, color=style.INK, mec="white")
     (legend["failure"],) = axes.fill([], [], color=style.RED, alpha=0.15, lw=0)
 
-    across, up = (style.label(n, result.units.get(n.partition("[")[0])) for n in plane.names)
+    across, up = (style.label(design[name][0]) for name in plane.names)
     axes.set(xlabel=across, ylabel=up)
     axes.set(xlim=(plane.axes[0][0], plane.axes[0][-1]), ylim=(plane.axes[1][0], plane.axes[1][-1]))
     figure.legend(legend.values(), legend, loc="outside right upper", frameon=False)

@@ -19,6 +19,14 @@ database.execute("PRAGMA cache_size = 1")
 database.execute("UPDATE driver_iterations SET outputs = hex(randomblob(100000))")
 os._exit(9)
 """
+DIE_WITH_A_LOG = """
+import os, sqlite3
+database = sqlite3.connect("evaluations.sqlite", isolation_level=None)
+database.execute("PRAGMA locking_mode = EXCLUSIVE")
+database.execute("PRAGMA journal_mode = WAL")
+database.execute("INSERT INTO evaluations (points, gradients) VALUES (7, 1)")
+os._exit(9)
+"""
 
 
 def test_a_history_cut_off_in_a_write_gives_its_whole_cases(tmp_path):
@@ -52,3 +60,12 @@ def test_stored_evaluations_are_counted_unless_locked_or_newer(tmp_path):
         live.commit()
     with pytest.raises(StudyError, match="version 2"):
         databases.count_evaluations(folder)
+
+
+def test_a_killed_store_is_read_from_its_log_and_left_as_it_was(tmp_path):
+    records.write_evaluations(tmp_path, [(100, 0)])
+    subprocess.run([sys.executable, "-c", DIE_WITH_A_LOG], check=False)
+    before = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    assert "evaluations.sqlite-wal" in before
+    assert databases.count_evaluations(tmp_path) == Calls(107, 1)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -118,3 +118,9 @@ def test_a_folder_that_is_no_run_gets_no_page(tmp_path):
     with pytest.raises(StudyError, match="not a run folder"):
         write_report(tmp_path)
     assert not (tmp_path / "report.html").exists()
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_numbers_too_large_to_plot_do_not_cost_the_page():
+    save(records.result(records.clearance(sample=(-1.7e308, 1.7e308))), "run")
+    assert "could not be drawn" in write_report("run").read_text(encoding="utf-8")

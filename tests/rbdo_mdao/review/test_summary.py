@@ -90,3 +90,10 @@ def test_the_slow_libraries_are_imported_late():
         "print(*{'rich', 'matplotlib', 'jinja2', 'openmdao'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", check], text=True).strip() == ""
+
+
+def test_chosen_elements_keep_the_indices_of_the_model():
+    x, labels = Named({"t": np.array([1.5, 2.5])}), ("t[3]", "t[1]")
+    bounds = Named(zip(labels, [(0.0, 2.0), (2.0, 4.0)], strict=True))
+    assert cells(str(records.result(x=x, bounds=bounds)), "t[1]") == ["2.5", "2", "4"]
+    assert cells(str(records.assessment(at=x, labels=labels)), "t[3]") == ["1.5"]

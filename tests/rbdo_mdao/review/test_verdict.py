@@ -45,7 +45,7 @@ def test_a_near_miss_does_not_print_as_its_target():
     ("record", "expected"),
     [
         (reliable(), "Every target is met"),
-        (reliable(converged=False, message="Iteration limit."), "not converge (Iteration limit)"),
+        (reliable(converged=False), "The optimizer did not converge"),
         (reliable(feasible=False), "yet verification shows that this one does"),
         (result(energy(met=None, verified=None), meets_targets=None), "is not verified"),
         (result(energy(met=None, verified=sampled(0.05)), meets_targets=None), "too close to call"),

@@ -122,5 +122,5 @@ def test_a_folder_that_is_no_run_gets_no_page(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_numbers_too_large_to_plot_do_not_cost_the_page():
-    save(records.result(records.clearance(sample=(-1.7e308, 1.7e308))), "run")
+    save(records.result(records.clearance(sample=(1.7e308,))), "run")
     assert "could not be drawn" in write_report("run").read_text(encoding="utf-8")

@@ -47,4 +47,5 @@ def design_point_shifts(
     system[:size, :size] = np.eye(size) + multiplier * second
     system[:size, size] = system[size, :size] = -point.direction
     rates = np.column_stack([multiplier * gradient_rates, value_rates / point.slope])
-    return -np.linalg.lstsq(system, rates.T, rcond=1e-6)[0][:size].T
+    solution = np.linalg.lstsq(system, rates.T, rcond=1e-6)[0]
+    return -np.asarray(solution[:size].T, dtype=float)

@@ -43,7 +43,8 @@ def find_design_point(
     metric = np.eye(g.dimension)
     for iteration in range(max_iterations + 1):
         if abs(point.beta) > max_radius:
-            nearer = _look_outwards(g, point, max_radius)
+            beyond = np.linalg.norm(point.u) > max_radius
+            nearer = None if beyond else _look_outwards(g, point, max_radius)
             if nearer is None:
                 return point
             point, metric = nearer, np.eye(g.dimension)
@@ -127,6 +128,13 @@ def generic_directions(dimension: int, pairs: int = 4) -> Array:
     half = np.random.default_rng(0).standard_normal((min(pairs, dimension**2), dimension))
     half /= np.linalg.norm(half, axis=1, keepdims=True)
     return np.concatenate([half, -half])
+
+
+def is_crossed(g: LimitState, point: DesignPoint) -> bool:
+    """Whether g changes sign just beyond a design point, as its tangent plane says it does."""
+    outwards = 1.0 if point.beta >= 0 else -1.0
+    step = 0.01 + 4 * abs(point.value) / point.slope
+    return (value_at(g, point.u + outwards * step * point.direction) >= 0) != (outwards > 0)
 
 
 def is_flat(point: DesignPoint) -> bool:

@@ -26,11 +26,18 @@ class Meter:
         self._limit = budget
         self._last_row = b""
         self.dimension = g.dimension
-        self.gradient_cost = g.gradient_cost
-        self.gradient_step = g.gradient_step
         self.budget = budget
         self.spent = 0
         self.undefined = 0
+
+    @property
+    def gradient_cost(self) -> int:
+        # A model may move to a wider stencil once it has seen its own noise.
+        return self._g.gradient_cost
+
+    @property
+    def gradient_step(self) -> float:
+        return self._g.gradient_step
 
     @property
     def left(self) -> int:

@@ -1,7 +1,6 @@
 """Checks shared by the methods' options objects."""
 
-import math
-from numbers import Integral, Real
+from numbers import Real
 
 from rbdo_mdao.errors import StudyError
 
@@ -11,9 +10,9 @@ MAX_SAMPLES = 10**9
 def check_count(name: str, value: object, lowest: int = 1, highest: int = MAX_SAMPLES) -> int:
     """Return `value` as an int; 1e6 is as good as 10**6."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        whole = isinstance(value, Integral) or float(value).is_integer()
-        if whole and lowest <= math.floor(value) <= highest:
-            return math.floor(value)
+        in_range = not value < lowest and value <= highest
+        if in_range and float(value).is_integer():
+            return int(float(value))
     raise StudyError(
         f"{name} must be a whole number from {lowest:,} to {highest:,}, not {value!r}."
     )

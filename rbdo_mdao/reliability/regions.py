@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
-from rbdo_mdao.reliability.design_point import FARTHEST, SearchFailed, find_design_point
+from rbdo_mdao.reliability.design_point import FARTHEST, SearchFailed, find_design_point, is_crossed
 from rbdo_mdao.reliability.exploration import Exploration
 from rbdo_mdao.reliability.limit_state import value_at
 from rbdo_mdao.reliability.meter import Meter
@@ -50,8 +50,9 @@ class Survey:
         self.at_origin = value_at(meter, self._origin)
         with meter.at_most(0.65 * meter.left):
             with meter.at_most(0.8 * meter.left):
-                for start in (*starts, self._origin):
-                    self._search(np.asarray(start, dtype=float))
+                for start in starts:
+                    self._follow_start(np.asarray(start, dtype=float))
+                self._search(self._origin)
             self._explore()
             self.cut_short = meter.left < 32 or self.exploration.is_thin
 
@@ -141,6 +142,12 @@ class Survey:
     def _try(self, u: Array) -> None:
         self._tried = np.vstack([self._tried, u / np.linalg.norm(u)])
 
+    def _follow_start(self, start: Array) -> None:
+        self._search(start)
+        # In a series system the search may have slipped off to another branch.
+        if start.any() and self._depth(start[None])[0] < -_MARGIN and fails_at(self.meter, start):
+            self._walk(start)
+
     def _follow_failures(self) -> None:
         fruitless = 0
         while fruitless < _PATIENCE:
@@ -179,6 +186,10 @@ class Survey:
         point = self._design_point(start, self._max_iterations)
         if point is None:
             return not start.any() and self._walk(None)
+        if -FARTHEST <= point.beta < 0 < self.at_origin:
+            # This is the far side of a bounded region: cross it to the near one.
+            inside = point.u + 0.02 * point.direction
+            return fails_at(self.meter, inside) and self._walk(inside)
         if abs(point.beta) <= FARTHEST:
             return self._keep(Region(point.u, point, converged=True))
         if not start.any():
@@ -210,7 +221,9 @@ class Survey:
         # At a kink a search spends many points on halving its steps, and gains nothing.
         points = (iterations + 2) * (self.meter.gradient_cost + 3) + 30
         with self.meter.at_most(points), suppress(SearchFailed):
-            return find_design_point(self.meter, start, tolerance=2e-3, max_iterations=iterations)
+            point = find_design_point(self.meter, start, tolerance=2e-3, max_iterations=iterations)
+            if abs(point.beta) > FARTHEST or is_crossed(self.meter, point):
+                return point
         return None
 
     def _is_known(self, point: DesignPoint) -> bool:

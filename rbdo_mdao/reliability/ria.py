@@ -13,13 +13,14 @@ from rbdo_mdao.reliability.design_point import (
     SearchFailed,
     find_design_point,
     generic_directions,
+    is_crossed,
 )
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.options import check_fraction, store_count
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
-# A slope this many times below the mean slope on the way may be that of a double root.
-_FLATTENED = 100
+# A slope this many times off the mean slope may be that of a double root or across a jump.
+_ODD_SLOPE = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,35 +80,35 @@ def nearest_design_point(
     sign = np.sign(point.beta)
     across = generic_directions(g.dimension, pairs=1)
     across -= np.outer(across @ point.direction, point.direction)
-    probes = [-point.u * (1 + 0.5 / abs(point.beta))]
+    probes = [-(point.beta + 0.5 * sign) * point.direction]
     if g.dimension > 1:
         across /= np.linalg.norm(across, axis=1, keepdims=True)
         probes.extend(0.999 * (np.cos(0.3) * point.u + np.sin(0.3) * point.beta * across))
     values = sign * g.values(np.array(probes))
-    if values[0] > _FLATTENED * point.slope * np.linalg.norm(probes[0] - point.u):
-        _require_crossing(g, point)
+    mean_slope = values[0] / (2 * abs(point.beta) + 0.5)
+    odd = mean_slope > 0 and not 1 / _ODD_SLOPE < point.slope / mean_slope < _ODD_SLOPE
+    if odd and not is_crossed(g, point):
+        raise SearchFailed(
+            "the search ended where the limit state does not change sign, as at a double root, "
+            "a jump or in noise. Use method='auto'.",
+            point,
+        )
     for probe, value in zip(probes[1:], values[1:], strict=True):
         if value < 0:
             point = min(point, options.search(g, probe), key=lambda found: abs(found.beta))
             break
     if values[0] < 0:
+        if sign * value_at(g, 0 * point.u) < 0:
+            raise SearchFailed(
+                "the search ended on the far side of a bounded region, so its index has the "
+                "wrong sign. Use method='auto'.",
+                point,
+            )
         return point, (
             "the limit state is also crossed opposite the design point, and this estimate leaves "
             "that region out. Use method='auto'.",
         )
     return point, ()
-
-
-def _require_crossing(g: LimitState, point: DesignPoint) -> None:
-    """Refuse a point at which g only touches zero, as a square does."""
-    sign = np.sign(point.beta)
-    beyond = value_at(g, point.u + 0.05 * sign * point.direction)
-    if (beyond >= 0) == (sign > 0):
-        raise SearchFailed(
-            "the limit state reaches zero without changing sign, so there is no design point "
-            "there. Use method='auto'.",
-            point,
-        )
 
 
 def from_index(

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import maximum, minimum, pi, sqrt
-from scipy.special import chdtr, chdtrc, chndtr, log_ndtr, ndtr
+from scipy.special import bdtrc, chdtr, chdtrc, chndtr, gammainc, gammaincc, log_ndtr, ndtr
 
 from tests.support.limit_states import FunctionLimitState
 
@@ -213,6 +213,38 @@ def _diagonal(x):
     return sum(x) / sqrt(len(x))
 
 
+def _out_of(failed, count, beta):
+    """A system that fails when `failed` of its `count` independent members do."""
+    pf = bdtrc(failed - 1, count, ndtr(-beta))
+    return standard(count, lambda *x: beta - np.sort(x, axis=0)[-failed], pf)
+
+
+def _correlated(count, correlation, beta, series):
+    """Members that share one variable are independent once it is given (Dunnett and Sobel)."""
+    shared, own = sqrt(correlation), sqrt(1 - correlation)
+    worst = np.max if series else np.min
+
+    def given(z):
+        margin = (beta - shared * z) / own
+        return -np.expm1(count * log_ndtr(margin)) if series else ndtr(-margin) ** count
+
+    def g(z, *x):
+        return beta - shared * z - own * worst(x, axis=0)
+
+    return standard(count + 1, g, expectation(given))
+
+
+def _curve(height):
+    return standard(2, lambda x, y: height(x) - y, expectation(lambda z: ndtr(-height(z))))
+
+
+def _embedded(problem, count):
+    """The same problem along random orthonormal axes of a larger space."""
+    size = (count, len(problem.variables))
+    axes = np.linalg.qr(np.random.default_rng(0).standard_normal(size))[0].T
+    return standard(count, lambda *x: problem.g(*axes @ np.array(x)), problem.pf)
+
+
 SHAPES = {
     "strong curvature": _paraboloid(5, 3.5, 1.0),
     "convex, 100 variables": _paraboloid(100, 2.0, 0.015),
@@ -250,6 +282,32 @@ SHAPES = {
         lambda y, *x: 3.2 - _diagonal(x) + 0.02 * np.sin(1e6 * y),
         np.mean(ndtr(-3.2 - 0.02 * np.sin(np.linspace(0, 2 * pi, 64, endpoint=False)))),
     ),
+    "infinite values": standard(
+        3, lambda x, y, z: np.where(x > 3, -np.inf, np.where(y > 1, np.inf, 4 - x)), ndtr(-3)
+    ),
+    "2 out of 4": _out_of(2, 4, 2.5),
+    "3 out of 5": _out_of(3, 5, 2.0),
+    "correlated series of 10": _correlated(10, 0.5, 4.0, series=True),
+    "correlated series, 1e-7": _correlated(5, 0.8, 5.4, series=True),
+    "correlated parallel of 4": _correlated(4, 0.5, 3.0, series=False),
+    "parallel of 2, 1e-7": _out_of(2, 2, 3.4),
+    "100 exponentials, 1e-7": Problem(
+        each("exponential", *[(1, 1)] * 100), lambda *x: sum(x) - 56, gammainc(100, 56)
+    ),
+    "10 exponentials, 1e-7": Problem(
+        each("exponential", *[(1, 1)] * 10), lambda *x: 36 - sum(x), gammaincc(10, 36)
+    ),
+    "corner of 6 uniforms": Problem(
+        each("uniform", *[(0, 1)] * 6), lambda *x: sum(x) - 0.3, 0.3**6 / 720
+    ),
+    # The sum of two products of normal variables has Laplace's distribution.
+    "two products": standard(4, lambda a, b, c, d: 8 - a * b - c * d, np.exp(-8) / 2),
+    "cubic": standard(3, lambda x, y, z: 40 - x**3, ndtr(-np.cbrt(40))),
+    "sine": _curve(lambda x: 4 + np.sin(5 * x)),
+    "notch": _curve(lambda x: 5 - 2.5 * np.exp(-16 * (x - 1) ** 2)),
+    "wedge": _curve(lambda x: 3 + 2 * abs(x)),
+    "RP89 in 100": _embedded(PUBLIC["RP89"], 100),
+    "four-branch in 50": _embedded(PUBLIC["four-branch"], 50),
     "undefined part": standard(
         6, lambda x, y, *rest: 3 - x + 0 * sqrt(3.1 + y), 1 - ndtr(3) * ndtr(3.1)
     ),

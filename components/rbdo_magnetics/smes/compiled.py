@@ -12,7 +12,7 @@ import numpy as np
 
 # Fused multiply-adds only: free reordering would undo formulas written to avoid cancellation.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = OPTIONS | {"no_cfunc_wrapper": True}
 compiled = numba.njit(**_INTERNAL)
 inlined = numba.njit(**_INTERNAL, forceinline=True)
 

@@ -33,9 +33,15 @@ class SMES(om.ExplicitComponent):
         for name, coefficient in CLEARANCE.items():
             self.declare_partials("clearance", name, diagonal=True, val=coefficient)
         self.declare_partials(_FIELD_OUTPUTS, list(INPUTS), diagonal=True)
+        # A complex step would only compare the partials with themselves.
+        self.set_check_partial_options("*", method="fd", form="central")
 
     def compute(self, inputs: Any, outputs: Any) -> None:
-        values, _ = _evaluate(inputs, with_partials=False)
+        values, derivatives = _evaluate(inputs, with_partials=self.under_complex_step)
+        if self.under_complex_step:
+            # The kernel is real, so the partials carry the step of an enclosing group through.
+            steps = inputs.asarray().imag.reshape(len(INPUTS), -1)
+            values = values + 1j * (derivatives * steps).sum(axis=1)
         outputs.set_val(values.ravel())
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
@@ -57,4 +63,4 @@ _FIELD_OUTPUTS = [name for name in OUTPUTS if name != "clearance"]
 def _evaluate(inputs: Any, with_partials: bool) -> tuple[Array, Array]:
     from rbdo_magnetics.smes.kernel import evaluate  # Numba is slow to import
 
-    return evaluate(inputs.asarray().reshape(len(INPUTS), -1), with_partials)
+    return evaluate(inputs.asarray().real.reshape(len(INPUTS), -1), with_partials)

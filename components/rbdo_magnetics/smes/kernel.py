@@ -1,13 +1,14 @@
-"""The way into the compiled code: batches of designs, threads and the cache on disk."""
+"""The way into the compiled code: checks, batches of designs and the cache on disk."""
 
 import contextlib
 import hashlib
+import warnings
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
 import numpy as np
+import openmdao.api as om
 from numpy.typing import ArrayLike
 
 from rbdo_magnetics.smes.compiled import OPTIONS, compiled
@@ -23,9 +24,11 @@ from rbdo_magnetics.smes.interface import (
 )
 from rbdo_magnetics.smes.peak import peak_field
 from rbdo_magnetics.smes.stray import OFF_AXIS, stray_measures
+from rbdo_magnetics.smes.threads import run_all
 from rbdo_mdao.arrays import Array
 
 _CHUNK = 256  # nodes: some milliseconds of work, which repays the start of a thread
+_MAX_SLENDERNESS = 500  # beyond it, the sums over corners cancel to less than five digits
 _CLEARANCE = np.array([CLEARANCE.get(name, 0.0) for name in INPUTS])
 _ENERGY, _STRAY, _PEAK, _QUENCH, _GAP = 0, 1, 4, 6, 8  # first rows among OUTPUTS
 _CURRENT = 6  # first row among INPUTS
@@ -36,8 +39,9 @@ def evaluate(designs: Array, with_partials: bool = False) -> tuple[Array, Array]
 
     Rows follow `INPUTS` and `OUTPUTS`. Without `with_partials`, the partials have no nodes.
     """
-    designs = np.ascontiguousarray(designs, dtype=float)
-    check_designs(designs)
+    # Any other kind of array, even a read-only one, would be compiled for anew.
+    designs = np.array(designs, dtype=float, order="C")
+    _check(designs)
     nodes = designs.shape[1]
     values = np.empty((len(OUTPUTS), nodes))
     partials = np.empty((len(OUTPUTS), len(INPUTS), nodes if with_partials else 0))
@@ -45,12 +49,12 @@ def evaluate(designs: Array, with_partials: bool = False) -> tuple[Array, Array]
     def run(start: int) -> None:
         _evaluate_nodes(designs, start, min(start + _CHUNK, nodes), values, partials)
 
-    if nodes <= _CHUNK:
-        run(0)
-    else:
-        # A pool for each call, unlike Numba's own, is safe under fork and under other threads.
-        with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS) as pool:  # type: ignore[attr-defined]
-            list(pool.map(run, range(0, nodes, _CHUNK)))
+    run_all(run, range(0, nodes, _CHUNK))
+    if not (np.isfinite(values).all() and np.isfinite(partials).all()):
+        raise om.AnalysisError(
+            "SMES: the sizes or current densities are too large or too small to compute with. "
+            "Check their units."
+        )
     return values, partials
 
 
@@ -60,11 +64,25 @@ def flux_density(design: Mapping[str, float], r: ArrayLike, z: ArrayLike) -> Arr
     `design` gives the eight inputs of `SMES`, in m and A/mm**2. `r` and `z` are broadcast.
     """
     designs = np.array([[design[name]] for name in INPUTS], dtype=float)
-    check_designs(designs)
+    _check(designs)
     r, z = np.broadcast_arrays(np.abs(r, dtype=float), np.abs(z, dtype=float))
     sizes = np.empty(r.size)
     _evaluate_points(designs, r.flatten(), z.flatten(), sizes)
     return sizes.reshape(r.shape)
+
+
+def _check(designs: Array) -> None:
+    if designs.ndim != 2 or len(designs) != len(INPUTS):
+        raise ValueError(f"SMES needs a row for each of {list(INPUTS)}, not shape {designs.shape}")
+    check_designs(designs)
+    sizes = designs[:_CURRENT].reshape(2, 3, -1)
+    if (sizes.max(axis=1) > _MAX_SLENDERNESS * sizes.min(axis=1)).any():
+        warnings.warn(
+            f"SMES: a winding's radius, thickness and height differ by more than a factor of "
+            f"{_MAX_SLENDERNESS}, so its energy may be off by more than 1e-5. Check their units.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 @compiled

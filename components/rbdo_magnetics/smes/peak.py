@@ -1,9 +1,10 @@
 """The largest flux density in a winding, with its gradient.
 
 The peak lies where the current density jumps: on a face of the winding or, if the two overlap,
-on a face of the other one inside it. The upper half of these faces is cut into segments, at the
-other coil's corners, along which the field is smooth. Each is scanned for changes in the sign
-of the slope, and every summit that could be the highest is converged to rounding.
+on a face of the other one inside it. The upper half of these faces is cut into segments where
+they cross. Along a segment the field varies on the scale of the distance to the nearest corner.
+So a span is halved until it is shorter than that distance, or too low to hold the peak. Every
+summit that could be the highest is then converged to rounding.
 
 A summit is stationary along its segment, so the gradient is that of the field at a point that
 moves with the faces it lies on.
@@ -12,18 +13,19 @@ moves with the faces it lies on.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from rbdo_magnetics.smes.compiled import compiled, inlined
-from rbdo_magnetics.smes.field import CURL, HALF_HEIGHT, Coils, dot, unit_field
+from rbdo_magnetics.smes.field import CURL, HALF_HEIGHT, OUTER, Coil, Coils, dot, unit_field
 from rbdo_mdao.arrays import Array
 
-# Stations along a segment. They stop short of its ends, where the slope jumps, diverges or, on
-# the mid-plane, vanishes.
-_INSET = 1e-6
-_STATIONS = np.array([_INSET, 0.15, 0.5, 0.85, 1 - _INSET])
-_TOLERANCE = 1e-11  # of the last step, relative to the bracket
+_OFF_MID_PLANE = 1e-6  # of a segment: on the mid-plane itself the slope vanishes
+_SHORTEST_SPAN = 1e-5  # of the coordinate
+# Within a span, |B| exceeds both ends by less than this times the width times the curls. A
+# corner in the middle of the span, the worst place, gives 1/8.
+_BULGE = 0.15
+_TOLERANCE = 1e-9  # of the last step, relative to the coordinate
 _MAX_STEPS = 100
+# A sample on a slope rules out lower spans, but must give way to the summit beside it.
+_MARKDOWN = 1 - 1e-9
 _FREE = -1
 
 
@@ -53,14 +55,26 @@ class _Summit(NamedTuple):
     z: _Coordinate
 
 
+@inlined
+def _jump(coil: Coil, vertical: bool, r: float, z: float) -> complex:
+    """By Ampere's law, the rise of the unit field's slope where a segment crosses a face."""
+    if vertical:
+        return complex(-1.0 if z == coil.half_height and coil.inner < r < coil.outer else 0.0, 0.0)
+    rise = -1.0 if r == coil.inner else 1.0 if r == coil.outer else 0.0
+    return complex(0.0, rise if z < coil.half_height else 0.0)
+
+
 @compiled
 def _sample(coils: Coils, segment: _Segment, at: float) -> _Sample:
+    """At either end, the slope is the one within the segment."""
     r, z = (segment.level.at, at) if segment.vertical else (at, segment.level.at)
+    side = 0.5 if at == segment.start.at else -0.5
     field = change = 0j
     for coil in coils:
         unit = unit_field(coil, r, z)
+        mean_slope = unit.by_z if segment.vertical else unit.by_r
         field += coil.curl * unit.value
-        change += coil.curl * (unit.by_z if segment.vertical else unit.by_r)
+        change += coil.curl * (mean_slope + side * _jump(coil, segment.vertical, r, z))
     return _Sample(at, dot(field, field), 2 * dot(field, change))
 
 
@@ -102,61 +116,88 @@ def _hidden_turn(low: _Sample, high: _Sample) -> float:
     where = -tilt / (2 * bend)
     turns = 0 < where < 1 and (low.slope + tilt * where / 2) * low.slope < 0
     if turns and low.slope * high.slope > 0:
-        return low.at + where * (high.at - low.at)
+        return low.at + min(max(where, 0.1), 0.9) * (high.at - low.at)
     return math.nan
 
 
+@inlined
+def _corner_distance(coils: Coils, segment: _Segment, low: _Sample, high: _Sample) -> float:
+    nearest = math.inf
+    for coil in coils:
+        for radius in (coil.inner, coil.outer):
+            along = coil.half_height if segment.vertical else radius
+            across = radius if segment.vertical else coil.half_height
+            beyond = max(low.at - along, along - high.at, 0.0)
+            nearest = min(nearest, beyond**2 + (across - segment.level.at) ** 2)
+    return math.sqrt(nearest)
+
+
+@inlined
+def _split_point(coils: Coils, segment: _Segment, low: _Sample, high: _Sample) -> float:
+    """Where a span needs another sample to show its summits, or NaN."""
+    width = high.at - low.at
+    if width <= _SHORTEST_SPAN * segment.stop.at:
+        return math.nan
+    if width > _corner_distance(coils, segment, low, high):
+        return low.at + width / 2
+    return _hidden_turn(low, high)
+
+
 @compiled
-def _search(coils: Coils, segment: _Segment, best: _Summit) -> _Summit:
-    """The highest of `best` and the summits of one segment."""
-    start, length = segment.start.at, segment.stop.at - segment.start.at
-    low = _sample(coils, segment, start + length * _STATIONS[0])
-    if low.slope <= 0 and low.square * (1 + 1e-3) > best.square:
-        best = _higher(best, segment, _sample(coils, segment, start).square, segment.start)
-    for station in _STATIONS[1:]:
-        end = _sample(coils, segment, start + length * station)
-        turn = _hidden_turn(low, end)
-        for part in range(1 if math.isnan(turn) else 0, 2):
-            high = end if part else _sample(coils, segment, turn)
-            width = high.at - low.at
-            ceiling = max(low.square + low.slope * width, high.square - high.slope * width)
-            if low.slope > 0 >= high.slope and ceiling > best.square:
-                top = _climb(coils, segment, low, high)
-                best = _higher(best, segment, top.square, _Coordinate(top.at, _FREE))
-            low = high
-    if low.slope > 0 and low.square * (1 + 1e-3) > best.square:
-        best = _higher(best, segment, _sample(coils, segment, segment.stop.at).square, segment.stop)
-    return best
+def _segments(coils: Coils, winding: int) -> list[_Segment]:
+    own, other = coils[winding], coils[1 - winding]
+    own_tie, other_tie = 4 * winding, 4 * (1 - winding)
+    inner, outer = _Coordinate(own.inner, own_tie), _Coordinate(own.outer, own_tie + OUTER)
+    middle, top = _Coordinate(0.0, _FREE), _Coordinate(own.half_height, own_tie + HALF_HEIGHT)
+    # The other coil's faces, clipped to this winding: those outside it leave empty segments.
+    left = _clip(_Coordinate(other.inner, other_tie), inner, outer)
+    right = _clip(_Coordinate(other.outer, other_tie + OUTER), inner, outer)
+    cut = _clip(_Coordinate(other.half_height, other_tie + HALF_HEIGHT), middle, top)
+    cut = cut if left.at < right.at else top
+
+    faces = (
+        _Segment(True, inner, middle, cut),
+        _Segment(True, inner, cut, top),
+        _Segment(True, outer, middle, cut),
+        _Segment(True, outer, cut, top),
+        _Segment(False, top, inner, left),
+        _Segment(False, top, left, right),
+        _Segment(False, top, right, outer),
+        _Segment(True, left, middle, cut if inner.at < left.at < outer.at else middle),
+        _Segment(True, right, middle, cut if inner.at < right.at < outer.at else middle),
+        _Segment(False, cut, left, right if cut.at < top.at else left),
+    )
+    return [face for face in faces if face.start.at < face.stop.at]
 
 
 @compiled
 def _find_summit(coils: Coils, winding: int) -> _Summit:
-    own, other = coils[winding], coils[1 - winding]
-    own_tie, other_tie = 4 * winding, 4 * (1 - winding)
-    inner, outer = _Coordinate(own.inner, own_tie), _Coordinate(own.outer, own_tie + 1)
-    top = _Coordinate(own.half_height, own_tie + HALF_HEIGHT)
-    # The other coil's faces, clipped to this winding: those outside it leave empty segments.
-    radii = (
-        inner,
-        _clip(_Coordinate(other.inner, other_tie), inner, outer),
-        _clip(_Coordinate(other.outer, other_tie + 1), inner, outer),
-        outer,
-    )
-    middle = _Coordinate(0.0, _FREE)
-    heights = (middle, _clip(_Coordinate(other.half_height, other_tie + 2), middle, top), top)
+    best = _Summit(-1.0, _Coordinate(coils[winding].inner, 4 * winding), _Coordinate(0.0, _FREE))
+    spans = []
+    for segment in _segments(coils, winding):
+        start, stop = segment.start, segment.stop
+        low = _sample(coils, segment, start.at if start.at > 0 else _OFF_MID_PLANE * stop.at)
+        high = _sample(coils, segment, stop.at)
+        best = _higher(best, segment, low.square * (1 if low.slope <= 0 else _MARKDOWN), start)
+        best = _higher(best, segment, high.square * (1 if high.slope > 0 else _MARKDOWN), stop)
+        spans.append((segment, low, high))
 
-    best = _Summit(-1.0, inner, middle)
-    for i in range(4):
-        is_own = i == 0 or i == 3
-        for j in range(2):
-            is_face = is_own or (j == 0 and radii[i].tie // 4 != winding)
-            if is_face and heights[j].at < heights[j + 1].at:
-                best = _search(coils, _Segment(True, radii[i], heights[j], heights[j + 1]), best)
-    for i in range(3):
-        for j in range(1, 3):
-            is_face = j == 2 or (i == 1 and heights[j].at < top.at)
-            if is_face and radii[i].at < radii[i + 1].at:
-                best = _search(coils, _Segment(False, heights[j], radii[i], radii[i + 1]), best)
+    bulge = _BULGE * (abs(coils[0].curl) + abs(coils[1].curl))
+    while spans:
+        segment, low, high = spans.pop(0)
+        width = high.at - low.at
+        if (math.sqrt(max(low.square, high.square)) + bulge * width) ** 2 <= best.square:
+            continue
+        at = _split_point(coils, segment, low, high)
+        ceiling = max(low.square + low.slope * width, high.square - high.slope * width)
+        if not math.isnan(at):
+            between = _sample(coils, segment, at)
+            best = _higher(best, segment, between.square * _MARKDOWN, _Coordinate(at, _FREE))
+            spans.append((segment, low, between))
+            spans.append((segment, between, high))
+        elif low.slope > 0 >= high.slope and ceiling > best.square:
+            top = _climb(coils, segment, low, high)
+            best = _higher(best, segment, top.square, _Coordinate(top.at, _FREE))
     return best
 
 

@@ -14,6 +14,7 @@ CASE = str(Path(__file__).parents[3] / "cases" / "smes_fem_reliability.py")
 RECOMPUTED = [0.9803, 0.7253, 0.9519, 0.6726, 0.5209]
 
 
+@pytest.mark.slow
 def test_the_case_reproduces_the_table(capsys):
     runpy.run_path(CASE, run_name="__main__")
     table = np.loadtxt(capsys.readouterr().out.splitlines()[-5:])

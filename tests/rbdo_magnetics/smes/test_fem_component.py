@@ -90,7 +90,9 @@ def test_errors_fall_at_the_rates_of_second_order_elements():
 
 
 # In the first the inner coil is the taller, and its peak lies off the mid-plane.
-@pytest.mark.parametrize("design", [TEAM, KIM], ids=["TEAM 22", "Kim"])
+@pytest.mark.parametrize(
+    "design", [TEAM, pytest.param(KIM, marks=pytest.mark.slow)], ids=["TEAM 22", "Kim"]
+)
 def test_gradients_and_hessians_match_central_differences(fem, design):
     sizes, step = np.abs([design[name] for name in NAMES]), 1e-5
     slopes, curvatures = [], []

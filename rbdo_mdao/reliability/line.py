@@ -31,6 +31,8 @@ _IRREGULAR = 0.04
 _OUTLIER = 30
 # A line that is guessed to be safe is still run this often, relative to an average one.
 _LEAST_PRIORITY = 0.3
+# Pilot lines are all kept, so their number must not grow with the budget.
+_MOST_PILOT_LINES = 4000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -157,6 +159,8 @@ class LineSampler:
             rival = 1.0 if n <= 3 else 100.0
             if self._strict and drawn > 20 * n and variance * self._cost > rival:
                 raise Unsuitable
+            if drawn > _MOST_PILOT_LINES:
+                return
             size = min(int(1.5 * size), 1024)
 
     def _learn(self, lines: _Lines, roots: Array, refit: bool) -> Array:

@@ -2,6 +2,8 @@
 
 from numbers import Real
 
+import numpy as np
+
 from rbdo_mdao.errors import StudyError
 
 MAX_SAMPLES = 10**9
@@ -9,10 +11,10 @@ MAX_SAMPLES = 10**9
 
 def check_count(name: str, value: object, lowest: int = 1, highest: int = MAX_SAMPLES) -> int:
     """Return `value` as an int; 1e6 is as good as 10**6."""
-    if isinstance(value, Real) and not isinstance(value, bool):
-        in_range = not value < lowest and value <= highest
-        if in_range and float(value).is_integer():
-            return int(float(value))
+    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
+        in_range = lowest <= value <= highest
+        if in_range and int(value) == value:
+            return int(value)
     raise StudyError(
         f"{name} must be a whole number from {lowest:,} to {highest:,}, not {value!r}."
     )

@@ -82,7 +82,7 @@ class Goal:
 
     def draws_needed(self, pf: float, relative_variance: float) -> float:
         """Return how many independent draws would meet the goal."""
-        error = self.accuracy
+        error = max(self.accuracy, _ERROR_FLOOR)
         if self.target is not None and pf > 0:
             error = max(error, min(1.0, np.log(FAR_BELOW * self.target / pf)))
         return 4 * relative_variance / error**2

@@ -9,6 +9,7 @@ from rbdo_mdao.reliability.drm import DRM
 from rbdo_mdao.reliability.importance import Importance
 from rbdo_mdao.reliability.line import Line
 from rbdo_mdao.reliability.monte_carlo import MCS
+from rbdo_mdao.reliability.options import check_count
 from rbdo_mdao.reliability.pma import PMA
 from rbdo_mdao.reliability.ria import RIA
 from rbdo_mdao.reliability.sorm import SORM
@@ -42,6 +43,10 @@ def test_a_bad_option_is_refused_by_name(options, name, value):
 @pytest.mark.parametrize("count", [1e6, np.int64(10**6), np.float32(1e6)])
 def test_a_whole_number_of_any_type_becomes_an_int(count):
     assert repr(MCS(samples=count).samples) == "1000000"
+
+
+def test_a_large_count_keeps_every_digit():
+    assert check_count("seed", 2**62 + 1, highest=2**63) == 2**62 + 1
 
 
 def test_options_are_frozen():

@@ -25,7 +25,10 @@ _CAPTIONS = {
         "The scatter of each active output. Red fails; the dashed line is its value at the means."
     ),
     "Which tolerances matter": "Tightening the longest bar lowers the failure probability most.",
-    "Limit states": "Parameters are at their means. A design point is the likeliest way to fail.",
+    "Limit states": (
+        "A design point is the likeliest way to fail. The lines have the random parameters at "
+        "their means, so a point at which those differ lies off its line."
+    ),
     "Believed and verified": "What each method believes, and what sampling the model shows.",
     "Price of reliability": "The best objective for each allowed failure probability.",
 }
@@ -108,7 +111,12 @@ def _svg(draw: Callable[[], "Figure"]) -> bytes:
     stream = io.BytesIO()
     with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        draw().savefig(stream, format="svg", dpi=150, metadata={"Date": None})
+        figure = draw()
+        # Laid out here, it is drawn once: savefig would rehearse the whole drawing first.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None})
     return stream.getvalue()
 
 

@@ -16,6 +16,7 @@ Tone = Literal["good", "bad", "unsure", ""]
 _WIDTH = 80
 _NARROWEST_NAMES = 20
 _LONGEST_TITLE = 13
+_SECTION = "#"
 _UNBOUNDED = 1_000_000
 
 
@@ -115,8 +116,9 @@ def _table_text(table: Table) -> str:
         return max(widest, min(cell_len(header[column]), longest_title))
 
     header, *rows = ([plain(str(cell)) for cell in row] for row in [table.header, *table.rows])
-    indent = 2 * any(len(row) == 1 for row in rows)
-    names = max(cell_len(row[0]) + indent * (len(row) > 1) for row in [header, *rows])
+    sections = [row[0] for row in rows if len(row) == 1]
+    indent = 2 if sections else 0
+    names = max(1, cell_len(header[0]), *(cell_len(row[0]) + indent for row in rows if row[1:]))
     longest_title = _UNBOUNDED
     widths = [measure(column) for column in range(1, len(header))]
     if min(names, _NARROWEST_NAMES) + sum(widths) + 2 * len(widths) > _WIDTH:
@@ -133,10 +135,16 @@ def _table_text(table: Table) -> str:
     for title, width in zip(header[1:], widths, strict=True):
         grid.add_column(indented(title, 1), justify="right", overflow="fold", width=width + 1)
     for name, *cells in rows:
-        grid.add_row(indented(name, indent if cells else 0), *(indented(c, 1) for c in cells))
+        grid.add_row(
+            indented(name, indent) if cells else _SECTION, *(indented(c, 1) for c in cells)
+        )
 
     stream = io.StringIO()
     Console(file=stream, width=_UNBOUNDED, height=25, color_system=None, force_jupyter=False).print(
         grid
     )
-    return "\n".join(line.rstrip() for line in stream.getvalue().splitlines())
+    # Rich has no cell that spans columns, so the sections' headings go in afterwards.
+    lines = [line.rstrip() for line in stream.getvalue().splitlines()]
+    return "\n".join(
+        paragraph(sections.pop(0)) if sections and line == _SECTION else line for line in lines
+    )

@@ -47,9 +47,7 @@ def of_several(title: str, subtitle: str, runs: Mapping[str, Result | Assessment
         sentences = verdict.findings(run) if isinstance(run, Result) else verdict.of_assessment(run)
         said.setdefault(" ".join(sentences), []).append(name)
     results = {name: run for name, run in runs.items() if isinstance(run, Result)}
-    advice = verdict.advice(results[featured(results)]) if results else []
-    if advice:
-        advice[0] = f"For {featured(results)}: {advice[0][0].lower()}{advice[0][1:]}"
+    advice = verdict.advice_among(results, featured(results)) if results else []
     return Summary(
         title=title,
         subtitle=subtitle,

@@ -14,6 +14,7 @@ from rbdo_mdao.review.wording import estimated, interval, limits, number, probab
 
 _MOST_TOLERANCES = 5
 _MOST_RANKED_CONSTRAINTS = 4
+_LARGEST_PERCENT_PRICE = 10.0
 _AT_BOUND = 1e-6
 _ANY = "any constraint"
 # The constraints' sections come at 0.
@@ -269,7 +270,9 @@ def _price(result: Result) -> str:
     fraction = verdict.price(result)
     if fraction is None or result.method == "deterministic":
         return "-"
-    return f"{100 * fraction:+,.{2 if abs(fraction) < 0.1 else 1 if fraction < 10 else 0}f}%"
+    if fraction > _LARGEST_PERCENT_PRICE and result.objective > 0:
+        return f"{number(1 + fraction, 3)} times"
+    return f"{100 * fraction:+,.{2 if abs(fraction) < 0.1 else 1}f}%"
 
 
 def _measured(estimate: Estimate | None) -> tuple[str, str]:

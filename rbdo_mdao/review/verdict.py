@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
 from rbdo_mdao.review.result import Assessment, Result, Sweep
 from rbdo_mdao.review.wording import (
+    bound,
     counted,
     interval,
     limits,
@@ -18,6 +19,7 @@ from rbdo_mdao.review.wording import (
 
 _MOST_NAMED = 3  # The tables have the rest.
 _SAME_OBJECTIVE = 1e-5
+_USE_AUTO = 'Use the method "auto", which designs for the true probabilities.'
 
 
 def of_result(result: Result) -> list[str]:
@@ -44,10 +46,20 @@ def advice(result: Result) -> list[str]:
         return []
     steps = [step for c in missed[:_MOST_NAMED] for step in _tighten(c.name, c.tolerances)]
     if result.feasible and result.method != "auto":
-        return ['Use the method "auto", which designs for the true probabilities.', *steps]
+        return [_USE_AUTO, *steps]
     if any(t.needed_std is not None for c in missed for t in c.tolerances):
         return steps
     return [*steps, "Tighten several tolerances, widen the bounds or relax the target."]
+
+
+def advice_among(results: Mapping[str, Result], name: str) -> list[str]:
+    """The advice for the design `name`, worded to stand below several."""
+    steps = advice(results[name])
+    untried = all(result.method != "auto" for result in results.values())
+    own = [step for step in steps if step != _USE_AUTO]
+    if own:
+        own[0] = f"From the design of {name}: {own[0][0].lower()}{own[0][1:]}"
+    return [_USE_AUTO, *own] if untried and _USE_AUTO in steps else own
 
 
 def of_several(outcomes: Mapping[str, str]) -> str:
@@ -236,8 +248,8 @@ def _violation(c: ConstraintResult) -> str:
 
 
 def _how_often(estimate: Estimate, target: float | None) -> str:
-    if estimate.pf == 0 and estimate.interval and estimate.interval[1] > 0:
-        return f"less than {probability(estimate.interval[1], 2)}"
+    if ceiling := bound(estimate):
+        return f"less than {probability(ceiling, 2)}"
     return f"about {probability_beside(estimate.pf, target)}"
 
 

@@ -56,10 +56,15 @@ def probability_beside(pf: float, target: float | None) -> str:
 def estimated(estimate: Estimate | None) -> str:
     if estimate is None:
         return "-"
-    # No failure in a sample is a bound, not a zero.
-    if estimate.pf == 0 and estimate.interval and estimate.interval[1] > 0:
-        return f"< {probability(estimate.interval[1], 2)}"
-    return probability(estimate.pf)
+    ceiling = bound(estimate)
+    return probability(estimate.pf) if ceiling is None else f"< {probability(ceiling, 2)}"
+
+
+def bound(estimate: Estimate) -> float | None:
+    """The interval's upper end, where the evidence only bounds a probability from above."""
+    if estimate.interval and estimate.interval[0] == 0 and estimate.pf < estimate.interval[1] / 10:
+        return estimate.interval[1]
+    return None
 
 
 def interval(ends: tuple[float, float] | None) -> str:

@@ -182,7 +182,6 @@ def write_history(folder, stages):
             problem.set_val("x", x)
             problem.run_driver(case_prefix=name, reset_iter_counts=False)
     problem.cleanup()
-    return problem
 
 
 def write_evaluations(folder, blocks):

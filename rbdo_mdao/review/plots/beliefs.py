@@ -34,9 +34,10 @@ def plot_beliefs(results: Mapping[str, Result]) -> "Figure":
                 )
             if c.verified:
                 low, high = c.verified.interval or (c.verified.pf, c.verified.pf)
-                place, colour = c.verified.pf or high, _COLOURS[c.met]
+                ceiling, colour = wording.bound(c.verified), _COLOURS[c.met]
+                place = ceiling or c.verified.pf
                 axes.plot([low or place, high], [row, row], color=colour, lw=2.5)
-                axes.plot(place, row, "o" if c.verified.pf else "<", color=colour)
+                axes.plot(place, row, "<" if ceiling else "o", color=colour)
                 axes.annotate(
                     wording.estimated(c.verified),
                     (high, row),

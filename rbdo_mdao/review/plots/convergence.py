@@ -1,5 +1,6 @@
 """The optimizer's path, from the recorder's history."""
 
+import re
 from collections.abc import Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING
@@ -64,16 +65,18 @@ def draw_stages(
         )
     if style.spans_decades(values.tolist()):
         left.set_yscale("log")
+        style.tick_decades(left)
     right.set_yscale("symlog", linthresh=_NEGLIGIBLE_VIOLATION)
+    style.tick_decades(right)
     right.set_ylim(-0.3 * _NEGLIGIBLE_VIOLATION, 2 * max(right.dataLim.y1, _NEGLIGIBLE_VIOLATION))
     left.set(xlabel="designs tried", ylabel=objective)
     right.set(xlabel="designs tried", ylabel="largest violation (scaled)")
     for axes in (left, right):
         axes.locator_params(axis="x", integer=True, nbins=6)
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
 def _kind(stage: Stage) -> str:
     """The cycles "sora-1", "sora-2" and so on share a colour."""
-    return stage.name.rstrip("0123456789").rstrip("-") or "optimizer"
+    return re.sub(r"-\d+", "", stage.name) or "optimizer"

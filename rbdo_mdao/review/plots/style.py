@@ -61,6 +61,12 @@ def spans_decades(values: Sequence[float]) -> bool:
     return bool(finite) and min(finite) > 0 and max(finite) > 30 * min(finite)
 
 
+def tick_decades(axes: "Axes") -> None:
+    """Plain labels on a logarithmic y axis: mathtext and minor ticks double a plot's time."""
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_yticks([], minor=True)
+
+
 def expect(record: object, *kinds: type) -> None:
     if not isinstance(record, kinds):
         hint = " Pass one of its .results." if hasattr(record, "results") else ""

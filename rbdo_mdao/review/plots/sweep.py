@@ -42,6 +42,7 @@ def plot_sweep(sweep: Sweep) -> "Figure":
 
     if style.spans_decades([objective for _, objective in reached]):
         axes.set_yscale("log")
+        style.tick_decades(axes)
     axes.set_xscale("log")
     ticks = [target for target, _ in points][:: 1 + (len(points) - 1) // _MOST_TICKS]
     axes.set_xticks(ticks, [wording.probability(target) for target in ticks])

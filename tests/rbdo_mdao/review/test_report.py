@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
-import openmdao.api as om
 import pytest
 from matplotlib.figure import Figure
 
-from rbdo_mdao.errors import StudyError
+from rbdo_mdao import Normal, Study, StudyError
+from rbdo_mdao.review.databases import read_last_design
 from rbdo_mdao.review.named import Named
 from rbdo_mdao.review.report import save_device_figures, write_report
-from rbdo_mdao.review.storage import save
+from rbdo_mdao.review.storage import load, save
 from tests.support import browser, records
 
 MARKUP = "</title><script>document.write('x')</script><img src=x>"
@@ -26,14 +26,27 @@ def run(tmp_path_factory):
     """A full run folder with markup for every name, moved since it was written."""
     folder = tmp_path_factory.mktemp("runs") / "first"
     records.write_manifest(folder, definition=[MARKUP], settings={MARKUP: MARKUP})
-    problem = records.write_history(folder, {"deterministic": [5, 2]})
-    om.n2(problem, outfile=str(folder / "n2.html"), show_browser=False)
+    records.write_history(folder, {"deterministic": [5, 2]})
+    (folder / "n2.html").touch()
     save_device_figures({"Coils": Figure(figsize=(1, 1)), MARKUP: Figure(figsize=(1, 1))}, folder)
     result = records.planar(MARKUP, "磁場", MARKUP)
     save(replace(result, study=MARKUP, message=MARKUP, warnings=(MARKUP,)), folder)
     moved = Path(shutil.move(folder, folder.with_name("second")))
     assert write_report(moved) == moved / "report.html"
     return moved
+
+
+@pytest.fixture(scope="module")
+def real(tmp_path_factory):
+    def tie(width, depth):
+        return {"girth": width + 2 * depth, "area": width * depth}
+
+    study = Study.from_function(tie, vectorized=True)
+    for name in ("width", "depth"):
+        study.add_design_var(name, 5, 30, start=20, scatter=Normal(std=0.4))
+    study.add_objective("girth")
+    study.add_constraint("area", lower=100, pf=0.01)
+    return study.optimize("pma", out=tmp_path_factory.mktemp("real"))
 
 
 def test_the_page_has_its_parts_in_order(run):
@@ -66,11 +79,18 @@ def test_the_page_opens_in_chromium(run, tmp_path):
     assert visit.pictures == 6
 
 
+def test_a_real_run_has_every_plot_and_loads_equal(real):
+    page = (real.folder / "report.html").read_text(encoding="utf-8")
+    assert len(titles(page)) == 4
+    assert load(real.folder) == real
+    assert read_last_design(real.folder) == pytest.approx(dict(real.x))
+
+
 @browser.needed
-def test_the_n2_diagram_opens_in_chromium(run, tmp_path):
-    visit = browser.visit(run / "n2.html", tmp_path)
+def test_the_n2_diagram_opens_in_chromium(real, tmp_path):
+    visit = browser.visit(real.folder / "n2.html", tmp_path)
     assert visit.problems == []
-    assert "objective_value" in visit.text
+    assert {"tie", "reliability"} <= set(visit.text.split())
 
 
 @browser.needed

@@ -32,6 +32,8 @@ def test_a_result_gives_units_beliefs_and_evidence():
     assert cells(text, "stray (T**2)") == ["2.5434e-08", "2.3004e-08", "+10.6%"]
     assert cells(text, "energy  ") == ["5%", "5%", "6.41%", "6.28%", "to", "6.54%", "NO"]
     assert "< 3.7e-05" in text  # No failure was sampled, which is not a probability of 0.
+    guessed = records.clearance(verified=records.sampled(2e-16, interval=(0.0, 4.6e-5)))
+    assert "< 4.6e-05" in str(records.result(guessed))
 
 
 def test_a_comparison_is_one_table_with_a_column_a_method():

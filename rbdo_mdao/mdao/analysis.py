@@ -78,6 +78,8 @@ class Analysis(ABC):
     by_side: ClassVar[bool] = True
     # Whether even its values need the model's derivatives at the means.
     linearizes_at_means = True
+    # Whether its margins change as it is used, which leaves a line search nothing to compare with.
+    drifts: ClassVar[bool] = False
 
     def __init__(self, limits: Sequence[Limit], optimizing: bool = True) -> None:
         self.limits, self.optimizing = list(limits), optimizing

@@ -19,30 +19,34 @@ from rbdo_mdao.reliability.probability import Probability
 T = TypeVar("T")
 
 
-# A limit this many deviations inside its target is followed at the means.
-_SLACK = 2.0
+# Far inside is this many deviations; moving alike is to within this share of the gradient.
+_SLACK, _STEADY = 2.0, 0.1
 _LEAST_TURN = 1e-3
 
 
 class Shifted(Analysis):
     """SORA's deterministic problem (Du and Chen): each limit at the point that PMA last found.
 
-    A limit far inside its target costs no point of its own: its value at the means is shifted by
-    what PMA found, and by the slope of that in the design.
+    A limit costs no point of its own if it is far inside its target, or if it moves with the design
+    much as it does at the means. Its value there is then shifted by what PMA found, and by the
+    slope of that shift in the design.
     """
 
     def __init__(self, limits: Sequence[Limit], site: Site, found: PerformanceOutcome) -> None:
         super().__init__(limits)
         self.points = [point.u for point in found.points]
         self._nominal, self._found, self._design = AtTheMeans(limits), found, site.design
-        self._near = [
-            row
-            for row, (side, point) in enumerate(zip(self.sides, found.points, strict=True))
-            if point.beta < side.limit.beta + _SLACK and point.u.any()
-        ]
         nominal = self._nominal.run(site)
         self._shifts = found.margins - nominal.margins
         self._shift_rates = found.margin_rates() - nominal.margin_rates()
+        drift, slope = np.linalg.norm(
+            [self._shift_rates * site.live.widths, found.margin_rates() * site.live.widths], axis=2
+        )
+        self._near = [
+            row
+            for row, (side, point) in enumerate(zip(self.sides, found.points, strict=True))
+            if point.beta < side.limit.beta + _SLACK and drift[row] > _STEADY * slope[row]
+        ]
 
     def run(self, site: Site, warm: bool = True) -> Outcome:
         states = [site.limit_state(self.sides[row], searching=True) for row in self._near]
@@ -78,6 +82,8 @@ class Shifted(Analysis):
 
 class SingleLoop(Shifted):
     """Each point takes one mean-value step for each design (Liang, Mourelatos and Tu)."""
+
+    drifts = True
 
     def __init__(self, limits: Sequence[Limit], site: Site, found: PerformanceOutcome) -> None:
         super().__init__(limits, site, found)

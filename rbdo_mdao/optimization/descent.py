@@ -82,7 +82,8 @@ class Descent:
             if settled and self.violation(self.last) <= min(FEASIBLE, self._tolerance):
                 self.converged = True
                 raise _Stop("converged")
-        if self.iterations and (np.abs(step).max() < _LEAST_STEP or self._trials > 10):
+        most_trials = 2 if self._problem.reliability.analysis.drifts else 10
+        if self.iterations and (np.abs(step).max() < _LEAST_STEP or self._trials > most_trials):
             raise _Stop("the line search failed")
 
     def _after_run(self) -> None:

@@ -42,6 +42,8 @@ class OuterLoop:
     ) -> None:
         self.problem, self.live, self.on_stage = problem, problem.live, on_stage
         self._slsqp = optimizers.slsqp()
+        # The objective's change over the widths, at the first design.
+        self.first_scale: float | None = None
         by_gradients = driver is None or optimizers.uses_gradients(driver)
         self._local = driver if by_gradients and driver else self._slsqp
         # A driver without gradients searches the whole space once, and SLSQP does the rest.
@@ -57,6 +59,8 @@ class OuterLoop:
         """Raises `AnalysisFailed` if the model or the method has no answer at `start`."""
         self.on_stage(stage)
         self.problem.stage(analysis)
+        if analysis.drifts:
+            return self._follow(stage, self.problem.point(start), tolerance)
         solution = self._descend(stage, self.problem.point(start), tolerance, self._local)
         if solution.feasible:
             return solution
@@ -143,8 +147,16 @@ class OuterLoop:
         feasible = self._is_feasible(point)
         return Solution(point, problem.reliability.analysis, feasible, converged and feasible)
 
+    def _follow(self, stage: str, point: Point, tolerance: float) -> Solution:
+        """One run, to its last iterate: earlier ones were judged by other margins."""
+        descent = Descent(self.problem, point, self._scaling(point, _FIRST_STEP, False), tolerance)
+        descent.run(self._slsqp, stage, watched=True)
+        analysis, feasible = self.problem.reliability.analysis, self._is_feasible(descent.last)
+        return Solution(descent.last, analysis, feasible, descent.converged)
+
     def _scaling(self, point: Point, step: float, soft: bool) -> Scaling:
         scaling = self.problem.scaling_at(point)
+        self.first_scale = self.first_scale or scaling.objective
         if soft:
             weights = np.ones(len(point.inequalities))
             weights[: len(self.problem.nominal.sides)] = _CERTAIN_WEIGHT

@@ -35,6 +35,7 @@ class Optimum:
     deterministic: Solution | None
     believed: dict[Limit, Measured] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    objective_scale: float = 0.0
 
 
 def choose_strategy(strategy: object, options: Any) -> str | None:
@@ -56,6 +57,7 @@ def find_optimum(
     if not live.derivatives.recheck_zeros(means, outer.problem.nominal.columns):
         optimum = _run_stages(outer, options, strategy, seed, None, optimum.solution.design)
     outer.finish(optimum.solution)
+    optimum.objective_scale = outer.first_scale or 0.0
     return optimum
 
 

@@ -19,6 +19,7 @@ from rbdo_mdao.review.named import Named
 # A limit is active if it fails at least this share of what it may.
 _ACTIVE_SHARE = 0.5
 _ACTIVE_MARGIN = 1e-4
+_UNRESOLVED = 1e-11
 
 
 def estimate_of(site: Site, measured: Measured, ranked: bool) -> Estimate:
@@ -86,7 +87,6 @@ def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any
     constraints = _constraints(optimum, verification, model.limits)
     verdict = all_met([constraint.met for constraint in constraints])
     bounds = zip(model.lower.tolist(), model.upper.tolist(), strict=True)
-    reference = optimum.deterministic
     return {
         "x": Named(model.design_by_name(site.design)),
         "bounds": Named(zip(model.labels, bounds, strict=False)),
@@ -94,7 +94,7 @@ def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any
         "objective_name": model.objective_name,
         "objective": float(sign * solution.point.objective),
         "maximize": model.maximize,
-        "deterministic_objective": reference and float(sign * reference.point.objective),
+        "deterministic_objective": _deterministic_objective(optimum, sign),
         "constraints": Named((constraint.name, constraint) for constraint in constraints),
         "converged": solution.converged,
         "feasible": solution.feasible,
@@ -104,6 +104,15 @@ def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any
         "warnings": (*optimum.warnings, *derivative_warnings(site.live)),
         "plane": verification.plane,
     }
+
+
+def _deterministic_objective(optimum: Optimum, sign: float) -> float | None:
+    """Two objectives that the optimizer cannot tell apart, as two zeros, are given as equal."""
+    if optimum.deterministic is None:
+        return None
+    reference, found = optimum.deterministic.point, optimum.solution.point
+    same = abs(found.objective - reference.objective) <= _UNRESOLVED * optimum.objective_scale
+    return float(sign * (found if same else reference).objective)
 
 
 def _constraints(

@@ -21,7 +21,7 @@ def save_device_figures(figures: Mapping[str, "Figure"], folder: str | os.PathLi
     if not figures:
         return
     for index, figure in enumerate(figures.values()):
-        figure.savefig(_picture(Path(folder), index), dpi=_DOTS_PER_INCH)
+        figure.savefig(_picture(Path(folder), index), dpi=_DOTS_PER_INCH, bbox_inches="tight")
     titles = {"format_version": _FORMAT_VERSION, "titles": [str(title) for title in figures]}
     files.write_atomically(Path(folder, files.DEVICE), json.dumps(titles, indent=2) + "\n")
 

@@ -46,7 +46,7 @@ class Result(Record):
     objective. `bounds` is by element, as "x[0]". `feasible` is False where the method found no
     design that meets the targets; `x` is then the nearest one. `meets_targets` is what
     verification shows: None where unverified or too close to call. `any_failure` is the chance
-    that at least one constraint fails.
+    that at least one constraint fails. Objectives within `objective_resolution` count as equal.
     """
 
     method: str
@@ -70,6 +70,7 @@ class Result(Record):
     verification_calls: Calls
     warnings: tuple[str, ...] = ()
     plane: Plane | None = None
+    objective_resolution: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

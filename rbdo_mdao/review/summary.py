@@ -96,6 +96,10 @@ def _of_result(result: Result) -> Summary:
 
 
 def _of_assessment(assessment: Assessment) -> Summary:
+    used: dict[str, list[str]] = {}
+    for name, estimate in assessment.items():
+        used.setdefault(estimate.method, []).append(name)
+    how = [f"Method for {wording.listed(names)}: {method}." for method, names in used.items()]
     return Summary(
         title=assessment.study,
         subtitle=f"assessment by {assessment.method}",
@@ -103,7 +107,7 @@ def _of_assessment(assessment: Assessment) -> Summary:
         verdict=verdict.of_assessment(assessment),
         tables=tables.of_assessment(assessment),
         warnings=verdict.warnings_of(assessment),
-        notes=[_evaluations(assessment.calls, Calls())],
+        notes=[*how, _evaluations(assessment.calls, Calls())],
     )
 
 

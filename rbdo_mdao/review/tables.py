@@ -59,23 +59,15 @@ def of_result(result: Result) -> list[Table]:
 
 def of_assessment(assessment: Assessment) -> list[Table]:
     odds: list[tuple[Cell, ...]] = [
-        (
-            name,
-            probability(assessment.targets.get(name)),
-            *_measured(e),
-            number(e.beta, 4),
-            e.method,
-        )
+        (name, probability(assessment.targets.get(name)), *_measured(e), number(e.beta, 4))
         for name, e in assessment.items()
     ]
     if (either := assessment.any_failure) and len(odds) > 1:
-        odds.append((_ANY, "-", *_measured(either), number(either.beta, 4), either.method))
+        odds.append((_ANY, "-", *_measured(either), number(either.beta, 4)))
     design = design_of(assessment)
     return [
         Table(("Design", "value"), [(label, number(value)) for _, label, value in design]),
-        Table(
-            ("Failure probability", "target", "estimate", "95% interval", "beta", "method"), odds
-        ),
+        Table(("Failure probability", "target", "estimate", "95% interval", "beta"), odds),
         _tolerances(ranked_tolerances(assessment)),
     ]
 

@@ -129,7 +129,11 @@ def of_assessment(assessment: Assessment) -> list[str]:
         sentences = [f"It is not certain that the targets are met: {rate(ranked[0])}."]
     else:
         sentences = [f"The targets are not met: {_clauses(map(rate, over or ranked[:1]))}."]
-        for name in over[:_MOST_NAMED]:
+        if mostly := [name for name in over if assessment[name].pf > 0.5]:
+            sentences.append(
+                f"Tighter tolerances will not mend {listed(mostly)}: change the design."
+            )
+        for name in [] if mostly else over[:_MOST_NAMED]:
             sentences += _tighten(name, assessment[name].tolerances)
     if any(estimate.interval is None for estimate in assessment.values()):
         sentences.append(
@@ -166,9 +170,16 @@ def warnings_of(record: Result | Assessment) -> list[str]:
 def price(result: Result) -> float | None:
     """How much worse the objective is than the deterministic one, as a fraction of that."""
     base = result.deterministic_objective
+    if base is not None and _same_objective(result, base):
+        return 0.0
     if not base or not math.isfinite(base * result.objective) or base * result.objective < 0:
         return None
     return (base - result.objective if result.maximize else result.objective - base) / abs(base)
+
+
+def _same_objective(result: Result, base: float) -> bool:
+    noise = result.objective_resolution
+    return math.isclose(result.objective, base, rel_tol=_SAME_OBJECTIVE, abs_tol=noise)
 
 
 def _standing(result: Result) -> str:
@@ -263,7 +274,7 @@ def _cost(result: Result) -> list[str]:
     base, fraction = result.deterministic_objective, price(result)
     if base is None or result.method == "deterministic" or not math.isfinite(result.objective):
         return []
-    if math.isclose(result.objective, base, rel_tol=_SAME_OBJECTIVE):
+    if _same_objective(result, base):
         return ["The objective is that of the deterministic design: reliability costs nothing."]
     side = "worse" if (result.objective < base) == result.maximize else "better"
     if fraction is None:

@@ -61,6 +61,11 @@ def test_a_near_miss_does_not_print_as_its_target():
         (reliable(objective=1.0, deterministic_objective=0.0), "is worse than"),
         (reliable(objective=1.0, deterministic_objective=-1.0), "is worse than"),
         (reliable(objective=1.0, deterministic_objective=1.0), "costs nothing"),
+        (
+            reliable(objective=4e-19, deterministic_objective=2e-19, objective_resolution=1e-12),
+            "costs nothing",
+        ),
+        (records.assessment(estimates=Named({"energy": sampled(0.9)})), "change the design"),
         (records.assessment(), "energy fails about 6.4% of the time (target 5%)"),
         (records.assessment(targets=Named(), meets_targets=None), "no target set"),
         (records.assessment(estimates=Named({"energy": records.believed(0.1)})), "unknown error"),

@@ -12,7 +12,8 @@ import numpy as np
 
 # Fused multiply-adds only: free reordering would undo formulas written to avoid cancellation.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
-_INTERNAL = OPTIONS | {"no_cfunc_wrapper": True}
+_INTERNAL: dict[str, Any] = OPTIONS | {"no_cfunc_wrapper": True}
+_REORDERING: dict[str, Any] = _INTERNAL | {"fastmath": {"reassoc"}}
 compiled = numba.njit(**_INTERNAL)
 inlined = numba.njit(**_INTERNAL, forceinline=True)
 
@@ -20,7 +21,7 @@ _MANTISSA_BITS = 52
 _TAN_PI_16, _TAN_PI_8, _TAN_3PI_16 = (math.tan(k * math.pi / 16) for k in (1, 2, 3))
 
 
-@numba.njit(**_INTERNAL | {"fastmath": {"reassoc"}}, forceinline=True)
+@numba.njit(**_REORDERING, forceinline=True)
 def accumulate(total: float, term: float) -> float:
     """`total + term`, as a sum that the compiler may spread over vector lanes."""
     return total + term

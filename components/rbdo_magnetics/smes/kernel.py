@@ -86,7 +86,8 @@ def _check(designs: Array) -> None:
 
 
 @compiled
-def _coil(designs: Array, node: int, i: int) -> Coil:
+def _coil(designs: Array, node: int | np.intp, i: int | np.intp) -> Coil:
+    """Constant indices come as `np.intp`, or Numba would compile this once for each."""
     radius, thickness = designs[3 * i, node], designs[3 * i + 1, node]
     # A coil with no bore gets a pinhole, since the field's formula needs r > 0.
     inner = max(radius - thickness / 2, 1e-9 * thickness)

@@ -52,6 +52,7 @@ def test_calls_from_several_threads_at_once():
         assert pool.submit(threads.thread_count).result() == 1
 
 
+@pytest.mark.slow
 def test_a_spawned_worker_gives_the_same_bits_on_one_thread():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert_same_bits([pool.submit(evaluate, DESIGNS, True).result()])

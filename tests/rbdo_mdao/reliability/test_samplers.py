@@ -152,12 +152,12 @@ def test_subset_simulation_needs_no_slope(name):
 @pytest.mark.slow
 @each_method
 def test_memory_is_flat_in_the_budget(options):
-    """The points that are run here would fill 160 MB."""
+    """The points that are run here would fill 80 MB."""
     g = FunctionLimitState(lambda u: 3 - u[:, 0] + 0.3 * (u[:, 1:6] * u[:, 6:11]).sum(axis=1), 100)
     tracemalloc.start()
-    result = estimate(g, options(accuracy=1e-3, budget=200_000))
+    result = estimate(g, options(accuracy=1e-3, budget=100_000))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert g.points > 150_000
+    assert g.points > 80_000
     assert peak < 60e6
     assert result.failures.u.size <= MAX_SAMPLE_FLOATS

@@ -47,12 +47,8 @@ def auto(
 
 
 def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
-    if _suits_lines(survey):
-        lines = LineSampler(survey, seed, strict=True)
-        with suppress(Unsuitable):
-            if estimate := lines.estimate():
-                return estimate, lines.method
-
+    if found := _by_lines(survey, seed):
+        return found
     mixture = MixtureSampler(survey, seed)
     has_lead = bool(survey.regions) or survey.exploration.failed.any()
     if has_lead and mixture.adapt():
@@ -63,6 +59,11 @@ def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
     subset = SubsetSampler(survey.meter, survey.goal, seed)
     pilot = subset.pilot(100 if survey.goal.target and not has_lead else 500)
     if pilot and pilot.pf:
+        if not has_lead:
+            survey.learn_from(pilot.failed, pilot.pf)
+            if found := _by_lines(survey, seed):
+                return found
+            mixture = MixtureSampler(survey, seed)
         mixture.restart_from(pilot.failed)
         if not mixture.adapt() and (estimate := subset.estimate(pilot)):
             return estimate, "subset simulation"
@@ -70,6 +71,15 @@ def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
         bound = survey.exploration.half_space_bound(survey.exploration.failed)
         return Estimate(0.0, 0.0, max(bound, pilot.bound)), NOTHING_FOUND
     return mixture.estimate(), mixture.method
+
+
+def _by_lines(survey: Survey, seed: Seed) -> tuple[Estimate, str] | None:
+    if _suits_lines(survey):
+        lines = LineSampler(survey, seed, strict=True)
+        with suppress(Unsuitable):
+            if estimate := lines.estimate():
+                return estimate, lines.method
+    return None
 
 
 def _suits_lines(survey: Survey) -> bool:

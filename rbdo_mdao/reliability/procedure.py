@@ -26,6 +26,7 @@ from rbdo_mdao.reliability.sobol import Seed, generator
 MONTE_CARLO = "Monte Carlo"
 # Below this, a search and an error estimate cannot both be paid for.
 _LEAST_BUDGET = 100
+_LEVEL_INDEX = 1e4
 _PURPOSE = 1
 
 
@@ -113,7 +114,8 @@ def _out_of_sight(survey: Survey) -> tuple[Estimate, str] | None:
         return None
     # Unless g stays well clear of zero for its spread, subset simulation may yet find failure.
     lowest, middle = seen.values.min(), np.median(seen.values)
-    clearance = 0.5 if (survey.distant_beta or 0) > FARTHEST else 3.0
+    # A search that found the surface far away is evidence too, unless it had no slope to follow.
+    clearance = 0.5 if FARTHEST < (survey.distant_beta or 0) < _LEVEL_INDEX else 3.0
     if lowest < middle and lowest < clearance * (middle - lowest):
         return None
     return Estimate(0.0, 0.0, bound), NOTHING_FOUND

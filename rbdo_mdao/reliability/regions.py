@@ -23,6 +23,9 @@ _MOST_PLANES = 16
 # A failed point this close to a region's plane is taken to belong to it.
 _MARGIN = 0.25
 _SAME_DIRECTION = 0.95
+# With this many points in the known regions, one of a third their size is missed 2% of the time.
+_ENOUGH_HITS = 12
+_DENSEST = 64
 
 
 class Survey:
@@ -110,6 +113,18 @@ class Survey:
             "the edge of that part instead of a design point."
         )
 
+    def learn_from(self, failed: Array, rough_pf: float) -> None:
+        """Take up failed points that the exploration missed, and look again in earnest."""
+        # A region that was so hard to see is easy to underrate, so an early stop needs more room.
+        if not self.goal.is_far_below(100 * rough_pf):
+            self.goal = Goal(self.goal.accuracy, None)
+        with self.meter.at_most(self.meter.left / 3):
+            self._walk(failed[np.argmin(np.linalg.norm(failed, axis=1))])
+            for u in failed[:: max(1, len(failed) // _MOST_PLANES)]:
+                if self._depth(u[None])[0] < -_MARGIN and not self._walk(u):
+                    break
+            self._explore()
+
     def _explore(self) -> None:
         density = 1
         while True:
@@ -127,8 +142,14 @@ class Survey:
             if self.meter.left < 32:
                 return
             # Where regions keep turning up, more are likely.
-            if len(self.regions) > max(known, 4) and not self.has_ridge:
+            multiplying = len(self.regions) > max(known, 4) and not self.has_ridge
+            if multiplying or (density < _DENSEST and self._is_seldom_hit()):
                 density *= 2
+
+    def _is_seldom_hit(self) -> bool:
+        """Return whether the likeliest region is a corner so narrow that its twin could hide."""
+        narrow = bool(self.regions) and len(self.regions[0].faces) > 2 and not self.looks_inactive
+        return narrow and bool(self.exploration.failed.sum() < _ENOUGH_HITS)
 
     def _depth(self, u: Array) -> Array:
         """Return how far each point lies beyond the nearest of the regions' planes."""

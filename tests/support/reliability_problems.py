@@ -285,6 +285,11 @@ SHAPES = {
     "infinite values": standard(
         3, lambda x, y, z: np.where(x > 3, -np.inf, np.where(y > 1, np.inf, 4 - x)), ndtr(-3)
     ),
+    "two narrow corners": standard(
+        12,
+        lambda *x: 1.2 - maximum(least(*x[:6]), least(*x[6:])),
+        1 - (1 - ndtr(-1.2) ** 6) ** 2,
+    ),
     "2 out of 4": _out_of(2, 4, 2.5),
     "3 out of 5": _out_of(3, 5, 2.0),
     "correlated series of 10": _correlated(10, 0.5, 4.0, series=True),

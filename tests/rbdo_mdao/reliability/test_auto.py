@@ -23,7 +23,7 @@ def run(problem, seed, differenced=True, **options):
 def test_every_problem_is_within_a_tenth(name):
     error, _, cost = run((PUBLIC | SHAPES)[name], 0)
     assert error < 0.1
-    assert cost < (8000 if name in PUBLIC else 30_000)
+    assert cost < (8000 if name in PUBLIC else 50_000)
 
 
 @pytest.mark.slow
@@ -49,6 +49,17 @@ def test_the_interval_holds_on_a_short_budget(budget):
     runs = np.array([run(p, seed, budget=budget) for p in PUBLIC.values() for seed in range(4)])
     assert runs[:, 1].mean() >= 0.9
     assert runs[:, 2].max() <= budget
+
+
+@pytest.mark.slow
+def test_the_interval_holds_after_an_early_stop():
+    covered = []
+    for problem in (PUBLIC | SHAPES).values():
+        target = min(0.5, 30 * problem.pf)
+        for seed in range(2):
+            lower, upper = auto(problem.limit_state(), Auto(), seed, target=target).interval
+            covered.append(lower <= problem.pf <= upper)
+    assert np.mean(covered) >= 0.9
 
 
 @pytest.mark.parametrize("name", ["RP8", "RP22", "RP38", "axial-stressed-beam"])
@@ -96,6 +107,13 @@ def test_a_far_target_does_not_hide_a_second_region():
     """From the origin, the gradient leads to the region at 6 and not to the one at 2."""
     g = limit_state(lambda x, y, z: np.minimum(6 - x, 100 * (2 - y)), 3)
     assert auto(g, Auto(), 0, target=0.01).pf == pytest.approx(ndtr(-2), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_corner_that_the_exploration_misses_is_not_called_far_below_its_target(seed):
+    problem = SHAPES["parallel of 5 in 20"]
+    result = auto(problem.limit_state(), Auto(), seed, target=problem.pf)
+    assert result.pf == pytest.approx(problem.pf, rel=0.1)
 
 
 def test_an_inactive_constraint_is_settled_without_a_sampler():

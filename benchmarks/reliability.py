@@ -7,6 +7,7 @@ the one with the fewest points is shown: a choice made with the answer known, wh
 Both get the same vectorized NumPy function, and every row that it is given counts as a point.
 
 Run it from the project's root: `python benchmarks/reliability.py [--seeds N] [PROBLEM ...]`.
+With `--shapes` it runs `auto` alone, on further kinds of failure set.
 """
 
 import os
@@ -29,7 +30,7 @@ from rbdo_mdao.arrays import Array
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from tests.support.reliability_problems import PUBLIC, Problem, Variable
+from tests.support.reliability_problems import PUBLIC, SHAPES, Problem, Variable
 
 # A 95% half-width of 5% is this coefficient of variation.
 VARIATION = 0.05 / 1.96
@@ -231,18 +232,30 @@ def summarize(name: str, all_runs: Sequence[Runs]) -> None:
     )
 
 
+def further_shapes(seeds: int) -> None:
+    all_runs = []
+    for name, problem in SHAPES.items():
+        all_runs.append(measure(partial(ours, "auto"), problem, seeds))
+        print(f"{name:26} {problem.pf:8.2e} |{all_runs[-1]}", flush=True)
+    summarize("auto", all_runs)
+
+
 def main(arguments: Sequence[str] = ()) -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(PUBLIC))
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--shapes", action="store_true")
     chosen = parser.parse_args(arguments)
     if chosen.seeds < 1 or not set(chosen.problems) <= set(PUBLIC):
         parser.error(f"give at least one seed, and problems from: {', '.join(PUBLIC)}")
     ot.Log.Show(ot.Log.NONE)
     measure(partial(ours, "auto"), PUBLIC["RP53"], 1)  # Imports are not timed.
+    print("The worst relative error of any seed, then the median points and milliseconds.\n")
+    if chosen.shapes:
+        further_shapes(chosen.seeds)
+        return 0
 
     titles = ("auto", "RIA", "OpenTURNS FORM", "its best sampler")
-    print("The worst relative error of any seed, then the median points and milliseconds.\n")
     print(f"{'':19} {'pf':>8}", *(f"{title:>24}" for title in titles), sep=" |")
     table: dict[str, list[Runs]] = {title: [] for title in titles}
     ratios = []

@@ -76,8 +76,6 @@ class Analysis(ABC):
     """
 
     by_side: ClassVar[bool] = True
-    # Whether even its values need the model's derivatives at the means.
-    linearizes_at_means = True
     # Whether its margins change as it is used, which leaves a line search nothing to compare with.
     drifts: ClassVar[bool] = False
 
@@ -90,11 +88,15 @@ class Analysis(ABC):
     def run(self, site: Site, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
 
+    def attempt(self, site: Site, warm: bool = True) -> Outcome | AnalysisFailed:
+        try:
+            return self.run(site, warm)
+        except AnalysisFailed as failure:
+            return failure
+
 
 class AtTheMeans(Analysis):
     """The limits as deterministic constraints."""
-
-    linearizes_at_means = False
 
     def run(self, site: Site, warm: bool = True) -> Outcome:
         columns = columns_of(self.row_limits)

@@ -25,6 +25,7 @@ from rbdo_mdao.reliability.taylor import TaylorOptions
 _LEAST_SAMPLES = 2**13
 _FAILURES_AT_TARGET = 200
 _FEWEST_FAILURES = 3
+_PROBES = 16
 # A quantile needs all its samples at once.
 _MOST_FLOATS = 5 * 10**7
 
@@ -40,9 +41,9 @@ class SampledAnalysis(Analysis):
     ) -> None:
         super().__init__(limits)
         self.options = options
-        self.linearizes_at_means = isinstance(options, TaylorOptions)
         samples = sample_count(limits, options, dimension)
         self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
+        self._first_inputs: Array | None = None
 
     def run(self, site: Site, warm: bool = True) -> Outcome:
         on_taylor_model = isinstance(self.options, TaylorOptions)
@@ -119,7 +120,16 @@ class SampledAnalysis(Analysis):
             ]
             return site.nominal_rates(columns)[i] + np.transpose(scatter)
 
-        return taylor(site.transform.to_x(self._u)), rates
+        return taylor(self._inputs(site)), rates
+
+    def _inputs(self, site: Site) -> Array:
+        """The samples in x-space. Where a design only shifts them, that saves the transform."""
+        if self._first_inputs is None:
+            self._first_inputs = site.live.at(site.live.model.start).transform.to_x(self._u)
+        shifts = site.transform.to_x(self._u[:_PROBES]) - self._first_inputs[:_PROBES]
+        if (np.ptp(shifts, axis=0) <= 1e-11 * site.transform.std).all():
+            return self._first_inputs + shifts[0]
+        return site.transform.to_x(self._u)
 
 
 def sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:

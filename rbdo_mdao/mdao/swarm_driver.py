@@ -1,6 +1,6 @@
 """A constrained particle swarm as an OpenMDAO driver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -41,8 +41,9 @@ class SwarmDriver(Driver):
         for feature in ("gradients", "integer_design_vars", "distributed_design_vars"):
             self.supports[feature] = False
         self.supports._read_only = True
-        # Told each generation's designs before they run, a model can evaluate them all at once.
-        self._announce: Callable[[Array], None] | None = None
+        # Given a generation's designs and the scaled objective that each must beat, a study
+        # evaluates them all at once, and says which are worth running.
+        self._screen: Callable[[Array, Array], Sequence[bool]] | None = None
 
     def _declare_options(self) -> None:
         self.options.declare("particles", 30, types=int, lower=2, desc="size of the swarm")
@@ -137,14 +138,25 @@ class SwarmDriver(Driver):
         best: list[_Member] = []
         while swarm.has_next():
             population = swarm.ask()
-            if self._announce is not None:
-                self._announce(np.array([self._unscaled(z) for z in population.get("X")]))
-            members = [self._evaluate(z) for z in population.get("X")]
+            members = self._generation(population.get("X"), swarm.pop)
             scores = np.array([(member.objective, member.violation) for member in members])
             swarm.evaluator.eval(StaticProblem(space, F=scores[:, :1], G=scores[:, 1:]), population)
             swarm.tell(infills=population)
             best = [min(best + members, key=_rank)]
         return best[0]
+
+    def _generation(self, positions: Array, records: Any) -> list[_Member]:
+        """A particle that cannot beat its own feasible record changes nothing in the swarm."""
+        worthwhile: Sequence[bool] = [True] * len(positions)
+        if self._screen is not None:
+            bars = np.full(len(positions), np.inf)
+            if records is not None and len(records):
+                bars = np.where(records.get("G")[:, 0] > 0, np.inf, records.get("F")[:, 0])
+            worthwhile = self._screen(np.array([self._unscaled(z) for z in positions]), bars)
+        return [
+            self._evaluate(z) if run else _Member(z, _FAILED, np.empty(0), np.empty(0), _FAILED)
+            for z, run in zip(positions, worthwhile, strict=True)
+        ]
 
     def _unscaled(self, z: Array) -> Array:
         self._place(z)

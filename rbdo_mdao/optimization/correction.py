@@ -82,7 +82,7 @@ def correct(
         else:
             settled = np.abs(promised[predicted < 0]).max(initial=0) < 0.005 * stride
         if settled:
-            return _judged(outer, solution, now, solution.converged or not solution.feasible)
+            return _judged(outer, solution, now, solution.converged)
         if now.excess > before.excess + 0.02:
             stride /= 2
         # Learn how much of a predicted change comes true, from those well above the noise.
@@ -98,7 +98,7 @@ def _judged(
     """A design may miss its aims and still meet the targets, which lie above them."""
     within = last.excess == 0 and outer.holds_at_means(solution.point)
     feasible = within or solution.feasible
-    return replace(solution, feasible=feasible, converged=feasible and settled), last.measured
+    return replace(solution, feasible=feasible, converged=settled), last.measured
 
 
 def _measure(

@@ -4,6 +4,7 @@ import numpy as np
 from openmdao.core.driver import Driver
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.outer_components import Scaling
 from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
@@ -13,6 +14,8 @@ _MOST_ITERATIONS = 300
 # Iterations without a better objective or a smaller violation, after which a run is stuck.
 _PATIENCE = 8
 _LEAST_STEP = 1e-10
+# A line search of this many trials may have met a kink.
+_CREEPING = 3
 
 
 class _Stop(Exception):
@@ -30,8 +33,8 @@ class Descent:
         self, problem: OuterProblem, start: Point, scaling: Scaling, tolerance: float
     ) -> None:
         self._problem, self._scaling, self._tolerance = problem, scaling, tolerance
-        self.last = self.best = self._running = start
-        self.converged, self.iterations = False, 0
+        self.last = self.best = self._running = self._rejected = start
+        self.converged, self.iterations, self.obstacle = False, 0, ""
         self._just_linearized, self._trials = False, 0
         self._idle, self._records = 0, (np.inf, np.inf)
 
@@ -41,15 +44,19 @@ class Descent:
         problem.scaled.after_run = self._after_run
         if watched:
             problem.nominal.before_run = self._before_run
+            problem.nominal.objective_rates_at = self._beyond_kink
             problem.scaled.after_linearizing = self._after_linearizing
         try:
             claimed = problem.run(driver, stage, self.last.design, self._scaling)
             self.last = self._running
             self.converged = claimed and self.violation(self.last) <= FEASIBLE
-        except (_Stop, AnalysisFailed):
+        except AnalysisFailed as failure:
+            self.obstacle = str(failure)
+        except _Stop:
             pass
         finally:
             problem.nominal.before_run = lambda design: None
+            problem.nominal.objective_rates_at = lambda site: site
             problem.scaled.after_run = problem.scaled.after_linearizing = lambda: None
 
     def goal(self, point: Point) -> float:
@@ -87,15 +94,32 @@ class Descent:
             raise _Stop("the line search failed")
 
     def _after_run(self) -> None:
-        if np.isfinite(self._problem.scaled._outputs["violation"]):
-            self._running = self._problem.point(self._problem.design())
-            self.best = min(self.best, self._running, key=self.rank)
-            scaling = self._scaling
-            if scaling.soft.any() and (self._running.inequalities[scaling.soft] >= 0).all():
-                if self.violation(self._running) <= FEASIBLE:
-                    self.last = self.best = self._running
-                    self.converged = True
-                    raise _Stop("feasible")
+        try:
+            point = self._problem.point(self._problem.design())
+        except AnalysisFailed as failure:
+            self.obstacle = str(failure)
+            return
+        self._rejected, self._running = self._running, point
+        self.best = min(self.best, point, key=self.rank)
+        soft = self._scaling.soft
+        if soft.any() and point.inequalities[soft].min() >= 0 and self.violation(point) <= FEASIBLE:
+            self.last = self.best = point
+            self.converged = True
+            raise _Stop("feasible")
+
+    def _beyond_kink(self, site: Site) -> Site:
+        """Where to take the objective's gradient for an iterate: there, or just across a kink.
+
+        SLSQP's line search only backs off, so it creeps up to a kink and never sees it. The
+        gradient from the other side teaches its Hessian to run along the ridge.
+        """
+        if self._trials < _CREEPING or self._scaling.soft.any():
+            return site
+        nominal, step = self._problem.nominal, site.design - self.last.design
+        sites = (self.last.site, site, self._rejected.site)
+        before, here, beyond = (float(nominal.rates(at)[0] @ step) for at in sites)
+        unchanged = abs(here - before) < 0.1 * abs(before)
+        return self._rejected.site if unchanged and beyond * before < 0 else site
 
     def _after_linearizing(self) -> None:
         point = self._problem.point(self._problem.design())

@@ -26,6 +26,7 @@ class NominalComp(DesignComp):
         model = live.model
         self.live, self.linearize = live, True
         self.before_run: Callable[[Array], None] = lambda design: None
+        self.objective_rates_at: Callable[[Site], Site] = lambda site: site
         certain = [limit for limit in model.limits if limit.target is None]
         self.sides = sides_of(limit for limit in certain if not limit.is_equality)
         self.equalities = [limit.sides[0] for limit in certain if limit.is_equality]
@@ -52,13 +53,17 @@ class NominalComp(DesignComp):
         outputs["values"] = self.values(self._site_at(inputs))
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
-        self._set_rates(partials, "values", self.rates(self._site_at(inputs)))
+        site = self._site_at(inputs)
+        rates = self.rates(site)
+        if (other := self.objective_rates_at(site)) is not site:
+            rates[0] = self.rates(other)[0]
+        self._set_rates(partials, "values", rates)
 
 
 class _Staged(ReliabilityComp):
     """Stacks the margins in one output, takes a new analysis for each stage, and never raises."""
 
-    failure: AnalysisFailed | None = None
+    _last: tuple[bytes, Any]
     prepared: dict[bytes, Outcome | AnalysisFailed]
 
     def _add_results(self, limits: Any) -> None:
@@ -68,21 +73,21 @@ class _Staged(ReliabilityComp):
         self.stage(AtTheMeans(limits))
 
     def stage(self, analysis: Analysis) -> None:
-        self.analysis, self._outcome, self.prepared = analysis, None, {}
+        self.analysis, self._last, self.prepared = analysis, (b"", None), {}
 
     def outcome(self, site: Site) -> Outcome:
-        if self._outcome is None or not np.array_equal(self._outcome[0].design, site.design):
-            found = self.prepared.get(site.design.tobytes()) or self.analysis.run(site)
-            if isinstance(found, AnalysisFailed):
-                raise found
-            self._outcome = site, found
-        return self._outcome[1]
+        key = site.design.tobytes()
+        if self._last[0] != key:
+            self._last = key, self.prepared.get(key) or self.analysis.attempt(site)
+        if isinstance(found := self._last[1], AnalysisFailed):
+            raise found
+        return found
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         try:
-            margins, self.failure = self.outcome(self._site_at(inputs)).margins, None
-        except AnalysisFailed as failure:
-            margins, self.failure = np.full(self.rows, np.nan), failure
+            margins = self.outcome(self._site_at(inputs)).margins
+        except AnalysisFailed:
+            margins = np.full(self.rows, np.nan)
         outputs["margins"] = np.append(margins, np.ones(self.rows - len(margins)))
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:

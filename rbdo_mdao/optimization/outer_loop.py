@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from openmdao.core.driver import Driver
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
+from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization import optimizers
 from rbdo_mdao.optimization.descent import FEASIBLE, Descent
@@ -24,12 +25,16 @@ _CERTAIN_WEIGHT = 100.0
 
 @dataclass(frozen=True)
 class Solution:
-    """If no design is `feasible`, `point` is the nearest to it that was found."""
+    """If no design is `feasible`, `point` is the nearest to it that was found.
+
+    `obstacle` is the failure of the model or the method that the search last stepped back from.
+    """
 
     point: Point
     analysis: Analysis
     feasible: bool
     converged: bool
+    obstacle: str = ""
 
     @property
     def design(self) -> Array:
@@ -66,7 +71,7 @@ class OuterLoop:
             return solution
         nearest = self._descend(f"{stage}-nearest", solution.point, tolerance, self._slsqp, True)
         if not nearest.feasible:
-            return replace(nearest, converged=False)
+            return nearest
         again = self._descend(stage, nearest.point, tolerance, self._local)
         return again if again.feasible else replace(nearest, converged=False)
 
@@ -81,41 +86,33 @@ class OuterLoop:
         except AnalysisFailed:
             scaling = problem.unit_scaling()
         if isinstance(driver, SwarmDriver):
-            driver._announce = self._prepare
-        problem.nominal.linearize = analysis.linearizes_at_means
+            driver._screen = self._screen
+        problem.nominal.linearize = False
         try:
             with optimizers.tidy(driver):
                 claimed = problem.run(driver, f"{stage}-search", start, scaling)
         finally:
             problem.nominal.linearize = True
             if isinstance(driver, SwarmDriver):
-                driver._announce = None
+                driver._screen = None
         point = problem.point(problem.design())
         if final and (not isinstance(driver, SwarmDriver) or driver.options["polish"]):
             return self.solve(stage, analysis, point.design)
         feasible = scaling.violation(point.inequalities, point.equalities) <= FEASIBLE
         return Solution(point, analysis, feasible, feasible and claimed)
 
-    def _prepare(self, members: Array) -> None:
-        """Evaluate a generation in one go: the means as a batch, the analyses side by side."""
+    def _screen(self, members: Array, bars: Array) -> list[bool]:
+        """Run a generation's means as a batch, then analyze those that beat their bars."""
         problem, evaluator = self.problem, self.live.evaluator
-        analysis, columns = problem.reliability.analysis, problem.nominal.columns
-        designs = {d.tobytes(): d for d in map(problem.nominal.design_of, members)}
-        sites = [self.live.at(design) for design in designs.values()]
-        means = np.array([site.means for site in sites])
-        if problem.nominal.linearize:
-            self.live.derivatives.values(means, columns)
-        else:
-            evaluator.values(means, columns)
-
-        def attempt(position: int) -> Outcome | AnalysisFailed:
-            try:
-                return analysis.run(sites[position], warm=False)
-            except AnalysisFailed as failure:
-                return failure
-
-        outcomes = evaluator.map(attempt, range(len(sites)))
-        problem.reliability.prepared = dict(zip(designs, outcomes, strict=True))
+        sites = [self.live.at(problem.nominal.design_of(member)) for member in members]
+        values = evaluator.values(np.array([site.means for site in sites]), problem.nominal.columns)
+        sign = -1.0 if self.live.model.maximize else 1.0
+        worthwhile = (sign * values[:, 0] / problem.scaled.scaling.objective < bars).tolist()
+        chosen = {site.design.tobytes(): site for site in compress(sites, worthwhile)}
+        analysis = problem.reliability.analysis
+        outcomes = evaluator.map(lambda site: analysis.attempt(site, warm=False), chosen.values())
+        problem.reliability.prepared = dict(zip(chosen, outcomes, strict=True))
+        return worthwhile
 
     def _descend(
         self, stage: str, point: Point, tolerance: float, driver: Driver, soft: bool = False
@@ -144,8 +141,10 @@ class OuterLoop:
             if converged and (descent.converged or restart):
                 break
             step /= 1 if gained else 100
+        # Stopped by failures, the search cannot tell that no better design lies beyond them.
+        converged = converged and (descent.converged or not descent.obstacle)
         feasible = self._is_feasible(point)
-        return Solution(point, problem.reliability.analysis, feasible, converged and feasible)
+        return Solution(point, problem.reliability.analysis, feasible, converged, descent.obstacle)
 
     def _follow(self, stage: str, point: Point, tolerance: float) -> Solution:
         """One run, to its last iterate: earlier ones were judged by other margins."""

@@ -9,6 +9,7 @@ from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
 from rbdo_mdao.optimization.descent import FEASIBLE
 from rbdo_mdao.optimization.measurement import Measured
+from rbdo_mdao.optimization.outer_loop import Solution
 from rbdo_mdao.optimization.plan import Optimum
 from rbdo_mdao.optimization.tolerances import rank_tolerances
 from rbdo_mdao.optimization.verification import Verification, all_met, meets
@@ -87,6 +88,7 @@ def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any
     constraints = _constraints(optimum, verification, model.limits)
     verdict = all_met([constraint.met for constraint in constraints])
     bounds = zip(model.lower.tolist(), model.upper.tolist(), strict=True)
+    reference = optimum.deterministic
     return {
         "x": Named(model.design_by_name(site.design)),
         "bounds": Named(zip(model.labels, bounds, strict=False)),
@@ -94,25 +96,18 @@ def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any
         "objective_name": model.objective_name,
         "objective": float(sign * solution.point.objective),
         "maximize": model.maximize,
-        "deterministic_objective": _deterministic_objective(optimum, sign),
+        "deterministic_objective": reference and float(sign * reference.point.objective),
+        "objective_resolution": _UNRESOLVED * optimum.objective_scale,
         "constraints": Named((constraint.name, constraint) for constraint in constraints),
-        "converged": solution.converged,
+        "converged": solution.converged and solution.feasible,
+        "out_of_reach": solution.converged and not solution.feasible,
         "feasible": solution.feasible,
-        "message": _message(solution.feasible, solution.converged),
+        "message": _message(solution),
         "meets_targets": False if verdict is None and not solution.feasible else verdict,
         "any_failure": union_estimate(verification.any_failure),
         "warnings": (*optimum.warnings, *derivative_warnings(site.live)),
         "plane": verification.plane,
     }
-
-
-def _deterministic_objective(optimum: Optimum, sign: float) -> float | None:
-    """Two objectives that the optimizer cannot tell apart, as two zeros, are given as equal."""
-    if optimum.deterministic is None:
-        return None
-    reference, found = optimum.deterministic.point, optimum.solution.point
-    same = abs(found.objective - reference.objective) <= _UNRESOLVED * optimum.objective_scale
-    return float(sign * (found if same else reference).objective)
 
 
 def _constraints(
@@ -154,12 +149,16 @@ def _constraints(
     return results
 
 
-def _message(feasible: bool, converged: bool) -> str:
-    if not feasible:
+def _message(solution: Solution) -> str:
+    if solution.converged and solution.feasible:
+        return "Converged."
+    if solution.converged:
         return (
             "The targets are out of reach: no design that was found within the bounds meets every "
             "constraint. This is the nearest."
         )
-    if not converged:
-        return "The optimizer stopped before it converged. This is the best design that it found."
-    return "Converged."
+    which = "the best" if solution.feasible else "infeasible, and the nearest"
+    obstacle = (
+        f" Its last step back was from this: {solution.obstacle}" if solution.obstacle else ""
+    )
+    return f"The optimizer stopped before it converged. This design is {which} it found.{obstacle}"

@@ -105,6 +105,7 @@ class Runner:
             **self.origin(started),
             method=options.name,
             at=Named(self.model.design_by_name(design)),
+            labels=tuple(self.model.labels[: len(design)]),
             units=results.units_of(site.live),
             estimates=Named((m.limit.label, results.estimate_of(site, m, True)) for m in measured),
             targets=Named((limit.label, limit.target) for limit in limits),

@@ -38,7 +38,8 @@ def rank_tolerances(site: Site, measured: Measured) -> tuple[Tolerance, ...]:
 def _effects(site: Site, probability: Probability) -> Array | None:
     """d ln(pf) / d ln(std): the first-order value, unless the sample clearly says otherwise."""
     first_order = _first_order_effects(site, probability)
-    if probability.failures is None:
+    # Where failure is the rule, its sample is mostly noise about the few points that are safe.
+    if probability.failures is None or (probability.pf > 0.5 and first_order is not None):
         return first_order
     weights = probability.failures.weights / probability.failures.weights.sum()
     scores = site.transform.spread_scores(site.transform.to_x(probability.failures.u))

@@ -47,6 +47,8 @@ class Result(Record):
     design that meets the targets; `x` is then the nearest one. `meets_targets` is what
     verification shows: None where unverified or too close to call. `any_failure` is the chance
     that at least one constraint fails. Objectives within `objective_resolution` count as equal.
+    A design that is not feasible has never `converged`; the targets are `out_of_reach` if the
+    search for the nearest design did.
     """
 
     method: str
@@ -71,6 +73,7 @@ class Result(Record):
     warnings: tuple[str, ...] = ()
     plane: Plane | None = None
     objective_resolution: float = 0.0
+    out_of_reach: bool = False
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

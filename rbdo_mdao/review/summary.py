@@ -83,7 +83,7 @@ def featured(results: Mapping[str, Result]) -> str:
 
 
 def _of_result(result: Result) -> Summary:
-    stop = [] if result.converged else [result.message]
+    stop = [] if result.converged or result.out_of_reach else [result.message]
     return Summary(
         title=result.study,
         subtitle=f"optimization by {_how(result)}",

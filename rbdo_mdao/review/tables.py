@@ -124,7 +124,7 @@ def outcome(run: Result | Assessment) -> Marked:
     """How a run stands, in a word or two."""
     if isinstance(run, Result):
         if not run.feasible:
-            return Marked("out of reach" if run.converged else "infeasible", "bad")
+            return Marked("out of reach" if run.out_of_reach else "infeasible", "bad")
         if not run.converged:
             return Marked("unconverged", "bad")
         targets = [c.target for c in run.constraints.values()]

@@ -29,7 +29,7 @@ def of_result(result: Result) -> list[str]:
 def findings(result: Result) -> list[str]:
     """The sentences that say how a design stands."""
     sentences = [_standing(result), *_cost(result)]
-    if not result.converged:
+    if not (result.converged or result.out_of_reach):
         doubt = "The optimizer did not converge, so this design may not be the best."
         sentences.insert(0 if result.feasible else 1, doubt)
     return sentences
@@ -96,7 +96,9 @@ def of_sweep(sweep: Sweep) -> list[str]:
             t for t, r in points if r.feasible and r.meets_targets is None
         ],
         "It is out of reach at": [t for t, r in points if not r.feasible],
-        "The optimizer did not converge at": [t for t, r in points if not r.converged],
+        "The optimizer did not converge at": [
+            t for t, r in points if not (r.converged or r.out_of_reach)
+        ],
     }
     for opening, targets in groups.items():
         if targets:

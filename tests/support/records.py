@@ -83,7 +83,15 @@ def reliable(target=0.06, **changes):
 def out_of_reach():
     tolerances = (replace(TOLERANCES[0], needed_std=9.74), *TOLERANCES[1:])
     best = energy(estimate=sampled(0.0543), verified=sampled(0.0543, tolerances=tolerances))
-    return result(best, clearance(), method="auto", feasible=False, objective=2.28e-5)
+    return result(
+        best,
+        clearance(),
+        method="auto",
+        feasible=False,
+        converged=False,
+        out_of_reach=True,
+        objective=2.28e-5,
+    )
 
 
 def comparison():

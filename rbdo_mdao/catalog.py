@@ -35,8 +35,19 @@ def load_study(name: str) -> Any:
         raise StudyError(f"{name!r} is neither a registered study nor a file. {hint}")
     from rbdo_mdao.study import Study
 
-    study = registered[name].load() if name in registered else _defined_in(path)
-    study = study() if callable(study) else study
+    path = path.absolute()
+    try:
+        study = registered[name].load() if name in registered else _defined_in(path)
+        study = study() if callable(study) else study
+    except ReliabilityError:
+        raise
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        kind = "" if isinstance(error, StudyError) else f"{type(error).__name__}: "
+        raise StudyError(
+            f"{name}{f', line {lines[-1]}' if lines else ''}: {kind}{error}"
+        ) from error
     if not isinstance(study, Study):
         raise StudyError(f"{name} does not define `study` as an rbdo_mdao.Study, at its top level.")
     return study
@@ -44,19 +55,8 @@ def load_study(name: str) -> Any:
 
 def _defined_in(path: Path) -> Any:
     """Run the file as a module, not as a script, with its neighbours importable."""
-    path = path.absolute()
     module = sys.modules[_MODULE] = ModuleType(_MODULE)
     module.__file__ = str(path)
     sys.path.insert(0, str(path.parent))
-    try:
-        exec(compile(path.read_bytes(), str(path), "exec"), module.__dict__)
-    except ReliabilityError:
-        raise
-    except Exception as error:
-        lines = [
-            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
-        ]
-        where = f"{path}, line {lines[-1]}" if lines else str(path)
-        kind = "" if isinstance(error, StudyError) else f"{type(error).__name__}: "
-        raise StudyError(f"{where}: {kind}{error}") from error
+    exec(compile(path.read_bytes(), str(path), "exec"), module.__dict__)
     return getattr(module, "study", None)

@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -101,12 +101,12 @@ def _show(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from rbdo_mdao.optimization.run_folder import new_run_folder
-
-    with _stdout_to_stderr() if arguments.json else nullcontext():
+    with _stdout_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
         study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
         if not arguments.resume and not arguments.out:
-            arguments.out = new_run_folder(study.name)
+            from rbdo_mdao.optimization.run_folder import reserved_folder
+
+            arguments.out = stack.enter_context(reserved_folder(study.name))
         methods = arguments.method or saved.get("method", "auto")
         methods = [methods] if isinstance(methods, str) else methods
         strategies = saved.get("strategy")
@@ -174,6 +174,8 @@ def _design(pairs: Sequence[str]) -> dict[str, list[float]]:
     design = {}
     for pair in pairs:
         name, _, text = pair.partition("=")
+        if name.strip() in design:
+            raise StudyError(f"--at {name.strip()} is a duplicate. Give each variable once.")
         try:
             design[name.strip()] = [float(number) for number in text.split(",")]
         except ValueError:
@@ -231,8 +233,18 @@ def _stdout_to_stderr() -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
+        _flush_buffers()
         os.dup2(saved, 1)
         os.close(saved)
+
+
+def _flush_buffers() -> None:
+    """Python's and the C library's, which would otherwise be emptied at exit."""
+    import ctypes
+
+    sys.stdout.flush()
+    with suppress(OSError, TypeError):  # Windows has no one C library.
+        ctypes.CDLL(None).fflush(None)
 
 
 if __name__ == "__main__":

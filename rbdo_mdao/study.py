@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -45,19 +46,16 @@ class Study:
         *,
         gradient: Callable[..., Any] | None = None,
         vectorized: bool = False,
-        outputs: Sequence[str] | Mapping[str, int] | None = None,
+        outputs: Sequence[str] | Mapping[str, int | tuple[int, ...]] | None = None,
         name: str | None = None,
     ) -> Self:
         """A study of a function that takes the inputs by keyword and returns a dict of outputs.
 
         It may instead return one number, or a tuple in the order of `outputs`. As a mapping,
-        `outputs` gives the size of each. `gradient` takes the same arguments and returns
+        `outputs` gives the size or shape of each. `gradient` takes the same arguments and returns
         ``{output: {input: derivative}}``. A `vectorized` function gets arrays with a row for each
         point. Units are only labels here: nothing is converted.
         """
-        for role, given in (("function", function), ("gradient", gradient or function)):
-            if not callable(given):
-                raise StudyError(f"{role} must be callable, not {given!r}.")
         model: Any = FunctionModel(function, gradient, vectorized, outputs)
         return cls(model, name=name)
 
@@ -109,7 +107,7 @@ class Study:
         self, name: str, *, units: str | None = None, index: Any = None, maximize: bool = False
     ) -> None:
         """Minimize an output, taken at the means of the inputs."""
-        flat = isinstance(index, int)
+        flat = isinstance(index, Integral)
         self._changing.add_objective(Port(name, units, index, flat), maximize)
 
     def add_constraint(

@@ -3,6 +3,7 @@
 Workers import this module, so it stays free of slow imports.
 """
 
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError, StudyError
+from rbdo_mdao.evaluation.survey import Survey, is_users_code
 
 Indices = NDArray[np.intp]
 # The outputs, by position among the ports, that one run of some of the model yields.
@@ -47,10 +49,9 @@ class Port:
         positions = np.arange(int(np.prod(shape))).reshape(shape)
         if self.indices is None:
             return positions
+        whole = positions.ravel() if self.flat_indices else np.atleast_1d(positions)
         try:
-            chosen = (positions.ravel() if self.flat_indices else np.atleast_1d(positions))[
-                self.indices
-            ]
+            chosen = whole[self.indices]
         except (IndexError, TypeError, ValueError) as error:
             raise StudyError(
                 f"indices={self.indices!r} do not fit {self.name!r}, of shape {shape}: {error}."
@@ -120,8 +121,7 @@ class Backend(ABC):
     defaults: Array
     # Whether a linearization needs the model to have just run at the point.
     keeps_state: bool
-    # Files in the working folder that the model's options name.
-    files: Sequence[str] = ()
+    takes_batches: bool
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
@@ -135,6 +135,10 @@ class Backend(ABC):
             for port, resolved in zip(self.recipe.inputs, self.inputs, strict=True)
             for label in resolved.labels(port.name)
         ]
+
+    @abstractmethod
+    def survey(self) -> Survey:
+        """The code, numbers and files that the model is made of."""
 
     @abstractmethod
     def part_for(self, outputs: Part) -> Part:
@@ -156,6 +160,9 @@ class Backend(ABC):
     def _jacobian(self, x: Array, part: Part) -> Array:
         """d outputs / d inputs at one point, NaN for an output with no partials."""
 
+    def _point(self, x: Array, part: Part) -> Sequence[float] | Array:
+        return self._values(x[None], part)[0]
+
     def has_hessian(self, output: int) -> bool:
         return False
 
@@ -166,17 +173,18 @@ class Backend(ABC):
         """Drawings of the device at `x`, by title."""
         return {}
 
+    @np.errstate(all="ignore")
     def execute(self, job: Job) -> Done:
         """The numbers are the values, then the Jacobian, then the Hessians, as far as asked."""
-        with np.errstate(all="ignore"):
-            if job.kind is Kind.JACOBIAN:
-                return Done(self._derivatives(job), 0, 1)
-            done = self._run(job.x, job.part)
-            if job.kind is Kind.VALUES:
-                return done
-            defined = bool(np.isfinite(done.numbers).any())
-            derivatives = self._derivatives(job) if defined else self._no_derivatives(job)
-            return Done(np.append(done.numbers, derivatives), 1, int(defined), done.reason)
+        if job.kind is Kind.JACOBIAN:
+            return Done(self._derivatives(job), 0, 1)
+        done = self._run(job.x, job.part)
+        done.numbers[np.isinf(done.numbers)] = np.nan
+        if job.kind is Kind.VALUES:
+            return done
+        defined = not np.isnan(done.numbers).all()
+        derivatives = self._derivatives(job) if defined else self._no_derivatives(job)
+        return Done(np.concatenate([done.numbers, derivatives]), 1, int(defined), done.reason)
 
     def _derivatives(self, job: Job) -> Array:
         try:
@@ -187,7 +195,7 @@ class Backend(ABC):
             return self._no_derivatives(job)
         except StudyError:
             raise
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             raise self._crash(error, job.x[0]) from error
         return np.where(np.isinf(numbers), np.nan, numbers)
 
@@ -196,20 +204,16 @@ class Backend(ABC):
 
     def _run(self, x: Array, part: Part) -> Done:
         """Run a block; one that fails as a whole is split, to find the points at fault."""
-        size, wasted = self.block_size(len(x)), 0
+        if len(x) == 1 or (size := self.block_size(len(x))) == 1:
+            return self._run_each(x, part)
+        wasted = 0
         if size == len(x):
             try:
-                values = self._values(x, part)
-                values[np.isinf(values)] = np.nan
-                return Done(values.ravel(), len(x), 0)
+                return Done(self._values(x, part).ravel(), len(x), 0)
             except StudyError:
                 raise
-            except Exception as error:
-                if len(x) == 1 and isinstance(error, Undefined):
-                    return Done(np.full(self.width, np.nan), 1, 0, str(error))
-                if len(x) == 1:
-                    raise self._crash(error, x[0]) from error
-            size, wasted = self.block_size(max(1, len(x) // 8)), len(x)
+            except (Exception, SystemExit):
+                size, wasted = self.block_size(max(1, len(x) // 8)), len(x)
         pieces = [self._run(x[first : first + size], part) for first in range(0, len(x), size)]
         return Done(
             np.concatenate([piece.numbers for piece in pieces]),
@@ -218,9 +222,22 @@ class Backend(ABC):
             max(piece.reason for piece in pieces),
         )
 
-    def _crash(self, error: Exception, x: Array) -> ModelError:
+    def _run_each(self, x: Array, part: Part) -> Done:
+        values, reason = np.empty((len(x), self.width)), ""
+        for row in range(len(x)):
+            try:
+                values[row] = self._point(x[row], part)
+            except Undefined as error:
+                values[row], reason = np.nan, str(error)
+            except StudyError:
+                raise
+            except (Exception, SystemExit) as error:
+                raise self._crash(error, x[row]) from error
+        return Done(values.ravel(), len(x), 0, reason)
+
+    def _crash(self, error: BaseException, x: Array) -> ModelError:
         return ModelError(
-            f"The model raised {type(error).__name__}: {error}\nIts inputs were {self.describe(x)}."
+            f"The model raised {explain(error)}\nIts inputs were {self.describe(x)}."
             " If it has no answer there, raise openmdao.api.AnalysisError or return NaN."
         )
 
@@ -230,6 +247,13 @@ class Backend(ABC):
             f"{label} = {float(value)!r}{f' {unit}' if unit else ''}"
             for label, value, unit in zip(self.input_labels, x, units, strict=True)
         )
+
+
+def explain(error: BaseException) -> str:
+    """The error and its place in the user's code, which a worker or the CLI would not show."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users_code(f.filename)]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{place}"
 
 
 def is_analysis_error(error: BaseException) -> bool:

@@ -9,7 +9,11 @@ from rbdo_mdao.evaluation.backend import Kind, Part
 
 MAX_BYTES = 96 * 2**20
 # What Python's own objects add to an entry.
-_ENTRY_BYTES = 600
+_ENTRY_BYTES = 700
+
+
+# Which call of `Evaluator.map` asks, and for which of its items; None outside one.
+Task = tuple[int, int] | None
 
 
 @dataclass(slots=True)
@@ -18,7 +22,8 @@ class Entry:
 
     part: Part
     kind: Kind
-    ready: threading.Event
+    ready: threading.Event | None
+    askers: list[Task]
     numbers: Array | None = None
     error: BaseException | None = None
 
@@ -30,13 +35,24 @@ class Cache:
         self._points: OrderedDict[bytes, list[Entry]] = OrderedDict()
         self._bytes = 0
 
-    def find(self, key: bytes, part: Part, kind: Kind) -> Entry | None:
-        """An entry with at least these outputs and derivatives."""
+    def find(self, key: bytes, part: Part, needed: Kind, made: Kind, task: Task) -> Entry | None:
+        """An entry with at least these outputs and derivatives.
+
+        Tasks that run side by side share only what each would have `made` itself. Otherwise the
+        count would depend on which came first.
+        """
+        twin = None
         for entry in self._points.get(key, ()):
-            if entry.kind >= kind and (entry.part == part or set(part).issubset(entry.part)):
-                self._points.move_to_end(key)
-                return entry
-        return None
+            if entry.kind >= needed and (entry.part == part or set(part).issubset(entry.part)):
+                first = entry.askers[0]
+                if not (task and first and task[0] == first[0]) or task in entry.askers:
+                    self._points.move_to_end(key)
+                    return entry
+                if (entry.part, entry.kind) == (part, made):
+                    twin = entry
+        if twin is not None:
+            twin.askers.append(task)
+        return twin
 
     def reserve(self, key: bytes, entry: Entry) -> None:
         self._points.setdefault(key, []).append(entry)

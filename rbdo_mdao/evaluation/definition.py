@@ -1,5 +1,6 @@
 """What a user declares about a model: its fixed values, variables, scatter and limits."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,7 @@ from rbdo_mdao.uncertainty.distributions import Distribution, as_distribution
 
 # Its failure probability, 6e-300, is about the least that a float holds.
 _HIGHEST_BETA = 37.0
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ class Definition:
         """A line for each declaration; two definitions that agree in these are the same study."""
         with np.printoptions(threshold=2**31, floatmode="unique", linewidth=2**31):
             return [
-                *(f"set {port} = {value!r}" for port, value in self.settings),
+                *(f"set {port} = {_ADDRESS.sub('', repr(value))}" for port, value in self.settings),
                 *map(repr, (*self.design_vars, *self.random_params, *self.constraints)),
                 *(f"correlation {pair} = {rho!r}" for pair, rho in self.correlations.items()),
                 f"{'maximize' if self.maximize else 'minimize'} {self.objective}",

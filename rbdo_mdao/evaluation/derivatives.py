@@ -18,15 +18,18 @@ class Stencil(NamedTuple):
     second_step: float
 
 
-# From a model that is smooth to rounding, to one that prints four digits.
+# From a model that is smooth to rounding, to one that prints three digits.
 _STENCILS = (
     Stencil(1e-6, False, 1e-2),
     Stencil(1e-4, False, 1e-1),
     Stencil(1e-2, True, 1e-1),
     Stencil(1e-1, True, 0.5),
+    Stencil(0.5, True, 1.0),
 )
 _ANALYTIC_SECOND_STEP = 1e-3
 _PROBE_STEP = 0.05
+# An input whose scale, relative to its value, is below this share of another's is tested apart.
+_FAINT = 0.01
 _GOLDEN = 1.618
 # The share of a gradient that noise may spoil, and that a model's partials may miss.
 _NOISE_SHARE = 1e-4
@@ -90,6 +93,8 @@ class Derivatives:
             part = np.r_[tuple(backend.columns[port] for port in self._evaluator.part(columns))]
             fresh = tuple(part[~self._examined[part]].tolist())
             if fresh and self._direction.any():
+                if np.isnan(self.values(x[None], fresh)).all():
+                    return
                 self._test(x, fresh)
                 if differenced := _some(fresh, ~self._own[list(fresh)]):
                     self._calibrate(x, differenced)
@@ -108,7 +113,16 @@ class Derivatives:
     def _test(self, x: Array, columns: Columns) -> Columns:
         """The columns whose partials prove wrong near `x`, which are not used again."""
         claimed = _some(columns, self._own[list(columns)])
-        wrong = _some(claimed, ~self._agree(x, claimed)) if claimed else ()
+        if not claimed:
+            return ()
+        step = _PROBE_STEP * self._along(x, 2 * _PROBE_STEP)
+        agree = self._agree(x, claimed, step)
+        # The effect of a tight tolerance is lost beside the others', and so would its absence be.
+        shares = np.divide(self._scales, np.abs(x), out=np.zeros(len(x)), where=x != 0)
+        faint = (shares > 0) & (shares < _FAINT * min(shares.max(), 1.0))
+        if faint.any() and not self._evaluator.jacobians(x[None], claimed)[0][:, faint].all():
+            agree &= self._agree(x, claimed, step * faint)
+        wrong = _some(claimed, ~agree)
         self._own[list(wrong)] = False
         return wrong
 
@@ -117,8 +131,8 @@ class Derivatives:
         ahead = x + reach * self._direction
         return np.where((ahead < self._lower) | (ahead > self._upper), -1, 1) * self._direction
 
-    def _agree(self, x: Array, columns: Columns) -> np.ndarray:
-        """Whether each output changes along a direction as its partials say."""
+    def _agree(self, x: Array, columns: Columns, step: Array) -> np.ndarray:
+        """Whether each output changes along `step` as its partials say."""
         run, moving = self._evaluator, self._scales > 0
 
         def at(point: Array) -> tuple[Array, Array]:
@@ -131,7 +145,6 @@ class Derivatives:
             return np.abs(change - terms.sum(axis=1)) <= allowed
 
         here, slopes = at(x)
-        step = _PROBE_STEP * self._along(x, 2 * _PROBE_STEP)
         # A zero may be a missing partial that is truly zero here, so look further afield.
         if slopes.all():
             near = run.values((x + step / 100)[None], columns)[0]
@@ -153,6 +166,12 @@ class Derivatives:
         direction = self._along(x, 2 * _STENCILS[-1].step)
         here, far = self._evaluator.values(x + np.outer([0, _PROBE_STEP], direction), columns)
         slope = np.abs(far - here) / _PROBE_STEP
+        # The probe may end where the model fails, or change an output by less than its last digit.
+        for reach in (-_PROBE_STEP, 2 * _STENCILS[-1].step):
+            unknown = np.isfinite(here) & (np.isnan(slope) | ((slope == 0) & (reach > 0)))
+            if unknown.any():
+                (far,) = self._evaluator.values((x + reach * direction)[None], columns)
+                slope = np.where(unknown, np.abs((far - here) / reach), slope)
         while self._level < len(_STENCILS) - 1:
             step, central, _ = _STENCILS[self._level]
             nodes = np.array([1, _GOLDEN, 2] if central else [1, _GOLDEN])

@@ -5,7 +5,8 @@ same for any number of them, and a stored run can be replayed.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.backend import Backend, Done, Job, Kind, Part
-from rbdo_mdao.evaluation.cache import Cache, Entry
+from rbdo_mdao.evaluation.cache import Cache, Entry, Task
 from rbdo_mdao.evaluation.store import Store
 from rbdo_mdao.evaluation.workers import Workers
 
@@ -26,6 +27,12 @@ _MOST_CACHED_ROWS = 512
 _LARGEST_BLOCK = 4096
 _LEAST_BLOCKS = 4
 _MOST_THREADS = 64
+# Quick points that are not stored run together, for about this long between reports of progress.
+_SPAN_SECONDS = 0.02
+
+
+class _Thread(threading.local):
+    task: Task = None
 
 
 class Evaluator:
@@ -49,6 +56,7 @@ class Evaluator:
         # The point at which the local model stands, ready to be linearized.
         self._standing: tuple[bytes, Part] | None = None
         self._mapping = self._stopping = False
+        self._maps, self._thread = 0, _Thread()
 
     def part(self, columns: Columns) -> Part:
         if columns not in self._parts:
@@ -60,10 +68,12 @@ class Evaluator:
         """These outputs at each row of `x`. `linearize` saves a run if derivatives will follow."""
         part, width = self.part(columns), self.backend.width
         if len(x) > _MOST_CACHED_ROWS:
-            return self._compute(x, part, Kind.VALUES)[:, columns]
+            return self._compute(x, part, Kind.VALUES).take(columns, axis=1)
         eager = linearize and self.backend.keeps_state
         rows = self._fetch(x, part, Kind.VALUES, Kind.VALUES_AND_JACOBIAN if eager else Kind.VALUES)
-        return np.array([row[:width] for row in rows]).reshape(len(x), width)[:, columns]
+        if len(rows) == 1:
+            return rows[0].take(columns)[None]
+        return np.array([row[:width] for row in rows]).reshape(len(x), width).take(columns, axis=1)
 
     def jacobians(self, x: Array, columns: Columns) -> Array:
         """The model's own derivatives at each row: shape (rows, columns, inputs)."""
@@ -72,7 +82,7 @@ class Evaluator:
             self.values(x, columns)
         rows = self._fetch(x, self.part(columns), kind, kind)
         flat = np.array([row[width : width * (1 + x.shape[1])] for row in rows])
-        return flat.reshape(len(x), width, x.shape[1])[:, columns]
+        return flat.reshape(len(x), width, x.shape[1]).take(columns, axis=1)
 
     def hessians(self, x: Array, columns: Columns, wrt: Columns) -> Array:
         """The model's own second derivatives at one point; `wrt` is the same in every call."""
@@ -89,11 +99,20 @@ class Evaluator:
         if self._mapping or len(items) < 2:
             return [function(item) for item in items]
         self._mapping, self._standing = True, None
+        self._maps += 1
+
+        def apply(position: int) -> R:
+            self._thread.task = self._maps, position
+            try:
+                return function(items[position])
+            finally:
+                self._thread.task = None
+
         try:
             if self._workers is None:
-                return [function(item) for item in items]
+                return [apply(position) for position in range(len(items))]
             threads = ThreadPoolExecutor(min(len(items), _MOST_THREADS))
-            futures = [threads.submit(function, item) for item in items]
+            futures = [threads.submit(apply, position) for position in range(len(items))]
             try:
                 for future in as_completed(futures):
                     future.result()
@@ -110,72 +129,96 @@ class Evaluator:
         self, x: Array, part: Part, needed: Kind, made: Kind, wrt: Columns = ()
     ) -> list[Array]:
         """The numbers of each row, from the cache or from a job of the kind `made`."""
-        ready = threading.Event()
-        entries, ours = [], []
+        task = self._thread.task
+        ready = threading.Event() if task and self._workers else None
+        entries, ours, known = [], {}, []
         with self._lock:
-            for row, point in enumerate(x):
-                key = point.tobytes()
-                if (entry := self._cache.find(key, part, needed)) is None:
-                    entry = Entry(part, made, ready)
-                    ours.append((row, key, entry, self._cache.find(key, part, Kind.VALUES)))
+            for row in range(len(x)):
+                key = x[row].tobytes()
+                if (entry := self._cache.find(key, part, needed, made, task)) is None:
+                    if needed is Kind.VALUES_AND_JACOBIAN:
+                        known.append(self._cache.find(key, part, Kind.VALUES, Kind.VALUES, task))
+                    entry = Entry(part, made, ready, [task])
+                    ours[row] = key, entry
                     self._cache.reserve(key, entry)
                 entries.append(entry)
         if ours:
             try:
-                numbers = self._complete(x[[row for row, *_ in ours]], part, made, wrt, ours)
+                missing = x if len(ours) == len(x) else x[list(ours)]
+                numbers = self._complete(missing, part, made, wrt, known)
                 with self._lock:
-                    for (_, key, entry, _), row_numbers in zip(ours, numbers, strict=True):
-                        self._cache.fill(key, entry, row_numbers.copy())
+                    for row, (key, entry) in enumerate(ours.values()):
+                        self._cache.fill(key, entry, numbers[row].copy())
             except BaseException as error:
                 with self._lock:
-                    for _, key, entry, _ in ours:
+                    for key, entry in ours.values():
                         entry.error = error
                         self._cache.withdraw(key, entry)
                 raise
             finally:
-                ready.set()
+                if ready:
+                    ready.set()
         return [_numbers(entry) for entry in entries]
 
     def _complete(
-        self,
-        x: Array,
-        part: Part,
-        kind: Kind,
-        wrt: Columns,
-        ours: Sequence[tuple[int, bytes, Entry, Entry | None]],
+        self, x: Array, part: Part, kind: Kind, wrt: Columns, known: list[Entry | None]
     ) -> Array:
-        """Compute what is missing: only the Jacobian, where the model need not run again."""
-        known = [earlier for *_, earlier in ours if earlier is not None]
-        stands_there = len(x) == 1 and self._standing == (x.tobytes(), part)
-        reusable = len(known) == len(x) and (stands_there or not self.backend.keeps_state)
-        if kind is Kind.VALUES_AND_JACOBIAN and reusable:
-            values = [_numbers(entry)[: self.backend.width] for entry in known]
-            return np.hstack([values, self._compute(x, part, Kind.JACOBIAN)])
+        """Compute only the Jacobian, if the values are `known` and the model need not run again."""
+        if known and all(known):
+            stands_there = len(x) == 1 and self._standing == (x.tobytes(), part)
+            if stands_there or not self.backend.keeps_state:
+                values = [_numbers(entry)[: self.backend.width] for entry in filter(None, known)]
+                return np.hstack([values, self._compute(x, part, Kind.JACOBIAN)])
         return self._compute(x, part, kind, wrt)
 
     def _compute(self, x: Array, part: Part, kind: Kind, wrt: Columns = ()) -> Array:
         if self._stopping:
             raise CancelledError
         # A lone point runs here, where its linearization can follow without another run.
-        here = len(x) == 1 and not self._mapping and kind in (Kind.VALUES, Kind.JACOBIAN)
-        self._standing = (x.tobytes(), part) if here else None
-        jobs = [Job(kind, part, block, wrt) for block in self._blocks(x, kind)]
+        lone = len(x) == 1 and not self._mapping
+        self._standing = (x.tobytes(), part) if lone else None
+        if self._workers is not None and not lone:
+            jobs = [Job(kind, part, block, wrt) for block in self._blocks(x, kind)]
+            numbers = self._on_workers(jobs, self._workers)
+        elif len(x) == 1:
+            return self._here(Job(kind, part, x, wrt))[None]
+        elif kind is Kind.VALUES and self._store is None and not self.backend.takes_batches:
+            numbers = self._in_spans(x, part)
+        else:
+            numbers = [self._here(Job(kind, part, block, wrt)) for block in self._blocks(x, kind)]
+        return np.concatenate(numbers).reshape(len(x), -1)
+
+    def _here(self, job: Job) -> Array:
+        done = self._store.find(job) if self._store else None
+        if done is None:
+            done = self.backend.execute(job)
+            if self._store:
+                self._store.add(job, done)
+        self._count(done)
+        return done.numbers
+
+    def _in_spans(self, x: Array, part: Part) -> list[Array]:
+        """For a model that takes one point at a time, so that the spans cannot change a result."""
+        numbers, size = [], 1
+        while len(x):
+            started = time.perf_counter()
+            numbers.append(self._here(Job(Kind.VALUES, part, x[:size])))
+            x = x[size:]
+            if time.perf_counter() - started < _SPAN_SECONDS:
+                size *= 2
+        return numbers
+
+    def _on_workers(self, jobs: list[Job], workers: Workers) -> list[Array]:
         outcomes = [self._store.find(job) if self._store else None for job in jobs]
         for done in filter(None, outcomes):
             self._count(done)
         missing = [i for i, done in enumerate(outcomes) if done is None]
-        if self._workers is None or here:
-            finished: Iterable[tuple[int, Done]] = enumerate(
-                self.backend.execute(jobs[i]) for i in missing
-            )
-        else:
-            finished = self._workers.run([jobs[i] for i in missing])
-        for position, done in finished:
+        for position, done in workers.run([jobs[i] for i in missing]):
             outcomes[missing[position]] = done
             if self._store:
                 self._store.add(jobs[missing[position]], done)
             self._count(done)
-        return np.concatenate([done.numbers for done in filter(None, outcomes)]).reshape(len(x), -1)
+        return [done.numbers for done in filter(None, outcomes)]
 
     def _blocks(self, x: Array, kind: Kind) -> list[Array]:
         wanted = min(_LARGEST_BLOCK, -(-len(x) // _LEAST_BLOCKS)) if kind is Kind.VALUES else 1
@@ -198,7 +241,7 @@ class Evaluator:
 
 
 def _numbers(entry: Entry) -> Array:
-    if entry.numbers is None:
+    if entry.numbers is None and entry.ready:
         entry.ready.wait()
     if entry.error is not None:
         raise entry.error

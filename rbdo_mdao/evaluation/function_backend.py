@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,10 @@ from rbdo_mdao.evaluation.backend import (
     Undefined,
     is_analysis_error,
 )
-from rbdo_mdao.evaluation.checks import numbers, spread, suggestion
+from rbdo_mdao.evaluation.checks import check_name, numbers, spread, suggestion
+from rbdo_mdao.evaluation.survey import Survey
+
+_FLOATS = frozenset({float, np.float64})
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,34 @@ class FunctionModel:
     function: Callable[..., Any]
     gradient: Callable[..., Any] | None = None
     vectorized: bool = False
-    outputs: Sequence[str] | Mapping[str, int] | None = None
+    outputs: Sequence[str] | Mapping[str, int | tuple[int, ...]] | None = None
+
+    def __post_init__(self) -> None:
+        for role, given in (("function", self.function), ("gradient", self.gradient)):
+            if not callable(given) and (role == "function" or given is not None):
+                raise StudyError(f"{role} must be callable, not {given!r}.")
+        _declared(self.outputs)
+
+
+def _declared(outputs: Any) -> dict[str, tuple[int, ...] | None]:
+    """The shape of each output that the user names, if it is given."""
+    outputs = [outputs] if isinstance(outputs, str) else () if outputs is None else outputs
+    if not np.iterable(outputs):
+        raise StudyError(f"outputs must be names, or map names to sizes, not be {outputs!r}.")
+    shapes: dict[str, tuple[int, ...] | None] = {}
+    for name in outputs:
+        if check_name(name) in shapes:
+            raise StudyError(f"The output {name!r} is a duplicate.")
+        shapes[name] = None
+        if isinstance(outputs, Mapping):
+            shape = tuple(outputs[name]) if np.iterable(outputs[name]) else (outputs[name],)
+            if not all(isinstance(size, Integral) and int(size) > 0 for size in shape):
+                raise StudyError(
+                    f"The size of {name!r} must be a positive whole number or a shape, "
+                    f"not {outputs[name]!r}."
+                )
+            shapes[name] = shape
+    return shapes
 
 
 class FunctionBackend(Backend):
@@ -36,24 +67,39 @@ class FunctionBackend(Backend):
     def __init__(self, recipe: Recipe) -> None:
         super().__init__(recipe)
         self._model: FunctionModel = recipe.model
-        declared = self._model.outputs or ()
-        declared = [declared] if isinstance(declared, str) else declared
-        self._sizes = dict(declared) if isinstance(declared, Mapping) else {}
-        self._names = list(declared)
+        self.takes_batches = bool(self._model.vectorized)
         self._bind_inputs()
-        self.outputs = []
-        for port in recipe.outputs:
-            if self._names and port.name not in self._names:
-                raise self._no_output(port.name, self._names)
-            if port.indices is None and port.shape:
-                self._sizes.setdefault(port.name, int(np.prod(port.shape)))
-        for port in recipe.outputs:
-            size = self._sizes.setdefault(port.name, 1)
-            self.outputs.append(Resolved(port.units, port.select((size,)), size))
+        self._bind_outputs()
         self._lay_out()
+        self._constants: dict[str, bytes] = {}
+
+    def _bind_outputs(self) -> None:
+        declared = _declared(self._model.outputs)
+        self._names = list(declared)
+        self._shapes = {name: shape for name, shape in declared.items() if shape is not None}
+        for port in self.recipe.outputs:
+            if declared and port.name not in declared:
+                raise self._no_output(port.name, declared)
+            if port.indices is None and port.shape:
+                self._shapes.setdefault(port.name, port.shape)
+        self.outputs = []
+        for port in self.recipe.outputs:
+            if port.name not in self._shapes and port.indices is not None:
+                raise StudyError(f"indices need the size of {port.name!r}. {_declare(port.name)}")
+            shape = self._shapes.setdefault(port.name, (1,))
+            self.outputs.append(Resolved(port.units, port.select(shape), int(np.prod(shape))))
+        self._wanted = [port.name for port in self.recipe.outputs]
+        self._scalar_outputs = all(output.whole_size == 1 for output in self.outputs)
 
     def _bind_inputs(self) -> None:
-        parameters = inspect.signature(self._model.function).parameters.values()
+        try:
+            parameters = inspect.signature(self._model.function).parameters.values()
+        except ValueError:
+            parameters = None
+        if parameters is None or any(p.kind is p.POSITIONAL_ONLY for p in parameters):
+            raise StudyError(
+                "The function must take its inputs by keyword. Wrap it, as in lambda a, b: f(a, b)."
+            )
         named = {
             p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
         }
@@ -101,6 +147,9 @@ class FunctionBackend(Backend):
                 "add_random_param."
             )
 
+    def survey(self) -> Survey:
+        return Survey(self._model.function, [self._model.gradient, self._fixed])
+
     def part_for(self, outputs: Part) -> Part:
         return tuple(range(len(self.outputs)))
 
@@ -108,49 +157,76 @@ class FunctionBackend(Backend):
         return self._model.gradient is not None
 
     def block_size(self, wanted: int) -> int:
-        return wanted if self._model.vectorized else 1
+        return wanted if self.takes_batches else 1
 
-    def _call(self, function: Callable[..., Any], x: Array, batched: bool) -> Any:
+    def _call(self, function: Callable[..., Any], x: Array) -> Any:
+        """`x` is one point, or has a row for each."""
+        arguments = self._fixed.copy()
         if self._all_scalar:
-            arguments = dict(zip(self._varied, x.T.copy() if batched else x[0], strict=True))
+            each = x.T.copy() if x.ndim == 2 else x
+            for position, name in enumerate(self._varied):
+                arguments[name] = each[position]
         else:
-            rows = {name: np.tile(v.ravel(), (len(x), 1)) for name, v in self._varied.items()}
+            rows = {
+                name: np.tile(v.ravel(), (*x.shape[:-1], 1)) for name, v in self._varied.items()
+            }
             for name, elements, columns in self._wires:
-                rows[name][:, elements] = x[:, columns]
-            rows = {name: v.reshape(len(x), *self._varied[name].shape) for name, v in rows.items()}
-            arguments = rows if batched else {name: v[0] for name, v in rows.items()}
+                rows[name][..., elements] = x[..., columns]
+            for name, whole in self._varied.items():
+                arguments[name] = rows[name].reshape(x.shape[:-1] + whole.shape)[()]
         try:
-            return function(**{**self._fixed, **arguments})
+            return function(**arguments)
         except Exception as error:
             if is_analysis_error(error):
                 raise Undefined(str(error)) from error
             raise
 
+    def _point(self, x: Array, part: Part) -> Sequence[float] | Array:
+        if self.takes_batches:
+            return self._values(x[None], part)[0]
+        returned = self._by_name(self._call(self._model.function, x))
+        if self._scalar_outputs:
+            values = list(map(returned.get, self._wanted))
+            if _FLOATS.issuperset(map(type, values)):
+                return values  # type: ignore[return-value]
+        return self._gather(returned, 1)[0]
+
     def _values(self, x: Array, part: Part) -> Array:
-        returned = self._by_name(self._call(self._model.function, x, self._model.vectorized))
-        values = np.empty((len(x), self.width))
-        for port, output, columns in zip(
-            self.recipe.outputs, self.outputs, self.columns, strict=True
-        ):
-            if port.name not in returned:
-                raise self._no_output(port.name, map(str, returned))
-            value = _real(returned[port.name], port.name)
-            if value.size == len(x) * output.whole_size:
-                values[:, columns] = value.reshape(len(x), -1)[:, output.elements.ravel()]
-            elif value.size == 1 and output.whole_size == 1:
-                values[:, columns] = value.item()
-            else:
+        return self._gather(self._by_name(self._call(self._model.function, x)), len(x))
+
+    def _gather(self, returned: Mapping[str, Any], points: int) -> Array:
+        values = np.empty((points, self.width))
+        for name, output, columns in zip(self._wanted, self.outputs, self.columns, strict=True):
+            if name not in returned:
+                raise self._no_output(name, map(str, returned))
+            value = _real(returned[name], name)
+            if self.takes_batches:
+                value = self._by_rows(value, name, points, output.whole_size)
+            if value.size != points * output.whole_size:
                 raise StudyError(
-                    f"The function returned {value.size} values of {port.name!r} for {len(x)} "
-                    f"point(s), not {output.whole_size} for each. Declare an array's size with "
-                    f"outputs={{{port.name!r}: size, ...}}."
+                    f"The function returned {value.size // points} values of {name!r} for a point, "
+                    f"not {output.whole_size}. {_declare(name)}"
                 )
+            rows = value.reshape(points, -1)
+            values[:, columns] = rows if rows.shape[1] == 1 else rows[:, output.elements.ravel()]
         return values
 
+    def _by_rows(self, value: Array, name: str, points: int, size: int) -> Array:
+        """One number may stand for all points, unless it changes, as a sum over them does."""
+        if value.ndim == 0 and size == 1:
+            if self._constants.setdefault(name, value.tobytes()) == value.tobytes() or points == 1:
+                return np.full(points, value)
+        elif value.shape[:1] == (points,) or (points == 1 and value.ndim == 1):
+            return value
+        raise StudyError(
+            f"The function returned shape {value.shape} for {name!r} at {points} point(s). A "
+            "vectorized one returns a row for each point: reduce and stack along the last axis."
+        )
+
     def _by_name(self, returned: Any) -> Mapping[str, Any]:
-        if isinstance(returned, Mapping):
+        if isinstance(returned, dict | Mapping):
             return returned
-        names = self._names or list(self._sizes)
+        names = self._names or list(self._shapes)
         if len(names) == 1:
             return {names[0]: returned}
         if self._names and np.iterable(returned) and len(returned) == len(names):
@@ -162,7 +238,7 @@ class FunctionBackend(Backend):
 
     def _jacobian(self, x: Array, part: Part) -> Array:
         assert self._model.gradient is not None
-        returned = self._call(self._model.gradient, x[None], batched=False)
+        returned = self._call(self._model.gradient, x[None] if self.takes_batches else x)
         partials = self._by_pair(returned)
         jacobian = np.zeros((self.width, len(x)))
         for port, output, rows in zip(self.recipe.outputs, self.outputs, self.columns, strict=True):
@@ -171,10 +247,13 @@ class FunctionBackend(Backend):
                     continue
                 block = _real(partials[port.name, name], port.name)
                 shape = (output.whole_size, self._varied[name].size)
-                if block.size != shape[0] * shape[1]:
+                # The reverse order has the right size, and would be scrambled.
+                if block.size != shape[0] * shape[1] or (
+                    1 not in shape and block.shape[-2:] == shape[::-1] != shape
+                ):
                     raise StudyError(
-                        f"The gradient of {port.name!r} to {name!r} has {block.size} values, "
-                        f"not shape {shape}."
+                        f"The gradient of {port.name!r} to {name!r} has shape {block.shape}, "
+                        f"not {shape}."
                     )
                 jacobian[rows, columns] = block.reshape(shape)[output.elements.ravel()][:, elements]
         return jacobian
@@ -191,8 +270,8 @@ class FunctionBackend(Backend):
                 pairs.update({(key, name): slope for name, slope in value.items()})
             elif isinstance(key, tuple):
                 pairs[key] = value
-            elif len(self._sizes) == 1:
-                pairs[next(iter(self._sizes)), key] = value
+            elif len(self._shapes) == 1:
+                pairs[next(iter(self._shapes)), key] = value
         return pairs
 
     @staticmethod
@@ -200,8 +279,15 @@ class FunctionBackend(Backend):
         return StudyError(f"The function returns no output {name!r}. {suggestion(name, known)}")
 
 
+def _declare(name: str) -> str:
+    return f"Declare an array's size with outputs={{{name!r}: size, ...}}."
+
+
 def _real(value: Any, name: str) -> Array:
-    array = np.asarray(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:  # rows of unequal length
+        array = np.asarray(None)
     if array.dtype.kind == "c":
         return np.where(array.imag == 0, array.real, np.nan)
     if array.dtype.kind not in "iuf":

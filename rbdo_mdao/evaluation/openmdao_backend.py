@@ -9,11 +9,12 @@ from openmdao.core.total_jac import _TotalJacInfo
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Backend, Indices, Part, Recipe
-from rbdo_mdao.evaluation.openmdao_problem import instantiate, set_up
-from rbdo_mdao.evaluation.openmdao_runner import Runner, undefined_on_failure
+from rbdo_mdao.evaluation.backend import Backend, Indices, Part, Recipe, explain
+from rbdo_mdao.evaluation.openmdao_problem import instantiate, new_system, set_up
+from rbdo_mdao.evaluation.openmdao_runner import Runner, UndefinedOnFailure
 from rbdo_mdao.evaluation.openmdao_structure import Structure, owner
 from rbdo_mdao.evaluation.openmdao_wiring import Wire, Wiring, storage
+from rbdo_mdao.evaluation.survey import Survey
 
 # Each size is a further copy of the model, set up when first needed.
 _BATCH_SIZES = (4096, 512, 64, 8)
@@ -27,8 +28,13 @@ class OpenMDAOBackend(Backend):
 
     def __init__(self, recipe: Recipe) -> None:
         super().__init__(recipe)
-        system, batches = instantiate(recipe.model)
-        self._problem = set_up(system)
+        try:
+            system, batches = instantiate(recipe.model)
+            self._problem = set_up(system)
+        except StudyError:
+            raise
+        except Exception as error:
+            raise StudyError(f"The model cannot be set up: {explain(error)}") from error
         self._structure = Structure(self._problem.model)
         wiring = Wiring(self._problem, self._structure)
         for port, value in recipe.settings:
@@ -43,7 +49,6 @@ class OpenMDAOBackend(Backend):
         self.defaults = np.concatenate(
             [np.empty(0), *(w.to_user(self._storage(w)[w.positions]) for w in self._in)]
         )
-        self.files = self._structure.named_files()
 
         self._initial = {
             name: storage(self._problem, name).copy()
@@ -54,6 +59,7 @@ class OpenMDAOBackend(Backend):
         if self._structure.has_solvers():
             most = min(most, _MOST_NODES_WITH_SOLVERS)
         self._batch_sizes = [size for size in _BATCH_SIZES if batches and size <= most]
+        self.takes_batches = bool(self._batch_sizes)
         sources = {owner(wire.source) for wire in self._in}
         self._analytic = [self._structure.has_partials(owner(w.source), sources) for w in self._out]
         self._needs: dict[Part, tuple[frozenset[str], Indices]] = {}
@@ -73,6 +79,16 @@ class OpenMDAOBackend(Backend):
                 )
             seen[place] = label
 
+    def survey(self) -> Survey:
+        parts: list[object] = [*self._initial.values()]
+        for system in self._structure.systems.values():
+            options = (entry["val"] for entry in system.options._dict.values())
+            attributes = {k: v for k, v in vars(system).items() if not k.startswith("_")}
+            # An expression is all the code that an ExecComp has.
+            expressions = getattr(system, "_exprs", ())
+            parts += [type(system), *options, *expressions, attributes]
+        return Survey(self.recipe.model, parts)
+
     def part_for(self, outputs: Part) -> Part:
         needed = self._structure.needed_by(owner(self._out[i].source) for i in outputs)
         return tuple(i for i, wire in enumerate(self._out) if owner(wire.source) in needed)
@@ -84,7 +100,7 @@ class OpenMDAOBackend(Backend):
         for size in [size for size in self._batch_sizes if size <= wanted]:
             if size not in self._runners:
                 if (runner := self._vectorized_copy(size)) is None:
-                    self._batch_sizes = []
+                    self._batch_sizes, self.takes_batches = [], False
                     break
                 self._runners[size] = runner
             return size
@@ -93,7 +109,7 @@ class OpenMDAOBackend(Backend):
     def _vectorized_copy(self, nodes: int) -> Runner | None:
         """None unless every varied input and every wanted output has a row for each node."""
         try:
-            system = self.recipe.model(num_nodes=nodes)
+            system = new_system(self.recipe.model(num_nodes=nodes))
             problem = set_up(system, derivatives=self._structure.has_solvers())
             structure = Structure(problem.model)
         except Exception:  # Point by point, the model gives the same answers.
@@ -101,11 +117,12 @@ class OpenMDAOBackend(Backend):
         meta = problem.model._var_abs2meta["output"]
         if meta.keys() != self._initial.keys():
             return None
+        varied = {owner(wire.source) for wire in self._in}
         wired = {wire.source for wire in (*self._in, *self._out)}
         for name, values in self._initial.items():
             if meta[name]["shape"][:1] == (nodes,) and meta[name]["size"] == nodes * values.size:
                 storage(problem, name)[:] = np.tile(values, nodes)
-            elif name in wired:
+            elif name in wired or structure.mixes_nodes(name, varied):
                 return None
             elif meta[name]["size"] == values.size:
                 storage(problem, name)[:] = values
@@ -145,7 +162,7 @@ class OpenMDAOBackend(Backend):
             units = np.outer(1 / row_factors, column_factors)
             self._totals[part] = totals, ours, np.ix_(rows, columns), units
         totals, ours, theirs, units = self._totals[part]
-        with undefined_on_failure(), self._strict_linear_solvers():
+        with UndefinedOnFailure(), self._strict_linear_solvers():
             jacobian[ours] = totals.compute_totals()[theirs] * units
         return jacobian
 
@@ -192,7 +209,7 @@ class OpenMDAOBackend(Backend):
             path, _, name = wire.source.rpartition(".")
             component = self._structure.components[path]
             names, rates = self._input_rates(component, wrt)
-            with undefined_on_failure():
+            with UndefinedOnFailure():
                 own = component.compute_hessian(component._inputs, name, names)
             if own is None:
                 continue

@@ -39,7 +39,7 @@ def instantiate(model: Callable[..., Any]) -> tuple[System, bool]:
     parameters = inspect.signature(model).parameters
     if (nodes := parameters.get("num_nodes")) is not None:
         batches = nodes.default in (1, None, nodes.empty)
-        return _system(model(num_nodes=1) if batches else model()), batches
+        return new_system(model(num_nodes=1) if batches else model()), batches
     try:
         inspect.signature(model).bind()
     except TypeError as error:
@@ -47,7 +47,7 @@ def instantiate(model: Callable[..., Any]) -> tuple[System, bool]:
             f"The model cannot be called without arguments ({error}). Bind them with "
             "functools.partial; for a function of the inputs, use Study.from_function."
         ) from None
-    system = _system(model())
+    system = new_system(model())
     if "num_nodes" not in system.options:
         return system, False
     takes_options = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
@@ -58,11 +58,16 @@ def instantiate(model: Callable[..., Any]) -> tuple[System, bool]:
         return system, takes_options
 
 
-def _system(candidate: object) -> System:
+def new_system(candidate: object) -> System:
     if not isinstance(candidate, System):
         raise StudyError(
             f"The model returned {type(candidate).__name__}, not an OpenMDAO component or group. "
             "For a function of the inputs, use Study.from_function."
+        )
+    if candidate._problem_meta is not None:
+        raise StudyError(
+            "The model returned a component or group that is already set up. It must build a new "
+            "one on each call: pass the class, or lambda: MyModel(...)."
         )
     return candidate
 

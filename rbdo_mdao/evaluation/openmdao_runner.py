@@ -1,10 +1,13 @@
 """Running some of the components of one OpenMDAO problem, on one point or on a batch."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import traceback
+from collections.abc import Sequence
+from contextlib import suppress
+from types import TracebackType
 
 import numpy as np
 import openmdao.api as om
+from openmdao.utils.shell_proc import ShellProc
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.backend import Undefined
@@ -15,24 +18,37 @@ from rbdo_mdao.evaluation.openmdao_wiring import Wire, storage
 _NUMERICAL_FAILURES = ("NaN entries found", "Singular entry found", "is not full rank")
 
 
-@contextmanager
-def undefined_on_failure() -> Iterator[None]:
-    try:
-        yield
-    except om.AnalysisError as error:
-        raise Undefined(str(error)) from error
-    except RuntimeError as error:
-        if any(phrase in str(error) for phrase in _NUMERICAL_FAILURES):
-            raise Undefined(str(error)) from error
-        raise
-    except TypeError as error:
+class UndefinedOnFailure:
+    """A context that turns OpenMDAO's ways of having no answer into `Undefined`."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(
+        self, kind: object, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if error is None:
+            return
+        if isinstance(error, KeyboardInterrupt):
+            _stop_programs(trace)
         # OpenMDAO fails to prefix the message of an error whose first argument is no string.
-        original = error.__context__
-        if original is None or "concatenate str" not in str(error):
-            raise
-        if isinstance(original, om.AnalysisError):
-            raise Undefined(str(original)) from original
-        raise original from None
+        masked = isinstance(error, TypeError) and "concatenate str" in str(error)
+        cause = (error.__context__ if masked else None) or error
+        singular = isinstance(cause, RuntimeError) and any(
+            phrase in str(cause) for phrase in _NUMERICAL_FAILURES
+        )
+        if singular or isinstance(cause, om.AnalysisError):
+            raise Undefined(str(cause)) from cause
+        if cause is not error:
+            raise cause from None
+
+
+def _stop_programs(trace: TracebackType | None) -> None:
+    """Ctrl-C does not reach an external code, which would go on to write a resumed run's files."""
+    for frame, _ in traceback.walk_tb(trace):
+        if isinstance(program := frame.f_locals.get("self"), ShellProc):
+            with suppress(OSError):
+                program.terminate()
 
 
 def _skip() -> None:
@@ -56,6 +72,14 @@ class Runner:
         self._inputs, self._outputs = self._places(inputs), self._places(outputs)
         self._input_units, self._output_units = _conversions(inputs), _conversions(outputs)
         self._running: frozenset[str] = frozenset(self._components)
+        self._needed = self._running
+        self._idle = frozenset(filter(structure.is_independent, self._components))
+        # An iterative linear solver starts from what its last solve left, NaN included.
+        self._leftovers = [
+            vector.asarray()
+            for vector in (problem.model._doutputs, problem.model._dresiduals)
+            if structure.has_solvers()
+        ]
 
     def _places(self, wires: Sequence[Wire]) -> np.ndarray:
         """Where each node's elements lie in the output vector: a row for each node."""
@@ -71,18 +95,21 @@ class Runner:
         factors, offsets = self._input_units
         self._state[:] = self._initial
         self._state[self._inputs] = (x + offsets) * factors
+        for vector in self._leftovers:
+            vector[:] = 0.0
 
     def run(self, x: Array, needed: frozenset[str]) -> Array:
         """All outputs at the rows of `x`; those of components not `needed` mean nothing."""
-        if needed is not self._running:
-            for path in needed - self._running:
+        if needed is not self._needed:
+            running = needed - self._idle
+            for path in running - self._running:
                 del self._components[path]._solve_nonlinear
-            for path in self._running - needed:
+            for path in self._running - running:
                 self._components[path]._solve_nonlinear = _skip
-            self._running = needed
+            self._needed, self._running = needed, running
         self.place(x)
         self.problem.model._clear_iprint()
-        with undefined_on_failure():
+        with UndefinedOnFailure():
             self.problem.model.run_solve_nonlinear()
         factors, offsets = self._output_units
         return self._state[self._outputs] / factors - offsets

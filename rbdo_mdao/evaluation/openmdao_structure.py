@@ -1,6 +1,5 @@
 """Which components an output needs, and whether they can give its derivatives."""
 
-import os
 from collections.abc import Iterable, Iterator
 
 import networkx as nx
@@ -37,7 +36,12 @@ class Structure:
         """Whether the path from the `sources` has derivatives that hide no runs of the model."""
         moved = set().union(*(nx.descendants(self._flow, source) for source in sources))
         path = moved & {component, *nx.ancestors(self._flow, component)}
-        return all(self._differentiable(self.components[name]) for name in path)
+        # A direct solver linearizes all that is below it, whether it matters or not.
+        beside = (self.components[name] for name in self.needed_by([component]) - path)
+        return all(self._differentiable(self.components[name]) for name in path) and not any(
+            self._differenced(other) and any(map(_solves_linear, self._lineage(other.pathname)))
+            for other in beside
+        )
 
     def is_independent(self, component: str) -> bool:
         return isinstance(self.components[component], om.IndepVarComp)
@@ -49,16 +53,10 @@ class Structure:
     def has_solvers(self) -> bool:
         return any(map(self.takes_guesses, self.components))
 
-    def named_files(self) -> list[str]:
-        """The files and folders under the working folder that any option names."""
-        words: set[str] = set()
-        for system in self.systems.values():
-            for entry in system.options._dict.values():
-                for item in entry["val"] if isinstance(entry["val"], list) else [entry["val"]]:
-                    if isinstance(item, str | os.PathLike):
-                        words.update([str(item), *str(item).split()])
-        paths = {os.path.normpath(word) for word in words if os.path.exists(word)}
-        return sorted(p for p in paths if not os.path.isabs(p) and p.split(os.sep)[0].strip("."))
+    def mixes_nodes(self, variable: str, sources: Iterable[str]) -> bool:
+        """Whether an output that all nodes share moves with the `sources`, and is used."""
+        moved = any(owner(variable) in nx.descendants(self._flow, source) for source in sources)
+        return moved and variable in self.systems[""]._conn_global_abs_in2out.values()
 
     def _lineage(self, path: str) -> Iterator[System]:
         yield self.systems[path]
@@ -66,9 +64,13 @@ class Structure:
             path = owner(path)
             yield self.systems[path]
 
+    def _differenced(self, component: Component) -> bool:
+        lineage = self._lineage(component.pathname)
+        return "fd" in component._approx_schemes or any(s._owns_approx_jac for s in lineage)
+
     def _differentiable(self, component: Component) -> bool:
         lineage = list(self._lineage(component.pathname))
-        if "fd" in component._approx_schemes or any(s._owns_approx_jac for s in lineage):
+        if self._differenced(component):
             return False
         for depth, system in enumerate(lineage[1:], 1):
             if iterates(system) and not any(map(_solves_linear, lineage[depth:])):
@@ -83,8 +85,8 @@ class Structure:
                 shared = set(self._lineage(source)) & set(self._lineage(target))
                 if not any(map(iterates, shared)):
                     raise StudyError(
-                        f"{target!r} runs before {source!r}, which feeds it, and no solver iterates "
-                        "them. Reorder them, or give their group a nonlinear solver."
+                        f"{target!r} runs before {source!r}, which feeds it, and no solver "
+                        "iterates them. Reorder them, or give their group a nonlinear solver."
                     )
         for path, component in self.components.items():
             solved = not isinstance(component, om.ImplicitComponent) or component._has_solve_nl

@@ -19,7 +19,7 @@ def columns_of(limits: Sequence[Limit]) -> Columns:
 
 
 class LiveModel:
-    """A model with the evaluator of one run. With `moving`, derivatives to the design are wanted."""
+    """A model with the evaluator of one run. If `moving`, derivatives to the design are wanted."""
 
     def __init__(
         self, model: UncertainModel, evaluator: Evaluator, design: Array, moving: bool
@@ -72,7 +72,8 @@ class Site:
         return means
 
     def inputs(self, u: Array) -> Array:
-        x = np.tile(self._base, (len(u), 1))
+        x = np.empty((len(u), len(self._base)))
+        x[:] = self._base
         if self.dimension:
             x[:, self.random] = self.transform.to_x(u)
         return x

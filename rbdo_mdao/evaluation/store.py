@@ -12,7 +12,7 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import Done, Job, Kind
 
 FORMAT_VERSION = 1
-# Larger blocks are samples, whose inputs follow from the seed.
+# Larger blocks are samples, whose inputs follow from the seed; only their first row is kept.
 _MOST_ROWS_WITH_INPUTS = 64
 _FLOAT = "<f8"
 
@@ -32,13 +32,16 @@ class Store:
     def _open(self, path: Path) -> None:
         try:
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            # Each evaluation writes a page. This has no effect on a file that exists.
+            self._db.execute("PRAGMA page_size = 1024")
             self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.execute("PRAGMA wal_autocheckpoint = 4000")
             self._db.execute("PRAGMA synchronous = NORMAL")
             self._db.execute("BEGIN EXCLUSIVE")
         except sqlite3.DatabaseError as error:
             if error.sqlite_errorname.startswith("SQLITE_BUSY"):
                 raise StudyError(
-                    f"{path.parent} is in use by a run that is still going. Wait for it, or stop it."
+                    f"{path.parent} is in use by a run that is still going. Wait, or stop it."
                 ) from None
             if error.sqlite_errorname in ("SQLITE_NOTADB", "SQLITE_CORRUPT"):
                 raise StudyError(f"{path} is damaged: {error}. Start a new run.") from None
@@ -72,8 +75,8 @@ class Store:
         return row and Done(np.frombuffer(row[0], _FLOAT).copy(), row[1], row[2])
 
     def add(self, job: Job, done: Done) -> None:
-        inputs = job.x.astype(_FLOAT).tobytes() if len(job.x) <= _MOST_ROWS_WITH_INPUTS else None
-        outputs = done.numbers.astype(_FLOAT).tobytes()
+        inputs = _bytes(job.x if len(job.x) <= _MOST_ROWS_WITH_INPUTS else job.x[0])
+        outputs = _bytes(done.numbers)
         with self._lock:
             self._db.execute(
                 "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?, ?)",
@@ -83,8 +86,7 @@ class Store:
     def last_point(self, inputs: int, outputs: int) -> tuple[Array, Array] | None:
         """The inputs and outputs of one stored point at which the model was defined."""
         rows = self._db.execute(
-            "SELECT inputs, outputs FROM evaluations WHERE inputs NOT NULL AND kind != ? "
-            "ORDER BY rowid DESC",
+            "SELECT inputs, outputs FROM evaluations WHERE kind != ? ORDER BY rowid DESC",
             (int(Kind.JACOBIAN),),
         )
         for x, y in rows:
@@ -99,6 +101,10 @@ class Store:
             self._db.close()
 
 
+def _bytes(numbers: Array) -> bytes:
+    return numbers.astype(_FLOAT, copy=False).tobytes()
+
+
 def _key(job: Job) -> bytes:
-    head = repr((int(job.kind), job.part, job.wrt)).encode()
-    return hashlib.blake2b(head + job.x.astype(_FLOAT).tobytes(), digest_size=16).digest()
+    head = f"{int(job.kind)} {job.part} {job.wrt}".encode()
+    return hashlib.sha256(head + _bytes(job.x)).digest()[:16]

@@ -11,14 +11,21 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import chdir, suppress
+from itertools import accumulate
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
-from rbdo_mdao.evaluation.backend import Backend, Done, Job
+from rbdo_mdao.evaluation.backend import Backend, Done, Job, ModelError, explain
 
 # A long-lived cluster serves one study after another.
 _MOST_MODELS = 4
 _PARENT_CHECK_SECONDS = 0.1
+# A larger folder holds results, not templates; a worker gets an empty one of its name.
+_MOST_FOLDER_BYTES = 2**28
+_OWN_FOLDER = (
+    "A worker runs in a folder of its own, so give a file that it lacks by its absolute path."
+)
 
 
 class Order(NamedTuple):
@@ -47,7 +54,11 @@ _turn = threading.Lock()
 
 def execute(order: Order, jobs: Sequence[Job]) -> Reply:
     with _turn:
-        backend, folder = _models.get(order.token) or _set_up(order)
+        try:
+            backend, folder = _models.get(order.token) or _set_up(order)
+        except Exception as error:
+            message = f"A worker could not set the model up: {explain(error)}\n{_OWN_FOLDER}"
+            return Reply([], 0.0, ModelError(message))
         done: list[Done] = []
         started = time.perf_counter()
         with chdir(folder):
@@ -55,7 +66,9 @@ def execute(order: Order, jobs: Sequence[Job]) -> Reply:
                 for job in jobs:
                     done.append(backend.execute(job))
             except Exception as error:
-                return Reply(done, time.perf_counter() - started, error)
+                lacks_file = isinstance(error.__cause__, FileNotFoundError)
+                failure = ModelError(f"{error} {_OWN_FOLDER}") if lacks_file else error
+                return Reply(done, time.perf_counter() - started, failure)
         return Reply(done, time.perf_counter() - started, None)
 
 
@@ -72,6 +85,10 @@ def _set_up(order: Order) -> tuple[Backend, Path]:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         if source.is_file():
             shutil.copy2(source, folder / name)
+        elif source.is_dir() and _is_small(source) and not folder.is_relative_to(source):
+            shutil.copytree(
+                source, folder / name, dirs_exist_ok=True, ignore_dangling_symlinks=True
+            )
         elif source.is_dir():
             (folder / name).mkdir(exist_ok=True)
     with chdir(folder):
@@ -79,15 +96,24 @@ def _set_up(order: Order) -> tuple[Backend, Path]:
     return _models[order.token]
 
 
+def _is_small(folder: Path) -> bool:
+    sizes = (max(path.lstat().st_size, 2**14) for path in folder.rglob("*"))
+    return all(total <= _MOST_FOLDER_BYTES for total in accumulate(sizes))
+
+
 def follow_parent(parent: int, scratch: str) -> None:
     """Leave Ctrl-C to the parent, and never outlive it."""
+    from loky.backend.utils import kill_process_tree
+
     signal.signal(signal.SIGINT, lambda *_: None)
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(_PARENT_CHECK_SECONDS)
-        with suppress(OSError):
-            shutil.rmtree(scratch)
+        shutil.rmtree(scratch, ignore_errors=True)
+        # The programs that the model started go too.
+        with suppress(Exception):
+            kill_process_tree(SimpleNamespace(pid=os.getpid()))
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -1,6 +1,6 @@
 """Sending jobs through a `concurrent.futures` executor."""
 
-import functools
+import io
 import os
 import shutil
 import sys
@@ -9,8 +9,8 @@ import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
-from importlib.machinery import PathFinder
 from numbers import Integral
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -23,6 +23,7 @@ MAX_WORKERS = 1024
 # Quick jobs travel together, until a task outweighs the cost of sending it.
 _TASK_SECONDS = 0.02
 _MOST_JOBS_IN_TASK = 1000
+_MOST_NAMED = 16
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
 
 
@@ -58,14 +59,14 @@ class Workers:
 
     def __init__(self, backend: Backend, workers: int, executor: Any) -> None:
         self._backend = backend
-        recipe = _pickled(backend)
+        recipe, files = _pickled(backend), tuple(backend.survey().local_paths())
         self._scratch = tempfile.mkdtemp(prefix="rbdo-")
         self._order = worker.Order(
             uuid.uuid4().hex,
             recipe,
             tuple(map(os.path.abspath, sys.path)),
             os.getcwd(),
-            tuple(backend.files),
+            files,
             self._scratch,
         )
         self._owned = executor is None
@@ -88,8 +89,11 @@ class Workers:
                     task = jobs[sent : sent + count]
                     running[self._executor.submit(worker.execute, self._order, task)] = sent
                     sent += count
-                errors = []
+                errors: list[BaseException] = []
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    if (loss := future.exception()) is not None:
+                        errors.append(self._lost(loss, [jobs[i] for i in running.values()]))
+                        continue
                     reply = future.result()
                     yield from enumerate(reply.done, running.pop(future))
                     if reply.error is not None:
@@ -99,15 +103,21 @@ class Workers:
                 if errors:
                     raise errors[0]
         except BrokenExecutor as error:
-            inputs = "; ".join(self._backend.describe(jobs[i].x[0]) for i in running.values())
-            raise ModelError(
-                "A worker process died, as it does when a model crashes or runs out of memory. "
-                f"The inputs in flight were {inputs or 'none'}."
-            ) from error
+            raise self._lost(error, [jobs[i] for i in running.values()]) from error
         finally:
             if not self._owned:
                 for future in running:
                     future.cancel()
+
+    def _lost(self, error: BaseException, in_flight: list[Job]) -> ModelError:
+        """Each executor has its own error for a worker that is gone."""
+        inputs = "; ".join(self._backend.describe(job.x[0]) for job in in_flight[:_MOST_NAMED])
+        lost = ModelError(
+            f"A worker was lost ({type(error).__name__}), as when a model crashes its process or "
+            f"runs out of memory. The tasks in flight began with {inputs or 'nothing'}."
+        )
+        lost.__cause__ = error
+        return lost
 
     def _window(self) -> int:
         """Slow jobs are not queued, so that a kill loses only those that are running."""
@@ -138,27 +148,35 @@ def _local_pool(workers: int, scratch: str) -> Executor:
 
 
 def _pickled(backend: Backend) -> bytes:
-    """Send the model's module along if a worker could not import it."""
-    model = getattr(backend.recipe.model, "function", backend.recipe.model)
-    while isinstance(model, functools.partial):
-        model = model.func
-    name = getattr(model, "__module__", None) or "__main__"
-    module = sys.modules.get(name)
-    registered = cloudpickle.list_registry_pickle_by_value()
-    by_value = module and name != "__main__" and name not in registered and not _importable(name)
-    if by_value:
-        cloudpickle.register_pickle_by_value(module)
+    stream = io.BytesIO()
+    pickler = _Pickler(stream)
     try:
-        return cloudpickle.dumps(backend.recipe)
+        pickler.dump(backend.recipe)
     except Exception as error:
         raise StudyError(
             f"The model cannot be sent to workers ({error}). Open files, locks and connections "
             "inside the model's setup, or run without workers."
         ) from error
     finally:
-        if by_value:
+        for module in pickler.sent_along:
             cloudpickle.unregister_pickle_by_value(module)
+    return stream.getvalue()
 
 
-def _importable(module: str) -> bool:
-    return PathFinder.find_spec(module.partition(".")[0]) is not None
+class _Pickler(cloudpickle.Pickler):
+    """Sends the code of any module along that a worker could not import, such as a study file."""
+
+    def __init__(self, stream: io.BytesIO) -> None:
+        super().__init__(stream)
+        self.sent_along: list[ModuleType] = []
+        self._met = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
+
+    def reducer_override(self, item: Any) -> Any:
+        name = item.__module__ if isinstance(item, type | FunctionType) else "__main__"
+        if name not in self._met and name in sys.modules:
+            self._met.add(name)
+            package = name.partition(".")[0]
+            if not any(finder.find_spec(package, None) for finder in sys.meta_path):
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                self.sent_along.append(sys.modules[name])
+        return super().reducer_override(item)

@@ -1,6 +1,7 @@
 """A problem that shows the physics beside the reliability component, for the N2 diagram."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,29 +24,29 @@ def a_tool_is_watching() -> bool:
 
 def diagram_problem(model: UncertainModel, component: type[ReliabilityComp] | None) -> om.Problem:
     """It is set up and never run: in a run, the physics is inside the reliability component."""
-    try:
-        return _problem(model, component, wired=True)
-    except Exception:  # An input with a source of its own, for one, cannot be connected again.
-        return _problem(model, component, wired=False)
+    if not isinstance(model.backend.recipe.model, FunctionModel):
+        for wired in (True, False):
+            # An input with a source of its own, for one, cannot be connected again.
+            with suppress(Exception):
+                return _problem(model, component, wired=wired, stand_in=False)
+    return _problem(model, component, wired=True, stand_in=True)
 
 
 def _problem(
-    model: UncertainModel, component: type[ReliabilityComp] | None, wired: bool
+    model: UncertainModel, component: type[ReliabilityComp] | None, wired: bool, stand_in: bool
 ) -> om.Problem:
     problem = quiet_problem(visible=True)
     group, recipe = problem.model, model.backend.recipe
-    is_function = isinstance(recipe.model, FunctionModel)
     design = group.add_subsystem("design", om.IndepVarComp(), promotes=["*"])
-    physics = _stand_in(model) if is_function else instantiate(recipe.model)[0]
-    title = (
-        getattr(recipe.model.function, "__name__", "") if is_function else type(physics).__name__
-    )
+    physics = _stand_in(model) if stand_in else instantiate(recipe.model)[0]
+    maker = getattr(recipe.model, "function", recipe.model) if stand_in else type(physics)
+    title = getattr(maker, "__name__", "")
     name = title if re.fullmatch(r"[A-Za-z]\w*", title, re.ASCII) and title != "Group" else "model"
     name = "model" if name in ("design", "reliability") else name
     group.add_subsystem(name, physics)
 
     def inside(variable: str) -> str:
-        return f"{name}.{variable_name(variable) if is_function else variable}"
+        return f"{name}.{variable_name(variable) if stand_in else variable}"
 
     for variable, arguments in design_variables(model).items():
         design.add_output(variable, **arguments)
@@ -65,7 +66,7 @@ def _problem(
 
 
 def _stand_in(model: UncertainModel) -> om.ExplicitComponent:
-    """A component with a plain function's inputs and outputs."""
+    """A component with the inputs and outputs of a function, or of a model that will not nest."""
     backend, component = model.backend, om.ExplicitComponent()
     declared: dict[str, Any] = {}
     for add, ports, resolved in (

@@ -1,15 +1,13 @@
 """A run's folder: claimed at the start, never overwritten, and checked before it is resumed."""
 
-import hashlib
-import inspect
 import json
 import os
 import platform
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
-from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count, zip_longest
 from pathlib import Path
@@ -33,6 +31,30 @@ def new_run_folder(name: str = "run") -> Path:
     return next(path for path in paths if not path.exists())
 
 
+@contextmanager
+def reserved_folder(name: str) -> Iterator[Path]:
+    """A new folder that no run started in the same second can take. If left empty, it goes."""
+    while True:
+        path = new_run_folder(name)
+        made = [path] if path.parent.exists() else [path, path.parent]
+        try:
+            path.mkdir(parents=True)
+            break
+        except OSError as error:
+            if not path.exists():
+                raise _unwritable(path, error) from None
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            for folder in made:
+                folder.rmdir()
+
+
+def _unwritable(folder: Path, error: OSError) -> StudyError:
+    return StudyError(f"The run folder {folder} cannot be made: {error.strerror}.")
+
+
 def safe_name(name: str) -> str:
     return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "run"
 
@@ -47,6 +69,9 @@ def versions() -> Named[str]:
 
 def check_destination(out: PathLike | None, resume: PathLike | None) -> Path | None:
     """The folder of this run, if it has one, refused now if it will not do."""
+    for role, given in (("out", out), ("resume", resume)):
+        if given is not None and not isinstance(given, str | os.PathLike):
+            raise StudyError(f"{role} must be the path of a folder, not {given!r}.")
     if resume is not None:
         folder = Path(resume).expanduser().absolute()
         if out is not None and Path(out).expanduser().resolve() != folder.resolve():
@@ -98,7 +123,7 @@ class RunFolder:
             "study": study,
             "settings": dict(settings),
             "definition": list(definition),
-            "model": _signature(backend.recipe.model),
+            "model": backend.survey().digest(),
             "versions": dict(versions()),
             "parts": list(parts),
         }
@@ -110,16 +135,24 @@ class RunFolder:
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise StudyError(f"The run folder {path} cannot be made: {error.strerror}.") from None
-        self.store = Store(path / files.EVALUATIONS)
-        try:
-            if earlier is None:
-                files.write_atomically(path / files.MANIFEST, json.dumps(manifest, indent=1) + "\n")
-            elif earlier.get("model") != manifest["model"] or manifest["model"] is None:
+            raise _unwritable(path, error) from None
+        with ExitStack() as undo:
+            try:
+                self.store = Store(path / files.EVALUATIONS)
+                undo.callback(self.store.close)
+                if earlier is None:
+                    text = json.dumps(manifest, indent=1) + "\n"
+                    files.write_atomically(path / files.MANIFEST, text)
+            except (OSError, sqlite3.Error, KeyboardInterrupt):
+                undo.close()
+                # Without its manifest the folder could be neither resumed nor used again.
+                if not (path / files.MANIFEST).exists():
+                    for leftover in path.glob(f"{files.EVALUATIONS}*"):
+                        leftover.unlink()
+                raise
+            if earlier and (earlier.get("model") != manifest["model"] or not manifest["model"]):
                 self._refuse_other_model(backend)
-        except BaseException:
-            self.store.close()
-            raise
+            undo.pop_all()
 
     @property
     def finished(self) -> bool:
@@ -152,21 +185,3 @@ def _refuse_other_study(path: Path, earlier: Mapping[str, Any], now: Mapping[str
                 f"{path} holds a run of a different study or with other settings. Resume it as it "
                 f"was, or start a new run.\n  It had: {was}\n  This has: {is_now}"
             )
-
-
-def _signature(model: Any) -> str | None:
-    """A digest of the model's source file and bound values; None if those cannot be read."""
-    model, bound = getattr(model, "function", model), []
-    while isinstance(model, partial):
-        bound.append((model.args, model.keywords))
-        model = model.func
-    bound.extend(cell.cell_contents for cell in getattr(model, "__closure__", None) or ())
-    try:
-        source = Path(inspect.getfile(model)).read_bytes()
-        place = model.__qualname__, getattr(getattr(model, "__code__", None), "co_firstlineno", 0)
-    except (AttributeError, OSError, TypeError):
-        return None
-    # Containers often hold a model's own counters and caches, which say nothing of what it is.
-    values = [v for v in bound if not isinstance(v, list | dict | set)]
-    text = re.sub(r" at 0x[0-9a-f]+", "", repr((place, values)))
-    return hashlib.sha256(source + text.encode()).hexdigest()

@@ -225,7 +225,8 @@ def summarize(name: str, all_runs: Sequence[Runs]) -> None:
     covered = np.concatenate([runs.covered for runs in all_runs])
     points = np.median([np.median(runs.points) for runs in all_runs])
     seconds = np.median([np.median(runs.seconds) for runs in all_runs])
-    coverage = f", intervals cover {covered.mean():.0%}" if covered.any() else ""
+    # On a plane OpenTURNS's interval is narrower than the rounding of the known values.
+    coverage = f", intervals cover {covered.mean():.0%}" if name == "auto" else ""
     print(
         f"{name}: {len(covered) - misses} of {len(covered)} runs within 10%{coverage}; "
         f"median {points:,.0f} points and {1e3 * seconds:.0f} ms"

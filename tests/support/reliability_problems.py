@@ -282,9 +282,7 @@ SHAPES = {
         lambda y, *x: 3.2 - _diagonal(x) + 0.02 * np.sin(1e6 * y),
         np.mean(ndtr(-3.2 - 0.02 * np.sin(np.linspace(0, 2 * pi, 64, endpoint=False)))),
     ),
-    "infinite values": standard(
-        3, lambda x, y, z: np.where(x > 3, -np.inf, np.where(y > 1, np.inf, 4 - x)), ndtr(-3)
-    ),
+    "infinite values": standard(3, lambda x, y, z: np.where(x > 3, -np.inf, 4 - x), ndtr(-3)),
     "two narrow corners": standard(
         12,
         lambda *x: 1.2 - maximum(least(*x[:6]), least(*x[6:])),

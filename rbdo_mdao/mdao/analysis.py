@@ -18,6 +18,9 @@ from rbdo_mdao.reliability.probability import Probability
 
 T = TypeVar("T")
 
+# As a share of the design variables' widths: just above an optimizer's tolerance.
+_HAIR = 3e-6
+
 
 class AnalysisFailed(ReliabilityError, om.AnalysisError):
     """There is no right answer at this design; a driver may step back from it."""
@@ -37,6 +40,14 @@ def naming(limit: Limit, site: Site) -> Iterator[None]:
 
 def for_each_side(site: Site, sides: Sequence[Side], work: Callable[[int], T]) -> list[T]:
     """Do each side's work, at once if there are workers, and then raise the first failure."""
+
+    def kept_inside(self, site: Site, margins: Array, idle: Sequence[bool]) -> Array:
+        """A limit that no random input moves fails for certain if rounding leaves it outside."""
+        margins = margins.copy()
+        for row in np.flatnonzero(idle) if self.optimizing else ():
+            rates = site.nominal_rates((self.row_limits[row].column,))[0]
+            margins[row] -= _HAIR * np.linalg.norm(rates * site.live.widths)
+        return margins
 
     def attempt(row: int) -> T | AnalysisFailed:
         try:

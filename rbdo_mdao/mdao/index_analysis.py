@@ -55,7 +55,7 @@ class IndexAnalysis(Analysis):
             return np.array(for_each_side(site, self.sides, lambda row: self._rates(rows[row])))
 
         return Outcome(
-            margins,
+            self.kept_inside(site, margins, idle.tolist()),
             rates,
             lambda: [from_index(row.beta, self.options.name, row.point) for row in rows],
             lambda: np.where(idle[:, None], 0.0, rates()),

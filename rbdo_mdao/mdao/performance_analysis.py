@@ -48,8 +48,9 @@ class PerformanceAnalysis(Analysis):
         def rate(row: int) -> Array:
             return site.limit_state(self.sides[row], True).design_gradient(points[row].u)
 
+        margins = np.array([performance.margin for performance in found])
         return PerformanceOutcome(
-            np.array([performance.margin for performance in found]),
+            self.kept_inside(site, margins, [point.slope == 0 for point in points]),
             cache(lambda: np.array(for_each_side(site, self.sides, rate))),
             lambda: believed(points, self.options.name),
             points=points,

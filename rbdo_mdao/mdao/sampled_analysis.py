@@ -37,9 +37,14 @@ class SampledAnalysis(Analysis):
     by_side = False
 
     def __init__(
-        self, limits: Sequence[Limit], options: SamplingOptions, dimension: int, seed: int
+        self,
+        limits: Sequence[Limit],
+        options: SamplingOptions,
+        dimension: int,
+        seed: int,
+        optimizing: bool,
     ) -> None:
-        super().__init__(limits)
+        super().__init__(limits, optimizing)
         self.options = options
         samples = sample_count(limits, options, dimension)
         self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
@@ -75,6 +80,7 @@ class SampledAnalysis(Analysis):
             return -window_rates(shares()) / np.where(density > 0, density, 1.0)
 
         margins = np.array([quantile.value for quantile in quantiles])
+        margins = self.kept_inside(site, margins, [bool(np.ptp(y) == 0) for y in outputs.T])
         return Outcome(margins, cache(lambda: window_rates(quantiles)), probabilities, beta_rates)
 
     def _quantile(self, site: Site, position: int, margins: Array) -> Window:

@@ -25,7 +25,7 @@ class MCSComp(ReliabilityComp):
     def analysis_for(
         cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
     ) -> Analysis:
-        return SampledAnalysis(limits, method, len(live.model.random), seed)
+        return SampledAnalysis(limits, method, len(live.model.random), seed, optimizing)
 
 
 class FSMCSComp(MCSComp):

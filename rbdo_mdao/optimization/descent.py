@@ -1,5 +1,7 @@
 """One run of SLSQP, watched so that it ends as soon as further points would teach nothing."""
 
+from contextlib import suppress
+
 import numpy as np
 from openmdao.core.driver import Driver
 
@@ -9,7 +11,7 @@ from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.outer_components import Scaling
 from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
 
-FEASIBLE = 1e-5
+FEASIBLE, _NEARLY = 1e-5, 1e-3
 _MOST_ITERATIONS = 300
 # Iterations without a better objective or a smaller violation, after which a run is stuck.
 _PATIENCE = 8
@@ -33,7 +35,7 @@ class Descent:
         self, problem: OuterProblem, start: Point, scaling: Scaling, tolerance: float
     ) -> None:
         self._problem, self._scaling, self._tolerance = problem, scaling, tolerance
-        self.last = self.best = self._running = self._rejected = start
+        self._start = self.last = self.best = self._running = self._rejected = start
         self.converged, self.iterations, self.obstacle = False, 0, ""
         self._just_linearized, self._trials = False, 0
         self._idle, self._records = 0, (np.inf, np.inf)
@@ -58,6 +60,22 @@ class Descent:
             problem.nominal.before_run = lambda design: None
             problem.nominal.objective_rates_at = lambda site: site
             problem.scaled.after_run = problem.scaled.after_linearizing = lambda: None
+
+    def end(self, prefer_last: bool) -> Point:
+        """The design to go on from. One just outside is nearer the optimum than an early one."""
+        nearly = self.violation(self.last) < _NEARLY and self.goal(self.last) < self.goal(self.best)
+        for point in (
+            self.last if self.converged or (prefer_last and nearly) else self.best,
+            self.last,
+        ):
+            with suppress(AnalysisFailed):
+                point.rates()
+                return point
+        return self._start
+
+    def gained(self, before: Point, after: Point, resolutions: float) -> bool:
+        was, now = self.rank(before), self.rank(after)
+        return now[0] < 0.9 * was[0] or was[1] - now[1] > resolutions * self.resolution(after)
 
     def goal(self, point: Point) -> float:
         return self._scaling.goal(point.objective, point.inequalities)

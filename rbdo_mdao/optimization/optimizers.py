@@ -5,6 +5,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import openmdao.api as om
 from openmdao.core.driver import Driver
@@ -77,6 +78,9 @@ def _pyoptsparse(name: str, seed: int) -> Driver:
         driver.opt_settings[_SEED_OPTIONS[name]] = seed + 1
     if name == "SLSQP":
         driver.opt_settings["ACC"] = 1e-9
+    if name == "ALPSO":
+        # 30 particles and 300 generations at most, like the swarm of `pso`.
+        driver.opt_settings.update(SwarmSize=30, maxOuterIter=50, maxInnerIter=6, fileout=0)
     return driver
 
 
@@ -94,14 +98,15 @@ def uses_gradients(driver: Driver) -> bool:
 
 
 @contextmanager
-def tidy(driver: Driver) -> Iterator[None]:
+def tidy(driver: Driver, screen: Any = None) -> Iterator[None]:
     """Keep a driver from leaving files, warning of idle constraints, or swallowing Ctrl-C."""
     with tempfile.TemporaryDirectory(prefix="rbdo-") as scratch:
-        wanted = {"singular_jac_behavior": "ignore"}
+        wanted: dict[str, Any] = {"singular_jac_behavior": "ignore"}
         if "output_dir" in driver.options and not isinstance(driver.options["output_dir"], str):
             wanted["output_dir"] = scratch
         if isinstance(driver, SwarmDriver):
-            wanted["polish"] = False  # type: ignore[assignment]  # the study's own SLSQP follows
+            wanted["polish"] = False  # the study's own SLSQP follows
+            driver._screen = screen
         saved = {name: driver.options[name] for name in wanted if name in driver.options}
         driver.options.update({name: wanted[name] for name in saved})
         handler = signal.getsignal(signal.SIGINT)
@@ -109,6 +114,8 @@ def tidy(driver: Driver) -> Iterator[None]:
             yield
         finally:
             driver.options.update(saved)
+            if isinstance(driver, SwarmDriver):
+                driver._screen = None
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, handler)
     if getattr(driver, "_user_termination_flag", False):

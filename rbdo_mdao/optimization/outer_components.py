@@ -63,6 +63,7 @@ class NominalComp(DesignComp):
 class _Staged(ReliabilityComp):
     """Stacks the margins in one output, takes a new analysis for each stage, and never raises."""
 
+    warm = True
     _last: tuple[bytes, Any]
     prepared: dict[bytes, Outcome | AnalysisFailed]
 
@@ -78,7 +79,7 @@ class _Staged(ReliabilityComp):
     def outcome(self, site: Site) -> Outcome:
         key = site.design.tobytes()
         if self._last[0] != key:
-            self._last = key, self.prepared.get(key) or self.analysis.attempt(site)
+            self._last = key, self.prepared.get(key) or self.analysis.attempt(site, self.warm)
         if isinstance(found := self._last[1], AnalysisFailed):
             raise found
         return found

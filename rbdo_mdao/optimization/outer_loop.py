@@ -66,13 +66,13 @@ class OuterLoop:
         self.problem.stage(analysis)
         if analysis.drifts:
             return self._follow(stage, self.problem.point(start), tolerance)
-        solution = self._descend(stage, self.problem.point(start), tolerance, self._local)
+        solution = self._minimize(stage, self.problem.point(start), tolerance)
         if solution.feasible:
             return solution
-        nearest = self._descend(f"{stage}-nearest", solution.point, tolerance, self._slsqp, True)
+        nearest = self._descend(f"{stage}-nearest", solution.point, tolerance, soft=True)
         if not nearest.feasible:
             return nearest
-        again = self._descend(stage, nearest.point, tolerance, self._local)
+        again = self._minimize(stage, nearest.point, tolerance)
         return again if again.feasible else replace(nearest, converged=False)
 
     def explore(self, stage: str, analysis: Analysis, start: Array, final: bool) -> Solution:
@@ -85,21 +85,21 @@ class OuterLoop:
             scaling = problem.scaling_at(problem.point(start))
         except AnalysisFailed:
             scaling = problem.unit_scaling()
-        if isinstance(driver, SwarmDriver):
-            driver._screen = self._screen
-        problem.nominal.linearize = False
-        try:
-            with optimizers.tidy(driver):
-                claimed = problem.run(driver, f"{stage}-search", start, scaling)
-        finally:
-            problem.nominal.linearize = True
-            if isinstance(driver, SwarmDriver):
-                driver._screen = None
-        point = problem.point(problem.design())
+        # A driver may end on a worse design than it has seen, or on an infeasible one.
+        best: list[tuple[float, float, Array]] = [(np.inf, np.inf, start)]
+
+        def note() -> None:
+            violation, objective = problem.standing()
+            if (max(violation, FEASIBLE), objective) < best[0][:2]:
+                best[0] = max(violation, FEASIBLE), objective, problem.design()
+
+        with problem.searching_widely(note), optimizers.tidy(driver, self._screen):
+            claimed = problem.run(driver, f"{stage}-search", start, scaling)
+        violation, _, design = best[0]
         if final and (not isinstance(driver, SwarmDriver) or driver.options["polish"]):
-            return self.solve(stage, analysis, point.design)
-        feasible = scaling.violation(point.inequalities, point.equalities) <= FEASIBLE
-        return Solution(point, analysis, feasible, feasible and claimed)
+            return self.solve(stage, analysis, design)
+        feasible = violation <= FEASIBLE
+        return Solution(problem.point(design), analysis, feasible, feasible and claimed)
 
     def _screen(self, members: Array, bars: Array) -> list[bool]:
         """Run a generation's means as a batch, then analyze those that beat their bars."""
@@ -114,37 +114,37 @@ class OuterLoop:
         problem.reliability.prepared = dict(zip(chosen, outcomes, strict=True))
         return worthwhile
 
-    def _descend(
-        self, stage: str, point: Point, tolerance: float, driver: Driver, soft: bool = False
-    ) -> Solution:
-        """Run the driver until it converges, or until a fresh start gains nothing."""
-        problem, step, converged = self.problem, _FIRST_STEP, False
-        ours = driver is self._slsqp
+    def _minimize(self, stage: str, point: Point, tolerance: float) -> Solution:
+        """Run the user's driver, rescaled for as long as that helps; SLSQP then confirms it."""
+        failures = 0
+        for _ in range(0 if self._local is self._slsqp else _MOST_RESTARTS):
+            descent = Descent(self.problem, point, self._scaling(point, 1.0, False), tolerance)
+            with optimizers.tidy(self._local):
+                descent.run(self._local, stage, watched=False)
+            before, point = point, descent.end(prefer_last=True)
+            failures += not descent.converged
+            if not descent.gained(before, point, 1e3):
+                break
+            if failures > 1:  # It is out of iterations, and that limit is the user's.
+                analysis = self.problem.reliability.analysis
+                return Solution(point, analysis, self._is_feasible(point), False, descent.obstacle)
+        return self._descend(stage, point, tolerance)
+
+    def _descend(self, stage: str, point: Point, tolerance: float, soft: bool = False) -> Solution:
+        """Run SLSQP until it converges, or until a fresh start gains nothing."""
+        step, converged = _FIRST_STEP, False
         for restart in range(_MOST_RESTARTS):
-            scaling = self._scaling(point, step, soft)
-            descent = Descent(problem, point, scaling, tolerance)
-            with optimizers.tidy(driver):
-                descent.run(driver, stage, watched=ours)
-            # A last iterate just outside is nearer the optimum than an early one inside.
-            nearly = descent.violation(descent.last) < 1e-3 and restart < _MOST_RESTARTS - 2
-            use_last = descent.converged or (
-                nearly and descent.last.objective < descent.best.objective
-            )
-            before, point = point, descent.last if use_last else descent.best
-            try:
-                point.rates()
-            except AnalysisFailed:
-                point = descent.last if ours else before
-            was, now = descent.rank(before), descent.rank(point)
-            gained = now[0] < 0.9 * was[0] or was[1] - now[1] > 10 * descent.resolution(point)
-            converged = (descent.converged and ours) or not gained
-            if converged and (descent.converged or restart):
+            descent = Descent(self.problem, point, self._scaling(point, step, soft), tolerance)
+            descent.run(self._slsqp, stage, watched=True)
+            before, point = point, descent.end(prefer_last=restart < _MOST_RESTARTS - 2)
+            gained = descent.gained(before, point, 10)
+            if descent.converged or (restart and not gained):
+                # Stopped by failures, it cannot tell that no better design lies beyond them.
+                converged = descent.converged or not descent.obstacle
                 break
             step /= 1 if gained else 100
-        # Stopped by failures, the search cannot tell that no better design lies beyond them.
-        converged = converged and (descent.converged or not descent.obstacle)
-        feasible = self._is_feasible(point)
-        return Solution(point, problem.reliability.analysis, feasible, converged, descent.obstacle)
+        analysis = self.problem.reliability.analysis
+        return Solution(point, analysis, self._is_feasible(point), converged, descent.obstacle)
 
     def _follow(self, stage: str, point: Point, tolerance: float) -> Solution:
         """One run, to its last iterate: earlier ones were judged by other margins."""

@@ -41,14 +41,6 @@ def naming(limit: Limit, site: Site) -> Iterator[None]:
 def for_each_side(site: Site, sides: Sequence[Side], work: Callable[[int], T]) -> list[T]:
     """Do each side's work, at once if there are workers, and then raise the first failure."""
 
-    def kept_inside(self, site: Site, margins: Array, idle: Sequence[bool]) -> Array:
-        """A limit that no random input moves fails for certain if rounding leaves it outside."""
-        margins = margins.copy()
-        for row in np.flatnonzero(idle) if self.optimizing else ():
-            rates = site.nominal_rates((self.row_limits[row].column,))[0]
-            margins[row] -= _HAIR * np.linalg.norm(rates * site.live.widths)
-        return margins
-
     def attempt(row: int) -> T | AnalysisFailed:
         try:
             with naming(sides[row].limit, site):
@@ -98,6 +90,14 @@ class Analysis(ABC):
     @abstractmethod
     def run(self, site: Site, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
+
+    def kept_inside(self, site: Site, margins: Array, idle: Sequence[bool]) -> Array:
+        """A limit that no random input moves fails for certain if rounding leaves it outside."""
+        margins = margins.copy()
+        for row in np.flatnonzero(idle) if self.optimizing else ():
+            rates = site.nominal_rates((self.row_limits[row].column,))[0]
+            margins[row] -= _HAIR * np.linalg.norm(rates * site.live.widths)
+        return margins
 
     def attempt(self, site: Site, warm: bool = True) -> Outcome | AnalysisFailed:
         try:

@@ -46,22 +46,6 @@ class Point:
     rates: Callable[[], Rates]
 
     @property
-    @contextmanager
-    def searching_widely(self, after_run: Callable[[], None]) -> Iterator[None]:
-        """For a driver without gradients, whose designs are too far apart for warm starts."""
-        self.nominal.linearize = self.reliability.warm = False
-        self.scaled.after_run = after_run
-        try:
-            yield
-        finally:
-            self.nominal.linearize = self.reliability.warm = True
-            self.scaled.after_run = lambda: None
-
-    def standing(self) -> tuple[float, float]:
-        """The scaled violation and objective of the last run; infinite if it failed."""
-        violation, objective = (self.scaled._outputs[n].item() for n in ("violation", "objective"))
-        return (violation, objective) if np.isfinite(violation) else (np.inf, np.inf)
-
     def design(self) -> Array:
         return self.site.design
 
@@ -168,6 +152,22 @@ class OuterProblem:
             with redirect_stdout(_WithoutFailureNotice()):
                 return self._problem.run_driver(stage, reset_iter_counts=False).success
         return self._problem.run_driver(stage, reset_iter_counts=False).success
+
+    @contextmanager
+    def searching_widely(self, after_run: Callable[[], None]) -> Iterator[None]:
+        """For a driver without gradients, whose designs are too far apart for warm starts."""
+        self.nominal.linearize = self.reliability.warm = False
+        self.scaled.after_run = after_run
+        try:
+            yield
+        finally:
+            self.nominal.linearize = self.reliability.warm = True
+            self.scaled.after_run = lambda: None
+
+    def standing(self) -> tuple[float, float]:
+        """The scaled violation and objective of the last run; infinite if it failed."""
+        violation, objective = (self.scaled._outputs[n].item() for n in ("violation", "objective"))
+        return (violation, objective) if np.isfinite(violation) else (np.inf, np.inf)
 
     def design(self) -> Array:
         """Where the problem stands."""

@@ -120,7 +120,7 @@ def _by_first_order(
             solution = double_loop(outer, PerformanceAnalysis(limits, searches), starts)
         else:
             solution, gave_up = decoupled(outer, strategy or SORA, limits, searches, starts)
-            if gave_up and is_first_order:
+            if gave_up and is_first_order and solution.feasible:
                 warnings.append(f"{strategy} did not settle, so the double loop finished the run.")
     except AnalysisFailed:
         if is_first_order:

@@ -67,7 +67,7 @@ def decoupled(
             design = solution.design
             if isinstance(analysis, SingleLoop):
                 pma.starts = list(analysis.points)
-            elif steps[-1] <= _SETTLED and solution.converged:
+            elif steps[-1] <= _SETTLED and solution.converged and solution.feasible:
                 return solution, False
             elif steps[-1] > 0.7 * steps[-3] or steps[-1] <= _SETTLED:
                 break

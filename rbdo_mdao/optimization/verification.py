@@ -27,6 +27,7 @@ _PURPOSE = 1
 # A probability within this factor of its target is measured again, more closely.
 _CLOSE = 1.35
 FINE = Auto(accuracy=0.01, budget=10_000)
+_FINEST = Auto(accuracy=0.004, budget=20_000)
 # With less for each side, shared plain samples say more than searches would.
 _LEAST_BUDGET_A_SIDE = 150
 _HISTOGRAM_POINTS = 256
@@ -76,10 +77,15 @@ def verify(
         share = (left() - spare) * len(limit.sides) // len(sides_of(ordered[done:]))
         effort = Auto(budget=max(1, min(share, Auto.budget)))
         measured[limit] = sample_limit(site, limit, effort, seed, limit.target, starts)
-    close = [limit for limit in ordered if _needs_closer_look(measured[limit])]
-    for done, limit in enumerate(close):
-        share = min((left() - spare) // (len(close) - done), FINE.budget)
-        measured[limit] = _closer(site, measured[limit], share, derived_seed(seed, _PURPOSE))
+    for look, (effort, wanted) in enumerate([(FINE, _is_close), (_FINEST, _is_decidable)]):
+        again = [limit for limit in ordered if wanted(measured[limit], believed[limit])]
+        for done, limit in enumerate(again):
+            share = min((left() - spare) // (len(again) - done), effort.budget)
+            if share >= measured[limit].calls.values:
+                fresh = derived_seed(seed, look)
+                measured[limit] = _closer(
+                    site, measured[limit], replace(effort, budget=share), fresh
+                )
     union = any_failure(site, list(measured.values()), seed, left())
     plane = _plane(site, limits) if left() >= _GRID_POINTS**2 else None
     return Verification(measured, union, samples, plane)
@@ -92,16 +98,21 @@ def relative_error(probability: Probability) -> float:
     return width / (2 * probability.pf) if probability.pf else np.inf
 
 
-def _needs_closer_look(measured: Measured) -> bool:
+def _is_close(measured: Measured, believed: Probability | None) -> bool:
     ratio = measured.total.pf / (measured.limit.target or 1.0)
     return 1 / _CLOSE < ratio < _CLOSE and relative_error(measured.total) > FINE.accuracy
 
 
-def _closer(site: Site, first: Measured, budget: int, seed: int) -> Measured:
-    if budget < first.calls.values:
-        return first
+def _is_decidable(measured: Measured, believed: Probability | None) -> bool:
+    """Undecided, though the design keeps a gap to its target that a closer look would show."""
+    target = measured.limit.target or 1.0
+    has_gap = believed is not None and believed.pf < (1 - FINE.accuracy) * target
+    return has_gap and meets(measured.total, target) is None
+
+
+def _closer(site: Site, first: Measured, effort: Auto, seed: int) -> Measured:
     starts = [point.u for point in first.total.design_points]
-    second = sample_limit(site, first.limit, replace(FINE, budget=budget), seed, None, starts)
+    second = sample_limit(site, first.limit, effort, seed, None, starts)
     best = min(first, second, key=lambda measured: relative_error(measured.total))
     # That the second look ran out of budget is no news, if the first was accurate enough.
     total = replace(best.total, warnings=first.total.warnings)

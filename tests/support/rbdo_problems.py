@@ -228,3 +228,37 @@ def sampled_probabilities(name, design, samples, seed=0):
             x[key] = law.mean + law.std * u[key]
     outputs = function_of(problem)(**x)
     return np.array([np.mean(outputs[f"g{i}"] < 0) for i in range(len(problem.constraints))])
+
+
+class Sizing:
+    """A made-up sizing problem of any size: the least cost at which no load path gives too much.
+
+    Each constraint is ``1 - shares @ (1 / x) >= 0``, over about a third of the members x.
+    """
+
+    std, beta = 0.03, 3.0
+
+    def __init__(self, members, constraints):
+        rng = np.random.default_rng(0)
+        shape = (constraints, members)
+        shares = rng.uniform(size=shape) * (rng.uniform(size=shape) < 0.3) + 1e-3
+        self.shares, self.costs = shares / shares.sum(1, keepdims=True), rng.uniform(1, 2, members)
+
+    def outputs(self, x):
+        return {"f": x @ self.costs, "g": 1 - (1 / x) @ self.shares.T}
+
+    def gradient(self, x):
+        return {"f": {"x": self.costs}, "g": {"x": self.shares / x**2}}
+
+    def study(self, derivatives=True):
+        study = rb.Study.from_function(
+            self.outputs,
+            gradient=self.gradient if derivatives else None,
+            vectorized=True,
+            outputs={"f": 1, "g": len(self.shares)},
+        )
+        start = np.full(len(self.costs), 2.0)
+        study.add_design_var("x", 0.3, 5, start=start, scatter=rb.Normal(std=self.std))
+        study.add_objective("f")
+        study.add_constraint("g", lower=0, beta=self.beta)
+        return study

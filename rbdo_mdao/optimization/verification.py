@@ -43,9 +43,9 @@ class Verification:
 
 
 def meets(probability: Probability, target: float) -> bool | None:
-    """None where the interval holds the target, or where there is no interval to go by."""
+    """None where the interval holds the target. An approximation never shows that it is met."""
     if probability.interval is None:
-        return None
+        return False if probability.pf > 1.01 * target else None
     lower, upper = probability.interval
     return True if upper <= target else False if lower > target else None
 

@@ -23,6 +23,10 @@ class SearchFailed(ReliabilityError):
         self.last = last
 
 
+class SearchStalled(SearchFailed):
+    """No step from `last` gets any nearer."""
+
+
 def find_design_point(
     g: LimitState,
     start: Array | None = None,
@@ -60,7 +64,7 @@ def find_design_point(
             if gap <= STALL_MISALIGNMENT**2 and misalignment(point) <= STALL_MISALIGNMENT:
                 return point
             if np.array_equal(metric, np.eye(g.dimension)):
-                raise SearchFailed(
+                raise SearchStalled(
                     "the design-point search stalled, as it does at a kink, a jump or the edge "
                     "of where the model is defined. Use method='auto'.",
                     point,

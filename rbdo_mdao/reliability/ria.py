@@ -8,9 +8,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.corner import settle_corner
 from rbdo_mdao.reliability.design_point import (
     FARTHEST,
     SearchFailed,
+    SearchStalled,
     find_design_point,
     generic_directions,
     is_crossed,
@@ -74,7 +76,18 @@ def nearest_design_point(
     g: LimitState, options: SearchOptions, start: Array | None = None
 ) -> tuple[DesignPoint, tuple[str, ...]]:
     """Search, then probe for what a local search misses: a saddle, and the opposite side."""
-    point = options.search(g, start)
+    try:
+        point = options.search(g, start)
+    except SearchStalled as stall:
+        # A corner has no curvature to correct by.
+        if isinstance(options, CorrectedOptions) or stall.last is None:
+            raise
+        if (corner := settle_corner(g, stall.last, options.tolerance)) is None:
+            raise
+        return corner, (
+            "the design point is at a kink of the limit state, so this estimate is too high. "
+            "Use method='auto'.",
+        )
     if not 0 < abs(point.beta) <= FARTHEST:
         return point, ()
     sign = np.sign(point.beta)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import nnls
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.design_point import FARTHEST, misalignment, tangent_plane
+from rbdo_mdao.reliability.corner import nearest_beyond
+from rbdo_mdao.reliability.design_point import misalignment, tangent_plane
 from rbdo_mdao.reliability.meter import Meter, fails
 from rbdo_mdao.reliability.probability import DesignPoint
 
@@ -90,7 +90,7 @@ def walk_in(
                 # Beside a corner this is a known face again; the new one is on the safe side.
                 back = gap / max(gap, float(np.linalg.norm(aim - edge)))
                 point = anchor_at(meter, edge + back * (aim - edge))
-        nearest = _nearest_beyond([*planes, point]) if point else None
+        nearest = nearest_beyond([*planes, point]) if point else None
         if point is None or nearest is None or idle > 4:
             return best
         planes.append(point)
@@ -117,16 +117,6 @@ def _at_corner(best: Region, planes: list[DesignPoint], u: Array) -> Region:
     # Right on a corner, one-sided differences see no slope or a false one.
     point = min(faces, key=lambda face: float(np.linalg.norm(face.u - u)))
     return Region(best.u, point, bracketed=True, faces=faces)
-
-
-def _nearest_beyond(planes: list[DesignPoint]) -> Array | None:
-    """Return the shortest u on the failed side of every plane (Lawson and Hanson's LDP)."""
-    matrix = np.array([[*plane.direction, plane.beta] for plane in planes]).T
-    unit = np.eye(1, len(matrix), len(matrix) - 1)[0]
-    residual = matrix @ nnls(matrix, unit, maxiter=100 * len(planes))[0] - unit
-    if not 1 / (1 + FARTHEST**2) < -residual[-1] < 1:
-        return None
-    return -residual[:-1] / residual[-1]
 
 
 def pull_in(meter: Meter, u: Array) -> Array:

@@ -1,0 +1,52 @@
+"""The manual's examples run, its links lead somewhere, and it names the whole interface."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import rbdo_mdao as rb
+from rbdo_mdao import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_the_examples_run(page):
+    namespace = {"__name__": "example"}
+    for example in examples(page):
+        exec(compile(example, page.name, "exec"), namespace)
+    assert len(namespace) > 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings
+            ]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text("utf-8")
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+
+
+def test_the_reference_names_every_export_and_flag(capsys):
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert set(re.findall(r"\brb\.(\w+)", reference)) == set(rb.__all__)
+    assert all(getattr(rb, name) for name in rb.__all__)
+    for command in ("run", "assess", "show"):
+        with pytest.raises(SystemExit):
+            cli.main([command, "--help"])
+    flags = set(re.findall(r"--[a-z][a-z-]+[a-z]", capsys.readouterr().out)) - {"--help"}
+    assert [flag for flag in flags if flag not in reference] == []

@@ -1,4 +1,4 @@
-"""Solving one stage of an optimization: scaling, restarts, and what to do when nothing is feasible."""
+"""Solving one stage of an optimization: scaling, restarts, and the nearest to a feasible design."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -36,7 +36,7 @@ def estimate_of(site: Site, measured: Measured, ranked: bool) -> Estimate:
 
 
 def union_estimate(union: Probability | None) -> Estimate | None:
-    return union and Estimate(**_probability(union))
+    return Estimate(**_probability(union)) if union else None
 
 
 def _probability(found: Probability) -> dict[str, Any]:
@@ -128,7 +128,7 @@ def _constraints(
         else:
             highest = max(found.total.pf for found in (believed, verified) if found)
             active = highest >= _ACTIVE_SHARE * limit.target
-            met = verified and meets(verified.total, limit.target)
+            met = meets(verified.total, limit.target) if verified else None
         results.append(
             ConstraintResult(
                 name=limit.label,
@@ -139,8 +139,8 @@ def _constraints(
                 value=value,
                 active=bool(active),
                 met=met,
-                estimate=believed and estimate_of(site, believed, active and not verified),
-                verified=verified and estimate_of(site, verified, active),
+                estimate=estimate_of(site, believed, active and not verified) if believed else None,
+                verified=estimate_of(site, verified, active) if verified else None,
                 sample=tuple(verification.samples[limit].tolist())
                 if active and limit in verification.samples
                 else (),

@@ -48,7 +48,7 @@ def decoupled(
     options: SearchOptions,
     starts: Sequence[Array],
 ) -> tuple[Solution, bool]:
-    """SORA or the single loop; and whether it failed to settle, so that the double loop took over."""
+    """SORA or the single loop, and whether the double loop had to take over."""
     tolerance = min(0.1, _ROUGHER * options.tolerance)
     pma = PerformanceAnalysis(
         limits, PMA(tolerance=tolerance, max_iterations=options.max_iterations)

@@ -1,7 +1,7 @@
 """A model with its variables, tolerances and targets: the way into everything else."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Integral
 from typing import Any, Self
@@ -34,10 +34,11 @@ class Study:
     def __init__(self, model: Callable[..., Any], *, name: str | None = None) -> None:
         self._definition = Definition(model)
         self._resolved: UncertainModel | None = None
+        if not isinstance(name, str | None):
+            raise StudyError(f"A study's name must be a string, not {name!r}.")
         source = getattr(model, "function", model)
-        self.name = name or getattr(getattr(source, "func", source), "__name__", "study").strip(
-            "<>"
-        )
+        own_name = getattr(getattr(source, "func", source), "__name__", "study")
+        self.name = name or own_name.strip("<>")
 
     @classmethod
     def from_function(
@@ -209,6 +210,8 @@ class Study:
         resume: PathLike | None = None,
     ) -> Comparison:
         """`optimize` by each method in turn, for one table. A repeated method gets a number."""
+        if not isinstance(methods, Iterable):
+            raise StudyError(f"methods must be a list of methods, not {methods!r}.")
         requests, seen = {}, Counter[str]()
         for method in [methods] if isinstance(methods, str) else methods:
             request = make_request(method, strategy, optimizer, verify)

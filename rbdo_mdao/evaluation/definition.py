@@ -70,11 +70,10 @@ class Definition:
 
     def set_val(self, port: Port, value: Any) -> None:
         _check_port(port)
-        if isinstance(value, float | list | tuple | np.ndarray | np.floating):
-            array = np.array(value, dtype=None if np.iterable(value) else float)
-            if array.dtype.kind == "f":
-                checks.numbers(array, f"The value of {port.name!r}")
-            value = array if isinstance(value, np.ndarray) else value
+        if _holds_floats(value):
+            checks.numbers(value, f"The value of {port.name!r}", finite=False)
+        if isinstance(value, np.ndarray):
+            value = value.copy()
         self.settings.append((port, value))
 
     def add_design_var(self, port: Port, lower: Any, upper: Any, start: Any, scatter: Any) -> None:
@@ -169,6 +168,14 @@ def _check_port(port: Port) -> None:
     checks.check_name(port.name)
     if port.units is not None and not isinstance(port.units, str):
         raise StudyError(f"The units of {port.name!r} must be a string, not {port.units!r}.")
+
+
+def _holds_floats(value: Any) -> bool:
+    """A function or a discrete input may take anything else."""
+    try:
+        return np.size(value) > 0 and np.asarray(value).dtype.kind == "f"
+    except ValueError:  # rows of unequal length
+        return False
 
 
 def _overlap(first: Port, second: Port) -> bool:

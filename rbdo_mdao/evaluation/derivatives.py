@@ -191,7 +191,7 @@ class Derivatives:
         here = self._evaluator.values(x, columns)
         steps = np.maximum(step * self._scales[wrt], 4 * np.spacing(np.abs(x[:, wrt])))
         steps = np.where(x[:, wrt] + steps > self._upper[wrt], -steps, steps)
-        wanted = np.isfinite(here).any(axis=1)[:, None] & np.ones(len(wrt), dtype=bool)
+        wanted = np.isfinite(here).any(axis=1, keepdims=True) & np.ones((1, len(wrt)), dtype=bool)
         slopes = self._one_sided(x, here, columns, wrt, steps, wanted)
         # The other side serves where the first is undefined, and makes a difference central.
         inside = (x[:, wrt] - steps >= self._lower[wrt]) & (x[:, wrt] - steps <= self._upper[wrt])

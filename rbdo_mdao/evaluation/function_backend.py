@@ -229,8 +229,8 @@ class FunctionBackend(Backend):
         names = self._names or list(self._shapes)
         if len(names) == 1:
             return {names[0]: returned}
-        if self._names and np.iterable(returned) and len(returned) == len(names):
-            return dict(zip(names, returned, strict=True))
+        if self._names and np.iterable(returned) and len(each := list(returned)) == len(names):
+            return dict(zip(names, each, strict=True))
         raise StudyError(
             f"The function returned {type(returned).__name__}, but the study needs {names}. Return "
             "a dict by name, or a tuple in the order of outputs=[...]."

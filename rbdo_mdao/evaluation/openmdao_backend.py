@@ -1,10 +1,12 @@
 """An OpenMDAO component or group as the model."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
+import openmdao.api as om
 from openmdao.core.total_jac import _TotalJacInfo
 
 from rbdo_mdao.arrays import Array
@@ -14,7 +16,7 @@ from rbdo_mdao.evaluation.openmdao_problem import instantiate, new_system, set_u
 from rbdo_mdao.evaluation.openmdao_runner import Runner, UndefinedOnFailure
 from rbdo_mdao.evaluation.openmdao_structure import Structure, owner
 from rbdo_mdao.evaluation.openmdao_wiring import Wire, Wiring, storage
-from rbdo_mdao.evaluation.survey import Survey
+from rbdo_mdao.evaluation.survey import Survey, attributes
 
 # Each size is a further copy of the model, set up when first needed.
 _BATCH_SIZES = (4096, 512, 64, 8)
@@ -60,8 +62,8 @@ class OpenMDAOBackend(Backend):
             most = min(most, _MOST_NODES_WITH_SOLVERS)
         self._batch_sizes = [size for size in _BATCH_SIZES if batches and size <= most]
         self.takes_batches = bool(self._batch_sizes)
-        sources = {owner(wire.source) for wire in self._in}
-        self._analytic = [self._structure.has_partials(owner(w.source), sources) for w in self._out]
+        moved = self._structure.moved_by(wire.source for wire in self._in)
+        self._analytic = [self._structure.has_partials(owner(w.source), moved) for w in self._out]
         self._needs: dict[Part, tuple[frozenset[str], Indices]] = {}
         self._totals: dict[Part, Any] = {}
         self._state_at: tuple[bytes, Part] | None = None
@@ -83,10 +85,9 @@ class OpenMDAOBackend(Backend):
         parts: list[object] = [*self._initial.values()]
         for system in self._structure.systems.values():
             options = (entry["val"] for entry in system.options._dict.values())
-            attributes = {k: v for k, v in vars(system).items() if not k.startswith("_")}
             # An expression is all the code that an ExecComp has.
             expressions = getattr(system, "_exprs", ())
-            parts += [type(system), *options, *expressions, attributes]
+            parts += [type(system), *options, *expressions, attributes(system)]
         return Survey(self.recipe.model, parts)
 
     def part_for(self, outputs: Part) -> Part:
@@ -117,12 +118,13 @@ class OpenMDAOBackend(Backend):
         meta = problem.model._var_abs2meta["output"]
         if meta.keys() != self._initial.keys():
             return None
-        varied = {owner(wire.source) for wire in self._in}
+        moved = structure.moved_by(wire.source for wire in self._in)
         wired = {wire.source for wire in (*self._in, *self._out)}
         for name, values in self._initial.items():
             if meta[name]["shape"][:1] == (nodes,) and meta[name]["size"] == nodes * values.size:
                 storage(problem, name)[:] = np.tile(values, nodes)
-            elif name in wired or structure.mixes_nodes(name, varied):
+            elif name in wired or (owner(name) in moved and structure.is_read(name)):
+                # The latter, such as a sum over the nodes, would mix the points of a batch.
                 return None
             elif meta[name]["size"] == values.size:
                 storage(problem, name)[:] = values
@@ -153,7 +155,7 @@ class OpenMDAOBackend(Backend):
         analytic = [output for output in part if self._analytic[output]]
         if not analytic or not self._in:
             return jacobian
-        if part not in self._totals:
+        if first := part not in self._totals:
             of, rows, row_factors = self._stack([self._out[output] for output in analytic])
             wrt, columns, column_factors = self._stack(self._in)
             # `Problem.compute_totals` builds this anew on each call, at ten times the cost.
@@ -162,7 +164,9 @@ class OpenMDAOBackend(Backend):
             units = np.outer(1 / row_factors, column_factors)
             self._totals[part] = totals, ours, np.ix_(rows, columns), units
         totals, ours, theirs, units = self._totals[part]
-        with UndefinedOnFailure(), self._strict_linear_solvers():
+        # ExecComp tries a colouring at its first linearization, and warns if that gains nothing.
+        quiet = catch_warnings(action="ignore", category=om.DerivativesWarning) if first else None
+        with UndefinedOnFailure(), self._strict_linear_solvers(), quiet or nullcontext():
             jacobian[ours] = totals.compute_totals()[theirs] * units
         return jacobian
 

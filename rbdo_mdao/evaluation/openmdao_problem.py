@@ -83,6 +83,8 @@ def set_up(system: System, derivatives: bool = True) -> om.Problem:
     for member in problem.model.system_iter(include_self=True):
         # A group's own optimization problem would lend its indices and units to our derivatives.
         member._design_vars, member._responses = {}, {}
+        # An ExecComp of arrays would write its sparsity to a new folder.
+        member._save_coloring = lambda coloring: None
     problem.set_solver_print(-1)
     problem.final_setup()
     _raise_when_unconverged(problem.model)

@@ -74,6 +74,8 @@ class Runner:
         self._running: frozenset[str] = frozenset(self._components)
         self._needed = self._running
         self._idle = frozenset(filter(structure.is_independent, self._components))
+        solvers = (system.nonlinear_solver for system in structure.systems.values())
+        self._broydens = [solver for solver in solvers if isinstance(solver, om.BroydenSolver)]
         # An iterative linear solver starts from what its last solve left, NaN included.
         self._leftovers = [
             vector.asarray()
@@ -97,6 +99,8 @@ class Runner:
         self._state[self._inputs] = (x + offsets) * factors
         for vector in self._leftovers:
             vector[:] = 0.0
+        for solver in self._broydens:
+            solver._recompute_jacobian = True
 
     def run(self, x: Array, needed: frozenset[str]) -> Array:
         """All outputs at the rows of `x`; those of components not `needed` mean nothing."""

@@ -1,5 +1,6 @@
 """Which components an output needs, and whether they can give its derivatives."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import networkx as nx
@@ -23,6 +24,9 @@ class Structure:
         self.components = {p: s for p, s in self.systems.items() if isinstance(s, Component)}
         self._flow = nx.DiGraph(model.compute_sys_graph(comps_only=True, add_edge_info=False))
         self._flow.add_nodes_from(self.components)
+        self._readers: defaultdict[str, set[str]] = defaultdict(set)
+        for target, source in model._conn_global_abs_in2out.items():
+            self._readers[source].add(owner(target))
         self._refuse_unsolved()
         self._needs = self._flow.copy()
         self._tie_together()
@@ -32,9 +36,16 @@ class Structure:
         roots = {*components, *(p for p, c in self.components.items() if not _has_outputs(c))}
         return roots.union(*(nx.ancestors(self._needs, root) for root in roots))
 
-    def has_partials(self, component: str, sources: Iterable[str]) -> bool:
-        """Whether the path from the `sources` has derivatives that hide no runs of the model."""
-        moved = set().union(*(nx.descendants(self._flow, source) for source in sources))
+    def moved_by(self, variables: Iterable[str]) -> set[str]:
+        """The components downstream of these outputs."""
+        first = set().union(*(self._readers[variable] for variable in variables))
+        return first.union(*(nx.descendants(self._flow, component) for component in first))
+
+    def is_read(self, variable: str) -> bool:
+        return bool(self._readers[variable])
+
+    def has_partials(self, component: str, moved: set[str]) -> bool:
+        """Whether the `moved` components on its path have derivatives that hide no runs."""
         path = moved & {component, *nx.ancestors(self._flow, component)}
         # A direct solver linearizes all that is below it, whether it matters or not.
         beside = (self.components[name] for name in self.needed_by([component]) - path)
@@ -52,11 +63,6 @@ class Structure:
 
     def has_solvers(self) -> bool:
         return any(map(self.takes_guesses, self.components))
-
-    def mixes_nodes(self, variable: str, sources: Iterable[str]) -> bool:
-        """Whether an output that all nodes share moves with the `sources`, and is used."""
-        moved = any(owner(variable) in nx.descendants(self._flow, source) for source in sources)
-        return moved and variable in self.systems[""]._conn_global_abs_in2out.values()
 
     def _lineage(self, path: str) -> Iterator[System]:
         yield self.systems[path]

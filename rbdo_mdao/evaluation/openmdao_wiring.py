@@ -9,7 +9,7 @@ from openmdao.utils.units import is_compatible, unit_conversion, valid_units
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import Indices, Port, Resolved
-from rbdo_mdao.evaluation.checks import spread, suggestion
+from rbdo_mdao.evaluation.checks import numbers, spread, suggestion
 from rbdo_mdao.evaluation.openmdao_structure import Structure, owner
 
 
@@ -56,9 +56,8 @@ class Wiring:
             self._problem.set_val(port.name, value)
             return
         wire = self._wire(port, source)
-        if np.asarray(value).dtype.kind not in "iuf":
-            raise StudyError(f"The value of {port.name!r} must be a number, not {value!r}.")
-        values = spread(np.asarray(value), wire.positions.size, f"The value of {port.name!r}")
+        what = f"The value of {port.name!r}"
+        values = spread(numbers(value, what), wire.positions.size, what)
         storage(self._problem, source)[wire.positions] = wire.to_model(values)
 
     def is_discrete(self, name: str) -> bool:
@@ -125,7 +124,11 @@ class Wiring:
 def _check_units(name: str, units: str | None, model_units: str | None) -> None:
     if units is None:
         return
-    if not valid_units(units):
+    try:
+        valid = valid_units(units)
+    except Exception:  # OpenMDAO evaluates them as an expression.
+        valid = False
+    if not valid:
         raise StudyError(f"The units {units!r} of {name!r} are not ones that OpenMDAO knows.")
     if model_units is None:
         raise StudyError(f"{name!r} has no units in the model, so leave out units={units!r}.")

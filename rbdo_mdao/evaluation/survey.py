@@ -23,6 +23,13 @@ def is_users_code(filename: str) -> bool:
     return not filename.startswith((*_LIBRARIES, _FRAMEWORK, "<frozen"))
 
 
+def attributes(item: object) -> dict[str, object]:
+    """Without the private ones of an OpenMDAO system, which hold the state of its last run."""
+    system = any(kind.__module__.startswith("openmdao.") for kind in type(item).__mro__)
+    held = getattr(item, "__dict__", {})
+    return {name: value for name, value in held.items() if not (system and name.startswith("_"))}
+
+
 class Survey:
     """Follows `model`, and the `parts` that it is built of, through the user's own code."""
 
@@ -104,7 +111,7 @@ class Survey:
             yield vars(item)["__wrapped__"], True
         elif (filename := _file_of(type(item))) and (not depth or is_users_code(filename)):
             yield type(item), True
-            yield from ((member, False) for member in list(getattr(item, "__dict__", {}).values()))
+            yield attributes(item), False
 
     def _inside(self, function: FunctionType, depth: int) -> Iterator[tuple[object, bool]]:
         code = function.__code__
@@ -113,7 +120,7 @@ class Survey:
             for inner in _nested(code):
                 for constant in inner.co_consts:
                     for word in constant if isinstance(constant, tuple) else (constant,):
-                        if isinstance(word, str):
+                        if isinstance(word, str) and word != function.__doc__:
                             self._note_words(word)
                 yield from ((function.__globals__.get(name), False) for name in inner.co_names)
             yield (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()), True

@@ -1,6 +1,7 @@
 """What runs in a worker process. It imports little, so that workers start quickly."""
 
 import atexit
+import gc
 import os
 import pickle
 import shutil
@@ -54,11 +55,9 @@ _turn = threading.Lock()
 
 def execute(order: Order, jobs: Sequence[Job]) -> Reply:
     with _turn:
-        try:
-            backend, folder = _models.get(order.token) or _set_up(order)
-        except Exception as error:
-            message = f"A worker could not set the model up: {explain(error)}\n{_OWN_FOLDER}"
-            return Reply([], 0.0, ModelError(message))
+        if isinstance(found := _set_up_once(order), ModelError):
+            return Reply([], 0.0, found)
+        backend, folder = found
         done: list[Done] = []
         started = time.perf_counter()
         with chdir(folder):
@@ -70,6 +69,13 @@ def execute(order: Order, jobs: Sequence[Job]) -> Reply:
                 failure = ModelError(f"{error} {_OWN_FOLDER}") if lacks_file else error
                 return Reply(done, time.perf_counter() - started, failure)
         return Reply(done, time.perf_counter() - started, None)
+
+
+def _set_up_once(order: Order) -> tuple[Backend, Path] | ModelError:
+    try:
+        return _models.get(order.token) or _set_up(order)
+    except Exception as error:
+        return ModelError(f"A worker could not set the model up: {explain(error)}\n{_OWN_FOLDER}")
 
 
 def _set_up(order: Order) -> tuple[Backend, Path]:
@@ -101,7 +107,17 @@ def _is_small(folder: Path) -> bool:
     return all(total <= _MOST_FOLDER_BYTES for total in accumulate(sizes))
 
 
-def follow_parent(parent: int, scratch: str) -> None:
+def start(parent: int, order: Order) -> None:
+    """Set a local worker up at once, while the parent is busy with the first points."""
+    _follow_parent(parent, order.scratch)
+    # Collecting garbage is a good part of the time that imports take, and of that to exit.
+    gc.disable()
+    _set_up_once(order)
+    gc.freeze()
+    gc.enable()
+
+
+def _follow_parent(parent: int, scratch: str) -> None:
     """Leave Ctrl-C to the parent, and never outlive it."""
     from loky.backend.utils import kill_process_tree
 

@@ -70,10 +70,11 @@ class Workers:
             self._scratch,
         )
         self._owned = executor is None
+        self._used = False
         self._slots = workers if self._owned else MAX_WORKERS
         self._seconds_a_job = _TASK_SECONDS
         if self._owned:
-            executor = _local_pool(workers, self._scratch)
+            executor = _local_pool(workers, self._order)
         elif hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
         self._executor: Any = executor
@@ -82,6 +83,7 @@ class Workers:
         """Yield each job's position and outcome as it finishes."""
         running: dict[Future[worker.Reply], int] = {}
         sent = 0
+        self._used = self._used or bool(jobs)
         try:
             while running or sent < len(jobs):
                 while sent < len(jobs) and len(running) < self._window():
@@ -129,22 +131,24 @@ class Workers:
 
     def close(self, at_once: bool) -> None:
         if self._owned:
-            self._executor.shutdown(kill_workers=at_once)
+            self._executor.shutdown(kill_workers=at_once or not self._used)
         shutil.rmtree(self._scratch, ignore_errors=True)
 
 
-def _local_pool(workers: int, scratch: str) -> Executor:
+def _local_pool(workers: int, order: worker.Order) -> Executor:
     """Loky's processes neither fork the caller's threads nor run its script again."""
     import loky
 
     threads = str(max(1, loky.cpu_count() // workers))
     names = [f"{prefix}_NUM_THREADS" for prefix in _THREAD_VARIABLES]
-    return loky.ProcessPoolExecutor(
+    pool = loky.ProcessPoolExecutor(
         workers,
-        initializer=worker.follow_parent,
-        initargs=(os.getpid(), scratch),
+        initializer=worker.start,
+        initargs=(os.getpid(), order),
         env={name: os.environ.get(name, threads) for name in names},
     )
+    pool.submit(os.getpid)  # The first task starts the processes.
+    return pool
 
 
 def _pickled(backend: Backend) -> bytes:

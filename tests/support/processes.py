@@ -1,0 +1,42 @@
+"""Running the command line as a real process, and watching what it starts."""
+
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+RBDO = [sys.executable, "-m", "rbdo_mdao.cli"]
+
+
+def start(*command, **options):
+    """In a session of its own, so that a signal to its group reaches nothing else."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, text=True, start_new_session=True, **pipes | options)
+
+
+def finish(process, seconds=180):
+    """The exit status, standard output and standard error."""
+    try:
+        out, err = process.communicate(timeout=seconds)
+    except subprocess.TimeoutExpired:
+        os.killpg(process.pid, 9)
+        raise
+    return process.returncode, out, err
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "The condition never held."
+        time.sleep(0.02)
+
+
+def is_running(pid):
+    """An orphan that has ended, but that nothing has collected, is not."""
+    try:
+        os.kill(pid, 0)
+        status = Path(f"/proc/{pid}/stat")
+        return not Path("/proc/self").exists() or status.read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False

@@ -1,8 +1,9 @@
 """A model with its variables, tolerances and targets: the way into everything else."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from typing import Any, Self
 
@@ -34,11 +35,19 @@ class Study:
     def __init__(self, model: Callable[..., Any], *, name: str | None = None) -> None:
         self._definition = Definition(model)
         self._resolved: UncertainModel | None = None
+        self._busy = threading.Lock()
         if not isinstance(name, str | None):
             raise StudyError(f"A study's name must be a string, not {name!r}.")
         source = getattr(model, "function", model)
         own_name = getattr(getattr(source, "func", source), "__name__", "study")
         self.name = name or own_name.strip("<>")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy sets its own model up."""
+        return {"_definition": self._definition, "name": self.name}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _resolved=None, _busy=threading.Lock())
 
     @classmethod
     def from_function(
@@ -269,5 +278,11 @@ class Study:
     @contextmanager
     def _runner(self, seed: int, workers: int, executor: Any) -> Iterator[Runner]:
         seed = check_count("seed", seed, lowest=0, highest=2**63)
-        with workers_for(self._model.backend, workers, executor) as pool:
-            yield Runner(self.name, self._model, self._definition.describe(), seed, pool)
+        with ExitStack() as stack:
+            if self._busy.acquire(blocking=False):
+                stack.callback(self._busy.release)
+                model = self._model
+            else:  # Another thread is running it, and a model holds the state of its last point.
+                model = UncertainModel(self._definition)
+            pool = stack.enter_context(workers_for(model.backend, workers, executor))
+            yield Runner(self.name, model, self._definition.describe(), seed, pool)

@@ -24,6 +24,14 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(map(repr, known[:12]))}{', ...' if len(known) > 12 else '.'}"
 
 
+def refuse_too_many(count: int, most: int, what: str) -> None:
+    if count > most:
+        raise StudyError(
+            f"The study has {count:,} {what}, and the limit is {most:,}. Fix or merge those that "
+            "matter least."
+        )
+
+
 def check_name(name: object) -> str:
     if not isinstance(name, str) or not name:
         raise StudyError(f"A variable's name must be a string, not {name!r}.")

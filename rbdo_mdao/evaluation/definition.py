@@ -1,5 +1,6 @@
 """What a user declares about a model: its fixed values, variables, scatter and limits."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +16,8 @@ from rbdo_mdao.evaluation.backend import Port
 from rbdo_mdao.evaluation.function_backend import FunctionModel
 from rbdo_mdao.uncertainty.distributions import Distribution, as_distribution
 
+MAX_INPUTS = 2_000
+MAX_LIMITS = 2_000
 # Its failure probability, 6e-300, is about the least that a float holds.
 _HIGHEST_BETA = 37.0
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -90,11 +93,14 @@ class Definition:
                     f"The start of {name!r}, {start}, is outside its bounds, {lower} to {upper}."
                 )
         port = replace(port, shape=shapes[0] if shapes else _shape_of(law))
+        self._make_room(port)
         self.design_vars.append(DesignVar(port, low, high, first, law))
 
     def add_random_param(self, port: Port, distribution: Any) -> None:
         law = as_distribution(distribution, self._new_input(port), scatter=False)
-        self.random_params.append(RandomParam(replace(port, shape=_shape_of(law)), law))
+        port = replace(port, shape=_shape_of(law))
+        self._make_room(port)
+        self.random_params.append(RandomParam(port, law))
 
     def correlate(self, first: str, second: str, rho: float) -> None:
         pair = checks.check_name(first), checks.check_name(second)
@@ -140,7 +146,13 @@ class Definition:
             )
         shapes = [a.shape for a in (low, high, target) if a is not None and a.size > 1]
         port = replace(port, shape=shapes[0] if shapes else ())
+        checks.refuse_too_many(len(self.constraints) + 1, MAX_LIMITS, "constraints")
         self.constraints.append(Constraint(port, key, low, high, target))
+
+    def _make_room(self, port: Port) -> None:
+        """The model may show later that the variables have more elements still."""
+        count = len(self.design_vars) + len(self.random_params) + math.prod(port.shape)
+        checks.refuse_too_many(count, MAX_INPUTS, "design and random variables")
 
     def _new_input(self, port: Port) -> str:
         _check_port(port)
@@ -154,14 +166,31 @@ class Definition:
 
     def describe(self) -> list[str]:
         """A line for each declaration; two definitions that agree in these are the same study."""
+        goal = "maximize" if self.maximize else "minimize"
         with np.printoptions(threshold=2**31, floatmode="unique", linewidth=2**31):
-            return [
-                *(f"set {port} = {_ADDRESS.sub('', repr(value))}" for port, value in self.settings),
-                *map(repr, (*self.design_vars, *self.random_params, *self.constraints)),
+            lines = [
+                *(f"set {_words(port)} to {value!r}" for port, value in self.settings),
+                *(f"design variable {_words(variable)}" for variable in self.design_vars),
+                *(f"random parameter {_words(parameter)}" for parameter in self.random_params),
+                *(f"constraint {_words(constraint)}" for constraint in self.constraints),
                 *(f"correlation {pair} = {rho!r}" for pair, rho in self.correlations.items()),
-                f"{'maximize' if self.maximize else 'minimize'} {self.objective}",
-                *(f"output {port}" for port in self.outputs),
+                *(f"{goal} {_words(port)}" for port in [self.objective] if port),
+                *(f"output {_words(port)}" for port in self.outputs),
             ]
+        return [_ADDRESS.sub("", line) for line in lines]
+
+
+def _words(declared: Port | DesignVar | RandomParam | Constraint) -> str:
+    """Its name, and each field that is given."""
+    words = []
+    for field, value in vars(declared).items():
+        if isinstance(value, Port):
+            words.append(_words(value))
+        elif field == "name":
+            words.append(repr(value))
+        elif value is not None and value is not False and field != "shape":
+            words.append(f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}")
+    return ", ".join(words)
 
 
 def _check_port(port: Port) -> None:

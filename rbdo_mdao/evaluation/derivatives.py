@@ -88,6 +88,7 @@ class Derivatives:
         """At their first use, test these outputs' partials, or measure their noise."""
         if self._examined[list(columns)].all():
             return
+        self._evaluator.wait_for_turn(unless=lambda: bool(self._examined[list(columns)].all()))
         with self._lock:
             backend = self._evaluator.backend
             part = np.r_[tuple(backend.columns[port] for port in self._evaluator.part(columns))]

@@ -57,6 +57,7 @@ class Evaluator:
         self._standing: tuple[bytes, Part] | None = None
         self._mapping = self._stopping = False
         self._maps, self._thread = 0, _Thread()
+        self._finished: list[threading.Event] = []
 
     def part(self, columns: Columns) -> Part:
         if columns not in self._parts:
@@ -100,6 +101,7 @@ class Evaluator:
             return [function(item) for item in items]
         self._mapping, self._standing = True, None
         self._maps += 1
+        self._finished = finished = [threading.Event() for _ in items]
 
         def apply(position: int) -> R:
             self._thread.task = self._maps, position
@@ -107,6 +109,7 @@ class Evaluator:
                 return function(items[position])
             finally:
                 self._thread.task = None
+                finished[position].set()
 
         try:
             if self._workers is None:
@@ -124,6 +127,12 @@ class Evaluator:
             return [future.result() for future in futures]
         finally:
             self._mapping = False
+
+    def wait_for_turn(self, unless: Callable[[], bool]) -> None:
+        """Within `map`, wait for the earlier items, so that the first in order does a thing."""
+        for earlier in self._finished[: self._thread.task[1]] if self._thread.task else ():
+            while not (unless() or self._stopping or earlier.wait(_SPAN_SECONDS)):
+                pass
 
     def _fetch(
         self, x: Array, part: Part, needed: Kind, made: Kind, wrt: Columns = ()

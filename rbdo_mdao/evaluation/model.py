@@ -12,13 +12,10 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation import checks
 from rbdo_mdao.evaluation.backend import Backend, Indices, Recipe
-from rbdo_mdao.evaluation.definition import Definition
+from rbdo_mdao.evaluation.definition import MAX_INPUTS, MAX_LIMITS, Definition
 from rbdo_mdao.evaluation.function_backend import FunctionBackend, FunctionModel
 from rbdo_mdao.uncertainty.distributions import Distribution
 from rbdo_mdao.uncertainty.transform import RandomVariables
-
-MAX_INPUTS = 2_000
-MAX_LIMITS = 2_000
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class UncertainModel:
         self.backend = _backend(definition)
         self.labels = self.backend.input_labels
         self.units = [p.units for p in self.backend.inputs for _ in range(p.elements.size)]
-        _refuse_too_many(len(self.labels), MAX_INPUTS, "design and random variables")
+        checks.refuse_too_many(len(self.labels), MAX_INPUTS, "design and random variables")
         _refuse_repeats(self.labels)
         laws = self._read_inputs(definition)
         self.random: Indices = np.flatnonzero([law is not None for law in laws])
@@ -141,7 +138,7 @@ class UncertainModel:
         self.limits: list[Limit] = []
         for constraint, (port, columns) in zip(definition.constraints, ports, strict=False):
             key, size = constraint.key, port.elements.size
-            _refuse_too_many(len(self.limits) + size, MAX_LIMITS, "constraints")
+            checks.refuse_too_many(len(self.limits) + size, MAX_LIMITS, "constraints")
             lower = checks.spread(constraint.lower, size, f"lower of {key!r}").tolist()
             upper = checks.spread(constraint.upper, size, f"upper of {key!r}").tolist()
             targets: list[Any] = [None] * size
@@ -207,7 +204,6 @@ def _backend(definition: Definition) -> Backend:
         *(v.port for v in definition.design_vars),
         *(v.port for v in definition.random_params),
     ]
-    _refuse_too_many(len(inputs), MAX_INPUTS, "design and random variables")
     outputs = [*(c.port for c in definition.constraints), *definition.outputs]
     if definition.objective is not None:
         outputs.append(definition.objective)
@@ -224,14 +220,6 @@ def _default_start(name: str, defaults: Array, lower: Array, upper: Array) -> Ar
     if not np.isfinite(start).all():
         raise StudyError(f"The design variable {name!r} has no value. Give it a start.")
     return start
-
-
-def _refuse_too_many(count: int, most: int, what: str) -> None:
-    if count > most:
-        raise StudyError(
-            f"The study has {count:,} {what}, and the limit is {most:,}. Fix or merge those that "
-            "matter least."
-        )
 
 
 def _refuse_repeats(labels: list[str]) -> None:

@@ -7,6 +7,7 @@ from warnings import catch_warnings
 
 import numpy as np
 import openmdao.api as om
+from openmdao.core.component import Component
 from openmdao.core.total_jac import _TotalJacInfo
 
 from rbdo_mdao.arrays import Array
@@ -252,5 +253,10 @@ class OpenMDAOBackend(Backend):
         if not artists:
             return {}
         self._state_at = None
-        self._runners[1].run(x[None], frozenset(self._structure.components))
+        drawn = (
+            member.pathname
+            for artist in artists
+            for member in artist.system_iter(include_self=True, typ=Component)
+        )
+        self._runners[1].run(x[None], frozenset(self._structure.needed_by(drawn)))
         return {title: figure for s in artists for title, figure in s.draw_device().items()}

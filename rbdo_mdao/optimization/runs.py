@@ -1,5 +1,6 @@
 """One assessment or optimization from start to end: resources, stages, record and files."""
 
+import errno
 import sqlite3
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ import openmdao.api as om
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
+from rbdo_mdao.evaluation.backend import explain
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.model import UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel
@@ -146,10 +148,7 @@ class Runner:
             if warm:
                 fields["deterministic_objective"] = warm.deterministic_objective
             if folder:
-                from rbdo_mdao.review.device import save_device_figures
-
-                if figures := self.model.backend.figures(site.means):
-                    save_device_figures(figures, folder.path)
+                fields["warnings"] += self._draw_device(site.means, folder.path)
         return Result(
             **self.origin(started),
             **fields,
@@ -160,6 +159,18 @@ class Runner:
             calls=calls_so_far(site) - spent,
             verification_calls=spent,
         )
+
+    def _draw_device(self, x: Array, path: Path) -> tuple[str, ...]:
+        """A picture that fails is worth a warning, and not the loss of the result."""
+        from rbdo_mdao.review.device import save_device_figures
+
+        try:
+            save_device_figures(self.model.backend.figures(x), path)
+        except Exception as error:
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG):
+                raise
+            return (f"The device could not be drawn: {explain(error)}",)
+        return ()
 
     def _verify(self, optimum: Optimum, wanted: bool | int) -> Verification:
         believed = {

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import openmdao.api as om
 import pytest
+from matplotlib.figure import Figure
 
 import rbdo_mdao as rb
 from rbdo_mdao.review import report
@@ -119,7 +120,7 @@ def finished():
         (lambda s: s.assess(method="sorm", resume="run"), "It had: method = ria"),
         (
             lambda s: s.add_constraint("y", 0, alias="low") or s.assess(method="ria", resume="run"),
-            "different study",
+            "This has: constraint 'y', key='low', lower=0.0",
         ),
     ],
 )
@@ -203,6 +204,21 @@ def test_the_store_is_versioned_and_holds_plain_numbers(finished):
     Path("run/evaluations.sqlite").write_text("not a database, " * 100)
     with pytest.raises(rb.StudyError, match="damaged"):
         finished.assess(method="ria", resume="run")
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_device_is_drawn_at_the_optimum_or_warned_of(fails):
+    drawn_at = []
+
+    class Drawn(component(youn_choi, ("x1", "x2"), ("cost", "g1", "g2", "g3"))):
+        def draw_device(self):
+            drawn_at.append(self.get_val("x1").item())
+            return 1 / 0 if fails else {"Section": Figure(figsize=(1, 1))}
+
+    result = with_youn_choi_design(rb.Study(Drawn)).optimize("pma", verify=False, out="run")
+    assert drawn_at == [result.x["x1"]]
+    assert os.path.exists("run/device-1.png") != fails
+    assert ("could not be drawn: ZeroDivisionError" in str(result.warnings)) == fails
 
 
 def test_a_folder_can_be_moved(finished):

@@ -1,13 +1,22 @@
 """Mistakes in a study are refused with their cause, before the model runs."""
 
+import copy
 import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import openmdao.api as om
 import pytest
 
 import rbdo_mdao as rb
-from tests.support.own_models import component, line, with_youn_choi_design, youn_choi
+from tests.support.own_models import (
+    component,
+    line,
+    with_line_inputs,
+    with_youn_choi_design,
+    youn_choi,
+)
 
 NORMAL = rb.Normal(mean=1, std=0.1)
 
@@ -83,6 +92,7 @@ MISTAKES = [
     (lambda s: s.add_random_param("many", NORMAL, indices=[2001]), "do not fit 'many'"),
     (lambda s: s.add_design_var("depth", [0, 0], 1), "2 values, but the variable has 1"),
     (lambda s: s.add_random_param("many", NORMAL), "2,003 design and random variables"),
+    (lambda s: [s.add_random_param(f"x{i}", NORMAL) for i in range(10**6)], "2,001 design"),
     (lambda s: s.add_constraint("profile", upper=1), "2,002 constraints"),
     (lambda s: s.assess(method=rb.MCS(samples=10**12)), "samples"),
     (lambda s: s.optimize(seed=-1), "seed"),
@@ -117,6 +127,32 @@ def test_a_study_can_be_changed_and_run_again():
     for b in (2.0, 2.1):
         study.set_val("b", b)
         assert study.assess(method="ria")["y"].beta == pytest.approx((9 - 4 * b) / 0.3)
+
+
+def test_a_copy_of_a_study_that_has_run_is_its_own():
+    study = with_line_inputs(rb.Study(lambda: om.ExecComp("y = 3*a + 4*b + c", c=0.0)))
+    before = study.assess(method="ria")
+    twin = copy.deepcopy(study)
+    twin.set_val("c", 0.5)
+    assert twin.assess(method="ria")["y"].beta == pytest.approx(1)
+    assert study.assess(method="ria") == before
+
+
+def test_two_threads_can_run_one_study():
+    in_step = threading.Barrier(2, timeout=60)
+
+    class Line(component(line, "ab", "y")):
+        def compute(self, inputs, outputs):
+            in_step.wait()
+            super().compute(inputs, outputs)
+
+    def assess(study, seed):
+        return study.assess(method=rb.MCS(samples=100), seed=seed)["y"]
+
+    study, plain = with_line_inputs(rb.Study(Line)), with_line_inputs(rb.Study.from_function(line))
+    with ThreadPoolExecutor(2) as threads:
+        found = list(threads.map(assess, [study] * 2, [0, 1]))
+    assert found == [assess(plain, 0), assess(plain, 1)]
 
 
 @pytest.mark.parametrize("method", ["auto", "ria", "ss-mcs"])

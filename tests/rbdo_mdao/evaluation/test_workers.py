@@ -13,6 +13,8 @@ import openmdao.api as om
 import pytest
 
 import rbdo_mdao as rb
+from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.evaluation.workers import workers_for
 from tests.support.own_models import (
     LINE_BETA,
     component,
@@ -91,6 +93,22 @@ def test_a_swarm_gives_the_same_result(model):
     with Counting(3) as executor:
         assert run(executor=executor) == run()
     assert len(submitted) > 6
+
+
+def test_tasks_that_run_side_by_side_can_take_turns():
+    study, tasks = with_line_inputs(rb.Study.from_function(lambda a, b: a + b)), range(4)
+    model, second_is_waiting = study._model, threading.Event()
+    with ThreadPoolExecutor(2) as executor, workers_for(model.backend, 1, executor) as workers:
+        evaluator = Evaluator(model.backend, workers)
+        done = []
+
+        def task(position):
+            second_is_waiting.set() if position else second_is_waiting.wait()
+            evaluator.wait_for_turn(unless=lambda: False)
+            done.append(position)
+
+        evaluator.map(task, tasks)
+    assert done == list(tasks)
 
 
 def test_a_worker_gets_the_files_that_the_model_names():

@@ -18,6 +18,8 @@ _PATIENCE = 8
 _LEAST_STEP = 1e-10
 # A line search of this many trials may have met a kink.
 _CREEPING = 3
+# After this many, SLSQP takes the last trial whatever its merit.
+_MOST_TRIALS = 10
 
 
 class _Stop(Exception):
@@ -38,6 +40,9 @@ class Descent:
         self._start = self.last = self.best = self._running = self._rejected = start
         self.converged, self.iterations, self.obstacle = False, 0, ""
         self._just_linearized, self._trials = False, 0
+        self._first_step, self._at_kink = 0 * start.design, False
+        # A Hessian that has learnt a kink promises too little to judge convergence by.
+        self._on_ridge = False
         self._idle, self._records = 0, (np.inf, np.inf)
 
     def run(self, driver: Driver, stage: str, watched: bool) -> None:
@@ -101,15 +106,18 @@ class Descent:
         step = (design - self.last.design) / self._problem.live.widths
         self._trials += 1
         if self._just_linearized:
-            self._just_linearized = False
+            self._just_linearized, self._first_step = False, design - self.last.design
             promise = abs(float(self._goal_rates(self.last) @ step))
             settled = promise <= self.resolution(self.last) and np.abs(step).max() < 0.1
+            settled = settled and not self._on_ridge
             if settled and self.violation(self.last) <= min(FEASIBLE, self._tolerance):
                 self.converged = True
                 raise _Stop("converged")
-        most_trials = 2 if self._problem.reliability.analysis.drifts else 10
-        if self.iterations and (np.abs(step).max() < _LEAST_STEP or self._trials > most_trials):
-            raise _Stop("the line search failed")
+        drifts = self._problem.reliability.analysis.drifts
+        if self.iterations and self._trials > 2 and drifts:
+            raise _Stop("the line search has nothing to compare with")
+        if self.iterations and self._trials == 1 and np.abs(step).max() < _LEAST_STEP:
+            raise _Stop("there is no direction to take")
 
     def _after_run(self) -> None:
         try:
@@ -131,17 +139,22 @@ class Descent:
         SLSQP's line search only backs off, so it creeps up to a kink and never sees it. The
         gradient from the other side teaches its Hessian to run along the ridge.
         """
+        self._at_kink = False
         if self._trials < _CREEPING or self._scaling.soft.any():
             return site
-        nominal, step = self._problem.nominal, site.design - self.last.design
+        nominal, step = self._problem.nominal, self._first_step
         sites = (self.last.site, site, self._rejected.site)
         before, here, beyond = (float(nominal.rates(at)[0] @ step) for at in sites)
+        self._at_kink = beyond * before < 0
         unchanged = abs(here - before) < 0.1 * abs(before)
-        return self._rejected.site if unchanged and beyond * before < 0 else site
+        self._on_ridge |= self._at_kink and (unchanged or self._trials >= 2 * _CREEPING)
+        return self._rejected.site if unchanged and self._at_kink else site
 
     def _after_linearizing(self) -> None:
         point = self._problem.point(self._problem.design())
         point.rates()
+        if self._trials >= _MOST_TRIALS and not self._at_kink:
+            raise _Stop("the line search failed")
         self.last, self._just_linearized, self._trials = point, True, 0
         self.iterations += 1
         goal, violation = self.goal(point), max(self.violation(point), self._tolerance)

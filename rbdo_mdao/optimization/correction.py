@@ -28,7 +28,7 @@ _TOLERANCE = 1e-6
 _CLOSE, _SAFE = 0.15, 2.0
 _SMALL = 0.03
 # The aim lies below the target by enough for verification to tell, within these shares.
-_LEAST_GAP, _MOST_GAP = 0.02, 0.08
+_LEAST_GAP, _MOST_GAP = 0.015, 0.08
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,8 @@ def _measure(
             _again(site, earlier, options, seed, aim + margin, nearby)
             for earlier, aim, margin in zip(before.measured, before.aims, predicted, strict=True)
         ]
-    gaps = np.clip([2 * relative_error(m.total) for m in measured], _LEAST_GAP, _MOST_GAP)
+    errors = np.array([relative_error(m.total) for m in measured])
+    gaps = np.clip(_LEAST_GAP + 2 * (errors - FINE.accuracy), _LEAST_GAP, _MOST_GAP)
     return _Round(site, measured, -ndtri(np.array([c.target for c in limits]) * (1 - gaps)))
 
 

@@ -1,4 +1,7 @@
-"""An OpenMDAO component or group as the model."""
+"""An OpenMDAO component or group as the model.
+
+These modules avoid `openmdao.api`, whose import would double the time that a worker takes to start.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -6,9 +9,9 @@ from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
-import openmdao.api as om
 from openmdao.core.component import Component
 from openmdao.core.total_jac import _TotalJacInfo
+from openmdao.utils.om_warnings import DerivativesWarning
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
@@ -166,7 +169,7 @@ class OpenMDAOBackend(Backend):
             self._totals[part] = totals, ours, np.ix_(rows, columns), units
         totals, ours, theirs, units = self._totals[part]
         # ExecComp tries a colouring at its first linearization, and warns if that gains nothing.
-        quiet = catch_warnings(action="ignore", category=om.DerivativesWarning) if first else None
+        quiet = catch_warnings(action="ignore", category=DerivativesWarning) if first else None
         with UndefinedOnFailure(), self._strict_linear_solvers(), quiet or nullcontext():
             jacobian[ours] = totals.compute_totals()[theirs] * units
         return jacobian

@@ -5,8 +5,13 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
-import openmdao.api as om
+from openmdao.core.group import Group
+from openmdao.core.parallel_group import ParallelGroup
+from openmdao.core.problem import Problem
 from openmdao.core.system import System
+from openmdao.solvers.nonlinear.broyden import BroydenSolver
+from openmdao.solvers.nonlinear.newton import NewtonSolver
+from openmdao.solvers.nonlinear.nonlinear_runonce import NonlinearRunOnce
 from openmdao.utils import hooks
 from openmdao.utils.mpi import MPI, FakeComm
 
@@ -15,7 +20,7 @@ from rbdo_mdao.errors import StudyError
 _serial_numbers = itertools.count(1)
 
 
-def quiet_problem(model: om.Group | None = None, visible: bool = False) -> om.Problem:
+def quiet_problem(model: Group | None = None, visible: bool = False) -> Problem:
     """A problem on this process alone, without reports.
 
     `openmdao n2` and its siblings hook the first problem that is set up, unless it is hidden.
@@ -23,7 +28,7 @@ def quiet_problem(model: om.Group | None = None, visible: bool = False) -> om.Pr
     hooked = hooks.use_hooks
     hooks.use_hooks = hooked and visible
     try:
-        return om.Problem(
+        return Problem(
             model,
             comm=MPI.COMM_SELF if MPI else FakeComm(),
             name=f"rbdo{next(_serial_numbers)}",
@@ -72,9 +77,9 @@ def new_system(candidate: object) -> System:
     return candidate
 
 
-def set_up(system: System, derivatives: bool = True) -> om.Problem:
+def set_up(system: System, derivatives: bool = True) -> Problem:
     """A problem in which the system's variables have the names that its author gave them."""
-    if isinstance(system, om.Group) and not isinstance(system, om.ParallelGroup):
+    if isinstance(system, Group) and not isinstance(system, ParallelGroup):
         problem = quiet_problem(system)
     else:
         problem = quiet_problem()
@@ -93,7 +98,7 @@ def set_up(system: System, derivatives: bool = True) -> om.Problem:
 
 def iterates(system: System) -> bool:
     solver = system.nonlinear_solver
-    return solver is not None and not isinstance(solver, om.NonlinearRunOnce)
+    return solver is not None and not isinstance(solver, NonlinearRunOnce)
 
 
 def _raise_when_unconverged(system: System) -> None:
@@ -101,7 +106,7 @@ def _raise_when_unconverged(system: System) -> None:
         options = system.nonlinear_solver.options
         options["err_on_non_converge"] = True
         # These test the true residuals, so the solvers below them may be loose on purpose.
-        if isinstance(system.nonlinear_solver, om.NewtonSolver | om.BroydenSolver):
+        if isinstance(system.nonlinear_solver, NewtonSolver | BroydenSolver):
             return
         if "reraise_child_analysiserror" in options:
             options["reraise_child_analysiserror"] = True

@@ -6,7 +6,9 @@ from contextlib import suppress
 from types import TracebackType
 
 import numpy as np
-import openmdao.api as om
+from openmdao.core.analysis_error import AnalysisError
+from openmdao.core.problem import Problem
+from openmdao.solvers.nonlinear.broyden import BroydenSolver
 from openmdao.utils.shell_proc import ShellProc
 
 from rbdo_mdao.arrays import Array
@@ -37,7 +39,7 @@ class UndefinedOnFailure:
         singular = isinstance(cause, RuntimeError) and any(
             phrase in str(cause) for phrase in _NUMERICAL_FAILURES
         )
-        if singular or isinstance(cause, om.AnalysisError):
+        if singular or isinstance(cause, AnalysisError):
             raise Undefined(str(cause)) from cause
         if cause is not error:
             raise cause from None
@@ -60,7 +62,7 @@ class Runner:
 
     def __init__(
         self,
-        problem: om.Problem,
+        problem: Problem,
         structure: Structure,
         inputs: Sequence[Wire],
         outputs: Sequence[Wire],
@@ -75,7 +77,7 @@ class Runner:
         self._needed = self._running
         self._idle = frozenset(filter(structure.is_independent, self._components))
         solvers = (system.nonlinear_solver for system in structure.systems.values())
-        self._broydens = [solver for solver in solvers if isinstance(solver, om.BroydenSolver)]
+        self._broydens = [solver for solver in solvers if isinstance(solver, BroydenSolver)]
         # An iterative linear solver starts from what its last solve left, NaN included.
         self._leftovers = [
             vector.asarray()

@@ -4,9 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
 import networkx as nx
-import openmdao.api as om
 from openmdao.core.component import Component
+from openmdao.core.group import Group
+from openmdao.core.implicitcomponent import ImplicitComponent
+from openmdao.core.indepvarcomp import IndepVarComp
 from openmdao.core.system import System
+from openmdao.solvers.linear.linear_runonce import LinearRunOnce
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.openmdao_problem import iterates
@@ -19,7 +22,7 @@ def owner(variable: str) -> str:
 class Structure:
     """The flow of data between the components of a model that is set up."""
 
-    def __init__(self, model: om.Group) -> None:
+    def __init__(self, model: Group) -> None:
         self.systems = {system.pathname: system for system in model.system_iter(include_self=True)}
         self.components = {p: s for p, s in self.systems.items() if isinstance(s, Component)}
         self._flow = nx.DiGraph(model.compute_sys_graph(comps_only=True, add_edge_info=False))
@@ -55,10 +58,10 @@ class Structure:
         )
 
     def is_independent(self, component: str) -> bool:
-        return isinstance(self.components[component], om.IndepVarComp)
+        return isinstance(self.components[component], IndepVarComp)
 
     def takes_guesses(self, component: str) -> bool:
-        implicit = isinstance(self.components[component], om.ImplicitComponent)
+        implicit = isinstance(self.components[component], ImplicitComponent)
         return implicit or any(map(iterates, self._lineage(component)))
 
     def has_solvers(self) -> bool:
@@ -95,7 +98,7 @@ class Structure:
                         "iterates them. Reorder them, or give their group a nonlinear solver."
                     )
         for path, component in self.components.items():
-            solved = not isinstance(component, om.ImplicitComponent) or component._has_solve_nl
+            solved = not isinstance(component, ImplicitComponent) or component._has_solve_nl
             if not solved and not any(map(iterates, self._lineage(path))):
                 raise StudyError(
                     f"Nothing solves the implicit component {path!r}. Give it or its group a "
@@ -105,7 +108,7 @@ class Structure:
     def _tie_together(self) -> None:
         """Add the needs that connections do not show: shared solvers, and shared files."""
         for path, system in self.systems.items():
-            if isinstance(system, om.Group) and (iterates(system) or _solves_linear(system)):
+            if isinstance(system, Group) and (iterates(system) or _solves_linear(system)):
                 members = [name for name in self.components if f"{name}.".startswith(f"{path}.")]
                 nx.add_cycle(self._needs, members if path else list(self.components))
         earlier: list[str] = []
@@ -121,7 +124,7 @@ class Structure:
 
 def _solves_linear(system: System) -> bool:
     solver = system.linear_solver
-    return solver is not None and not isinstance(solver, om.LinearRunOnce)
+    return solver is not None and not isinstance(solver, LinearRunOnce)
 
 
 def _has_outputs(component: Component) -> bool:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import openmdao.api as om
+from openmdao.core.problem import Problem
 from openmdao.utils.units import is_compatible, unit_conversion, valid_units
 
 from rbdo_mdao.arrays import Array
@@ -29,13 +29,13 @@ class Wire(NamedTuple):
         return values / self.factor - self.offset
 
 
-def storage(problem: om.Problem, source: str) -> Array:
+def storage(problem: Problem, source: str) -> Array:
     """A flat, writable view of an output."""
     return problem.model._outputs._abs_get_val(source, flat=True)
 
 
 class Wiring:
-    def __init__(self, problem: om.Problem, structure: Structure) -> None:
+    def __init__(self, problem: Problem, structure: Structure) -> None:
         self._problem, self._structure = problem, structure
         self._meta: dict[str, dict[str, Any]] = {
             **problem.model._var_abs2meta["input"],

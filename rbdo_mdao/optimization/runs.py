@@ -129,8 +129,9 @@ class Runner:
                 diagram = diagram_problem(self.model, request.options and request.component)
                 n2 = str(folder.path / files.N2)
                 om.n2(diagram, n2, show_browser=False, display_in_notebook=False)
-            problem = OuterProblem(live, request.component, folder and folder.path / files.HISTORY)
-            near = warm and self.model.design_from(warm.x)
+            history = folder.path / files.HISTORY if folder else None
+            problem = OuterProblem(live, request.component, history)
+            near = self.model.design_from(warm.x) if warm else None
             try:
                 outer = OuterLoop(
                     problem, chosen_driver(request.optimizer, self.seed), progress.stage

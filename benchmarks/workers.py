@@ -1,7 +1,7 @@
 """The sampling rate of two workers over that of none, on a model that takes 50 ms.
 
-The model waits, as for an external program, so that other load on the machine matters little;
-`--busy` makes it compute. Wall times include starting and stopping the workers.
+The model waits, as for an external program; `--busy` makes it compute. Wall times include starting
+and stopping the workers.
 """
 
 import argparse

@@ -31,6 +31,7 @@ _PROBE_STEP = 0.05
 # An input whose scale, relative to its value, is below this share of another's is tested apart.
 _FAINT = 0.01
 _GOLDEN = 1.618
+_NOISE_POINTS = 12
 # The share of a gradient that noise may spoil, and that a model's partials may miss.
 _NOISE_SHARE = 1e-4
 _MISSING_SHARE = 2e-3
@@ -47,6 +48,8 @@ class Derivatives:
         self._claimed = self._own.copy()
         self._examined = np.zeros(backend.width, dtype=bool)
         self._level = 0
+        # The noise of the outputs that are differenced, in units of their change over one scale.
+        self.noise = 0.0
         self._lock = threading.RLock()
         rng = np.random.default_rng(0)
         signs = rng.choice([-1.0, 1.0], len(scales))
@@ -184,8 +187,21 @@ class Derivatives:
             if not (
                 (np.abs(rates[1] - expected) > _NOISE_SHARE * slope) & (slope > 0) | stuck
             ).any():
-                return
+                break
             self._level += 1
+        if _STENCILS[self._level].central:
+            self._measure_noise(x, columns, direction)
+
+    def _measure_noise(self, x: Array, columns: Columns, direction: Array) -> None:
+        """From the scatter of points on a line about a cubic, against the outputs' slopes."""
+        along = np.linspace(0, 1, _NOISE_POINTS) ** 1.2
+        values = self._evaluator.values(x + np.outer(0.5 * along, direction), columns)
+        moving = np.flatnonzero(self._scales)
+        slopes = self._differences(x[None], columns, moving)[0] * self._scales[moving]
+        for line, slope in zip(values.T, np.linalg.norm(slopes, axis=1), strict=True):
+            if np.isfinite(line).all() and (change := np.fmax(slope, np.ptp(line))) > 0:
+                residuals = line - np.polyval(np.polyfit(along, line, 3), along)
+                self.noise = max(self.noise, float(3 * np.median(np.abs(residuals)) / change))
 
     def _differences(self, x: Array, columns: Columns, wrt: Indices) -> Array:
         step, central, _ = _STENCILS[self._level]

@@ -12,6 +12,8 @@ from rbdo_mdao.evaluation.model import Limit, Side, UncertainModel
 
 # A design variable without scatter is differenced as if its range were this many deviations.
 _DEVIATIONS_IN_RANGE = 20
+# In deviations. More noise than this is no excuse for a violation.
+_MOST_NOISE = 0.02
 
 
 def columns_of(limits: Sequence[Limit]) -> Columns:
@@ -38,6 +40,11 @@ class LiveModel:
 
     def at(self, design: Array) -> "Site":
         return Site(self, np.array(design, dtype=float))
+
+    def scaled_noise(self, least_scale: float = 0.0) -> float:
+        """The model's noise, as the share of the design's widths that would cause as much."""
+        scale = max(least_scale, float((self.scales[: self.size] / self.widths).max()))
+        return 2 * min(self.derivatives.noise, _MOST_NOISE) * scale
 
     def why_undefined(self) -> str:
         reason = self.evaluator.last_failure

@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 # As a share of the design variables' widths: just above an optimizer's tolerance.
 _HAIR = 3e-6
+_ROUGHEST = 0.1
 
 
 class AnalysisFailed(ReliabilityError, om.AnalysisError):
@@ -36,6 +37,11 @@ def naming(limit: Limit, site: Site) -> Iterator[None]:
     except ReliabilityError as error:
         why = site.live.why_undefined() if "undefined" in str(error) else ""
         raise AnalysisFailed(f"Constraint {limit.label!r}: {error}{why}") from error
+
+
+def above_noise(tolerance: float, site: Site) -> float:
+    """A search's tolerance, raised to what the model's noise allows."""
+    return max(tolerance, min(_ROUGHEST, 5 * site.live.derivatives.noise))
 
 
 def for_each_side(site: Site, sides: Sequence[Side], work: Callable[[int], T]) -> list[T]:

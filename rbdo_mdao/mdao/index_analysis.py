@@ -11,7 +11,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import ModelLimitState, Site
-from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
+from rbdo_mdao.mdao.analysis import Analysis, Outcome, above_noise, for_each_side
 from rbdo_mdao.reliability.curvature import design_point_shifts, hessian
 from rbdo_mdao.reliability.design_point import FARTHEST, plane_at_origin, tangent_plane
 from rbdo_mdao.reliability.probability import DesignPoint
@@ -68,6 +68,7 @@ class IndexAnalysis(Analysis):
         radius = min(FARTHEST, abs(target) + _SEARCH_REACH) if self.optimizing else FARTHEST
         if isinstance(options, CorrectedOptions) and not g.gradient_cost:
             options = replace(options, tolerance=options.tolerance * _TIGHTER_FOR_CORRECTION)
+        options = replace(options, tolerance=above_noise(options.tolerance, site))
         start = self._starts[row] if warm else None
         point = options.search(g, start, radius)
         # The nearest failure may have changed sides, as in a band written as a square.

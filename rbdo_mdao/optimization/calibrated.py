@@ -16,7 +16,7 @@ from scipy.special import log_ndtr, logsumexp, ndtri_exp
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.model import Side
 from rbdo_mdao.evaluation.site import Site
-from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
+from rbdo_mdao.mdao.analysis import Analysis, Outcome, above_noise, for_each_side
 from rbdo_mdao.optimization.measurement import Measured
 from rbdo_mdao.reliability.design_point import FARTHEST, SearchFailed, find_design_point
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
@@ -63,7 +63,7 @@ class _Region:
             point = find_design_point(
                 site.limit_state(self.side, searching=True),
                 self.u,
-                tolerance=_SEARCH_TOLERANCE,
+                tolerance=above_noise(_SEARCH_TOLERANCE, site),
                 max_iterations=_SEARCH_ITERATIONS,
                 max_radius=min(reach, FARTHEST),
             )

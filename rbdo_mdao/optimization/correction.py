@@ -52,6 +52,7 @@ class _Round:
         """Every limit holds, and those that stopped the optimizer are at their aims."""
         ratios = np.exp(log_ndtr(-self.betas) - log_ndtr(-self.aims))
         room = np.clip([relative_error(m.total) / 2 for m in self.measured], 0.004, 0.03)
+        room = room + 2 * min(self.site.live.derivatives.noise, 0.005)
         return bool(((ratios <= 1 + room) & (~active | (ratios >= 1 - 2 * room))).all())
 
 

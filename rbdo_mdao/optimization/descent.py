@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 from openmdao.core.driver import Driver
+from scipy.optimize import nnls
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.site import Site
@@ -11,7 +12,7 @@ from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.outer_components import Scaling
 from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
 
-FEASIBLE, _NEARLY = 1e-5, 1e-3
+_NEARLY = 1e-3
 _MOST_ITERATIONS = 300
 # Iterations without a better objective or a smaller violation, after which a run is stuck.
 _PATIENCE = 8
@@ -36,13 +37,15 @@ class Descent:
     def __init__(
         self, problem: OuterProblem, start: Point, scaling: Scaling, tolerance: float
     ) -> None:
-        self._problem, self._scaling, self._tolerance = problem, scaling, tolerance
-        self._start = self.last = self.best = self._running = self._rejected = start
+        self._problem, self._scaling = problem, scaling
+        self._tolerance = max(tolerance, scaling.noise)
+        self._start = self.last = self.best = self._running = start
+        self._rejected = start, start
         self.converged, self.iterations, self.obstacle = False, 0, ""
         self._just_linearized, self._trials = False, 0
         self._first_step, self._at_kink = 0 * start.design, False
         # A Hessian that has learnt a kink promises too little to judge convergence by.
-        self._on_ridge = False
+        self.on_ridge = False
         self._idle, self._records = 0, (np.inf, np.inf)
 
     def run(self, driver: Driver, stage: str, watched: bool) -> None:
@@ -56,7 +59,7 @@ class Descent:
         try:
             claimed = problem.run(driver, stage, self.last.design, self._scaling)
             self.last = self._running
-            self.converged = claimed and self.violation(self.last) <= FEASIBLE
+            self.converged = claimed and self.violation(self.last) <= self._scaling.feasible
         except AnalysisFailed as failure:
             self.obstacle = str(failure)
         except _Stop:
@@ -78,6 +81,26 @@ class Descent:
                 return point
         return self._start
 
+    def is_stationary(self, point: Point) -> bool:
+        """Whether the limits and bounds that are nearly active explain most of the gradient."""
+        rates, scaling, live = point.rates(), self._scaling, self._problem.live
+        near = 10 * scaling.feasible
+        active = ~scaling.soft & (point.inequalities / scaling.inequalities < near)
+        axes = np.eye(len(point.design))
+        normals = np.vstack(
+            [
+                np.zeros(len(axes)),
+                rates.inequalities[active],
+                rates.equalities,
+                -rates.equalities,
+                axes[point.design - live.model.lower < near * live.widths],
+                -axes[live.model.upper - point.design < near * live.widths],
+            ]
+        )
+        gradient = self._goal_rates(point)
+        allowed = 0.3 * np.linalg.norm(gradient) + np.sqrt(scaling.noise) * abs(self.goal(point))
+        return bool(nnls(normals.T, gradient)[1] <= allowed)
+
     def gained(self, before: Point, after: Point, resolutions: float) -> bool:
         was, now = self.rank(before), self.rank(after)
         return now[0] < 0.9 * was[0] or was[1] - now[1] > resolutions * self.resolution(after)
@@ -89,7 +112,7 @@ class Descent:
         return self._scaling.violation(point.inequalities, point.equalities)
 
     def rank(self, point: Point) -> tuple[float, float]:
-        return max(FEASIBLE, self.violation(point)), self.goal(point)
+        return max(self._scaling.feasible, self.violation(point)), self.goal(point)
 
     def resolution(self, point: Point) -> float:
         """The change in the goal that is too small to care about."""
@@ -109,8 +132,10 @@ class Descent:
             self._just_linearized, self._first_step = False, design - self.last.design
             promise = abs(float(self._goal_rates(self.last) @ step))
             settled = promise <= self.resolution(self.last) and np.abs(step).max() < 0.1
-            settled = settled and not self._on_ridge
-            if settled and self.violation(self.last) <= min(FEASIBLE, self._tolerance):
+            settled = settled and not self.on_ridge
+            if settled and self.violation(self.last) <= min(
+                self._scaling.feasible, self._tolerance
+            ):
                 self.converged = True
                 raise _Stop("converged")
         drifts = self._problem.reliability.analysis.drifts
@@ -125,10 +150,14 @@ class Descent:
         except AnalysisFailed as failure:
             self.obstacle = str(failure)
             return
-        self._rejected, self._running = self._running, point
+        self._rejected, self._running = (self._rejected[1], self._running), point
         self.best = min(self.best, point, key=self.rank)
         soft = self._scaling.soft
-        if soft.any() and point.inequalities[soft].min() >= 0 and self.violation(point) <= FEASIBLE:
+        if (
+            soft.any()
+            and point.inequalities[soft].min() >= 0
+            and self.violation(point) <= self._scaling.feasible
+        ):
             self.last = self.best = point
             self.converged = True
             raise _Stop("feasible")
@@ -142,13 +171,17 @@ class Descent:
         self._at_kink = False
         if self._trials < _CREEPING or self._scaling.soft.any():
             return site
-        nominal, step = self._problem.nominal, self._first_step
-        sites = (self.last.site, site, self._rejected.site)
-        before, here, beyond = (float(nominal.rates(at)[0] @ step) for at in sites)
-        self._at_kink = beyond * before < 0
-        unchanged = abs(here - before) < 0.1 * abs(before)
-        self._on_ridge |= self._at_kink and (unchanged or self._trials >= 2 * _CREEPING)
-        return self._rejected.site if unchanged and self._at_kink else site
+
+        def slope(at: Site) -> float:
+            return float(self._problem.nominal.rates(at)[0] @ self._first_step)
+
+        further, nearer = (point.site for point in self._rejected)
+        before, beyond = slope(self.last.site), slope(nearer)
+        # Past a kink the slope stays as it is; past a smooth minimum it keeps growing.
+        self._at_kink = beyond * before < 0 and abs(slope(further) - beyond) < 0.5 * abs(beyond)
+        self.on_ridge |= self._at_kink
+        short_of_it = abs(slope(site) - before) < 0.1 * abs(before)
+        return nearer if self._at_kink and short_of_it else site
 
     def _after_linearizing(self) -> None:
         point = self._problem.point(self._problem.design())

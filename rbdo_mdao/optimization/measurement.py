@@ -9,7 +9,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.model import Limit, sides_of
 from rbdo_mdao.evaluation.site import BandLimitState, Site, columns_of
-from rbdo_mdao.mdao.analysis import for_each_side, naming
+from rbdo_mdao.mdao.analysis import above_noise, for_each_side, naming
 from rbdo_mdao.mdao.expansion import expand
 from rbdo_mdao.optimization.methods import SAMPLERS
 from rbdo_mdao.reliability.monte_carlo import SamplingOptions, monte_carlo
@@ -70,6 +70,7 @@ def _certain(site: Site, limits: Sequence[Limit], method: str) -> list[Measured]
 def _by_searches(site: Site, limits: Sequence[Limit], options: SearchOptions) -> list[Measured]:
     site.prepare_searches(limits)
     sides = sides_of(limits)
+    options = replace(options, tolerance=above_noise(options.tolerance, site))
     found = for_each_side(site, sides, lambda row: ria(site.limit_state(sides[row], True), options))
     by_side = dict(zip(sides, found, strict=True))
     return [summed(limit, {s.name: by_side[s] for s in limit.sides}) for limit in limits]

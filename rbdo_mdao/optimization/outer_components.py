@@ -16,6 +16,7 @@ from rbdo_mdao.mdao.reliability_component import ReliabilityComp
 
 # What a driver sees at a design where the model or a method fails, so that it steps back.
 _PENALTY = 1e3
+FEASIBLE = 1e-5
 
 
 class NominalComp(DesignComp):
@@ -115,6 +116,13 @@ class Scaling:
     inequalities: Array
     equalities: Array
     soft: np.ndarray
+    # How much of a scaled function may be the model's noise.
+    noise: float = 0.0
+
+    @property
+    def feasible(self) -> float:
+        """The largest violation that counts as none."""
+        return max(FEASIBLE, self.noise)
 
     def goal(self, objective: float, inequalities: Array) -> float:
         return (

@@ -11,7 +11,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization import optimizers
-from rbdo_mdao.optimization.descent import FEASIBLE, Descent
+from rbdo_mdao.optimization.descent import Descent
 from rbdo_mdao.optimization.outer_components import Scaling
 from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
 
@@ -90,15 +90,15 @@ class OuterLoop:
 
         def note() -> None:
             violation, objective = problem.standing()
-            if (max(violation, FEASIBLE), objective) < best[0][:2]:
-                best[0] = max(violation, FEASIBLE), objective, problem.design()
+            if (max(violation, scaling.feasible), objective) < best[0][:2]:
+                best[0] = max(violation, scaling.feasible), objective, problem.design()
 
         with problem.searching_widely(note), optimizers.tidy(driver, self._screen):
             claimed = problem.run(driver, f"{stage}-search", start, scaling)
         violation, _, design = best[0]
         if final and (not isinstance(driver, SwarmDriver) or driver.options["polish"]):
             return self.solve(stage, analysis, design)
-        feasible = violation <= FEASIBLE
+        feasible = violation <= scaling.feasible
         return Solution(problem.point(design), analysis, feasible, feasible and claimed)
 
     def _screen(self, members: Array, bars: Array) -> list[bool]:
@@ -141,6 +141,8 @@ class OuterLoop:
             if descent.converged or (restart and not gained):
                 # Stopped by failures, it cannot tell that no better design lies beyond them.
                 converged = descent.converged or not descent.obstacle
+                if self.live.derivatives.noise and not descent.on_ridge:
+                    converged = converged and descent.is_stationary(point)
                 break
             step /= 1 if gained else 100
         analysis = self.problem.reliability.analysis
@@ -159,7 +161,7 @@ class OuterLoop:
         if soft:
             weights = np.ones(len(point.inequalities))
             weights[: len(self.problem.nominal.sides)] = _CERTAIN_WEIGHT
-            short = point.inequalities / scaling.inequalities < -FEASIBLE
+            short = point.inequalities / scaling.inequalities < -scaling.feasible
             divisors = scaling.inequalities / np.where(short, weights, 1.0)
             scaling = replace(scaling, soft=short, inequalities=divisors)
             slopes = scaling.goal_rates(point.inequalities) @ point.rates().inequalities
@@ -168,7 +170,7 @@ class OuterLoop:
 
     def _is_feasible(self, point: Point) -> bool:
         scaling = self.problem.scaling_at(point)
-        return scaling.violation(point.inequalities, point.equalities) <= FEASIBLE
+        return scaling.violation(point.inequalities, point.equalities) <= scaling.feasible
 
     def holds_at_means(self, point: Point) -> bool:
         """Whether the deterministic limits hold."""

@@ -136,7 +136,9 @@ class OuterProblem:
         )
         objective = float(np.linalg.norm(rates.objective)) or abs(point.objective) or 1.0
         equalities = divisors(point.equalities, rates.equalities)
-        return Scaling(objective, inequalities, equalities, np.zeros(len(inequalities), bool))
+        soft = np.zeros(len(inequalities), bool)
+        noise = self.live.scaled_noise(1 / _DEVIATIONS if any(point.outcome.in_deviations) else 0)
+        return Scaling(objective, inequalities, equalities, soft, noise)
 
     def unit_scaling(self) -> Scaling:
         rows = len(self.nominal.sides) + self.reliability.rows

@@ -7,8 +7,8 @@ import numpy as np
 
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
-from rbdo_mdao.optimization.descent import FEASIBLE
 from rbdo_mdao.optimization.measurement import Measured
+from rbdo_mdao.optimization.outer_components import FEASIBLE
 from rbdo_mdao.optimization.outer_loop import Solution
 from rbdo_mdao.optimization.plan import Optimum
 from rbdo_mdao.optimization.tolerances import rank_tolerances
@@ -21,6 +21,7 @@ from rbdo_mdao.review.named import Named
 _ACTIVE_SHARE = 0.5
 _ACTIVE_MARGIN = 1e-4
 _UNRESOLVED = 1e-11
+_NOTABLE_NOISE = 5e-3
 
 
 def estimate_of(site: Site, measured: Measured, ranked: bool) -> Estimate:
@@ -63,7 +64,12 @@ def derivative_warnings(live: LiveModel) -> list[str]:
     evaluator = live.evaluator
     ports = [evaluator.port_of[column] for column in live.derivatives.wrong_partials]
     names = dict.fromkeys(evaluator.backend.recipe.outputs[port].name for port in ports)
-    return [
+    noise = live.derivatives.noise
+    noisy = (
+        f"The model's outputs are noisy, by about {noise:.1g} of their scatter, so this result is "
+        "rough. Print more digits, or tighten its solvers."
+    )
+    return [noisy] * (noise > _NOTABLE_NOISE) + [
         f"The model's derivatives of {name!r} are missing or disagree with its values, so they "
         "were differenced."
         for name in names
@@ -124,7 +130,7 @@ def _constraints(
             rates = site.nominal_rates((limit.column,))[0] * site.live.widths
             margin = limit.margin(value) / (np.linalg.norm(rates) or 1.0)
             active = bool(margin < _ACTIVE_MARGIN)
-            met = None if limit.target else bool(margin >= -FEASIBLE)
+            met = None if limit.target else bool(margin >= -max(FEASIBLE, site.live.scaled_noise()))
         else:
             highest = max(found.total.pf for found in (believed, verified) if found)
             active = highest >= _ACTIVE_SHARE * limit.target

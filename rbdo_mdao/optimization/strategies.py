@@ -64,12 +64,12 @@ def decoupled(
             analysis = (SingleLoop if single else Shifted)(limits, site, found)
             solution = outer.solve(f"{strategy}-{cycle}", analysis, design, _CYCLE_TOLERANCE)
             steps.append(np.abs((solution.design - design) / outer.live.widths).max())
-            design = solution.design
+            design, settled = solution.design, max(_SETTLED, 3 * outer.live.scaled_noise())
             if isinstance(analysis, SingleLoop):
                 pma.starts = list(analysis.points)
-            elif steps[-1] <= _SETTLED and solution.converged and solution.feasible:
+            elif steps[-1] <= settled and solution.converged and solution.feasible:
                 return solution, False
-            elif steps[-1] > 0.7 * steps[-3] or steps[-1] <= _SETTLED:
+            elif steps[-1] > 0.7 * steps[-3] or steps[-1] <= settled:
                 break
     exact = PerformanceAnalysis(limits, replace(pma.options, tolerance=options.tolerance))
     exact.starts = pma.starts

@@ -6,7 +6,13 @@ from scipy.special import ndtr
 
 import rbdo_mdao as rb
 from rbdo_mdao.optimization import strategies
-from tests.support.rbdo_problems import PROBLEMS, Formulas, sampled_probabilities, study_of
+from tests.support.rbdo_problems import (
+    PROBLEMS,
+    Formulas,
+    function_of,
+    sampled_probabilities,
+    study_of,
+)
 
 
 def assert_first_order_optimum(result, name):
@@ -55,6 +61,27 @@ def test_auto_truly_meets_the_target_with_no_needless_margin(name):
     assert 0.85 < ratios.max() < 1.05
     assert result.converged
     assert result.meets_targets
+
+
+@pytest.mark.parametrize("method", ["ria", "pma", "auto"])
+@pytest.mark.parametrize("digits", [4, 5, 6])
+def test_a_model_that_prints_few_digits_still_converges(method, digits):
+    exact = function_of(PROBLEMS["youn-choi"])
+
+    def printed(x1, x2):
+        outputs = exact(x1=x1, x2=x2)
+        return {name: float(f"{y + 1:.{digits}g}") - 1 for name, y in outputs.items()}
+
+    study = rb.Study.from_function(printed)
+    for name in ("x1", "x2"):
+        study.add_design_var(name, 0, 10, start=5, scatter=rb.Normal(std=0.3))
+    study.add_objective("f")
+    for name in ("g0", "g1", "g2"):
+        study.add_constraint(name, lower=0, beta=3)
+    result = study.optimize(method, verify=False)
+    assert result.converged
+    assert result.objective == pytest.approx(PROBLEMS["youn-choi"].least, rel=4e-3)
+    assert ("noisy" in " ".join(result.warnings)) == (digits == 4)
 
 
 def test_verification_shows_where_first_order_misses():

@@ -4,6 +4,8 @@ import pytest
 
 os.environ.setdefault("OPENMDAO_REPORTS", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The matrices are small, and the tests already share the cores among their processes.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

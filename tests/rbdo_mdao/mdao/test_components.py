@@ -75,7 +75,7 @@ def test_partials_agree_with_central_differences(kind, scatter):
         rb.Normal(std=0.1).truncated(sigmas=2),
         stats.t(5, scale=0.1),
     ],
-    ids=repr,
+    ids=["normal", "lognormal", "weibull", "uniform", "truncated", "student"],
 )
 def test_design_sensitivities_hold_for_each_distribution(kind, scatter):
     assert_partials(curved(kind, scatter, rho=0.5), rtol=2e-4, step=1e-4)

@@ -13,14 +13,14 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.backend import ModelError
 from rbdo_mdao.evaluation.model import Limit, Side, sides_of
-from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.evaluation.site import ModelLimitState, Site, columns_of
 from rbdo_mdao.reliability.probability import Probability
 
 T = TypeVar("T")
 
 # As a share of the design variables' widths: just above an optimizer's tolerance.
 _HAIR = 3e-6
-_ROUGHEST = 0.1
+_ROUGHEST, _TIGHTER = 0.1, 1e-2
 
 
 class AnalysisFailed(ReliabilityError, om.AnalysisError):
@@ -96,6 +96,14 @@ class Analysis(ABC):
     @abstractmethod
     def run(self, site: Site, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
+
+    def search_tolerance(self, asked: float, g: ModelLimitState, corrected: bool = False) -> float:
+        """Tighter where gradients are exact and it shows.
+
+        An index errs by the square of the tolerance; its partials and a correction err by it.
+        """
+        tighter = (corrected or not self.optimizing) and not g.gradient_cost
+        return above_noise(asked * (_TIGHTER if tighter else 1.0), g.site)
 
     def kept_inside(self, site: Site, margins: Array, idle: Sequence[bool]) -> Array:
         """A limit that no random input moves fails for certain if rounding leaves it outside."""

@@ -11,7 +11,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import ModelLimitState, Site
-from rbdo_mdao.mdao.analysis import Analysis, Outcome, above_noise, for_each_side
+from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
 from rbdo_mdao.reliability.curvature import design_point_shifts, hessian
 from rbdo_mdao.reliability.design_point import FARTHEST, plane_at_origin, tangent_plane
 from rbdo_mdao.reliability.probability import DesignPoint
@@ -20,8 +20,6 @@ from rbdo_mdao.reliability.ria import CorrectedOptions, SearchOptions, from_inde
 # An optimizer needs no design point this far beyond the target, and no correction this far.
 _SEARCH_REACH = 5.0
 _CORRECTION_REACH = 3.0
-# A correction errs in proportion to the search's tolerance, and the index by its square.
-_TIGHTER_FOR_CORRECTION = 1e-2
 
 
 class _Row(NamedTuple):
@@ -66,10 +64,11 @@ class IndexAnalysis(Analysis):
         g = site.limit_state(self.sides[row], searching=True)
         target, options = self._targets[row], self.options
         radius = min(FARTHEST, abs(target) + _SEARCH_REACH) if self.optimizing else FARTHEST
-        if isinstance(options, CorrectedOptions) and not g.gradient_cost:
-            options = replace(options, tolerance=options.tolerance * _TIGHTER_FOR_CORRECTION)
-        options = replace(options, tolerance=above_noise(options.tolerance, site))
-        start = self._starts[row] if warm else None
+        corrected = isinstance(options, CorrectedOptions)
+        tolerance = self.search_tolerance(options.tolerance, g, corrected)
+        options = replace(options, tolerance=tolerance)
+        # A warm start that is within tolerance does not move, which a check of partials would see.
+        start = self._starts[row] if warm and (self.optimizing or not corrected) else None
         point = options.search(g, start, radius)
         # The nearest failure may have changed sides, as in a band written as a square.
         if start is not None and point.gradient @ plane_at_origin(g).gradient < 0:

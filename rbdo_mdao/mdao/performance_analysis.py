@@ -9,7 +9,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import Site
-from rbdo_mdao.mdao.analysis import Analysis, Outcome, above_noise, for_each_side
+from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
 from rbdo_mdao.reliability.design_point import plane_at_origin
 from rbdo_mdao.reliability.pma import Performance, performance_measure
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
@@ -64,5 +64,5 @@ class PerformanceAnalysis(Analysis):
             rough = performance_measure(g, beta, options, start)
             if rough.point.beta > beta + _SLACK / 2:
                 return rough
-        options = replace(self.options, tolerance=above_noise(self.options.tolerance, site))
+        options = replace(self.options, tolerance=self.search_tolerance(self.options.tolerance, g))
         return performance_measure(g, beta, options, start)

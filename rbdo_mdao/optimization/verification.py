@@ -30,7 +30,7 @@ FINE = Auto(accuracy=0.01, budget=10_000)
 _FINEST = Auto(accuracy=0.004, budget=20_000)
 # With less for each side, shared plain samples say more than searches would.
 _LEAST_BUDGET_A_SIDE = 150
-_HISTOGRAM_POINTS = 256
+_HISTOGRAM_POINTS = 512
 _GRID_POINTS = 13
 
 

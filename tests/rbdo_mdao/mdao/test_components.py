@@ -61,7 +61,7 @@ def test_partials_agree_with_central_differences(kind, scatter):
     problem = curved(kind, scatter, rho=0.4 if scatter else 0.0)
     # Sampled outputs are smooth only between the swaps of neighbouring samples.
     step = 1e-9 if issubclass(kind, rb.MCSComp) else 1e-4
-    assert_partials(problem, rtol=2e-4 if exact else 1e-3, step=step)
+    assert_partials(problem, rtol=1e-5 if exact else 1e-3, step=step)
 
 
 @pytest.mark.parametrize("kind", [rb.RIAComp, rb.PMAComp])
@@ -78,7 +78,7 @@ def test_partials_agree_with_central_differences(kind, scatter):
     ids=["normal", "lognormal", "weibull", "uniform", "truncated", "student"],
 )
 def test_design_sensitivities_hold_for_each_distribution(kind, scatter):
-    assert_partials(curved(kind, scatter, rho=0.5), rtol=2e-4, step=1e-4)
+    assert_partials(curved(kind, scatter, rho=0.5), rtol=1e-5, step=1e-4)
 
 
 @pytest.mark.parametrize("kind", [rb.RIAComp, rb.PMAComp, rb.SORMComp, rb.DRMComp])
@@ -87,7 +87,7 @@ def test_check_totals_passes_on_its_defaults(kind):
     problem.run_model()
     totals = problem.check_totals(["y_lower_margin", "y_upper_margin"], ["a", "b"], out_stream=None)
     for pair in totals.values():
-        np.testing.assert_allclose(pair["J_fwd"], pair["J_fd"], rtol=1e-3)
+        np.testing.assert_allclose(pair["J_fwd"], pair["J_fd"], rtol=2e-4)
 
 
 @pytest.mark.parametrize("kind", [*COMPONENTS, rb.MCSComp])

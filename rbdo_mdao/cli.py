@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rbdo",
-        description="Find the best design that fails no more often than you allow.",
+        description="Optimize a design for given failure probabilities, and verify it by sampling.",
         epilog="Exit status: 0 finished, 1 could not finish, 2 bad input, 3 a target is missed "
         "(with --require-targets), 130 interrupted.",
     )
@@ -56,7 +56,7 @@ def _parser() -> argparse.ArgumentParser:
         add(
             "study",
             metavar="STUDY",
-            help="a registered name, or a Python file that defines `study`",
+            help="a name from `rbdo list`, or a Python file with a top-level `study`",
         )
         add("--method", action="append", help=_METHODS + (", deterministic" if sub is run else ""))
         add("--seed", type=int, help="seed of all random numbers (default: 0)")

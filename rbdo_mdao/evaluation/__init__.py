@@ -1,1 +1,1 @@
-"""The one way to call a model: units, batches, derivatives, cache, counts and workers."""
+"""From a user's declarations to runs of the model, each cached, counted and stored."""

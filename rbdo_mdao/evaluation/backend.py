@@ -12,13 +12,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import ReliabilityError, StudyError
-from rbdo_mdao.evaluation.survey import Survey, is_users_code
+from rbdo_mdao.evaluation.inventory import Inventory, is_users_code
 
-Indices = NDArray[np.intp]
 # The outputs, by position among the ports, that one run of some of the model yields.
 Part = tuple[int, ...]
 
@@ -137,7 +135,7 @@ class Backend(ABC):
         ]
 
     @abstractmethod
-    def survey(self) -> Survey:
+    def survey(self) -> Inventory:
         """The code, numbers and files that the model is made of."""
 
     @abstractmethod

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
 
 
@@ -40,10 +40,7 @@ def check_name(name: object) -> str:
 
 def numbers(value: object, what: str, *, finite: bool = True) -> Array:
     """`value` as a new array of floats."""
-    try:
-        array = np.array(value)
-    except ValueError:
-        array = np.array(None)
+    array = as_array(value)
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise StudyError(f"{what} must be a number or an array of numbers, not {value!r}.")
     if np.isnan(array).any():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation import checks
 from rbdo_mdao.evaluation.backend import Port
@@ -201,10 +201,8 @@ def _check_port(port: Port) -> None:
 
 def _holds_floats(value: Any) -> bool:
     """A function or a discrete input may take anything else."""
-    try:
-        return np.size(value) > 0 and np.asarray(value).dtype.kind == "f"
-    except ValueError:  # rows of unequal length
-        return False
+    array = as_array(value)
+    return array.size > 0 and array.dtype.kind == "f"
 
 
 def _overlap(first: Port, second: Port) -> bool:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import Indices
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.evaluation.evaluator import Columns, Evaluator
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import (
     Backend,
@@ -19,7 +19,7 @@ from rbdo_mdao.evaluation.backend import (
     is_analysis_error,
 )
 from rbdo_mdao.evaluation.checks import check_name, numbers, spread, suggestion
-from rbdo_mdao.evaluation.survey import Survey
+from rbdo_mdao.evaluation.inventory import Inventory
 
 _FLOATS = frozenset({float, np.float64})
 
@@ -147,8 +147,8 @@ class FunctionBackend(Backend):
                 "add_random_param."
             )
 
-    def survey(self) -> Survey:
-        return Survey(self._model.function, [self._model.gradient, self._fixed])
+    def survey(self) -> Inventory:
+        return Inventory(self._model.function, [self._model.gradient, self._fixed])
 
     def part_for(self, outputs: Part) -> Part:
         return tuple(range(len(self.outputs)))
@@ -284,10 +284,7 @@ def _declare(name: str) -> str:
 
 
 def _real(value: Any, name: str) -> Array:
-    try:
-        array = np.asarray(value)
-    except ValueError:  # rows of unequal length
-        array = np.asarray(None)
+    array = as_array(value)
     if array.dtype.kind == "c":
         return np.where(array.imag == 0, array.real, np.nan)
     if array.dtype.kind not in "iuf":

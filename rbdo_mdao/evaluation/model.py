@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation import checks
-from rbdo_mdao.evaluation.backend import Backend, Indices, Recipe
+from rbdo_mdao.evaluation.backend import Backend, Recipe
 from rbdo_mdao.evaluation.definition import MAX_INPUTS, MAX_LIMITS, Definition
 from rbdo_mdao.evaluation.function_backend import FunctionBackend, FunctionModel
 from rbdo_mdao.uncertainty.distributions import Distribution

@@ -13,14 +13,14 @@ from openmdao.core.component import Component
 from openmdao.core.total_jac import _TotalJacInfo
 from openmdao.utils.om_warnings import DerivativesWarning
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Backend, Indices, Part, Recipe, explain
+from rbdo_mdao.evaluation.backend import Backend, Part, Recipe, explain
+from rbdo_mdao.evaluation.inventory import Inventory, attributes
 from rbdo_mdao.evaluation.openmdao_problem import instantiate, new_system, set_up
-from rbdo_mdao.evaluation.openmdao_runner import Runner, UndefinedOnFailure
+from rbdo_mdao.evaluation.openmdao_runner import ProblemRunner, UndefinedOnFailure
 from rbdo_mdao.evaluation.openmdao_structure import Structure, owner
 from rbdo_mdao.evaluation.openmdao_wiring import Wire, Wiring, storage
-from rbdo_mdao.evaluation.survey import Survey, attributes
 
 # Each size is a further copy of the model, set up when first needed.
 _BATCH_SIZES = (4096, 512, 64, 8)
@@ -60,7 +60,7 @@ class OpenMDAOBackend(Backend):
             name: storage(self._problem, name).copy()
             for name in self._problem.model._var_abs2meta["output"]
         }
-        self._runners = {1: Runner(self._problem, self._structure, self._in, self._out, 1)}
+        self._runners = {1: ProblemRunner(self._problem, self._structure, self._in, self._out, 1)}
         most = _MOST_BATCH_FLOATS // max(1, len(self._problem.model._outputs))
         if self._structure.has_solvers():
             most = min(most, _MOST_NODES_WITH_SOLVERS)
@@ -85,14 +85,14 @@ class OpenMDAOBackend(Backend):
                 )
             seen[place] = label
 
-    def survey(self) -> Survey:
+    def survey(self) -> Inventory:
         parts: list[object] = [*self._initial.values()]
         for system in self._structure.systems.values():
             options = (entry["val"] for entry in system.options._dict.values())
             # An expression is all the code that an ExecComp has.
             expressions = getattr(system, "_exprs", ())
             parts += [type(system), *options, *expressions, attributes(system)]
-        return Survey(self.recipe.model, parts)
+        return Inventory(self.recipe.model, parts)
 
     def part_for(self, outputs: Part) -> Part:
         needed = self._structure.needed_by(owner(self._out[i].source) for i in outputs)
@@ -111,7 +111,7 @@ class OpenMDAOBackend(Backend):
             return size
         return 1
 
-    def _vectorized_copy(self, nodes: int) -> Runner | None:
+    def _vectorized_copy(self, nodes: int) -> ProblemRunner | None:
         """None unless every varied input and every wanted output has a row for each node."""
         try:
             system = new_system(self.recipe.model(num_nodes=nodes))
@@ -136,7 +136,7 @@ class OpenMDAOBackend(Backend):
                 return None
         for name, value in self._discrete:
             problem.set_val(name, value)
-        return Runner(problem, structure, self._in, self._out, nodes)
+        return ProblemRunner(problem, structure, self._in, self._out, nodes)
 
     def _values(self, x: Array, part: Part) -> Array:
         if part not in self._needs:

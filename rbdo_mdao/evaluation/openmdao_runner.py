@@ -57,7 +57,7 @@ def _skip() -> None:
     pass
 
 
-class Runner:
+class ProblemRunner:
     """Every run starts from the same guesses, so that no result depends on the one before."""
 
     def __init__(

@@ -6,9 +6,9 @@ import numpy as np
 from openmdao.core.problem import Problem
 from openmdao.utils.units import is_compatible, unit_conversion, valid_units
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Indices, Port, Resolved
+from rbdo_mdao.evaluation.backend import Port, Resolved
 from rbdo_mdao.evaluation.checks import numbers, spread, suggestion
 from rbdo_mdao.evaluation.openmdao_structure import Structure, owner
 

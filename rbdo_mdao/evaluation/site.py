@@ -154,13 +154,11 @@ class ModelLimitState:
         return self.side.margin(run.values(self.site.inputs(u), self._columns)[:, 0])
 
     def gradient(self, u: Array) -> Array:
-        return self.gradients(u[None])[0]
-
-    def gradients(self, u: Array) -> Array:
         if not self.dimension:
-            return np.empty((len(u), 0))
-        slopes = self._derivatives.jacobians(self.site.inputs(u), self._columns, self.site.random)
-        return self.side.sign * self.site.transform.gradient_to_u(u, slopes[:, 0])
+            return np.empty(0)
+        row, site = u[None], self.site
+        slopes = self._derivatives.jacobians(site.inputs(row), self._columns, site.random)
+        return self.side.sign * site.transform.gradient_to_u(row, slopes[:, 0])[0]
 
     def design_gradient(self, u: Array) -> Array:
         return self.side.sign * self.site.design_rates(u[None], self._columns[0])[0]

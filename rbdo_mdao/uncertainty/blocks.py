@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.distributions import Distribution, Recipe
+from rbdo_mdao.uncertainty.distributions import Distribution, MarginalRecipe
 from rbdo_mdao.uncertainty.marginals import (
     LogNormalMarginals,
     Marginals,
@@ -25,7 +25,9 @@ _LEAST_MASS = 1e-250
 class Block:
     """The variables at `columns`, which share a family and are all truncated or all whole."""
 
-    def __init__(self, columns: Sequence[int], names: Sequence[str], recipes: Sequence[Recipe]):
+    def __init__(
+        self, columns: Sequence[int], names: Sequence[str], recipes: Sequence[MarginalRecipe]
+    ):
         self.columns = np.array(columns)
         # A slice takes a view where an index array would copy.
         adjacent = columns[-1] - columns[0] + 1 == len(columns)
@@ -104,7 +106,7 @@ class Block:
         return truncated
 
 
-def _cut_sides(recipe: Recipe) -> tuple[bool, bool]:
+def _cut_sides(recipe: MarginalRecipe) -> tuple[bool, bool]:
     by_sigmas = recipe.sigmas < np.inf
     return by_sigmas or recipe.lower > -np.inf, by_sigmas or recipe.upper < np.inf
 

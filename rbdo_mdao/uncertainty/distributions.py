@@ -10,13 +10,14 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbdo_mdao.arrays import as_array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty import marginals
 from rbdo_mdao.uncertainty.scipy_marginals import Family
 from rbdo_mdao.uncertainty.scipy_source import ScipySource
 
 
-class Recipe(NamedTuple):
+class MarginalRecipe(NamedTuple):
     """How to build one scalar variable's marginal at any design."""
 
     family: Family
@@ -64,7 +65,7 @@ class Distribution(ABC):
         """This distribution as scatter or as a parameter, or a StudyError if it cannot be one."""
 
     @abstractmethod
-    def _recipe(self) -> Recipe: ...
+    def _recipe(self) -> MarginalRecipe: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,10 +82,7 @@ class _Parametric(Distribution):
     def _store_numbers(self, positive: tuple[str, ...], open_ended: bool = False) -> None:
         arrays = {}
         for key, value in self._given().items():
-            try:
-                array = np.asarray(value)
-            except ValueError:
-                array = np.asarray(None)
+            array = as_array(value)
             if array.dtype.kind not in "iuf" or array.size == 0:
                 raise self._error(f"{key} must be a number or an array of numbers, not {value!r}.")
             if np.isnan(array).any() or not (open_ended or np.isfinite(array).all()):
@@ -137,11 +135,11 @@ class _ByMean(_Parametric):
             raise StudyError(f"The random parameter '{name}' is {self!r}: it needs mean=.")
         return self
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self) -> MarginalRecipe:
         given = self._given()
         spread = given.get("std", given.get("cov", 1.0))
         mean = given.get("mean", math.nan)
-        return Recipe(self._family, mean, spread, "std" not in given, self._positive)
+        return MarginalRecipe(self._family, mean, spread, "std" not in given, self._positive)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -229,11 +227,11 @@ class Uniform(_ByMoments):
             )
         return Uniform(std=np.divide(self.upper, math.sqrt(3)))
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self) -> MarginalRecipe:
         given = self._given()
         if "lower" in given:
             lower, upper = given["lower"] / 2, given["upper"] / 2
-            return Recipe(self._family, upper + lower, upper - lower)
+            return MarginalRecipe(self._family, upper + lower, upper - lower)
         recipe = super()._recipe()
         return recipe._replace(spread=recipe.spread * math.sqrt(3))
 
@@ -258,9 +256,9 @@ class _Scipy(Distribution):
             )
         return replace(self, shifted=scatter)
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self) -> MarginalRecipe:
         shape = self.source.shape
-        return Recipe(shape, math.nan if self.shifted else shape.centre, 1.0)
+        return MarginalRecipe(shape, math.nan if self.shifted else shape.centre, 1.0)
 
     def __repr__(self) -> str:
         return self.source.text
@@ -307,7 +305,7 @@ class Truncated(_Parametric):
             )
         return replace(self, parent=self.parent._in_role(name, scatter))
 
-    def _recipe(self) -> Recipe:
+    def _recipe(self) -> MarginalRecipe:
         recipe, given = self.parent._recipe(), self._given()
         return recipe._replace(
             lower=max(recipe.lower, given.get("lower", -math.inf)),

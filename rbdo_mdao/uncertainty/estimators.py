@@ -75,24 +75,24 @@ def _weibull_moments(location: float, scale: float) -> tuple[float, float]:
     return mean, mean * np.sqrt(np.expm1(weibull_log_moment(np.array(scale))))
 
 
-class _Model(NamedTuple):
+class _FittedFamily(NamedTuple):
     standard: Any
     estimate: _Estimator
     log_sign: int = 0  # the family is location-scale in log_sign * log(x); in x itself for 0
     moments: Callable[[float, float], tuple[float, float]] | None = None
 
 
-MODELS: dict[type[Distribution], _Model] = {
-    Normal: _Model(stats.norm, _normal),
-    LogNormal: _Model(stats.norm, _normal, 1, _lognormal_moments),
-    Gumbel: _Model(stats.gumbel_r, _gumbel),
-    Weibull: _Model(stats.gumbel_r, _gumbel, -1, _weibull_moments),
-    Uniform: _Model(stats.uniform, _uniform),
-    Exponential: _Model(stats.expon, _exponential),
+FAMILIES: dict[type[Distribution], _FittedFamily] = {
+    Normal: _FittedFamily(stats.norm, _normal),
+    LogNormal: _FittedFamily(stats.norm, _normal, 1, _lognormal_moments),
+    Gumbel: _FittedFamily(stats.gumbel_r, _gumbel),
+    Weibull: _FittedFamily(stats.gumbel_r, _gumbel, -1, _weibull_moments),
+    Uniform: _FittedFamily(stats.uniform, _uniform),
+    Exponential: _FittedFamily(stats.expon, _exponential),
 }
 
 
-class Estimate(NamedTuple):
+class FamilyFit(NamedTuple):
     """One family's fit: its moments, Anderson-Darling statistic and Akaike criterion."""
 
     mean: float
@@ -107,32 +107,32 @@ def _anderson_darling(standard: Any, reduced: Array) -> Array:
     return -size - logs @ np.arange(1.0, 2 * size, 2) / size
 
 
-def estimate(family: type[Distribution], values: Array) -> Estimate:
+def estimate(family: type[Distribution], values: Array) -> FamilyFit:
     """Fit one family to values that lie in its support and are not all equal."""
-    model = MODELS[family]
-    y = model.log_sign * np.log(values) if model.log_sign else values
+    known = FAMILIES[family]
+    y = known.log_sign * np.log(values) if known.log_sign else values
     with np.errstate(all="ignore"):  # a wild value gives an infinite statistic, which is right
-        location, scale = (part.item() for part in model.estimate(y))
+        location, scale = (part.item() for part in known.estimate(y))
         reduced = (y - location) / scale
-        log_likelihood = model.standard.logpdf(reduced).sum() - y.size * np.log(scale)
-        if model.moments:
-            mean, std = model.moments(location, np.float64(scale))
+        log_likelihood = known.standard.logpdf(reduced).sum() - y.size * np.log(scale)
+        if known.moments:
+            mean, std = known.moments(location, np.float64(scale))
             log_likelihood -= np.log(values).sum()
         else:
-            mean, std = location + scale * model.standard.mean(), scale * model.standard.std()
-        statistic = _anderson_darling(model.standard, reduced)
+            mean, std = location + scale * known.standard.mean(), scale * known.standard.std()
+        statistic = _anderson_darling(known.standard, reduced)
     parameters = 1 if family is Exponential else 2
-    return Estimate(
+    return FamilyFit(
         float(mean), float(std), float(statistic), float(2 * (parameters - log_likelihood))
     )
 
 
 @lru_cache(maxsize=32)
 def _simulated_statistics(family: type[Distribution], size: int) -> Array:
-    model = MODELS[family]
-    samples = model.standard.rvs(size=(SIMULATIONS, size), random_state=np.random.default_rng(0))
-    location, scale = model.estimate(samples)
-    return _anderson_darling(model.standard, (samples - location) / scale)
+    known = FAMILIES[family]
+    samples = known.standard.rvs(size=(SIMULATIONS, size), random_state=np.random.default_rng(0))
+    location, scale = known.estimate(samples)
+    return _anderson_darling(known.standard, (samples - location) / scale)
 
 
 def p_value(family: type[Distribution], size: int, statistic: float) -> float:

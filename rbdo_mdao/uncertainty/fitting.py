@@ -149,7 +149,7 @@ def fit_distribution(
     else:
         sample = measurements.from_array(source, units)
     _check_sample(sample)
-    candidates = _candidates(family, list(estimators.MODELS), sample)
+    candidates = _candidates(family, list(estimators.FAMILIES), sample)
     estimates = {f: estimators.estimate(f, sample.values) for f in candidates}
     usable = [f for f in candidates if 0 < estimates[f].std < math.inf]
     if not usable:

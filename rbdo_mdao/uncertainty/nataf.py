@@ -12,15 +12,13 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack, solve_triangular
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.blocks import Block
 from rbdo_mdao.uncertainty.marginals import Marginals, normal_quadrature
 
-Indices = NDArray[np.intp]
 _PAIRS_AT_ONCE = 4096
 
 

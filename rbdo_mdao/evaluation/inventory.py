@@ -30,7 +30,7 @@ def attributes(item: object) -> dict[str, object]:
     return {name: value for name, value in held.items() if not (system and name.startswith("_"))}
 
 
-class Survey:
+class Inventory:
     """Follows `model`, and the `parts` that it is built of, through the user's own code."""
 
     def __init__(self, model: object, parts: Iterable[object] = ()) -> None:

@@ -10,10 +10,11 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.importance import MixtureSampler
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.line import LineSampler, Unsuitable
+from rbdo_mdao.reliability.options import Effort
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.reliability.procedure import survey_and_sample
+from rbdo_mdao.reliability.procedure import NOTHING_FOUND, survey_and_sample
 from rbdo_mdao.reliability.regions import Survey
-from rbdo_mdao.reliability.sequential import NOTHING_FOUND, Effort, Estimate
+from rbdo_mdao.reliability.sequential import IntervalEstimate
 from rbdo_mdao.reliability.sobol import Seed
 from rbdo_mdao.reliability.subset import SubsetSampler
 
@@ -46,7 +47,7 @@ def auto(
     return survey_and_sample(sample, g, options, _MAX_ITERATIONS, seed, target, starts)
 
 
-def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
+def _sample(survey: Survey, seed: Seed) -> tuple[IntervalEstimate | None, str]:
     if found := _by_lines(survey, seed):
         return found
     mixture = MixtureSampler(survey, seed)
@@ -69,11 +70,11 @@ def _sample(survey: Survey, seed: Seed) -> tuple[Estimate | None, str]:
             return estimate, "subset simulation"
     elif pilot and not has_lead:
         bound = survey.exploration.half_space_bound(survey.exploration.failed)
-        return Estimate(0.0, 0.0, max(bound, pilot.bound)), NOTHING_FOUND
+        return IntervalEstimate(0.0, 0.0, max(bound, pilot.bound)), NOTHING_FOUND
     return mixture.estimate(), mixture.method
 
 
-def _by_lines(survey: Survey, seed: Seed) -> tuple[Estimate, str] | None:
+def _by_lines(survey: Survey, seed: Seed) -> tuple[IntervalEstimate, str] | None:
     if _suits_lines(survey):
         lines = LineSampler(survey, seed, strict=True)
         with suppress(Unsuitable):

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.limit_state import fails
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.mixture import Gaussian, Mixture, Pool
 from rbdo_mdao.reliability.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator, to_normal

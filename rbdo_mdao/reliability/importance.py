@@ -9,13 +9,13 @@ from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.clusters import fit_mixture
-from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.meter import fails
+from rbdo_mdao.reliability.limit_state import LimitState, fails
 from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, log_normal, tempered
+from rbdo_mdao.reliability.options import SearchEffort
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
 from rbdo_mdao.reliability.procedure import survey_and_sample
-from rbdo_mdao.reliability.regions import Survey, count_of
-from rbdo_mdao.reliability.sequential import Draws, Estimate, SearchEffort, integrate
+from rbdo_mdao.reliability.regions import Survey, counted_regions
+from rbdo_mdao.reliability.sequential import Draws, IntervalEstimate, integrate
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
 from rbdo_mdao.reliability.surrogate import MOST_POINTS, Surrogate, Thinning
 
@@ -44,7 +44,7 @@ def importance_sampling(
 ) -> Probability:
     """Estimate the failure probability; raise ReliabilityError if no search converges."""
 
-    def sample(survey: Survey) -> tuple[Estimate | None, str]:
+    def sample(survey: Survey) -> tuple[IntervalEstimate | None, str]:
         survey.require_design_point("Importance sampling")
         sampler = MixtureSampler(survey, seed)
         sampler.adapt()
@@ -99,7 +99,7 @@ class MixtureSampler:
         self._rng = generator(seed, _PURPOSE)
         self._n = survey.meter.dimension
         regions = survey.relevant_regions()
-        self.method = "importance sampling" + (f", {count_of(regions)}" if regions else "")
+        self.method = "importance sampling" + (f", {counted_regions(regions)}" if regions else "")
         self._planes = [(region.direction, region.beta) for region in regions]
         self._pool = survey.exploration.pool()
         self._screen: _Screen | None = None
@@ -144,7 +144,7 @@ class MixtureSampler:
                 size = min(int(1.5 * size), 2 * MAX_SAMPLE_FLOATS // n + 128, 4096)
         return worth >= _ENOUGH
 
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> IntervalEstimate | None:
         if not len(self._pool.u):
             return None
         runs = 64 if self._goal.is_far_below(3 * self._pool.integral) else 256

@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from rbdo_mdao.arrays import Array
 
 
@@ -29,3 +31,8 @@ class LimitState(Protocol):
 
 def value_at(g: LimitState, u: Array) -> float:
     return float(g.values(u[None])[0])
+
+
+def fails(values: Array) -> np.ndarray:
+    """Return where g fails, which includes where it is undefined."""
+    return ~(values >= 0)

@@ -17,10 +17,11 @@ from rbdo_mdao.reliability.mixture import (
     effective_size,
     log_normal,
 )
+from rbdo_mdao.reliability.options import SearchEffort
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
 from rbdo_mdao.reliability.procedure import survey_and_sample
-from rbdo_mdao.reliability.regions import Survey, count_of
-from rbdo_mdao.reliability.sequential import Draws, Estimate, SearchEffort, integrate
+from rbdo_mdao.reliability.regions import Survey, counted_regions
+from rbdo_mdao.reliability.sequential import Draws, IntervalEstimate, integrate
 from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
 from rbdo_mdao.reliability.surrogate import Thinning
 
@@ -52,7 +53,7 @@ def line_sampling(
 ) -> Probability:
     """Estimate the failure probability; raise ReliabilityError if no search converges."""
 
-    def sample(survey: Survey) -> tuple[Estimate | None, str]:
+    def sample(survey: Survey) -> tuple[IntervalEstimate | None, str]:
         survey.require_design_point("Line sampling")
         sampler = LineSampler(survey, seed, strict=False)
         return sampler.estimate(), sampler.method
@@ -91,7 +92,7 @@ class LineSampler:
         self._rng = generator(seed, _PURPOSE)
         self._pf, self._looks_inactive = survey.first_order_pf, survey.looks_inactive
         regions = survey.relevant_regions()
-        self.method = f"line sampling, {count_of(regions)}"
+        self.method = f"line sampling, {counted_regions(regions)}"
         self._bundles = [Bundle(region) for region in regions]
         self._directions = np.array([bundle.direction for bundle in self._bundles])
         self._betas = np.array([bundle.beta for bundle in self._bundles])
@@ -107,7 +108,7 @@ class LineSampler:
         # One to pick the region and n - 1 across it share n - 1; the rest serve along the line.
         self._coordinates = max(self._meter.dimension - 1, 1) + 2
 
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> IntervalEstimate | None:
         lines = 16
         if not self._looks_inactive:
             lines = 64

@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.limit_state import fails
+from rbdo_mdao.reliability.meter import Meter
 
 # A root is followed this far beyond the design point, and this far behind the origin.
 SPAN = 7.0

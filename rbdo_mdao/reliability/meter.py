@@ -13,11 +13,6 @@ class OutOfBudget(Exception):
     """A request would pass the budget, so none of it was run."""
 
 
-def fails(values: Array) -> np.ndarray:
-    """Return where g fails, which includes where it is undefined."""
-    return ~(values >= 0)
-
-
 class Meter:
     """Wraps a limit state; `spent` includes difference stencils."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.options import check_fraction, store_count
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, FailureSample, Probability
 
@@ -99,7 +100,7 @@ class _Tally:
         self.kept: list[Array] = []
 
     def add(self, u: Array, values: Array) -> None:
-        failed = ~(values >= 0)
+        failed = fails(values)
         if self.failures < self.room and failed.any():
             self.kept.append(u[np.flatnonzero(failed)[: self.room - self.failures]])
         self.failures += int(failed.sum())

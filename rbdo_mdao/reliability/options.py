@@ -1,5 +1,6 @@
-"""Checks shared by the methods' options objects."""
+"""What the methods' options objects share: their checks, and the effort of a sampler."""
 
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
@@ -29,3 +30,26 @@ def check_fraction(name: str, value: object) -> float:
 def store_count(options: object, name: str, lowest: int = 1, highest: int = MAX_SAMPLES) -> None:
     """Check a field of a frozen options object, and keep it as an int."""
     object.__setattr__(options, name, check_count(name, getattr(options, name), lowest, highest))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effort:
+    """`accuracy` is the relative half-width of the 95% interval; `budget` the most model points."""
+
+    accuracy: float = 0.05
+    budget: int = 100_000
+
+    def __post_init__(self) -> None:
+        check_fraction("accuracy", self.accuracy)
+        store_count(self, "budget")
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchEffort(Effort):
+    """`max_iterations` limits each search for a design point."""
+
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        store_count(self, "max_iterations")

@@ -1,4 +1,4 @@
-"""The steps around a sampler: the survey, the cases that need no sampler, and the fall-back."""
+"""The steps around a sampler: the survey, the cases that need none, and the conclusion."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,23 +7,18 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.design_point import FARTHEST
-from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.limit_state import LimitState, fails
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.monte_carlo import batch_sizes, binomial_interval
+from rbdo_mdao.reliability.options import Effort
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 from rbdo_mdao.reliability.regions import Survey
 from rbdo_mdao.reliability.searches import anchor_at, edge_between, fails_at
-from rbdo_mdao.reliability.sequential import (
-    NOTHING_FOUND,
-    Effort,
-    Estimate,
-    FailureStore,
-    Goal,
-    conclude,
-)
+from rbdo_mdao.reliability.sequential import FailureStore, Goal, IntervalEstimate
 from rbdo_mdao.reliability.sobol import Seed, generator
 
 MONTE_CARLO = "Monte Carlo"
+NOTHING_FOUND = "search, no failure found"
 # Below this, a search and an error estimate cannot both be paid for.
 _LEAST_BUDGET = 100
 _LEVEL_INDEX = 1e4
@@ -31,7 +26,7 @@ _PURPOSE = 1
 
 
 def survey_and_sample(
-    sample: Callable[[Survey], tuple[Estimate | None, str]],
+    sample: Callable[[Survey], tuple[IntervalEstimate | None, str]],
     g: LimitState,
     options: Effort,
     max_iterations: int,
@@ -55,13 +50,50 @@ def survey_and_sample(
     return conclude(estimate, method, meter, goal, points, survey.warnings)
 
 
+def conclude(
+    estimate: IntervalEstimate,
+    method: str,
+    meter: Meter,
+    goal: Goal,
+    design_points: Sequence[DesignPoint] = (),
+    warnings: Sequence[str] = (),
+) -> Probability:
+    """Return the result, with a warning for each reason to doubt it."""
+    notes = list(warnings)
+    if not goal.is_met(estimate) and method == NOTHING_FOUND:
+        notes.append(
+            f"no failure was found in {meter.spent:,} model points. It may be impossible; the "
+            f"interval's upper end, {estimate.upper:.3g}, is what the search could have missed."
+        )
+    elif not goal.is_met(estimate):
+        notes.append(
+            f"the budget of {meter.budget:,} model points was not enough for an accuracy of "
+            f"{100 * goal.accuracy:g}%, so the interval is wide: {estimate.lower:.3g} to "
+            f"{estimate.upper:.3g}. Raise the budget to narrow it."
+        )
+    if meter.undefined:
+        notes.append(
+            f"the model was undefined at {meter.undefined:,} of {meter.spent:,} points; "
+            "they count as failures."
+        )
+    return Probability(
+        pf=estimate.pf,
+        method=method,
+        interval=(estimate.lower, estimate.upper),
+        warnings=tuple(notes),
+        design_points=tuple(design_points),
+        failures=estimate.failures,
+        undefined=meter.undefined,
+    )
+
+
 def without_scatter(meter: Meter, goal: Goal) -> Probability:
     """With no random variable, one model point settles it."""
     pf = float(fails_at(meter, np.zeros(0)))
-    return conclude(Estimate(pf, pf, pf), "one point, nothing is random", meter, goal)
+    return conclude(IntervalEstimate(pf, pf, pf), "one point, nothing is random", meter, goal)
 
 
-def plain_sample(meter: Meter, count: int, seed: Seed) -> Estimate:
+def plain_sample(meter: Meter, count: int, seed: Seed) -> IntervalEstimate:
     """Return plain Monte Carlo's estimate, whose interval holds for any count."""
     rng = generator(seed, _PURPOSE)
     store = FailureStore(meter.dimension)
@@ -72,10 +104,10 @@ def plain_sample(meter: Meter, count: int, seed: Seed) -> Estimate:
         store.add(u, failed.astype(float), rng)
         failures += int(failed.sum())
     pf = failures / max(count, 1)
-    return Estimate(pf, *binomial_interval(failures, count), store.sample(pf))
+    return IntervalEstimate(pf, *binomial_interval(failures, count), store.sample(pf))
 
 
-def anchors(meter: Meter, estimate: Estimate) -> list[DesignPoint]:
+def anchors(meter: Meter, estimate: IntervalEstimate) -> list[DesignPoint]:
     """Return a tangent plane near the middle of the failed points, if the budget has room."""
     point = None
     if estimate.failures is not None and estimate.pf < 0.5:
@@ -89,7 +121,7 @@ def anchors(meter: Meter, estimate: Estimate) -> list[DesignPoint]:
     return [point] if point else []
 
 
-def _certain(survey: Survey, seed: Seed) -> tuple[Estimate, str] | None:
+def _certain(survey: Survey, seed: Seed) -> tuple[IntervalEstimate, str] | None:
     seen = survey.exploration
     if not seen.failed.all() or survey.at_origin >= 0 or 0 < survey.first_order_pf < 1:
         return None
@@ -97,7 +129,7 @@ def _certain(survey: Survey, seed: Seed) -> tuple[Estimate, str] | None:
     return (estimate, f"{MONTE_CARLO}, every point failed") if estimate.pf == 1 else None
 
 
-def _out_of_sight(survey: Survey) -> tuple[Estimate, str] | None:
+def _out_of_sight(survey: Survey) -> tuple[IntervalEstimate, str] | None:
     """Settle a limit state that is far safer than its target, or that shows no sign of failing."""
     seen = survey.exploration
     if not len(seen.values) or not survey.at_origin >= 0:
@@ -105,7 +137,7 @@ def _out_of_sight(survey: Survey) -> tuple[Estimate, str] | None:
     bound = seen.half_space_bound(seen.failed)
     if survey.regions:
         pf = survey.first_order_pf
-        estimate = Estimate(pf, 0.0, max(bound, 1000 * pf))
+        estimate = IntervalEstimate(pf, 0.0, max(bound, 1000 * pf))
         settled = survey.regions[0].converged and not survey.unexplained().any()
         if settled and survey.goal.is_far_below(estimate.upper):
             return estimate, "first order, far below the target"
@@ -118,10 +150,10 @@ def _out_of_sight(survey: Survey) -> tuple[Estimate, str] | None:
     clearance = 0.5 if FARTHEST < (survey.distant_beta or 0) < _LEVEL_INDEX else 3.0
     if lowest < middle and lowest < clearance * (middle - lowest):
         return None
-    return Estimate(0.0, 0.0, bound), NOTHING_FOUND
+    return IntervalEstimate(0.0, 0.0, bound), NOTHING_FOUND
 
 
-def _allow_for_the_unexplored(survey: Survey, estimate: Estimate) -> Estimate:
+def _allow_for_the_unexplored(survey: Survey, estimate: IntervalEstimate) -> IntervalEstimate:
     """Raise the upper end by what a budget too small to find every region may have missed."""
     seen, upper = survey.exploration, estimate.upper
     if survey.cut_short or estimate.error > 0.3:

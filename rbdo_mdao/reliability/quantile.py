@@ -7,10 +7,9 @@ is not, and on common random numbers its derivative is the same mean of the samp
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 
 # Each sample of a window can cost a gradient of the model.
 _WIDEST_HALF_WINDOW = 100
@@ -21,7 +20,7 @@ class Window:
     """A value whose change is ``weights @ (the change of samples[rows])``."""
 
     value: float
-    rows: NDArray[np.intp]
+    rows: Indices
     weights: Array
 
 
@@ -57,7 +56,7 @@ def smooth_share_below_zero(samples: Array) -> Window:
     return Window(rank / count, rows[ranks - nearby[0]], -weights / (slope * count))
 
 
-def _kernel(rank: float, count: int) -> tuple[NDArray[np.intp], Array]:
+def _kernel(rank: float, count: int) -> tuple[Indices, Array]:
     """Triweight weights about `rank`, narrow enough to bias a tail probability by under 1%."""
     half = 1.5 + min(_WIDEST_HALF_WINDOW, max(0.0, rank * (count - rank) / count) / 4)
     centre = rank - 0.5
@@ -66,7 +65,7 @@ def _kernel(rank: float, count: int) -> tuple[NDArray[np.intp], Array]:
     return ranks, weights / weights.sum()
 
 
-def _rows_of(samples: Array, ranks: NDArray[np.intp]) -> NDArray[np.intp]:
+def _rows_of(samples: Array, ranks: Indices) -> Indices:
     """The rows that hold a run of order statistics, without sorting the rest."""
     rows = np.argpartition(samples, [ranks[0], ranks[-1]])[ranks[0] : ranks[-1] + 1]
     return rows[np.argsort(samples[rows])]

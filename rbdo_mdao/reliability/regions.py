@@ -279,5 +279,5 @@ class Survey:
         return bool(length > 0.1) and fails_at(self.meter, 1.01 * radii.max() * middle / length)
 
 
-def count_of(regions: Sequence[Region]) -> str:
+def counted_regions(regions: Sequence[Region]) -> str:
     return f"{len(regions)} region{'' if len(regions) == 1 else 's'}"

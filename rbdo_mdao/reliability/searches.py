@@ -8,7 +8,8 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.corner import nearest_beyond
 from rbdo_mdao.reliability.design_point import misalignment, tangent_plane
-from rbdo_mdao.reliability.meter import Meter, fails
+from rbdo_mdao.reliability.limit_state import fails
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import DesignPoint
 
 # Distances in u below this change a probability too little to matter for a sampling density.

@@ -1,6 +1,6 @@
-"""Sampling until an accuracy or a budget is reached, and the result that says which it was."""
+"""Sampling until an accuracy or a budget is reached."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,57 +8,32 @@ from scipy.special import stdtrit
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.options import check_fraction, store_count
 from rbdo_mdao.reliability.probability import (
     MAX_SAMPLE_FLOATS,
-    DesignPoint,
     FailureSample,
-    Probability,
 )
 from rbdo_mdao.reliability.sobol import SobolCopies
 
-COPIES = 8
-NOTHING_FOUND = "search, no failure found"
+_COPIES = 8
 # An interval wholly below this part of the target needs no more work.
-FAR_BELOW = 1 / 3
+_FAR_BELOW = 1 / 3
 # No sample can rule out errors of root finding and of far regions below this.
 _ERROR_FLOOR = 0.003
 _BATCH_FLOATS = 50_000
 _MOST_BLANK_RUNS = 5000
 
 
-@dataclass(frozen=True, kw_only=True)
-class Effort:
-    """`accuracy` is the relative half-width of the 95% interval; `budget` the most model points."""
-
-    accuracy: float = 0.05
-    budget: int = 100_000
-
-    def __post_init__(self) -> None:
-        check_fraction("accuracy", self.accuracy)
-        store_count(self, "budget")
-
-
-@dataclass(frozen=True, kw_only=True)
-class SearchEffort(Effort):
-    """`max_iterations` limits each search for a design point."""
-
-    max_iterations: int = 100
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        store_count(self, "max_iterations")
-
-
 @dataclass(frozen=True)
-class Estimate:
+class IntervalEstimate:
+    """A sampler's failure probability, with the ends of its 95% interval."""
+
     pf: float
     lower: float
     upper: float
     failures: FailureSample | None = None
 
     @classmethod
-    def from_error(cls, pf: float, error: float) -> "Estimate":
+    def from_error(cls, pf: float, error: float) -> "IntervalEstimate":
         """Spread a relative error evenly in the logarithm, as rare-event estimates are skewed."""
         factor = float(np.exp(min(error, 50)))
         return cls(min(pf, 1.0), min(pf, 1.0) / factor, min(pf * factor, 1.0))
@@ -70,13 +45,15 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Goal:
+    """When sampling may stop: at this relative `accuracy`, or once far below `target`."""
+
     accuracy: float
     target: float | None
 
     def is_far_below(self, pf: float) -> bool:
-        return self.target is not None and pf < FAR_BELOW * self.target
+        return self.target is not None and pf < _FAR_BELOW * self.target
 
-    def is_met(self, estimate: Estimate) -> bool:
+    def is_met(self, estimate: IntervalEstimate) -> bool:
         accurate = estimate.error <= max(self.accuracy, 1.1 * _ERROR_FLOOR)
         return accurate or estimate.upper == 0 or self.is_far_below(estimate.upper)
 
@@ -84,7 +61,7 @@ class Goal:
         """Return how many independent draws would meet the goal."""
         error = max(self.accuracy, _ERROR_FLOOR)
         if self.target is not None and pf > 0:
-            error = max(error, min(1.0, np.log(FAR_BELOW * self.target / pf)))
+            error = max(error, min(1.0, np.log(_FAR_BELOW * self.target / pf)))
         return 4 * relative_variance / error**2
 
 
@@ -112,7 +89,7 @@ class FailureStore:
         return FailureSample(np.vstack(self._u), weights / weights.sum() * min(pf, 1.0))
 
 
-def relative_error(means: Array) -> float:
+def relative_half_width(means: Array) -> float:
     """Return the 95% half-width of the mean of independent estimates, over that mean."""
     spread = np.std(means / means.mean(), ddof=1) / np.sqrt(len(means))
     return float(stdtrit(len(means) - 1, 0.975) * spread)
@@ -140,13 +117,13 @@ class _Tally:
 
     def __init__(self, nearly_independent: bool) -> None:
         self._nearly_independent = nearly_independent
-        self.sums = np.zeros(COPIES)
+        self.sums = np.zeros(_COPIES)
         self.count = self.runs = 0
         self._length = self._noise = self._largest = self._earlier = 0.0
 
     def add(self, draws: Draws) -> None:
-        self.sums += draws.scores.reshape(COPIES, -1).sum(axis=1)
-        self.count += len(draws.scores) // COPIES
+        self.sums += draws.scores.reshape(_COPIES, -1).sum(axis=1)
+        self.count += len(draws.scores) // _COPIES
         self.runs += draws.runs
         # Lengths, not sums of squares, which underflow for very rare events.
         self._length = np.hypot.reduce(np.append(draws.scores, self._length))
@@ -154,14 +131,14 @@ class _Tally:
         self._largest = max(self._largest, np.abs(draws.scores).max(), draws.surprise)
 
     def end_stage(self) -> None:
-        self._earlier = self.count * relative_error(self.sums) if self.sums.sum() > 0 else 0.0
+        self._earlier = self.count * relative_half_width(self.sums) if self.sums.sum() > 0 else 0.0
 
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> IntervalEstimate | None:
         """Eight copies can agree by luck, so their spread is held up by what else is known."""
-        total, draws = self.sums.sum(), COPIES * self.count
+        total, draws = self.sums.sum(), _COPIES * self.count
         if total <= 0:
             return None
-        spread = relative_error(self.sums)
+        spread = relative_half_width(self.sums)
         if self._nearly_independent:
             independent = 2.1 * np.sqrt(max(0, (self._length / total) ** 2 - 1 / draws))
             spread = max(spread, min(independent, 1.6 * spread))
@@ -169,7 +146,7 @@ class _Tally:
         # The next draws may be as far off as any so far.
         unseen = max(2 / max(self.runs, 1), self._largest / total)
         error = float(np.linalg.norm([spread, unseen, _ERROR_FLOOR]))
-        return Estimate.from_error(float(total / draws), error)
+        return IntervalEstimate.from_error(float(total / draws), error)
 
 
 def integrate(
@@ -180,24 +157,26 @@ def integrate(
     meter: Meter,
     goal: Goal,
     rng: np.random.Generator,
-) -> Estimate | None:
+) -> IntervalEstimate | None:
     """Average `draw` over ever more points of the unit cube, about `first` of them at least.
 
     `cost` is a draw's likely model points. None means that no draw failed or could be paid for.
     """
-    sobol = SobolCopies(coordinates, COPIES, rng)
+    sobol = SobolCopies(coordinates, _COPIES, rng)
     store = FailureStore(meter.dimension)
     tally = _Tally(nearly_independent=meter.dimension > 4)
-    planned = 2 ** max(1, round(np.log2(first / COPIES)))
+    planned = 2 ** max(1, round(np.log2(first / _COPIES)))
     with meter.at_most(meter.left):
         # The last of the budget stays unused: to stop on an overdraft would favour cheap batches.
-        while affordable := max(0, int((meter.left - 3 * meter.left**0.5) / (1.1 * cost * COPIES))):
+        while affordable := max(
+            0, int((meter.left - 3 * meter.left**0.5) / (1.1 * cost * _COPIES))
+        ):
             batch = min(planned - tally.count, affordable, _BATCH_FLOATS // coordinates + 1)
             spent = meter.spent
             draws = draw(sobol.draw(batch))
             tally.add(draws)
             store.add(draws.failed, draws.weights, rng)
-            cost += ((meter.spent - spent) / COPIES - batch * cost) / (tally.count + 1)
+            cost += ((meter.spent - spent) / _COPIES - batch * cost) / (tally.count + 1)
             if tally.count == planned:
                 estimate = tally.estimate()
                 if goal.is_met(estimate) if estimate else tally.runs > _MOST_BLANK_RUNS:
@@ -207,40 +186,3 @@ def integrate(
                 planned += 2 ** int(np.log2(planned)) // 2
     estimate = tally.estimate()
     return estimate and replace(estimate, failures=store.sample(estimate.pf))
-
-
-def conclude(
-    estimate: Estimate,
-    method: str,
-    meter: Meter,
-    goal: Goal,
-    design_points: Sequence[DesignPoint] = (),
-    warnings: Sequence[str] = (),
-) -> Probability:
-    """Return the result, with a warning for each reason to doubt it."""
-    notes = list(warnings)
-    if not goal.is_met(estimate) and method == NOTHING_FOUND:
-        notes.append(
-            f"no failure was found in {meter.spent:,} model points. It may be impossible; the "
-            f"interval's upper end, {estimate.upper:.3g}, is what the search could have missed."
-        )
-    elif not goal.is_met(estimate):
-        notes.append(
-            f"the budget of {meter.budget:,} model points was not enough for an accuracy of "
-            f"{100 * goal.accuracy:g}%, so the interval is wide: {estimate.lower:.3g} to "
-            f"{estimate.upper:.3g}. Raise the budget to narrow it."
-        )
-    if meter.undefined:
-        notes.append(
-            f"the model was undefined at {meter.undefined:,} of {meter.spent:,} points; "
-            "they count as failures."
-        )
-    return Probability(
-        pf=estimate.pf,
-        method=method,
-        interval=(estimate.lower, estimate.upper),
-        warnings=tuple(notes),
-        design_points=tuple(design_points),
-        failures=estimate.failures,
-        undefined=meter.undefined,
-    )

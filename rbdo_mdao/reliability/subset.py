@@ -9,16 +9,21 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.meter import Meter
+from rbdo_mdao.reliability.options import Effort
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.reliability.procedure import MONTE_CARLO, anchors, plain_sample, without_scatter
-from rbdo_mdao.reliability.sequential import (
+from rbdo_mdao.reliability.procedure import (
+    MONTE_CARLO,
     NOTHING_FOUND,
-    Effort,
-    Estimate,
+    anchors,
+    conclude,
+    plain_sample,
+    without_scatter,
+)
+from rbdo_mdao.reliability.sequential import (
     FailureStore,
     Goal,
-    conclude,
-    relative_error,
+    IntervalEstimate,
+    relative_half_width,
 )
 from rbdo_mdao.reliability.sobol import Seed, generator
 
@@ -73,7 +78,7 @@ def subset_simulation(
     sampler = SubsetSampler(meter, goal, seed)
     pilot = sampler.pilot(100 if target else 300)
     if pilot and not pilot.pf:
-        return conclude(Estimate(0.0, 0.0, pilot.bound), NOTHING_FOUND, meter, goal)
+        return conclude(IntervalEstimate(0.0, 0.0, pilot.bound), NOTHING_FOUND, meter, goal)
     estimate = sampler.estimate(pilot) if pilot else None
     if estimate is None:
         return conclude(plain_sample(meter, meter.left, seed), MONTE_CARLO, meter, goal)
@@ -92,7 +97,7 @@ class SubsetSampler:
             return self._run(min(size, max(10, self._meter.left // 20)), smallest)
         return None
 
-    def estimate(self, pilot: Run) -> Estimate | None:
+    def estimate(self, pilot: Run) -> IntervalEstimate | None:
         """Average independent runs, sized from the pilot; their spread gives the interval."""
         meter = self._meter
         # Each level adds about (1 - p) / p times a factor for the chains' correlation.
@@ -112,8 +117,8 @@ class SubsetSampler:
                     # Few runs can agree by luck, but never better than independent points.
                     least = 2 * np.sqrt(run.levels * (1 - max(pfs) ** (1 / run.levels)))
                     least /= np.sqrt(max(pfs) ** (1 / run.levels) * size * len(pfs))
-                    error = max(relative_error(np.array(pfs)), least, 3 / (size * len(pfs)))
-                    estimate = Estimate.from_error(float(np.mean(pfs)), error)
+                    error = max(relative_half_width(np.array(pfs)), least, 3 / (size * len(pfs)))
+                    estimate = IntervalEstimate.from_error(float(np.mean(pfs)), error)
         return estimate and replace(estimate, failures=store.sample(estimate.pf))
 
     def _run(self, size: int, smallest: float) -> Run:

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.review import files
 from rbdo_mdao.review.evidence import Calls
@@ -33,8 +33,8 @@ class Stage:
     """The designs that one run of a driver tried. Violations are scaled; above 0 is infeasible."""
 
     name: str
-    objective: NDArray[np.float64]
-    violation: NDArray[np.float64]
+    objective: Array
+    violation: Array
 
 
 def read_stages(folder: Path) -> list[Stage]:
@@ -52,7 +52,7 @@ def read_stages(folder: Path) -> list[Stage]:
     return stages
 
 
-def read_last_design(folder: Path) -> dict[str, NDArray[np.float64]]:
+def read_last_design(folder: Path) -> dict[str, Array]:
     """The design variables of the last recorded case, by name; empty if there is none."""
     path = folder / files.HISTORY
     rows = _query(

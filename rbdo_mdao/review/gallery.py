@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import plots, summary, tables
+from rbdo_mdao.review import plots, selection, tables
 from rbdo_mdao.review.device import read_device_figures
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.plots.convergence import draw_stages
@@ -77,22 +77,23 @@ class Gallery:
 
 
 def gallery_of(run: Record | Unfinished) -> Gallery:
-    """Each design of several has its own page, so one is drawn: a comparison's best, or the
-    strictest of a sweep that meets its target.
+    """Of several designs only one is drawn, since each has a page of its own.
+
+    That is a comparison's best, or the strictest of a sweep that meets its target.
     """
     gallery = Gallery()
     if isinstance(run, Result):
         gallery.add_result(run)
         return gallery
-    if isinstance(run, Assessment) and tables.ranked_tolerances(run):
+    if isinstance(run, Assessment) and selection.ranked_tolerances(run):
         gallery.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(run))
     elif isinstance(run, Comparison) and run.results:
         gallery.add_plot("Believed and verified", lambda: plot_beliefs(run.results))
-        name = summary.featured(run.results)
+        name = selection.featured(run.results)
         gallery.add_result(run.results[name], f": {name}")
     elif isinstance(run, Sweep):
         gallery.add_plot("Price of reliability", lambda: plots.plot_sweep(run))
-        if results := summary.by_target(run):
+        if results := selection.by_target(run):
             met = [name for name, r in results.items() if tables.outcome(r).text == "met"]
             name = met[-1] if met else next(iter(results))
             gallery.add_result(results[name], f": {name}")

@@ -6,14 +6,11 @@ from pathlib import Path
 from urllib.parse import quote
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import files, layout, storage, summary, unfinished
-from rbdo_mdao.review.device import save_device_figures
+from rbdo_mdao.review import files, layout, selection, storage, summary, unfinished
 from rbdo_mdao.review.gallery import gallery_of
 from rbdo_mdao.review.manifest import Manifest, read_manifest
 from rbdo_mdao.review.result import Comparison, Record, Sweep
 from rbdo_mdao.review.unfinished import Unfinished
-
-__all__ = ["save_device_figures", "write_report"]
 
 _LINKED = {
     files.REPORT: "Report",
@@ -79,7 +76,7 @@ def _links(run: Record | Unfinished, folder: Path) -> dict[str, list[_Link]]:
     elif isinstance(run, Comparison):
         places = {name: result.folder for name, result in run.results.items()}
     elif isinstance(run, Sweep):
-        places = {name: result.folder for name, result in summary.by_target(run).items()}
+        places = {name: result.folder for name, result in selection.by_target(run).items()}
     links = {
         name: [
             _Link(text, "./" + quote(os.fsencode((place / file).relative_to(folder).as_posix())))

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import codec, layout, report, storage, summary
+from rbdo_mdao.review import codec, layout, report, selection, storage, summary
 from rbdo_mdao.review.result import Assessment, Comparison, Record, Result, Sweep
 from rbdo_mdao.review.unfinished import Unfinished
 from rbdo_mdao.review.wording import plain
@@ -59,7 +59,7 @@ def _compared(runs: list[Record | Unfinished]) -> list[layout.Summary]:
         if isinstance(run, Result | Assessment):
             columns[name] = run
         elif isinstance(run, Comparison | Sweep):
-            parts = run.results if isinstance(run, Comparison) else summary.by_target(run)
+            parts = run.results if isinstance(run, Comparison) else selection.by_target(run)
             columns |= {f"{name}/{part}": result for part, result in parts.items()}
     studies = ", ".join(dict.fromkeys(run.study for run in finished))
     table = [summary.of_several(studies, "comparison of runs", columns)] if columns else []

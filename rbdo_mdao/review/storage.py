@@ -14,13 +14,8 @@ FORMAT_VERSION = 1
 KINDS = {"result": Result, "assessment": Assessment, "comparison": Comparison, "sweep": Sweep}
 
 
-def to_json(record: Record) -> str:
-    """What result.json holds, with the path of the run folder."""
-    return codec.dumps(to_data(record))
-
-
 def to_data(record: Record) -> dict[str, Any]:
-    """The object that `to_json` writes."""
+    """What result.json holds, with the path of the run folder."""
     return _document(record, record.folder) | {"folder": record.folder}
 
 

@@ -6,6 +6,7 @@ from rbdo_mdao.review import tables, verdict, wording
 from rbdo_mdao.review.evidence import Calls
 from rbdo_mdao.review.layout import Marked, Summary, Tone
 from rbdo_mdao.review.result import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.review.selection import by_target, featured
 
 _HEADLINES = {
     "met": "Targets met",
@@ -63,25 +64,6 @@ def of_several(title: str, subtitle: str, runs: Mapping[str, Result | Assessment
     )
 
 
-def featured(results: Mapping[str, Result]) -> str:
-    """The design that a reader would pick: the best that meets its targets, else the nearest."""
-
-    def rank(name: str) -> tuple[bool, float, float]:
-        result = results[name]
-        excess = [
-            known.pf / c.target
-            for c in result.constraints.values()
-            if c.target and (known := c.verified or c.estimate)
-        ]
-        return (
-            result.method == "deterministic" and not result.meets_targets,
-            0.0 if result.meets_targets and result.converged else max([1.0, *excess]),
-            -result.objective if result.maximize else result.objective,
-        )
-
-    return min(results, key=rank)
-
-
 def _of_result(result: Result) -> Summary:
     stop = [] if result.converged or result.out_of_reach else [result.message]
     return Summary(
@@ -124,12 +106,6 @@ def _of_sweep(sweep: Sweep) -> Summary:
         warnings=_warnings(runs),
         notes=[_evaluations(searching, verifying)],
     )
-
-
-def by_target(sweep: Sweep) -> dict[str, Result]:
-    """The results by a label, the loosest target first."""
-    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: -point[0])
-    return {f"target {wording.probability(target, 6)}": result for target, result in points}
 
 
 def _how(result: Result) -> str:

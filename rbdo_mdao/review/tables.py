@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
-
-import numpy as np
 
 from rbdo_mdao.review import verdict
 from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
 from rbdo_mdao.review.layout import Cell, Marked, Table
 from rbdo_mdao.review.result import Assessment, Result, Sweep
+from rbdo_mdao.review.selection import design_of, ranked_tolerances
 from rbdo_mdao.review.wording import estimated, interval, limits, number, probability, with_units
 
 _MOST_TOLERANCES = 5
@@ -138,52 +136,6 @@ def outcome(run: Result | Assessment) -> Marked:
     if run.meets_targets:
         return Marked("met", "good")
     return Marked("too close" if sampled else "unverified", "unsure")
-
-
-def critical(result: Result) -> list[ConstraintResult]:
-    """The constraints that are active or not shown to hold, the worst first."""
-
-    def urgency(c: ConstraintResult) -> tuple[bool, float]:
-        known = c.verified or c.estimate
-        return c.met is False, known.pf / c.target if known and c.target else 0.0
-
-    chosen = [
-        c
-        for c in result.constraints.values()
-        if c.active or c.met is False or (c.met is None and c.verified)
-    ]
-    return sorted(chosen, key=urgency, reverse=True)
-
-
-def ranked_tolerances(run: Result | Assessment) -> dict[str, tuple[Tolerance, ...]]:
-    """The tolerances of the constraints that matter, the worst constraint first."""
-    if isinstance(run, Result):
-        return {c.name: c.tolerances for c in critical(run) if c.tolerances}
-    names = sorted(run, key=lambda name: -run[name].pf / (run.targets.get(name) or 1.0))
-    return {name: run[name].tolerances for name in names if run[name].tolerances}
-
-
-def design_of(run: Result | Assessment) -> list[tuple[str, str, float]]:
-    """The name, the name with units, and the value of each element of the design."""
-    if isinstance(run, Result):
-        return elements(run.x, run.units, list(run.bounds))
-    return elements(run.at, run.units, run.labels)
-
-
-def elements(
-    values: Mapping[str, Any], units: Mapping[str, str | None], labels: Sequence[str] = ()
-) -> list[tuple[str, str, float]]:
-    """`labels` name the elements as the model does, which differs where `indices` chose some."""
-    scalars = [
-        (f"{name}[{index}]" if np.ndim(value) else name, units.get(name), float(scalar))
-        for name, value in values.items()
-        for index, scalar in enumerate(np.ravel(value))
-    ]
-    names = labels if len(labels) == len(scalars) else [name for name, _, _ in scalars]
-    return [
-        (name, with_units(name, unit), scalar)
-        for name, (_, unit, scalar) in zip(names, scalars, strict=True)
-    ]
 
 
 def _design(result: Result) -> Iterator[tuple[Cell, ...]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import databases, files, storage, summary, tables, wording
+from rbdo_mdao.review import databases, files, selection, storage, summary, wording
 from rbdo_mdao.review.evidence import Calls
 from rbdo_mdao.review.layout import Cell, Marked, Summary, Table
 from rbdo_mdao.review.manifest import Manifest, read_manifest
@@ -84,7 +84,7 @@ def _read_progress(run: Unfinished, place: Path) -> None:
             run.results[place.name] = record
     elif (place / files.HISTORY).exists():
         run.stages = databases.read_stages(place)
-        design = tables.elements(databases.read_last_design(place), {})
+        design = selection.elements(databases.read_last_design(place), {})
         run.design = {name: value for name, _, value in design}
 
 

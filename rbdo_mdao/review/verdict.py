@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
 from rbdo_mdao.review.result import Assessment, Result, Sweep
+from rbdo_mdao.review.selection import excess
 from rbdo_mdao.review.wording import (
     bound,
     counted,
@@ -115,14 +116,14 @@ def of_assessment(assessment: Assessment) -> list[str]:
         against = "" if target is None else f" (target {probability(target)})"
         return f"{name} fails {_how_often(assessment[name], target)} of the time{against}"
 
-    def excess(name: str) -> float:
+    def over_target(name: str) -> float:
         return assessment[name].pf / (assessment.targets.get(name) or 1.0)
 
     if not assessment.estimates:
         return ["There is no constraint to assess."]
     targeted = [name for name in assessment if assessment.targets.get(name) is not None]
-    ranked = sorted(targeted or assessment, key=excess, reverse=True)
-    over = [name for name in ranked if excess(name) > 1]
+    ranked = sorted(targeted or assessment, key=over_target, reverse=True)
+    over = [name for name in ranked if over_target(name) > 1]
     if not targeted:
         sentences = [f"With no target set, the likeliest failure is this: {rate(ranked[0])}."]
     elif assessment.meets_targets:
@@ -224,10 +225,6 @@ def _standing(result: Result) -> str:
 
 def _missed(result: Result) -> list[ConstraintResult]:
     """The constraints that miss their target probability, worst first."""
-
-    def excess(c: ConstraintResult) -> float:
-        known = c.verified or c.estimate
-        return known.pf / c.target if known and c.target else 0.0
 
     missed = [
         c

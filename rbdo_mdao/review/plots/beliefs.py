@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import tables, wording
+from rbdo_mdao.review import selection, wording
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.result import Result
 
@@ -16,7 +16,7 @@ _COLOURS = {True: style.GREEN, False: style.RED, None: style.AMBER}
 
 def plot_beliefs(results: Mapping[str, Result]) -> "Figure":
     """A panel for each constraint that is active in some design, and in it a row a design."""
-    critical = (c for result in results.values() for c in tables.critical(result))
+    critical = (c for result in results.values() for c in selection.critical(result))
     names = list(dict.fromkeys(c.name for c in critical if c.target and c.verified))
     if not names:
         raise StudyError("No active constraint was verified, so no probabilities are plotted.")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import tables, wording
+from rbdo_mdao.review import selection, wording
 from rbdo_mdao.review.evidence import ConstraintResult
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.result import Result
@@ -21,7 +21,7 @@ _TAIL = 0.001  # The share of a sample that may lie outside the picture, at each
 def plot_distributions(result: Result) -> "Figure":
     """Histograms of the active outputs (of all, if none is active), with failures in red."""
     style.expect(result, Result)
-    sampled = [c for c in tables.critical(result) if np.isfinite(c.sample).any()] or [
+    sampled = [c for c in selection.critical(result) if np.isfinite(c.sample).any()] or [
         c for c in result.constraints.values() if np.isfinite(c.sample).any()
     ]
     if not sampled:

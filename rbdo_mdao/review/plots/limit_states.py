@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import tables
+from rbdo_mdao.review import selection
 from rbdo_mdao.review.evidence import ConstraintResult
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.result import Result
@@ -21,13 +21,13 @@ def plot_limit_states(result: Result) -> "Figure":
     style.expect(result, Result)
     if (plane := result.plane) is None:
         raise StudyError(
-            "This result has no grid of its limit states. A saved run of a study with exactly "
-            "two design variables has one."
+            "This result has no grid of its limit states. Verification makes one for a study "
+            "with exactly two design variables."
         )
     figure, (axes,) = style.new_figure(1, 5.2)
-    design = {name: (label, value) for name, label, value in tables.design_of(result)}
+    design = {name: (label, value) for name, label, value in selection.design_of(result)}
     optimum = [design[name][1] for name in plane.names]
-    critical = {c.name: c for c in tables.critical(result)}
+    critical = {c.name: c for c in selection.critical(result)}
     drawn = [c for c in (critical | dict(result.constraints)).values() if c.name in plane.values]
 
     legend: dict[str, Any] = {}

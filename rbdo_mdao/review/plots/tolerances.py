@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import tables, wording
+from rbdo_mdao.review import selection, wording
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.result import Assessment, Result
 
@@ -18,7 +18,7 @@ _MOST_BARS = 8
 def plot_tolerances(result: Result | Assessment) -> "Figure":
     """For each active constraint, the inputs by d ln(pf) / d ln(std), the largest first."""
     style.expect(result, Result, Assessment)
-    ranked = tables.ranked_tolerances(result)
+    ranked = selection.ranked_tolerances(result)
     if not ranked:
         raise StudyError(
             "This result ranks no tolerances: no active constraint has a failure probability "

@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from rbdo_mdao import Normal, Study, StudyError
 from rbdo_mdao.review.databases import read_last_design
+from rbdo_mdao.review.device import save_device_figures
 from rbdo_mdao.review.named import Named
-from rbdo_mdao.review.report import save_device_figures, write_report
+from rbdo_mdao.review.report import write_report
 from rbdo_mdao.review.storage import load, save
 from tests.support import browser, records
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.review.named import Named
-from rbdo_mdao.review.storage import load, save, to_json
+from rbdo_mdao.review.storage import load, save
 from tests.support import records
 
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -46,7 +46,8 @@ def test_any_name_and_any_float_survive(name, values, tmp_path_factory):
 
 
 def test_json_is_strict_and_readable():
-    data = strict(to_json(records.result(converged=np.True_, objective=np.float32(0.5))))
+    save(records.result(converged=np.True_, objective=np.float32(0.5)), "run")
+    data = strict(Path("run/result.json").read_text())
     assert (data["format_version"], data["kind"]) == (1, "result")
     assert data["x"]["R2"] == 2344.75
     assert (data["objective"], data["converged"], data["meets_targets"]) == (0.5, True, False)

@@ -58,7 +58,7 @@ def our_solver() -> Solver:
 
 
 def edges(sizes: Array) -> tuple[Array, Array]:
-    r, z = ([float(edge.value) for edge in axis] for axis in geometry.edges(Jet.constant(sizes)))
+    r, z = geometry.edge_values(sizes)
     return np.array(r), np.array(z)
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from openmdao.api import AnalysisError
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 
-from rbdo_magnetics.fem.mesh import Indices
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 
 
 class Factorization:

@@ -8,13 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from openmdao.api import AnalysisError
 
 from rbdo_magnetics.fem.jet import Jet
-from rbdo_mdao.arrays import Array
-
-Indices = NDArray[np.intp]
+from rbdo_mdao.arrays import Array, Indices
 
 # A cell thinner than this share of the device drowns in the round-off of its neighbours.
 _THINNEST_CELL = 1e-8

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from rbdo_magnetics.fem.jet import Jet
-from rbdo_magnetics.fem.mesh import Indices, Mesh
-from rbdo_mdao.arrays import Array
+from rbdo_magnetics.fem.mesh import Mesh
+from rbdo_mdao.arrays import Array, Indices
 
 Rule = tuple[Array, Array]
 """Local coordinates in [0, 1] along one axis, and their weights."""

@@ -16,11 +16,6 @@ _Point = tuple[float, float]
 _COLOURS = {"cup": "#c9ced6", "top plate": "#c9ced6", "magnet": "#f0b9a0"}
 
 
-def _edges(sizes: Array) -> tuple[list[float], list[float]]:
-    r, z = ([float(edge.value) for edge in axis] for axis in geometry.edges(Jet.constant(sizes)))
-    return r, z
-
-
 def _outlines(r: list[float], z: list[float]) -> dict[str, list[_Point]]:
     def box(ring: geometry.Ring) -> list[tuple[int, int]]:
         inner, outer, bottom, top = ring
@@ -61,7 +56,7 @@ def draw_flux(solution: Solution) -> Figure:
     places = grid(at.r) / geometry.METRES_PER_MM, grid(at.z) / geometry.METRES_PER_MM
     density, flux = np.hypot(*map(grid, at.flux_density(unknowns))), grid(at.flux(unknowns))
 
-    r, z = _edges(solution.parameters)
+    r, z = geometry.edge_values(solution.parameters)
     figure, whole, close = _two_views(r, z, left=0)
     colours = LinearSegmentedColormap.from_list("flux", ["white", "#bfe3f0", "#ffe27a", "#f0643c"])
     for axes in (whole, close):
@@ -78,7 +73,7 @@ def draw_flux(solution: Solution) -> Figure:
 
 def draw_dimensions(sizes: Array) -> Figure:
     """The half-section with its variable sizes in blue and its fixed ones in black."""
-    r, z = _edges(sizes)
+    r, z = geometry.edge_values(sizes)
     figure, whole, close = _two_views(r, z, left=-4)
     for axes in (whole, close):
         for name, outline in _outlines(r, z).items():

@@ -1,31 +1,26 @@
 """The flux density in the motor's air gap, by nonlinear finite elements."""
 
-import os
-import warnings
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import openmdao.api as om
 
-from rbdo_magnetics.fem.bh_table import check_bh_table, read_bh_table
+from rbdo_magnetics.batches import declare_num_nodes
 from rbdo_magnetics.fem.materials import Iron
 from rbdo_magnetics.fem.sensitivity import Sensitivities, read
 from rbdo_magnetics.fem.solver import Solution
 from rbdo_magnetics.loudspeaker import geometry
 from rbdo_magnetics.loudspeaker.device import Motor
-from rbdo_magnetics.loudspeaker.materials import STEEL_1010
+from rbdo_magnetics.loudspeaker.materials import STEEL_1010, SteelTable, steel_table
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.errors import StudyError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_Table = tuple[tuple[float, ...], ...]
-
 
 def declare_options(options: om.OptionsDictionary) -> None:
-    options.declare("num_nodes", 1, types=int, lower=1, desc="designs evaluated at once")
+    declare_num_nodes(options)
     options.declare(
         "bh_table",
         STEEL_1010,
@@ -52,7 +47,7 @@ class LoudspeakerField(om.ExplicitComponent):
             desc="mean radial flux density over the air gap",
         )
         geometry.declare_sizes(self, "gap_flux_density")
-        self._table = _load_table(self.options["bh_table"])
+        self._table = steel_table(self.options["bh_table"])
         self._solution: Solution | None = None
 
     def compute(self, inputs: Any, outputs: Any) -> None:
@@ -86,29 +81,6 @@ class LoudspeakerField(om.ExplicitComponent):
         return self._solution
 
 
-def _load_table(source: Any) -> _Table:
-    if isinstance(source, str | os.PathLike):
-        columns = read_bh_table(source)
-    else:
-        try:
-            field_strength, flux_density = source
-        except (TypeError, ValueError):
-            raise StudyError(
-                "Loudspeaker: bh_table is neither a path nor a pair of arrays. Give a file's "
-                "path, or (H, B) with H in A/m and B in T."
-            ) from None
-        columns = check_bh_table(field_strength, flux_density)
-    steel = Iron(*columns)
-    if not steel.saturates:
-        warnings.warn(
-            f"Loudspeaker: the B-H table's last step, up to {steel.table_end:.3g} T, does not show "
-            "saturation. Beyond it the steel adds no more flux than vacuum would, so the gap "
-            "field may be too low. Add points from 20 to 200 kA/m.",
-            stacklevel=1,
-        )
-    return tuple(tuple(column) for column in columns)
-
-
 @lru_cache(maxsize=4)
-def _shared_motor(table: _Table, refinement: int) -> Motor:
+def _shared_motor(table: SteelTable, refinement: int) -> Motor:
     return Motor(Iron(*np.array(table)), refinement)

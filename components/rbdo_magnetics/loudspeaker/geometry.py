@@ -60,6 +60,12 @@ def edges(sizes: Jet) -> tuple[list[Jet], list[Jet]]:
     )
 
 
+def edge_values(sizes: Array) -> tuple[list[float], list[float]]:
+    """`edges` of one design, without derivatives."""
+    r, z = ([float(edge.value) for edge in axis] for axis in edges(Jet.constant(sizes)))
+    return r, z
+
+
 def declare_sizes(component: om.ExplicitComponent, output: str) -> None:
     """Add the inputs, and the partials of `output`, in which the nodes are independent."""
     nodes = np.arange(component.options["num_nodes"])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import openmdao.api as om
 
+from rbdo_magnetics.batches import declare_num_nodes
 from rbdo_magnetics.fem.jet import Jet
 from rbdo_magnetics.loudspeaker import geometry
 from rbdo_magnetics.loudspeaker.materials import MAGNET_DENSITY, STEEL_DENSITY
@@ -14,7 +15,7 @@ class LoudspeakerMass(om.ExplicitComponent):
     """The mass of the magnet and both steel pieces."""
 
     def initialize(self) -> None:
-        self.options.declare("num_nodes", 1, types=int, lower=1, desc="designs evaluated at once")
+        declare_num_nodes(self.options)
 
     def setup(self) -> None:
         self.add_output("mass", shape=self.options["num_nodes"], units="kg", desc="whole motor")

@@ -5,6 +5,7 @@ from typing import Any
 import openmdao.api as om
 
 import rbdo_mdao as rb
+from rbdo_magnetics.batches import declare_num_nodes
 from rbdo_magnetics.loudspeaker.geometry import SIZES
 from rbdo_magnetics.loudspeaker.model import Loudspeaker
 
@@ -23,7 +24,7 @@ class _FluxError(om.ExplicitComponent):
     """The square of the paper's objective, |B - 1.8 T|: the same optima, without the kink."""
 
     def initialize(self) -> None:
-        self.options.declare("num_nodes", 1, types=int, lower=1, desc="designs evaluated at once")
+        declare_num_nodes(self.options)
 
     def setup(self) -> None:
         count = self.options["num_nodes"]

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import openmdao.api as om
 
+from rbdo_magnetics.batches import declare_num_nodes
 from rbdo_magnetics.smes.interface import CLEARANCE, INPUTS, OUTPUTS, declare_variables
 from rbdo_mdao.arrays import Array
 
@@ -22,9 +23,7 @@ class SMES(om.ExplicitComponent):
     """
 
     def initialize(self) -> None:
-        self.options.declare(
-            "num_nodes", default=1, types=int, lower=1, desc="number of designs in a batch"
-        )
+        declare_num_nodes(self.options)
 
     def setup(self) -> None:
         declare_variables(self, self.options["num_nodes"])

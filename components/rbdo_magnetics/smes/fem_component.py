@@ -16,6 +16,7 @@ from rbdo_magnetics.smes.fem_device import BAND, BODY, WINDINGS, smes_device
 from rbdo_magnetics.smes.fem_stray import StrayLine, StrayMeasure
 from rbdo_magnetics.smes.interface import (
     CLEARANCE,
+    CLEARANCE_ROW,
     INPUTS,
     OUTPUTS,
     QUENCH_INTERCEPT,
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _NAMES = list(INPUTS)
-_CLEARANCE = np.array([CLEARANCE.get(name, 0.0) for name in INPUTS])
 _QUENCH = {f"quench_margin_{k}": (f"peak_field_{k}", _NAMES.index(f"J{k}")) for k in (1, 2)}
 _BOTH_HALVES_IN_MJ = 2e-6
 # In m. Thinner gaps lose the derivatives to round-off; nearer windings, the stray field's fit.
@@ -66,7 +66,7 @@ class SMESFEM(om.ExplicitComponent):
         for name, (peak, current) in _QUENCH.items():
             critical = QUENCH_INTERCEPT - QUENCH_SLOPE * outputs[peak]
             outputs[name] = critical - abs(solution.parameters[current])
-        outputs["clearance"] = _CLEARANCE @ solution.parameters
+        outputs["clearance"] = CLEARANCE_ROW @ solution.parameters
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         solution = self._solve(inputs)
@@ -114,7 +114,7 @@ class SMESFEM(om.ExplicitComponent):
 
 def _check_meshable(design: Array) -> None:
     check_designs(design[:, None])
-    size, clearance = dict(zip(INPUTS, design, strict=True)), _CLEARANCE @ design
+    size, clearance = dict(zip(INPUTS, design, strict=True)), CLEARANCE_ROW @ design
     if clearance < _LEAST_CLEARANCE:
         raise om.AnalysisError(
             f"SMESFEM: the clearance is {clearance:.4g} m, so the elements between the windings "

@@ -39,6 +39,7 @@ OUTPUTS = {
 
 # The clearance is linear in the sizes: these are its coefficients.
 CLEARANCE = {"R1": -1.0, "D1": -0.5, "R2": 1.0, "D2": -0.5}
+CLEARANCE_ROW = np.array([CLEARANCE.get(name, 0.0) for name in INPUTS])
 
 # The superconductor carries up to QUENCH_INTERCEPT - QUENCH_SLOPE * |B|, in A/mm**2 with B in T.
 QUENCH_INTERCEPT = 54.0

@@ -15,7 +15,7 @@ from rbdo_magnetics.smes.compiled import OPTIONS, compiled
 from rbdo_magnetics.smes.energy import MU_0, energy
 from rbdo_magnetics.smes.field import CURL, HALF_HEIGHT, INNER, OUTER, Coil, Coils, unit_field
 from rbdo_magnetics.smes.interface import (
-    CLEARANCE,
+    CLEARANCE_ROW,
     INPUTS,
     OUTPUTS,
     QUENCH_INTERCEPT,
@@ -29,7 +29,6 @@ from rbdo_mdao.arrays import Array
 
 _CHUNK = 256  # nodes: some milliseconds of work, which repays the start of a thread
 _MAX_SLENDERNESS = 500  # beyond it, the sums over corners cancel to less than five digits
-_CLEARANCE = np.array([CLEARANCE.get(name, 0.0) for name in INPUTS])
 _ENERGY, _STRAY, _PEAK, _QUENCH, _GAP = 0, 1, 4, 6, 8  # first rows among OUTPUTS
 _CURRENT = 6  # first row among INPUTS
 
@@ -106,7 +105,7 @@ def _store_partials(gradients: Array, designs: Array, node: int, partials: Array
             partials[output, 3 * i + 2, node] = gradients[output, i, HALF_HEIGHT] / 2
             partials[output, _CURRENT + i, node] = gradients[output, i, CURL] * MU_0
     for j in range(len(designs)):
-        partials[_GAP, j, node] = _CLEARANCE[j]
+        partials[_GAP, j, node] = CLEARANCE_ROW[j]
         for i in range(2):
             partials[_QUENCH + i, j, node] = -QUENCH_SLOPE * partials[_PEAK + i, j, node]
     for i in range(2):
@@ -135,7 +134,7 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                 values[_QUENCH + i, node] = QUENCH_INTERCEPT - QUENCH_SLOPE * peak - current
             values[_GAP, node] = 0.0
             for j in range(len(designs)):
-                values[_GAP, node] += _CLEARANCE[j] * designs[j, node]
+                values[_GAP, node] += CLEARANCE_ROW[j] * designs[j, node]
             if partials.size:
                 _store_partials(gradients, designs, node, partials)
 

@@ -9,6 +9,7 @@ import numpy as np
 import openmdao.api as om
 
 import rbdo_mdao as rb
+from rbdo_magnetics.batches import declare_num_nodes
 from rbdo_magnetics.smes.component import SMES
 
 TARGET_ENERGY = 180.0  # MJ
@@ -49,7 +50,7 @@ class _Team22Objective(om.ExplicitComponent):
     """Stray field plus energy error (Ren and Koh, equation 17), with a kink at 180 MJ."""
 
     def initialize(self) -> None:
-        self.options.declare("num_nodes", 1, types=int, lower=1, desc="designs evaluated at once")
+        declare_num_nodes(self.options)
 
     def setup(self) -> None:
         count = self.options["num_nodes"]
@@ -73,7 +74,7 @@ class Team22(om.Group):
     """`SMES` with the benchmark's `objective`; its defaults are the benchmark's fixed values."""
 
     def initialize(self) -> None:
-        self.options.declare("num_nodes", 1, types=int, lower=1, desc="designs evaluated at once")
+        declare_num_nodes(self.options)
 
     def setup(self) -> None:
         count = self.options["num_nodes"]

@@ -127,7 +127,7 @@ def main() -> None:
     for label, (study, work, bare, points) in cases.items():
         peer = seconds(bare, points)
         times = [ours(study, work, points, stored) for stored in (False, True)]
-        columns = "".join(f"{1e6 * time:9.3g}{time / peer:7.2f}" for time in times)
+        columns = "".join(f"{1e6 * each:9.3g}{each / peer:7.2f}" for each in times)
         print(f"{label:34}{1e6 * peer:9.3g}{columns}")
 
 

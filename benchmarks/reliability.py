@@ -241,12 +241,12 @@ def further_shapes(seeds: int) -> None:
     summarize("auto", all_runs)
 
 
-def main(arguments: Sequence[str] = ()) -> int:
+def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(PUBLIC))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--shapes", action="store_true")
-    chosen = parser.parse_args(arguments)
+    chosen = parser.parse_args(argv)
     if chosen.seeds < 1 or not set(chosen.problems) <= set(PUBLIC):
         parser.error(f"give at least one seed, and problems from: {', '.join(PUBLIC)}")
     ot.Log.Show(ot.Log.NONE)
@@ -254,7 +254,7 @@ def main(arguments: Sequence[str] = ()) -> int:
     print("The worst relative error of any seed, then the median points and milliseconds.\n")
     if chosen.shapes:
         further_shapes(chosen.seeds)
-        return 0
+        return
 
     titles = ("auto", "RIA", "OpenTURNS FORM", "its best sampler")
     print(f"{'':19} {'pf':>8}", *(f"{title:>24}" for title in titles), sep=" |")
@@ -285,8 +285,7 @@ def main(arguments: Sequence[str] = ()) -> int:
             f"The best sampler needs {np.median(ratios):.1f} times the points of auto in the "
             f"median, and fewer on {sum(ratio < 1 for ratio in ratios)} of {len(ratios)} problems."
         )
-    return 0
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    main()

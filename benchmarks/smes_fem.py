@@ -10,15 +10,10 @@ from rbdo_magnetics import SMES, SMESFEM
 from rbdo_magnetics.smes.interface import INPUTS, OUTPUTS
 from rbdo_mdao.arrays import Array
 
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.support.smes_designs import REFERENCE_DESIGNS, designs_apart
+
 FIELDS = [name for name in OUTPUTS if name.startswith(("energy", "peak", "stray"))]
-
-
-def random_designs(count: int) -> Array:
-    """Designs from TEAM 22's eight-parameter range whose windings lie apart."""
-    draws = np.random.default_rng(0).uniform(
-        [1, 0.1, 0.2, 1.8, 0.1, 0.2, 10, -30], [4, 0.8, 3.6, 5, 0.8, 3.6, 30, -10], (4 * count, 8)
-    )
-    return draws[draws[:, 3] - draws[:, 0] - (draws[:, 1] + draws[:, 4]) / 2 > 1e-3][:count]
 
 
 def evaluate(component: om.ExplicitComponent, designs: Array) -> Array:
@@ -40,11 +35,8 @@ def worst_errors(designs: Array, refinement: int) -> Array:
 
 
 def main() -> None:
-    sys.path.insert(0, str(Path(__file__).parents[1]))
-    from tests.support.smes_designs import REFERENCE_DESIGNS
-
     published = np.array([[design.inputs[name] for name in INPUTS] for design in REFERENCE_DESIGNS])
-    columns = [worst_errors(published, k) for k in (1, 2)] + [worst_errors(random_designs(100), 1)]
+    columns = [worst_errors(published, k) for k in (1, 2)] + [worst_errors(designs_apart(100), 1)]
     print("Largest error      published  refinement=2     random")
     for row in zip(FIELDS, *columns, strict=True):
         print("{:17}  {:9.4%}  {:12.5%}  {:9.4%}".format(*row))

@@ -7,7 +7,6 @@ has no flux linkage, so its time leaves out the energy.
 """
 
 import resource
-import runpy
 import sys
 import time
 from collections.abc import Callable
@@ -29,10 +28,11 @@ from rbdo_magnetics.smes.kernel import evaluate
 from rbdo_magnetics.smes.threads import thread_count
 from rbdo_mdao.arrays import Array
 
-_SUPPORT = Path(__file__).parents[1] / "tests" / "support"
-DESIGNS = runpy.run_path(str(_SUPPORT / "smes_designs.py"))["REFERENCE_DESIGNS"]
-INPUTS = np.array([list(design.inputs.values()) for design in DESIGNS])
-EXPECTED = np.array([list(design.outputs.values()) for design in DESIGNS])
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+from tests.support.smes_designs import REFERENCE_DESIGNS
+
+INPUTS = np.array([list(design.inputs.values()) for design in REFERENCE_DESIGNS])
+EXPECTED = np.array([list(design.outputs.values()) for design in REFERENCE_DESIGNS])
 PARTS = {"energy": slice(0, 1), "stray": slice(1, 4), "peak": slice(4, 6)}
 ACCURACIES = (
     # As near the kernel's as can be shown: cfsem's stray field gets no closer than 2e-6.
@@ -198,7 +198,7 @@ def smes_problem(nodes: int) -> om.Problem:
     problem = om.Problem(reports=False)
     problem.model.add_subsystem("smes", SMES(num_nodes=nodes), promotes=["*"])
     problem.setup()
-    for name, value in DESIGNS[-1].inputs.items():
+    for name, value in REFERENCE_DESIGNS[-1].inputs.items():
         problem[name] = value
     problem.run_model()
     return problem
@@ -222,7 +222,7 @@ def time_sampling() -> None:
     failures, start, cpu_start = 0, time.perf_counter(), time.process_time()
     for _ in range(SAMPLES // BATCH):
         for name, std in (("R2", 0.01), ("D2", 0.005), ("H2", 0.02)):
-            problem[name] = rng.normal(DESIGNS[-1].inputs[name], std, BATCH)
+            problem[name] = rng.normal(REFERENCE_DESIGNS[-1].inputs[name], std, BATCH)
         problem.run_model()
         failures += np.count_nonzero(abs(problem["energy"] - 180) > 9)
     wall, cpu = time.perf_counter() - start, time.process_time() - cpu_start

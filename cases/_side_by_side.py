@@ -6,7 +6,11 @@
 import rbdo_mdao as rb
 
 
-def print_table(title, columns, published, computed, style=".4f", source="paper"):
+def as_rows(keys, columns):
+    return dict(zip(keys, zip(*columns, strict=True), strict=True))
+
+
+def print_table(title, columns, published, computed, style=".4f"):
     """A column in which nothing is published has only the computed figure."""
 
     def text(figure):
@@ -18,7 +22,7 @@ def print_table(title, columns, published, computed, style=".4f", source="paper"
         theirs, ours = ([rows[key][index] for key in computed] for rows in (published, computed))
         cells = _aligned(["here", *map(text, ours)])
         if any(figure is not None for figure in theirs):
-            pairs = zip(_aligned([source, *map(text, theirs)]), cells, strict=True)
+            pairs = zip(_aligned(["paper", *map(text, theirs)]), cells, strict=True)
             cells = ["  ".join(pair) for pair in pairs]
         blocks.append(_aligned([column, *cells]))
     print(f"\n{title}")

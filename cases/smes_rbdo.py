@@ -3,7 +3,7 @@
 Both reliable designs are believed to fail 5% of the time, and sampling shows that they fail more.
 """
 
-from _side_by_side import new_plot, print_table, save_plot
+from _side_by_side import as_rows, new_plot, print_table, save_plot
 
 import rbdo_mdao as rb
 from rbdo_magnetics.smes.studies import smes
@@ -35,7 +35,7 @@ def table(comparison):
         )
         for result in comparison.results.values()
     ]
-    return dict(zip(PUBLISHED, zip(*columns, strict=True), strict=True))
+    return as_rows(PUBLISHED, columns)
 
 
 def plot(computed):

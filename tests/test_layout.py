@@ -20,7 +20,9 @@ BELOW = {
 }
 
 
-def imported_by(files):
+def imported_by(folder):
+    files = list((PACKAGE / folder).rglob("*.py"))
+    assert files
     for file in files:
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.Import):
@@ -31,7 +33,7 @@ def imported_by(files):
 
 @pytest.mark.parametrize("layer", BELOW)
 def test_a_layer_imports_only_those_below_it(layer):
-    modules = imported_by((PACKAGE / layer).rglob("*.py"))
+    modules = imported_by(layer)
     layers = {module.split(".")[1] for module in modules if module.startswith("rbdo_mdao.")}
     assert layers - {layer, "arrays", "errors"} <= BELOW[layer]
 
@@ -40,7 +42,7 @@ def test_a_layer_imports_only_those_below_it(layer):
     ("folder", "banned"), [("", "rbdo_magnetics"), ("reliability", "openmdao")]
 )
 def test_a_folder_keeps_clear_of_a_package(folder, banned):
-    assert not [m for m in imported_by((PACKAGE / folder).rglob("*.py")) if m.startswith(banned)]
+    assert not [m for m in imported_by(folder) if m.startswith(banned)]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """The cases that show how to bring a model of one's own."""
 
-import os
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +9,21 @@ from scipy.stats import norm
 
 import rbdo_mdao as rb
 
-CASES = Path(__file__).parents[2] / "cases"
 
+@pytest.fixture
+def run_case(run_script):
+    """The one run that a script saves, and the script's variables."""
 
-def run_case(name):
-    namespace = runpy.run_path(str(CASES / f"{name}.py"), run_name="__main__")
-    assert os.listdir() == ["runs"]
-    (folder,) = Path("runs").iterdir()
-    return rb.load(folder), namespace
+    def run(name):
+        variables, _ = run_script(name)
+        (folder,) = Path("runs").iterdir()
+        return rb.load(folder), variables
+
+    return run
 
 
 @pytest.mark.slow
-def test_sellar():
+def test_sellar(run_case):
     results = run_case("sellar_uncertain")[0].results
     # The optimum that Sellar, Batill and Renaud give.
     assert results["deterministic"].objective == pytest.approx(3.18339, abs=1e-5)
@@ -37,14 +38,14 @@ def test_sellar():
     assert 0.0085 < np.mean(y1 < 3.16) < 0.0105
 
 
-def test_plain_function():
-    result, namespace = run_case("plain_function")
-    assert result.x["diameter"] == pytest.approx(namespace["exact_diameter"](), rel=2e-3)
+def test_plain_function(run_case):
+    result, variables = run_case("plain_function")
+    assert result.x["diameter"] == pytest.approx(variables["exact_diameter"](), rel=2e-3)
     assert result.meets_targets is not False
 
 
 @pytest.mark.slow
-def test_external_program():
+def test_external_program(run_case):
     result, _ = run_case("external_program")
 
     def beta(width):

@@ -5,15 +5,13 @@ import team22_reliability as case
 from pytest import approx
 
 import rbdo_mdao as rb
-
-# By quasi-Monte Carlo on an independent Biot-Savart code.
-RECOMPUTED = {1: 0.9803, 2: 0.7253, 3: 0.9519, 4: 0.6726, 5: 0.5209}
+from tests.support.smes_designs import TABLE_4_RELIABILITIES
 
 
-@pytest.mark.parametrize("number", RECOMPUTED)
+@pytest.mark.parametrize("number", TABLE_4_RELIABILITIES)
 def test_table_4(number):
     first, diagonal, full, sampled = case.reliabilities(case.DESIGNS[number])
-    assert (full, sampled) == approx([RECOMPUTED[number]] * 2, abs=0.001)
+    assert (full, sampled) == approx([TABLE_4_RELIABILITIES[number]] * 2, abs=0.001)
     # The paper drew 10,000 samples, so its own standard error is up to 0.005.
     published = [figure for figure in case.TABLE_4[number] if figure]
     assert (first, diagonal, sampled) == approx(published, abs=0.005)

@@ -1,4 +1,4 @@
-"""Records built by hand, shaped like the SMES study of Kim 2013."""
+"""Made-up records, shaped like those of the SMES study of Kim and Kim (2013)."""
 
 import json
 import sqlite3

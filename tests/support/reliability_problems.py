@@ -1,8 +1,8 @@
 """Reliability problems with known probabilities. Failure is g < 0.
 
 PUBLIC holds the 26 problems of otbenchmark 0.2.1 (Baudin and others), most of them from the
-black-box reliability challenge of Rozsas and Slobbe. Their probabilities are recomputed by closed
-form, quadrature or conditional Sobol sampling, since some of the listed ones are a few percent off.
+black-box reliability challenge of Rozsas and Slobbe. Some of its listed probabilities are a few
+percent off, so each one here is from a formula, a quadrature or conditional Sobol sampling.
 SHAPES holds further kinds of failure set, each with a closed form or a one-dimensional integral.
 """
 

@@ -1,11 +1,13 @@
-"""Published SMES designs, with fields from an independent Biot-Savart quadrature.
+"""SMES designs: published ones, with fields from an independent quadrature, and random ones.
 
-The sizes are those of TEAM problem 22 (Alotto and others), of Ren and others (2013) and of Kim
-and others (2012, 2013). The fields are recomputed, not published, and are good to 1e-6.
+The published sizes are those of TEAM problem 22 (Alotto and others), of Ren and others (2013) and
+of Kim and others (2012, 2013). The fields are recomputed, not published, and are good to 1e-6.
 Inputs and outputs have the names and units of `SMES`.
 """
 
 from typing import NamedTuple
+
+import numpy as np
 
 
 class ReferenceDesign(NamedTuple):
@@ -93,3 +95,34 @@ REFERENCE_DESIGNS = [
         (179.1835, 5.866534e-09, 1.286485e-07, 6.667173e-05, 5.230142, 5.201376),
     ),
 ]
+
+
+# The designs of Ren and Koh's table 4, by quasi-Monte Carlo on an independent Biot-Savart code.
+TABLE_4_RELIABILITIES = {1: 0.9803, 2: 0.7253, 3: 0.9519, 4: 0.6726, 5: 0.5209}
+
+
+def team22_designs(count, seed, on_bounds=0.0):
+    """Designs over TEAM 22's range, as columns, with either sign of J2 and no rule on overlap.
+
+    The share `on_bounds` of all entries lies on a bound, where shapes are most extreme.
+    """
+    rng = np.random.default_rng(seed)
+    lower = np.array([1.0, 0.1, 0.2, 1.0, 0.1, 0.2, 10.0, 10.0])[:, None]
+    upper = np.array([5.0, 0.8, 3.6, 5.0, 0.8, 3.6, 30.0, 30.0])[:, None]
+    shares = rng.random((8, count))
+    shares = np.where(rng.random((8, count)) < on_bounds, shares.round(), shares)
+    designs = lower + (upper - lower) * shares
+    designs[7] *= rng.choice([-1, -1, -1, 1], count)
+    return designs
+
+
+def designs_apart(count):
+    """Designs from TEAM 22's eight-parameter range, as rows, whose windings lie apart."""
+    draws = np.random.default_rng(0).uniform(
+        [1, 0.1, 0.2, 1.8, 0.1, 0.2, 10, -30], [4, 0.8, 3.6, 5, 0.8, 3.6, 30, -10], (4 * count, 8)
+    )
+    return draws[draws[:, 3] - draws[:, 0] - (draws[:, 1] + draws[:, 4]) / 2 > 1e-3][:count]
+
+
+def named(column):
+    return dict(zip(_INPUTS, np.ravel(column).tolist(), strict=True))

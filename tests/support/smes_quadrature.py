@@ -9,26 +9,6 @@ from numpy.polynomial.legendre import leggauss
 from scipy import ndimage, special
 
 MU_0 = 0.4 * np.pi  # with current densities in A/mm**2 and energies in MJ
-INPUTS = ("R1", "D1", "H1", "R2", "D2", "H2", "J1", "J2")
-
-
-def team22_designs(count, seed, on_bounds=0.0):
-    """Designs over TEAM 22's range, as columns, with either sign of J2 and no rule on overlap.
-
-    The share `on_bounds` of all entries lies on a bound, where shapes are most extreme.
-    """
-    rng = np.random.default_rng(seed)
-    lower = np.array([1.0, 0.1, 0.2, 1.0, 0.1, 0.2, 10.0, 10.0])[:, None]
-    upper = np.array([5.0, 0.8, 3.6, 5.0, 0.8, 3.6, 30.0, 30.0])[:, None]
-    shares = rng.random((8, count))
-    shares = np.where(rng.random((8, count)) < on_bounds, shares.round(), shares)
-    designs = lower + (upper - lower) * shares
-    designs[7] *= rng.choice([-1, -1, -1, 1], count)
-    return designs
-
-
-def named(column):
-    return dict(zip(INPUTS, np.ravel(column).tolist(), strict=True))
 
 
 def winding(design, i):

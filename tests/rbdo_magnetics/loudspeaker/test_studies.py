@@ -1,8 +1,5 @@
 """The study of Kim and Kim (2013), table I."""
 
-import runpy
-from pathlib import Path
-
 import numpy as np
 import openmdao.api as om
 import pytest
@@ -76,12 +73,3 @@ def test_verification_solves_no_field():
         return LoudspeakerField.solutions - before
 
     assert solutions(verify=True) == solutions(verify=False)
-
-
-@pytest.mark.slow
-def test_the_case_prints_published_and_computed_figures(capsys):
-    case = Path(__file__).parents[3] / "cases" / "loudspeaker_rbdo.py"
-    runpy.run_path(str(case), run_name="__main__")
-    rows = {line[:14].strip(): line[14:].split() for line in capsys.readouterr().out.splitlines()}
-    assert [float(x) for x in rows["gap field (T)"]] == pytest.approx([1.8] * 6, abs=0.005)
-    assert rows["fails (%)"][::2] == ["43.85", "6.14", "4.91"]

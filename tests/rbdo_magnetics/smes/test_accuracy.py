@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from rbdo_magnetics.smes.kernel import evaluate, flux_density
 from tests.support import smes_quadrature as quadrature
-from tests.support.smes_designs import REFERENCE_DESIGNS
-from tests.support.smes_quadrature import MU_0, named, team22_designs
+from tests.support.smes_designs import REFERENCE_DESIGNS, named, team22_designs
+from tests.support.smes_quadrature import MU_0
 
 
 def values(*design):

@@ -11,8 +11,7 @@ from rbdo_magnetics import SMES
 from rbdo_magnetics.smes.interface import INPUTS, OUTPUTS
 from rbdo_magnetics.smes.kernel import evaluate
 from tests.support.derivatives import assert_partials
-from tests.support.smes_designs import REFERENCE_DESIGNS
-from tests.support.smes_quadrature import team22_designs
+from tests.support.smes_designs import REFERENCE_DESIGNS, team22_designs
 
 REFERENCE_INPUTS = np.array([[*design.inputs.values()] for design in REFERENCE_DESIGNS]).T
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from rbdo_magnetics import SMES, SMESFEM
 from rbdo_magnetics.smes.interface import INPUTS, OUTPUTS
-from tests.support.smes_designs import REFERENCE_DESIGNS
+from tests.support.smes_designs import REFERENCE_DESIGNS, designs_apart, named
 from tests.support.solves import count_solves
 
 NAMES = list(INPUTS)
@@ -57,19 +57,10 @@ def test_reference_designs(fem, design):
         assert outputs[name] == pytest.approx(design.outputs[name], rel=tolerance, abs=0), name
 
 
-def team22_designs(count):
-    """Designs from the eight-parameter range whose windings lie apart."""
-    draws = np.random.default_rng(0).uniform(
-        [1, 0.1, 0.2, 1.8, 0.1, 0.2, 10, -30], [4, 0.8, 3.6, 5, 0.8, 3.6, 30, -10], (4 * count, 8)
-    )
-    apart = draws[draws[:, 3] - draws[:, 0] - (draws[:, 1] + draws[:, 4]) / 2 > 1e-3]
-    return [dict(zip(NAMES, row, strict=True)) for row in apart[:count]]
-
-
 def test_other_designs_agree_with_biot_savart(fem):
     exact = set_up(SMES())
     awkward = [{"H2": 1.6}, {"H2": 1.601}, {"R2": 2.333}, {"J2": 22.5}, {"J2": 0.0}]
-    for design in [TEAM | change for change in awkward] + team22_designs(12):
+    for design in [TEAM | change for change in awkward] + [*map(named, designs_apart(12))]:
         outputs, expected = run(fem, design), run(exact, design)
         for name, tolerance in (TOLERANCES | dict.fromkeys(STRAY, 1e-2)).items():
             assert outputs[name] == pytest.approx(expected[name], rel=tolerance, abs=0), design

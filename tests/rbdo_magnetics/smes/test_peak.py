@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from rbdo_magnetics.smes.kernel import evaluate, flux_density
 from tests.support import smes_quadrature as quadrature
-from tests.support.smes_quadrature import named, team22_designs
+from tests.support.smes_designs import named, team22_designs
 
 # Where the peak lies: the winding, and the design.
 PLACES = {

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from rbdo_magnetics.smes import kernel, threads
 from rbdo_magnetics.smes.kernel import evaluate
-from tests.support.smes_quadrature import team22_designs
+from tests.support.smes_designs import team22_designs
 
 DESIGNS = team22_designs(700, seed=4, on_bounds=0.2)
 

@@ -1,15 +1,19 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import re
+import sys
 from pathlib import Path
 
 import pytest
 
 import rbdo_mdao as rb
 from rbdo_mdao import cli
+from tests.support.processes import finish, start, start_under_mpi
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# An example with this line starts a cluster, so it runs as a script of its own.
+SCRIPT = 'if __name__ == "__main__":'
 
 
 def examples(page):
@@ -20,8 +24,32 @@ def examples(page):
 def test_the_examples_run(page):
     namespace = {"__name__": "example"}
     for example in examples(page):
-        exec(compile(example, page.name, "exec"), namespace)
+        if SCRIPT not in example:
+            exec(compile(example, page.name, "exec"), namespace)
     assert len(namespace) > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("page", "script"),
+    [
+        pytest.param(page, example, id=example.split()[1])
+        for page in PAGES
+        for example in examples(page)
+        if SCRIPT in example
+    ],
+)
+def test_a_script_runs_after_the_first_example_of_its_page(page, script):
+    Path("script.py").write_text(examples(page)[0] + script)
+    if "mpi4py" in script:
+        process = start_under_mpi("script.py")
+    else:
+        pytest.importorskip("distributed")
+        process = start(sys.executable, "script.py")
+    status, _, err = finish(process)
+    assert status == 0, err
+    (folder,) = Path("runs").iterdir()
+    assert rb.load(folder).converged
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,10 +1,13 @@
 """Running the command line as a real process, and watching what it starts."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
+
+import pytest
 
 RBDO = [sys.executable, "-m", "rbdo_mdao.cli"]
 
@@ -13,6 +16,17 @@ def start(*command, **options):
     """In a session of its own, so that a signal to its group reaches nothing else."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, text=True, start_new_session=True, **pipes | options)
+
+
+def start_under_mpi(script):
+    """Three ranks on loopback. Without MPI, the test is skipped."""
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    pytest.importorskip("mpi4py")
+    if not (mpiexec := shutil.which("mpiexec", path=path)):
+        pytest.skip("mpiexec is not installed")
+    command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", script]
+    local = {"HYDRA_IFACE": "lo", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
+    return start(*command, env=os.environ | local)
 
 
 def finish(process, seconds=180):

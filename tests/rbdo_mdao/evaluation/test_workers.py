@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +22,7 @@ from tests.support.own_models import (
     with_youn_choi_design,
     youn_choi,
 )
-from tests.support.processes import finish, is_running, start
+from tests.support.processes import finish, is_running, start_under_mpi
 
 SAMPLE = rb.MCS(samples=40)
 
@@ -241,14 +240,8 @@ if __name__ == "__main__":
 
 @pytest.mark.slow
 def test_mpiexec():
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    pytest.importorskip("mpi4py")
-    if not (mpiexec := shutil.which("mpiexec", path=path)):
-        pytest.skip("mpiexec is not installed")
     Path("script.py").write_text(MPI_SCRIPT)
-    command = [mpiexec, "-n", "3", sys.executable, "-m", "mpi4py.futures", "script.py"]
-    local = {"HYDRA_IFACE": "lo", "FI_TCP_IFACE": "lo", "UCX_TLS": "self,sm"}
-    status, out, err = finish(start(*command, env=os.environ | local))
+    status, out, err = finish(start_under_mpi("script.py"))
     assert status == 0, err
     assert json.loads(out) == [pytest.approx(2.2), True]
     assert len(set(Path("log").read_text().split())) == 3

@@ -26,7 +26,7 @@ from rbdo_mdao.review.result import Assessment, Comparison, Result, Sweep
 
 
 class Study:
-    """`model` is any callable that returns an OpenMDAO component or group.
+    """`model` builds the OpenMDAO component or group: a class, or a function.
 
     Names are the model's own, promoted or absolute. `units` default to the model's, and results
     come back in those given. `indices` choose elements of an array, as in OpenMDAO.
@@ -255,7 +255,7 @@ class Study:
         targets = check_target(pf, "Each pf of a sweep").ravel()
         request = make_request(method, strategy, optimizer, verify)
         path = check_destination(out, resume)
-        limits = [limit for limit in self._model.limits if limit.target]
+        limits = self._model.targeted
         known = [name for limit in limits for name in (limit.key, limit.label)]
         keys = [constraints] if isinstance(constraints, str) else list(constraints or known)
         if not keys or request.options is None:

@@ -135,7 +135,7 @@ class Backend(ABC):
         ]
 
     @abstractmethod
-    def survey(self) -> Inventory:
+    def inventory(self) -> Inventory:
         """The code, numbers and files that the model is made of."""
 
     @abstractmethod

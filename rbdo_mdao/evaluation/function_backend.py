@@ -147,7 +147,7 @@ class FunctionBackend(Backend):
                 "add_random_param."
             )
 
-    def survey(self) -> Inventory:
+    def inventory(self) -> Inventory:
         return Inventory(self._model.function, [self._model.gradient, self._fixed])
 
     def part_for(self, outputs: Part) -> Part:

@@ -166,6 +166,10 @@ class UncertainModel:
             self.objective, self.objective_units = columns.start, port.units
             self.objective_name = port.labels(definition.objective.name)[0]
 
+    @property
+    def targeted(self) -> list[Limit]:
+        return [limit for limit in self.limits if limit.target]
+
     def design_by_name(self, design: Array) -> dict[str, Any]:
         return {
             name: design[at].reshape(shape) if shape else float(design[at[0]])

@@ -85,7 +85,7 @@ class OpenMDAOBackend(Backend):
                 )
             seen[place] = label
 
-    def survey(self) -> Inventory:
+    def inventory(self) -> Inventory:
         parts: list[object] = [*self._initial.values()]
         for system in self._structure.systems.values():
             options = (entry["val"] for entry in system.options._dict.values())

@@ -12,6 +12,8 @@ from rbdo_mdao.evaluation.model import Limit, Side, UncertainModel
 
 # A design variable without scatter is differenced as if its range were this many deviations.
 _DEVIATIONS_IN_RANGE = 20
+# Bounds further apart than this only stand for none.
+_NOMINAL_SPAN = 1e12
 # In deviations. More noise than this is no excuse for a violation.
 _MOST_NOISE = 0.02
 
@@ -55,9 +57,11 @@ def _widths(design: Array, lower: Array, upper: Array, std: Array) -> Array:
     """The range of each design variable, unless its bounds are absent or only nominal."""
     span = upper - lower
     typical = np.maximum(np.abs(design), _DEVIATIONS_IN_RANGE * std)
-    bounded = np.isfinite(span) & (span > 0)
+    bounded = (span > 0) & (span < _NOMINAL_SPAN)
     guess = np.where(typical > 0, typical, np.where(bounded, span, 1.0))
-    return np.where(bounded, np.clip(20 * guess, 1e-4 * np.where(bounded, span, 0), span), guess)
+    # A start next to zero says nothing of the variable's size.
+    least = np.minimum(1e-4 * np.where(bounded, span, 0), 1.0)
+    return np.where(bounded, np.clip(20 * guess, least, span), guess)
 
 
 class Site:

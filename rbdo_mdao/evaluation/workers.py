@@ -59,7 +59,7 @@ class Workers:
 
     def __init__(self, backend: Backend, workers: int, executor: Any) -> None:
         self._backend = backend
-        recipe, files = _pickled(backend), tuple(backend.survey().local_paths())
+        recipe, files = _pickled(backend), tuple(backend.inventory().local_paths())
         self._scratch = tempfile.mkdtemp(prefix="rbdo-")
         self._order = worker.Order(
             uuid.uuid4().hex,

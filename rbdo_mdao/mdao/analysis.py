@@ -68,6 +68,7 @@ class Outcome:
 
     The rates are derivatives to the design, one row each. They cost model runs, so they wait.
     `in_deviations` marks the margins that are differences of indices, not in the outputs' units.
+    For the others, `spreads` is what one standard deviation is worth, where that is known.
     """
 
     margins: Array
@@ -75,6 +76,7 @@ class Outcome:
     probabilities: Callable[[], Sequence[Probability]]
     beta_rates: Callable[[], Array] | None = None
     in_deviations: Sequence[bool] = ()
+    spreads: Sequence[float] = ()
 
 
 class Analysis(ABC):

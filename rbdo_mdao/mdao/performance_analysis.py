@@ -53,6 +53,7 @@ class PerformanceAnalysis(Analysis):
             self.kept_inside(site, margins, [point.slope == 0 for point in points]),
             cache(lambda: np.array(for_each_side(site, self.sides, rate))),
             lambda: believed(points, self.options.name),
+            spreads=[point.slope for point in points],
             points=points,
         )
 

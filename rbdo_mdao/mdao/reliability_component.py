@@ -125,7 +125,7 @@ class ReliabilityComp(DesignComp):
                 raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
         else:
             self.live = self._shared
-            limits = [limit for limit in self.live.model.limits if limit.target]
+            limits = self.live.model.targeted
         self._site, self._outcome = None, None
         self._add_design_inputs()
         self._add_results(limits)

@@ -10,9 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Indices
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import Site, columns_of
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
@@ -81,7 +80,13 @@ class SampledAnalysis(Analysis):
 
         margins = np.array([quantile.value for quantile in quantiles])
         margins = self.kept_inside(site, margins, [bool(np.ptp(y) == 0) for y in outputs.T])
-        return Outcome(margins, cache(lambda: window_rates(quantiles)), probabilities, beta_rates)
+        return Outcome(
+            margins,
+            cache(lambda: window_rates(quantiles)),
+            probabilities,
+            beta_rates,
+            spreads=[float(np.std(y[:1000])) for y in outputs.T],
+        )
 
     def _quantile(self, site: Site, position: int, margins: Array) -> Window:
         limit = self.limits[position]

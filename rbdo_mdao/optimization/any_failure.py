@@ -41,7 +41,7 @@ def any_failure(site: Site, measured: Sequence[Measured], seed: int, budget: int
                 )
                 new = float(repeats @ safe / count)
                 draws = 1 / (1 / count + weights @ weights)
-                error = 2 * np.sqrt((new * (1 - new) + 1 / draws) / draws)
+                error = 2 * float(np.sqrt((new * (1 - new) + 1 / draws) / draws))
                 fewer, more = min(error, new), min(error, 1 - new)
         pf += new * own.pf
         below.append(np.hypot(new * (own.pf - lower), fewer * own.pf))

@@ -90,9 +90,13 @@ class Calibrated(Analysis):
         self._regions = [region for regions in each for region in regions]
         self._owners = np.repeat(np.arange(len(each)), [len(regions) for regions in each])
         self._origins = self._indices(self._read(site))[0]
-        # Where the sample says only "never" or "always", the regions say more.
-        known = np.array([0 < m.total.pf < 1 for m in measured])
-        self._betas = np.where(known, [m.total.beta for m in measured], self._origins)
+        # Where the sample says only "never" or "always", the regions say more, on the same side.
+        pf = np.array([m.total.pf for m in measured])
+        self._betas = np.select(
+            [pf == 0, pf == 1],
+            [np.maximum(self._origins, aims + 1), np.minimum(self._origins, aims - 1)],
+            [m.total.beta for m in measured],
+        )
 
     def _read(self, site: Site) -> list[_Reading]:
         sides = [region.side for region in self._regions]

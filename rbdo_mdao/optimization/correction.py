@@ -124,7 +124,8 @@ def _measure(
         ]
     errors = np.array([relative_error(m.total) for m in measured])
     gaps = np.clip(_LEAST_GAP + 2 * (errors - FINE.accuracy), _LEAST_GAP, _MOST_GAP)
-    return _Round(site, measured, -ndtri(np.array([c.target for c in limits]) * (1 - gaps)))
+    targets = np.array([limit.target for limit in limits])
+    return _Round(site, measured, -ndtri(targets - gaps * np.minimum(targets, 1 - targets)))
 
 
 def _again(

@@ -74,7 +74,7 @@ class Shifted(Analysis):
             changes = zip(self._found.points, margins - self._found.margins, strict=True)
             return believed([replace(p, value=p.value + change) for p, change in changes], "pma")
 
-        return Outcome(margins, rates, probabilities)
+        return Outcome(margins, rates, probabilities, spreads=self._found.spreads)
 
     def _after_linearizing(self, gradients: Callable[[], list[Array]]) -> None:
         """SORA's points stay where they are."""

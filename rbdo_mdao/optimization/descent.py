@@ -81,10 +81,10 @@ class Descent:
                 return point
         return self._start
 
-    def is_stationary(self, point: Point) -> bool:
-        """Whether the limits and bounds that are nearly active explain most of the gradient."""
+    def is_stationary(self, point: Point, first_slope: float) -> bool:
+        """Whether the nearly active limits and bounds explain the gradient, or it has vanished."""
         rates, scaling, live = point.rates(), self._scaling, self._problem.live
-        near = 10 * scaling.feasible
+        near = max(10 * scaling.feasible, _NEARLY)
         active = ~scaling.soft & (point.inequalities / scaling.inequalities < near)
         axes = np.eye(len(point.design))
         normals = np.vstack(
@@ -99,7 +99,7 @@ class Descent:
         )
         gradient = self._goal_rates(point)
         allowed = 0.3 * np.linalg.norm(gradient) + np.sqrt(scaling.noise) * abs(self.goal(point))
-        return bool(nnls(normals.T, gradient)[1] <= allowed)
+        return bool(nnls(normals.T, gradient)[1] <= allowed + 1e-3 * first_slope)
 
     def gained(self, before: Point, after: Point, resolutions: float) -> bool:
         was, now = self.rank(before), self.rank(after)

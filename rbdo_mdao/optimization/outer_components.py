@@ -17,6 +17,8 @@ from rbdo_mdao.mdao.reliability_component import ReliabilityComp
 # What a driver sees at a design where the model or a method fails, so that it steps back.
 _PENALTY = 1e3
 FEASIBLE = 1e-5
+# These share a component with the design variables, whose names are the user's.
+_VALUES, _MARGINS = "rbdo:values", "rbdo:margins"
 
 
 class NominalComp(DesignComp):
@@ -40,7 +42,7 @@ class NominalComp(DesignComp):
 
     def setup(self) -> None:
         self._add_design_inputs()
-        self.add_output("values", shape=len(self._rows))
+        self.add_output(_VALUES, shape=len(self._rows))
         self.declare_partials("*", "*")
 
     def values(self, site: Site) -> Array:
@@ -51,14 +53,14 @@ class NominalComp(DesignComp):
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         self.before_run(self.design_of(inputs.asarray()))
-        outputs["values"] = self.values(self._site_at(inputs))
+        outputs[_VALUES] = self.values(self._site_at(inputs))
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         site = self._site_at(inputs)
         rates = self.rates(site)
         if (other := self.objective_rates_at(site)) is not site:
             rates[0] = self.rates(other)[0]
-        self._set_rates(partials, "values", rates)
+        self._set_rates(partials, _VALUES, rates)
 
 
 class _Staged(ReliabilityComp):
@@ -70,7 +72,7 @@ class _Staged(ReliabilityComp):
 
     def _add_results(self, limits: Any) -> None:
         self.rows = max(1, len(sides_of(limits)))
-        self.add_output("margins", shape=self.rows)
+        self.add_output(_MARGINS, shape=self.rows)
         self.declare_partials("*", "*")
         self.stage(AtTheMeans(limits))
 
@@ -90,13 +92,13 @@ class _Staged(ReliabilityComp):
             margins = self.outcome(self._site_at(inputs)).margins
         except AnalysisFailed:
             margins = np.full(self.rows, np.nan)
-        outputs["margins"] = np.append(margins, np.ones(self.rows - len(margins)))
+        outputs[_MARGINS] = np.append(margins, np.ones(self.rows - len(margins)))
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         rates = np.zeros((self.rows, self.live.size))
         own = self.outcome(self._site_at(inputs)).margin_rates()
         rates[: len(own)] = own
-        self._set_rates(partials, "margins", rates)
+        self._set_rates(partials, _MARGINS, rates)
 
 
 def staged(component: type[ReliabilityComp], live: LiveModel) -> _Staged:

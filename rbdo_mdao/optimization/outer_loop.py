@@ -8,6 +8,7 @@ import numpy as np
 from openmdao.core.driver import Driver
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization import optimizers
@@ -17,6 +18,7 @@ from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
 
 TOLERANCE = 1e-7
 _MOST_RESTARTS = 8
+_ENDLESS = 1e12
 # SLSQP's first step, as a share of the widths.
 _FIRST_STEP = 0.3
 # A deterministic limit that cannot hold weighs this much more than a missed target.
@@ -138,15 +140,31 @@ class OuterLoop:
             descent.run(self._slsqp, stage, watched=True)
             before, point = point, descent.end(prefer_last=restart < _MOST_RESTARTS - 2)
             gained = descent.gained(before, point, 10)
-            if descent.converged or (restart and not gained):
-                # Stopped by failures, it cannot tell that no better design lies beyond them.
-                converged = descent.converged or not descent.obstacle
-                if self.live.derivatives.noise and not descent.on_ridge:
-                    converged = converged and descent.is_stationary(point)
+            self._refuse_unbounded(point)
+            # A Hessian spoilt by a wild step promises nothing, wherever it is.
+            if descent.converged and (soft or descent.is_stationary(point, self.first_scale or 0)):
+                converged = True
+                break
+            if restart and not gained:
+                # Stopped by failures or noise, it cannot tell that no better design lies beyond.
+                blocked = descent.obstacle and not descent.converged
+                noisy = self.live.derivatives.noise and not descent.on_ridge
+                converged = not blocked and (not noisy or descent.is_stationary(point, 0))
                 break
             step /= 1 if gained else 100
         analysis = self.problem.reliability.analysis
         return Solution(point, analysis, self._is_feasible(point), converged, descent.obstacle)
+
+    def _refuse_unbounded(self, point: Point) -> None:
+        model = self.live.model
+        travelled = np.abs(point.design - model.start) / self.live.widths
+        travelled[np.isfinite(model.upper - model.lower)] = 0
+        if travelled.max() > _ENDLESS:
+            at = int(travelled.argmax())
+            raise ReliabilityError(
+                f"The objective improves without end as {model.labels[at]!r} goes to "
+                f"{point.design[at]:.1g}. Give it a bound, or add the constraint that holds it."
+            )
 
     def _follow(self, stage: str, point: Point, tolerance: float) -> Solution:
         """One run, to its last iterate: earlier ones were judged by other margins."""

@@ -24,6 +24,8 @@ from rbdo_mdao.optimization.outer_components import NominalComp, ScaledComp, Sca
 
 # A margin in standard deviations is divided by this, and any other by its change over the bounds.
 _DEVIATIONS = 10.0
+# However tight the scatter, a violation that counts as none must be small beside it.
+_MOST_SPREADS = 300.0
 
 
 class Rates(NamedTuple):
@@ -81,8 +83,8 @@ class OuterProblem:
         group.add_subsystem("nominal", self.nominal, promotes_inputs=["*"])
         group.add_subsystem("reliability", self.reliability, promotes_inputs=["*"])
         group.add_subsystem("scaled", self.scaled)
-        group.connect("nominal.values", "scaled.values")
-        group.connect("reliability.margins", "scaled.margins")
+        group.connect("nominal.rbdo:values", "scaled.values")
+        group.connect("reliability.rbdo:margins", "scaled.margins")
         group.add_objective("scaled.objective")
         group.add_constraint("scaled.inequalities", lower=0.0)
         if self.nominal.equalities:
@@ -134,6 +136,9 @@ class OuterProblem:
         inequalities[len(self.nominal.sides) + np.flatnonzero(point.outcome.in_deviations)] = (
             _DEVIATIONS
         )
+        for row, spread in enumerate(point.outcome.spreads, len(self.nominal.sides)):
+            if spread > 0:
+                inequalities[row] = min(inequalities[row], _MOST_SPREADS * spread)
         objective = float(np.linalg.norm(rates.objective)) or abs(point.objective) or 1.0
         equalities = divisors(point.equalities, rates.equalities)
         soft = np.zeros(len(inequalities), bool)

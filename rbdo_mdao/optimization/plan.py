@@ -1,5 +1,6 @@
 """The stages that a method and a strategy call for, run in order."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -69,13 +70,13 @@ def _run_stages(
     warm: Array | None,
     start: Array,
 ) -> Optimum:
-    limits = [limit for limit in outer.live.model.limits if limit.target]
+    limits = outer.live.model.targeted
     nominal = AtTheMeans(limits)
     if options is None or not limits:
         if outer.explores:
             solution = outer.explore(DETERMINISTIC, nominal, start, final=True)
         else:
-            solution = outer.solve(DETERMINISTIC, nominal, start)
+            solution = _deterministic(outer, nominal, start)
         return Optimum(solution, solution)
     smooth = type(options) in COMPONENTS and strategy == DOUBLE_LOOP
     analysis = _analysis(outer, limits, options, seed) if smooth else None
@@ -87,7 +88,7 @@ def _run_stages(
         found = outer.explore(strategy or "", analysis or MeanValue(limits), start, bool(analysis))
         starts = [found.design]
     else:
-        reference = outer.solve(DETERMINISTIC, nominal, start)
+        reference = _deterministic(outer, nominal, start)
         starts = [reference.design, start]
 
     if analysis is None:
@@ -98,6 +99,20 @@ def _run_stages(
     if warm is None:
         optimum.deterministic = _reference(outer, nominal, reference, optimum.solution)
     return optimum
+
+
+def _deterministic(outer: OuterLoop, nominal: Analysis, start: Array) -> Solution:
+    """From the start or, where that leads to no feasible design, from the middle of the bounds."""
+    solution, live = outer.solve(DETERMINISTIC, nominal, start), outer.live
+    if solution.feasible:
+        return solution
+    bounded = live.model.upper - live.model.lower <= live.widths
+    middle = start.copy()
+    middle[bounded] = (live.model.lower[bounded] + live.model.upper[bounded]) / 2
+    with suppress(AnalysisFailed):
+        if (again := outer.solve(DETERMINISTIC, nominal, middle)).feasible:
+            return again
+    return solution
 
 
 def _analysis(outer: OuterLoop, limits: list[Limit], options: Any, seed: int) -> Analysis:

@@ -11,6 +11,7 @@ from rbdo_mdao.evaluation.model import UncertainModel
 from rbdo_mdao.mdao.pma_component import PMAComp
 from rbdo_mdao.mdao.reliability_component import ReliabilityComp
 from rbdo_mdao.mdao.sampled_analysis import sample_count
+from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.diagram import a_tool_is_watching, diagram_problem
 from rbdo_mdao.optimization.methods import COMPONENTS, method_name, method_options
 from rbdo_mdao.optimization.optimizers import chosen_driver, optimizer_name
@@ -57,11 +58,11 @@ def prepare_optimization(model: UncertainModel, requests: Sequence[Request]) -> 
         raise StudyError("There is nothing to optimize. Add a variable with add_design_var.")
     if model.objective is None:
         raise StudyError("The study has no objective. Name an output with add_objective.")
-    targeted = [limit for limit in model.limits if limit.target]
+    targeted = model.targeted
     for request in requests:
         driver = chosen_driver(request.optimizer, 0)
         unbounded = np.flatnonzero(np.isinf(model.upper - model.lower))
-        if driver is not None and driver._get_name() == "Swarm" and len(unbounded):
+        if isinstance(driver, SwarmDriver) and len(unbounded):
             raise StudyError(
                 f"A swarm needs finite bounds. Give {model.labels[unbounded[0]]!r} lower and upper."
             )

@@ -123,7 +123,7 @@ class RunFolder:
             "study": study,
             "settings": dict(settings),
             "definition": list(definition),
-            "model": backend.survey().digest(),
+            "model": backend.inventory().digest(),
             "versions": dict(versions()),
             "parts": list(parts),
         }

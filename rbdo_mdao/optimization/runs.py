@@ -18,7 +18,7 @@ from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.model import UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel
 from rbdo_mdao.evaluation.workers import Workers
-from rbdo_mdao.optimization import results
+from rbdo_mdao.optimization import records
 from rbdo_mdao.optimization.any_failure import MOST_POINTS, any_failure
 from rbdo_mdao.optimization.diagram import diagram_problem
 from rbdo_mdao.optimization.measurement import calls_so_far, measure
@@ -108,13 +108,13 @@ class Runner:
             method=options.name,
             at=Named(self.model.design_by_name(design)),
             labels=tuple(self.model.labels[: len(design)]),
-            units=results.units_of(site.live),
-            estimates=Named((m.limit.label, results.estimate_of(site, m, True)) for m in measured),
+            units=records.units_of(site.live),
+            estimates=Named((m.limit.label, records.estimate_of(site, m, True)) for m in measured),
             targets=Named((limit.label, limit.target) for limit in limits),
             meets_targets=all_met(verdicts) if verdicts else None,
-            any_failure=results.union_estimate(union),
+            any_failure=records.union_estimate(union),
             calls=calls_so_far(site),
-            warnings=tuple(results.derivative_warnings(site.live)),
+            warnings=tuple(records.derivative_warnings(site.live)),
         )
 
     def optimize(
@@ -140,12 +140,12 @@ class Runner:
             finally:
                 problem.close()
             site = optimum.solution.point.site
-            outputs = results.reported_outputs(site)
+            outputs = records.reported_outputs(site)
             calls = calls_so_far(site)
             progress.stage("verifying")
             verification = self._verify(optimum, request.verify)
             spent = calls_so_far(site) - calls
-            fields = results.design_fields(optimum, verification)
+            fields = records.design_fields(optimum, verification)
             if warm:
                 fields["deterministic_objective"] = warm.deterministic_objective
             if folder:

@@ -9,11 +9,12 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
+from rbdo_mdao.mdao.index_analysis import IndexAnalysis
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.optimization.decoupled import Shifted, SingleLoop
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
 from rbdo_mdao.reliability.pma import PMA
-from rbdo_mdao.reliability.ria import SearchOptions
+from rbdo_mdao.reliability.ria import RIA, SearchOptions
 
 DOUBLE_LOOP, SORA, SINGLE_LOOP = STRATEGIES = ("double-loop", "sora", "single-loop")
 
@@ -26,11 +27,40 @@ _ROUGHER = 30
 
 
 def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -> Solution:
-    """A full analysis at every design, from the first of `starts` that leads to a feasible one."""
+    """A full analysis at every design. Where none is feasible, the most reliable one found."""
+    solution = first_feasible(outer, DOUBLE_LOOP, analysis, starts)
+    if solution.feasible or isinstance(analysis, IndexAnalysis):
+        return solution
+    # A margin in the output's units may shrink just as the probability of failure grows.
+    with suppress(AnalysisFailed):
+        by_index = IndexAnalysis(analysis.limits, RIA())
+        nearest = first_feasible(outer, "by-index", by_index, starts)
+        if (
+            nearest.feasible
+            and (again := outer.solve(DOUBLE_LOOP, analysis, nearest.design)).feasible
+        ):
+            return again
+        if isinstance(analysis, PerformanceAnalysis):
+            return nearest
+        outer.problem.stage(analysis)
+        there = replace(solution, point=outer.problem.point(nearest.design))
+        return max(solution, there, key=_least_reserve)
+    return solution
+
+
+def _least_reserve(solution: Solution) -> float:
+    rows = zip(solution.analysis.row_limits, solution.point.outcome.probabilities(), strict=True)
+    return min(probability.beta - limit.beta for limit, probability in rows)
+
+
+def first_feasible(
+    outer: OuterLoop, stage: str, analysis: Analysis, starts: Sequence[Array]
+) -> Solution:
+    """Solve from each of `starts` in turn, until one leads to a feasible design."""
     solutions, failures = [], []
     for start in {start.tobytes(): start for start in starts}.values():
         try:
-            solutions.append(outer.solve(DOUBLE_LOOP, analysis, start))
+            solutions.append(outer.solve(stage, analysis, start))
         except AnalysisFailed as failure:
             failures.append(failure)
         else:
@@ -38,7 +68,7 @@ def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -
                 return solutions[-1]
     if not solutions:
         raise failures[0]
-    return max(solutions, key=lambda solution: solution.point.outcome.margins.min())
+    return max(solutions, key=lambda solution: solution.point.inequalities.min())
 
 
 def decoupled(

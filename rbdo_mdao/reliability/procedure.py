@@ -67,7 +67,7 @@ def conclude(
         )
     elif not goal.is_met(estimate):
         notes.append(
-            f"the budget of {meter.budget:,} model points was not enough for an accuracy of "
+            "the budget of model points was not enough for an accuracy of "
             f"{100 * goal.accuracy:g}%, so the interval is wide: {estimate.lower:.3g} to "
             f"{estimate.upper:.3g}. Raise the budget to narrow it."
         )

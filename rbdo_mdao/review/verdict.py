@@ -160,7 +160,7 @@ def warnings_of(record: Result | Assessment) -> list[str]:
         if estimate is None:
             continue
         texts = list(estimate.warnings)
-        if estimate.undefined and not any(str(estimate.undefined) in text for text in texts):
+        if estimate.undefined and not any("undefined" in text for text in texts):
             points = counted(estimate.undefined, "sampled point")
             texts.append(f"the model gave no value at {points}, counted as failures.")
         for text in texts:

@@ -98,7 +98,7 @@ def test_a_short_budget_gives_a_wide_interval_and_says_so(options, budget):
     assert g.points <= budget
     assert result.interval[0] <= PUBLIC["RP8"].pf <= result.interval[1]
     assert np.ptp(result.interval) > 0.02 * result.pf
-    assert f"budget of {budget} " in result.warnings[0] or "no failure" in result.warnings[0]
+    assert "budget" in result.warnings[0] or "no failure" in result.warnings[0]
 
 
 class Crash(ReliabilityError):

@@ -92,7 +92,8 @@ def test_check_totals_passes_on_its_defaults(kind):
 
 @pytest.mark.parametrize("kind", [*COMPONENTS, rb.MCSComp])
 def test_a_linear_limit_gives_the_closed_form(kind):
-    component = kind(model=lambda: om.ExecComp("g = r - s"))
+    component = kind(model=lambda: om.ExecComp("g = r - k * s", k=7.0))
+    component.set_model_val("k", 1.0)
     component.add_design_input("r", 5.0, scatter=rb.Normal(std=0.6))
     component.add_random_param("s", rb.Normal(mean=4.0, std=0.8))
     component.add_limit("g", lower=0, beta=0.5)

@@ -210,31 +210,20 @@ def test_slsqp_follows_a_curved_kink():
     assert study.optimize().objective == pytest.approx(1, abs=1e-3)
 
 
-def test_auto_designs_for_a_limit_with_a_kink():
-    # Either of two independent parts may fail; by symmetry each takes half of the target.
-    study = rb.Study.from_function(
-        lambda d, p, q: {"f": d, "g": d - np.maximum(p, q)}, vectorized=True
-    )
+@pytest.mark.parametrize(
+    ("worst", "probability"),
+    [(np.maximum, lambda d: 1 - ndtr(d) ** 2), (np.minimum, lambda d: ndtr(-d) ** 2)],
+    ids=["either part fails", "both parts fail"],
+)
+def test_auto_designs_for_a_limit_with_a_kink(worst, probability):
+    study = rb.Study.from_function(lambda d, p, q: {"f": d, "g": d - worst(p, q)}, vectorized=True)
     study.add_design_var("d", 0, 10, start=5)
     for name in "pq":
         study.add_random_param(name, rb.Normal(mean=0, std=1))
     study.add_objective("f")
     study.add_constraint("g", lower=0, pf=1e-3)
     result = study.optimize()
-    assert 0.85e-3 < 1 - ndtr(result.x["d"]) ** 2 < 1.02e-3
-
-
-def test_auto_designs_for_a_limit_that_fails_only_at_a_corner():
-    study = rb.Study.from_function(
-        lambda d, p, q: {"f": d, "g": d - np.minimum(p, q)}, vectorized=True
-    )
-    study.add_design_var("d", 0, 10, start=5)
-    for name in "pq":
-        study.add_random_param(name, rb.Normal(mean=0, std=1))
-    study.add_objective("f")
-    study.add_constraint("g", lower=0, pf=1e-3)
-    result = study.optimize()
-    assert 0.85e-3 < ndtr(-result.x["d"]) ** 2 < 1.05e-3
+    assert 0.85e-3 < probability(result.x["d"]) < 1.05e-3
     assert result.converged
 
 

@@ -42,6 +42,7 @@ class Descent:
         self._start = self.last = self.best = self._running = start
         self._rejected = start, start
         self.converged, self.iterations, self.obstacle = False, 0, ""
+        self.gave_up = False
         self._just_linearized, self._trials = False, 0
         self._first_step, self._at_kink = 0 * start.design, False
         # A Hessian that has learnt a kink promises too little to judge convergence by.
@@ -58,7 +59,7 @@ class Descent:
             problem.scaled.after_linearizing = self._after_linearizing
         try:
             claimed = problem.run(driver, stage, self.last.design, self._scaling)
-            self.last = self._running
+            self.last, self.gave_up = self._running, not claimed
             self.converged = claimed and self.violation(self.last) <= self._scaling.feasible
         except AnalysisFailed as failure:
             self.obstacle = str(failure)

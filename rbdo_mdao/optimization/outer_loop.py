@@ -124,7 +124,7 @@ class OuterLoop:
             with optimizers.tidy(self._local):
                 descent.run(self._local, stage, watched=False)
             before, point = point, descent.end(prefer_last=True)
-            failures += not descent.converged
+            failures += descent.gave_up
             if not descent.gained(before, point, 1e3):
                 break
             if failures > 1:  # It is out of iterations, and that limit is the user's.

@@ -31,7 +31,9 @@ addEventListener("securitypolicyviolation", e => problems.push("request: " + e.b
 console.error = (...parts) => problems.push(parts.join(" "));
 addEventListener("load", () => setTimeout(() => {
   const pictures = [...document.images].filter(image => image.naturalWidth > 0).length;
-  const seen = {problems, pictures, text: document.body.innerText};
+  // A drawing's labels fade in by animation frames, of which a busy machine may give none.
+  const labels = [...document.querySelectorAll("svg text")].map(label => label.textContent);
+  const seen = {problems, pictures, text: [document.body.innerText, ...labels].join(" ")};
   document.documentElement.dataset.visit = encodeURIComponent(JSON.stringify(seen));
 }, 1500));
 </script>

@@ -167,6 +167,11 @@ class UncertainModel:
             self.objective_name = port.labels(definition.objective.name)[0]
 
     @property
+    def sense(self) -> float:
+        """The sign that makes the objective one to minimize."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
     def targeted(self) -> list[Limit]:
         return [limit for limit in self.limits if limit.target]
 

@@ -16,6 +16,7 @@ from rbdo_mdao.evaluation.model import Limit, UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel, Site
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.design_component import DesignComp, known_units, variable_name
+from rbdo_mdao.reliability.normal import density
 
 # Stands for an infinite index, which no driver could use. Its probability rounds to zero.
 _CERTAIN = 40.0
@@ -169,7 +170,7 @@ class ReliabilityComp(DesignComp):
         if outcome.beta_rates is not None:
             betas = _betas(outcome)[:, None]
             rates["beta"] = np.where(np.abs(betas) < _CERTAIN, outcome.beta_rates(), 0.0)
-            rates["pf"] = -np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi) * rates["beta"]
+            rates["pf"] = -density(betas) * rates["beta"]
         for name, quantity, rows in self._results:
             if not np.isfinite(rates[quantity][rows]).all():
                 raise AnalysisFailed(f"The model's derivatives are undefined for {name!r}.")

@@ -17,6 +17,7 @@ from rbdo_mdao.evaluation.site import Site, columns_of
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.expansion import expand
 from rbdo_mdao.reliability.monte_carlo import SamplingOptions, count_failures
+from rbdo_mdao.reliability.normal import density
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.quantile import Window, smooth_quantile, smooth_share_below_zero
 from rbdo_mdao.reliability.taylor import TaylorOptions
@@ -75,8 +76,8 @@ class SampledAnalysis(Analysis):
 
         def beta_rates() -> Array:
             betas = np.array([[probability.beta] for probability in probabilities()])
-            density = np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi)
-            return -window_rates(shares()) / np.where(density > 0, density, 1.0)
+            slopes = density(betas)
+            return -window_rates(shares()) / np.where(slopes > 0, slopes, 1.0)
 
         margins = np.array([quantile.value for quantile in quantiles])
         margins = self.kept_inside(site, margins, [bool(np.ptp(y) == 0) for y in outputs.T])

@@ -157,7 +157,7 @@ class ScaledComp(om.ExplicitComponent):
             len(nominal.equalities),
             margins,
         )
-        self._sign = -1.0 if nominal.live.model.maximize else 1.0
+        self._sign = nominal.live.model.sense
         self.after_run: Callable[[], None] = lambda: None
         self.after_linearizing: Callable[[], None] = lambda: None
         self._last_good = 0.0

@@ -108,7 +108,7 @@ class OuterLoop:
         problem, evaluator = self.problem, self.live.evaluator
         sites = [self.live.at(problem.nominal.design_of(member)) for member in members]
         values = evaluator.values(np.array([site.means for site in sites]), problem.nominal.columns)
-        sign = -1.0 if self.live.model.maximize else 1.0
+        sign = self.live.model.sense
         worthwhile = (sign * values[:, 0] / problem.scaled.scaling.objective < bars).tolist()
         chosen = {site.design.tobytes(): site for site in compress(sites, worthwhile)}
         analysis = problem.reliability.analysis
@@ -128,8 +128,7 @@ class OuterLoop:
             if not descent.gained(before, point, 1e3):
                 break
             if failures > 1:  # It is out of iterations, and that limit is the user's.
-                analysis = self.problem.reliability.analysis
-                return Solution(point, analysis, self._is_feasible(point), False, descent.obstacle)
+                return self._solution(point, False, descent.obstacle)
         return self._descend(stage, point, tolerance)
 
     def _descend(self, stage: str, point: Point, tolerance: float, soft: bool = False) -> Solution:
@@ -152,8 +151,11 @@ class OuterLoop:
                 converged = not blocked and (not noisy or descent.is_stationary(point, 0))
                 break
             step /= 1 if gained else 100
+        return self._solution(point, converged, descent.obstacle)
+
+    def _solution(self, point: Point, converged: bool, obstacle: str = "") -> Solution:
         analysis = self.problem.reliability.analysis
-        return Solution(point, analysis, self._is_feasible(point), converged, descent.obstacle)
+        return Solution(point, analysis, self._is_feasible(point), converged, obstacle)
 
     def _refuse_unbounded(self, point: Point) -> None:
         model = self.live.model
@@ -170,8 +172,7 @@ class OuterLoop:
         """One run, to its last iterate: earlier ones were judged by other margins."""
         descent = Descent(self.problem, point, self._scaling(point, _FIRST_STEP, False), tolerance)
         descent.run(self._slsqp, stage, watched=True)
-        analysis, feasible = self.problem.reliability.analysis, self._is_feasible(descent.last)
-        return Solution(descent.last, analysis, feasible, descent.converged)
+        return self._solution(descent.last, descent.converged)
 
     def _scaling(self, point: Point, step: float, soft: bool) -> Scaling:
         scaling = self.problem.scaling_at(point)

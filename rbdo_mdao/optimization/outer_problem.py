@@ -15,6 +15,7 @@ from openmdao.core.driver import Driver
 from openmdao.recorders.recording_iteration_stack import Recording
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.model import sides_of
 from rbdo_mdao.evaluation.openmdao_problem import quiet_problem
 from rbdo_mdao.evaluation.site import LiveModel, Site
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
@@ -58,7 +59,7 @@ class OuterProblem:
     ) -> None:
         self.live = live
         self.nominal, self.reliability = NominalComp(live), staged(component, live)
-        sides = sum(len(limit.sides) for limit in live.model.limits if limit.target)
+        sides = len(sides_of(live.model.targeted))
         self.scaled = ScaledComp(self.nominal, max(1, sides))
         self._problem = quiet_problem()
         self._build(self._problem.model)

@@ -90,7 +90,7 @@ def design_fields(optimum: Optimum, verification: Verification) -> dict[str, Any
     """The fields of a `Result` that describe the design and its constraints."""
     solution, site = optimum.solution, optimum.solution.point.site
     model = site.live.model
-    sign = -1.0 if model.maximize else 1.0
+    sign = model.sense
     constraints = _constraints(optimum, verification, model.limits)
     verdict = all_met([constraint.met for constraint in constraints])
     bounds = zip(model.lower.tolist(), model.upper.tolist(), strict=True)

@@ -7,6 +7,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.optimization.measurement import Measured
+from rbdo_mdao.reliability.normal import density, hazard
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.review.evidence import Tolerance
 
@@ -65,8 +66,7 @@ def _first_order_effects(site: Site, probability: Probability) -> Array | None:
         # One row for each input, with that input alone tightened.
         moved = transform.to_u(x + np.diag((tighter.to_x(point.u[None]) - x)[0]))
         rates.append((transform.to_u(x) - moved) @ point.direction / _STEP)
-    hazards = np.exp(-(betas**2) / 2 - log_ndtr(-betas)) / np.sqrt(2 * np.pi)
-    return (softmax(log_ndtr(-betas)) * hazards) @ np.array(rates)
+    return (softmax(log_ndtr(-betas)) * hazard(betas)) @ np.array(rates)
 
 
 def _factor_needed(measured: Measured, effect: float, target: float) -> float | None:
@@ -75,7 +75,7 @@ def _factor_needed(measured: Measured, effect: float, target: float) -> float | 
     betas = np.array([part.beta for part in parts if np.isfinite(part.beta)])
     if not effect > 0 or not len(betas) or (betas <= 0).any():
         return None
-    whole = betas @ np.exp(-(betas**2) / 2) / np.sqrt(2 * np.pi) / measured.total.pf
+    whole = betas @ density(betas) / measured.total.pf
     share = min(1.0, effect / whole)
 
     def excess(factor: float) -> float:

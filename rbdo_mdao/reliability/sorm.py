@@ -9,6 +9,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from rbdo_mdao.errors import ReliabilityError, StudyError
 from rbdo_mdao.reliability.curvature import hessian, tangent_axes
 from rbdo_mdao.reliability.limit_state import LimitState
+from rbdo_mdao.reliability.normal import hazard
 from rbdo_mdao.reliability.probability import DesignPoint
 from rbdo_mdao.reliability.ria import CorrectedOptions
 
@@ -38,8 +39,7 @@ class SORM(CorrectedOptions):
         axes = tangent_axes(point.direction, pivot)
         curvatures = sign * np.linalg.eigvalsh(axes @ hessian(g, point) @ axes.T) / point.slope
         log_tail = log_ndtr(-beta)
-        hazard = np.exp(-(beta**2) / 2 - log_tail) / np.sqrt(2 * np.pi)
-        factors = 1 + (beta if self.formula == "breitung" else hazard) * curvatures
+        factors = 1 + (beta if self.formula == "breitung" else hazard(beta)) * curvatures
         if (factors > _SMALLEST_FACTOR).all():
             log_tail -= np.log(factors).sum() / 2
             if log_tail < 0:

@@ -11,7 +11,8 @@ TARGETS = [0.4, 0.2, 0.1, 0.07, 0.06, 0.05]
 
 
 def price(targets=TARGETS, out=None):
-    return study.sweep(targets, constraints=["energy"], out=out)
+    # The model takes microseconds, so sampling it is quicker than learning a surrogate.
+    return study.sweep(targets, "importance", constraints=["energy"], out=out)
 
 
 if __name__ == "__main__":

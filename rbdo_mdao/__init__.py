@@ -5,22 +5,30 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rbdo_mdao.errors import ReliabilityError, StudyError
-    from rbdo_mdao.mdao.index_components import DRMComp, RIAComp, SORMComp
-    from rbdo_mdao.mdao.pma_component import PMAComp
-    from rbdo_mdao.mdao.sampling_components import FSMCSComp, MCSComp, SSMCSComp
+    from rbdo_mdao.evaluation.questions.statistics import Mean, Quantile, Std
+    from rbdo_mdao.mdao.components import (
+        DRMComp,
+        FSMCSComp,
+        MCSComp,
+        PMAComp,
+        RIAComp,
+        SORMComp,
+        SSMCSComp,
+    )
     from rbdo_mdao.mdao.swarm_driver import SwarmDriver
-    from rbdo_mdao.optimization.run_folder import new_run_folder
-    from rbdo_mdao.reliability.auto import Auto
-    from rbdo_mdao.reliability.drm import DRM
-    from rbdo_mdao.reliability.importance import Importance
-    from rbdo_mdao.reliability.line import Line
-    from rbdo_mdao.reliability.monte_carlo import MCS
-    from rbdo_mdao.reliability.pma import PMA
-    from rbdo_mdao.reliability.ria import RIA
-    from rbdo_mdao.reliability.sorm import SORM
-    from rbdo_mdao.reliability.subset import Subset
-    from rbdo_mdao.reliability.taylor import FSMCS, SSMCS
-    from rbdo_mdao.review.evidence import Estimate
+    from rbdo_mdao.reliability.first_order.drm import DRM
+    from rbdo_mdao.reliability.first_order.pma import PMA
+    from rbdo_mdao.reliability.first_order.ria import RIA
+    from rbdo_mdao.reliability.first_order.sorm import SORM
+    from rbdo_mdao.reliability.kriging.analysis import Kriging
+    from rbdo_mdao.reliability.sampling.auto import Auto
+    from rbdo_mdao.reliability.sampling.importance import Importance
+    from rbdo_mdao.reliability.sampling.line import Line
+    from rbdo_mdao.reliability.sampling.monte_carlo import MCS
+    from rbdo_mdao.reliability.sampling.subset import Subset
+    from rbdo_mdao.reliability.sampling.taylor import FSMCS, SSMCS
+    from rbdo_mdao.results.evidence import Estimate
+    from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep, load
     from rbdo_mdao.review.plots import (
         plot_convergence,
         plot_distributions,
@@ -28,52 +36,62 @@ if TYPE_CHECKING:
         plot_sweep,
         plot_tolerances,
     )
-    from rbdo_mdao.review.result import Assessment, Comparison, Result, Sweep
-    from rbdo_mdao.review.storage import load
+    from rbdo_mdao.runs.folder import new_run_folder
     from rbdo_mdao.study import Study
     from rbdo_mdao.uncertainty.distributions import (
         Exponential,
         Gumbel,
         LogNormal,
         Normal,
+        Offset,
         Truncated,
         Uniform,
         Weibull,
     )
     from rbdo_mdao.uncertainty.fitting import fit_distribution
+    from rbdo_mdao.uncertainty.listed import Discrete, Empirical
 
 # Each name is imported on first use, so that the command line and the workers start quickly.
 _EXPORTS = {
     "errors": ("ReliabilityError", "StudyError"),
     "study": ("Study",),
+    "evaluation.questions.statistics": ("Mean", "Quantile", "Std"),
     "uncertainty.distributions": (
         "Exponential",
         "Gumbel",
         "LogNormal",
         "Normal",
+        "Offset",
         "Truncated",
         "Uniform",
         "Weibull",
     ),
     "uncertainty.fitting": ("fit_distribution",),
-    "reliability.auto": ("Auto",),
-    "reliability.drm": ("DRM",),
-    "reliability.importance": ("Importance",),
-    "reliability.line": ("Line",),
-    "reliability.monte_carlo": ("MCS",),
-    "reliability.pma": ("PMA",),
-    "reliability.ria": ("RIA",),
-    "reliability.sorm": ("SORM",),
-    "reliability.subset": ("Subset",),
-    "reliability.taylor": ("FSMCS", "SSMCS"),
-    "mdao.index_components": ("DRMComp", "RIAComp", "SORMComp"),
-    "mdao.pma_component": ("PMAComp",),
-    "mdao.sampling_components": ("FSMCSComp", "MCSComp", "SSMCSComp"),
+    "uncertainty.listed": ("Discrete", "Empirical"),
+    "reliability.sampling.auto": ("Auto",),
+    "reliability.first_order.drm": ("DRM",),
+    "reliability.sampling.importance": ("Importance",),
+    "reliability.kriging.analysis": ("Kriging",),
+    "reliability.sampling.line": ("Line",),
+    "reliability.sampling.monte_carlo": ("MCS",),
+    "reliability.first_order.pma": ("PMA",),
+    "reliability.first_order.ria": ("RIA",),
+    "reliability.first_order.sorm": ("SORM",),
+    "reliability.sampling.subset": ("Subset",),
+    "reliability.sampling.taylor": ("FSMCS", "SSMCS"),
+    "mdao.components": (
+        "DRMComp",
+        "FSMCSComp",
+        "MCSComp",
+        "PMAComp",
+        "RIAComp",
+        "SORMComp",
+        "SSMCSComp",
+    ),
     "mdao.swarm_driver": ("SwarmDriver",),
-    "optimization.run_folder": ("new_run_folder",),
-    "review.evidence": ("Estimate",),
-    "review.result": ("Assessment", "Comparison", "Result", "Sweep"),
-    "review.storage": ("load",),
+    "runs.folder": ("new_run_folder",),
+    "results.evidence": ("Estimate",),
+    "review.outcomes": ("Assessment", "Comparison", "Result", "Sweep", "load"),
     "review.plots": (
         "plot_convergence",
         "plot_distributions",
@@ -95,21 +113,28 @@ __all__ = [
     "Auto",
     "Comparison",
     "DRMComp",
+    "Discrete",
+    "Empirical",
     "Estimate",
     "Exponential",
     "FSMCSComp",
     "Gumbel",
     "Importance",
+    "Kriging",
     "Line",
     "LogNormal",
     "MCSComp",
+    "Mean",
     "Normal",
+    "Offset",
     "PMAComp",
+    "Quantile",
     "RIAComp",
     "ReliabilityError",
     "Result",
     "SORMComp",
     "SSMCSComp",
+    "Std",
     "Study",
     "StudyError",
     "Subset",

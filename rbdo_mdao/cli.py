@@ -1,6 +1,7 @@
 """The `rbdo` command. Slow imports wait until a command needs them, so that --help is instant."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,6 +17,9 @@ FINISHED, COULD_NOT_FINISH, BAD_INPUT, TARGET_MISSED, INTERRUPTED = 0, 1, 2, 3, 
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # As on stderr, a letter that the stream's encoding lacks is spelled out.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     try:
         return arguments.command(arguments)
@@ -61,6 +65,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--method", action="append", help=_METHODS + (", deterministic" if sub is run else ""))
         add("--seed", type=int, help="seed of all random numbers (default: 0)")
         add("--workers", type=int, default=1, metavar="N", help="run the model in N processes")
+        add("--budget", type=int, metavar="N", help="run the model at no more than N points")
+        add("--reuse", metavar="DIR", help="start kriging from the evaluations of the run in DIR")
+        add("--timeout", type=float, metavar="SECONDS", help="stop a point that takes longer")
         add("--out", metavar="DIR", help=f"the run folder (default: {_DEFAULT_OUT[sub is run]})")
         add("--resume", metavar="DIR", help="go on with the run in DIR, with its settings")
         add("--require-targets", action="store_true", help="exit with 3 if a target is missed")
@@ -76,7 +83,7 @@ def _parser() -> argparse.ArgumentParser:
 
 _METHODS = (
     "repeat it to compare: auto (default), ria, pma, sorm, drm, mcs, fs-mcs, ss-mcs, importance, "
-    "line, subset"
+    "line, subset, kriging"
 )
 _DEFAULT_OUT = {True: "a new one under runs/", False: "none"}
 
@@ -84,7 +91,7 @@ _DEFAULT_OUT = {True: "a new one under runs/", False: "none"}
 def _list(arguments: argparse.Namespace) -> int:
     import json
 
-    from rbdo_mdao.review.wording import plain
+    from rbdo_mdao.results.wording import plain
 
     studies = catalog.describe_studies()
     width = max(map(len, studies), default=0)
@@ -104,7 +111,7 @@ def _run(arguments: argparse.Namespace) -> int:
     with _stdout_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
         study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
         if not arguments.resume and not arguments.out:
-            from rbdo_mdao.optimization.run_folder import reserved_folder
+            from rbdo_mdao.runs.folder import reserved_folder
 
             arguments.out = stack.enter_context(reserved_folder(study.name))
         methods = arguments.method or saved.get("method", "auto")
@@ -130,18 +137,20 @@ def _run(arguments: argparse.Namespace) -> int:
             record = study.optimize(methods[0], **options)
             results = [record]
     _print([record], arguments)
-    if any(result.feasible and not result.converged for result in results):
+    if any(result.more_points and not result.converged for result in results):
+        return _fail(f"the budget ran out.{_how_to_resume(arguments)}", COULD_NOT_FINISH)
+    if any(not (result.converged or result.out_of_reach) for result in results):
         return _fail("the optimizer stopped before it converged.", COULD_NOT_FINISH)
     return _status(results, arguments)
 
 
 def _assess(arguments: argparse.Namespace) -> int:
     with _stdout_to_stderr() if arguments.json else nullcontext():
-        from rbdo_mdao.optimization.methods import method_options
+        from rbdo_mdao.runs.request import chosen_method
 
         study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
         methods = [
-            method_options(m, optimizing=False)
+            chosen_method(m, optimizing=False)
             for m in arguments.method or [saved.get("method", "auto")]
         ]
         if len(methods) > 1 and (arguments.out or arguments.resume):
@@ -154,7 +163,7 @@ def _assess(arguments: argparse.Namespace) -> int:
 
 
 def _saved_settings(arguments: argparse.Namespace) -> dict[str, Any]:
-    from rbdo_mdao.optimization.run_folder import check_destination, read_settings
+    from rbdo_mdao.runs.folder import check_destination, read_settings
 
     folder = check_destination(arguments.out, arguments.resume)
     return read_settings(folder) if folder and arguments.resume else {}
@@ -167,6 +176,9 @@ def _common_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dic
         "workers": arguments.workers,
         "out": arguments.out,
         "resume": arguments.resume,
+        "budget": saved.get("budget") if arguments.budget is None else arguments.budget,
+        "reuse": arguments.reuse or saved.get("reuse"),
+        "timeout": saved.get("timeout") if arguments.timeout is None else arguments.timeout,
     }
 
 
@@ -184,8 +196,9 @@ def _design(pairs: Sequence[str]) -> dict[str, list[float]]:
 
 
 def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
-    from rbdo_mdao.review import codec, files, layout, storage, summary
-    from rbdo_mdao.review.wording import plain
+    from rbdo_mdao.results import codec, files, storage
+    from rbdo_mdao.results.wording import plain
+    from rbdo_mdao.review import layout, summary
 
     first = records[0]
     if arguments.json:
@@ -208,7 +221,7 @@ def _status(records: Sequence[Any], arguments: argparse.Namespace) -> int:
 def _how_to_resume(arguments: argparse.Namespace) -> str:
     import shlex
 
-    from rbdo_mdao.review import files
+    from rbdo_mdao.results import files
 
     folder = getattr(arguments, "resume", None) or getattr(arguments, "out", None)
     if not folder or not Path(folder, files.MANIFEST).exists():
@@ -217,7 +230,7 @@ def _how_to_resume(arguments: argparse.Namespace) -> str:
 
 
 def _fail(message: str, status: int) -> int:
-    from rbdo_mdao.review.wording import plain
+    from rbdo_mdao.results.wording import plain
 
     print("rbdo: " + "\n".join(map(plain, message.splitlines())), file=sys.stderr)
     return status

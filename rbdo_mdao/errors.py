@@ -1,4 +1,4 @@
-"""The two errors that users catch."""
+"""The two errors that users catch, and one that never reaches them."""
 
 
 class StudyError(ValueError):
@@ -7,3 +7,7 @@ class StudyError(ValueError):
 
 class ReliabilityError(RuntimeError):
     """An analysis cannot give a right answer."""
+
+
+class BudgetSpent(Exception):
+    """More model points were asked for than the call's budget has left."""

@@ -1,6 +1,7 @@
 """Imports run one way, and the entry points load."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -11,24 +12,44 @@ from openmdao.core.group import Group
 
 PACKAGE = Path(__file__).parents[1] / "rbdo_mdao"
 BELOW = {
-    "uncertainty": set(),
+    "results": set(),
+    "tables": set(),
     "reliability": set(),
-    "review": set(),
+    "review": {"results"},
+    "uncertainty": {"tables"},
     "evaluation": {"uncertainty"},
     "mdao": {"reliability", "evaluation"},
-    "optimization": {"mdao", "reliability", "evaluation", "uncertainty", "review"},
+    "assessment": {"mdao", "reliability", "evaluation", "uncertainty", "results"},
+    "optimization": {"assessment", "mdao", "reliability", "evaluation", "uncertainty", "results"},
 }
+
+
+def imports_of(file):
+    """Late imports count too."""
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def imported_by(folder):
     files = list((PACKAGE / folder).rglob("*.py"))
     assert files
-    for file in files:
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    return [name for file in files for name in imports_of(file)]
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file
+        for file in PACKAGE.rglob("*.py")
+    }
+    files = {name.removesuffix(".__init__"): file for name, file in files.items()}
+    graph = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imports_of(file)}
+        for module, file in files.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(files)
 
 
 @pytest.mark.parametrize("layer", BELOW)

@@ -1,24 +1,26 @@
 """Electromagnetic devices as OpenMDAO models."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rbdo_magnetics.fem.bh_table import read_bh_table
     from rbdo_magnetics.loudspeaker.model import Loudspeaker
     from rbdo_magnetics.smes.component import SMES
     from rbdo_magnetics.smes.fem_component import SMESFEM
 
-__all__ = ["SMES", "SMESFEM", "Loudspeaker"]
+__all__ = ["SMES", "SMESFEM", "Loudspeaker", "read_bh_table"]
 
 # Imported on first use: each device brings slow libraries that the others do not need.
 _MODULES = {
     "SMES": "rbdo_magnetics.smes.component",
     "SMESFEM": "rbdo_magnetics.smes.fem_component",
     "Loudspeaker": "rbdo_magnetics.loudspeaker.model",
+    "read_bh_table": "rbdo_magnetics.fem.bh_table",
 }
 
 
-def __getattr__(name: str) -> type:
+def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_MODULES[name]), name)

@@ -3,19 +3,27 @@
 Workers import this module, so it stays free of slow imports.
 """
 
+import math
+import os
+import sysconfig
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import ReliabilityError, StudyError
-from rbdo_mdao.evaluation.inventory import Inventory, is_users_code
+
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_FRAMEWORK = str(Path(__file__).parents[1]) + os.sep
+# Merely numbering the elements of a larger variable would take gigabytes.
+_MOST_ELEMENTS = 10**8
 
 # The outputs, by position among the ports, that one run of some of the model yields.
 Part = tuple[int, ...]
@@ -44,7 +52,12 @@ class Port:
 
     def select(self, shape: tuple[int, ...]) -> Indices:
         """The flat positions of the chosen elements, in the shape that they are chosen in."""
-        positions = np.arange(int(np.prod(shape))).reshape(shape)
+        if (size := math.prod(map(int, shape))) > _MOST_ELEMENTS:
+            raise StudyError(
+                f"{self.name!r} has {size:,} elements, and the limit is {_MOST_ELEMENTS:,}. Let "
+                "the model gather them, as into their largest."
+            )
+        positions = np.arange(size).reshape(shape)
         if self.indices is None:
             return positions
         whole = positions.ravel() if self.flat_indices else np.atleast_1d(positions)
@@ -70,6 +83,16 @@ class Resolved(NamedTuple):
         if self.whole_size == 1:
             return [key]
         return [f"{key}[{element}]" for element in self.elements.ravel()]
+
+
+class Aggregate(NamedTuple):
+    """The columns that an output gathers, in its own scale, sign and units.
+
+    The output is at least each of them if `largest`, and otherwise at most each of them.
+    """
+
+    columns: tuple[int, ...]
+    largest: bool
 
 
 @dataclass(frozen=True)
@@ -103,16 +126,26 @@ class Job(NamedTuple):
 
 
 class Done(NamedTuple):
-    """A job's numbers, flat, with the points it ran and linearized and why any was undefined."""
+    """A job's numbers, flat, with the points it ran and linearized and why any was undefined.
+
+    `stopped` counts the points that were ended after `timeout` seconds.
+    """
 
     numbers: Array
     points: int
     gradients: int
     reason: str = ""
+    stopped: int = 0
+    timeout: float = 0.0
 
 
 class Backend(ABC):
-    """A model as a function of one flat vector of inputs. Undefined results are NaN."""
+    """A model as a function of one flat vector of inputs. Undefined results are NaN.
+
+    After the recipe's outputs may come inner ones: the members of those that are `aggregates`.
+    A job whose part has no inner output leaves all their columns off, so that it costs no more
+    for them, and its stored numbers mean the same whether or not a release sees inside.
+    """
 
     inputs: list[Resolved]
     outputs: list[Resolved]
@@ -123,20 +156,47 @@ class Backend(ABC):
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
+        # The inputs, of a point or a batch, that the model is working on, while it is.
+        self.in_flight: Array | None = None
+        # By the column of the declared output.
+        self.aggregates: dict[int, Aggregate] = {}
+        # For each output, the one of the recipe that it is, or whose members it holds.
+        self.declared_as = list(range(len(recipe.outputs)))
 
     def _lay_out(self) -> None:
         ends = np.cumsum([0, *(output.elements.size for output in self.outputs)])
         self.columns = [slice(int(a), int(b)) for a, b in pairwise(ends)]
-        self.width = int(ends[-1])
+        self.width, self.declared_width = int(ends[-1]), int(ends[len(self.recipe.outputs)])
         self.input_labels = [
             label
             for port, resolved in zip(self.recipe.inputs, self.inputs, strict=True)
             for label in resolved.labels(port.name)
         ]
 
+    def without_inner(self, part: Part) -> Part:
+        return tuple(output for output in part if output < len(self.recipe.outputs))
+
+    def width_of(self, part: Part) -> int:
+        """The columns that a job of this part gives."""
+        return self.width if part and part[-1] >= len(self.recipe.outputs) else self.declared_width
+
+    def size_of(self, job: Job) -> int:
+        """The numbers that the job gives for each of its points."""
+        derivatives = job.x.shape[1] + len(job.wrt) ** 2
+        each = (job.kind is not Kind.JACOBIAN) + derivatives * (job.kind is not Kind.VALUES)
+        return self.width_of(job.part) * each
+
+    def output_labels(self) -> list[str]:
+        """One for each column. A member of an aggregate is named after that."""
+        labels = []
+        for output, declared in enumerate(self.declared_as):
+            name, own = self.recipe.outputs[declared].name, output == declared
+            labels += self.outputs[output].labels(name if own else f"a member of {name}")
+        return labels
+
     @abstractmethod
-    def inventory(self) -> Inventory:
-        """The code, numbers and files that the model is made of."""
+    def makings(self) -> Sequence[object]:
+        """The model's own code, then whatever else may name the files that it reads."""
 
     @abstractmethod
     def part_for(self, outputs: Part) -> Part:
@@ -174,6 +234,13 @@ class Backend(ABC):
     @np.errstate(all="ignore")
     def execute(self, job: Job) -> Done:
         """The numbers are the values, then the Jacobian, then the Hessians, as far as asked."""
+        self.in_flight = job.x
+        try:
+            return self._execute(job)
+        finally:
+            self.in_flight = None
+
+    def _execute(self, job: Job) -> Done:
         if job.kind is Kind.JACOBIAN:
             return Done(self._derivatives(job), 0, 1)
         done = self._run(job.x, job.part)
@@ -198,7 +265,7 @@ class Backend(ABC):
         return np.where(np.isinf(numbers), np.nan, numbers)
 
     def _no_derivatives(self, job: Job) -> Array:
-        return np.full(self.width * (job.x.size + len(job.wrt) ** 2), np.nan)
+        return np.full(self.width_of(job.part) * (job.x.size + len(job.wrt) ** 2), np.nan)
 
     def _run(self, x: Array, part: Part) -> Done:
         """Run a block; one that fails as a whole is split, to find the points at fault."""
@@ -207,6 +274,7 @@ class Backend(ABC):
         wasted = 0
         if size == len(x):
             try:
+                self.in_flight = x
                 return Done(self._values(x, part).ravel(), len(x), 0)
             except StudyError:
                 raise
@@ -221,10 +289,11 @@ class Backend(ABC):
         )
 
     def _run_each(self, x: Array, part: Part) -> Done:
-        values, reason = np.empty((len(x), self.width)), ""
+        values, reason = np.empty((len(x), self.width_of(part))), ""
         for row in range(len(x)):
             try:
-                values[row] = self._point(x[row], part)
+                self.in_flight = point = x[row]
+                values[row] = self._point(point, part)
             except Undefined as error:
                 values[row], reason = np.nan, str(error)
             except StudyError:
@@ -245,6 +314,10 @@ class Backend(ABC):
             f"{label} = {float(value)!r}{f' {unit}' if unit else ''}"
             for label, value, unit in zip(self.input_labels, x, units, strict=True)
         )
+
+
+def is_users_code(filename: str) -> bool:
+    return not filename.startswith((*_LIBRARIES, _FRAMEWORK, "<frozen"))
 
 
 def explain(error: BaseException) -> str:

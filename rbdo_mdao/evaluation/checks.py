@@ -3,11 +3,16 @@
 import difflib
 from collections.abc import Iterable
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
+
+_PLAIN = frozenset({float, int, np.float64})
+# A broadcast array takes no memory until it is copied, and a larger one would take all.
+_MOST_NUMBERS = 10**8
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
@@ -38,11 +43,25 @@ def check_name(name: object) -> str:
     return name
 
 
+def as_numbers(value: Any) -> np.ndarray:
+    """As `as_array`, with NaN for what NumPy masks or pandas marks as missing."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iufc":
+        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    if isinstance(value, list | tuple) and not _PLAIN.issuperset(map(type, value)):
+        return as_array([as_numbers(item) for item in value])
+    if type(value).__name__ == "NAType":
+        return np.array(np.nan)
+    array = as_array(value)
+    return as_numbers(array.tolist()) if array.dtype == object and array.ndim else array
+
+
 def numbers(value: object, what: str, *, finite: bool = True) -> Array:
     """`value` as a new array of floats."""
-    array = as_array(value)
+    array = as_numbers(value)
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise StudyError(f"{what} must be a number or an array of numbers, not {value!r}.")
+    if array.size > _MOST_NUMBERS:
+        raise StudyError(f"{what} has {array.size:,} numbers, and the limit is {_MOST_NUMBERS:,}.")
     if np.isnan(array).any():
         raise StudyError(f"{what} is NaN. Give a number.")
     if finite and not np.isfinite(array).all():

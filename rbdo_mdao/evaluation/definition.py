@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from openmdao.core.problem import Problem
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array, as_array
@@ -14,12 +15,18 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation import checks
 from rbdo_mdao.evaluation.backend import Port
 from rbdo_mdao.evaluation.function_backend import FunctionModel
+from rbdo_mdao.evaluation.openmdao.script import Script
+from rbdo_mdao.evaluation.questions.correlation import KINDS, PEARSON, SPEARMAN, pairs_of
+from rbdo_mdao.evaluation.questions.statistics import Statistic, Std
+from rbdo_mdao.evaluation.questions.stock import stock_sizes, tightest
+from rbdo_mdao.evaluation.questions.tolerances import FreeTolerance, free_tolerance
 from rbdo_mdao.uncertainty.distributions import Distribution, as_distribution
 
 MAX_INPUTS = 2_000
 MAX_LIMITS = 2_000
 # Its failure probability, 6e-300, is about the least that a float holds.
 _HIGHEST_BETA = 37.0
+_ELEMENT = re.compile(r"(.+)\[([0-9]{1,9})\]")
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -30,12 +37,16 @@ class DesignVar:
     upper: Array
     start: Array | None
     scatter: Distribution | None
+    choices: Array | None = None
 
 
 @dataclass(frozen=True)
 class RandomParam:
+    """If `about_value`, the distribution is scatter about the model's own value."""
+
     port: Port
     distribution: Distribution
+    about_value: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,27 +60,49 @@ class Constraint:
     target: Array | None
 
 
+@dataclass(frozen=True)
+class FailureRule:
+    """A system: it fails if all members of any one of `fails_if` do. None means any one limit."""
+
+    name: str
+    fails_if: tuple[tuple[str, ...], ...] | None
+    target: float | None
+
+
 class Definition:
     """Declarations, each checked as far as it can be without the model.
 
     The methods take the arguments of `Study`'s, which describes them.
     """
 
-    def __init__(self, model: Callable[..., Any] | FunctionModel) -> None:
-        if not (callable(model) or isinstance(model, FunctionModel)):
+    def __init__(self, model: Callable[..., Any] | FunctionModel | Script) -> None:
+        if isinstance(model, Problem):
+            raise StudyError("The model is an om.Problem. Use Study.from_problem(problem).")
+        if not (callable(model) or isinstance(model, FunctionModel | Script)):
             raise StudyError(
                 f"The model must be a callable that returns an OpenMDAO component or group, not "
-                f"an instance of {type(model).__name__}. Pass the class, or lambda: MyModel(...)."
+                f"an instance of {type(model).__name__}. Pass the class, or lambda: MyModel(...). "
+                "For a finished om.Problem, use Study.from_problem(problem)."
             )
         self.model = model
         self.settings: list[tuple[Port, Any]] = []
         self.design_vars: list[DesignVar] = []
         self.random_params: list[RandomParam] = []
         self.correlations: dict[tuple[str, str], float] = {}
+        # The pairs whose correlation is Spearman's.
+        self.ranked: list[tuple[str, str]] = []
         self.constraints: list[Constraint] = []
+        self.modes: list[Constraint] = []
+        self.systems: list[FailureRule] = []
+        self.tolerances: list[FreeTolerance] = []
         self.objective: Port | None = None
         self.maximize = False
+        self.statistic: Statistic | None = None
         self.outputs: list[Port] = []
+        # For single elements, named as "x[2]", which only the model can find.
+        self.element_scatter: dict[str, Distribution] = {}
+        self.element_targets: dict[str, float] = {}
+        self.warnings: list[str] = []
 
     def set_val(self, port: Port, value: Any) -> None:
         _check_port(port)
@@ -79,9 +112,21 @@ class Definition:
             value = value.copy()
         self.settings.append((port, value))
 
-    def add_design_var(self, port: Port, lower: Any, upper: Any, start: Any, scatter: Any) -> None:
+    def add_design_var(
+        self,
+        port: Port,
+        lower: Any,
+        upper: Any,
+        start: Any,
+        scatter: Any,
+        choices: Any = None,
+        integer: Any = False,
+    ) -> None:
         name = self._new_input(port)
         low, high = checks.bounds(name, lower, upper)
+        if (sizes := stock_sizes(name, low, high, choices, integer)) is not None:
+            low, high = tightest(sizes, low, high)
+            lower, upper = low.tolist(), high.tolist()
         first = None if start is None else checks.numbers(start, f"start of {name!r}")
         law = None if scatter is None else as_distribution(scatter, name, scatter=True)
         shapes = [a.shape for a in (first, low, high) if a is not None and a.shape]
@@ -94,7 +139,7 @@ class Definition:
                 )
         port = replace(port, shape=shapes[0] if shapes else _shape_of(law))
         self._make_room(port)
-        self.design_vars.append(DesignVar(port, low, high, first, law))
+        self.design_vars.append(DesignVar(port, low, high, first, law, sizes))
 
     def add_random_param(self, port: Port, distribution: Any) -> None:
         law = as_distribution(distribution, self._new_input(port), scatter=False)
@@ -102,22 +147,111 @@ class Definition:
         self._make_room(port)
         self.random_params.append(RandomParam(port, law))
 
-    def correlate(self, first: str, second: str, rho: float) -> None:
-        pair = checks.check_name(first), checks.check_name(second)
-        if first == second:
-            raise StudyError(f"{first!r} cannot be correlated with itself. Name two variables.")
-        if pair in self.correlations or pair[::-1] in self.correlations:
-            raise StudyError(f"The correlation of {first!r} and {second!r} is a duplicate.")
-        self.correlations[pair] = checks.check_correlation(first, second, rho)
+    def set_scatter(self, name: str, scatter: Any) -> None:
+        law = as_distribution(scatter, checks.check_name(name), scatter=True)
+        designed = {variable.port.name for variable in self.design_vars}
+        whole, element = (name, None) if name in designed else _split(name)
+        if whole not in designed:
+            port = Port(whole) if element is None else Port(whole, None, [element], True)
+            self._scatter_about_value(replace(port, shape=_shape_of(law)), law)
+        elif element is not None:
+            self.element_scatter[f"{whole}[{element}]"] = law.elements(1, name)[0]
+        else:
+            _forget_elements(self.element_scatter, name)
+            self.design_vars = [
+                replace(variable, scatter=law) if variable.port.name == name else variable
+                for variable in self.design_vars
+            ]
 
-    def add_objective(self, port: Port, maximize: bool) -> None:
+    def _scatter_about_value(self, port: Port, law: Distribution) -> None:
+        for parameter in self.random_params:
+            same = parameter.port.name == port.name and _overlap(parameter.port, port)
+            if same and not parameter.about_value:
+                raise StudyError(f"{port.name!r} already has a distribution, by add_random_param.")
+        self.random_params = [
+            parameter
+            for parameter in self.random_params
+            if parameter.port.name != port.name
+            or not parameter.about_value
+            or port.indices not in (None, parameter.port.indices)
+        ]
+        self._new_input(port)
+        self._make_room(port)
+        self.random_params.append(RandomParam(port, law, about_value=True))
+
+    def add_tolerance(self, name: str, lower: Any, upper: Any, cost: Any) -> None:
+        if any(other.name == name for other in self.tolerances):
+            raise StudyError(f"The tolerance of {name!r} is a duplicate.")
+        self.tolerances.append(free_tolerance(name, lower, upper, cost))
+
+    def set_target(self, name: str, pf: Any, beta: Any) -> None:
+        known = [*(limit.key for limit in self.constraints), *(rule.name for rule in self.systems)]
+        whole, element = (name, None) if checks.check_name(name) in known else _split(name)
+        if whole not in known:
+            aliases = [limit.key for limit in self.constraints if limit.port.name == whole]
+            hint = f"Use its alias, {aliases[0]!r}." if aliases else checks.suggestion(name, known)
+            raise StudyError(f"There is no constraint or system {name!r}. {hint}")
+        target = _target("constraint", name, pf, beta)
+        if target is None:
+            raise StudyError(f"The target of {name!r} needs pf or beta.")
+        limits = [limit for limit in self.constraints if limit.key == whole]
+        if target.size > 1 and (element is not None or not limits):
+            raise StudyError(f"{name!r} has {target.size} targets. Give one number.")
+        if element is not None:
+            self.element_targets[f"{whole}[{element}]"] = target.item()
+            return
+        for limit in limits:
+            refuse_equality(name, limit.lower, limit.upper)
+        _forget_elements(self.element_targets, name)
+        self.constraints = [
+            replace(limit, target=target) if limit.key == name else limit
+            for limit in self.constraints
+        ]
+        self.systems = [
+            replace(rule, target=target.item()) if rule.name == name else rule
+            for rule in self.systems
+        ]
+
+    def correlate(
+        self, first: Any, second: Any, rho: Any, matrix: Any = None, kind: str = PEARSON
+    ) -> None:
+        if not isinstance(kind, str) or kind.lower() not in KINDS:
+            raise StudyError(
+                f"{kind!r} is no kind of correlation. {checks.suggestion(kind, KINDS)}"
+            )
+        is_pair = matrix is None and isinstance(first, str)
+        if not is_pair and (matrix is None or second is not None or rho is not None):
+            raise StudyError(
+                "Give correlate two names and a number, or a list of names and matrix=."
+            )
+        pairs = {(first, checks.check_name(second)): rho} if is_pair else pairs_of(first, matrix)
+        for (a, b), value in pairs.items():
+            if checks.check_name(a) == b:
+                raise StudyError(f"{a!r} cannot be correlated with itself. Name two variables.")
+            if (a, b) in self.correlations or (b, a) in self.correlations:
+                raise StudyError(f"The correlation of {a!r} and {b!r} is a duplicate.")
+            pairs[a, b] = checks.check_correlation(a, b, value)
+        self.correlations |= pairs
+        if kind.lower() == SPEARMAN:
+            self.ranked += pairs
+
+    def add_objective(self, port: Port, maximize: bool, statistic: Any = None) -> None:
         _check_port(port)
         if self.objective is not None:
             raise StudyError(
                 f"{port.name!r} would be a second objective, beside {self.objective.name!r}. "
                 "Combine them in the model, or constrain one."
             )
-        self.objective, self.maximize = port, maximize
+        if not isinstance(statistic, Statistic | None):
+            raise StudyError(
+                f"statistic must be rb.Mean(), rb.Std() or rb.Quantile(0.95), not {statistic!r}."
+            )
+        if maximize and isinstance(statistic, Std):
+            raise StudyError(
+                "rb.Std() can only be minimized. For a large output with little scatter, maximize "
+                "rb.Mean(plus_std=3)."
+            )
+        self.objective, self.maximize, self.statistic = port, maximize, statistic
 
     def add_output(self, port: Port) -> None:
         _check_port(port)
@@ -128,26 +262,58 @@ class Definition:
     def add_constraint(
         self, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
     ) -> None:
+        self.constraints.append(self._limit("constraint", port, alias, lower, upper, pf, beta))
+
+    def add_failure_mode(self, port: Port, alias: str | None, lower: Any, upper: Any) -> None:
+        mode = self._limit("failure mode", port, alias, lower, upper, None, None)
+        if (mode.lower.ravel() == mode.upper.ravel()).any():
+            raise StudyError(
+                f"The bounds of the failure mode {mode.key!r} are equal, so it fails for certain. "
+                "Give it a band."
+            )
+        self.modes.append(mode)
+
+    def add_system(self, name: str, fails_if: Any, pf: Any, beta: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise StudyError(f"A system's name must be a string, not {name!r}.")
+        limits = [*self.constraints, *self.modes]
+        if name in (*(limit.key for limit in limits), *(other.name for other in self.systems)):
+            raise StudyError(
+                f"The system {name!r} is a duplicate: a constraint, failure mode or system has "
+                "that name. Choose another."
+            )
+        target = _target("system", name, pf, beta)
+        if target is not None and target.size > 1:
+            raise StudyError(f"The system {name!r} has {target.size} targets. Give one number.")
+        cuts = None if fails_if is None else _cut_sets(name, fails_if)
+        self.systems.append(FailureRule(name, cuts, None if target is None else target.item()))
+
+    def _limit(
+        self, kind: str, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
+    ) -> Constraint:
         _check_port(port)
         key = port.name if alias is None else checks.check_name(alias)
-        if any(other.key == key and _overlap(other.port, port) for other in self.constraints):
+        others = [*self.constraints, *self.modes]
+        if any(other.key == key and _overlap(other.port, port) for other in others):
             raise StudyError(
-                f"The constraint {key!r} is a duplicate. Give both bounds in one call, or name "
-                "this one with alias=."
+                f"The {kind} {key!r} is a duplicate. Give both bounds in one call, or name "
+                "this one with alias=. To give a constraint a target later, use set_target."
+            )
+        if any(system.name == key for system in self.systems):
+            raise StudyError(
+                f"The {kind} {key!r} is a duplicate: a system has that name. Name this one with "
+                "alias=."
             )
         low, high = checks.bounds(key, lower, upper)
         if (np.isinf(low).ravel() & np.isinf(high).ravel()).any():
-            raise StudyError(f"The constraint {key!r} has no bound. Give lower, upper or both.")
-        target = _target(key, pf, beta)
-        if target is not None and (low.ravel() == high.ravel()).any():
-            raise StudyError(
-                f"The bounds of {key!r} are equal, so it fails for certain. Give it a band, or "
-                "leave out pf and beta."
-            )
+            raise StudyError(f"The {kind} {key!r} has no bound. Give lower, upper or both.")
+        target = _target(kind, key, pf, beta)
+        if target is not None:
+            refuse_equality(key, low, high)
         shapes = [a.shape for a in (low, high, target) if a is not None and a.size > 1]
         port = replace(port, shape=shapes[0] if shapes else ())
-        checks.refuse_too_many(len(self.constraints) + 1, MAX_LIMITS, "constraints")
-        self.constraints.append(Constraint(port, key, low, high, target))
+        checks.refuse_too_many(len(others) + 1, MAX_LIMITS, "constraints")
+        return Constraint(port, key, low, high, target)
 
     def _make_room(self, port: Port) -> None:
         """The model may show later that the variables have more elements still."""
@@ -160,7 +326,7 @@ class Definition:
         if any(other.name == port.name and _overlap(other, port) for other in others):
             raise StudyError(
                 f"{port.name!r} is a duplicate: it is already a design variable or a random "
-                "parameter. Give a design variable its tolerance with scatter=."
+                "parameter. Give a design variable its tolerance with scatter= or set_scatter."
             )
         return port.name
 
@@ -173,14 +339,21 @@ class Definition:
                 *(f"design variable {_words(variable)}" for variable in self.design_vars),
                 *(f"random parameter {_words(parameter)}" for parameter in self.random_params),
                 *(f"constraint {_words(constraint)}" for constraint in self.constraints),
+                *(f"failure mode {_words(mode)}" for mode in self.modes),
+                *(f"system {_words(system)}" for system in self.systems),
                 *(f"correlation {pair} = {rho!r}" for pair, rho in self.correlations.items()),
+                *(f"correlation {pair} is of ranks" for pair in self.ranked),
                 *(f"{goal} {_words(port)}" for port in [self.objective] if port),
+                *(f"statistic {statistic!r}" for statistic in [self.statistic] if statistic),
                 *(f"output {_words(port)}" for port in self.outputs),
+                *(f"scatter of {name!r} = {law!r}" for name, law in self.element_scatter.items()),
+                *(f"target of {name!r} = {pf!r}" for name, pf in self.element_targets.items()),
+                *(tolerance.describe() for tolerance in self.tolerances),
             ]
         return [_ADDRESS.sub("", line) for line in lines]
 
 
-def _words(declared: Port | DesignVar | RandomParam | Constraint) -> str:
+def _words(declared: Port | DesignVar | RandomParam | Constraint | FailureRule) -> str:
     """Its name, and each field that is given."""
     words = []
     for field, value in vars(declared).items():
@@ -191,6 +364,25 @@ def _words(declared: Port | DesignVar | RandomParam | Constraint) -> str:
         elif value is not None and value is not False and field != "shape":
             words.append(f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}")
     return ", ".join(words)
+
+
+def _split(name: str) -> tuple[str, int | None]:
+    """The array and the flat position that a name such as "x[2]" stands for."""
+    found = _ELEMENT.fullmatch(name)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
+def _forget_elements(by_element: dict[str, Any], name: str) -> None:
+    for label in [label for label in by_element if _split(label)[0] == name]:
+        del by_element[label]
+
+
+def refuse_equality(key: str, lower: Any, upper: Any) -> None:
+    if (np.ravel(lower) == np.ravel(upper)).any():
+        raise StudyError(
+            f"The bounds of {key!r} are equal, so it fails for certain. Give it a band, or "
+            "leave out pf and beta."
+        )
 
 
 def _check_port(port: Port) -> None:
@@ -214,9 +406,37 @@ def _shape_of(law: Distribution | None) -> tuple[int, ...]:
     return (law.size,) if law is not None and law.size > 1 else ()
 
 
-def _target(key: str, pf: Any, beta: Any) -> Array | None:
+def _cut_sets(name: str, fails_if: object) -> tuple[tuple[str, ...], ...]:
+    def listed(given: object, what: str) -> list[object]:
+        if isinstance(given, str):
+            return [given]
+        if isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
+            raise StudyError(f"{what} must be a name or a list of names, not {given!r}.")
+        # The order of a set changes from one process to the next, and a run must resume.
+        items = sorted(given, key=repr) if isinstance(given, Set) else list(given)
+        if not items:
+            raise StudyError(f"{what} is empty. Name at least one constraint or failure mode.")
+        return items
+
+    def member(given: object) -> str:
+        if isinstance(given, str):
+            return str(given)
+        if isinstance(given, Iterable):
+            raise StudyError(
+                f"fails_if of the system {name!r} is nested too deeply at {given!r}. It is a list "
+                "of cut sets, each a name or a list of names that must all fail."
+            )
+        raise StudyError(f"A member of the system {name!r} must be a name, not {given!r}.")
+
+    return tuple(
+        tuple(map(member, listed(cut, f"A cut set of the system {name!r}")))
+        for cut in listed(fails_if, f"fails_if of the system {name!r}")
+    )
+
+
+def _target(kind: str, key: str, pf: Any, beta: Any) -> Array | None:
     if pf is not None and beta is not None:
-        raise StudyError(f"The constraint {key!r} has both pf and beta. Give one.")
+        raise StudyError(f"The {kind} {key!r} has both pf and beta. Give one.")
     if beta is not None:
         index = checks.numbers(beta, f"beta of {key!r}")
         if (index > _HIGHEST_BETA).any() or (ndtr(-index) == 1).any():

@@ -31,16 +31,26 @@ _PROBE_STEP = 0.05
 _FAINT = 0.01
 _GOLDEN = 1.618
 _NOISE_POINTS = 12
+# In scales: the lines along which noise is measured. The shortest that shows it has fewest kinks.
+_NOISE_LINES = (0.04, 0.5, 3.0)
+_BESIDE = 0.01
+# In scales: a step is about this many times the noise, but no longer than the second.
+_ABOVE_NOISE, _LONGEST_STEP = 50, 2.0
 # The share of a gradient that noise may spoil, and that a model's partials may miss.
 _NOISE_SHARE = 1e-4
 _MISSING_SHARE = 2e-3
 
 
 class Derivatives:
-    """`scales` are the inputs' standard deviations or the like, zero for those held still."""
+    """`scales` are the inputs' standard deviations or the like, zero for those held still.
 
-    def __init__(self, evaluator: Evaluator, scales: Array, lower: Array, upper: Array) -> None:
-        self._evaluator, self._scales = evaluator, scales
+    Those of the `unscattered` inputs are about as large as the inputs themselves.
+    """
+
+    def __init__(
+        self, evaluator: Evaluator, scales: Array, lower: Array, upper: Array, unscattered: Indices
+    ) -> None:
+        self._evaluator, self._scales, self._unscattered = evaluator, scales, unscattered
         self._lower, self._upper = lower, upper
         backend = evaluator.backend
         self._own = np.array([backend.has_partials(port) for port in evaluator.port_of], dtype=bool)
@@ -52,7 +62,11 @@ class Derivatives:
         self._lock = threading.RLock()
         rng = np.random.default_rng(0)
         signs = rng.choice([-1.0, 1.0], len(scales))
-        self._direction = scales * signs * rng.uniform(0.5, 1, len(scales))
+        self._generic = signs * rng.uniform(0.5, 1, len(scales))
+
+    @property
+    def _direction(self) -> Array:
+        return self._scales * self._generic
 
     @property
     def wrong_partials(self) -> Indices:
@@ -102,6 +116,28 @@ class Derivatives:
                 if differenced := _some(fresh, ~self._own[list(fresh)]):
                     self._calibrate(x, differenced)
             self._examined[part] = True
+
+    def proven(self, x: Array, columns: Columns) -> Columns:
+        """The columns whose own partials prove right near `x`, at no cost for differences."""
+        untested = _some(columns, self._own[list(columns)] & ~self._examined[list(columns)])
+        if untested and self._direction.any():
+            if np.isnan(self.values(x[None], untested)).all():
+                return ()
+            with self._lock:
+                self._test(x, untested)
+        return _some(columns, self._own[list(columns)])
+
+    def recalibrate(self, x: Array, columns: Columns) -> bool:
+        """Measure the noise anew near `x`, and return whether the differences must change.
+
+        An output that is rounded looks smooth where it is flat, and a scale can go out of date.
+        """
+        before = self._level, self.noise
+        if differenced := _some(columns, ~self._own[list(columns)]):
+            self._level, self.noise = 0, 0.0
+            # An optimum often lies on a kink, which would pass for noise.
+            self._calibrate(x + _BESIDE * self._along(x, _BESIDE), differenced)
+        return self._level != before[0] or not before[1] / 3 <= self.noise <= 3 * before[1]
 
     def recheck_zeros(self, x: Array, columns: Columns) -> bool:
         """Test partials that are zero at `x`; False if some are wrong, and now differenced."""
@@ -189,25 +225,50 @@ class Derivatives:
                 break
             self._level += 1
         if _STENCILS[self._level].central:
-            self._measure_noise(x, columns, direction)
+            self._measure_noise(x, columns)
+            # A longer step than the noise calls for would only straddle more kinks.
+            while (
+                self._level > 2 and _STENCILS[self._level - 1].step >= _ABOVE_NOISE * self.noise > 0
+            ):
+                self._level -= 1
 
-    def _measure_noise(self, x: Array, columns: Columns, direction: Array) -> None:
+    def _measure_noise(self, x: Array, columns: Columns) -> None:
         """From the scatter of points on a line about a cubic, against the outputs' slopes."""
         along = np.linspace(0, 1, _NOISE_POINTS) ** 1.2
-        values = self._evaluator.values(x + np.outer(0.5 * along, direction), columns)
-        moving = np.flatnonzero(self._scales)
+        errors, changes = np.zeros((2, len(columns)))
+        unknown = np.ones(len(columns), dtype=bool)
+        for length in _NOISE_LINES:
+            points = x + np.outer(length * along, self._along(x, length))
+            lines = self._evaluator.values(np.clip(points, self._lower, self._upper), columns).T
+            for i in np.flatnonzero(unknown & np.isfinite(lines).all(axis=1)):
+                residuals = lines[i] - np.polyval(np.polyfit(along, lines[i], 3), along)
+                errors[i], changes[i] = 3 * np.median(np.abs(residuals)), np.ptp(lines[i]) / length
+                # A rounded output shows its noise only over several of its steps.
+                unknown[i] = len(np.unique(lines[i])) < _NOISE_POINTS / 3
+            if not unknown.any():
+                break
+        moving, known, noisy = np.flatnonzero(self._scales), self.noise, changes > 0
+        # The stencil follows the noise, and the slopes that it gives are surer than one line's.
+        self.noise = max(known, (errors[noisy] / changes[noisy]).max(initial=0))
         slopes = self._differences(x[None], columns, moving)[0] * self._scales[moving]
-        for line, slope in zip(values.T, np.linalg.norm(slopes, axis=1), strict=True):
-            if np.isfinite(line).all() and (change := np.fmax(slope, np.ptp(line))) > 0:
-                residuals = line - np.polyval(np.polyfit(along, line, 3), along)
-                self.noise = max(self.noise, float(3 * np.median(np.abs(residuals)) / change))
+        changes = np.fmax(changes, np.linalg.norm(slopes, axis=1))
+        self.noise = max(known, float((errors[noisy] / changes[noisy]).max(initial=0)))
 
     def _differences(self, x: Array, columns: Columns, wrt: Indices) -> Array:
         step, central, _ = _STENCILS[self._level]
         here = self._evaluator.values(x, columns)
-        steps = np.maximum(step * self._scales[wrt], 4 * np.spacing(np.abs(x[:, wrt])))
+        shares = np.full(len(self._scales), step)
+        if self.noise:
+            shares[:] = np.clip(_ABOVE_NOISE / 4 * self.noise, step, _LONGEST_STEP)
+            # Without scatter, the step that balances noise against kinks follows from the size.
+            own = self._unscattered[self._scales[self._unscattered] > 0]
+            sizes = np.maximum(np.abs(x[0, own]) / self._scales[own], 1.0)
+            shares[own] = np.clip(np.sqrt(self.noise * sizes), _STENCILS[2].step, _LONGEST_STEP)
+        steps = np.maximum((shares * self._scales)[wrt], 4 * np.spacing(np.abs(x[:, wrt])))
         steps = np.where(x[:, wrt] + steps > self._upper[wrt], -steps, steps)
-        wanted = np.isfinite(here).any(axis=1, keepdims=True) & np.ones((1, len(wrt)), dtype=bool)
+        # A random input without a scale is discrete, and has no values in between.
+        movable = (self._scales[wrt] > 0) | np.isin(wrt, self._unscattered)
+        wanted = np.isfinite(here).any(axis=1, keepdims=True) & movable
         slopes = self._one_sided(x, here, columns, wrt, steps, wanted)
         # The other side serves where the first is undefined, and makes a difference central.
         inside = (x[:, wrt] - steps >= self._lower[wrt]) & (x[:, wrt] - steps <= self._upper[wrt])
@@ -215,7 +276,7 @@ class Derivatives:
         if (wanted := wanted & inside & (central | undefined)).any():
             others = self._one_sided(x, here, columns, wrt, -steps, wanted)
             slopes = (np.fmin(slopes, others) + np.fmax(slopes, others)) / 2
-        return slopes.transpose(0, 2, 1)
+        return np.where(movable, slopes.transpose(0, 2, 1), 0.0)
 
     def _one_sided(
         self,

@@ -4,6 +4,7 @@ Which points run, and in which blocks, never depends on the workers. So results 
 same for any number of them, and a stored run can be replayed.
 """
 
+import math
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -13,10 +14,11 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.backend import Backend, Done, Job, Kind, Part
 from rbdo_mdao.evaluation.cache import Cache, Entry, Task
+from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Store
-from rbdo_mdao.evaluation.workers import Workers
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -27,6 +29,10 @@ _MOST_CACHED_ROWS = 512
 _LARGEST_BLOCK = 4096
 _LEAST_BLOCKS = 4
 _MOST_THREADS = 64
+# A block that fails as a whole is split and run again, up to this many times in all.
+_MOST_RERUNS = 6
+# Under a smaller budget points run one by one, which spares the runs that check a batch.
+BATCHED_BUDGET = 1000
 # Quick points that are not stored run together, for about this long between reports of progress.
 _SPAN_SECONDS = 0.02
 
@@ -36,7 +42,11 @@ class _Thread(threading.local):
 
 
 class Evaluator:
-    """`points` and `gradients` count the runs and linearizations, replayed ones included."""
+    """`points` and `gradients` count the runs and linearizations, replayed ones included.
+    `stopped` counts those among them that ran out of time.
+
+    A request that would take `points` past the `budget` raises `BudgetSpent`, and runs nothing.
+    """
 
     def __init__(
         self,
@@ -44,52 +54,67 @@ class Evaluator:
         workers: Workers | None = None,
         store: Store | None = None,
         on_progress: Callable[[int], None] | None = None,
+        budget: float = math.inf,
     ) -> None:
-        self.backend = backend
-        self.points = self.gradients = 0
+        self.backend, self.budget = backend, budget
+        self.points = self.gradients = self.stopped = 0
         self.last_failure = ""
         self._workers, self._store, self._on_progress = workers, store, on_progress
         self._cache = Cache()
         self._lock = threading.Lock()
         self._parts: dict[Columns, Part] = {}
-        self.port_of = [i for i, c in enumerate(backend.columns) for _ in range(c.start, c.stop)]
+        self._output_of = [i for i, c in enumerate(backend.columns) for _ in range(c.start, c.stop)]
+        # For each column, its place among the recipe's outputs; a member has its aggregate's.
+        self.port_of = [backend.declared_as[output] for output in self._output_of]
         # The point at which the local model stands, ready to be linearized.
         self._standing: tuple[bytes, Part] | None = None
         self._mapping = self._stopping = False
         self._maps, self._thread = 0, _Thread()
         self._finished: list[threading.Event] = []
 
+    @property
+    def remaining(self) -> float:
+        return self.budget - self.points
+
     def part(self, columns: Columns) -> Part:
         if columns not in self._parts:
-            ports = tuple(sorted({self.port_of[column] for column in columns}))
-            self._parts[columns] = self.backend.part_for(ports)
+            outputs = tuple(sorted({self._output_of[column] for column in columns}))
+            self._parts[columns] = self.backend.part_for(outputs)
         return self._parts[columns]
 
     def values(self, x: Array, columns: Columns, linearize: bool = False) -> Array:
         """These outputs at each row of `x`. `linearize` saves a run if derivatives will follow."""
-        part, width = self.part(columns), self.backend.width
+        part = self.part(columns)
         if len(x) > _MOST_CACHED_ROWS:
+            if max(columns, default=0) < self.backend.declared_width:
+                part = self.backend.without_inner(part)
             return self._compute(x, part, Kind.VALUES).take(columns, axis=1)
         eager = linearize and self.backend.keeps_state
-        rows = self._fetch(x, part, Kind.VALUES, Kind.VALUES_AND_JACOBIAN if eager else Kind.VALUES)
+        made = Kind.VALUES_AND_JACOBIAN if eager else Kind.VALUES
+        rows = [_numbers(entry) for entry in self._fetch(x, part, Kind.VALUES, made)]
         if len(rows) == 1:
             return rows[0].take(columns)[None]
+        width = self.backend.width_of(part)
         return np.array([row[:width] for row in rows]).reshape(len(x), width).take(columns, axis=1)
 
     def jacobians(self, x: Array, columns: Columns) -> Array:
         """The model's own derivatives at each row: shape (rows, columns, inputs)."""
-        kind, width = Kind.VALUES_AND_JACOBIAN, self.backend.width
+        kind, inputs = Kind.VALUES_AND_JACOBIAN, x.shape[1]
         if not self.backend.keeps_state:
             self.values(x, columns)
-        rows = self._fetch(x, self.part(columns), kind, kind)
-        flat = np.array([row[width : width * (1 + x.shape[1])] for row in rows])
-        return flat.reshape(len(x), width, x.shape[1]).take(columns, axis=1)
+        jacobians = np.empty((len(x), len(columns), inputs))
+        for row, entry in enumerate(self._fetch(x, self.part(columns), kind, kind)):
+            width = self.backend.width_of(entry.part)
+            own = _numbers(entry)[width : width * (1 + inputs)]
+            jacobians[row] = own.reshape(width, inputs).take(columns, axis=0)
+        return jacobians
 
     def hessians(self, x: Array, columns: Columns, wrt: Columns) -> Array:
         """The model's own second derivatives at one point; `wrt` is the same in every call."""
-        (row,) = self._fetch(x[None], self.part(columns), Kind.HESSIANS, Kind.HESSIANS, wrt)
-        own = row[self.backend.width * (1 + len(x)) :]
-        return own.reshape(self.backend.width, len(wrt), len(wrt))[list(columns)]
+        (entry,) = self._fetch(x[None], self.part(columns), Kind.HESSIANS, Kind.HESSIANS, wrt)
+        width = self.backend.width_of(entry.part)
+        own = _numbers(entry)[width * (1 + len(x)) :]
+        return own.reshape(width, len(wrt), len(wrt))[list(columns)]
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Apply a function that calls the model; with workers, to all items at once.
@@ -112,7 +137,8 @@ class Evaluator:
                 finished[position].set()
 
         try:
-            if self._workers is None:
+            # Threads would race for the last points of a budget.
+            if self._workers is None or self.budget < math.inf:
                 return [apply(position) for position in range(len(items))]
             threads = ThreadPoolExecutor(min(len(items), _MOST_THREADS))
             futures = [threads.submit(apply, position) for position in range(len(items))]
@@ -136,8 +162,8 @@ class Evaluator:
 
     def _fetch(
         self, x: Array, part: Part, needed: Kind, made: Kind, wrt: Columns = ()
-    ) -> list[Array]:
-        """The numbers of each row, from the cache or from a job of the kind `made`."""
+    ) -> list[Entry]:
+        """The entry of each row, from the cache or from a job of the kind `made`."""
         task = self._thread.task
         ready = threading.Event() if task and self._workers else None
         entries, ours, known = [], {}, []
@@ -167,7 +193,7 @@ class Evaluator:
             finally:
                 if ready:
                     ready.set()
-        return [_numbers(entry) for entry in entries]
+        return entries
 
     def _complete(
         self, x: Array, part: Part, kind: Kind, wrt: Columns, known: list[Entry | None]
@@ -176,31 +202,40 @@ class Evaluator:
         if known and all(known):
             stands_there = len(x) == 1 and self._standing == (x.tobytes(), part)
             if stands_there or not self.backend.keeps_state:
-                values = [_numbers(entry)[: self.backend.width] for entry in filter(None, known)]
+                width = self.backend.width_of(part)
+                values = [_numbers(entry)[:width] for entry in filter(None, known)]
+                if stands_there and np.isnan(values).all():
+                    # The model would run again to get there, unseen by the budget, and fail again.
+                    return np.full((1, width * (1 + x.shape[1])), np.nan)
                 return np.hstack([values, self._compute(x, part, Kind.JACOBIAN)])
         return self._compute(x, part, kind, wrt)
 
     def _compute(self, x: Array, part: Part, kind: Kind, wrt: Columns = ()) -> Array:
         if self._stopping:
             raise CancelledError
-        # A lone point runs here, where its linearization can follow without another run.
+        if kind is not Kind.JACOBIAN and len(x) > self.remaining:
+            raise BudgetSpent
+        if self._on_progress:  # Before as well as after, which tells what a point costs.
+            self._on_progress(self.points)
+        # A lone point's linearization can follow in the same process, without another run.
         lone = len(x) == 1 and not self._mapping
         self._standing = (x.tobytes(), part) if lone else None
         if self._workers is not None and not lone:
-            jobs = [Job(kind, part, block, wrt) for block in self._blocks(x, kind)]
+            jobs = [Job(kind, part, block, wrt) for block in self._blocks(x, part, kind)]
             numbers = self._on_workers(jobs, self._workers)
         elif len(x) == 1:
             return self._here(Job(kind, part, x, wrt))[None]
         elif kind is Kind.VALUES and self._store is None and not self.backend.takes_batches:
             numbers = self._in_spans(x, part)
         else:
-            numbers = [self._here(Job(kind, part, block, wrt)) for block in self._blocks(x, kind)]
+            blocks = self._blocks(x, part, kind)
+            numbers = [self._here(Job(kind, part, block, wrt)) for block in blocks]
         return np.concatenate(numbers).reshape(len(x), -1)
 
     def _here(self, job: Job) -> Array:
         done = self._store.find(job) if self._store else None
         if done is None:
-            done = self.backend.execute(job)
+            done = (self._workers or self.backend).execute(job)
             if self._store:
                 self._store.add(job, done)
         self._count(done)
@@ -229,9 +264,13 @@ class Evaluator:
             self._count(done)
         return [done.numbers for done in filter(None, outcomes)]
 
-    def _blocks(self, x: Array, kind: Kind) -> list[Array]:
+    def _blocks(self, x: Array, part: Part, kind: Kind) -> list[Array]:
         wanted = min(_LARGEST_BLOCK, -(-len(x) // _LEAST_BLOCKS)) if kind is Kind.VALUES else 1
-        if wanted == 1 or self.backend.block_size(wanted) == 1:
+        tight = self.budget < BATCHED_BUDGET or _MOST_RERUNS * len(x) > self.remaining
+        if wanted == 1 or tight or self.backend.block_size(wanted) == 1:
+            return list(x[:, None])
+        # Under a smaller budget, an earlier run may have taken these points one by one.
+        if self._store and self._store.find(Job(kind, part, x[:1])):
             return list(x[:, None])
         blocks = []
         while len(x):
@@ -244,6 +283,7 @@ class Evaluator:
         with self._lock:
             self.points += done.points
             self.gradients += done.gradients
+            self.stopped += done.stopped
             self.last_failure = done.reason or self.last_failure
         if self._on_progress:
             self._on_progress(self.points)

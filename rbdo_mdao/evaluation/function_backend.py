@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array, as_array
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import (
     Backend,
@@ -18,10 +18,11 @@ from rbdo_mdao.evaluation.backend import (
     Undefined,
     is_analysis_error,
 )
-from rbdo_mdao.evaluation.checks import check_name, numbers, spread, suggestion
-from rbdo_mdao.evaluation.inventory import Inventory
+from rbdo_mdao.evaluation.batch_check import BatchCheck
+from rbdo_mdao.evaluation.checks import as_numbers, check_name, numbers, spread, suggestion
 
 _FLOATS = frozenset({float, np.float64})
+_BY_ROWS = "A vectorized one returns a row for each point: reduce and stack along the last axis."
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,18 @@ class FunctionBackend(Backend):
         self._bind_outputs()
         self._lay_out()
         self._constants: dict[str, bytes] = {}
+        self._batch_check = BatchCheck()
 
     def _bind_outputs(self) -> None:
         declared = _declared(self._model.outputs)
         self._names = list(declared)
         self._shapes = {name: shape for name, shape in declared.items() if shape is not None}
         for port in self.recipe.outputs:
-            if declared and port.name not in declared:
+            if port.name in self._varied:
+                # The function may return something else by that name, of which nothing is known.
+                if port.indices is not None or (declared and port.name not in declared):
+                    self._shapes.setdefault(port.name, self._varied[port.name].shape or (1,))
+            elif declared and port.name not in declared:
                 raise self._no_output(port.name, declared)
             if port.indices is None and port.shape:
                 self._shapes.setdefault(port.name, port.shape)
@@ -89,6 +95,9 @@ class FunctionBackend(Backend):
             shape = self._shapes.setdefault(port.name, (1,))
             self.outputs.append(Resolved(port.units, port.select(shape), int(np.prod(shape))))
         self._wanted = [port.name for port in self.recipe.outputs]
+        computed = [name for name in self._shapes if name not in self._varied]
+        # What the function's result stands for, unless it has names of its own.
+        self._unnamed = self._names or computed or list(self._shapes)
         self._scalar_outputs = all(output.whole_size == 1 for output in self.outputs)
 
     def _bind_inputs(self) -> None:
@@ -147,8 +156,8 @@ class FunctionBackend(Backend):
                 "add_random_param."
             )
 
-    def inventory(self) -> Inventory:
-        return Inventory(self._model.function, [self._model.gradient, self._fixed])
+    def makings(self) -> Sequence[object]:
+        return [self._model.function, self._model.gradient, self._fixed]
 
     def part_for(self, outputs: Part) -> Part:
         return tuple(range(len(self.outputs)))
@@ -159,7 +168,7 @@ class FunctionBackend(Backend):
     def block_size(self, wanted: int) -> int:
         return wanted if self.takes_batches else 1
 
-    def _call(self, function: Callable[..., Any], x: Array) -> Any:
+    def _arguments(self, x: Array) -> dict[str, Any]:
         """`x` is one point, or has a row for each."""
         arguments = self._fixed.copy()
         if self._all_scalar:
@@ -174,6 +183,10 @@ class FunctionBackend(Backend):
                 rows[name][..., elements] = x[..., columns]
             for name, whole in self._varied.items():
                 arguments[name] = rows[name].reshape(x.shape[:-1] + whole.shape)[()]
+        return arguments
+
+    def _call(self, function: Callable[..., Any], x: Array) -> Any:
+        arguments = self._arguments(x)
         try:
             return function(**arguments)
         except Exception as error:
@@ -189,17 +202,31 @@ class FunctionBackend(Backend):
             values = list(map(returned.get, self._wanted))
             if _FLOATS.issuperset(map(type, values)):
                 return values  # type: ignore[return-value]
-        return self._gather(returned, 1)[0]
+        return self._gather(returned, x)[0]
 
     def _values(self, x: Array, part: Part) -> Array:
-        return self._gather(self._by_name(self._call(self._model.function, x)), len(x))
+        values = self._batch(x)
+        if (mixed := self._batch_check.mixed(x, values, self._batch)) is not None:
+            raise StudyError(
+                f"The function gives {self.output_labels()[mixed.column]!r} = {mixed.alone!r} for "
+                f"{self.describe(mixed.x)} alone, but {mixed.together!r} among {len(x)} points. "
+                f"{_BY_ROWS}"
+            )
+        return values
 
-    def _gather(self, returned: Mapping[str, Any], points: int) -> Array:
+    def _batch(self, x: Array) -> Array:
+        return self._gather(self._by_name(self._call(self._model.function, x)), x)
+
+    def _gather(self, returned: Mapping[str, Any], x: Array) -> Array:
+        points = len(x) if x.ndim == 2 else 1
         values = np.empty((points, self.width))
         for name, output, columns in zip(self._wanted, self.outputs, self.columns, strict=True):
-            if name not in returned:
+            if name in returned:
+                value = _real(returned[name], name)
+            elif name in self._varied:
+                value = np.asarray(self._arguments(x)[name])
+            else:
                 raise self._no_output(name, map(str, returned))
-            value = _real(returned[name], name)
             if self.takes_batches:
                 value = self._by_rows(value, name, points, output.whole_size)
             if value.size != points * output.whole_size:
@@ -219,14 +246,19 @@ class FunctionBackend(Backend):
         elif value.shape[:1] == (points,) or (points == 1 and value.ndim == 1):
             return value
         raise StudyError(
-            f"The function returned shape {value.shape} for {name!r} at {points} point(s). A "
-            "vectorized one returns a row for each point: reduce and stack along the last axis."
+            f"The function returned shape {value.shape} for {name!r} at {points} point(s). "
+            f"{_BY_ROWS}"
         )
 
     def _by_name(self, returned: Any) -> Mapping[str, Any]:
         if isinstance(returned, dict | Mapping):
             return returned
-        names = self._names or list(self._shapes)
+        names = self._unnamed
+        if (labelled := _labelled(returned)) is not None:
+            # Labels that name no output may be those of an array's elements.
+            fits = len(names) if len(names) > 1 else np.prod(self._shapes.get(names[0], 1))
+            if len(labelled) != fits or not labelled.keys().isdisjoint(self._wanted):
+                return labelled
         if len(names) == 1:
             return {names[0]: returned}
         if self._names and np.iterable(returned) and len(each := list(returned)) == len(names):
@@ -243,6 +275,8 @@ class FunctionBackend(Backend):
         jacobian = np.zeros((self.width, len(x)))
         for port, output, rows in zip(self.recipe.outputs, self.outputs, self.columns, strict=True):
             for name, elements, columns in self._wires:
+                if name == port.name and not any(of == name for of, _ in partials):
+                    jacobian[rows, columns] = output.elements.ravel()[:, None] == elements
                 if (port.name, name) not in partials:
                     continue
                 block = _real(partials[port.name, name], port.name)
@@ -259,19 +293,21 @@ class FunctionBackend(Backend):
         return jacobian
 
     def _by_pair(self, returned: Any) -> dict[tuple[str, str], Any]:
-        if not isinstance(returned, Mapping):
+        if (by_output := _labelled(returned)) is None:
             raise StudyError(
                 "gradient must return {output: {input: derivative}}, "
                 f"not {type(returned).__name__}."
             )
         pairs: dict[tuple[str, str], Any] = {}
-        for key, value in returned.items():
-            if isinstance(value, Mapping):
-                pairs.update({(key, name): slope for name, slope in value.items()})
+        computed = [name for name in self._shapes if name not in self._varied] or [*self._shapes]
+        for key, value in by_output.items():
+            by_input = _labelled(value)
+            if by_input is not None and (key in self._shapes or isinstance(value, Mapping)):
+                pairs.update({(key, name): slope for name, slope in by_input.items()})
             elif isinstance(key, tuple):
                 pairs[key] = value
-            elif len(self._shapes) == 1:
-                pairs[next(iter(self._shapes)), key] = value
+            elif len(computed) == 1:
+                pairs[computed[0], key] = value
         return pairs
 
     @staticmethod
@@ -283,8 +319,16 @@ def _declare(name: str) -> str:
     return f"Declare an array's size with outputs={{{name!r}: size, ...}}."
 
 
+def _labelled(returned: Any) -> Mapping[Any, Any] | None:
+    """A mapping, or one from a pandas Series or DataFrame whose labels are names."""
+    if isinstance(returned, Mapping):
+        return returned
+    items = dict(returned.items()) if hasattr(returned, "items") else {}
+    return items if items and all(isinstance(key, str) for key in items) else None
+
+
 def _real(value: Any, name: str) -> Array:
-    array = as_array(value)
+    array = as_numbers(value)
     if array.dtype.kind == "c":
         return np.where(array.imag == 0, array.real, np.nan)
     if array.dtype.kind not in "iuf":

@@ -1,6 +1,7 @@
 """A model in use, and its limit states in u-space at one design."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.derivatives import Derivatives
 from rbdo_mdao.evaluation.evaluator import Columns, Evaluator
 from rbdo_mdao.evaluation.model import Limit, Side, UncertainModel
+from rbdo_mdao.uncertainty.transform import Transform
 
 # A design variable without scatter is differenced as if its range were this many deviations.
 _DEVIATIONS_IN_RANGE = 20
@@ -16,6 +18,17 @@ _DEVIATIONS_IN_RANGE = 20
 _NOMINAL_SPAN = 1e12
 # In deviations. More noise than this is no excuse for a violation.
 _MOST_NOISE = 0.02
+# Near zero, a variable's size is this share of the move that would double an output: a good share
+# if it may change its sign, and otherwise just enough to difference by.
+_SIGNED_SHARE, _FAINT_SHARE = 0.05, 1e-4
+# A variable of one sign is never sized at more than this many times its value.
+_MOST_OVERSIZE = 1e3
+# Nor, if it may be zero, at less than this share of one or of its first width.
+_LEAST_SIZE = 1e-7
+# Scales that are off by less than this factor still serve.
+_STALE = 4.0
+# In deviations: at a failure, an input moves about this many times as far as its tolerance.
+_TYPICAL_REACH = 3.0
 
 
 def columns_of(limits: Sequence[Limit]) -> Columns:
@@ -30,23 +43,88 @@ class LiveModel:
     ) -> None:
         self.model, self.evaluator = model, evaluator
         self.size = len(design)
-        self.fixed = np.setdiff1d(np.arange(self.size), model.random)
+        self.fixed = np.setdiff1d(np.arange(model.mean_count), model.random)
+        members = [member for system in model.systems if system.target for member in system.members]
+        # What an optimization needs at the means: the objective, the limits, the systems' members.
+        self.columns = (model.objective or 0, *columns_of([*model.limits, *members]))
         self.scales = np.zeros(len(model.labels))
         self.scales[model.random] = self.at(design).transform.std
-        self.widths = _widths(design, model.lower, model.upper, self.scales[: self.size])
+        self.widths = _widths(design, model.lower, model.upper, model.for_design(self.scales))
+        self._first_widths = self.widths
         lower, upper = np.full((2, len(self.scales)), [[-np.inf], [np.inf]])
         if moving:
             self.scales[self.fixed] = self.widths[self.fixed] / _DEVIATIONS_IN_RANGE
             lower[self.fixed], upper[self.fixed] = model.lower[self.fixed], model.upper[self.fixed]
-        self.derivatives = Derivatives(evaluator, self.scales, lower, upper)
+        self.derivatives = Derivatives(evaluator, self.scales, lower, upper, self.fixed)
+
+    @property
+    def design_scales(self) -> Array:
+        """As `scales`, for each element of the design."""
+        of_tolerances = self.scales[self.model.tolerances.inputs] / _TYPICAL_REACH
+        return np.append(self.scales[: self.model.mean_count], of_tolerances)
+
+    def sizes_at(self, site: "Site") -> Array:
+        """How far each design variable can move from here before it is quite another design."""
+        model, design = self.model, np.abs(site.design)
+        slopes = np.abs(np.nan_to_num(site.nominal_rates(self.columns)))
+        nominal = site.nominal(self.columns, linearize=False)
+        signed = (model.lower < 0) & (model.upper > 0)
+        most = np.where(signed | (design == 0), np.inf, _MOST_OVERSIZE * design)
+
+        def sizes_for(outputs: Array) -> Array:
+            with np.errstate(all="ignore"):
+                doubling = np.fmin.reduce(outputs[:, None] / slopes, initial=np.inf)
+            least = np.where(signed, _SIGNED_SHARE, _FAINT_SHARE) * doubling
+            return np.maximum(design, np.minimum.reduce([least, most, self._first_widths]))
+
+        outputs = np.abs(np.nan_to_num(nominal)) + slopes @ design
+        sizes, near_zero = sizes_for(outputs), (model.lower <= 0) & (model.upper >= 0)
+        if (near_zero & (sizes < _FAINT_SHARE * self.widths)).any():
+            # An output that is zero at the means has the size of its scatter.
+            u = np.resize([1.0, -0.7, 0.4], (1, site.dimension))
+            scatter = np.abs(np.nan_to_num(site.outputs(u, self.columns)[0] - nominal))
+            most = np.where(near_zero, np.inf, most)
+            floor = _LEAST_SIZE * np.minimum(self._first_widths, 1.0)
+            sizes = np.maximum(sizes_for(outputs + scatter), near_zero * floor)
+        sizes = np.maximum(sizes, model.for_design(site.deviations))
+        span = model.upper - model.lower
+        return np.where(span > 0, np.minimum(sizes, span), sizes)
+
+    def rescale(self, site: "Site") -> bool:
+        """Take the scales from this design, if it is far from where they came from."""
+        span, scales = self.model.upper - self.model.lower, site.deviations
+        sizes = self.sizes_at(site)
+        widths = np.minimum(_DEVIATIONS_IN_RANGE * sizes, np.where(span > 0, span, np.inf))
+        scales[self.fixed] = widths[self.fixed] / _DEVIATIONS_IN_RANGE
+        # Too short a difference costs only a few digits, so that side has more room.
+        stale = (self.scales > _STALE * scales) | (_STALE**3 * self.scales < scales)
+        if not (stale.any() or ((self.widths > _STALE * widths) | (self.widths < sizes)).any()):
+            return False
+        self.widths, self.scales[:] = widths, np.where(scales > 0, scales, self.scales)
+        self.derivatives.recalibrate(site.means, self.columns)
+        return True
+
+    def modes_of(self, side: Side) -> list[Side]:
+        """The members of an aggregate such as KS, each of which must hold for `side` to."""
+        aggregate = self.evaluator.backend.aggregates.get(side.limit.column)
+        if aggregate is None or aggregate.largest != (side.sign < 0):
+            return []
+        return [replace(side, limit=replace(side.limit, column=c)) for c in aggregate.columns]
 
     def at(self, design: Array) -> "Site":
         return Site(self, np.array(design, dtype=float))
 
     def scaled_noise(self, least_scale: float = 0.0) -> float:
         """The model's noise, as the share of the design's widths that would cause as much."""
-        scale = max(least_scale, float((self.scales[: self.size] / self.widths).max()))
+        scale = max(least_scale, float((self.design_scales / self.widths).max()))
         return 2 * min(self.derivatives.noise, _MOST_NOISE) * scale
+
+    def timeout_warnings(self) -> list[str]:
+        stopped, points = self.evaluator.stopped, self.evaluator.points
+        return [
+            f"{stopped:,} of the model's {points:,} points ran out of time, and count as "
+            "undefined. If they were only slow, resume the run with a longer timeout."
+        ] * bool(stopped)
 
     def why_undefined(self) -> str:
         reason = self.evaluator.last_failure
@@ -71,9 +149,12 @@ class Site:
         self.live, self.design = live, design
         self.random = live.model.random
         self.dimension = len(self.random)
-        self._base = np.append(design, np.zeros(len(live.model.labels) - len(design)))
-        self.transform = live.model.variables.at(self._base[self.random])
-        self._scattered = self.random < len(design)
+        self._count = count = live.model.mean_count
+        # The standard deviations that are free.
+        self.std = design[count:]
+        self._base = np.append(design[:count], np.zeros(len(live.model.labels) - count))
+        self.transform = live.model.transform(self._base[self.random], self.std)
+        self._scattered = self.random < count
 
     @cached_property
     def means(self) -> Array:
@@ -81,6 +162,13 @@ class Site:
         means = self._base.copy()
         means[self.random[~self._scattered]] = self.transform.mean[~self._scattered]
         return means
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviation of each input."""
+        deviations = np.zeros(len(self._base))
+        deviations[self.random] = self.transform.std
+        return deviations
 
     def inputs(self, u: Array) -> Array:
         x = np.empty((len(u), len(self._base)))
@@ -98,32 +186,85 @@ class Site:
 
     def nominal_rates(self, columns: Columns) -> Array:
         """d outputs / d design at the means."""
-        wrt = np.arange(len(self.design))
-        return self.live.derivatives.jacobians(self.means[None], columns, wrt)[0]
+        return self.chain_at_means(self.nominal_slopes(columns))
+
+    def nominal_slopes(self, columns: Columns) -> Array:
+        """d outputs / d inputs at the means; zero for an input that the design does not move."""
+        wrt = np.union1d(np.arange(self._count), np.flatnonzero(self._drifts.any(axis=0)))
+        slopes = np.zeros((len(columns), len(self._base)))
+        if len(wrt):
+            slopes[:, wrt] = self.live.derivatives.jacobians(self.means[None], columns, wrt)[0]
+        return slopes
+
+    def chain_at_means(self, slopes: Array) -> Array:
+        """From rows of derivatives to all inputs at the means, to those to the design."""
+        return np.hstack([slopes[:, : self._count], np.nan_to_num(slopes) @ self._drifts.T])
 
     def design_rates(self, u: Array, column: int) -> Array:
         """d output / d design at each row of `u`, which stays where it is as the design moves."""
         live, x = self.live, self.inputs(u)
         wrt = np.arange(x.shape[1])
-        if not (self._scattered.any() and self.transform.correlated):
-            wrt = wrt[: len(self.design)]
+        if not ((self._scattered.any() or len(self.std)) and self.transform.correlated):
+            wrt = np.union1d(wrt[: self._count], live.model.tolerances.inputs)
         slopes = np.zeros(x.shape)
         slopes[:, wrt] = live.derivatives.jacobians(x, (column,), wrt)[:, 0]
         return self.chain_to_design(u, slopes)
 
     def chain_to_design(self, u: Array, slopes: Array) -> Array:
         """From derivatives to all inputs at the rows of `u`, to those to the design."""
-        rates = slopes[:, : len(self.design)].copy()
+        rates = self.live.model.for_design(slopes)
         if self._scattered.any():
             through = self.transform.gradient_to_means(u, slopes[:, self.random])
             rates[:, self.random[self._scattered]] = through[:, self._scattered]
+        if len(self.std):
+            rates[:, self._count :] = np.einsum("tri,ri->rt", self._widening(u), slopes)
         return rates
+
+    def shifts(self, u: Array, at_means: np.ndarray, steps: Array) -> Array:
+        """About how the inputs at each row move, for no step and then for that of each element
+        of the design: shape (rows, 1 + elements, inputs)."""
+        count, shifts = self._count, np.zeros((len(u), 1 + len(steps), len(self._base)))
+        shifts[:, 1 : 1 + count, :count] = np.diag(steps[:count])
+        if len(u):
+            widening = np.where(at_means[:, None], self._drifts[:, None], self._widening(u))
+            shifts[:, 1 + count :] = widening.transpose(1, 0, 2) * steps[count:, None]
+        return shifts
+
+    def _widening(self, u: Array) -> Array:
+        """d inputs / d std at fixed `u`: shape (tolerances, rows, inputs). It takes no run."""
+        return self._by_std(lambda transform: transform.to_x(u), len(u))
+
+    @cached_property
+    def _drifts(self) -> Array:
+        """d means / d std, which only a parameter that is truncated unevenly has."""
+        drifts = self._by_std(lambda transform: transform.mean[None], 1)[:, 0]
+        drifts[:, : self._count] = 0
+        return drifts
+
+    def _by_std(self, figures: Callable[[Transform], Array], rows: int) -> Array:
+        free, rates = self.live.model.tolerances, np.zeros((len(self.std), rows, len(self._base)))
+        if not free:
+            return rates
+        changes = np.array([figures(wide) - figures(tight) for tight, wide in self._neighbours])
+        if self.transform.correlated:
+            rates[..., self.random] = changes
+        else:
+            rates[np.arange(len(free)), :, free.inputs] = changes[0].T[free.places]
+        return rates / free.spans(self.std)[:, None, None]
+
+    @cached_property
+    def _neighbours(self) -> list[tuple[Transform, Transform]]:
+        """With correlation, one tolerance can move every input, so each is stepped apart."""
+        model, together = self.live.model, not self.transform.correlated
+        return model.tolerances.neighbours(
+            model.variables, self._base[self.random], self.std, together
+        )
 
     def design_steps(self, columns: Columns) -> Array:
         """Steps within the bounds over which a term made of gradients can be differenced."""
         live = self.live
         shorter = 0.1 if live.derivatives.is_analytic(columns) else 1.0
-        steps = shorter * live.derivatives.second_step(columns) * live.scales[: len(self.design)]
+        steps = shorter * live.derivatives.second_step(columns) * live.design_scales
         return np.where(self.design + steps > live.model.upper, -steps, steps)
 
     def limit_state(self, side: Side, searching: bool) -> "ModelLimitState":
@@ -153,6 +294,10 @@ class ModelLimitState:
     def gradient_step(self) -> float:
         return self._derivatives.second_step(self._columns)
 
+    @property
+    def input_directions(self) -> Array:
+        return self.site.transform.directions
+
     def values(self, u: Array) -> Array:
         run = self._derivatives if self._searching and len(u) == 1 else self.site.live.evaluator
         return self.side.margin(run.values(self.site.inputs(u), self._columns)[:, 0])
@@ -177,6 +322,7 @@ class BandLimitState:
         self.dimension = site.dimension
         self.gradient_cost = self._sides[0].gradient_cost
         self.gradient_step = self._sides[0].gradient_step
+        self.input_directions = site.transform.directions
 
     def values(self, u: Array) -> Array:
         return self._limit.margin(self._site.outputs(u, (self._limit.column,))[:, 0])

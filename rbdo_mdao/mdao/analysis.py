@@ -12,15 +12,17 @@ import openmdao.api as om
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.backend import ModelError
-from rbdo_mdao.evaluation.model import Limit, Side, sides_of
-from rbdo_mdao.evaluation.site import ModelLimitState, Site, columns_of
-from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.evaluation.model import Event, Limit, Side, sides_of
+from rbdo_mdao.evaluation.site import ModelLimitState, Site
+from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
 T = TypeVar("T")
 
 # As a share of the design variables' widths: just above an optimizer's tolerance.
 _HAIR = 3e-6
-_ROUGHEST, _TIGHTER = 0.1, 1e-2
+# A search settles to no better than this many noises, and is of no use if rougher than the second.
+_NOISES, _ROUGHEST = 5.0, 0.1
+_TIGHTER = 1e-2
 
 
 class AnalysisFailed(ReliabilityError, om.AnalysisError):
@@ -28,7 +30,7 @@ class AnalysisFailed(ReliabilityError, om.AnalysisError):
 
 
 @contextmanager
-def naming(limit: Limit, site: Site) -> Iterator[None]:
+def naming(limit: Event, site: Site) -> Iterator[None]:
     """Say which constraint a method failed on. A crash of the model passes as it is."""
     try:
         yield
@@ -41,7 +43,7 @@ def naming(limit: Limit, site: Site) -> Iterator[None]:
 
 def above_noise(tolerance: float, site: Site) -> float:
     """A search's tolerance, raised to what the model's noise allows."""
-    return max(tolerance, min(_ROUGHEST, 5 * site.live.derivatives.noise))
+    return max(tolerance, min(_ROUGHEST, _NOISES * site.live.derivatives.noise))
 
 
 def for_each_side(site: Site, sides: Sequence[Side], work: Callable[[int], T]) -> list[T]:
@@ -69,6 +71,7 @@ class Outcome:
     The rates are derivatives to the design, one row each. They cost model runs, so they wait.
     `in_deviations` marks the margins that are differences of indices, not in the outputs' units.
     For the others, `spreads` is what one standard deviation is worth, where that is known.
+    `points` are the rows' design points, for a method that searches.
     """
 
     margins: Array
@@ -77,6 +80,7 @@ class Outcome:
     beta_rates: Callable[[], Array] | None = None
     in_deviations: Sequence[bool] = ()
     spreads: Sequence[float] = ()
+    points: Sequence[DesignPoint] = ()
 
 
 class Analysis(ABC):
@@ -94,6 +98,7 @@ class Analysis(ABC):
         self.limits, self.optimizing = list(limits), optimizing
         self.sides = sides_of(limits)
         self.row_limits = [side.limit for side in self.sides] if self.by_side else self.limits
+        self.rows = len(self.row_limits)
 
     @abstractmethod
     def run(self, site: Site, warm: bool = True) -> Outcome:
@@ -114,22 +119,3 @@ class Analysis(ABC):
             rates = site.nominal_rates((self.row_limits[row].column,))[0]
             margins[row] -= _HAIR * np.linalg.norm(rates * site.live.widths)
         return margins
-
-    def attempt(self, site: Site, warm: bool = True) -> Outcome | AnalysisFailed:
-        try:
-            return self.run(site, warm)
-        except AnalysisFailed as failure:
-            return failure
-
-
-class AtTheMeans(Analysis):
-    """The limits as deterministic constraints."""
-
-    def run(self, site: Site, warm: bool = True) -> Outcome:
-        columns = columns_of(self.row_limits)
-        signs = np.array([side.sign for side in self.sides])
-        bounds = np.array([side.bound for side in self.sides])
-        if not columns:
-            return Outcome(np.empty(0), lambda: np.empty((0, len(site.design))), tuple)
-        margins = signs * (site.nominal(columns, linearize=False) - bounds)
-        return Outcome(margins, lambda: signs[:, None] * site.nominal_rates(columns), tuple)

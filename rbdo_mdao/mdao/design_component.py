@@ -1,6 +1,7 @@
 """A component whose inputs are a study's design variables."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,11 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.model import UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel, Site
 
+# OpenMDAO evaluates units as Python, so only products of names and their powers may reach it.
+_POWER = r"\*\*[( ]*+-?\d++(?:[./]\d++)?"
+_FACTOR = rf"[( ]*+(?:[A-Za-z]\w*+[) ]*+(?:{_POWER})?|\d[\d.]*+(?:e-?\d++)?)[) ]*+"
+_UNITS = re.compile(rf"{_FACTOR}(?:[*/]{_FACTOR})*", re.ASCII)
+
 
 def variable_name(name: str) -> str:
     """A user's name as that of a component's variable, which can hold no dot, for one."""
@@ -19,22 +25,23 @@ def variable_name(name: str) -> str:
 
 def known_units(units: str | None) -> str | None:
     """A plain function's units are only labels, which OpenMDAO may not know."""
-    return units if units and valid_units(units) else None
+    if units and _UNITS.fullmatch(units):
+        with suppress(Exception):  # Such as a SyntaxError for 'in', or a TypeError for 'degC/s'.
+            return units if valid_units(units) else None
+    return None
 
 
 def design_variables(model: UncertainModel) -> dict[str, dict[str, Any]]:
     """The arguments that declare each design variable, by its name in a component."""
     starts = model.design_by_name(model.start)
     return {
-        variable_name(name): {"val": starts[name], "units": known_units(model.units[at[0]])}
+        variable_name(name): {"val": starts[name], "units": known_units(model.design_units[at[0]])}
         for name, at in model.design_elements.items()
     }
 
 
 class DesignComp(om.ExplicitComponent):
     live: LiveModel
-    # A design that differs from this one only by a driver's scaling and back is taken as this one.
-    origin: Array | None = None
     _site: Site | None = None
 
     def _add_design_inputs(self) -> None:
@@ -49,12 +56,7 @@ class DesignComp(om.ExplicitComponent):
         """The design vector, from the variables' values laid end to end."""
         design = np.empty(len(values))
         design[self._order] = values
-        if self.origin is None:
-            return design
-        rounding = 1e-15 * (self.live.widths + 4 * np.abs(design))
-        if (np.abs(design - self.origin) <= rounding).all():
-            return self.origin
-        return np.clip(design, self.live.model.lower, self.live.model.upper)
+        return design
 
     def _site_at(self, inputs: Any) -> Site:
         design = self.design_of(inputs.asarray().real)

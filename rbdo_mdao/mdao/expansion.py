@@ -7,7 +7,7 @@ from rbdo_mdao.evaluation.evaluator import Columns
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import Site, columns_of
 from rbdo_mdao.mdao.analysis import AnalysisFailed
-from rbdo_mdao.reliability.taylor import SSMCS, TaylorModel, TaylorOptions
+from rbdo_mdao.reliability.sampling.taylor import SSMCS, TaylorModel, TaylorOptions
 
 
 def expand(site: Site, limits: list[Limit], options: TaylorOptions) -> TaylorModel:

@@ -12,10 +12,10 @@ from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import ModelLimitState, Site
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.reliability.curvature import design_point_shifts, hessian
-from rbdo_mdao.reliability.design_point import FARTHEST, plane_at_origin, tangent_plane
+from rbdo_mdao.reliability.first_order.curvature import design_point_shifts, hessian
+from rbdo_mdao.reliability.first_order.design_point import FARTHEST, plane_at_origin, tangent_plane
+from rbdo_mdao.reliability.first_order.ria import CorrectedOptions, SearchOptions, from_index
 from rbdo_mdao.reliability.probability import DesignPoint
-from rbdo_mdao.reliability.ria import CorrectedOptions, SearchOptions, from_index
 
 # An optimizer needs no design point this far beyond the target, and no correction this far.
 _SEARCH_REACH = 5.0
@@ -58,6 +58,7 @@ class IndexAnalysis(Analysis):
             lambda: [from_index(row.beta, self.options.name, row.point) for row in rows],
             lambda: np.where(idle[:, None], 0.0, rates()),
             (~idle).tolist(),
+            points=[row.point for row in rows],
         )
 
     def _search(self, site: Site, row: int, warm: bool) -> _Row:

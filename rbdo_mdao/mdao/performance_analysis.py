@@ -1,7 +1,7 @@
 """PMA as a function of the design, with sensitivities from the inverse design point."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,19 +10,18 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.reliability.design_point import plane_at_origin
-from rbdo_mdao.reliability.pma import Performance, performance_measure
+from rbdo_mdao.reliability.first_order.design_point import (
+    SearchFailed,
+    SearchStalled,
+    plane_at_origin,
+)
+from rbdo_mdao.reliability.first_order.pma import Performance, performance_measure
+from rbdo_mdao.reliability.first_order.ria import SearchOptions, from_index
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
-from rbdo_mdao.reliability.ria import SearchOptions, from_index
 
 # A limit this many deviations inside its target needs only a rough search.
 _SLACK = 1.5
 _ROUGH_TOLERANCE = 0.2
-
-
-@dataclass(frozen=True)
-class PerformanceOutcome(Outcome):
-    points: Sequence[DesignPoint] = ()
 
 
 def believed(points: Sequence[DesignPoint], method: str) -> list[Probability]:
@@ -31,6 +30,9 @@ def believed(points: Sequence[DesignPoint], method: str) -> list[Probability]:
 
 
 class PerformanceAnalysis(Analysis):
+    # Whether the point at which a search stalls will do, as it must in noise.
+    lenient = False
+
     def __init__(
         self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
     ) -> None:
@@ -38,7 +40,7 @@ class PerformanceAnalysis(Analysis):
         self.options = options
         self.starts: list[Array | None] = [None] * len(self.sides)
 
-    def run(self, site: Site, warm: bool = True) -> PerformanceOutcome:
+    def run(self, site: Site, warm: bool = True) -> Outcome:
         site.prepare_searches(self.limits)
         found = for_each_side(site, self.sides, lambda row: self._search(site, row, warm))
         points = [performance.point for performance in found]
@@ -49,7 +51,7 @@ class PerformanceAnalysis(Analysis):
             return site.limit_state(self.sides[row], True).design_gradient(points[row].u)
 
         margins = np.array([performance.margin for performance in found])
-        return PerformanceOutcome(
+        return Outcome(
             self.kept_inside(site, margins, [point.slope == 0 for point in points]),
             cache(lambda: np.array(for_each_side(site, self.sides, rate))),
             lambda: believed(points, self.options.name),
@@ -58,6 +60,15 @@ class PerformanceAnalysis(Analysis):
         )
 
     def _search(self, site: Site, row: int, warm: bool) -> Performance:
+        try:
+            return self._descend(site, row, warm)
+        except SearchFailed as stall:
+            in_noise = isinstance(stall, SearchStalled) and site.live.derivatives.noise
+            if stall.last is None or not (self.lenient or in_noise):
+                raise
+            return Performance(stall.last.value, stall.last)
+
+    def _descend(self, site: Site, row: int, warm: bool) -> Performance:
         g = site.limit_state(self.sides[row], searching=True)
         beta, start = self.sides[row].limit.beta, self.starts[row] if warm else None
         if self.optimizing and plane_at_origin(g).beta > beta + _SLACK:

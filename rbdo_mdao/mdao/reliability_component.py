@@ -16,7 +16,7 @@ from rbdo_mdao.evaluation.model import Limit, UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel, Site
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.design_component import DesignComp, known_units, variable_name
-from rbdo_mdao.reliability.normal import density
+from rbdo_mdao.reliability.probability import density
 
 # Stands for an infinite index, which no driver could use. Its probability rounds to zero.
 _CERTAIN = 40.0
@@ -127,6 +127,7 @@ class ReliabilityComp(DesignComp):
         else:
             self.live = self._shared
             limits = self.live.model.targeted
+        self.options["method"].refuse_listed(self.live.model.variables.listed * (not self._shared))
         self._site, self._outcome = None, None
         self._add_design_inputs()
         self._add_results(limits)

@@ -16,16 +16,18 @@ from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.site import Site, columns_of
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.expansion import expand
-from rbdo_mdao.reliability.monte_carlo import SamplingOptions, count_failures
-from rbdo_mdao.reliability.normal import density
-from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.reliability.quantile import Window, smooth_quantile, smooth_share_below_zero
-from rbdo_mdao.reliability.taylor import TaylorOptions
+from rbdo_mdao.reliability.probability import Probability, density
+from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions, count_failures
+from rbdo_mdao.reliability.sampling.quantile import Window, smooth_quantile, smooth_share_below_zero
+from rbdo_mdao.reliability.sampling.taylor import TaylorOptions
 
 _LEAST_SAMPLES = 2**13
 _FAILURES_AT_TARGET = 200
 _FEWEST_FAILURES = 3
-_PROBES = 16
+# Samples that all shift alike, to this share of a deviation, show that a design only shifts them.
+_PROBES, _ROUNDING = 16, 1e-11
+# Enough samples for a spread that only scales a margin, and the most that are transformed at once.
+_SPREAD_SAMPLES, _BATCH = 1000, 2**15
 # A quantile needs all its samples at once.
 _MOST_FLOATS = 5 * 10**7
 
@@ -80,13 +82,15 @@ class SampledAnalysis(Analysis):
             return -window_rates(shares()) / np.where(slopes > 0, slopes, 1.0)
 
         margins = np.array([quantile.value for quantile in quantiles])
-        margins = self.kept_inside(site, margins, [bool(np.ptp(y) == 0) for y in outputs.T])
+        # With discrete inputs alone, the samples about a quantile tie, and fail all at once.
+        tied = [y[q.rows] if len(q.rows) else y for y, q in zip(outputs.T, quantiles, strict=True)]
+        margins = self.kept_inside(site, margins, [bool(np.ptp(y) == 0) for y in tied])
         return Outcome(
             margins,
             cache(lambda: window_rates(quantiles)),
             probabilities,
             beta_rates,
-            spreads=[float(np.std(y[:1000])) for y in outputs.T],
+            spreads=[float(np.std(y[:_SPREAD_SAMPLES])) for y in outputs.T],
         )
 
     def _quantile(self, site: Site, position: int, margins: Array) -> Window:
@@ -105,7 +109,7 @@ class SampledAnalysis(Analysis):
 
     def _of_model(self, site: Site) -> tuple[Array, _Rates]:
         columns = columns_of(self.limits)
-        batches = np.array_split(self._u, -(-len(self._u) // 2**15))
+        batches = np.array_split(self._u, -(-len(self._u) // _BATCH))
         outputs = np.concatenate([site.outputs(batch, columns) for batch in batches])
         return outputs, lambda i, rows: site.design_rates(self._u[rows], columns[i])
 
@@ -139,7 +143,7 @@ class SampledAnalysis(Analysis):
         if self._first_inputs is None:
             self._first_inputs = site.live.at(site.live.model.start).transform.to_x(self._u)
         shifts = site.transform.to_x(self._u[:_PROBES]) - self._first_inputs[:_PROBES]
-        if (np.ptp(shifts, axis=0) <= 1e-11 * site.transform.std).all():
+        if (np.ptp(shifts, axis=0) <= _ROUNDING * site.transform.std).all():
             return self._first_inputs + shifts[0]
         return site.transform.to_x(self._u)
 
@@ -147,7 +151,7 @@ class SampledAnalysis(Analysis):
 def sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:
     rarest = min((limit for limit in limits if limit.target), default=None, key=lambda c: -c.beta)
     target = rarest.target if rarest and rarest.target else 0.5
-    enough = 2 ** int(np.ceil(np.log2(_FAILURES_AT_TARGET / target) - 0.5))
+    enough = 2 ** round(float(np.log2(_FAILURES_AT_TARGET / target)))
     samples = options.samples or max(_LEAST_SAMPLES, enough)
     if rarest and samples * target < _FEWEST_FAILURES:
         raise StudyError(

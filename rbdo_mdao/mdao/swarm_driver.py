@@ -14,6 +14,10 @@ from rbdo_mdao.errors import StudyError
 
 # The objective and the violation of a design at which the model fails.
 _FAILED = 1e300
+# Older releases of OpenMDAO give this for an absent bound.
+_UNBOUNDED = 1e30
+# SLSQP steps back from so many scales of the objective. It starts near the optimum, and is brief.
+_PENALTY, _POLISH = 1e3, {"ftol": 1e-10, "maxiter": 100}
 
 
 class _Member(NamedTuple):
@@ -65,7 +69,7 @@ class SwarmDriver(Driver):
         if sum(meta["size"] for meta in self._objs.values()) > 1:
             raise StudyError("SwarmDriver takes one scalar objective. Combine them in the model.")
         self._lower, self._upper = self._bounds("design_var", self._designvars)[:2]
-        if not (np.abs([self._lower, self._upper]) < 1e30).all():
+        if not (np.abs([self._lower, self._upper]) < _UNBOUNDED).all():
             raise StudyError(
                 "A swarm needs finite bounds. Give lower and upper to each of "
                 f"{list(self._designvars)}."
@@ -79,9 +83,9 @@ class SwarmDriver(Driver):
 
     def _bounds(self, kind: str, variables: dict[str, Any]) -> Array:
         """Rows of scaled lower bounds, upper bounds and required values."""
-        scaled, columns = self._autoscaler.get_bounds_scaling(kind), [np.empty((3, 0))]
+        columns = [np.empty((3, 0))]
         for name, meta in variables.items():
-            given = (scaled[name].lower, scaled[name].upper, getattr(scaled[name], "equals", None))
+            given = self._scaled_bounds(kind, name, meta)
             if meta.get("equals") is None:
                 given = (*given[:2], None)
             rows = zip(given, (-np.inf, np.inf, np.nan), strict=True)
@@ -90,10 +94,27 @@ class SwarmDriver(Driver):
             )
         return np.hstack(columns)
 
+    def _scaled_bounds(self, kind: str, name: str, meta: dict[str, Any]) -> tuple[Any, ...]:
+        if not hasattr(self, "autoscaler"):  # OpenMDAO 3.43 scales them as they are declared.
+            return meta["lower"], meta["upper"], meta.get("equals")
+        scaled = self.autoscaler.get_bounds_scaling(kind)
+        if isinstance(scaled, tuple):  # up to 3.45.0
+            return tuple(None if vector is None else vector[name] for vector in scaled)
+        return scaled[name].lower, scaled[name].upper, getattr(scaled[name], "equals", None)
+
     def _place(self, z: Array) -> None:
         scaled = self._lower + np.clip(z, 0, 1) * (self._upper - self._lower)
-        self._vectors["design_var"].set_data(scaled, driver_scaling=True)
-        self._set_design_vars(driver_scaling=True)
+        if hasattr(self, "autoscaler"):
+            vector = self._vectors["design_var"]
+            vector.set_data(scaled, driver_scaling=True)
+            self.autoscaler.apply_design_var_unscaling(vector)
+            # One by one, since the `_set_design_vars` of OpenMDAO 3.44 converts units twice.
+            for name in self._designvars:
+                self._set_design_var(name, vector[name])
+        else:
+            ends = np.cumsum([meta["size"] for meta in self._designvars.values()])
+            for name, values in zip(self._designvars, np.split(scaled, ends[:-1]), strict=True):
+                self.set_design_var(name, values)
 
     def _design(self, driver_scaling: bool) -> Array:
         return _joined(self.get_design_var_values(driver_scaling=driver_scaling))
@@ -112,7 +133,8 @@ class SwarmDriver(Driver):
         values, (lower, upper, equals) = _joined(self.get_constraint_values()), self._limits
         free = np.isnan(equals)
         slacks = np.append(
-            (values - lower)[free & (lower > -1e30)], (upper - values)[free & (upper < 1e30)]
+            (values - lower)[free & (lower > -_UNBOUNDED)],
+            (upper - values)[free & (upper < _UNBOUNDED)],
         )
         errors = (values - equals)[~free]
         if failed or not np.isfinite([objective, *slacks, *errors]).all():
@@ -172,7 +194,7 @@ class SwarmDriver(Driver):
             if len(seen) == 1 or not np.array_equal(z, seen[-1].z):
                 seen.append(self._evaluate(z.copy()))
             if seen[-1].objective == _FAILED:
-                return start._replace(objective=start.objective + 1e3 * scale)
+                return start._replace(objective=start.objective + _PENALTY * scale)
             return seen[-1]
 
         jacobians: dict[bytes, Array] = {}
@@ -186,7 +208,9 @@ class SwarmDriver(Driver):
 
         def slack_rates(z: Array) -> Array:
             rows = rates(z)[1:]
-            return np.vstack([rows[free & (lower > -1e30)], -rows[free & (upper < 1e30)]])
+            return np.vstack(
+                [rows[free & (lower > -_UNBOUNDED)], -rows[free & (upper < _UNBOUNDED)]]
+            )
 
         constraints = [
             {"type": "ineq", "fun": lambda z: at(z).slacks, "jac": slack_rates},
@@ -200,7 +224,7 @@ class SwarmDriver(Driver):
                 method="SLSQP",
                 bounds=[(0, 1)] * len(span),
                 constraints=[c for c, n in zip(constraints, start[2:4], strict=True) if len(n)],
-                options={"ftol": 1e-10, "maxiter": 100},
+                options=_POLISH,
             )
         return min(seen, key=_rank)
 

@@ -1,1 +1,1 @@
-"""Outer loops, and the assessment and verification of the designs that they find."""
+"""The outer loop: its stages, its drivers, and the check of an optimum."""

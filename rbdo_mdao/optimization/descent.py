@@ -1,26 +1,34 @@
 """One run of SLSQP, watched so that it ends as soon as further points would teach nothing."""
 
+import warnings
 from contextlib import suppress
 
 import numpy as np
 from openmdao.core.driver import Driver
-from scipy.optimize import nnls
+from scipy.optimize import Bounds, minimize
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.mdao.analysis import AnalysisFailed
-from rbdo_mdao.optimization.outer_components import Scaling
-from rbdo_mdao.optimization.outer_problem import OuterProblem, Point
+from rbdo_mdao.optimization.scaled import ScaledStage, run_driver
+from rbdo_mdao.optimization.stage import Point, Scaling, Stage
 
+# An iterate that violates no more than this is nearer the optimum than an early, feasible one.
 _NEARLY = 1e-3
-_MOST_ITERATIONS = 300
+# SLSQP's own test never ends a run: it is stopped by tests that do not depend on the scaling.
+_MOST_ITERATIONS, _NEVER = 300, 1e-15
 # Iterations without a better objective or a smaller violation, after which a run is stuck.
 _PATIENCE = 8
-_LEAST_STEP = 1e-10
-# A line search of this many trials may have met a kink.
-_CREEPING = 3
-# After this many, SLSQP takes the last trial whatever its merit.
+# A violation that falls to this share of the least so far is progress.
+_LESS = 0.9
+# In widths: a step too short to lead anywhere, and one too long to show that a run has settled.
+_LEAST_STEP, _LONG_STEP = 1e-10, 0.1
+# After this many, SLSQP takes the last trial of a line search whatever its merit.
 _MOST_TRIALS = 10
+# Beyond this factor, the tangent of a reciprocal is no guide.
+_MOST_FALL, _AT_THE_FLOOR = 8.0, 1.01
+# A goal is judged by its value, unless a constant term puts that this far from its slopes. At a
+# minimum of zero both vanish, and the second share of its first slope serves.
+_DECADE, _ZERO = 10.0, 1e-7
 
 
 class _Stop(Exception):
@@ -30,174 +38,132 @@ class _Stop(Exception):
 class Descent:
     """`last` is the last iterate, and `best` the best of all the designs that ran.
 
-    The run has `converged` when its iterate is feasible, and the next step promises to change the
-    objective by less than `tolerance`, relatively.
+    The run has `settled` when its iterate is feasible, and the next step promises to change the
+    objective by less than `tolerance`, relatively. That is no proof of an optimum.
     """
 
-    def __init__(
-        self, problem: OuterProblem, start: Point, scaling: Scaling, tolerance: float
-    ) -> None:
-        self._problem, self._scaling = problem, scaling
+    def __init__(self, stage: Stage, start: Point, scaling: Scaling, tolerance: float) -> None:
+        self._stage, self._scaling = stage, scaling
         self._tolerance = max(tolerance, scaling.noise)
         self._start = self.last = self.best = self._running = start
-        self._rejected = start, start
-        self.converged, self.iterations, self.obstacle = False, 0, ""
-        self.gave_up = False
-        self._just_linearized, self._trials = False, 0
-        self._first_step, self._at_kink = 0 * start.design, False
-        # A Hessian that has learnt a kink promises too little to judge convergence by.
-        self.on_ridge = False
-        self._idle, self._records = 0, (np.inf, np.inf)
+        self.scaled = ScaledStage(stage, start.design, scaling, self._note, start)
+        self.settled = False
+        self._trials = self._idle = 0
+        self._records = np.inf, np.inf
+        self._tried, self._floor = self.scaled.start, np.full(len(start.design), -np.inf)
 
-    def run(self, driver: Driver, stage: str, watched: bool) -> None:
-        """A driver that is not `watched` stops by its own tests, and its claim is believed."""
-        problem = self._problem
-        problem.scaled.after_run = self._after_run
-        if watched:
-            problem.nominal.before_run = self._before_run
-            problem.nominal.objective_rates_at = self._beyond_kink
-            problem.scaled.after_linearizing = self._after_linearizing
-        try:
-            claimed = problem.run(driver, stage, self.last.design, self._scaling)
-            self.last, self.gave_up = self._running, not claimed
-            self.converged = claimed and self.violation(self.last) <= self._scaling.feasible
-        except AnalysisFailed as failure:
-            self.obstacle = str(failure)
-        except _Stop:
-            pass
-        finally:
-            problem.nominal.before_run = lambda design: None
-            problem.nominal.objective_rates_at = lambda site: site
-            problem.scaled.after_run = problem.scaled.after_linearizing = lambda: None
+    def run(self, cautious: bool) -> None:
+        """A bound that keeps a variable off zero hints at a pole there, so that one falls by steps.
 
-    def end(self, prefer_last: bool) -> Point:
-        """The design to go on from. One just outside is nearer the optimum than an early one."""
-        nearly = self.violation(self.last) < _NEARLY and self.goal(self.last) < self.goal(self.best)
-        for point in (
-            self.last if self.converged or (prefer_last and nearly) else self.best,
-            self.last,
+        If `cautious`, so does one whose bound is zero.
+        """
+        scaled, start, model = self.scaled, self._start.design, self._stage.live.model
+        floors = (model.lower > 0) | (cautious & (model.lower == 0))
+        self._floor = np.where(
+            floors & (start / _MOST_FALL > self._stage.lower), start / _MOST_FALL, -np.inf
+        )
+        lower = np.maximum(
+            scaled.lower, scaled.start + (self._floor - start) / self._stage.live.widths
+        )
+        constraints = [
+            {
+                "type": kind,
+                "fun": lambda z, part=part: self._values(z)[part],
+                "jac": lambda z, part=part: scaled.rates(z)[part],
+            }
+            for kind, part, rows in (("ineq", 1, scaled.inequalities), ("eq", 2, scaled.equalities))
+            if rows
+        ]
+        with suppress(_Stop, AnalysisFailed), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Values in x were outside bounds")
+            self.settled = minimize(
+                lambda z: self._values(z)[0],
+                scaled.start,
+                jac=self._linearize,
+                method="SLSQP",
+                bounds=Bounds(lower, scaled.upper),
+                constraints=constraints,
+                options={"ftol": _NEVER, "maxiter": _MOST_ITERATIONS + 2 * len(scaled.start)},
+            ).success
+
+    def is_held_back(self, point: Point) -> bool:
+        return bool((point.design < _AT_THE_FLOOR * self._floor).any())
+
+    def run_with(self, driver: Driver) -> bool:
+        """Let another driver run to its own end instead, and return its claim of success."""
+        claimed = run_driver(driver, self.scaled)
+        self.last = self._running
+        return claimed
+
+    def end(self) -> Point:
+        """The design to go on from."""
+        scaling = self._scaling
+        if (
+            scaling.inside
+            and not self.settled
+            and self.best.inequalities[~scaling.soft].min(initial=0) < 0
         ):
+            # Among modes that mask each other, a small violation says nothing of how near it is.
+            return self._start
+        nearly = not scaling.inside and scaling.violation(self.last) < _NEARLY
+        ahead = nearly and scaling.goal(self.last) < scaling.goal(self.best)
+        for point in (self.last if self.settled or ahead else self.best, self.last):
             with suppress(AnalysisFailed):
                 point.rates()
                 return point
         return self._start
 
-    def is_stationary(self, point: Point, first_slope: float) -> bool:
-        """Whether the nearly active limits and bounds explain the gradient, or it has vanished."""
-        rates, scaling, live = point.rates(), self._scaling, self._problem.live
-        near = max(10 * scaling.feasible, _NEARLY)
-        active = ~scaling.soft & (point.inequalities / scaling.inequalities < near)
-        axes = np.eye(len(point.design))
-        normals = np.vstack(
-            [
-                np.zeros(len(axes)),
-                rates.inequalities[active],
-                rates.equalities,
-                -rates.equalities,
-                axes[point.design - live.model.lower < near * live.widths],
-                -axes[live.model.upper - point.design < near * live.widths],
-            ]
-        )
-        gradient = self._goal_rates(point)
-        allowed = 0.3 * np.linalg.norm(gradient) + np.sqrt(scaling.noise) * abs(self.goal(point))
-        return bool(nnls(normals.T, gradient)[1] <= allowed + 1e-3 * first_slope)
+    def gained(self, point: Point, resolutions: float) -> bool:
+        was, now = self._scaling.rank(self._start), self._scaling.rank(point)
+        return now[0] < _LESS * was[0] or was[1] - now[1] > resolutions * self._resolution(point)
 
-    def gained(self, before: Point, after: Point, resolutions: float) -> bool:
-        was, now = self.rank(before), self.rank(after)
-        return now[0] < 0.9 * was[0] or was[1] - now[1] > resolutions * self.resolution(after)
-
-    def goal(self, point: Point) -> float:
-        return self._scaling.goal(point.objective, point.inequalities)
-
-    def violation(self, point: Point) -> float:
-        return self._scaling.violation(point.inequalities, point.equalities)
-
-    def rank(self, point: Point) -> tuple[float, float]:
-        return max(self._scaling.feasible, self.violation(point)), self.goal(point)
-
-    def resolution(self, point: Point) -> float:
+    def _resolution(self, point: Point) -> float:
         """The change in the goal that is too small to care about."""
-        size, slope = abs(self.goal(point)), float(np.linalg.norm(self._goal_rates(point)))
-        scale = self._scaling.objective
-        return self._tolerance * max(min(size, 10 * scale), 0.1 * slope, 1e-7 * scale)
+        size, scale = abs(self._scaling.goal(point)), self._scaling.objective
+        slope = float(np.linalg.norm(self._scaling.goal_rates(point) * self._stage.live.widths))
+        return self._tolerance * max(min(size, _DECADE * scale), slope / _DECADE, _ZERO * scale)
 
-    def _goal_rates(self, point: Point) -> Array:
-        if self._scaling.soft.any():
-            return self._scaling.goal_rates(point.inequalities) @ point.rates().inequalities
-        return point.rates().objective
-
-    def _before_run(self, design: Array) -> None:
-        step = (design - self.last.design) / self._problem.live.widths
-        self._trials += 1
-        if self._just_linearized:
-            self._just_linearized, self._first_step = False, design - self.last.design
-            promise = abs(float(self._goal_rates(self.last) @ step))
-            settled = promise <= self.resolution(self.last) and np.abs(step).max() < 0.1
-            settled = settled and not self.on_ridge
-            if settled and self.violation(self.last) <= min(
-                self._scaling.feasible, self._tolerance
-            ):
-                self.converged = True
-                raise _Stop("converged")
-        drifts = self._problem.reliability.analysis.drifts
-        if self.iterations and self._trials > 2 and drifts:
-            raise _Stop("the line search has nothing to compare with")
-        if self.iterations and self._trials == 1 and np.abs(step).max() < _LEAST_STEP:
-            raise _Stop("there is no direction to take")
-
-    def _after_run(self) -> None:
-        try:
-            point = self._problem.point(self._problem.design())
-        except AnalysisFailed as failure:
-            self.obstacle = str(failure)
-            return
-        self._rejected, self._running = (self._rejected[1], self._running), point
-        self.best = min(self.best, point, key=self.rank)
-        soft = self._scaling.soft
-        if (
-            soft.any()
-            and point.inequalities[soft].min() >= 0
-            and self.violation(point) <= self._scaling.feasible
-        ):
+    def _note(self, point: Point) -> None:
+        self._running, self.best = point, min(self.best, point, key=self._scaling.rank)
+        if self._scaling.has_arrived(point):
             self.last = self.best = point
-            self.converged = True
+            self.settled = True
             raise _Stop("feasible")
 
-    def _beyond_kink(self, site: Site) -> Site:
-        """Where to take the objective's gradient for an iterate: there, or just across a kink.
+    def _values(self, z: Array) -> tuple[float, Array, Array]:
+        if not np.isfinite(z).all():
+            raise _Stop("its subproblem has broken down")
+        if not np.array_equal(z, self._tried):
+            self._tried, self._trials = z.copy(), self._trials + 1
+            self._judge_step(self.scaled.design(z) - self.last.design)
+        return self.scaled.values(z)
 
-        SLSQP's line search only backs off, so it creeps up to a kink and never sees it. The
-        gradient from the other side teaches its Hessian to run along the ridge.
-        """
-        self._at_kink = False
-        if self._trials < _CREEPING or self._scaling.soft.any():
-            return site
+    def _judge_step(self, step: Array) -> None:
+        scaling = self._scaling
+        if self._trials == 1:
+            length = np.abs(step / self._stage.live.widths).max()
+            promise = abs(float(scaling.goal_rates(self.last) @ step))
+            holds = scaling.violation(self.last) <= self._tolerance
+            self.settled = holds and promise <= self._resolution(self.last) and length < _LONG_STEP
+            if self.settled or length < _LEAST_STEP:
+                raise _Stop("there is nothing to gain")
+        if self._trials > 2 and self._stage.analysis.drifts:
+            raise _Stop("the line search has nothing to compare with")
 
-        def slope(at: Site) -> float:
-            return float(self._problem.nominal.rates(at)[0] @ self._first_step)
-
-        further, nearer = (point.site for point in self._rejected)
-        before, beyond = slope(self.last.site), slope(nearer)
-        # Past a kink the slope stays as it is; past a smooth minimum it keeps growing.
-        self._at_kink = beyond * before < 0 and abs(slope(further) - beyond) < 0.5 * abs(beyond)
-        self.on_ridge |= self._at_kink
-        short_of_it = abs(slope(site) - before) < 0.1 * abs(before)
-        return nearer if self._at_kink and short_of_it else site
-
-    def _after_linearizing(self) -> None:
-        point = self._problem.point(self._problem.design())
-        point.rates()
-        if self._trials >= _MOST_TRIALS and not self._at_kink:
+    def _linearize(self, z: Array) -> Array:
+        if self._trials >= _MOST_TRIALS or (point := self.scaled.point(z)) is None:
             raise _Stop("the line search failed")
-        self.last, self._just_linearized, self._trials = point, True, 0
-        self.iterations += 1
-        goal, violation = self.goal(point), max(self.violation(point), self._tolerance)
-        gained = (
-            goal < self._records[0] - self.resolution(point) or violation < 0.9 * self._records[1]
-        )
+        rates = self.scaled.rates(z)[0]
+        self.last, self._trials = point, 0
+        self._stage.path.append(point.design)
+        goal = self._scaling.goal(point)
+        violation = max(self._scaling.violation(point), self._tolerance)
+        nearer = violation < _LESS * self._records[1]
+        gained = nearer or goal < self._records[0] - self._resolution(point)
         self._idle = 0 if gained else self._idle + 1
         # An iterate that is nearly feasible sets the objective to beat, however good earlier ones.
-        record = goal if violation < 0.9 * self._records[1] else min(goal, self._records[0])
+        record = goal if nearer else min(goal, self._records[0])
         self._records = record, min(violation, self._records[1])
-        if self._idle > _PATIENCE or self.iterations > _MOST_ITERATIONS + 2 * len(point.design):
+        if self._idle > _PATIENCE:
             raise _Stop("no progress")
+        return rates

@@ -7,23 +7,35 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
+from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, above_noise
 from rbdo_mdao.mdao.index_analysis import IndexAnalysis
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
-from rbdo_mdao.optimization.decoupled import Shifted, SingleLoop
-from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
-from rbdo_mdao.reliability.pma import PMA
-from rbdo_mdao.reliability.ria import RIA, SearchOptions
+from rbdo_mdao.optimization.kept_points import KeptPoints
+from rbdo_mdao.optimization.outer_loop import CLEAR_GAIN, OuterLoop, Solution
+from rbdo_mdao.optimization.sora import Shifted, SingleLoop
+from rbdo_mdao.reliability.first_order.pma import PMA
+from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
 
 DOUBLE_LOOP, SORA, SINGLE_LOOP = STRATEGIES = ("double-loop", "sora", "single-loop")
 
-_MOST_CYCLES = 15
-# A cycle that moves less, in widths, leaves an error of about the square of that.
-_SETTLED = 5e-4
+# Cycles that find no further mode, and all cycles.
+_MOST_CYCLES, _MOST_WITH_NEW_MODES = 15, 40
+# A cycle that moves less, in the variables' sizes, leaves an error of about the square of that.
+# No move below so many noises can be told from none.
+_SETTLED, _NOISES = 4e-3, 3.0
+# A step that is not below this share of the one two cycles before shows that they do not settle.
+_SHRINKING = 0.7
 _CYCLE_TOLERANCE = 1e-6
-# The searches between cycles may be this much rougher, for the same reason.
-_ROUGHER = 30
+# The searches between cycles may be this much rougher, for the same reason, up to a limit.
+_ROUGHER, _ROUGHEST = 30, 0.1
+# In deviations: a mode that misses its target by less does not overturn an optimum.
+_SHORTFALL = 0.01
+
+
+def cycle_options(options: SearchOptions) -> PMA:
+    tolerance = min(_ROUGHEST, _ROUGHER * options.tolerance)
+    return PMA(tolerance=tolerance, max_iterations=options.max_iterations)
 
 
 def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -> Solution:
@@ -35,21 +47,19 @@ def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -
     with suppress(AnalysisFailed):
         by_index = IndexAnalysis(analysis.limits, RIA())
         nearest = first_feasible(outer, "by-index", by_index, starts)
-        if (
-            nearest.feasible
-            and (again := outer.solve(DOUBLE_LOOP, analysis, nearest.design)).feasible
-        ):
+        again = outer.solve(DOUBLE_LOOP, analysis, nearest.design) if nearest.feasible else nearest
+        if again.feasible:
             return again
         if isinstance(analysis, PerformanceAnalysis):
             return nearest
-        outer.problem.stage(analysis)
-        there = replace(solution, point=outer.problem.point(nearest.design))
+        there = replace(solution, point=solution.stage.point(nearest.design))
         return max(solution, there, key=_least_reserve)
     return solution
 
 
 def _least_reserve(solution: Solution) -> float:
-    rows = zip(solution.analysis.row_limits, solution.point.outcome.probabilities(), strict=True)
+    limits = solution.stage.analysis.row_limits
+    rows = zip(limits, solution.point.outcome.probabilities(), strict=True)
     return min(probability.beta - limit.beta for limit, probability in rows)
 
 
@@ -68,39 +78,97 @@ def first_feasible(
                 return solutions[-1]
     if not solutions:
         raise failures[0]
-    return max(solutions, key=lambda solution: solution.point.inequalities.min())
+    return max(solutions, key=lambda solution: solution.point.inequalities.min(initial=0))
+
+
+def is_confirmed(outer: OuterLoop, solution: Solution, kept: KeptPoints) -> bool:
+    """Whether a fresh search finds no mode that the double loop's own searches have missed."""
+    site, own = solution.point.site, solution.point.outcome.points
+    kept.update(site, own, outer.kinked, afresh=True)
+    slack = above_noise(_SHORTFALL, site)
+    return all(
+        points[0].beta > min(side.limit.beta, point.beta) - slack or points[0] is point
+        for side, points, point in zip(kept.sides, kept.points, own, strict=True)
+    )
 
 
 def decoupled(
-    outer: OuterLoop,
-    strategy: str,
-    limits: Sequence[Limit],
-    options: SearchOptions,
-    starts: Sequence[Array],
-) -> tuple[Solution, bool]:
-    """SORA or the single loop, and whether the double loop had to take over."""
-    tolerance = min(0.1, _ROUGHER * options.tolerance)
-    pma = PerformanceAnalysis(
-        limits, PMA(tolerance=tolerance, max_iterations=options.max_iterations)
-    )
-    design, steps = starts[0], [np.inf, np.inf]
-    with suppress(AnalysisFailed):
-        for cycle in range(1, _MOST_CYCLES + 1):
-            outer.on_stage(f"{strategy}-{cycle}")
-            site = outer.live.at(design)
+    outer: OuterLoop, strategy: str, kept: KeptPoints, design: Array, lenient: bool
+) -> Solution:
+    """SORA or the single loop. It has converged if its cycles have settled on a feasible design.
+
+    If `lenient`, a search that stalls, as at a corner, gives the point at which it did.
+    """
+    live, pma = outer.live, PerformanceAnalysis(kept.limits, kept.options)
+    pma.lenient = lenient
+    steps, cycles, exact = [np.inf, np.inf], 0, False
+    hints: list[tuple[int, Array]] = []
+    # The best designs that searches have shown to meet the targets nearly, and to meet them.
+    best: Solution | None = None
+    proven: Solution | None = None
+    solution: Solution | None = None
+    for cycle in range(1, _MOST_WITH_NEW_MODES + 1):
+        outer.on_stage(name := f"{strategy}-{cycle}")
+        site, known = live.at(design), sum(map(len, kept.points))
+        try:
             found = pma.run(site)
+            kept.update(site, found.points, outer.kinked, False, hints)
+            several, allowed = kept.count > len(kept.sides), above_noise(_SHORTFALL, site)
+            if solution and solution.feasible and _shortfall(kept) <= allowed:
+                best = min(best or solution, solution, key=lambda s: s.point.objective)
+                proven = best if best is solution and _shortfall(kept) <= 0 else proven
+                # Among several modes an optimum stands once the searches at it find no fault.
+                final = several and solution.converged and (exact or steps[-1] <= _SETTLED)
+                if final and _stands(site, kept, outer.kinked):
+                    return _no_worse(outer, solution, proven)
             # A single loop is confirmed by a cycle of SORA, which costs nothing if it has settled.
-            single = strategy == SINGLE_LOOP and cycle % 2 == 1
-            analysis = (SingleLoop if single else Shifted)(limits, site, found)
-            solution = outer.solve(f"{strategy}-{cycle}", analysis, design, _CYCLE_TOLERANCE)
-            steps.append(np.abs((solution.design - design) / outer.live.widths).max())
-            design, settled = solution.design, max(_SETTLED, 3 * outer.live.scaled_noise())
-            if isinstance(analysis, SingleLoop):
-                pma.starts = list(analysis.points)
-            elif steps[-1] <= settled and solution.converged and solution.feasible:
-                return solution, False
-            elif steps[-1] > 0.7 * steps[-3] or steps[-1] <= settled:
+            single = strategy == SINGLE_LOOP and cycle % 2 == 1 and not several
+            analysis = (SingleLoop if single else Shifted)(site, found, kept, outer.kinked)
+            solution = outer.solve(name, analysis, design, _CYCLE_TOLERANCE)
+        except AnalysisFailed:
+            if solution is None:
+                raise
+            break
+        first, exact = solution.stage.certain, not analysis.is_rough
+        hints = [
+            analysis.direction_at(live.at(at), row - first)
+            for at, row in solution.supports
+            if row >= first
+        ]
+        pma.starts = list(analysis.points[: len(kept.sides)])
+        sizes = live.sizes_at(site)
+        steps.append(np.abs((solution.design - design) / sizes).max())
+        design, noise = solution.design, (live.scaled_noise() * live.widths / sizes).max()
+        if steps[-1] <= max(_SETTLED, _NOISES * noise) and not single:
+            stuck = several and not steps[-1] and not steps[-2]
+            if stuck or not solution.feasible or not (solution.converged or several):
                 break
-    exact = PerformanceAnalysis(limits, replace(pma.options, tolerance=options.tolerance))
-    exact.starts = pma.starts
-    return double_loop(outer, exact, [design, *starts[1:]]), True
+            if not several and _stands(site, kept, outer.kinked):
+                return _no_worse(outer, solution, proven)
+        if sum(map(len, kept.points)) > max(known, len(kept.sides)):
+            steps = [np.inf, steps[-1]]
+        elif (cycles := cycles + 1) >= _MOST_CYCLES or (
+            not (single or several) and steps[-1] > _SHRINKING * steps[-3]
+        ):
+            break
+    assert solution is not None
+    return replace(best or solution, converged=False, feasible=best is not None)
+
+
+def _stands(site: Site, kept: KeptPoints, kinked: bool) -> bool:
+    """Whether a fresh search from the means finds no worse mode."""
+    known = max(_shortfall(kept), 0.0)
+    kept.update(site, [points[0] for points in kept.points], kinked, afresh=True)
+    return _shortfall(kept) <= known + above_noise(_SHORTFALL, site)
+
+
+def _shortfall(kept: KeptPoints) -> float:
+    """By how many deviations the worst mode misses its target."""
+    return max(s.limit.beta - p[0].beta for s, p in zip(kept.sides, kept.points, strict=True))
+
+
+def _no_worse(outer: OuterLoop, solution: Solution, seen: Solution | None) -> Solution:
+    """A feasible design that was passed on the way is better than a poorer optimum."""
+    if seen and outer.gain(seen.point, solution.point) > CLEAR_GAIN:
+        return replace(seen, converged=False)
+    return solution

@@ -1,6 +1,6 @@
 """What a reliability method may ask of a model."""
 
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -27,6 +27,19 @@ class LimitState(Protocol):
 
     def gradient(self, u: Array) -> Array:
         """Return dg/du at one point, NaN where it is undefined."""
+
+
+@runtime_checkable
+class Correlated(Protocol):
+    """A limit state whose inputs are not each a function of one coordinate of u."""
+
+    @property
+    def input_directions(self) -> Array:
+        """Unit rows: each input is a function of its row times u."""
+
+
+def input_directions(g: LimitState) -> Array:
+    return g.input_directions if isinstance(g, Correlated) else np.eye(g.dimension)
 
 
 def value_at(g: LimitState, u: Array) -> float:

@@ -1,11 +1,22 @@
 """What a reliability method returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
+
+
+def density(beta: Any) -> Any:
+    return np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def hazard(beta: Any) -> Any:
+    """phi(beta) / Phi(-beta), without underflow in the tail."""
+    return np.exp(-(beta**2) / 2 - log_ndtr(-beta)) / np.sqrt(2 * np.pi)
+
 
 # Bounds a failure sample, so that memory does not grow with the number of samples.
 MAX_SAMPLE_FLOATS = 200_000
@@ -46,11 +57,23 @@ class FailureSample:
 
 
 @dataclass(frozen=True)
+class Audit:
+    """The margins of fresh runs, and what a surrogate on so many `runs` predicted of them."""
+
+    runs: int
+    predicted: tuple[float, ...]
+    std: tuple[float, ...]
+    real: tuple[float, ...]
+
+
+@dataclass(frozen=True)
 class Probability:
     """A failure probability and the evidence for it.
 
     `interval` is a 95% interval, None for an approximation whose error is unknown. `undefined`
     counts the sampled points at which the model gave no value; `pf` takes them as failures.
+    `doubtful` means that something was seen which the estimate does not account for, so that its
+    interval cannot be relied on; a warning then says what it was.
     """
 
     pf: float
@@ -62,6 +85,9 @@ class Probability:
     undefined: int = 0
     # Set where the index is known better than `pf` can carry it, as beyond 38.
     index: float | None = None
+    doubtful: bool = False
+    # Set where the evidence is a surrogate.
+    audit: Audit | None = None
 
     @property
     def beta(self) -> float:

@@ -12,6 +12,7 @@ Seed = int | Sequence[int]
 _BITS = 30
 # Sobol points gain nothing over random ones this far out, and scrambling them takes time.
 _SOBOL_COORDINATES = 64
+FEW_DIMENSIONS = 3  # Up to here, a few hundred Sobol points fill space closely.
 
 
 def generator(seed: Seed, *purpose: int) -> np.random.Generator:

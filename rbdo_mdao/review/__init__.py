@@ -1,1 +1,1 @@
-"""Results, their saved form, tables, plots and the HTML report."""
+"""Text, plots and the report."""

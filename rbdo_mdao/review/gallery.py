@@ -9,11 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.results.device import read_device_figures
+from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
 from rbdo_mdao.review import plots, selection, tables
-from rbdo_mdao.review.device import read_device_figures
+from rbdo_mdao.review.plots.audits import plot_audits
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.plots.convergence import draw_stages
-from rbdo_mdao.review.result import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.review.plots.shares import plot_shares
 from rbdo_mdao.review.unfinished import Unfinished
 
 if TYPE_CHECKING:
@@ -24,10 +26,18 @@ _CAPTIONS = {
     "Outputs against their limits": (
         "The scatter of each active output. Red fails; the dashed line is its value at the means."
     ),
+    "Which modes fail": (
+        "How often each member is in a cut set that has failed. Members that fail together each "
+        "count, so the shares may add up to more than 100%."
+    ),
     "Which tolerances matter": "Tightening the longest bar lowers the failure probability most.",
     "Limit states": (
         "A design point is the likeliest way to fail. The lines have the random parameters at "
         "their means, so a point at which those differ lies off its line."
+    ),
+    "Audit of the surrogate": (
+        "Each point is a fresh run of the model, with the 95% interval that the surrogate gave it "
+        "beforehand. A margin below zero fails. Errors matter most near zero."
     ),
     "Believed and verified": "What each method believes, and what sampling the model shows.",
     "Price of reliability": "The best objective for each allowed failure probability.",
@@ -67,9 +77,19 @@ class Gallery:
         except StudyError as error:
             self.omitted.append(str(error))
 
+    def add_shares(self, run: Result | Assessment, of: str = "") -> None:
+        if selection.shares_of(run):
+            self.add_plot("Which modes fail", lambda: plot_shares(run), of)
+
+    def add_audits(self, run: Result | Assessment, of: str = "") -> None:
+        if selection.audits_of(run):
+            self.add_plot("Audit of the surrogate", lambda: plot_audits(run), of)
+
     def add_result(self, result: Result, of: str = "") -> None:
         self.add_plot("Convergence", lambda: plots.plot_convergence(result), of)
         self.add_plot("Outputs against their limits", lambda: plots.plot_distributions(result), of)
+        self.add_audits(result, of)
+        self.add_shares(result, of)
         self.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(result), of)
         if result.plane:
             self.add_plot("Limit states", lambda: plots.plot_limit_states(result), of)
@@ -85,8 +105,11 @@ def gallery_of(run: Record | Unfinished) -> Gallery:
     if isinstance(run, Result):
         gallery.add_result(run)
         return gallery
-    if isinstance(run, Assessment) and selection.ranked_tolerances(run):
-        gallery.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(run))
+    if isinstance(run, Assessment):
+        gallery.add_audits(run)
+        gallery.add_shares(run)
+        if selection.ranked_tolerances(run):
+            gallery.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(run))
     elif isinstance(run, Comparison) and run.results:
         gallery.add_plot("Believed and verified", lambda: plot_beliefs(run.results))
         name = selection.featured(run.results)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING, Literal
 
-from rbdo_mdao.review.wording import plain
+from rbdo_mdao.results.wording import plain
 
 if TYPE_CHECKING:
     from jinja2 import Environment

@@ -6,10 +6,11 @@ from pathlib import Path
 from urllib.parse import quote
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import files, layout, selection, storage, summary, unfinished
+from rbdo_mdao.results import files, storage
+from rbdo_mdao.results.manifest import Manifest, read_manifest
+from rbdo_mdao.results.records import Comparison, Record, Sweep
+from rbdo_mdao.review import layout, selection, summary, unfinished
 from rbdo_mdao.review.gallery import gallery_of
-from rbdo_mdao.review.manifest import Manifest, read_manifest
-from rbdo_mdao.review.result import Comparison, Record, Sweep
 from rbdo_mdao.review.unfinished import Unfinished
 
 _LINKED = {
@@ -33,7 +34,7 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
 
 def open_run(folder: str | os.PathLike[str]) -> Record | Unfinished:
     path = Path(folder).expanduser()
-    return unfinished.read_unfinished(path) if storage.is_unfinished(path) else storage.load(path)
+    return unfinished.read_unfinished(path) if storage.is_unfinished(path) else storage.read(path)
 
 
 def summary_of(run: Record | Unfinished) -> layout.Summary:

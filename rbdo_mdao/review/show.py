@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import codec, layout, report, selection, storage, summary
-from rbdo_mdao.review.result import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.results import codec, storage
+from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.results.wording import plain
+from rbdo_mdao.review import layout, report, selection, summary
 from rbdo_mdao.review.unfinished import Unfinished
-from rbdo_mdao.review.wording import plain
 
 
 def show(folders: Sequence[str | os.PathLike[str]], as_json: bool = False) -> str:
@@ -45,6 +46,7 @@ def _document(run: Record | Unfinished) -> dict[str, Any]:
         "live": run.live,
         "calls": None if run.live else codec.encode(run.stored),
         "last_design": codec.encode(run.design),
+        "unverified": run.optimum and storage.to_data(run.optimum),
         "results": {name: storage.to_data(result) for name, result in run.results.items()},
         "warnings": run.problems,
         "folder": run.folder.absolute(),

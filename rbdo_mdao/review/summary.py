@@ -2,18 +2,21 @@
 
 from collections.abc import Mapping
 
-from rbdo_mdao.review import tables, verdict, wording
-from rbdo_mdao.review.evidence import Calls
+from rbdo_mdao.results import wording
+from rbdo_mdao.results.evidence import Calls
+from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.review import cautions, tables, verdict
 from rbdo_mdao.review.layout import Marked, Summary, Tone
-from rbdo_mdao.review.result import Assessment, Comparison, Record, Result, Sweep
-from rbdo_mdao.review.selection import by_target, featured
+from rbdo_mdao.review.selection import by_target, featured, search_ended
 
 _HEADLINES = {
     "met": "Targets met",
     "missed": "Targets missed",
     "out of reach": "Targets out of reach",
-    "infeasible": "No feasible design found",
+    "infeasible": "The search failed",
     "unconverged": "Not converged",
+    "budget spent": "The budget ran out",
+    "in doubt": "In doubt",
     "too close": "Too close to call",
     "unverified": "Not verified",
     "no targets": "No targets set",
@@ -59,20 +62,20 @@ def of_several(title: str, subtitle: str, runs: Mapping[str, Result | Assessment
         ],
         details=tuple((wording.listed(names, 8), text) for text, names in said.items()),
         tables=[tables.side_by_side(runs)],
-        warnings=_warnings(runs),
+        warnings=list(cautions.of_several(runs)),
         notes=[],
     )
 
 
 def _of_result(result: Result) -> Summary:
-    stop = [] if result.converged or result.out_of_reach else [result.message]
+    stop = [] if search_ended(result) or result.more_points else [result.message]
     return Summary(
         title=result.study,
         subtitle=f"optimization by {_how(result)}",
         status=_headline(result),
         verdict=verdict.of_result(result),
         tables=tables.of_result(result),
-        warnings=verdict.warnings_of(result),
+        warnings=list(cautions.warnings_of(result)),
         notes=[_evaluations(result.calls, result.verification_calls), *stop],
     )
 
@@ -88,7 +91,7 @@ def _of_assessment(assessment: Assessment) -> Summary:
         status=_headline(assessment),
         verdict=verdict.of_assessment(assessment),
         tables=tables.of_assessment(assessment),
-        warnings=verdict.warnings_of(assessment),
+        warnings=list(cautions.warnings_of(assessment)),
         notes=[*how, _evaluations(assessment.calls, Calls())],
     )
 
@@ -103,7 +106,7 @@ def _of_sweep(sweep: Sweep) -> Summary:
         status=_tally(runs),
         verdict=verdict.of_sweep(sweep) or ["The sweep has no targets."],
         tables=tables.of_sweep(sweep),
-        warnings=_warnings(runs),
+        warnings=list(cautions.of_several(runs)),
         notes=[_evaluations(searching, verifying)],
     )
 
@@ -123,14 +126,6 @@ def _tally(runs: Mapping[str, Result | Assessment]) -> Marked:
         return Marked(_HEADLINES["no targets"], "")
     tone: Tone = tones[0] if len(set(tones)) == 1 else ""
     return Marked(f"Targets met by {tones.count('good')} of {len(tones)} designs", tone)
-
-
-def _warnings(runs: Mapping[str, Result | Assessment]) -> list[str]:
-    concerned: dict[str, list[str]] = {}
-    for name, run in runs.items():
-        for warning in verdict.warnings_of(run):
-            concerned.setdefault(warning, []).append(name)
-    return [f"({wording.listed(names, 8)}) {warning}" for warning, names in concerned.items()]
 
 
 def _evaluations(searching: Calls, verifying: Calls) -> str:

@@ -3,18 +3,27 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
+from rbdo_mdao.results.evidence import ConstraintResult, Estimate, Spread, Tolerance
+from rbdo_mdao.results.records import Assessment, Result, Sweep
+from rbdo_mdao.results.wording import (
+    ANY,
+    estimated,
+    interval,
+    limits,
+    number,
+    probability,
+    share,
+    with_units,
+)
 from rbdo_mdao.review import verdict
-from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
 from rbdo_mdao.review.layout import Cell, Marked, Table
-from rbdo_mdao.review.result import Assessment, Result, Sweep
-from rbdo_mdao.review.selection import design_of, ranked_tolerances
-from rbdo_mdao.review.wording import estimated, interval, limits, number, probability, with_units
+from rbdo_mdao.review.selection import binding, choices_of, design_of, ranked_tolerances, shares_of
 
 _MOST_TOLERANCES = 5
 _MOST_RANKED_CONSTRAINTS = 4
 _LARGEST_PERCENT_PRICE = 10.0
 _AT_BOUND = 1e-6
-_ANY = "any constraint"
+_MOST_SHARES = 10
 # The constraints' sections come at 0.
 _SECTION_ORDER = {
     "Design": -2,
@@ -29,28 +38,37 @@ _Entry = tuple[str, str, Cell]
 
 
 def of_result(result: Result) -> list[Table]:
-    targeted = [c for c in result.constraints.values() if c.target is not None]
+    targeted = [c for c in result.constraints.values() if c.target is not None or c.fails_if]
     odds: list[tuple[Cell, ...]] = [
         (c.name, probability(c.target), estimated(c.estimate), *_measured(c.verified), _met(c))
         for c in targeted
     ]
     if result.any_failure and len(targeted) > 1:
-        odds.append((_ANY, "-", "-", *_measured(result.any_failure), ""))
+        odds.append((ANY, "-", "-", *_measured(result.any_failure), ""))
     states: list[tuple[Cell, ...]] = [
         (with_units(c.name, c.units), number(c.value), limits(c.lower, c.upper), _state(c))
         for c in result.constraints.values()
+        if not c.fails_if
+    ]
+    modes: list[tuple[Cell, ...]] = [
+        (with_units(mode.name, mode.units), number(mode.value), limits(mode.lower, mode.upper))
+        for mode in result.modes.values()
     ]
     objective = (_objective(result), number(result.objective))
     return [
         Table(("Design", "value", "lower", "upper", "at bound"), list(_design(result))),
+        _allocation(result),
         Table(
             ("Objective", "maximum" if result.maximize else "minimum", "deterministic", "price"),
             [(*objective, number(result.deterministic_objective), _price(result))],
         ),
+        *_statistic(result.statistic),
         Table(("Constraint", "at the means", "limits", "state"), states),
+        Table(("Failure mode", "at the means", "limits"), modes),
         Table(
             ("Failure probability", "target", "believed", "verified", "95% interval", "met"), odds
         ),
+        _shares(shares_of(result)),
         _tolerances(ranked_tolerances(result)),
     ]
 
@@ -59,13 +77,21 @@ def of_assessment(assessment: Assessment) -> list[Table]:
     odds: list[tuple[Cell, ...]] = [
         (name, probability(assessment.targets.get(name)), *_measured(e), number(e.beta, 4))
         for name, e in assessment.items()
+        if name not in assessment.modes
+    ]
+    modes: list[tuple[Cell, ...]] = [
+        (name, *_measured(e), number(e.beta, 4))
+        for name, e in assessment.items()
+        if name in assessment.modes
     ]
     if (either := assessment.any_failure) and len(odds) > 1:
-        odds.append((_ANY, "-", *_measured(either), number(either.beta, 4)))
-    design = design_of(assessment)
+        odds.append((ANY, "-", *_measured(either), number(either.beta, 4)))
+    design = choices_of(assessment)
     return [
-        Table(("Design", "value"), [(label, number(value)) for _, label, value in design]),
+        Table(("Design", "value"), [(label, number(value)) for label, value in design]),
         Table(("Failure probability", "target", "estimate", "95% interval", "beta"), odds),
+        Table(("Failure mode", "estimate", "95% interval", "beta"), modes),
+        _shares(shares_of(assessment)),
         _tolerances(ranked_tolerances(assessment)),
     ]
 
@@ -90,8 +116,8 @@ def of_sweep(sweep: Sweep) -> list[Table]:
         )
         for t, r in points
     ]
-    names = [label for _, label, _ in design_of(sweep.results[0])]
-    values = [[number(value) for *_, value in design_of(r)] for r in sweep.results]
+    names = [label for label, _ in choices_of(sweep.results[0])]
+    values = [[number(value) for _, value in choices_of(r)] for r in sweep.results]
     return [
         Table(("Allowed", "objective", "price", "worst verified", "outcome", "points"), prices),
         Table(
@@ -120,6 +146,8 @@ def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
 
 def outcome(run: Result | Assessment) -> Marked:
     """How a run stands, in a word or two."""
+    if run.more_points and not run.meets_targets:
+        return Marked("budget spent", "unsure")
     if isinstance(run, Result):
         if not run.feasible:
             return Marked("out of reach" if run.out_of_reach else "infeasible", "bad")
@@ -127,15 +155,21 @@ def outcome(run: Result | Assessment) -> Marked:
             return Marked("unconverged", "bad")
         targets = [c.target for c in run.constraints.values()]
         sampled = any(c.verified for c in run.constraints.values())
+        doubted = any(c.doubt and c.target for c in run.constraints.values())
     else:
         targets, sampled = list(run.targets.values()), all(e.interval for e in run.values())
+        doubted = any(run[name].doubt and run.targets.get(name) for name in binding(run))
     if run.meets_targets is False:
         return Marked("missed", "bad")
     if all(target is None for target in targets):
         return Marked("no targets", "")
     if run.meets_targets:
         return Marked("met", "good")
-    return Marked("too close" if sampled else "unverified", "unsure")
+    return _undecided(doubted, sampled)
+
+
+def _undecided(doubted: bool, sampled: bool) -> Marked:
+    return Marked("in doubt" if doubted else "too close" if sampled else "unverified", "unsure")
 
 
 def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
@@ -145,9 +179,48 @@ def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
             yield label, number(value), "-", "-", ""
             continue
         lower, upper = bounds[name]
-        near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
-        bound = "lower" if value - lower <= near else "upper" if upper - value <= near else ""
-        yield label, number(value), number(lower), number(upper), bound
+        yield label, number(value), number(lower), number(upper), _bound(value, lower, upper)
+
+
+def _bound(value: float, lower: float, upper: float) -> str:
+    near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
+    return "lower" if value - lower <= near else "upper" if upper - value <= near else ""
+
+
+def _allocation(result: Result) -> Table:
+    rows: list[tuple[Cell, ...]] = [
+        (
+            with_units(name, one.units),
+            *(number(x, 4) for x in (one.std_before, one.std, one.cost_before, one.cost)),
+            "-" if one.share is None else share(one.share),
+            _bound(one.std, one.lower, one.upper),
+        )
+        for name, one in result.allocation.items()
+    ]
+    header = "std before", "std", "cost before", "cost", "share of failures", "at bound"
+    return Table(("Chosen tolerance", *header), rows)
+
+
+def _statistic(spread: Spread | None) -> list[Table]:
+    if spread is None:
+        return []
+    between = " to ".join(number(end, 5) for end in spread.interval) if spread.interval else "-"
+    figures = (number(x, 5) for x in (spread.nominal, spread.mean, spread.std, spread.verified))
+    header = "Statistic", "at the means", "mean", "std", "verified", "95% interval"
+    shares = list(spread.shares.items())[:_MOST_SHARES]
+    return [
+        Table(header, [(spread.name, *figures, between)]),
+        Table(("Objective's variance", "share"), [(name, share(part)) for name, part in shares]),
+    ]
+
+
+def _shares(systems: Mapping[str, Mapping[str, float]]) -> Table:
+    rows: list[tuple[Cell, ...]] = []
+    for name, shares in systems.items():
+        cut = len(shares) > _MOST_SHARES
+        rows.append((f"{name} (top {_MOST_SHARES} of {len(shares)})" if cut else name,))
+        rows += [(member, share(part)) for member, part in list(shares.items())[:_MOST_SHARES]]
+    return Table(("System's failures", "share"), rows)
 
 
 def _tolerances(ranked: Mapping[str, Sequence[Tolerance]]) -> Table:
@@ -171,13 +244,15 @@ def _tolerances(ranked: Mapping[str, Sequence[Tolerance]]) -> Table:
 
 
 def _result_entries(result: Result) -> Iterator[_Entry]:
-    for _, label, value in design_of(result):
+    for label, value in choices_of(result):
         yield "Design", label, number(value)
     yield "Objective", _objective(result), number(result.objective)
     yield "Objective", "price of reliability", _price(result)
     for c in result.constraints.values():
-        section = f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
-        yield section, "at the means", number(c.value)
+        section = f"System {c.name}"
+        if not c.fails_if:
+            section = f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
+            yield section, "at the means", number(c.value)
         yield section, "target pf", probability(c.target)
         yield section, "believed pf", estimated(c.estimate)
         yield section, "verified pf", estimated(c.verified)
@@ -192,7 +267,7 @@ def _result_entries(result: Result) -> Iterator[_Entry]:
 
 
 def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
-    for _, label, value in design_of(assessment):
+    for label, value in choices_of(assessment):
         yield "Design", label, number(value)
     for name, estimate in assessment.items():
         section = f"Failure of {name}"
@@ -223,9 +298,11 @@ def _measured(estimate: Estimate | None) -> tuple[str, str]:
     return estimated(estimate), interval(estimate.interval if estimate else None)
 
 
-def _met(c: ConstraintResult) -> Marked:
+def _met(c: ConstraintResult) -> Cell:
+    if c.fails_if and c.target is None:
+        return "-"
     if c.met is None:
-        return Marked("too close" if c.verified else "unverified", "unsure")
+        return _undecided(bool(c.doubt), bool(c.verified))
     return Marked("yes", "good") if c.met else Marked("NO", "bad")
 
 

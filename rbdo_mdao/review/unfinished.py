@@ -4,18 +4,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import databases, files, selection, storage, summary, wording
-from rbdo_mdao.review.evidence import Calls
+from rbdo_mdao.results import databases, files, storage, wording
+from rbdo_mdao.results.evidence import Calls
+from rbdo_mdao.results.manifest import Manifest, read_manifest
+from rbdo_mdao.results.records import Result
+from rbdo_mdao.review import selection, summary, tables
 from rbdo_mdao.review.layout import Cell, Marked, Summary, Table
-from rbdo_mdao.review.manifest import Manifest, read_manifest
-from rbdo_mdao.review.result import Result
 
 
 @dataclass
 class Unfinished:
     """`results` are the parts that finished; `stages` and `design` are of the one cut short.
 
-    `problems` says which files could not be read.
+    If that was being verified, its `optimum` stands in their place. `problems` says which files
+    could not be read.
     """
 
     folder: Path
@@ -23,6 +25,7 @@ class Unfinished:
     results: dict[str, Result] = field(default_factory=dict)
     stages: list[databases.Stage] = field(default_factory=list)
     design: dict[str, float] = field(default_factory=dict)
+    optimum: Result | None = None
     stored: Calls = field(default_factory=Calls)
     live: bool = False
     problems: list[str] = field(default_factory=list)
@@ -52,6 +55,9 @@ def summarize(run: Unfinished) -> Summary:
         ]
     if parts := run.manifest.parts:
         verdict.insert(1, f"Parts finished: {len(run.results)} of {len(parts)}.")
+    if run.optimum:
+        verdict[0] = verdict[0].replace("no result", "no verified result")
+        verdict.insert(1, "Its search had ended, on the design below, which is unverified.")
     stages: list[tuple[Cell, ...]] = [
         (
             stage.name,
@@ -70,18 +76,27 @@ def summarize(run: Unfinished) -> Summary:
         details=finished.details,
         tables=[
             *finished.tables,
+            *(tables.of_result(run.optimum) if run.optimum else ()),
             Table(("Stage", "designs tried", "last objective", "last violation"), stages),
-            Table(("Last design tried (not an optimum)", "value"), design),
+            Table(("Last design tried (not an optimum)", "value"), [] if run.optimum else design),
         ],
-        warnings=[*finished.warnings, *run.problems],
+        warnings=[
+            *finished.warnings,
+            *(run.optimum.warnings if run.optimum else ()),
+            *run.problems,
+        ],
         notes=[] if run.live else [f"Model evaluations stored: {wording.calls(run.stored)}."],
     )
 
 
 def _read_progress(run: Unfinished, place: Path) -> None:
     if (place / files.RESULT).exists():
-        if isinstance(record := storage.load(place), Result):
+        if isinstance(record := storage.read(place), Result):
             run.results[place.name] = record
+    elif (place / files.UNVERIFIED).exists():
+        if isinstance(record := storage.read(place / files.UNVERIFIED), Result):
+            run.optimum = record
+            run.design = {name: value for name, _, value in selection.design_of(record)}
     elif (place / files.HISTORY).exists():
         run.stages = databases.read_stages(place)
         design = selection.elements(databases.read_last_design(place), {})

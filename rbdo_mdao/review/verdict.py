@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
-from rbdo_mdao.review.evidence import ConstraintResult, Estimate, Tolerance
-from rbdo_mdao.review.result import Assessment, Result, Sweep
-from rbdo_mdao.review.selection import excess
-from rbdo_mdao.review.wording import (
+from rbdo_mdao.results.evidence import ConstraintResult, Estimate, Tolerance
+from rbdo_mdao.results.records import Assessment, Result, Sweep
+from rbdo_mdao.results.wording import (
     bound,
     counted,
     interval,
@@ -16,11 +16,14 @@ from rbdo_mdao.review.wording import (
     probability,
     probability_beside,
     quantity,
+    share,
 )
+from rbdo_mdao.review.selection import audits_of, binding, excess, search_ended
 
 _MOST_NAMED = 3  # The tables have the rest.
 _SAME_OBJECTIVE = 1e-5
 _USE_AUTO = 'Use the method "auto", which designs for the true probabilities.'
+_SEARCH_AGAIN = 'Try another start, tighter bounds or optimizer="pso".'
 
 
 def of_result(result: Result) -> list[str]:
@@ -29,32 +32,77 @@ def of_result(result: Result) -> list[str]:
 
 def findings(result: Result) -> list[str]:
     """The sentences that say how a design stands."""
-    sentences = [_standing(result), *_cost(result)]
-    if not (result.converged or result.out_of_reach):
-        doubt = "The optimizer did not converge, so this design may not be the best."
-        sentences.insert(0 if result.feasible else 1, doubt)
+    if result.more_points:
+        return [_cut_short(result), *_so_far(result), *_evidence(result), *_doubts(result)]
+    if not (result.feasible or search_ended(result)):
+        which = "a better design" if result.meets_targets else "such a design"
+        return [_standing(result), f"The optimizer did not converge, so {which} may exist."]
+    sentences = [_standing(result), *_evidence(result), *_doubts(result), *_cost(result)]
+    if not search_ended(result):
+        sentences.insert(0, "The optimizer did not converge, so this design may not be the best.")
     return sentences
 
 
 def advice(result: Result) -> list[str]:
     """The next step, where a target is missed or undecided."""
+    if result.more_points:
+        return [_go_on(result)]
+    if not (result.feasible or search_ended(result)):
+        return [_SEARCH_AGAIN]
     missed = _missed(result)
     if not missed:
         if not result.feasible:
             return ["Widen the bounds, relax the limits or try another start."]
-        if any(c.verified for c in _undecided(result)) and result.meets_targets is None:
+        close = any(c.verified and not c.doubt for c in _undecided(result))
+        if close and result.meets_targets is None:
             return ["A larger verification budget would decide it."]
         return []
-    steps = [step for c in missed[:_MOST_NAMED] for step in _tighten(c.name, c.tolerances)]
-    if result.feasible and result.method != "auto":
+    by_another_method = result.feasible and result.method != "auto"
+    if not search_ended(result):
+        return [_USE_AUTO if by_another_method else _SEARCH_AGAIN]
+    steps = [
+        step
+        for c in missed[:_MOST_NAMED]
+        for step in (*_leading_mode(c.name, c.verified), *_tighten(c.name, c.tolerances))
+    ]
+    if by_another_method:
         return [_USE_AUTO, *steps]
     if any(t.needed_std is not None for c in missed for t in c.tolerances):
         return steps
     return [*steps, "Tighten several tolerances, widen the bounds or relax the target."]
 
 
+def _cut_short(result: Result) -> str:
+    if search_ended(result):
+        return "The search converged, but the budget left too few points to check its design."
+    spent = counted((result.calls + result.verification_calls).values, "model point")
+    return (
+        f"The budget ran out after {spent}. This is the best design so far, and a better one may "
+        "exist."
+    )
+
+
+def _so_far(result: Result) -> list[str]:
+    """Of a search that was cut short, which has not failed however far off its design is."""
+    broken = [c for c in result.constraints.values() if c.target is None and c.met is False]
+    if faults := [*map(_violation, broken), *(_miss(c, False) for c in _missed(result))]:
+        return [f"It is not feasible yet: {_clauses(faults)}."]
+    return [_standing(replace(result, feasible=True))]
+
+
+def _go_on(run: Result | Assessment) -> str:
+    spent = run.calls.values + (run.verification_calls.values if isinstance(run, Result) else 0)
+    how = "Resume it" if run.folder else "Run it again"
+    return (
+        f"It needs about {run.more_points:,} more points. {how} with a budget of about "
+        f"{spent + run.more_points:,}."
+    )
+
+
 def advice_among(results: Mapping[str, Result], name: str) -> list[str]:
     """The advice for the design `name`, worded to stand below several."""
+    if more := sum(result.more_points for result in results.values()):
+        return [f"They need a budget of about {more:,} more points."]
     steps = advice(results[name])
     untried = all(result.method != "auto" for result in results.values())
     own = [step for step in steps if step != _USE_AUTO]
@@ -72,7 +120,7 @@ def of_several(outcomes: Mapping[str, str]) -> str:
         return "Every design meets its targets."
     if met := [name for name, outcome in outcomes.items() if outcome == "met"]:
         return f"The targets are shown to be met by {listed(met, 8)}."
-    if kinds <= {"missed", "out of reach", "infeasible"}:
+    if kinds <= {"missed", "out of reach"}:
         return "No design meets its targets."
     return "No design is shown to be an optimum that meets its targets."
 
@@ -88,26 +136,36 @@ def of_sweep(sweep: Sweep) -> list[str]:
             f"{probability(tight)}, {last.objective_name} goes from {number(first.objective, 4)} "
             f"to {quantity(last.objective, last.units.get(last.objective_name), 4)}."
         )
+    undecided = [(t, r) for t, r in points if r.feasible and r.meets_targets is None]
     groups = {
         "The target is met at": [t for t, r in points if r.feasible and r.meets_targets],
         "Verification shows it missed at": [
             t for t, r in points if r.feasible and r.meets_targets is False
         ],
-        "It is unverified or too close to call at": [
-            t for t, r in points if r.feasible and r.meets_targets is None
-        ],
-        "It is out of reach at": [t for t, r in points if not r.feasible],
+        "It is in doubt at": [t for t, r in undecided if _doubts(r)],
+        "It is unverified or too close to call at": [t for t, r in undecided if not _doubts(r)],
+        "It is out of reach at": [t for t, r in points if r.out_of_reach],
+        "The budget ran out at": [t for t, r in points if r.more_points],
+        "The search failed at": [t for t, r in points if _has_failed(r)],
         "The optimizer did not converge at": [
-            t for t, r in points if not (r.converged or r.out_of_reach)
+            t for t, r in points if r.feasible and not r.converged
         ],
     }
     for opening, targets in groups.items():
         if targets:
             sentences.append(f"{opening} {listed([probability(t) for t in targets], 8)}.")
-    out_of_reach = [r for _, r in points if not r.feasible]
-    if out_of_reach:
+    sentences += next(filter(None, (_doubts(r) for _, r in points)), [])
+    if out_of_reach := [r for _, r in points if r.out_of_reach]:
         sentences += [_standing(out_of_reach[0]), *advice(out_of_reach[0])]
+    if any(_has_failed(r) for _, r in points):
+        sentences += ["Where the search failed, a design may exist.", _SEARCH_AGAIN]
+    if more := sum(r.more_points for _, r in points):
+        sentences.append(f"The sweep needs a budget of about {more:,} more points.")
     return sentences
+
+
+def _has_failed(result: Result) -> bool:
+    return not (result.feasible or result.out_of_reach or result.more_points)
 
 
 def of_assessment(assessment: Assessment) -> list[str]:
@@ -121,8 +179,10 @@ def of_assessment(assessment: Assessment) -> list[str]:
 
     if not assessment.estimates:
         return ["There is no constraint to assess."]
+    if all(math.isnan(estimate.pf) for estimate in assessment.values()):
+        return ["The budget ran out before any probability was known.", _go_on(assessment)]
     targeted = [name for name in assessment if assessment.targets.get(name) is not None]
-    ranked = sorted(targeted or assessment, key=over_target, reverse=True)
+    ranked = sorted(targeted or binding(assessment), key=over_target, reverse=True)
     over = [name for name in ranked if over_target(name) > 1]
     if not targeted:
         sentences = [f"With no target set, the likeliest failure is this: {rate(ranked[0])}."]
@@ -137,37 +197,18 @@ def of_assessment(assessment: Assessment) -> list[str]:
                 f"Tighter tolerances will not mend {listed(mostly)}: change the design."
             )
         for name in [] if mostly else over[:_MOST_NAMED]:
+            sentences += _leading_mode(name, assessment[name])
             sentences += _tighten(name, assessment[name].tolerances)
+    sentences += _evidence(assessment)
+    sentences += _in_doubt({name: assessment[name].doubt for name in ranked})
     if any(estimate.interval is None for estimate in assessment.values()):
         sentences.append(
-            f'The method "{assessment.method}" approximates, with an unknown error; '
+            "These are approximations, with an unknown error; a larger budget gives an interval."
+            if assessment.method in ("auto", "kriging")
+            else f'The method "{assessment.method}" approximates, with an unknown error; '
             '"auto" gives an interval.'
         )
     return sentences
-
-
-def warnings_of(record: Result | Assessment) -> list[str]:
-    """The record's warnings and those of every estimate in it, each once."""
-    estimates: list[tuple[str, Estimate | None]]
-    if isinstance(record, Result):
-        estimates = [
-            (n, e) for n, c in record.constraints.items() for e in (c.estimate, c.verified)
-        ]
-    else:
-        estimates = list(record.items())
-    concerned: dict[str, list[str]] = {}
-    for name, estimate in [*estimates, ("any constraint", record.any_failure)]:
-        if estimate is None:
-            continue
-        texts = list(estimate.warnings)
-        if estimate.undefined and not any("undefined" in text for text in texts):
-            points = counted(estimate.undefined, "sampled point")
-            texts.append(f"the model gave no value at {points}, counted as failures.")
-        for text in texts:
-            if not any(text in said and name in said for said in record.warnings):
-                concerned.setdefault(text, []).append(name)
-    more = [f"{listed(list(dict.fromkeys(names)))}: {text}" for text, names in concerned.items()]
-    return list(dict.fromkeys([*record.warnings, *more]))
 
 
 def price(result: Result) -> float | None:
@@ -175,7 +216,9 @@ def price(result: Result) -> float | None:
     base = result.deterministic_objective
     if base is not None and _same_objective(result, base):
         return 0.0
-    if not base or not math.isfinite(base * result.objective) or base * result.objective < 0:
+    if not base or abs(base) <= result.objective_resolution:
+        return None
+    if not math.isfinite(base * result.objective) or base * result.objective < 0:
         return None
     return (base - result.objective if result.maximize else result.objective - base) / abs(base)
 
@@ -191,7 +234,9 @@ def _standing(result: Result) -> str:
     faults = _clauses([*map(_violation, broken), *(_miss(c, result.feasible) for c in missed)])
     if not result.feasible:
         opening = "No design was found within the bounds that meets the targets"
-        if result.meets_targets:
+        if not search_ended(result):
+            opening = "The search failed to find a design that meets the targets"
+        if result.meets_targets and any(c.verified for c in result.constraints.values()):
             return (
                 "The method found no design that it believes meets the targets, yet verification "
                 "shows that this one does."
@@ -209,18 +254,63 @@ def _standing(result: Result) -> str:
     if faults or result.meets_targets is False:
         return f"The targets are not met: {faults}." if faults else "The targets are not met."
     if all(c.target is None for c in result.constraints.values()):
-        return "No constraint has a reliability target; the design is within its limits."
+        watched = _clauses(
+            f"{c.name} fails {_how_often(c.verified, None)} of the time"
+            for c in result.constraints.values()
+            if c.verified
+        )
+        within = "No constraint has a reliability target; the design is within its limits"
+        return f"{within}, and {watched}." if watched else f"{within}."
     if result.meets_targets:
-        return "Every target is met, as verified by sampling the model."
+        how = "" if _evidence(result) else ", as verified by sampling the model"
+        return f"Every target is met{how}."
     close = [
         f"{c.name} fails {interval(c.verified.interval)} of the time "
         f"(target {probability(c.target)})"
         for c in _undecided(result)
-        if c.verified
+        if c.verified and not c.doubt
     ]
     if close:
         return f"It is too close to call whether the targets are met: {_clauses(close)}."
+    if any(c.verified for c in _undecided(result)):
+        return "The targets are not shown to be met."
     return "The design is not verified, so it is not known whether the targets are met."
+
+
+def _evidence(run: Result | Assessment) -> list[str]:
+    """The limits of one run share their surrogate's runs and its audit."""
+    if not (audits := audits_of(run)):
+        return []
+    rows = run.constraints.items() if isinstance(run, Result) else ()
+    sampled = any(c.verified and name not in audits for name, c in rows)
+    audit, whose = next(iter(audits.values())), f" for {listed(list(audits))}" * sampled
+    return [
+        f"The evidence{whose} is a surrogate audited by {counted(len(audit.real), 'run')} of the "
+        f"model, of {audit.runs:,} in all. A narrow band of failures could lie between so few."
+    ]
+
+
+def _doubts(result: Result) -> list[str]:
+    return _in_doubt({name: c.doubt for name, c in result.constraints.items()})
+
+
+def _in_doubt(reasons: Mapping[str, str]) -> list[str]:
+    concerned: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        if reason:
+            concerned.setdefault(reason, []).append(name)
+    return [
+        f"The failure probability of {listed(names)} is in doubt: {reason}."
+        for reason, names in list(concerned.items())[:_MOST_NAMED]
+    ]
+
+
+def _leading_mode(name: str, estimate: Estimate | None) -> list[str]:
+    """The member with the largest share, where they are not all alike."""
+    shares = list(estimate.shares.items()) if estimate else []
+    if not shares or share(shares[0][1]) == share(shares[-1][1]):
+        return []
+    return [f"The failures of {name} involve {shares[0][0]} most often ({share(shares[0][1])})."]
 
 
 def _missed(result: Result) -> list[ConstraintResult]:

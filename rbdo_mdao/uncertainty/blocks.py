@@ -16,6 +16,8 @@ from rbdo_mdao.uncertainty.marginals import (
     NormalMarginals,
     WeibullMarginals,
 )
+from rbdo_mdao.uncertainty.offsets import OffsetMarginals
+from rbdo_mdao.uncertainty.tabulated import DiscreteShape
 from rbdo_mdao.uncertainty.truncation import TruncatedMarginals
 
 _SIDES = np.array([[-1.0], [1.0]])
@@ -34,22 +36,26 @@ class Block:
         self.selector = slice(columns[0], columns[-1] + 1) if adjacent else self.columns
         self._names = [names[column] for column in columns]
         own = [recipes[column] for column in columns]
-        self._family, self._positive = own[0].family, own[0].positive
+        self.family, self._positive = own[0].family, own[0].positive
         self._mean = np.array([recipe.mean for recipe in own])
         self._spread = np.array([recipe.spread for recipe in own])
         self._relative = np.array([recipe.relative for recipe in own])
         self._bounds = np.array([(recipe.lower, recipe.upper) for recipe in own]).T
         self._sigmas = np.array([recipe.sigmas for recipe in own])
         self._truncated = any(_cut_sides(own[0]))
-        self.scatter = np.isnan(self._mean)
-        self.is_normal = self._family is NormalMarginals and not self._truncated
-        self._shaped_by_cov = self._family in (LogNormalMarginals, WeibullMarginals)
+        self._is_offset = own[0].nominal is not None
+        self._nominal = np.array([recipe.nominal or 0.0 for recipe in own])
+        self._centred = np.isnan(self._mean)
+        self.scatter = self._centred | np.isnan(self._nominal)
+        self.moved = np.array([recipe.moved for recipe in own])
+        self.is_normal = self.family is NormalMarginals and not self._truncated
+        self._shaped_by_cov = self.family in (LogNormalMarginals, WeibullMarginals)
 
     @property
     def changes_shape(self) -> NDArray[np.bool_]:
         """Where a new mean does more than shift and stretch the distribution."""
         offsets = np.isfinite(self._bounds).any(axis=0)
-        return self.scatter & np.where(self._relative, offsets, self._shaped_by_cov)
+        return self._centred & np.where(self._relative, offsets, self._shaped_by_cov)
 
     def _refuse(self, wrong: NDArray[np.bool_], cause: str, mean: Array | None = None) -> None:
         if wrong.any():
@@ -67,8 +73,8 @@ class Block:
         return self._build(np.where(self._relative, 1.0, self._spread), 1.0)
 
     def _build(self, means: Array, factors: Array | float) -> Marginals:
-        mean = np.where(self.scatter, means, self._mean)
-        self._refuse(~np.isfinite(mean), "it must be finite.", mean)
+        self._refuse(self.scatter & ~np.isfinite(means), "it must be finite.", means)
+        mean = np.where(self._centred, means, self._mean)
         if self._positive:
             self._refuse(
                 mean <= 0,
@@ -84,8 +90,11 @@ class Block:
                 "cov= gives no scatter there. Give std=, or keep its bounds away from zero.",
                 mean,
             )
-        parent = self._family(mean, spread, rate)
-        return self._truncate(parent) if self._truncated else parent
+        parent = self.family(mean, spread, rate)
+        law = self._truncate(parent) if self._truncated else parent
+        if self._is_offset:
+            return OffsetMarginals(law, np.where(self.scatter, means, self._nominal))
+        return law
 
     def _truncate(self, parent: Marginals) -> Marginals:
         by_sigmas = np.isfinite(self._sigmas)
@@ -93,7 +102,7 @@ class Block:
             self._refuse(
                 by_sigmas, "has no standard deviation for sigmas= to count. Give lower= and upper=."
             )
-        stated = self._bounds + np.where(self.scatter, parent.mean, 0.0)
+        stated = self._bounds + np.where(self._centred, parent.mean, 0.0)
         reach = _SIDES * self._sigmas * parent.stated_std
         nearer = _SIDES * (parent.mean + reach) < _SIDES * stated
         bounds = np.where(nearer, parent.mean + reach, stated)
@@ -121,7 +130,8 @@ def sort_into_blocks(
     ]
     members: dict[object, list[int]] = {}
     for column, recipe in enumerate(recipes):
-        members.setdefault((recipe.family, _cut_sides(recipe), column in correlated), []).append(
-            column
-        )
+        if isinstance(recipe.family, DiscreteShape) and recipe.spread != 1:
+            raise StudyError(f"'{names[column]}' is discrete, so it has no tolerance to choose.")
+        kind = recipe.family, _cut_sides(recipe), recipe.nominal is None, column in correlated
+        members.setdefault(kind, []).append(column)
     return [Block(columns, names, recipes) for columns in members.values()]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass, fields, replace
+from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +16,13 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty import marginals
 from rbdo_mdao.uncertainty.scipy_marginals import Family
 from rbdo_mdao.uncertainty.scipy_source import ScipySource
+
+# In standard deviations: a mean this near zero is zero but for rounding.
+_UNMOVED = 1e-6
+_NO_SCATTER = (
+    " An input without scatter needs no distribution: fix it with set_val, or leave scatter= out "
+    "of a design variable."
+)
 
 
 class MarginalRecipe(NamedTuple):
@@ -28,6 +36,8 @@ class MarginalRecipe(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     sigmas: float = math.inf
+    nominal: float | None = None  # what all of this is an offset from; NaN for the design variable
+    moved: float = 0.0  # the mean that scatter had as it was written, and has lost
 
 
 class Distribution(ABC):
@@ -52,6 +62,14 @@ class Distribution(ABC):
         if self.size == 1:
             return (self,) * size
         return tuple(self._element(index) for index in range(size))
+
+    @property
+    def is_discrete(self) -> bool:
+        return False
+
+    @property
+    def is_measured(self) -> bool:
+        return False
 
     @property
     @abstractmethod
@@ -88,7 +106,8 @@ class _Parametric(Distribution):
             if np.isnan(array).any() or not (open_ended or np.isfinite(array).all()):
                 raise self._error(f"{key} must be finite, not {value!r}.")
             if key in positive and (array <= 0).any():
-                raise self._error(f"{key} must be positive, not {value!r}.")
+                hint = _NO_SCATTER * (key != "mean" and not array.all())
+                raise self._error(f"{key} must be positive, not {value!r}.{hint}")
             arrays[key] = array.astype(float)
         try:
             shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
@@ -98,8 +117,10 @@ class _Parametric(Distribution):
         for key, array in arrays.items():
             flat = tuple(np.broadcast_to(array, shape).ravel().tolist())
             object.__setattr__(self, key, array.item() if array.size == 1 else flat)
-        if np.any(np.greater_equal(arrays.get("lower", -np.inf), arrays.get("upper", np.inf))):
-            raise self._error(f"lower must be below upper, in {self!r}.")
+        lower, upper = arrays.get("lower", -np.inf), arrays.get("upper", np.inf)
+        if np.any(np.greater_equal(lower, upper)):
+            hint = _NO_SCATTER * bool(np.equal(lower, upper).any())
+            raise self._error(f"lower must be below upper, in {self!r}.{hint}")
 
     @property
     def size(self) -> int:
@@ -129,7 +150,7 @@ class _ByMean(_Parametric):
         if scatter and self.mean is not None:
             raise StudyError(
                 f"The scatter of '{name}' is {self!r}, but the design variable is its mean. "
-                "Leave mean= out."
+                "Leave mean= out, or put it in Offset(...) if it is a deviation from the nominal."
             )
         if not scatter and self.mean is None:
             raise StudyError(f"The random parameter '{name}' is {self!r}: it needs mean=.")
@@ -198,7 +219,7 @@ class Exponential(_ByMean):
 class Uniform(_ByMoments):
     """Uniform, by `lower` and `upper`, or by `mean` and `std` or `cov`.
 
-    As scatter, `lower` and `upper` are offsets from the design variable, equal and opposite.
+    As scatter, `lower` and `upper` are offsets from the design variable, as on a drawing.
     """
 
     lower: ArrayLike | None = None
@@ -220,12 +241,16 @@ class Uniform(_ByMoments):
             return super()._in_role(name, scatter)
         if not scatter:
             return self
-        if not np.allclose(np.negative(self.lower), self.upper, rtol=1e-12, atol=0):
+        if np.allclose(np.negative(self.lower), self.upper, rtol=1e-12, atol=0):
+            return Uniform(std=np.divide(self.upper, math.sqrt(3)))
+        # Bounds on one side of zero are more often sizes, given by mistake, than a fit.
+        if np.max(self.lower) > 0 or np.min(self.upper) < 0:
             raise StudyError(
-                f"The scatter of '{name}' is {self!r}, but the design variable is its mean. "
-                "Give offsets that are equal and opposite, such as Uniform(lower=-1, upper=1)."
+                f"The scatter of '{name}' is {self!r}, but its bounds are offsets from the nominal "
+                "value, such as Uniform(lower=-0.1, upper=0.5). If both do lie on one side of it, "
+                "put the distribution in Offset(...)."
             )
-        return Uniform(std=np.divide(self.upper, math.sqrt(3)))
+        return Offset(self)
 
     def _recipe(self) -> MarginalRecipe:
         given = self._given()
@@ -240,6 +265,10 @@ class Uniform(_ByMoments):
 class _Scipy(Distribution):
     source: ScipySource
     shifted: bool = False
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.source.is_discrete
 
     @property
     def size(self) -> int:
@@ -258,7 +287,10 @@ class _Scipy(Distribution):
 
     def _recipe(self) -> MarginalRecipe:
         shape = self.source.shape
-        return MarginalRecipe(shape, math.nan if self.shifted else shape.centre, 1.0)
+        if not self.shifted:
+            return MarginalRecipe(shape, shape.centre, 1.0)
+        moved = shape.centre * (abs(shape.centre) > _UNMOVED * shape.std)
+        return MarginalRecipe(shape, math.nan, 1.0, moved=moved)
 
     def __repr__(self) -> str:
         return self.source.text
@@ -280,6 +312,10 @@ class Truncated(_Parametric):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parent", _wrap(self.parent, "Truncated"))
+        if self.parent.is_discrete or self.parent.is_measured:
+            raise self._error("a discrete or measured input is cut by leaving values out of it.")
+        if isinstance(self.parent, Offset):
+            raise self._error("truncate the distribution first, and then put it in Offset(...).")
         if not self._given():
             raise self._error("give lower=, upper= or sigmas=.")
         self._store_numbers(positive=("sigmas",), open_ended=True)
@@ -303,7 +339,10 @@ class Truncated(_Parametric):
                 "variable, so lower must be negative and upper positive. For a variable that "
                 "must stay above zero, use LogNormal or Weibull."
             )
-        return replace(self, parent=self.parent._in_role(name, scatter))
+        parent = self.parent._in_role(name, scatter)
+        if isinstance(parent, Offset):
+            return Offset(replace(self, parent=parent.deviation))
+        return replace(self, parent=parent)
 
     def _recipe(self) -> MarginalRecipe:
         recipe, given = self.parent._recipe(), self._given()
@@ -317,9 +356,82 @@ class Truncated(_Parametric):
         return [repr(self.parent), *super()._arguments()]
 
 
+@dataclass(frozen=True, repr=False)
+class Offset(Distribution):
+    """Scatter that is added to the nominal value as it stands, and so need not average zero.
+
+    `deviation` is a whole distribution, such as Normal(mean=0.2, std=0.1) for +0.5/-0.1.
+    """
+
+    deviation: Any
+
+    def __post_init__(self) -> None:
+        whole = _wrap(self.deviation, "Offset")._in_role("Offset(...)", scatter=False)
+        object.__setattr__(self, "deviation", whole)
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self.deviation.is_discrete)
+
+    @property
+    def is_measured(self) -> bool:
+        return bool(self.deviation.is_measured)
+
+    @property
+    def size(self) -> int:
+        return int(self.deviation.size)
+
+    def _element(self, index: int) -> Distribution:
+        return Offset(self.deviation._element(index))
+
+    def _in_role(self, name: str, scatter: bool) -> Distribution:
+        if not scatter:
+            raise StudyError(
+                f"'{name}' is {self!r}, which has no nominal value here. Give it as scatter=, or "
+                "to set_scatter."
+            )
+        return self
+
+    def _recipe(self) -> MarginalRecipe:
+        return self.deviation._recipe()._replace(nominal=math.nan)
+
+    def __repr__(self) -> str:
+        return f"Offset({self.deviation!r})"
+
+
+class OneElement(Distribution):
+    """A law that is made from one element of another, whose role has been checked."""
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    def _element(self, index: int) -> Distribution:
+        return self
+
+    def _in_role(self, name: str, scatter: bool) -> Distribution:
+        return self
+
+
+@dataclass(frozen=True)
+class Centred(OneElement):
+    """The scatter of one element about a fixed mean, which makes it a parameter's law."""
+
+    scatter: Distribution
+    mean: float
+
+    def _recipe(self) -> MarginalRecipe:
+        recipe, mean = self.scatter._recipe(), self.mean
+        if recipe.nominal is not None:
+            return recipe._replace(nominal=mean)
+        return recipe._replace(mean=mean, lower=mean + recipe.lower, upper=mean + recipe.upper)
+
+
 def _wrap(candidate: object, owner: str) -> Distribution:
     if isinstance(candidate, Distribution):
         return candidate
+    if isinstance(candidate, Real) and candidate == 0:
+        raise StudyError(f"{owner}: {candidate!r} is not a distribution.{_NO_SCATTER}")
     return _Scipy(ScipySource(candidate, owner))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty import measurements
 from rbdo_mdao.uncertainty.distributions import (
     Distribution,
     Exponential,
@@ -20,10 +19,8 @@ from rbdo_mdao.uncertainty.distributions import (
     Uniform,
     Weibull,
 )
-from rbdo_mdao.uncertainty.measurements import Measurements
-from rbdo_mdao.uncertainty.tables.units import is_openmdao_unit
+from rbdo_mdao.uncertainty.measurements import Measurements, read_measurements
 
-_FEWEST = 5
 _FEW = 30
 _POOR = 0.05
 _CLOSE_AIC = 2.0  # the usual margin within which two models are equally well supported
@@ -88,19 +85,6 @@ def _candidates(
     return chosen
 
 
-def _check_sample(sample: Measurements) -> None:
-    values = sample.values
-    if values.size < _FEWEST:
-        raise sample.error(None, f"a fit needs at least {_FEWEST} values, not {values.size}.")
-    if (largest := np.abs(values)).max() > 1e150:
-        raise sample.error(int(largest.argmax()), "the value is too large. Correct or remove it.")
-    if np.ptp(values) <= max(1e-14 * largest.max(), 1e-150):
-        raise sample.error(
-            None,
-            f"every value is {values[0]:g}, so there is no scatter to fit. Record more digits.",
-        )
-
-
 def _poor_fit_warning(family: str, p_value: float, sample: Measurements, std: float) -> str:
     advice = "Look for outliers or mixed batches, or try another family."
     if np.diff(np.unique(sample.values)).min() > 0.25 * std:
@@ -128,11 +112,14 @@ def fit_distribution(
     family: str | type[Distribution] = "normal",
     units: str | None = None,
     *,
+    sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Fit:
-    """Fit a distribution to an array of measurements, or to a column of a text table.
+    """Fit a distribution to an array of measurements, or to a column of a table.
 
+    The table is a text file, an .xlsx workbook or a DataFrame. `sheet` is a name or a position
+    from 0; a workbook with one sheet of numbers needs none.
     `column` is a heading or a position from 0; a file with one column of measurements needs none.
     `family` is a distribution class, its name, or "best" for the least Akaike criterion. Values are
     converted from the header's unit to `units`. `decimal` ('.' or ',') and `encoding` settle a
@@ -140,15 +127,7 @@ def fit_distribution(
     """
     from rbdo_mdao.uncertainty import estimators  # scipy.stats is slow to import
 
-    if units is not None and not (isinstance(units, str) and is_openmdao_unit(units)):
-        raise StudyError(f"units={units!r} is not a unit that OpenMDAO knows, such as 'mm'.")
-    if isinstance(source, str | os.PathLike):
-        sample = measurements.from_file(source, column, units, decimal, encoding)
-    elif (column, decimal, encoding) != (None, None, None):
-        raise StudyError("column=, decimal= and encoding= are for a file. Pass the values alone.")
-    else:
-        sample = measurements.from_array(source, units)
-    _check_sample(sample)
+    sample = read_measurements(source, column, units, sheet, decimal, encoding)
     candidates = _candidates(family, list(estimators.FAMILIES), sample)
     estimates = {f: estimators.estimate(f, sample.values) for f in candidates}
     usable = [f for f in candidates if 0 < estimates[f].std < math.inf]

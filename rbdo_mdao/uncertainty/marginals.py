@@ -75,6 +75,11 @@ class Marginals(ABC):
         return 1 + (self.to_x(z) - self.mean) * (self.spread_rate / self.spread)
 
     @property
+    def accurate_between(self) -> Array | None:
+        """Rows of the least and the greatest x that the map gets right; None if it gets all."""
+        return None
+
+    @property
     def stated_std(self) -> Array:
         """The standard deviation before any truncation."""
         return self.spread

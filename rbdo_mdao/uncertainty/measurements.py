@@ -5,16 +5,27 @@ from __future__ import annotations
 import os
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.tables import Column, Table, read_table
-from rbdo_mdao.uncertainty.tables.text import file_error, folded
-from rbdo_mdao.uncertainty.tables.units import openmdao_readings
+from rbdo_mdao.tables import Column, Table, read_table
+from rbdo_mdao.tables.cells import parse_number
+from rbdo_mdao.tables.extras import far_out
+from rbdo_mdao.tables.sheets import is_frame
+from rbdo_mdao.tables.text import file_error, folded, listed_lines
+from rbdo_mdao.tables.units import (
+    has_scale,
+    is_no_unit,
+    is_openmdao_unit,
+    openmdao_readings,
+    units_named,
+)
 
+_FEWEST = 5
 _COUNTERS = {"", "#", "n", "no", "no.", "nr", "nr.", "id", "index", "sample", "part", "specimen"}
 
 
@@ -56,7 +67,7 @@ def from_array(source: ArrayLike, units: str | None) -> Measurements:
 def _counts_rows(table: Table, index: int) -> bool:
     if folded(table.heading(index)) not in _COUNTERS:
         return False
-    cells = [row.cell(index) for row in table.layout.rows]
+    cells = [cell for row in table.layout.rows if parse_number(cell := row.cell(index))]
     return all(c.isdecimal() and len(c) < 19 for c in cells) and bool(
         (np.diff(list(map(int, cells))) > 0).all()
     )
@@ -65,66 +76,149 @@ def _counts_rows(table: Table, index: int) -> bool:
 def _choose_column(table: Table, column: str | int | None) -> int:
     if isinstance(column, str):
         return table.find(column)
-    line = table.layout.header_line or table.layout.rows[0].line
     numeric = table.numeric_columns()
+    is_position = isinstance(column, Integral) and not isinstance(column, bool)
     if column is None:
         if len(numeric) == 2 and _counts_rows(table, numeric[0]):
             return numeric[1]
         if len(numeric) == 1:
             return numeric[0]
         cause = "choose a column of numbers with column="
-    elif isinstance(column, Integral) and not isinstance(column, bool) and column in numeric:
-        return column
+    elif is_position and column + table.index_columns in numeric:
+        return column + table.index_columns
     else:
         cause = (
             f"column={column!r} is not a heading or the position, from 0, of a column of numbers"
         )
-    raise table.error(line, f"{cause}. There are: {table.describe(numeric)}.")
+    raise table.error(table.top_line, f"{cause}. There are: {table.describe(numeric)}.")
 
 
-def _in_units(table: Table, column: Column, wanted: str | None) -> tuple[Array, str | None]:
-    readings = openmdao_readings(column.unit, column.name) if column.unit else []
-    line = table.layout.header_line or table.layout.rows[0].line
-    if not column.unit or wanted in readings or not (readings or wanted):
+def _check_titles(table: Table, wanted: str) -> None:
+    """Refuse to take numbers as being in `wanted` below a title that says otherwise."""
+    from openmdao.utils.units import is_compatible
+
+    for row in table.layout.above:
+        named = [
+            r for unit in units_named(" ".join(row.cells)) for r in openmdao_readings(unit, "")
+        ]
+        if wanted not in named and (rivals := [r for r in named if is_compatible(r, wanted)]):
+            raise table.error(
+                row.line,
+                f"this speaks of {rivals[0]!r}, but units={wanted!r} is given and the column's "
+                "heading has no unit. Add the unit to the heading.",
+            )
+
+
+def _in_units(
+    table: Table, heading: str, column: Column, wanted: str | None, is_named_whole: bool
+) -> tuple[Array, str | None]:
+    from openmdao.utils.units import is_compatible, unit_conversion
+
+    line, is_scaled = table.top_line, has_scale(heading)
+    if not (column.unit or is_scaled):
+        if wanted:
+            _check_titles(table, wanted)
+        return column.values, wanted
+    readings = [] if is_scaled else openmdao_readings(column.unit, column.name)
+    if wanted in readings:
         return column.values, wanted
     if len(readings) > 1:
         choices = " or ".join(f"units={unit!r}" for unit in readings)
         raise table.error(line, f"the unit {column.unit!r} is ambiguous. Give {choices}.")
     if wanted is None:
-        return column.values, readings[0]
-    from openmdao.utils.units import is_compatible, unit_conversion
-
+        if readings:
+            return column.values, readings[0]
+        if is_named_whole or (is_no_unit(column.unit) and not is_scaled):
+            return column.values, None
+        raise table.error(
+            line,
+            f"the unit of {heading[:60]!r} is not understood. Write it as OpenMDAO does, such as "
+            f"'mm', or give column={heading[:60]!r} to take the numbers as they are.",
+        )
     if not (readings and is_compatible(readings[0], wanted)):
         raise table.error(
             line,
-            f"cannot convert the column's {column.unit!r} to {wanted!r}. Correct the header, or "
-            "leave units= out to take the numbers as they are.",
+            f"cannot convert the column {heading[:60]!r} to {wanted!r}. Correct the header, or "
+            "leave units= out.",
         )
     factor, offset = unit_conversion(readings[0], wanted)
     return (column.values + offset) * factor, wanted
 
 
-def _listed(lines: list[int]) -> str:
-    return ", ".join(map(str, lines[:8])) + (f" and {len(lines) - 8} more" if lines[8:] else "")
+def _rows_to_name(table: Table, index: int, found: Column) -> dict[str, list[int]]:
+    layout = table.layout
+    with np.errstate(all="ignore"):
+        far = np.flatnonzero(far_out(found.values))
+    return {
+        "Left out as empty": found.empty_lines
+        + [r.line for r in layout.left_out if not any(r.cells)],
+        "Left out as totals or notes": [row.line for row in layout.left_out if any(row.cells)],
+        "Left out above the table": [r.line for r in layout.above if parse_number(r.cell(index))],
+        "Kept, although far from all other values": [found.lines[k] for k in far],
+    }
 
 
-def from_file(
-    path: str | os.PathLike[str],
+def from_table(
+    source: Any,
     column: str | int | None,
     units: str | None,
+    sheet: str | int | None,
     decimal: str | None,
     encoding: str | None,
 ) -> Measurements:
-    """One column of a table, converted to `units` if those are given."""
+    """One column of a file or a DataFrame, converted to `units` if those are given."""
     expected = column if isinstance(column, str) else ""
-    table = read_table(path, decimal=decimal, encoding=encoding, expected=expected)
-    found = table.column(_choose_column(table, column))
-    values, units = _in_units(table, found, units)
-    notes = []
+    table = read_table(source, sheet=sheet, decimal=decimal, encoding=encoding, expected=expected)
+    index = _choose_column(table, column)
+    table, found = table.measurements(index)
+    heading = table.heading(index)
+    if not found.lines:
+        raise table.error(table.top_line, f"{table.describe([index])} has no values.")
+    values, units = _in_units(table, heading, found, units, folded(expected) == folded(heading))
+    notes = [
+        f"{what}: {listed_lines(table.path, lines)}."
+        for what, lines in _rows_to_name(table, index, found).items()
+        if lines
+    ]
     if found.unit and units is None:
-        notes.append(f"{found.unit!r} in the header is not a unit that OpenMDAO knows.")
-    if found.empty_lines:
-        notes.append(f"Left out as empty: line {_listed(found.empty_lines)}.")
-    if left_out := [row.line for row in table.layout.left_out]:
-        notes.append(f"Left out as totals or notes: line {_listed(left_out)}.")
+        notes.insert(0, f"{found.unit!r} in the header is not a unit that OpenMDAO knows.")
     return Measurements(values, units, found.name, table.path, found.lines, tuple(notes))
+
+
+def _check_sample(sample: Measurements) -> None:
+    values = sample.values
+    if values.size < _FEWEST:
+        raise sample.error(
+            None, f"a distribution needs at least {_FEWEST} values, not {values.size}."
+        )
+    if (largest := np.abs(values)).max() > 1e150:
+        raise sample.error(int(largest.argmax()), "the value is too large. Correct or remove it.")
+    if np.ptp(values) <= max(1e-14 * largest.max(), 1e-150):
+        raise sample.error(
+            None,
+            f"every value is {values[0]:g}, so there is no scatter. Record more digits, or fix "
+            "the input with set_val.",
+        )
+
+
+def read_measurements(
+    source: Any,
+    column: str | int | None,
+    units: str | None,
+    sheet: str | int | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> Measurements:
+    """From a table or an array, with enough scatter to make a distribution of."""
+    if units is not None and not (isinstance(units, str) and is_openmdao_unit(units)):
+        raise StudyError(f"units={units!r} is not a unit that OpenMDAO knows, such as 'mm'.")
+    if isinstance(source, str | os.PathLike) or is_frame(source):
+        sample = from_table(source, column, units, sheet, decimal, encoding)
+    elif any(option is not None for option in (column, sheet, decimal, encoding)):
+        raise StudyError(
+            "column=, sheet=, decimal= and encoding= are for a file. Pass the values alone."
+        )
+    else:
+        sample = from_array(source, units)
+    _check_sample(sample)
+    return sample

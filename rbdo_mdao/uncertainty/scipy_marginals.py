@@ -14,6 +14,9 @@ from scipy.special import ndtr
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.uncertainty.marginals import Marginals, bounded, log_phi, z_from_tails
 
+# In standard deviations: an error in x that no model resolves.
+_CLOSE = 1e-6
+
 
 @contextmanager
 def _quiet() -> Iterator[None]:
@@ -79,6 +82,12 @@ class ScipyShape:
         with _quiet():
             return np.array([self._last_good(-1.0), self._last_good(1.0)]).T
 
+    @property
+    def accurate_between(self) -> Array:
+        """Close to an end of the support, the tangent cannot be far out."""
+        edges, ends = self._edges[1], np.array([self.lower, self.upper])
+        return np.where(np.abs(edges - ends) < _CLOSE * self.std, [-np.inf, np.inf], edges)
+
     def to_x(self, z: Array) -> Array:
         edge_z, _, edge_slope = self._edges
         inner = np.clip(z, *edge_z)
@@ -125,6 +134,10 @@ class _ScipyMarginals(Marginals):
 
     def log_density(self, x: Array) -> Array:
         return self._shape.log_density((x - self._shift) / self.spread) - np.log(self.spread)
+
+    @property
+    def accurate_between(self) -> Array:
+        return self._shift + self.spread * self._shape.accurate_between[:, None]
 
     @property
     def stated_std(self) -> Array:

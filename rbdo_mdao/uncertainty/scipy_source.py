@@ -10,33 +10,36 @@ import numpy as np
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.scipy_marginals import ScipyShape
+from rbdo_mdao.uncertainty.tabulated import DiscreteShape, described
 
 
 class ScipySource:
-    """A continuous, univariate scipy.stats distribution; `owner` starts its error messages."""
+    """A univariate scipy.stats distribution; `owner` starts its error messages."""
 
     def __init__(self, candidate: Any, owner: str) -> None:
         from scipy import stats
 
-        if isinstance(candidate, stats.rv_histogram):
+        if isinstance(candidate, stats.rv_histogram) or (
+            isinstance(candidate, stats.rv_discrete) and hasattr(candidate, "xk")
+        ):
             candidate = candidate.freeze()
         generator = getattr(candidate, "dist", candidate)
         lineage = {base.__name__ for base in type(candidate).__mro__}
-        if isinstance(generator, stats.rv_discrete) or "DiscreteDistribution" in lineage:
-            raise StudyError(
-                f"{owner}: the distribution is discrete, and the methods need a continuous one. "
-                "Run the study once for each value instead."
-            )
-        if isinstance(candidate, stats.rv_continuous):
+        self.is_discrete = (
+            isinstance(generator, stats.rv_discrete) or "DiscreteDistribution" in lineage
+        )
+        if isinstance(candidate, stats.rv_continuous | stats.rv_discrete):
             raise StudyError(
                 f"{owner}: call the SciPy distribution with its parameters, as in "
                 f"scipy.stats.{candidate.name}(...)."
             )
-        self._frozen = isinstance(generator, stats.rv_continuous)
-        if not (self._frozen or lineage & {"ContinuousDistribution", "Mixture"}):
+        self._frozen = isinstance(generator, stats.rv_continuous | stats.rv_discrete)
+        if not (
+            self._frozen or self.is_discrete or lineage & {"ContinuousDistribution", "Mixture"}
+        ):
             raise StudyError(
                 f"{owner}: {reprlib.repr(candidate)} is not a distribution of one variable. Give "
-                "one such as Normal(std=0.1), or a frozen continuous one from scipy.stats."
+                "one such as Normal(std=0.1), or a frozen one from scipy.stats."
             )
         self._source: Any = candidate
         self._owner = owner
@@ -48,7 +51,8 @@ class ScipySource:
         if median.size == 0 or not np.isfinite(median).all():
             raise StudyError(
                 f"{owner}: SciPy rejects the parameters of this distribution. Check that they are "
-                "finite numbers, that the scale is positive and that the shapes are in range."
+                "finite numbers, that the scale is positive and that the shapes are in range. "
+                "Fix an input without scatter with set_val."
             )
         if median.ndim and not self._frozen:
             raise StudyError(
@@ -68,9 +72,16 @@ class ScipySource:
         return ScipySource(source.dist(*map(entry, source.args), **keywords), self._owner)
 
     @cached_property
-    def shape(self) -> ScipyShape:
+    def shape(self) -> ScipyShape | DiscreteShape:
         """The map to and from z, for a source of size one."""
-        return self.element(0).shape if self._array_shape else ScipyShape(self._source)
+        if self._array_shape:
+            return self.element(0).shape
+        if not self.is_discrete:
+            return ScipyShape(self._source)
+        shape = DiscreteShape.from_scipy(self._source, self._owner)
+        if shape.values.size < 2:
+            raise StudyError(f"{self._owner}: only one value can occur. Fix it with set_val.")
+        return shape
 
     @property
     def has_mean(self) -> bool:
@@ -94,6 +105,8 @@ class ScipySource:
     def _signature(self) -> str:
         """Stands in for parameters that cannot be read off, such as a histogram's."""
         source = self._source
+        if self.is_discrete and self.size == 1 and isinstance(shape := self.shape, DiscreteShape):
+            return f"values={described(shape.values)}, weights={described(shape.weights)}"
         inverse = source.ppf if self._frozen else source.icdf
         quartiles = [inverse(share) for share in (0.25, 0.5, 0.75)]
         return f"mean={_plain(source.mean())}, quartiles={_plain(quartiles)}"

@@ -5,18 +5,32 @@ u -> z mixes the correlated variables (the Nataf model); z -> x applies each one
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.blocks import sort_into_blocks
 from rbdo_mdao.uncertainty.distributions import Distribution
 from rbdo_mdao.uncertainty.nataf import Correlations, checked_pairs
+from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape
+
+# An error of this share of a probability shows in its second digit.
+_NOTABLE_SHARE = 0.01
+# A count of fewer readings than this gives a probability to no better than a factor of two.
+_FEWEST_READINGS = 10
+# In deviations: the steps further out are too rare to be worth a part of space each.
+_FARTHEST_STEP = 5.2
+# Each part costs some hundreds of points. This allows three values in each of three inputs.
+_MOST_PARTS = 27
+# Each costs a few points at every design, so more would be as dear as plain samples.
+_MOST_COMBINATIONS = 256
 
 
 class RandomVariables:
@@ -32,10 +46,82 @@ class RandomVariables:
         pairs = checked_pairs(self.names, correlations)
         correlated = {column for pair in pairs for column in pair}
         self._blocks = sort_into_blocks(self.names, distributions, correlated)
+        families = {int(i): block.family for block in self._blocks for i in block.columns}
+        ordered = sorted(families.items())
+        self.discrete = {i: shape for i, shape in ordered if isinstance(shape, DiscreteShape)}
+        # How many readings each measured variable has.
+        self.readings = {i: shape.count for i, shape in ordered if isinstance(shape, MeasuredShape)}
+        if refused := correlated & {*self.discrete, *self.readings}:
+            raise StudyError(
+                f"'{self.names[min(refused)]}' is discrete or measured, so it cannot be "
+                "correlated. Fit a distribution to it, or compute the other input from it."
+            )
         self._correlations = Correlations(self.names, self._blocks, pairs)
         self._scatter = np.zeros(len(self.names), dtype=bool)
         for block in self._blocks:
             self._scatter[block.columns] = block.scatter
+
+    @property
+    def listed(self) -> list[str]:
+        """The discrete and the measured variables, whose slopes in u cannot be relied on."""
+        return [self.names[i] for i in (*self.discrete, *self.readings)]
+
+    def steps(self) -> dict[int, Array]:
+        """Where to cut u along each discrete variable, so that no part hides a step.
+
+        If that makes too many parts, only the rare values between likelier ones are set apart.
+        """
+        steps = {i: s.edges[np.abs(s.edges) < _FARTHEST_STEP] for i, s in self.discrete.items()}
+        if math.prod(edges.size + 1 for edges in steps.values()) > _MOST_PARTS:
+            hidden = {i: shape.hidden for i, shape in self.discrete.items() if shape.hidden.size}
+            each = max(_MOST_PARTS // 2 // max(len(hidden), 1), 1)
+            steps = {i: np.unique(ends[:each]) for i, ends in hidden.items()}
+        return {i: steps.get(i, np.empty(0)) for i in self.discrete}
+
+    def combinations(self, negligible: float) -> tuple[Array, Array] | None:
+        """A point of u for each combination of discrete values, and its probability.
+
+        The rarest, which hold a `negligible` probability, are left out. None if too many remain.
+        """
+        u, masses = np.zeros((1, len(self.names))), np.ones(1)
+        for i, shape in self.discrete.items():
+            joint = np.outer(masses, shape.weights).ravel()
+            order = np.argsort(joint, kind="stable")
+            kept = order[joint[order].cumsum() > negligible / len(self.discrete)]
+            if kept.size > _MOST_COMBINATIONS:
+                return None
+            rows, values = np.divmod(kept, shape.weights.size)
+            u, masses = u[rows], joint[kept]
+            u[:, i] = shape.middles[values]
+        return u, masses
+
+    def unsupported(self, pf: float) -> str:
+        """Why the measurements cannot show a probability to be as low as this, if they cannot."""
+        for i, count in sorted(self.readings.items(), key=lambda item: item[1]):
+            if count * pf < _FEWEST_READINGS:
+                return (
+                    f"the {count:,} measurements of {self.names[i]!r} are too few to show a "
+                    f"probability below {min(_FEWEST_READINGS / count, 1):.2g}"
+                )
+        return ""
+
+    @property
+    def warnings(self) -> list[str]:
+        """Of scatter that is not used where it was written to lie."""
+        moved = {
+            self.names[column]: mean
+            for block in self._blocks
+            for column, mean in zip(block.columns, block.moved, strict=True)
+            if mean
+        }
+        if not moved:
+            return []
+        (name, mean), others = next(iter(moved.items())), len(moved) - 1
+        return [
+            f"The SciPy scatter of {name!r} has a mean of {mean:.4g}, and was moved so that its "
+            f"mean is the nominal value{f', as was that of {others} more' * bool(others)}. To add "
+            "it to the nominal value as it is written, put it in rb.Offset(...)."
+        ]
 
     def at(self, means: Array) -> Transform:
         """The transform at a design. The entries of `means` for parameters are ignored."""
@@ -86,8 +172,16 @@ class Transform:
 
     @cached_property
     def std(self) -> Array:
-        """The real standard deviations; half the 16-84% range where there is none."""
-        return self._joined([std for _, std in self._moments])
+        """The real standard deviations; half the 16-84% range where there is none.
+
+        They scale every small move of an input, so a discrete parameter, which allows none, has 0.
+        """
+        movable = self._variables._scatter | ~self._is_discrete
+        return self._joined([std for _, std in self._moments]) * movable
+
+    @property
+    def _is_discrete(self) -> NDArray[np.bool_]:
+        return np.isin(np.arange(self.dimension), list(self._variables.discrete))
 
     @cached_property
     def stated_std(self) -> Array:
@@ -104,6 +198,35 @@ class Transform:
         moving = self._joined(moved) > 0
         moving.flags.writeable = False
         return moving
+
+    @cached_property
+    def inexact_tails(self) -> Array:
+        """For each variable, the probability of the values that the map only extrapolates."""
+        tails = []
+        for marginal in self._marginals:
+            edges, shares = marginal.accurate_between, np.zeros((2, 1))
+            if edges is not None:
+                inside = (edges > marginal.lower) & (edges < marginal.upper)
+                z = marginal.to_z(np.where(inside, edges, marginal.mean))
+                shares = np.where(inside, ndtr(-np.abs(z)), 0.0)
+            tails.append(shares.sum(axis=0))
+        return self._joined(tails)
+
+    def cautions(self, pf: float, target: float | None) -> tuple[str, ...]:
+        """Warnings where such a tail could change this probability, or its verdict."""
+        tails, variables = self.inexact_tails, self._variables
+        unknown = tuple(
+            f"{variables.names[i]!r} takes only the range of its {count:,} measurements, and its "
+            f"tails are unknown: a share of up to {1 - 0.05 ** (1 / count):.2g} may lie beyond "
+            "either end. The interval does not allow for that, nor for the chance in the sample."
+            for i, count in variables.readings.items()
+        )
+        return unknown + tuple(
+            f"SciPy's quantiles of {self._variables.names[i]!r} are not accurate in a tail of "
+            f"probability {tails[i]:.1g}, so this probability may be off by that much. A built-in "
+            "distribution has no such limit."
+            for i in np.flatnonzero(tails > _NOTABLE_SHARE * max(pf, target or 0.0))
+        )
 
     def tightened(self, factors: Array) -> Transform:
         """The same means and correlations, with each stated standard deviation times its factor."""
@@ -131,6 +254,11 @@ class Transform:
     def _to_z(self, u: Array) -> Array:
         u = np.asarray(u, dtype=float)
         return u if self._copula is None else self._mixed(u, self._factor.T)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Unit rows: each variable is a function of its row times u."""
+        return self._to_z(np.eye(self.dimension)).T
 
     def to_x(self, u: Array) -> Array:
         """The physical values at standard normal points."""
@@ -175,4 +303,5 @@ class Transform:
         for column in self._correlated:
             alone = np.where(np.arange(self.dimension) == column, factors, 1.0)
             scores[:, column] = self.log_density(x) - self.tightened(alone).log_density(x)
+        scores[:, self._is_discrete] = np.nan
         return scores / step

@@ -70,6 +70,10 @@ class TruncatedMarginals(Marginals):
         return np.where(inside, self.parent.log_density(x) - np.log(self.mass), -np.inf)
 
     @property
+    def accurate_between(self) -> Array | None:
+        return self.parent.accurate_between
+
+    @property
     def stated_std(self) -> Array:
         return self.parent.stated_std
 

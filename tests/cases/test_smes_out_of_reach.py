@@ -4,6 +4,8 @@ import pytest
 import smes_out_of_reach
 from pytest import approx
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def results():

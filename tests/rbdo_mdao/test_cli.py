@@ -1,15 +1,17 @@
 """The `rbdo` command: what it prints, what it leaves, and its exit status."""
 
+import io
 import json
 import os
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
 
 import rbdo_mdao as rb
 from rbdo_mdao.cli import main
-from rbdo_mdao.optimization.run_folder import reserved_folder
+from rbdo_mdao.runs.folder import reserved_folder
 from tests.support.processes import RBDO, finish, start
 
 STUDY = """
@@ -154,3 +156,13 @@ def test_progress_shows_on_a_terminal(rbdo, monkeypatch):
         shown = os.read(screen, 4096).decode()
     os.close(screen)
     assert status == 0 and "model points" in shown and "\x1b" not in out
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_a_name_that_the_terminal_cannot_encode_is_spelled_out(rbdo, encoding):
+    source = STUDY.replace("beta=2", r'beta=2, alias="\u03c3_max", units="\u00b5m"')
+    for command in ("run bar.py --method pma --out a", "assess bar.py --method ria", "show a"):
+        stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+        with redirect_stdout(stream):
+            assert rbdo(command, source)[0] == 0
+        assert b"\\u03c3_max" in stream.buffer.getvalue()

@@ -215,6 +215,11 @@ def study_of(name, derivatives=True):
 
 def sampled_probabilities(name, design, samples, seed=0):
     """Each constraint's failure probability by plain NumPy sampling, apart from the product."""
+    return np.mean(sampled_margins(name, design, samples, seed) < 0, axis=1)
+
+
+def sampled_margins(name, design, samples, seed=0):
+    """A row for each constraint. The same seed gives the same normal numbers at every design."""
     problem, rng = PROBLEMS[name], np.random.default_rng(seed)
     u = {key: rng.standard_normal(samples) for key in (*problem.design, *problem.parameters)}
     for first, second, rho in problem.correlations:  # between normal variables only
@@ -227,7 +232,7 @@ def sampled_probabilities(name, design, samples, seed=0):
         else:
             x[key] = law.mean + law.std * u[key]
     outputs = function_of(problem)(**x)
-    return np.array([np.mean(outputs[f"g{i}"] < 0) for i in range(len(problem.constraints))])
+    return np.array([outputs[f"g{i}"] for i in range(len(problem.constraints))])
 
 
 class Sizing:

@@ -8,9 +8,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from rbdo_mdao.review.evidence import Calls, ConstraintResult, Estimate, Plane, Tolerance
-from rbdo_mdao.review.named import Named
-from rbdo_mdao.review.result import Assessment, Comparison, Result, Sweep
+from rbdo_mdao.results.evidence import Calls, ConstraintResult, Estimate, Plane, Tolerance
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
 
 TOLERANCES = (
     Tolerance("R2", "mm", 10.0, 0.0221, 3.45, 9.27),

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import os
 import re
+import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,16 @@ from scipy.constants import mu_0
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.tables import Table, read_table
-from rbdo_mdao.uncertainty.tables.text import folded
-from rbdo_mdao.uncertainty.tables.units import spelled_plainly, split_heading
+from rbdo_mdao.tables import Table, read_table
+from rbdo_mdao.tables.cells import parse_number
+from rbdo_mdao.tables.text import folded, listed_lines
+from rbdo_mdao.tables.units import (
+    has_scale,
+    is_common_unit,
+    spelled_plainly,
+    split_heading,
+    units_named,
+)
 
 _OERSTED = 1e3 / (4 * np.pi)
 # In lower case: no iron meets megateslas, and 'kg' here is the kilogauss.
@@ -29,9 +37,10 @@ _RESPELLINGS = {
     r"teslas?|тл": "t",
     r"gauss|gs": "g",
     r"oersteds?": "oe",
-    r"(amp(ere)?s?|a)([-*]?turns?|t)?(?=[/*])": "a",
+    r"(amp(ere)?s?|a)([-*]?turns?|t)?(?=[/*_])": "a",
     r"met(er|re)": "m",
-    r"\*m\*\*-1": "/m",
+    r"^(k?a)t?\*?(m|cm|mm|in)\*\*-1": r"\1/\2",
+    r"^(k?a)t?(?:_|p|per)(m|cm|mm|in)$": r"\1/\2",
     r"^м(?=t)": "m",
     r"^к": "k",
     "а/м": "a/m",  # noqa: RUF001
@@ -41,6 +50,11 @@ _NAMES = {
     "B": re.compile(r"(^| )b\b|flux|indu[ck]tion|flussdichte"),
     "H": re.compile(r"(^| )h\b|strength|intensity|magneti[sz]ing|feldst"),
 }
+# What a heading without a unit may hold. Any other word may be a unit that is not understood.
+_PLAIN_NAME = re.compile(
+    r"[hbj]\w{0,4}|[xy]|\d+\w?|.*(field|flux|feld|fluss|indu|polari|magnet).*|density|strength"
+    r"|intensity|force|applied|measured|data|values?|peak|col(umn)?\d*"
+)
 _MOST_POLARIZATION = 3.0  # T; iron-cobalt, the highest in use, saturates near 2.45 T
 _MOST_PERMEABILITY = 1e7  # relative; the softest alloys reach about 1e6
 _ROUNDING = 0.01  # the share of B - mu0 H that a table may lose to its printed digits
@@ -111,11 +125,17 @@ def _unit_key(unit: str) -> str:
     return key
 
 
+def _is_magnetic(unit: str) -> bool:
+    return any(_unit_key(unit) in units for units in _TO_SI.values())
+
+
 def _name_and_unit(heading: str) -> tuple[str, str]:
     name, unit = split_heading(heading)
+    if not heading.endswith((")", "]")) and not _is_magnetic(unit):
+        name, unit = heading, ""
     # 'B_T', 'H kOe' and 'B/G', or a unit alone: too short to be told from a name elsewhere.
     for start in (0, *(gap.end() for gap in re.finditer(r"[\s_/,]+", heading[:200]))):
-        if not unit and any(_unit_key(heading[start:]) in units for units in _TO_SI.values()):
+        if not unit and _is_magnetic(heading[start:]):
             name, unit = heading[:start], heading[start:]
     return folded(name), unit
 
@@ -132,7 +152,7 @@ def _quantity(heading: str) -> str | None:
 
 def _find_columns(table: Table) -> dict[str, int]:
     """The columns of H and of B or J; empty for two columns that the header does not explain."""
-    numeric, line = table.numeric_columns(), table.layout.header_line
+    numeric, line = table.numeric_columns(), table.top_line
     kinds = {index: _quantity(table.heading(index)) for index in numeric}
     found = {}
     for quantity in ("H", "J" if "J" in kinds.values() and "B" not in kinds.values() else "B"):
@@ -145,7 +165,7 @@ def _find_columns(table: Table) -> dict[str, int]:
             found[quantity] = columns[0]
     if len(found) < 2 and (found or len(numeric) != 2):
         raise table.error(
-            line or table.layout.rows[0].line,
+            line,
             f"cannot tell H and B among the columns of numbers ({table.describe(numeric)}). "
             "Head them 'H (A/m)' and 'B (T)', with your own units.",
         )
@@ -164,7 +184,32 @@ def _scale(table: Table, quantity: str, unit: str) -> float:
     return known.get(_unit_key(unit), 1.0)
 
 
+def _check_si_is_meant(table: Table, index: int, other_has_unit: bool) -> None:
+    """Refuse a column without a unit if its heading or a title may be giving one."""
+    words = folded(table.heading(index)).split()
+    unknown = [word for word in words if not _PLAIN_NAME.fullmatch(word)]
+    if unknown and (other_has_unit or any(is_common_unit(w) or _is_magnetic(w) for w in unknown)):
+        raise _not_understood(table, index)
+    for row in table.layout.above:
+        for unit in filter(_is_magnetic, units_named(" ".join(row.cells))):
+            if _unit_key(unit) not in ("a/m", "t"):
+                raise table.error(
+                    row.line,
+                    f"this speaks of {unit!r}, but a column without a unit is taken to be in A/m "
+                    "or T. Put the units in the headings, as in 'H (Oe)'.",
+                )
+
+
+def _not_understood(table: Table, index: int) -> StudyError:
+    return table.error(
+        table.top_line,
+        f"the unit of {table.describe([index])} is not understood. Head the columns 'H (A/m)' "
+        "and 'B (T)', with your own units.",
+    )
+
+
 def _curve(table: Table, places: dict[str, int]) -> tuple[Array, Array]:
+    table = table.without_extras(*places.values())
     columns = [table.column(index) for index in places.values()]
     if unpaired := set(columns[0].lines) ^ set(columns[1].lines):
         raise table.error(min(unpaired), "only one of H and B is given. Fill or delete the row.")
@@ -177,6 +222,20 @@ def _curve(table: Table, places: dict[str, int]) -> tuple[Array, Array]:
         raise table.error(
             table.layout.header_line, "one column has a unit and the other none. Give both."
         )
+    for index, unit in zip(places.values(), units, strict=True):
+        if has_scale(table.heading(index)):
+            raise _not_understood(table, index)
+        if not unit:
+            _check_si_is_meant(table, index, other_has_unit=any(units))
+    left_out = [
+        row.line
+        for rows, holds in ((table.layout.above, all), (table.layout.left_out, any))
+        for row in rows
+        if holds(parse_number(row.cell(index)) for index in places.values())
+    ]
+    if left_out:
+        where = listed_lines(table.path, left_out)
+        warnings.warn(f"{table.path}: left out of the B-H curve: {where}.", stacklevel=3)
     h, b = (scale * column.values for scale, column in zip(scales, columns, strict=True))
 
     def fault(point: int | None, cause: str) -> StudyError:
@@ -186,18 +245,23 @@ def _curve(table: Table, places: dict[str, int]) -> tuple[Array, Array]:
 
 
 def read_bh_table(
-    path: str | os.PathLike[str], *, decimal: str | None = None, encoding: str | None = None
+    source: Any,
+    *,
+    sheet: str | int | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> tuple[Array, Array]:
-    """H in A/m and B in T from a text table, checked as by `check_bh_table`.
+    """H in A/m and B in T from a text file, an .xlsx workbook or a DataFrame.
 
-    The header gives the columns' order and units; without units they are A/m and T. `decimal`
-    ('.' or ',') and `encoding` settle a file that is ambiguous.
+    The header gives the columns' order and units; without units they are A/m and T. `sheet` is a
+    name or a position from 0. `decimal` ('.' or ',') and `encoding` settle an ambiguous file.
     """
-    table = read_table(path, decimal=decimal, encoding=encoding)
+    table = read_table(source, sheet=sheet, decimal=decimal, encoding=encoding)
     if places := _find_columns(table):
         return _curve(table, places)
     # Nothing names the two columns. In SI units, H is the one that runs to larger numbers.
-    peaks = {k: np.abs(table.column(k).values).max() for k in table.numeric_columns()}
+    numeric = table.numeric_columns()
+    peaks = {k: np.abs(table.without_extras(*numeric).column(k).values).max() for k in numeric}
     flux, field = sorted(peaks, key=peaks.__getitem__)
     if peaks[field] <= _MOST_POLARIZATION:
         raise table.error(

@@ -9,6 +9,7 @@ import numpy as np
 from rbdo_magnetics.fem.bh_table import check_bh_table, read_bh_table
 from rbdo_magnetics.fem.materials import Iron, Magnet
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.tables.sheets import is_frame
 
 STEEL_DENSITY = 7870.0
 # H in A/m and B in T, from the materials library of FEMM.
@@ -27,7 +28,7 @@ SteelTable = tuple[tuple[float, ...], ...]
 
 def steel_table(source: Any) -> SteelTable:
     """The option `bh_table`, read and checked."""
-    if isinstance(source, str | os.PathLike):
+    if isinstance(source, str | os.PathLike) or is_frame(source):
         columns = read_bh_table(source)
     else:
         try:

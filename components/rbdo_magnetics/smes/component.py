@@ -53,7 +53,8 @@ class SMES(om.ExplicitComponent):
         """Figures of the first node's design as last run, by title."""
         from rbdo_magnetics.smes.drawing import draw_smes
 
-        return draw_smes({name: float(self._inputs[name][0]) for name in INPUTS})
+        inputs, _, _ = self.get_nonlinear_vectors()
+        return draw_smes({name: float(inputs[name][0]) for name in INPUTS})
 
 
 _FIELD_OUTPUTS = [name for name in OUTPUTS if name != "clearance"]

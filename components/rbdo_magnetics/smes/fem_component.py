@@ -97,7 +97,8 @@ class SMESFEM(om.ExplicitComponent):
         """The figures that `SMES` draws, for the design that ran last."""
         from rbdo_magnetics.smes.drawing import draw_smes
 
-        return draw_smes({name: self._inputs[name].item() for name in INPUTS})
+        inputs, _, _ = self.get_nonlinear_vectors()
+        return draw_smes({name: inputs[name].item() for name in INPUTS})
 
     def _solve(self, inputs: Any) -> Solution:
         design = np.concatenate([inputs[name] for name in INPUTS])

@@ -3,6 +3,8 @@
 Both papers give half-heights; here every height is a full one, with twice their bounds and scatter.
 """
 
+from functools import partial
+from operator import truediv
 from typing import Any
 
 import numpy as np
@@ -18,11 +20,11 @@ _NORMAL_STRAY_FIELD = 3e-3  # T
 _REN_SIGMAS = 1.959964
 
 
-def smes(pf: float = 0.05, r2_std: float = 10.0) -> rb.Study:
+def smes(pf: float = 0.05, r2_std: float = 10.0, statistic: Any = None) -> rb.Study:
     """The least stray field, with the energy within 5% of 180 MJ (Kim and Kim 2013).
 
     This is their equation 10 and table II. `pf` is the target of every constraint, and `r2_std`
-    the scatter of the outer coil's radius in mm.
+    the scatter of the outer coil's radius in mm. A `statistic` makes the objective a robust one.
     """
     study = rb.Study(SMES, name="smes")
     for name, size in {"R1": 1977, "D1": 404, "H1": 2 * 1507}.items():
@@ -36,13 +38,26 @@ def smes(pf: float = 0.05, r2_std: float = 10.0) -> rb.Study:
     ):
         scatter = rb.Normal(std=std)
         study.add_design_var(name, lower, upper, start=start, units="mm", scatter=scatter)
-    study.add_objective("stray_sum_square")
+    study.add_objective("stray_sum_square", statistic=statistic)
     study.add_constraint("energy", lower=171, upper=189, units="MJ", pf=pf)
     study.add_constraint("clearance", lower=0, units="mm", pf=pf)
     study.add_constraint("quench_margin_1", lower=0, pf=pf)
     study.add_constraint("quench_margin_2", lower=0, pf=pf)
     study.add_output("energy", units="MJ")
     study.add_output("stray_mean", units="uT")
+    return study
+
+
+def smes_tolerances(pf: float = 0.05, price: float = 1e-9) -> rb.Study:
+    """The SMES of Kim and Kim (2013) with its three tolerances chosen too, which meets 5%.
+
+    The paper has no costs. Here each of its tolerances costs `price`, in the objective's T**2,
+    and the cost is inverse to the standard deviation, from a tenth of the paper's to twice it.
+    """
+    study = smes(pf)
+    study.name = "smes-tolerances"
+    for name, std in {"R2": 10.0, "D2": 5.0, "H2": 20.0}.items():
+        study.add_tolerance(name, std / 10, 2 * std, cost=partial(truediv, price * std))
     return study
 
 

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import selection, wording
+from rbdo_mdao.results import wording
+from rbdo_mdao.results.records import Result
+from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

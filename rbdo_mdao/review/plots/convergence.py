@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review.databases import Stage, read_stages
+from rbdo_mdao.results.databases import Stage, read_stages
+from rbdo_mdao.results.records import Result
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

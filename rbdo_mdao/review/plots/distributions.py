@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import selection, wording
-from rbdo_mdao.review.evidence import ConstraintResult
+from rbdo_mdao.results import wording
+from rbdo_mdao.results.evidence import ConstraintResult
+from rbdo_mdao.results.records import Result
+from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +22,10 @@ _TAIL = 0.001  # The share of a sample that may lie outside the picture, at each
 def plot_distributions(result: Result) -> "Figure":
     """Histograms of the active outputs (of all, if none is active), with failures in red."""
     style.expect(result, Result)
-    sampled = [c for c in selection.critical(result) if np.isfinite(c.sample).any()] or [
-        c for c in result.constraints.values() if np.isfinite(c.sample).any()
-    ]
+    sampled = [c for c in selection.outputs(result) if np.isfinite(c.sample).any()]
+    critical = {c.name for c in selection.critical(result)}
+    involved = {name for c in result.constraints.values() for cut in c.fails_if for name in cut}
+    sampled = [c for c in sampled if c.name in critical | involved] or sampled
     if not sampled:
         raise StudyError(
             "This result holds no sample of its outputs, so their distributions cannot be "

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.results.evidence import ConstraintResult
+from rbdo_mdao.results.records import Result
 from rbdo_mdao.review import selection
-from rbdo_mdao.review.evidence import ConstraintResult
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,15 +28,23 @@ def plot_limit_states(result: Result) -> "Figure":
     design = {name: (label, value) for name, label, value in selection.design_of(result)}
     optimum = [design[name][1] for name in plane.names]
     critical = {c.name: c for c in selection.critical(result)}
-    drawn = [c for c in (critical | dict(result.constraints)).values() if c.name in plane.values]
-
-    legend: dict[str, Any] = {}
-    for index, c in enumerate(drawn):
-        colour = style.SERIES[index] if index < _MOST_NAMED else style.GREY
-        values = np.ma.masked_invalid(np.array(plane.values[c.name]).T)
-        margin = _margin(c, values)
+    drawn = [c for c in selection.outputs(result) if c.name in plane.values]
+    grids = {c.name: np.ma.masked_invalid(np.array(plane.values[c.name]).T) for c in drawn}
+    margins = {c.name: _margin(c, grids[c.name]) for c in drawn}
+    for margin in _failure_margins(result, margins):
         if margin.count() and margin.min() < 0:
             axes.contourf(*plane.axes, margin, [margin.min(), 0], colors=[style.RED], alpha=0.09)
+
+    legend: dict[str, Any] = {}
+
+    def mark_design_points(c: ConstraintResult, colour: str) -> None:
+        for point in _design_points(c, plane.names, optimum) if c.name in critical else ():
+            axes.plot(*zip(optimum, point, strict=True), ":", color=colour)
+            axes.plot(*point, "o", color=colour, mec="white", ms=8)
+            (legend["design point"],) = axes.plot([], [], "o", color=style.GREY)
+
+    for index, c in enumerate(drawn):
+        colour, values = style.SERIES[index] if index < _MOST_NAMED else style.GREY, grids[c.name]
         crossed = [
             limit
             for limit in (c.lower, c.upper)
@@ -48,10 +56,9 @@ def plot_limit_states(result: Result) -> "Figure":
             )
             name = style.label(c.name) if index < _MOST_NAMED else "other constraints"
             (legend[name],) = axes.plot([], [], color=colour)
-        for point in _design_points(c, plane.names, optimum) if c.name in critical else ():
-            axes.plot(*zip(optimum, point, strict=True), ":", color=colour)
-            axes.plot(*point, "o", color=colour, mec="white", ms=8)
-            (legend["design point"],) = axes.plot([], [], "o", color=style.GREY)
+        mark_design_points(c, colour)
+    for system in (c for c in critical.values() if c.fails_if):
+        mark_design_points(system, style.GREY)
     (legend["design"],) = axes.plot(*optimum, "*", ms=15, color=style.INK, mec="white")
     (legend["failure"],) = axes.fill([], [], color=style.RED, alpha=0.15, lw=0)
 
@@ -60,6 +67,18 @@ def plot_limit_states(result: Result) -> "Figure":
     axes.set(xlim=(plane.axes[0][0], plane.axes[0][-1]), ylim=(plane.axes[1][0], plane.axes[1][-1]))
     figure.legend(legend.values(), legend, loc="outside right upper", frameon=False)
     return figure
+
+
+def _failure_margins(
+    result: Result, margins: dict[str, np.ma.MaskedArray]
+) -> list[np.ma.MaskedArray]:
+    """What is shaded: each output that fails alone, and where any whole cut set of several does."""
+    every = (cut for c in result.constraints.values() for cut in c.fails_if or [(c.name,)])
+    cuts = [cut for cut in dict.fromkeys(every) if margins.keys() >= set(cut)]
+    scaled = {name: margin / (np.ma.ptp(margin) or 1) for name, margin in margins.items()}
+    joint = [np.ma.stack([scaled[name] for name in cut]).max(axis=0) for cut in cuts if cut[1:]]
+    alone = [margins[cut[0]] for cut in cuts if len(cut) == 1]
+    return [*alone, np.ma.stack(joint).min(axis=0)] if joint else alone
 
 
 def _margin(c: ConstraintResult, values: np.ma.MaskedArray) -> np.ma.MaskedArray:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review.wording import plain
+from rbdo_mdao.results.wording import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,9 +3,10 @@
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import tables, wording
+from rbdo_mdao.results import wording
+from rbdo_mdao.results.records import Sweep
+from rbdo_mdao.review import tables
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.result import Sweep
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ _MARKS = {
     "met": ("o", style.GREEN, "target met"),
     "missed": ("X", style.RED, "target missed"),
     "unconverged": ("s", style.RED, "not converged"),
+    "in doubt": ("D", style.AMBER, "in doubt"),
 }
 _UNDECIDED = ("D", style.AMBER, "unverified or too close")
 

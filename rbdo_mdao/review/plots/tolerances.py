@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import selection, wording
+from rbdo_mdao.results import wording
+from rbdo_mdao.results.records import Assessment, Result
+from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.result import Assessment, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,11 +3,14 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.constants import mu_0
 
+import rbdo_magnetics
 from rbdo_magnetics.fem.bh_table import check_bh_table, read_bh_table
+from rbdo_magnetics.loudspeaker.materials import steel_table
 from rbdo_mdao.errors import StudyError
 
 H = np.array([0, 79.6, 252, 796, 2516, 7958, 25165, 79578, 251646])
@@ -38,6 +41,12 @@ def written(header, *columns, delimiter=",", mark="."):
         written("Flux density (Gauss),Field (Oersted)", 1e4 * B, H / OERSTED),
         written("H_kOe,B_kG", H / OERSTED / 1e3, 10 * B),
         written("H_A_per_m,B_T", H, B),
+        written("H_kA_m,B_T", H / 1e3, B),
+        written("H_kApm,B_mT", H / 1e3, 1e3 * B),
+        written("H_A_cm,B_T", H / 100, B),
+        written("H kAm-1,B T", H / 1e3, B),
+        written("H applied,B (T)", H, B),
+        written("H in A/m and B in T\nH,B", H, B),
         written("H / A·m⁻¹,B / T", H, B),
         written("Feldstärke in A/cm;Induktion in T", H / 100, B, delimiter=";", mark=","),
         written("H (Amp-turns/meter),B (Tesla)", H, B),
@@ -72,12 +81,31 @@ def test_every_form_gives_the_same_curve(text, encoding):
         ("H,B 20C (T),B 80C (T)\n100,0.5,0.4\n200,0.9,0.8", "line 1: .*could each be B"),
         ("x,y,z\n100,0.5,1\n200,0.9,2", "line 1: cannot tell H and B"),
         ("x (Oe?),y (kGs?)\n100,0.5\n200,0.9", "line 1: .*not a unit of H"),
+        ("H_kiloamp,B_T\n1,0.5\n2,0.9", "line 1: the unit of 'H_kiloamp' is not understood"),
+        ("H kA,B\n1,0.5\n2,0.9", "line 1: 'kA' is not a unit of H"),
+        ("H x1000 (A/m),B (T)\n1,0.5\n2,0.9", "line 1: the unit of .* is not understood"),
+        ("H in Oe, B in T\n\nH,B\n1,0.5\n2,0.9", "line 1: this speaks of 'Oe'"),
         ("1.0,0.5\n2.0,0.9", "line 1: either column"),
     ],
 )
 def test_a_doubtful_table_is_refused_with_its_line(text, message):
     with pytest.raises(StudyError, match=f"^iron.csv, {message}"):
         read(text)
+
+
+def test_rows_that_are_left_out_are_named():
+    with pytest.warns(UserWarning, match="left out of the B-H curve: line 11, 12"):
+        curve = read(written("H,B", H, B) + "\n#300000,2.5\nMax,2.389")
+    assert_allclose(curve, [H, B])
+
+
+def test_a_sheet_and_a_data_frame_give_the_same_curve():
+    frame = pd.DataFrame({"H (kA/m)": H / 1e3, "B (T)": B})
+    with pd.ExcelWriter("steels.xlsx") as book:
+        (frame / 2).to_excel(book, sheet_name="other")
+        frame.to_excel(book, sheet_name="1010")
+    assert_allclose(rbdo_magnetics.read_bh_table("steels.xlsx", sheet="1010"), [H, B])
+    assert_allclose(steel_table(frame), [H, B])
 
 
 def test_arrays_are_sorted_and_lose_their_repeats():

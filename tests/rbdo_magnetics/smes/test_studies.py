@@ -77,3 +77,13 @@ def test_the_truncated_scatter_of_team22_at_its_optima(design, reliability):
     radius, half_height, thickness = design
     at = {"R2": radius, "H2": 2 * half_height, "D2": thickness}
     assert 1 - studies.team22().assess(at, "ss-mcs")["quench_margin_2"].pf == reliability
+
+
+@pytest.mark.slow
+def test_free_tolerances_bring_five_percent_within_reach():
+    result = studies.smes_tolerances().optimize()
+    assert result.converged
+    assert result.meets_targets
+    assert result.std["R2"] < 10
+    check = studies.smes_tolerances().assess(result.x, rb.MCS(samples=4000), std=result.std, seed=1)
+    assert check["energy"].interval[0] < 0.05

@@ -36,3 +36,12 @@ def test_a_full_cache_forgets_points_and_changes_no_design(monkeypatch):
     cramped = study.optimize("pma", verify=False)
     assert cramped.calls.values > roomy.calls.values
     assert cramped.x == roomy.x
+
+
+@pytest.mark.parametrize("size", [10**9, 10**30, (10**10, 10**10)])
+def test_a_vast_output_is_refused_before_it_is_laid_out(size):
+    study = rb.Study.from_function(lambda x: x, outputs={"g": size})
+    study.add_random_param("x", rb.Normal(mean=0, std=1))
+    study.add_constraint("g", upper=1)
+    with pytest.raises(rb.StudyError, match=r"'g' has [10,]+ elements, and the limit is"):
+        study.assess()

@@ -82,3 +82,19 @@ def test_unbounded_variables_are_refused():
     problem.setup()
     with pytest.raises(rb.StudyError, match="finite bounds"):
         problem.run_driver()
+
+
+def test_bounds_with_units_indices_and_scaling():
+    """The largest sum lies at the upper bounds, but for the element that a constraint holds."""
+    problem = om.Problem(driver=rb.SwarmDriver(iterations=5), reports=False)
+    metres = {"val": np.ones(3), "units": "m"}
+    formulas = om.ExecComp(["f = -sum(x)", "c = 2*x"], x=metres, c=metres)
+    problem.model.add_subsystem("model", formulas, promotes=["*"])
+    problem.model.add_design_var(
+        "x", lower=0, upper=np.array([150, 400]), indices=[0, 2], units="cm", ref0=20, ref=70
+    )
+    problem.model.add_objective("f")
+    problem.model.add_constraint("c", upper=5000, indices=[2], units="mm", ref=1000)
+    problem.setup()
+    assert problem.run_driver().success
+    np.testing.assert_allclose(problem["x"], [1.5, 1, 2.5], atol=1e-4)

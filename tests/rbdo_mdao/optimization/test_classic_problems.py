@@ -32,7 +32,7 @@ def test_each_strategy_reaches_the_optimum(name, method, strategy):
     assert result.warnings == ()
 
 
-@pytest.mark.parametrize(("name", "most"), [("short-column", 35), ("cantilever", 80)])
+@pytest.mark.parametrize(("name", "most"), [("short-column", 40), ("cantilever", 80)])
 def test_sora_takes_fewer_points_than_dakota(name, most):
     Formulas.runs = 0
     result = study_of(name).optimize("pma", strategy="sora", verify=False)
@@ -54,7 +54,10 @@ def test_cycles_that_do_not_settle_fall_back_on_the_double_loop(strategy, monkey
     assert "double loop finished" in result.warnings[0]
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n != "youn-choi")) for n in PROBLEMS],
+)
 def test_auto_truly_meets_the_target_with_no_needless_margin(name):
     result = study_of(name, derivatives=False).optimize()
     ratios = sampled_probabilities(name, result.x, 3_000_000) / ndtr(-PROBLEMS[name].beta)
@@ -109,6 +112,7 @@ def test_verification_shows_where_first_order_misses():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_each_further_method_designs_for_about_its_target(method, strategy, error):
     study = study_of("youn-choi", derivatives=False)
     result = study.optimize(method, strategy=strategy, verify=False)

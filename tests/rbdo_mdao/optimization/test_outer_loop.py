@@ -98,6 +98,7 @@ def test_a_target_out_of_reach_gives_the_safest_design(method):
     assert "tighten" in result.verdict
 
 
+@pytest.mark.slow
 def test_the_advice_is_enough_to_meet_the_target():
     def study(std):
         built = one_variable(lambda x: x, std=std, lower=-1, upper=1, pf=0.01)
@@ -136,6 +137,7 @@ def test_equalities_plain_limits_and_maximizing(method):
 
 
 @pytest.mark.parametrize("method", ALL)
+@pytest.mark.slow
 def test_a_limit_that_ignores_the_scatter_holds_at_the_means(method):
     study = rb.Study.from_function(lambda x, d: {"f": x + d, "g": x, "h": d - 1}, vectorized=True)
     study.add_design_var("x", -5, 5, start=3, scatter=rb.Normal(std=0.1))
@@ -215,6 +217,7 @@ def test_slsqp_follows_a_curved_kink():
     [(np.maximum, lambda d: 1 - ndtr(d) ** 2), (np.minimum, lambda d: ndtr(-d) ** 2)],
     ids=["either part fails", "both parts fail"],
 )
+@pytest.mark.slow
 def test_auto_designs_for_a_limit_with_a_kink(worst, probability):
     study = rb.Study.from_function(lambda d, p, q: {"f": d, "g": d - worst(p, q)}, vectorized=True)
     study.add_design_var("d", 0, 10, start=5)

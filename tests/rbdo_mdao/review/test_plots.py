@@ -8,8 +8,8 @@ from matplotlib.colors import same_color
 from matplotlib.patches import StepPatch
 
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.results.databases import Stage
 from rbdo_mdao.review import plots
-from rbdo_mdao.review.databases import Stage
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.plots.convergence import draw_stages

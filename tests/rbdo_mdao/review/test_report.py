@@ -7,12 +7,12 @@ from urllib.parse import unquote
 import pytest
 from matplotlib.figure import Figure
 
-from rbdo_mdao import Normal, Study, StudyError
-from rbdo_mdao.review.databases import read_last_design
-from rbdo_mdao.review.device import save_device_figures
-from rbdo_mdao.review.named import Named
+from rbdo_mdao import Normal, Study, StudyError, load
+from rbdo_mdao.results.databases import read_last_design
+from rbdo_mdao.results.device import save_device_figures
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.results.storage import save
 from rbdo_mdao.review.report import write_report
-from rbdo_mdao.review.storage import load, save
 from tests.support import browser, records
 
 MARKUP = "</title><script>document.write('x')</script><img src=x>"

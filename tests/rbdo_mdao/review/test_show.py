@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.review import files
+from rbdo_mdao.results import files
+from rbdo_mdao.results.storage import save
 from rbdo_mdao.review.show import show
-from rbdo_mdao.review.storage import save
 from tests.support import records
 
 PLAIN = records.result(records.energy(sample=(), verified=records.sampled(0.0641)))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rbdo_mdao.review.named import Named
+from rbdo_mdao.results.named import Named
 from tests.support import records
 
 AWKWARD = "[bold red]<b>x</b>\x1b[2J\u202e:smile:$a_{$"

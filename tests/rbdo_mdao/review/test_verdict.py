@@ -2,8 +2,9 @@ from dataclasses import replace
 
 import pytest
 
-from rbdo_mdao.review.evidence import Tolerance
-from rbdo_mdao.review.named import Named
+from rbdo_mdao.results.evidence import Tolerance
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.review.cautions import warnings_of
 from tests.support import records
 from tests.support.records import clearance, energy, reliable, result, sampled
 
@@ -93,3 +94,38 @@ def test_warnings_reach_every_summary():
             assert "energy: The budget ran out." in shown
             assert "no value at 12 sampled points" in shown
             assert "did not converge" in shown
+
+
+def failed_search():
+    return replace(records.out_of_reach(), out_of_reach=False)
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        failed_search(),
+        replace(records.comparison(), results=Named({"auto": failed_search()})),
+        replace(records.sweep(), targets=(0.05,), results=(failed_search(),)),
+    ],
+    ids=lambda record: type(record).__name__,
+)
+def test_a_search_that_failed_claims_nothing_about_the_targets(record):
+    shown = " ".join(str(record).split())
+    for words in ("search failed", "design may exist", 'tighter bounds or optimizer="pso"'):
+        assert words in record.verdict
+    for words in ("out of reach", "tighten ", "9.74", "No design meets"):
+        assert words not in shown
+
+
+def test_the_warnings_that_a_verdict_counts_are_on_the_record():
+    rows = [energy(name=f"g[{i}]", verified=sampled(0.06, warnings=("odd.",))) for i in range(9)]
+    one = result(*rows, warnings=("SORA cycled.",))
+    one = replace(one, warnings=warnings_of(one))
+    assert one.warnings == ("SORA cycled.", "g[0], g[1], g[2] and 6 more: odd.")
+    for record in (
+        replace(records.comparison(), results=Named({"pma": one})),
+        replace(records.sweep(), targets=(0.05,), results=(one,)),
+        one,
+    ):
+        assert len(record.warnings) == 2
+        assert "Read the 2 warnings" in record.verdict

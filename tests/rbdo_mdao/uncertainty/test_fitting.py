@@ -114,11 +114,30 @@ def test_a_wild_value_is_a_poor_fit_and_no_crash():
         ("POWER (MW)", "mW", "mW", 10),
         ("gap", "mm", "mm", 10),
         ("gap (left)", None, None, 10),
+        ("gap (mm) left", "m", "m", 0.01),
+        ("gap (mm) (left)", "m", "m", 0.01),
+        ("gap in millimetres", "m", "m", 0.01),
+        ("gap_A_mm", None, "mm", 10),
+        ("stress_N_mm2", "kPa", "kPa", 1e4),
+        ("speed_m_s", None, "m/s", 10),
+        ("torque (Nm)", None, "N*m", 10),
+        ("viscous stress (mPa)", "Pa", "Pa", 0.01),
+        ("surge (MV)", "kV", "kV", 1e4),
+        ("shunt (mΩ)", "ohm", "ohm", 0.01),
+        ("x100", "mm", "mm", 10),
+        ("bolt M10x100 (mm)", "mm", "mm", 10),
+        ("All sizes in mm\n\ngap", "mm", "mm", 10),
     ],
 )
 def test_units_come_from_the_header(heading, wanted, units, mean):
     fit = fit_distribution(saved(heading), units=wanted)
     assert (fit.units, fit.mean) == (units, pytest.approx(mean))
+
+
+def test_the_whole_heading_takes_numbers_of_an_unknown_unit_as_they_are():
+    fit = fit_distribution(saved("gap (furlongs)"), column="gap (furlongs)")
+    assert (fit.units, fit.mean) == (None, pytest.approx(10))
+    assert "not a unit" in fit.warnings[0]
 
 
 def test_a_file_fits_as_its_values_do_and_says_what_it_left_out():
@@ -137,6 +156,15 @@ def test_a_file_fits_as_its_values_do_and_says_what_it_left_out():
     [
         ("gap (kg)", VALUES, {"units": "mm"}, "line 1: cannot convert"),
         ("gap (9**9**9)", VALUES, {"units": "mm"}, "line 1: cannot convert"),
+        ("gap (furlongs)", VALUES, {}, "line 1: the unit of .* is not understood"),
+        ("gap_thou", VALUES, {"units": "mm"}, "line 1: cannot convert"),
+        ("gap x1000 (mm)", VALUES, {}, "line 1: the unit of .* is not understood"),
+        ("gap 10^-3 mm", VALUES, {"units": "mm"}, "line 1: cannot convert"),
+        ("torque_N_m", VALUES, {}, "line 1: the unit 'N_m' is ambiguous"),
+        ("Sizes in inches\n\ngap", VALUES, {"units": "mm"}, "line 1: this speaks of 'inch'"),
+        ("p (MPa)", [f"{v} mPa" for v in VALUES], {}, "line 2: '10.2 mPa' is not in 'MPa'"),
+        ("P (mW)", [f"{v} MW" for v in VALUES], {}, "line 2: '10.2 MW' is not in 'mW'"),
+        ("gap;unit", [*(f"{v};mm" for v in VALUES), "0.4;in"], {}, "line 8: '0.4 in' is not in"),
         ("POWER (MW)", VALUES, {}, "line 1: the unit 'MW' is ambiguous"),
         ("a;b", ["1,5;2"] * 6, {}, "line 1: choose a column.*'a', 'b'"),
         ("gap", VALUES, {"column": 3}, "line 1: column=3"),

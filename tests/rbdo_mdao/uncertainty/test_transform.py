@@ -289,3 +289,33 @@ def test_there_may_be_no_variables():
     transform = parameters()
     assert transform.to_x(np.zeros((3, 0))).shape == (3, 0)
     assert_array_equal(transform.log_density(np.zeros((3, 0))), np.zeros(3))
+
+
+@pytest.mark.parametrize(
+    ("law", "inexact"),
+    [
+        (stats.fisk(5), True),
+        (Truncated(stats.fisk(5), lower=0.5), True),
+        (Truncated(stats.fisk(5), lower=0.5, upper=9), False),
+        (stats.uniform(0, 1), False),
+        (stats.lognorm(0.3), False),
+        (Normal(mean=0, std=1), False),
+    ],
+)
+def test_a_tail_that_scipy_loses_is_named_where_it_could_matter(law, inexact):
+    laws = [Normal(mean=0, std=1), as_distribution(law, "b", scatter=False)]
+    transform = RandomVariables(["a", "b"], laws, {}).at(np.zeros(2))
+    assert ["'b'" in text for text in transform.cautions(1e-15, None)] == [True] * inexact
+    assert transform.cautions(1e-6, None) == transform.cautions(1e-15, 1e-3) == ()
+
+
+def test_the_map_is_right_up_to_the_tail_that_it_names():
+    law = as_distribution(stats.fisk(5), "a", scatter=False)
+    transform = RandomVariables(["a"], [law], {}).at(np.zeros(1))
+
+    def error(p):
+        # The log-logistic distribution has P(X > x) = 1 / (1 + x^5).
+        return abs(1 / (1 + transform.to_x(np.array([[stats.norm.isf(p)]]))[0, 0] ** 5) / p - 1)
+
+    (tail,) = transform.inexact_tails
+    assert error(tail) < 0.01 < error(tail / 100)

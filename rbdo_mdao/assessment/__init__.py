@@ -1,0 +1,1 @@
+"""The probabilities at one design: measuring, verifying, and finding their causes."""

@@ -1,0 +1,107 @@
+"""All that `assess` finds at one design."""
+
+import math
+from dataclasses import dataclass, replace
+
+from rbdo_mdao.assessment.any_failure import any_failure
+from rbdo_mdao.assessment.causes import unused_inputs, with_idle, with_shares
+from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.assessment.equalities import open_equalities
+from rbdo_mdao.assessment.kriging import measure_by_kriging
+from rbdo_mdao.assessment.measurement import (
+    UNLIMITED,
+    Measured,
+    binding,
+    calls_so_far,
+    measure,
+    sample_limit,
+    within_the_data,
+)
+from rbdo_mdao.evaluation.model import Event, Limit, System
+from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.method import AdaptiveMethod, Method
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.sampling.auto import Auto
+from rbdo_mdao.reliability.sampling.monte_carlo import MCS
+
+# A mode that is far below this part of its systems' probabilities is only bounded.
+_NEGLIGIBLE_MODE = 0.03
+# The checks may add this part to plain samples; whoever asks for few is counting every run.
+_EXTRA, _FEW_SAMPLES = 0.05, 1000
+# With so many points left for each event, sampling does better than a surrogate that is unsure.
+_ENOUGH_TO_SAMPLE = 1500
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`measured` has the constraints, the systems and then the modes."""
+
+    measured: list[Measured]
+    any_failure: Probability | None
+    warnings: list[str]
+
+
+def assess(site: Site, method: Method, seed: int, earlier: Earlier | None = None) -> Findings:
+    """A sampler has its budget for each event, and the checks make do with what those leave."""
+    model = site.live.model
+    events: list[Event] = [*model.limits, *model.systems, *model.modes]
+    adaptive = method if isinstance(method, AdaptiveMethod) and site.dimension else None
+    each = adaptive.budget if adaptive else UNLIMITED
+
+    end = calls_so_far(site).values + len(events) * each
+
+    def left() -> int:
+        return int(min(end - calls_so_far(site).values, site.live.evaluator.remaining))
+
+    equalities = open_equalities(site, min(each, left()) // 2)
+    if isinstance(method, Kriging) and site.dimension:
+        measured, union = measure_by_kriging(site, events, method, seed, earlier)
+        spare = site.live.evaluator.remaining / len(events)
+        if _ENOUGH_TO_SAMPLE <= spare < math.inf and any(m.total.doubtful for m in measured):
+            return _sampled_instead(site, method.accuracy, int(spare), seed)
+        # The surrogate has told the causes, and more runs would not be worth their cost.
+        end = calls_so_far(site).values
+    elif adaptive:
+        measured, union = _sample_each(site, events, adaptive, seed), None
+        if counted := set(binding(site, events)):
+            union = any_failure(site, [m for m in measured if m.limit in counted], seed, left())
+    else:
+        measured, union = measure(site, events, method, seed)
+    if isinstance(method, MCS):
+        samples = method.samples or method.default_samples
+        end = calls_so_far(site).values + int(_EXTRA * samples) * (samples >= _FEW_SAMPLES)
+    measured = [with_shares(site, one, measured, left()) for one in measured]
+    measured = [with_idle(site, one, left()) for one in measured]
+    warnings = [*equalities.warnings, *unused_inputs(site, measured, left(), assessing=True)]
+    measured = [within_the_data(site, equalities.mark(one)) for one in measured]
+    if union and any(one.total.doubtful for one in measured):
+        union = replace(union, doubtful=True)
+    return Findings(measured, union, warnings)
+
+
+def _sampled_instead(site: Site, accuracy: float, each: int, seed: int) -> Findings:
+    note = (
+        f"Kriging was still unsure after {calls_so_far(site).values:,} runs, so the method 'auto' "
+        "served instead, within the rest of the budget."
+    )
+    found = assess(site, Auto(accuracy=accuracy, budget=min(each, Auto.budget)), seed)
+    return replace(found, warnings=[note, *found.warnings])
+
+
+def _sample_each(
+    site: Site, events: list[Event], method: AdaptiveMethod, seed: int
+) -> list[Measured]:
+    modes, measured = set(site.live.model.modes), list[Measured]()
+    # The test of the equalities has run, and is paid for by each of them.
+    shorter = replace(method, budget=max(1, method.budget - calls_so_far(site).values))
+    enough: dict[Limit, float] = {}
+    for event in events:
+        effort = shorter if isinstance(event, Limit) and event.is_equality else method
+        target = enough.get(event) if isinstance(event, Limit) and event in modes else None
+        measured.append(sample_limit(site, event, effort, seed, target))
+        if isinstance(event, System):
+            total = measured[-1].total
+            level = _NEGLIGIBLE_MODE * (total.pf or (total.interval or (0, 0))[1])
+            enough |= {limit: min(level, enough.get(limit, 1.0)) for limit in event.members}
+    return measured

@@ -1,0 +1,161 @@
+"""A system as one limit state, and the design points of its cuts."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.events import Logic
+from rbdo_mdao.evaluation.model import System
+from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.reliability.first_order.corner import nearest_beyond
+from rbdo_mdao.reliability.first_order.design_point import (
+    FARTHEST,
+    SearchFailed,
+    find_design_point,
+    generic_directions,
+)
+from rbdo_mdao.reliability.meter import Meter
+from rbdo_mdao.reliability.probability import DesignPoint
+
+# In deviations: a side that is flat at the origin shows its scale this far out.
+_PROBE_RADIUS = 3.0
+# A cut this much less likely than the likeliest changes no digit of the sum.
+_NEGLIGIBLE = 1e-4
+# So many cuts are searched however far they seem, since a plane at the origin can mislead.
+_ALWAYS_SEARCHED = 8
+# The samplers refine each start, so these searches may be rough and short.
+_TOLERANCE = 2e-3
+_MOST_ITERATIONS = 12
+# In deviations: a joint point is put this far inside its cut, where it surely fails.
+_INSIDE = 0.02
+
+
+class SystemLimitState:
+    """The least over the cuts of the greatest over their sides, each side in deviations.
+
+    Without `linearize` the sides keep their units, which changes no sign.
+    """
+
+    def __init__(self, site: Site, system: System, linearize: bool) -> None:
+        self.dimension, self.input_directions = site.dimension, site.transform.directions
+        self._site, self._columns, self._logic = site, system.columns, Logic(system)
+        self._sides = [site.limit_state(side, searching=False) for side in system.sides]
+        self._origin = np.zeros(site.dimension)
+        self._planes: list[DesignPoint] = []
+        self._scales = np.ones(len(self._sides))
+        if linearize:
+            self._planes = self._linearized(range(len(self._sides)), self._origin)
+            self._scales = self._deviations()
+
+    @property
+    def gradient_cost(self) -> int:
+        return self._site.live.derivatives.cost(self._columns, self.dimension)
+
+    @property
+    def gradient_step(self) -> float:
+        return self._site.live.derivatives.second_step(self._columns)
+
+    def values(self, u: Array) -> Array:
+        return self._logic.margin(self._margins(u) / self._scales)
+
+    def gradient(self, u: Array) -> Array:
+        sides = self._margins(u[None]) / self._scales
+        cuts = self._logic.cut_margins(sides)[0]
+        if np.isnan(cuts).any():
+            return np.full(self.dimension, np.nan)
+        cut = self._logic.cuts[np.argmin(cuts)]
+        deciding = cut[np.nanargmax(sides[0, cut])]
+        return self._sides[deciding].gradient(u) / self._scales[deciding]
+
+    def cut_points(self, budget: int) -> list[Array]:
+        """The likeliest way for each near cut to fail, likeliest first, for `budget` points."""
+        if not self._planes:
+            return []
+        evaluator, cuts = self._site.live.evaluator, self._logic.cuts
+        end = evaluator.points + budget
+        guesses = [_nearest([self._planes[side] for side in cut]) for cut in cuts]
+        found: list[Array] = []
+        for rank, i in enumerate(sorted(range(len(cuts)), key=lambda i: -_log_pf(guesses[i]))):
+            least = max(map(_log_pf, found), default=-np.inf) + np.log(_NEGLIGIBLE)
+            if rank >= _ALWAYS_SEARCHED and not _log_pf(guesses[i]) > least:
+                break
+            if len(cuts[i]) == 1:
+                u = self._own_point(cuts[i][0], end - evaluator.points)
+            else:
+                u = self._joint_point(cuts[i], guesses[i], end)
+            found += [] if u is None else [u]
+        least = max(map(_log_pf, found), default=0.0) + np.log(_NEGLIGIBLE)
+        return sorted((u for u in found if _log_pf(u) > least), key=_log_pf, reverse=True)
+
+    def _margins(self, u: Array) -> Array:
+        return self._logic.side_margins(self._site.outputs(u, self._columns))
+
+    def _linearized(self, sides: Sequence[int], u: Array) -> list[DesignPoint]:
+        """Their tangent planes, from one set of differences."""
+        site, chosen = self._site, [self._sides[i].side for i in sides]
+        columns = tuple(side.limit.column for side in chosen)
+        slopes = site.live.derivatives.jacobians(site.inputs(u[None]), columns, site.random)[0]
+        gradients = site.transform.gradient_to_u(np.tile(u, (len(chosen), 1)), slopes)
+        values = site.outputs(u[None], columns)[0]
+        return [
+            DesignPoint(u, side.margin(value), side.sign * gradient)
+            for side, value, gradient in zip(chosen, values, gradients, strict=True)
+        ]
+
+    def _deviations(self) -> Array:
+        """What one deviation is worth to each side. One that nothing moves is put out of reach."""
+        values = np.array([plane.value for plane in self._planes])
+        scales = np.array([plane.slope for plane in self._planes])
+        least = np.abs(values) / FARTHEST
+        if (flat := ~(scales > least)).any():
+            probes = self._margins(_PROBE_RADIUS * generic_directions(self.dimension))
+            change = np.fmax.reduce(np.abs(probes - np.nan_to_num(values))) / _PROBE_RADIUS
+            scales = np.where(flat, np.fmax(change, least), scales)
+        return np.where(np.isfinite(scales) & (scales > 0), scales, 1.0)
+
+    def _own_point(self, side: int, budget: int) -> Array | None:
+        meter = Meter(self._sides[side], budget)
+        with meter.at_most(budget), suppress(SearchFailed):
+            point = find_design_point(meter, tolerance=_TOLERANCE, max_iterations=_MOST_ITERATIONS)
+            return point.u if abs(point.beta) <= FARTHEST else None
+        return None
+
+    def _joint_point(self, cut: list[int], u: Array | None, end: int) -> Array | None:
+        """HL-RF on all sides at once: step to the nearest point beyond every tangent plane."""
+        evaluator = self._site.live.evaluator
+        if u is None:
+            # A side that is flat at the origin has a slope where it fails.
+            farthest = max(cut, key=lambda side: self._planes[side].beta)
+            u = self._own_point(farthest, end - evaluator.points)
+        stride, last = 1.0, np.inf
+        for _ in range(_MOST_ITERATIONS):
+            if u is None or evaluator.points + 1 + self.gradient_cost > end:
+                break
+            if (aim := _nearest(self._linearized(cut, u))) is None:
+                return None
+            distance = float(np.linalg.norm(aim - u))
+            if distance < _INSIDE:
+                return aim
+            # Steps that grow are swinging about a curved side.
+            stride, last = stride / 2 if distance > last else stride, distance
+            u = u + stride * (aim - u)
+        return u
+
+
+def _nearest(planes: list[DesignPoint]) -> Array | None:
+    """The likeliest point just beyond all planes. An undefined side has failed already."""
+    binding = [p for p in planes if np.isfinite(p.value) and not p.beta < -FARTHEST]
+    if not all(plane.beta <= FARTHEST for plane in binding):
+        return None
+    if all(plane.beta < 0 for plane in binding):
+        return np.zeros(len(planes[0].u))
+    return nearest_beyond(
+        [DesignPoint(p.u, p.value + _INSIDE * p.slope, p.gradient) for p in binding]
+    )
+
+
+def _log_pf(u: Array | None) -> float:
+    return -np.inf if u is None else float(log_ndtr(-np.linalg.norm(u)))

@@ -1,0 +1,141 @@
+"""The optimization that a user's problem poses, as a definition."""
+
+from typing import Any
+
+import numpy as np
+from openmdao.core.indepvarcomp import IndepVarComp
+from openmdao.core.problem import Problem
+
+from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import Port, explain
+from rbdo_mdao.evaluation.definition import Definition
+from rbdo_mdao.evaluation.openmdao.problem import quiet_problem, quietly_finish
+from rbdo_mdao.evaluation.openmdao.script import open_script
+from rbdo_mdao.evaluation.openmdao.structure import Structure
+from rbdo_mdao.evaluation.openmdao.wiring import Wiring, storage
+
+# SNOPT and IPOPT take a bound of this size for none, and scripts rely on that.
+_NO_BOUND = 1e20
+_OPENMDAOS_NO_BOUND = 1e30
+Meta = dict[str, Any]
+
+
+def definition_of(source: object) -> Definition:
+    """`source` is a problem, or a function that builds one."""
+    try:
+        script, problem = open_script(source)
+        quietly_finish(problem)
+        variables = problem.model.get_design_vars(use_prom_ivc=True)
+        responses = problem.model.get_responses(use_prom_ivc=True)
+    except StudyError:
+        raise
+    except Exception as error:
+        raise StudyError(f"The problem cannot be set up: {explain(error)}") from error
+    reader = _Reader(problem, Definition(script))
+    for key, meta in variables.items():
+        reader.design_var(key, meta)
+    for key, meta in responses.items():
+        (reader.objective if meta["type"] == "obj" else reader.constraint)(key, meta)
+    return reader.definition
+
+
+class _Reader:
+    def __init__(self, problem: Problem, definition: Definition) -> None:
+        self.definition, self._problem = definition, problem
+        self._structure = Structure(problem.model)
+        self._wiring = Wiring(problem, self._structure)
+        self._bounds_are_scaled = _bounds_are_scaled()
+
+    def design_var(self, key: str, meta: Meta) -> None:
+        elements = self._elements(key, meta)
+        port = self._port(key, meta, elements)
+        wire = self._wiring.input(port)
+        lower, upper = self._bounds(meta, elements.size)
+        values = wire.to_user(storage(self._problem, wire.source)[elements])
+        inside = np.clip(values, lower, upper)
+        start = None if np.array_equal(inside, values) else _compact(inside)
+        self.definition.add_design_var(port, _compact(lower), _compact(upper), start, None)
+
+    def objective(self, key: str, meta: Meta) -> None:
+        port = self._port(key, meta, self._elements(key, meta))
+        self.definition.add_objective(port, maximize=bool(np.all(_scaling(meta)[1] < 0)))
+
+    def constraint(self, key: str, meta: Meta) -> None:
+        elements = self._elements(key, meta)
+        lower, upper = self._bounds(meta, elements.size)
+        bounded = np.isfinite(lower) | np.isfinite(upper)
+        turned = (_scaling(meta)[1] < 0) & (np.isfinite(lower) != np.isfinite(upper))
+        if not bounded.any():
+            return
+        port = self._port(key, meta, elements[bounded])
+        lower, upper = _compact(lower[bounded]), _compact(upper[bounded])
+        self.definition.add_constraint(port, key, lower, upper, None, None)
+        if turned.any():
+            self.definition.warnings.append(
+                f"The constraint {key!r} has a negative scaler, with which OpenMDAO's drivers "
+                "take an upper bound for a lower one and the reverse. So does this study."
+            )
+
+    def _elements(self, key: str, meta: Meta) -> Indices:
+        """Flat positions in the source, to which a declaration's indices and units refer."""
+        variable = self._structure.variables["output"][meta["source"]]
+        if variable["discrete"]:
+            raise StudyError(
+                f"The problem declares {key!r}, which is discrete. Only continuous variables can "
+                "be designed or constrained: fix it with the problem's set_val."
+            )
+        positions = np.arange(variable["size"])
+        return positions if meta["indices"] is None else positions[meta["indices"].as_array()]
+
+    def _port(self, key: str, meta: Meta, elements: Indices) -> Port:
+        name = self._wiring.name_of(meta["source"], preferred=[key, meta["name"]])
+        variable = self._structure.variables["output"][meta["source"]]
+        units = meta["units"] or variable["units"]
+        if np.array_equal(elements, np.arange(variable["size"])):
+            return Port(name, units)
+        return Port(name, units, elements.tolist(), flat_indices=True)
+
+    def _bounds(self, meta: Meta, size: int) -> tuple[Array, Array]:
+        """The bounds that a driver holds the unscaled variable to."""
+        adder, scaler = _scaling(meta)
+
+        def read(side: str) -> Array:
+            given = meta[side] if meta.get("equals") is None else meta["equals"]
+            stored = np.broadcast_to(_or(given, np.inf), size)
+            value = stored / scaler - adder if self._bounds_are_scaled else stored
+            absent = (np.abs(stored) >= _OPENMDAOS_NO_BOUND) | (np.abs(value) >= _NO_BOUND)
+            return np.where(absent, np.nan, value)
+
+        lower, upper = read("lower"), read("upper")
+        # A driver scales the bounds and does not swap them.
+        turned = (scaler < 0) & ~(lower < upper)
+        lower, upper = np.where(turned, upper, lower), np.where(turned, lower, upper)
+        return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
+def _scaling(meta: Meta) -> tuple[Array, Array]:
+    """The adder and the scaler, which act after any change of units."""
+    ref, ref0 = meta["ref"], meta["ref0"]
+    if ref is None and ref0 is None:
+        adder, scaler = meta["adder"], meta["scaler"]
+        return _or(adder, 0.0), _or(scaler, 1.0)
+    return -_or(ref0, 0.0), 1 / (_or(ref, 1.0) - _or(ref0, 0.0))
+
+
+def _or(given: Any, default: float) -> Array:
+    return np.ravel(default if given is None else given).astype(float)
+
+
+def _bounds_are_scaled() -> bool:
+    """Whether this OpenMDAO keeps a declaration's bounds scaled, as 3.43 does."""
+    problem = quiet_problem()
+    problem.model.add_subsystem("probe", IndepVarComp("x"))
+    problem.model.add_design_var("probe.x", upper=1.0, scaler=2.0)
+    problem.setup()
+    problem.final_setup()
+    return bool(problem.model.get_design_vars()["probe.x"]["upper"] != 1)
+
+
+def _compact(values: Array) -> Array:
+    return values[0] if (values == values[0]).all() else values

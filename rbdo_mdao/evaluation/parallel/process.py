@@ -1,0 +1,340 @@
+"""Local processes that run the model, each of which can be ended and replaced on its own.
+
+A pool of `concurrent.futures` can do neither: one death breaks it, and tells of no task.
+"""
+
+import faulthandler
+import gc
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import psutil
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.backend import Done, Job, Kind, ModelError, explain
+from rbdo_mdao.evaluation.mishaps import Heard
+from rbdo_mdao.evaluation.parallel import worker
+from rbdo_mdao.evaluation.parallel.worker import Order, Reply
+
+# How often a process looks whether the one that it waits for is still there.
+_CHECK_SECONDS = 0.1
+# A process that is no longer needed has this long to write its files and leave.
+_PARTING_SECONDS = 5.0
+# A batch that hangs or crashes is split as one that raises is, which a budget allows for.
+_PIECES = 8
+# Starting a process collects those that ended, so no other thread may be waiting for one.
+_starting = threading.RLock()
+
+
+class Crash(Exception):
+    """The arguments are how the model's process ended, and the inputs that it was running."""
+
+
+class _Gone(Exception):
+    """A process has been ended; the argument says how, unless it only ran out of time."""
+
+
+class _Process:
+    def __init__(self, order: Order, environment: Mapping[str, str], lent: bool) -> None:
+        from loky.backend.context import get_context
+
+        # Loky's processes neither fork the caller's threads nor run its script again.
+        context = get_context("loky")
+        self.pipe, theirs = context.Pipe()
+        self._process = context.Process(
+            target=_serve, args=(theirs, os.getpid(), lent), env=environment, daemon=True
+        )
+        with _starting, theirs:
+            # Dask's workers are daemons, which are denied children lest those outlive them.
+            me = multiprocessing.current_process()
+            daemon, me.daemon = me.daemon, False
+            try:
+                self._process.start()
+            finally:
+                me.daemon = daemon
+            self._tree = psutil.Process(self._process.pid)
+        self.ready, self._folder, self._killed = False, "", False
+        # A large model fills the pipe until the process reads it, and others may start meanwhile.
+        threading.Thread(target=self.send, args=(order,), daemon=True).start()
+
+    @property
+    def status(self) -> int | None:
+        with _starting:
+            status: int | None = self._process.exitcode
+            return status
+
+    def send(self, message: object) -> None:
+        with suppress(OSError):  # The next `receive` tells why.
+            self.pipe.send(message)
+
+    def wait_until_ready(self) -> None:
+        if self.ready:
+            return
+        try:
+            answer = self.receive(None)
+        except _Gone as gone:
+            raise ModelError(f"The model {gone} while a worker set it up.") from None
+        if isinstance(answer, ModelError):
+            raise answer
+        self.ready, self._folder = True, answer
+
+    def receive(self, timeout: float | None) -> Any:
+        deadline = time.monotonic() + (timeout or np.inf)
+        # A program that the model started may hold the pipe open after the process has died.
+        with suppress(EOFError, OSError):
+            while not self.pipe.poll(min(_CHECK_SECONDS, timeout or np.inf)):
+                if self.status is not None and not self.pipe.poll():
+                    raise EOFError
+                if time.monotonic() > deadline:
+                    self.kill()
+                    raise _Gone
+            return self.pipe.recv()
+        self.wait(_PARTING_SECONDS)
+        self.kill()
+        raise _Gone(_fate(self.status))
+
+    def wait(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while self.status is None and time.monotonic() < deadline:
+            time.sleep(_CHECK_SECONDS / 10)
+
+    def kill(self) -> None:
+        """End it and whatever it started, and remove its folder."""
+        with _starting:
+            if not self._killed:
+                _kill([self._tree, *_descendants(self._tree)])
+                self._killed = True
+        self.wait(_PARTING_SECONDS)
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+class Processes:
+    """As many as are used at once, of which `count` start now. A task takes the one used last.
+
+    `lent` ones serve another's executor, which never closes them.
+    """
+
+    def __init__(
+        self, order: Order, count: int, environment: Mapping[str, str], lent: bool = False
+    ) -> None:
+        self._order, self._environment, self._lent = order, environment, lent
+        self._lock, self._closed = threading.Lock(), False
+        self._all: list[_Process] = []
+        self._idle = [self._start() for _ in range(count)]
+
+    def _start(self) -> _Process:
+        self._all.append(_Process(self._order, self._environment, self._lent))
+        return self._all[-1]
+
+    @contextmanager
+    def _borrowed(self) -> Iterator[_Process]:
+        with self._lock:
+            if self._closed:
+                raise ModelError("The workers have been closed.")
+            process = self._idle.pop() if self._idle else self._start()
+            if process.ready and process.status is not None:  # No point is at fault for this.
+                process.kill()
+                process = self._start()
+        try:
+            process.wait_until_ready()
+            yield process
+        except BaseException:
+            process.kill()
+            with self._lock:
+                self._all.remove(process)
+            raise
+        with self._lock:
+            self._idle.append(process)
+
+    def execute(self, jobs: Sequence[Job], size: int) -> Reply:
+        """A point gives `size` numbers, which are NaN if it runs out of time."""
+        done: list[Done] = []
+        heard, seconds = Heard(), 0.0
+        try:
+            while len(done) < len(jobs):
+                try:
+                    reply = self._stream(jobs[len(done) :], done.append)
+                except _Gone as gone:
+                    if len(done) == len(jobs):
+                        break
+                    reply = self._after_loss(jobs[len(done)], size, gone)
+                    done += reply.done
+                heard.absorb(reply.heard)
+                seconds += reply.seconds
+                if reply.error is not None:
+                    return Reply(done, seconds, reply.error, heard)
+        except ModelError as error:
+            return Reply(done, seconds, error, heard)
+        return Reply(done, seconds, None, heard)
+
+    def _stream(self, jobs: Sequence[Job], keep: Callable[[Done], None]) -> Reply:
+        """Each outcome is sent as it comes, so that the job at fault is always known."""
+        with self._borrowed() as process:
+            process.send(jobs)
+            while isinstance(answer := process.receive(self._order.timeout), Done):
+                keep(answer)
+        reply: Reply = answer
+        return reply
+
+    def _after_loss(self, job: Job, size: int, gone: _Gone) -> Reply:
+        timeout = self._order.timeout or 0.0
+        if len(job.x) > 1:
+            pieces = np.array_split(job.x, min(_PIECES, len(job.x)))
+            reply = self.execute([job._replace(x=piece) for piece in pieces], size)
+            return reply._replace(done=[] if reply.error else [_joined(job, reply.done, timeout)])
+        if gone.args:
+            return Reply([], 0.0, Crash(gone.args[0], job.x[0]), Heard())
+        points, reason = int(job.kind is not Kind.JACOBIAN), f"it ran for over {timeout:g} s."
+        stopped = Done(np.full(size, np.nan), points, 1 - points, reason, 1, timeout)
+        return Reply([stopped], timeout, None, Heard())
+
+    def figures(self, x: Array) -> dict[str, Any]:
+        try:
+            with self._borrowed() as process:
+                process.send(x)
+                answer = process.receive(self._order.timeout)
+        except _Gone as gone:
+            raise ModelError(f"The model {str(gone) or 'ran out of time'}.") from None
+        if isinstance(answer, ModelError):
+            raise answer
+        return dict(cloudpickle.loads(answer))
+
+    def close(self, at_once: bool) -> None:
+        with self._lock:
+            self._closed, processes = True, self._all.copy()
+            leaving = [] if at_once else [process for process in self._idle if process.ready]
+        try:
+            for process in leaving:
+                process.send(None)
+            for process in leaving:
+                process.wait(_PARTING_SECONDS)
+        finally:
+            for process in processes:
+                process.kill()
+
+
+def _joined(batch: Job, pieces: list[Done], timeout: float) -> Done:
+    """The batch that was lost counts too."""
+    numbers = np.concatenate([piece.numbers for piece in pieces])
+    reason, stopped = max(p.reason for p in pieces), sum(p.stopped for p in pieces)
+    points = len(batch.x) + sum(piece.points for piece in pieces)
+    return Done(numbers, points, 0, reason, stopped, timeout)
+
+
+def _fate(status: int | None) -> str:
+    if status is None or status >= 0:
+        return f"ended its process with exit status {status}"
+    name = next((known.name for known in signal.Signals if known == -status), -status)
+    hint = ", as when memory runs out" * (name == "SIGKILL")
+    return f"crashed its process (signal {name}{hint})"
+
+
+def _descendants(process: psutil.Process) -> list[psutil.Process]:
+    try:
+        return list(process.children(recursive=True))
+    except psutil.Error:
+        return []
+
+
+def _kill(processes: Sequence[psutil.Process]) -> None:
+    """With the groups that they lead, which hold the programs that have lost their parents."""
+    for process in processes:
+        with suppress(OSError, AttributeError):  # Windows has no such groups.
+            os.killpg(process.pid, signal.SIGKILL)
+        with suppress(psutil.Error):
+            process.kill()
+
+
+_lent: dict[str, Processes] = {}
+_lending = threading.Lock()
+
+
+def execute_in_time(order: Order, jobs: Sequence[Job], size: int) -> Reply:
+    """The task of an executor's worker, which could not stop a point that it ran itself."""
+    with _lending:
+        if order.token not in _lent:
+            _lent[order.token] = Processes(order, 0, {}, lent=True)
+        processes = _lent[order.token]
+        if len(_lent) > worker.MOST_MODELS:
+            _lent.pop(next(iter(_lent))).close(at_once=True)
+    return processes.execute(jobs, size)
+
+
+def release(order: Order) -> None:
+    """End those that an executor of threads has started here."""
+    with _lending:
+        if (processes := _lent.pop(order.token, None)) is not None:
+            processes.close(at_once=True)
+
+
+def _serve(pipe: Any, parent: int, lent: bool) -> None:
+    """The life of a worker process."""
+    # Ctrl-C is the parent's to handle, and a group of its own keeps the model's programs together.
+    signal.signal(signal.SIGINT, lambda *_: None)
+    if hasattr(os, "setsid"):
+        os.setsid()
+    multiprocessing.current_process().daemon = False  # The model may start processes too.
+    faulthandler.enable()
+    with suppress(EOFError, OSError):
+        order: Order = pipe.recv()
+        threading.Thread(target=_follow, args=(parent, order, lent), daemon=True).start()
+        try:
+            _answer(pipe, order)
+        except (EOFError, OSError):  # The parent is gone, and `_follow` is about to clear up.
+            time.sleep(_PARTING_SECONDS)
+
+
+def _answer(pipe: Any, order: Order) -> None:
+    # Collecting garbage is a good part of the time that imports take, and of that to exit.
+    gc.disable()
+    found = worker.set_up_once(order)
+    gc.freeze()
+    gc.enable()
+    if isinstance(found, ModelError):
+        pipe.send(found)
+        return
+    backend, folder = found
+    os.chdir(folder)
+    pipe.send(str(folder) if order.scratch else "")
+
+    def send(message: object) -> None:
+        # What the model has printed would be lost with the process.
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+        pipe.send(message)
+
+    while (request := pipe.recv()) is not None:
+        if not isinstance(request, np.ndarray):
+            send(worker.execute(order, request, send))
+            continue
+        try:
+            send(cloudpickle.dumps(backend.figures(request)))
+        except Exception as error:
+            send(ModelError(explain(error)))
+
+
+def _follow(parent: int, order: Order, lent: bool) -> None:
+    """Never outlive the parent; nor, if `lent`, the call, whose end removes its scratch folder."""
+    sees_call = lent and os.path.isdir(order.scratch)
+    with suppress(psutil.NoSuchProcess):
+        # On Windows os.getppid stays the same when the parent dies.
+        followed = psutil.Process(parent)
+        while followed.is_running() and followed.status() != psutil.STATUS_ZOMBIE:
+            if sees_call and not os.path.isdir(order.scratch):
+                break
+            time.sleep(_CHECK_SECONDS)
+    if order.scratch and not lent:
+        shutil.rmtree(order.scratch, ignore_errors=True)
+    me = psutil.Process()
+    _kill([*_descendants(me), me])

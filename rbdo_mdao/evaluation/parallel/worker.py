@@ -1,0 +1,118 @@
+"""What runs in a worker process. It imports little, so that workers start quickly."""
+
+import atexit
+import os
+import pickle
+import shutil
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import chdir
+from itertools import accumulate
+from pathlib import Path
+from typing import NamedTuple
+
+from rbdo_mdao.evaluation.backend import Backend, Done, Job, ModelError, explain
+from rbdo_mdao.evaluation.mishaps import Heard, listening
+
+# A long-lived cluster serves one study after another.
+MOST_MODELS = 4
+# A larger folder holds results, not templates; a worker gets an empty one of its name.
+_MOST_FOLDER_BYTES = 2**28
+_OWN_FOLDER = (
+    "A worker runs in a folder of its own, so give a file that it lacks by its absolute path."
+)
+
+
+class Order(NamedTuple):
+    """How to set the model up: `files` are copied from `origin` into a folder under `scratch`.
+
+    Without a `scratch`, the model has the process to itself and runs in `origin`.
+    """
+
+    token: str
+    recipe: bytes
+    import_path: tuple[str, ...]
+    origin: str
+    files: tuple[str, ...]
+    scratch: str
+    timeout: float | None
+
+
+class Reply(NamedTuple):
+    """The jobs that finished, in order, and the error that stopped the next."""
+
+    done: list[Done]
+    seconds: float
+    error: Exception | None
+    heard: Heard
+
+
+_models: dict[str, tuple[Backend, Path]] = {}
+# The working folder belongs to the whole process, so its threads take turns.
+_turn = threading.Lock()
+
+
+def execute(order: Order, jobs: Sequence[Job], send: Callable[[Done], None] | None = None) -> Reply:
+    """Each outcome goes to `send` as it comes, or else into the reply."""
+    done: list[Done] = []
+    heard, failure = Heard(), None
+    with _turn:
+        if isinstance(found := set_up_once(order), ModelError):
+            return Reply([], 0.0, found, heard)
+        backend, folder = found
+        started = time.perf_counter()
+        with chdir(folder), listening(backend, heard):
+            for job in jobs:
+                try:
+                    outcome = backend.execute(job)
+                except Exception as error:
+                    lacks_file = order.scratch and isinstance(error.__cause__, FileNotFoundError)
+                    failure = ModelError(f"{error} {_OWN_FOLDER}") if lacks_file else error
+                    break
+                (send or done.append)(outcome)
+        return Reply(done, time.perf_counter() - started, failure, heard)
+
+
+def set_up_once(order: Order) -> tuple[Backend, Path] | ModelError:
+    try:
+        return _models.get(order.token) or _set_up(order)
+    except Exception as error:
+        advice = f"\n{_OWN_FOLDER}" if order.scratch else ""
+        return ModelError(f"A worker could not set the model up: {explain(error)}{advice}")
+
+
+def _set_up(order: Order) -> tuple[Backend, Path]:
+    if len(_models) >= MOST_MODELS:
+        shutil.rmtree(_models.pop(next(iter(_models)))[1], ignore_errors=True)
+    sys.path.extend(entry for entry in order.import_path if entry not in sys.path)
+    recipe = pickle.loads(order.recipe)
+    folder = _own_folder(order) if order.scratch else Path(order.origin)
+    with chdir(folder):
+        _models[order.token] = recipe.build(recipe), folder
+    return _models[order.token]
+
+
+def _own_folder(order: Order) -> Path:
+    scratch = order.scratch if os.path.isdir(order.scratch) else None
+    folder = Path(tempfile.mkdtemp(prefix="rbdo-worker-", dir=scratch))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    for name in order.files:
+        source = Path(order.origin, name)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if source.is_file():
+            shutil.copy2(source, folder / name)
+        elif source.is_dir() and _is_small(source) and not folder.is_relative_to(source):
+            shutil.copytree(
+                source, folder / name, dirs_exist_ok=True, ignore_dangling_symlinks=True
+            )
+        elif source.is_dir():
+            (folder / name).mkdir(exist_ok=True)
+    return folder
+
+
+def _is_small(folder: Path) -> bool:
+    sizes = (max(path.lstat().st_size, 2**14) for path in folder.rglob("*"))
+    return all(total <= _MOST_FOLDER_BYTES for total in accumulate(sizes))

@@ -1,0 +1,52 @@
+"""Design variables that come in stock sizes: listed values, or whole numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation import checks
+
+# Each such variable can double the searches of a branch and bound.
+MOST_STOCKED = 8
+# Among more whole numbers than this, a continuous variable serves as well.
+_MOST_INTEGERS = 100_000
+
+
+def stock_sizes(name: str, low: Array, high: Array, choices: Any, integer: Any) -> Array | None:
+    """The sorted values that lie within the bounds of any element; None if it is continuous."""
+    if not isinstance(integer, bool | np.bool_):
+        raise StudyError(f"integer of {name!r} must be True or False, not {integer!r}.")
+    if choices is None and not integer:
+        return None
+    if choices is not None and integer:
+        raise StudyError(f"{name!r} has both choices and integer. Give one.")
+    if integer:
+        if not high.max() - low.min() <= _MOST_INTEGERS:
+            raise StudyError(
+                f"The integer {name!r} needs lower and upper, at most {_MOST_INTEGERS:,} apart."
+            )
+        sizes = np.arange(np.ceil(low.min()), np.floor(high.max()) + 1)
+    else:
+        listed = list(choices) if isinstance(choices, set | frozenset | range) else choices
+        if np.size(checks.as_numbers(listed)) == 0:
+            raise StudyError(f"The choices of {name!r} are empty. List at least one value.")
+        sizes = checks.numbers(listed, f"The choices of {name!r}")
+        if sizes.ndim != 1:
+            raise StudyError(f"The choices of {name!r} must be one flat list, not {choices!r}.")
+    sizes = np.unique(sizes)
+    for lower, upper in np.broadcast(low.ravel(), high.ravel()):
+        if not len(within(sizes, lower, upper)):
+            raise StudyError(f"{name!r} has no allowed value between {lower:g} and {upper:g}.")
+    return within(sizes, low.min(), high.max())
+
+
+def within(sizes: Array, lower: Any, upper: Any) -> Array:
+    return sizes[(lower <= sizes) & (sizes <= upper)]
+
+
+def tightest(sizes: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Each bound, moved in to the nearest stock size."""
+    first, last = np.searchsorted(sizes, low), np.searchsorted(sizes, high, side="right") - 1
+    return np.asarray(sizes[first]), np.asarray(sizes[last])

@@ -1,0 +1,1 @@
+"""From a first-order optimum to one that truly meets its targets."""

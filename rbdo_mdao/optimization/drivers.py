@@ -1,0 +1,121 @@
+"""The outer loop's driver, by name."""
+
+import signal
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import openmdao.api as om
+from openmdao.core.driver import Driver
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.checks import suggestion
+from rbdo_mdao.evaluation.openmdao import private
+from rbdo_mdao.mdao.swarm_driver import SwarmDriver
+
+_PYOPTSPARSE = "pyoptsparse:"
+# Tighter than the outer loop's own tolerance, so that its check has nothing left to do.
+_SLSQP_ACCURACY = 1e-9
+_SEED_OPTIONS = {"ALPSO": "seed", "NSGA2": "seed"}
+_SCIPY_WITHOUT_GRADIENTS = (
+    "COBYLA", "COBYQA", "Nelder-Mead", "Powell", "differential_evolution", "dual_annealing"
+)  # fmt: skip
+
+
+def chosen_driver(optimizer: object, seed: int) -> Driver | None:
+    """None stands for `slsqp`."""
+    if isinstance(optimizer, Driver):
+        if not optimizer.supports["optimization"]:
+            raise StudyError(
+                f"{type(optimizer).__name__} does not optimize. Use optimizer='slsqp'."
+            )
+        return optimizer
+    name = optimizer.lower() if isinstance(optimizer, str) else ""
+    if name == "slsqp":
+        return None
+    if name == "pso":
+        return SwarmDriver(seed=seed)
+    if name.startswith(_PYOPTSPARSE):
+        return _pyoptsparse(name.removeprefix(_PYOPTSPARSE), seed)
+    known = ["slsqp", "pso", "pyoptsparse:SLSQP", "pyoptsparse:ALPSO"]
+    raise StudyError(f"{optimizer!r} is not an optimizer. {suggestion(optimizer, known)}")
+
+
+def optimizer_name(optimizer: object) -> str:
+    if isinstance(optimizer, Driver):
+        algorithm = optimizer.options["optimizer"] if "optimizer" in optimizer.options else None  # noqa: SIM401
+        return type(optimizer).__name__ + (f":{algorithm}" if algorithm else "")
+    return str(optimizer)
+
+
+def _pyoptsparse(name: str, seed: int) -> Driver:
+    try:
+        import pyoptsparse
+    except ImportError:
+        raise StudyError(
+            "pyoptsparse is not installed, and it is not on PyPI. Get it with "
+            "`conda install -c conda-forge pyoptsparse`, or use optimizer='slsqp' or 'pso'."
+        ) from None
+    from openmdao.drivers.pyoptsparse_driver import optlist
+
+    driver = om.pyOptSparseDriver(print_results=False)
+    known = {option.lower(): option for option in optlist}
+    if name not in known:
+        raise StudyError(
+            f"pyoptsparse has no optimizer {name!r}. {suggestion(name, sorted(known.values()))}"
+        )
+    driver.options["optimizer"] = name = known[name]
+    try:
+        pyoptsparse.OPT(name)
+    except Exception as error:  # pyoptsparse has no one type for a missing build
+        raise StudyError(
+            f"This build of pyoptsparse lacks {name} ({error}). Choose another; the build from "
+            "conda-forge has SLSQP, ALPSO and IPOPT."
+        ) from error
+    if name in _SEED_OPTIONS:
+        # Zero would ask for the clock.
+        driver.opt_settings[_SEED_OPTIONS[name]] = seed + 1
+    if name == "SLSQP":
+        driver.opt_settings["ACC"] = _SLSQP_ACCURACY
+    if name == "ALPSO":
+        # 30 particles and 300 generations at most, like the swarm of `pso`.
+        driver.opt_settings.update(SwarmSize=30, maxOuterIter=50, maxInnerIter=6, fileout=0)
+    return driver
+
+
+def uses_gradients(driver: Driver) -> bool:
+    """A driver's `supports` says so only once it is set up."""
+    if isinstance(driver, om.ScipyOptimizeDriver):
+        return driver.options["optimizer"] not in _SCIPY_WITHOUT_GRADIENTS
+    if type(driver).__name__ == "pyOptSparseDriver":
+        from openmdao.drivers.pyoptsparse_driver import grad_drivers
+
+        return driver.options["optimizer"] in grad_drivers
+    return bool(driver.supports["gradients"])
+
+
+@contextmanager
+def tidy(driver: Driver, screen: Any = None) -> Iterator[None]:
+    """Keep a driver from leaving files, warning of idle constraints, or swallowing Ctrl-C."""
+    with tempfile.TemporaryDirectory(prefix="rbdo-") as scratch:
+        wanted: dict[str, Any] = {"singular_jac_behavior": "ignore"}
+        if "output_dir" in driver.options and not isinstance(driver.options["output_dir"], str):
+            wanted["output_dir"] = scratch
+        if isinstance(driver, SwarmDriver):
+            wanted["polish"] = False  # the study's own SLSQP follows
+            driver._screen = screen
+        saved = {name: driver.options[name] for name in wanted if name in driver.options}
+        driver.options.update({name: wanted[name] for name in saved})
+        handler = signal.getsignal(signal.SIGINT)
+        try:
+            yield
+        finally:
+            driver.options.update(saved)
+            if isinstance(driver, SwarmDriver):
+                driver._screen = None
+            if handler is not None and threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, handler)
+    if private.was_interrupted(driver):
+        raise KeyboardInterrupt

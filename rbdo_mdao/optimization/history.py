@@ -1,0 +1,77 @@
+"""The designs that an optimization tries, as the driver cases of OpenMDAO's recorder."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import openmdao.api as om
+from openmdao.core.driver import Driver
+from openmdao.recorders.recording_iteration_stack import Recording
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.model import UncertainModel
+from rbdo_mdao.evaluation.openmdao.problem import quiet_problem
+from rbdo_mdao.mdao.design_component import design_variables, variable_name
+
+T = TypeVar("T")
+
+
+class _Host(Driver):
+    """Cases are named after the run of a driver, so this one runs a stage's work."""
+
+    work: Callable[[], None]
+
+    def run(self) -> bool:
+        self.work()
+        return False
+
+
+class History:
+    """Without a `path` it records nothing."""
+
+    def __init__(self, model: UncertainModel, path: Path | None) -> None:
+        self._model, self._host, self._cases = model, _Host(), 0
+        self._recorder = path and om.SqliteRecorder(path.absolute())
+        if not self._recorder:
+            return
+        self._problem = problem = quiet_problem()
+        design = problem.model.add_subsystem("design", om.IndepVarComp(), promotes=["*"])
+        for name, arguments in design_variables(model).items():
+            design.add_output(name, **arguments)
+            problem.model.add_design_var(name)
+        scaled = problem.model.add_subsystem("scaled", om.IndepVarComp())
+        scaled.add_output("objective_value", desc="the study's objective, in its own units")
+        scaled.add_output("violation", desc="the largest scaled violation of a constraint")
+        problem.model.add_objective("scaled.objective_value")
+        problem.model.add_constraint("scaled.violation", upper=0.0)
+        problem.driver = self._host
+        self._host.add_recorder(self._recorder)
+        self._host.recording_options["includes"] = ["*"]
+        problem.setup()
+        problem.final_setup()
+        # A resumed run records its history anew, so a commit need not wait for the disk.
+        self._recorder.connection.execute("PRAGMA synchronous = OFF")
+
+    def during(self, stage: str, work: Callable[[], T]) -> T:
+        """Do `work`, whose cases get the name of the stage."""
+        if not self._recorder:
+            return work()
+        done: list[T] = []
+        self._host.work = lambda: done.append(work())
+        self._problem.run_driver(stage, reset_iter_counts=False)
+        return done[0]
+
+    def add(self, design: Array, objective: float = np.nan, violation: float = np.nan) -> None:
+        if not self._recorder:
+            return
+        with Recording("Driver", self._cases, self._host):
+            for name, value in self._model.design_by_name(design).items():
+                self._problem.set_val(variable_name(name), value)
+            self._problem.set_val("scaled.objective_value", objective)
+            self._problem.set_val("scaled.violation", violation)
+        self._cases += 1
+
+    def close(self) -> None:
+        if self._recorder:
+            self._recorder.shutdown()

@@ -1,0 +1,1 @@
+"""Optimizing on a surrogate that learns where the optimum depends on it."""

@@ -1,0 +1,299 @@
+"""Where the optimum is on a surrogate, how sure that is, and which runs would make it surer."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, cycle, islice
+
+import numpy as np
+from scipy.special import ndtri
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
+from rbdo_mdao.evaluation.model import Event, Side
+from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.optimization.carriers import LOOSEST_MEMBER
+from rbdo_mdao.optimization.surrogate import rows as limits
+from rbdo_mdao.optimization.surrogate.rows import Face, Row
+from rbdo_mdao.optimization.surrogate.subproblem import NEARBY, Plan, Subproblem
+from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY, Estimate, estimate
+from rbdo_mdao.reliability.kriging.learning import next_runs
+from rbdo_mdao.reliability.probability import hazard
+
+# In the sizes: how far a step may go, at most and at least.
+_STEP, _LEAST_STEP = 0.5, 0.02
+# In the surrogate's deviations: how much better than expected a design nearby may be, and how much
+# worse a limit. An interval spans two, and is to take no more than half the gap to the target.
+_HOPE, CAUTION = 1.5, 4.2
+# The share of the objective that hope may gain, and caution cost, over the accuracy.
+_TOLERANCE = 0.03
+# In deviations, or as a share of it: a shortfall is known when hope and caution move it less.
+_SHORTFALL = 0.02
+# A variable's size is at least so many of its deviations, and this share of its width if it may
+# be zero, or change its sign.
+_SIZE_IN_DEVIATIONS, _FROM_ZERO, _SIGNED = 8.0, 0.05, 0.25
+# In deviations: an event whose worst points are all this safe is not sampled.
+_FAR = 1.3
+# In deviations: worst points guard a sampled event so much more loosely, and leave it this room.
+_LOOSER, _ROOM = 0.5, 0.25
+# Above this probability, failed points lie everywhere and show no boundary to follow.
+_MOSTLY = 0.9
+# So many members of parallel systems are tried as their carriers, each for so many steps.
+_MOST_CARRIERS, _CARRIER_STEPS = 12, 4
+# The aim lies below the target by this share of the accuracy, for the error of sampling.
+_GAP = 0.7
+# In deviations: a row this near zero holds the design.
+_BINDING = 0.02
+# In the sizes: an equality is known when the surrogate's deviation is worth less.
+_EQUAL = 2e-6
+# In tolerances: a smaller change of the objective, or a smaller doubt of it, may be chance.
+_WORTH_A_STEP = 4.0
+# In deviations: runs of one batch that would coincide are moved apart by about this much.
+_APART = 0.5
+
+
+def sizes_at(live: LiveModel, site: Site) -> Array:
+    """How far each design variable can move before it is quite another design."""
+    lower, upper = live.model.lower, live.model.upper
+    shares = np.where(
+        (lower < 0) & (upper > 0), _SIGNED, _FROM_ZERO * ((lower == 0) | (upper == 0))
+    )
+    least = np.maximum(
+        shares * live.widths, _SIZE_IN_DEVIATIONS * live.model.for_design(site.deviations)
+    )
+    return np.minimum(np.maximum(np.abs(site.design), least), upper - lower)
+
+
+def box_about(live: LiveModel, design: Array, reach: Array) -> tuple[Array, Array]:
+    return np.maximum(design - reach, live.model.lower), np.minimum(
+        design + reach, live.model.upper
+    )
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The optimum as expected, with caution, and with hope.
+
+    Each unrest is at most 1 when no run is needed: `hoped` for a better design nearby, `feared`
+    for the place of the limits, and `moved` for the step that led here.
+    """
+
+    problem: Subproblem
+    plan: Plan
+    cautious: Plan
+    hopeful: Plan
+    tolerance: float
+    hoped: float
+    feared: float
+    moved: float
+
+    @property
+    def unrest(self) -> float:
+        return max(self.hoped, self.feared, self.moved)
+
+
+class Planner:
+    """Until it is `sampling`, each side is held at its worst points alone, as by PMA.
+
+    Once it is `sharp`, it samples closely at every step.
+    """
+
+    def __init__(self, model: ModelSurrogate, accuracy: float, rng: np.random.Generator) -> None:
+        self._model, self._live, self._accuracy, self._rng = model, model.live, accuracy, rng
+        self.sampling = self.sharp = False
+        # Events that are sampled even if their worst points are safe, as they are about an island.
+        self.watched: set[Event] = set()
+        self._worst: dict[tuple[Side, float, int], Array] = {}
+        self._estimates: dict[Event, Estimate] = {}
+        self._hope: Array | None = None
+        self._last_step: Array | None = None
+        self._radius = _STEP
+
+    def problem_at(
+        self, design: Array, sharp: bool = False, carriers: Collection[Side] = ()
+    ) -> Subproblem:
+        """With `carriers`, each cut set is held by its side among those alone, to first order."""
+        live, model = self._live, self._model
+        site = live.at(design)
+        sizes, rows, equal = sizes_at(live, site), list[Row](), list[Row]()
+        objective = model.place[live.model.objective or 0]
+        if domain := model.surrogate.domain(objective):
+            rows.append(limits.at_means(Face(domain, 1.0, 0.0), site, sizes))
+        for limit in (limit for limit in live.model.limits if limit.target is None):
+            for side in limit.sides[: 1 if limit.is_equality else 2]:
+                own = [limits.at_means(face, site, sizes) for face in self._faces(side)]
+                if limit.is_equality and own:
+                    equal.append(replace(own.pop(0), offsets=np.zeros(1)))
+                rows += own
+        for event in live.model.events:
+            rows += self._rows_of(event, site, sizes, sharp, carriers)
+        response = model.surrogate.response(objective)
+        assert response is not None
+        # An objective that has never been negative may be a square, which no design takes below 0.
+        signed = live.model.sense * model.surrogate.values[:, objective]
+        floor = -np.inf if (signed < 0).any() or live.model.tolerances else 0.0
+        return Subproblem(site, sizes, response, floor, rows, equal)
+
+    def _faces(self, side: Side) -> list[Face]:
+        """With the modes behind an aggregate, so that a step foresees them all."""
+        modes = [
+            mode for mode in self._live.modes_of(side) if mode.limit.column in self._model.place
+        ]
+        bounds = [limits.bound_of(self._model, one) for one in (side, *modes)]
+        faces = [limits.faces_of(self._model, bound) for bound in bounds]
+        return [*faces[0], *(face for own in faces[1:] for face in own[:1])]
+
+    def _rows_of(
+        self, event: Event, site: Site, sizes: Array, sharp: bool, carriers: Collection[Side]
+    ) -> list[Row]:
+        assert event.target is not None
+        target = event.target - _GAP * self._accuracy * min(event.target, 1 - event.target)
+        alone, joint = list[Row](), list[Row]()
+        for whole in event.cuts:
+            cut = [side for side in whole if side in carriers][:1] or whole
+            beta = -ndtri(max(target, min(target ** (1 / len(cut)), LOOSEST_MEMBER)))
+            for side in cut:
+                (joint if len(cut) > 1 else alone).extend(self._worst_rows(side, site, sizes, beta))
+        margins = [row.index_at(site) for row in alone]
+        is_far = not joint and min(margins, default=0) > _FAR and event not in self.watched
+        if carriers or is_far or not self.sampling:
+            return [*alone, *joint]
+        found = estimate(
+            self._model.surrogate,
+            scatter_at(site),
+            self._model.event(event),
+            self._rng,
+            self._estimates.get(event),
+            self._accuracy if sharp else None,
+        )
+        self._estimates[event], row = found, None
+        if LEAST_PROBABILITY < found.pf < _MOSTLY:
+            row = limits.sampled(self._model, found, site, sizes, -ndtri(target), self._rng)
+        if row is None:
+            return [*alone, *joint]
+        least = -ndtri(found.pf) - row.aim + _ROOM
+        return [row, *(limits.loosened(guard, site, least, _LOOSER) for guard in alone)]
+
+    def _worst_rows(self, side: Side, site: Site, sizes: Array, beta: float) -> list[Row]:
+        found = []
+        for place, face in enumerate(self._faces(side)):
+            earlier = self._worst.get((side, beta, place), np.empty((0, site.dimension)))
+            own = limits.on_sphere(face, site, sizes, beta, earlier, self._rng)
+            self._worst[side, beta, place] = np.vstack([row.u for row in own if row.u is not None])
+            found += own
+        return found
+
+    def better_carried(self, outlook: Outlook) -> Array | None:
+        """A better design, in which one member alone carries a parallel system, if there is any.
+
+        Each choice of members is a local optimum, and sharing the load is often a saddle.
+        """
+        cuts = [cut for event in self._live.model.events for cut in event.cuts if len(cut) > 1]
+        members, best, found = list(dict.fromkeys(chain(*cuts))), outlook.plan, None
+        problem = outlook.problem
+
+        def reserve(side: Side) -> float:
+            rows = self._worst_rows(side, problem.site, problem.sizes, 1.0)
+            return min((row.index_at(problem.site) for row in rows), default=0.0)
+
+        members.sort(key=reserve, reverse=True)
+        for member in members[:_MOST_CARRIERS]:
+            # The safest of each other cut set carries that.
+            carriers = {min(cut, key=[member, *members].index) for cut in cuts}
+            plan = outlook.plan
+            for _ in range(_CARRIER_STEPS):
+                there = self.problem_at(plan.design, carriers=carriers)
+                plan = there.solve(
+                    box_about(self._live, plan.design, _STEP * there.sizes), plan.design
+                )
+            if (
+                not plan.shortfall
+                and plan.gain_over(best, outlook.tolerance, _SHORTFALL) > _WORTH_A_STEP
+            ):
+                best, found = plan, plan.design
+        return found
+
+    def outlook(self, design: Array) -> Outlook:
+        problem = self.problem_at(design, self.sharp)
+        tolerance = _TOLERANCE * self._accuracy * problem.objective_size
+        far = box_about(self._live, design, self._radius * problem.sizes)
+        plan = problem.solve(far, design)
+
+        def gain(one: Plan, other: Plan) -> float:
+            return one.gain_over(other, tolerance, _SHORTFALL * max(other.shortfall, 1.0))
+
+        if self._hope is not None and gain(other := problem.solve(far, self._hope), plan) > 1 / 2:
+            plan = other
+        self._adapt_radius((plan.design - design) / np.where(problem.sizes > 0, problem.sizes, 1))
+        # Where no design seems to hold, the one that does may be anywhere.
+        reach = (_STEP if plan.shortfall else NEARBY) * problem.sizes
+        near = box_about(self._live, plan.design, reach)
+        hopeful = problem.solve(near, self._rng.uniform(*near), hope=_HOPE)
+        cautious = problem.solve(near, plan.design, caution=CAUTION)
+        self._hope = hopeful.design if gain(hopeful, plan) > 1 / 2 else None
+        rows, doubts = problem.at(plan.design)[0][1:], problem.doubts
+        feared = max([gain(plan, cautious), *self._needs(problem, rows, plan.shortfall)])
+        unknown = problem.doubts_at(plan.design)[0][0] / max(tolerance, problem.objective_noise)
+        hoped = max(gain(hopeful, plan), unknown / _WORTH_A_STEP)
+        # A step belies its rows by more the farther it moves them.
+        binding = np.minimum(rows, problem.values[1:]) < _BINDING + CAUTION * doubts
+        binding &= np.array([row.u is not None for row in problem.rows], dtype=bool)
+        shift = np.abs(rows - problem.values[1:])[binding].max(initial=0) / _ROOM
+        moved = max(shift, abs(plan.objective - problem.objective) / tolerance / _WORTH_A_STEP)
+        return Outlook(problem, plan, cautious, hopeful, tolerance, hoped, feared, moved)
+
+    def _adapt_radius(self, step: Array) -> None:
+        """A sampled boundary holds only nearby, which shows in steps that turn back."""
+        if self.sampling and self._last_step is not None and step @ self._last_step < 0:
+            self._radius = max(min(self._radius, np.abs(step).max()) / 2, _LEAST_STEP)
+        elif np.abs(step).max() > self._radius / 2:
+            self._radius = min(2 * self._radius, _STEP)
+        self._last_step = step
+
+    def _needs(self, problem: Subproblem, values: Array, shortfall: float) -> Iterator[float]:
+        """For each row that holds the design, its doubt over what the accuracy allows."""
+        for place, (row, value) in enumerate(zip(problem.rows, values, strict=True)):
+            if problem.is_equality(place):
+                yield row.doubt / (problem.changes[1 + place] or 1.0) / _EQUAL
+            elif row.estimate and value + shortfall < _BINDING + CAUTION * row.doubt:
+                yield 2 * row.doubt * hazard(row.aim) / self._accuracy
+
+    def next_runs(self, outlook: Outlook, count: int) -> Array:
+        """Rows of inputs: where hope is greatest, or where the limits are least known."""
+        problem, site = outlook.problem, self._live.at(outlook.plan.design)
+        hoped = self._telling(problem, outlook.hopeful.design, 0.0)
+        feared = self._telling(problem, outlook.plan.design, CAUTION)
+        if outlook.hoped > max(outlook.feared, outlook.moved):
+            wanted = [hoped[0], feared[0], *hoped[1:], *feared[1:]]
+        else:
+            wanted = [feared[0], hoped[0], *feared[1:], *hoped[1:]]
+            found = feared[0][2] and feared[0][2].estimate
+            if found and outlook.moved < 1 and found.high > found.low:
+                x = next_runs(
+                    self._model.surrogate, scatter_at(site), [found], 0.0, count, self._rng
+                )
+                if len(x):
+                    return x
+        runs = []
+        for turn, (at, u, _) in enumerate(islice(cycle(wanted), count)):
+            if turn >= len(wanted):
+                u = (0 if u is None else u) + _APART * self._rng.normal(size=(1, at.dimension))
+            runs.append(at.means[None] if u is None else at.inputs(u))
+        return np.vstack(runs)
+
+    def _telling(
+        self, problem: Subproblem, design: Array, caution: float
+    ) -> Sequence[tuple[Site, Array | None, Row | None]]:
+        """The points of a design, by how far their doubt could move it; None is the means."""
+        site, doubts = self._live.at(design), problem.doubts_at(design)[0]
+        values = problem.at(design)[0]
+        # Without caution it is a hopeful design, and its objective is in question too.
+        stakes = np.r_[(not caution) * doubts[0], doubts[1:] - np.maximum(values[1:], 0) / CAUTION]
+        stakes /= np.where(problem.changes > 0, problem.changes, 1.0)
+        points: list[tuple[Site, Array | None, Row | None]] = []
+        for place in np.argsort(-stakes, kind="stable"):
+            if points and stakes[place] <= 0:
+                break
+            row = problem.rows[place - 1] if place else None
+            u = row.u if row else problem.least_known(site)
+            points.append((site, u if u is None else u[[self._rng.integers(len(u))]], row))
+        return points

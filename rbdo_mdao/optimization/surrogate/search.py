@@ -1,0 +1,343 @@
+"""An optimization by kriging: learn until the optimum is sure, audit it, and run the design."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
+from rbdo_mdao.assessment.measurement import Measured, derived_seed
+from rbdo_mdao.assessment.verification import is_active, meets
+from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.evaluation.questions.objective import Objective
+from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.optimization.outer_loop import Solution
+from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
+from rbdo_mdao.optimization.surrogate.planner import (
+    CAUTION,
+    Outlook,
+    Planner,
+    box_about,
+    sizes_at,
+)
+from rbdo_mdao.optimization.surrogate.subproblem import Plan
+from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
+from rbdo_mdao.reliability.kriging.estimation import estimate
+from rbdo_mdao.reliability.kriging.learning import first_runs
+from rbdo_mdao.reliability.kriging.stopping import runs_needed
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.sobol import generator
+from rbdo_mdao.results.evidence import Calls
+
+_PURPOSE = 13
+# In the sizes: the typical step of each design variable in the first runs.
+_FIRST_STEP = 0.2
+# With fewer runs, the test of the model's partials would take too many of them.
+_LEAST_FOR_GRADIENTS = 12
+# So many steps are taken without a run, where the surrogate is sure of them; then every other.
+_FREE_STEPS = 8
+# A search that was cut short needs at least this many times its runs.
+_AGAIN = 1.3
+# Events are sampled once the unrest of the first-order search is below this.
+_ROUGHLY = 8.0
+# So many outlooks in a row must be at rest, with a run after each but the last.
+_CALM = 2
+# The last steps are held back by this spring, so that they only reach the limits.
+_STIFFNESS, _MOST_LAST_STEPS = 30.0, 5
+# In deviations: a step that moves no binding row by more is the last.
+_SETTLED = 0.03
+# In the sizes, and in deviations of a row: an audit still speaks for a design this near.
+_AUDITED_STEP, _AUDITED_SHIFT = 0.03, 0.3
+# Only so large a share of the runs is kept for an audit.
+_AUDIT_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Found:
+    """The `objective` is that of a real run. `needed` is about the number of runs in all that
+    would finish the search, and zero if it is finished."""
+
+    site: Site
+    outlook: Outlook
+    converged: bool
+    feasible: bool = False
+    objective: float = np.nan
+    measured: dict[Event, Measured] = field(default_factory=dict)
+    any_failure: Probability | None = None
+    needed: int = 0
+
+    @property
+    def shortfall(self) -> float:
+        return 0.0 if self.feasible else self.outlook.plan.shortfall
+
+    @property
+    def is_decided(self) -> bool:
+        return all(
+            not one.total.doubtful and meets(one.total, event.target) is not None
+            for event, one in self.measured.items()
+            if event.target
+        )
+
+
+def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
+    """Of the objective and every limit, over the design and the random inputs together."""
+    model = live.model
+    scales = live.scales.copy()
+    scales[live.fixed] *= (model.lower < model.upper)[live.fixed]
+    new = ModelSurrogate(live, [*model.limits, *model.systems], scales, [model.objective or 0])
+    if live.evaluator.remaining >= _LEAST_FOR_GRADIENTS:
+        means, width = live.at(start).means, live.evaluator.backend.width
+        live.derivatives.values(means[None], tuple(range(width)))
+        new.use_gradients(means)
+    return new
+
+
+def solution_at(site: Site, feasible: bool, converged: bool) -> Solution:
+    """The model has run at these means, so this costs no point."""
+    stage = Stage(site.live, AtTheMeans(site.live, []))
+    stage.warm = False
+    plain = [limit for limit in site.live.model.limits if not (limit.target or limit.is_equality)]
+    broken = frozenset(c for c in plain if c.margin(site.nominal(c.columns, False)[0]) < 0)
+    return Solution(stage.point(site.design), stage, feasible, converged, broken=broken)
+
+
+class Search:
+    """`on_design` is told each design that is expected to be the best, with its objective and its
+    shortfall. `reach` is the typical step of the first runs, in the variables' sizes.
+    `audit_calls` counts what the audits took."""
+
+    def __init__(
+        self,
+        model: ModelSurrogate,
+        options: Kriging,
+        seed: int,
+        on_stage: Callable[[str], None] = lambda name: None,
+        on_design: Callable[[Array, float, float], None] = lambda *plan: None,
+        reach: float = _FIRST_STEP,
+    ) -> None:
+        self._model, self._live, self._options, self._seed = model, model.live, options, seed
+        self._on_stage, self._on_design, self._reach = on_stage, on_design, reach
+        self._rng = generator(seed, _PURPOSE)
+        self._planner = Planner(model, options.accuracy, self._rng)
+        self._objective = model.place[self._live.model.objective or 0]
+        self._unrests: list[tuple[int, float]] = []
+        self._patience, self.audit_calls = np.inf, Calls()
+
+    def run(self, start: Array, most: float, patience: float = np.inf) -> Found:
+        """From `start`, in at most `most` further runs.
+
+        A `patience` limits its steps. It then gives up, with a design that is of no use, if it is
+        not sure by the last, if a run is undefined, or if the targets seem out of reach.
+        """
+        self._patience = patience
+        allowed, model = self._model.allowance(most), self._live.model
+
+        def left() -> int:
+            """The points of a statistic are kept for the last design."""
+            return int(
+                max(min(allowed(), self._live.evaluator.remaining - model.statistic_points), 0)
+            )
+
+        events: list[Event] = [*model.targeted, *model.systems] if len(model.random) else []
+        kept = min(FULL_RUNS, max(LEAST_RUNS, int(_AUDIT_SHARE * left()))) * bool(events)
+        self._begin(start, left)
+        # The design itself is run last.
+        kept, design, best = 1 + kept * (left() > kept), start, None
+        while True:
+            self._on_stage("learning")
+            outlook, calm = self._learn_best(design, lambda: left() - kept)
+            if not calm and patience < np.inf:
+                return Found(self._live.at(design), outlook, False, needed=self._needed())
+            plan = outlook.plan
+            between = any(plan.design[i] not in sizes for i, sizes in model.stock.items())
+            if calm and between and patience == np.inf:
+                # A design between stock sizes only bounds a branch, and is worth no audit.
+                found = self._confirm(Found(self._live.at(plan.design), outlook, True))
+                return replace(found, converged=True, feasible=not plan.shortfall)
+            design = self._last_steps(plan.design) if left() else start
+            found = Found(self._live.at(design), outlook, calm and left() > 0)
+            if events:
+                self._on_stage("auditing")
+                found = self._audit(found, events, left() - 1)
+            found = self._confirm(found, calm)
+            if found.converged and found.is_decided:
+                return found
+            best = found if np.isfinite(found.objective) else best
+            if left() <= max(kept, LEAST_RUNS * bool(events)):
+                best = best or self._confirm(Found(self._live.at(start), outlook, False))
+                return replace(best, needed=self._needed())
+            design = found.site.design
+
+    def _needed(self) -> int:
+        runs = len(self._model.surrogate)
+        return 2 * FULL_RUNS + max(runs_needed(self._unrests) or 0, int(_AGAIN * runs))
+
+    def _begin(self, start: Array, left: Callable[[], int]) -> None:
+        """A simplex about the start, in the design and the scatter together."""
+        live, model, site, reach = self._live, self._model, self._live.at(start), self._reach
+        varying = np.flatnonzero(model.surrogate.scales)
+        u = first_runs(len(varying), len(model.sloped) == len(model.columns), self._rng)
+        spread, steps = np.zeros((len(u), len(site.means))), reach * sizes_at(live, site)
+        spread[:, varying] = u
+        steps = steps * live.model.for_design(spread) / np.sqrt(np.mean(u[1:] ** 2))
+        designs = np.clip(start + steps, *box_about(live, start, 2 * reach * sizes_at(live, site)))
+        if not len(model.surrogate):
+            self._run_design(site)
+        rows = range(1, 1 + min(len(u) - len(model.surrogate), left() - 1))
+        if rows:
+            x = [live.at(designs[row]).inputs(spread[[row]][:, site.random]) for row in rows]
+            model.add(np.vstack(x))
+        if model.surrogate.response(self._objective) is None:
+            raise AnalysisFailed(
+                f"The model is undefined at or near {live.evaluator.backend.describe(site.means)}. "
+                f"Start from another design.{live.why_undefined()}"
+            )
+
+    def _run_design(self, site: Site) -> Array:
+        """With every output, since a result reports them all. It gives the surrogate's."""
+        model, evaluator, x = self._model, self._live.evaluator, site.means[None]
+        evaluator.values(x, tuple(range(evaluator.backend.width)), linearize=bool(model.sloped))
+        values, gradients = model.run(x)
+        model.surrogate.add(x, values, gradients)
+        return values[0]
+
+    def _learn_best(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
+        """The best of the local optima that parallel systems have."""
+        outlook, calm = self._learn(design, left)
+        while (other := self._planner.better_carried(outlook)) is not None:
+            if left() < 1:
+                return outlook, False
+            there, is_sure = self._learn(other, left)
+            if there.plan.gain_over(outlook.plan, outlook.tolerance, 1.0) <= 1:
+                return self._learn(outlook.plan.design, left)
+            outlook, calm = there, is_sure
+        return outlook, calm
+
+    def _learn(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
+        """The last outlook, and whether it is sure."""
+        planner, calm, free = self._planner, 0, _FREE_STEPS
+        while True:
+            outlook = planner.outlook(design)
+            design = outlook.plan.design
+            self._tell(outlook.plan)
+            self._patience -= 1
+            is_hopeless = np.isnan(self._model.surrogate.values).any() or (
+                planner.sampling and outlook.plan.shortfall and outlook.feared <= 1
+            )
+            if self._patience < 0 or (is_hopeless and self._patience < np.inf):
+                return outlook, False
+            is_known = max(outlook.hoped, outlook.feared) <= 1 or left() < 1
+            if free and is_known and outlook.moved > 1:
+                # Steps that go on may be following the noise of rough samples.
+                free, planner.sharp = free - 1, planner.sampling
+                continue
+            if not planner.sampling and (outlook.unrest < _ROUGHLY or left() < 1):
+                planner.sampling = True
+                continue
+            self._unrests.append((len(self._model.surrogate), outlook.unrest))
+            calm = calm + 1 if outlook.unrest <= 1 else 0
+            if calm >= _CALM or left() < 1:
+                return outlook, calm > 0
+            self._model.add(planner.next_runs(outlook, min(self._options.batch, left())))
+            free = max(free, is_known)
+
+    def _tell(self, plan: Plan) -> None:
+        self._on_design(plan.design, self._live.model.sense * plan.objective, plan.shortfall)
+
+    def _last_steps(self, design: Array) -> Array:
+        """To the limits, with as much to spare as the surrogate's doubt calls for."""
+        for _ in range(_MOST_LAST_STEPS):
+            problem = self._planner.problem_at(design, sharp=True)
+            box = box_about(self._live, design, problem.sizes / 4)
+            plan = problem.solve(box, design, caution=CAUTION, stiffness=_STIFFNESS)
+            if plan.shortfall:
+                plan = problem.solve(box, design, stiffness=_STIFFNESS)
+            design, after = plan.design, problem.at(plan.design)[0][1:]
+            sampled = np.array([row.u is not None for row in problem.rows], dtype=bool)
+            near = sampled & (np.minimum(after, problem.values[1:]) < 1)
+            if np.abs(after - problem.values[1:])[near].max(initial=0) < _SETTLED:
+                break
+        self._tell(plan)
+        return design
+
+    def _audit(self, found: Found, events: list[Event], most: int) -> Found:
+        """An audit teaches the surrogate too, so the design may have to follow it a little."""
+        site, seed = found.site, derived_seed(self._seed, _PURPOSE, len(self._model.surrogate))
+        measured, union = measure_on(
+            self._model, site, events, self._options, seed, verifying=True, most=max(most, 0)
+        )
+        self.audit_calls += measured[0].calls
+        self._planner.watched |= {one.limit for one in measured if is_active(one.limit, one.total)}
+        found = replace(found, measured=dict(zip(events, measured, strict=True)), any_failure=union)
+        if most < 0 or any(one.total.doubtful for one in measured):
+            return replace(found, converged=False)
+        outlook = self._planner.outlook(site.design)
+        found = replace(
+            found,
+            outlook=outlook,
+            converged=max(outlook.hoped, outlook.moved) <= 1 + found.converged,
+        )
+        here = Plan(site.design, outlook.problem.objective, 0.0)
+        wasteful = outlook.cautious.gain_over(here, outlook.tolerance, 1.0) > 2
+        undecided = any(
+            e.target and not meets(m.total, e.target) for e, m in found.measured.items()
+        )
+        if outlook.plan.shortfall or not (wasteful or undecided):
+            return found
+        design = self._last_steps(site.design)
+        before, after = outlook.problem.values[1:], outlook.problem.at(design)[0][1:]
+        sampled = np.array([row.u is not None for row in outlook.problem.rows], dtype=bool)
+        shift = np.abs(after - before)[sampled & (np.minimum(before, after) < 1)].max(initial=0)
+        if (
+            shift > _AUDITED_SHIFT
+            or (np.abs(design - site.design) > _AUDITED_STEP * outlook.problem.sizes).any()
+        ):
+            return replace(found, converged=False)
+        return self._carried(found, self._live.at(design))
+
+    def _carried(self, found: Found, site: Site) -> Found:
+        """The audited surrogate's probabilities at a design next to that of the audit."""
+
+        def anew(total: Probability, *events: Event, target: float | None = None) -> Probability:
+            event, accuracy = self._model.event(*events, target=target), self._options.accuracy
+            new = estimate(
+                self._model.surrogate, scatter_at(site), event, self._rng, None, accuracy
+            )
+            return replace(total, pf=new.pf * bool(total.pf), interval=new.interval)
+
+        measured = {
+            event: replace(one, total=anew(one.total, event, target=event.target))
+            for event, one in found.measured.items()
+        }
+        union = found.any_failure and anew(found.any_failure, *measured)
+        return replace(found, site=site, measured=measured, any_failure=union)
+
+    def _confirm(self, found: Found, was_calm: bool = False) -> Found:
+        """Run the design itself: its objective and its limits without targets are real."""
+        model, x, outlook = self._model, found.site.means[None], found.outlook
+        goal, column = Objective(found.site), [self._objective]
+        expected, weights = goal.of(
+            model.surrogate.mean(goal.inputs, column, undefined=False)[:, 0]
+        )
+        values = self._run_design(found.site)
+        slopes = found.site.chain_at_means(model.surrogate.gradient(x, range(len(values)))[0])
+        slack = FEASIBLE * np.linalg.norm(slopes * outlook.problem.sizes, axis=1)
+        holds = all(
+            limit.margin(values[place]) >= -slack[place] * limit.is_equality
+            for limit in self._live.model.limits
+            for place in [model.place[limit.column]] * (limit.target is None)
+        )
+        holds &= all(m.total.pf <= e.target for e, m in found.measured.items() if e.target)
+        objective = goal.real(values[self._objective])[0]
+        noise = np.abs(weights) @ model.surrogate.std(goal.inputs, column)[:, 0]
+        as_expected = abs(objective - expected) <= 2 * (outlook.tolerance + 2 * noise)
+        if goal.u is not None and not as_expected:
+            model.add(goal.inputs)
+        is_least = objective - outlook.problem.floor <= outlook.tolerance
+        converged = (found.converged and as_expected) or (was_calm and is_least)
+        converged = converged and holds == (not outlook.plan.shortfall)
+        objective *= self._live.model.sense
+        return replace(found, objective=objective, feasible=bool(holds), converged=bool(converged))

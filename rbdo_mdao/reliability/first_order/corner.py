@@ -1,0 +1,42 @@
+"""Design points at a kink, where several faces of the limit surface meet."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.first_order.design_point import FARTHEST, tangent_plane
+from rbdo_mdao.reliability.limit_state import LimitState
+from rbdo_mdao.reliability.probability import DesignPoint
+
+_MOST_PLANES = 10
+# In deviations. Further from the stall, the planes may have cut off part of the surface.
+_REACH = 0.3
+
+
+def nearest_beyond(planes: list[DesignPoint]) -> Array | None:
+    """Return the shortest u on the failed side of every plane (Lawson and Hanson's LDP)."""
+    matrix = np.array([[*plane.direction, plane.beta] for plane in planes]).T
+    unit = np.eye(1, len(matrix), len(matrix) - 1)[0]
+    residual = matrix @ nnls(matrix, unit, maxiter=100 * len(planes))[0] - unit
+    if not 1 / (1 + FARTHEST**2) < -residual[-1] < 1:
+        return None
+    return -residual[:-1] / residual[-1]
+
+
+def settle_corner(g: LimitState, stalled: DesignPoint, tolerance: float) -> DesignPoint | None:
+    """The nearest point of the faces that meet where a search stalled, if it is on the surface.
+
+    Its gradient is that of the plane which supports the corner.
+    """
+    planes = [stalled]
+    for _ in range(_MOST_PLANES if stalled.beta > 0 else 0):
+        u = nearest_beyond(planes)
+        point = None if u is None else tangent_plane(g, u)
+        if point is None or point.slope == 0:
+            return None
+        if abs(point.value) <= tolerance * point.slope:
+            if len(planes) == 1 or np.linalg.norm(point.u - stalled.u) > _REACH:
+                return None
+            return DesignPoint(point.u, 0.0, -point.slope * point.u / np.linalg.norm(point.u))
+        planes.append(point)
+    return None

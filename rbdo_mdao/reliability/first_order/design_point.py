@@ -1,0 +1,219 @@
+"""The search for the design point: the point of g = 0 nearest the origin."""
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError
+from rbdo_mdao.reliability.limit_state import LimitState, value_at
+from rbdo_mdao.reliability.probability import DesignPoint
+
+# Beyond this radius a normal tail underflows.
+FARTHEST = 37.0
+# Model noise can stall a search short of its tolerance. The index errs by about the square of
+# the misalignment, so a stall within this one still gives three decimals.
+STALL_MISALIGNMENT = 0.03
+MAX_HALVINGS = 12
+SUFFICIENT_DECREASE = 0.1  # Armijo's share of the fall that the slope promises.
+_LEAST_CURVATURE = 0.02  # Of that expected; a smaller one is damped, or the next step is huge.
+_BEYOND, _GAPS_BEYOND = 0.01, 4  # A probe clears the surface, although the search left a gap.
+_FLAT = 1e-4  # With this slope for each unit of g, the surface is far beyond any tail.
+_REACHES = (3.0, 9.0)  # In deviations: the usual targets first, then the rarest.
+
+
+class SearchFailed(ReliabilityError):
+    """A design-point search did not converge; `last` is where it stopped."""
+
+    def __init__(self, message: str, last: DesignPoint | None = None) -> None:
+        super().__init__(message)
+        self.last = last
+
+
+class SearchStalled(SearchFailed):
+    """No step from `last` gets any nearer."""
+
+
+def find_design_point(
+    g: LimitState,
+    start: Array | None = None,
+    *,
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+    max_radius: float = FARTHEST,
+) -> DesignPoint:
+    """Minimize |u| on g(u) = 0 by HL-RF with a step control.
+
+    The first step is the plain HL-RF update. Later ones use the curvature seen so far (BFGS), and
+    each must lower the merit ``|u|^2 / 2 + c |g|``. A result whose ``abs(beta)`` is above
+    `max_radius` is no design point: no limit surface was found within that radius.
+    """
+    point = None if start is None else tangent_plane(g, start)
+    if point is None or abs(point.beta) > max_radius:
+        point = plane_at_origin(g)
+    metric = np.eye(g.dimension)
+    for iteration in range(max_iterations + 1):
+        if abs(point.beta) > max_radius:
+            beyond = np.linalg.norm(point.u) > max_radius
+            nearer = None if beyond else _look_outwards(g, point, max_radius)
+            if nearer is None:
+                return point
+            point, metric = nearer, np.eye(g.dimension)
+            continue
+        gap = abs(point.value) / point.slope
+        if max(gap, misalignment(point)) <= tolerance:
+            return point
+        if iteration == max_iterations:
+            break
+        step, multiplier = _newton_step(point, metric)
+        moved = _line_search(g, point, step, multiplier, max_radius)
+        if moved is None:
+            if gap <= STALL_MISALIGNMENT**2 and misalignment(point) <= STALL_MISALIGNMENT:
+                return point
+            if np.array_equal(metric, np.eye(g.dimension)):
+                raise SearchStalled(
+                    "the design-point search stalled, as it does at a kink, a jump or the edge "
+                    "of where the model is defined. Use method='auto'.",
+                    point,
+                )
+            metric = np.eye(g.dimension)
+            continue
+        shift = moved.u - point.u
+        metric = bfgs_update(metric, shift, shift + multiplier * (moved.gradient - point.gradient))
+        point = moved
+    raise not_converged(max_iterations, point)
+
+
+def not_converged(max_iterations: int, last: DesignPoint) -> SearchFailed:
+    return SearchFailed(
+        f"the design-point search did not converge in {max_iterations} iterations. "
+        "Raise max_iterations, or use method='auto'.",
+        last,
+    )
+
+
+def tangent_plane(g: LimitState, u: Array, value: float | None = None) -> DesignPoint | None:
+    """Linearize g at u; None where it is undefined."""
+    value = value_at(g, u) if value is None else value
+    if not np.isfinite(value):
+        return None
+    gradient = g.gradient(u)
+    return DesignPoint(u, value, gradient) if np.isfinite(gradient).all() else None
+
+
+def plane_at_origin(g: LimitState) -> DesignPoint:
+    point = tangent_plane(g, np.zeros(g.dimension))
+    if point is None:
+        raise SearchFailed(
+            "the model or its gradient is undefined at the median inputs, where the search "
+            "starts. Check the inputs, or use method='auto'."
+        )
+    return point
+
+
+def misalignment(point: DesignPoint) -> float:
+    """The part of u across the gradient, which vanishes at a design point."""
+    across = point.u - (point.u @ point.direction) * point.direction
+    return float(np.linalg.norm(across) / max(1.0, float(np.linalg.norm(point.u))))
+
+
+def bfgs_update(inverse: Array, shift: Array, change: Array) -> Array:
+    """Update an inverse Hessian, damped (Powell) so that it stays positive definite."""
+    predicted = inverse @ change
+    curvature, expected = float(shift @ change), float(change @ predicted)
+    if curvature <= 0 or expected <= 0:
+        # The problem is not convex here: steps along this direction may grow.
+        unit = shift / max(float(np.linalg.norm(shift)), 1e-300)
+        return inverse + float(unit @ inverse @ unit) * np.outer(unit, unit)
+    if curvature < _LEAST_CURVATURE * expected:
+        blend = (1 - _LEAST_CURVATURE) * expected / (expected - curvature)
+        shift = blend * shift + (1 - blend) * predicted
+        curvature = float(shift @ change)
+    cross = np.outer(shift, predicted)
+    along = (1 + expected / curvature) * np.outer(shift, shift)
+    return inverse + (along - cross - cross.T) / curvature
+
+
+def generic_directions(dimension: int, pairs: int = 4) -> Array:
+    """Fixed unit vectors, in opposite pairs, that no symmetry of a model is likely to share."""
+    half = np.random.default_rng(0).standard_normal((min(pairs, dimension**2), dimension))
+    half /= np.linalg.norm(half, axis=1, keepdims=True)
+    return np.concatenate([half, -half])
+
+
+def is_crossed(g: LimitState, point: DesignPoint) -> bool:
+    """Whether g changes sign just beyond a design point, as its tangent plane says it does."""
+    outwards = 1.0 if point.beta >= 0 else -1.0
+    step = _BEYOND + _GAPS_BEYOND * abs(point.value) / point.slope
+    return (value_at(g, point.u + outwards * step * point.direction) >= 0) != (outwards > 0)
+
+
+def is_flat(point: DesignPoint) -> bool:
+    """Whether the gradient is too small to point anywhere."""
+    return point.slope <= _FLAT * abs(point.value)
+
+
+def _newton_step(point: DesignPoint, metric: Array) -> tuple[Array, float]:
+    """Step onto the tangent plane; with the identity as metric this is the HL-RF update."""
+    along, inwards = metric @ point.gradient, metric @ point.u
+    multiplier = float((point.value - point.gradient @ inwards) / (point.gradient @ along))
+    return -inwards - multiplier * along, multiplier
+
+
+def _line_search(
+    g: LimitState, point: DesignPoint, step: Array, multiplier: float, max_radius: float
+) -> DesignPoint | None:
+    penalty = 2 * max(abs(multiplier), float(np.linalg.norm(point.u)) / point.slope)
+
+    def merit(u: Array, value: float) -> float:
+        return 0.5 * float(u @ u) + penalty * abs(value)
+
+    descent = float(point.u @ step) - penalty * abs(point.value)
+    length = min(1.0, max_radius / float(np.linalg.norm(step)))
+    for _ in range(MAX_HALVINGS):
+        enough = merit(point.u, point.value) + SUFFICIENT_DECREASE * length * descent
+        u = point.u + length * step
+        value = value_at(g, u)
+        if np.isfinite(value) and merit(u, value) > enough:
+            # A good step along a curved surface leaves it: judge it after stepping back on.
+            excess = value - (1 - length) * point.value
+            back = point.direction * excess / point.slope
+            if np.linalg.norm(back) < 0.5 * np.linalg.norm(length * step):
+                u = u + back
+                value = value_at(g, u)
+        if merit(u, value) <= enough and (moved := tangent_plane(g, u, value)) is not None:
+            return moved
+        length /= 2
+    return None
+
+
+def _look_outwards(g: LimitState, point: DesignPoint, max_radius: float) -> DesignPoint | None:
+    """Where the tangent plane sees no limit surface in reach, look for one along rays."""
+    sign = 1.0 if point.value >= 0 else -1.0
+    rays = [sign * point.direction] if point.slope > 0 else []
+    if is_flat(point):
+        rays.extend(generic_directions(g.dimension))
+    if not rays:
+        return None
+    best_u, best_value, inner = point.u, abs(point.value), 0.0
+    for reach in sorted({min(reach, max_radius) for reach in (*_REACHES, max_radius)}):
+        probes = point.u + reach * np.array(rays)
+        values = np.nan_to_num(sign * g.values(probes), nan=np.inf, posinf=np.inf)
+        lowest = int(np.argmin(values))
+        if values[lowest] < 0:
+            return _bisect(g, point.u + inner * rays[lowest], probes[lowest], sign)
+        if values[lowest] < best_value and np.linalg.norm(probes[lowest]) < max_radius:
+            best_u, best_value = probes[lowest], values[lowest]
+        inner = reach
+    return tangent_plane(g, best_u) if best_value < 0.5 * abs(point.value) else None
+
+
+def _bisect(g: LimitState, near: Array, far: Array, sign: float) -> DesignPoint:
+    while np.linalg.norm(far - near) > 0.5:
+        middle = (near + far) / 2
+        near, far = (middle, far) if sign * value_at(g, middle) >= 0 else (near, middle)
+    point = tangent_plane(g, far)
+    if point is None or is_flat(point):
+        raise SearchFailed(
+            "the limit state changes sign without a usable gradient, as at a jump. "
+            "Use method='auto'."
+        )
+    return point

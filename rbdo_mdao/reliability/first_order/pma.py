@@ -1,0 +1,150 @@
+"""The performance measure approach (PMA): the worst value of g at a given reliability index."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.first_order import design_point
+from rbdo_mdao.reliability.first_order.design_point import SearchFailed, misalignment, tangent_plane
+from rbdo_mdao.reliability.first_order.ria import SearchOptions
+from rbdo_mdao.reliability.limit_state import LimitState, value_at
+from rbdo_mdao.reliability.probability import DesignPoint
+
+_RETREAT = 0.7  # Where the model is undefined, points move in by this factor, to lose little.
+
+
+@dataclass(frozen=True, kw_only=True)
+class PMA(SearchOptions):
+    """The least g on the sphere |u| = beta; the target is met, to first order, where it is >= 0.
+
+    The index at which that value is zero is RIA's, so the two give the same probability.
+    """
+
+    name: ClassVar[str] = "pma"
+    is_first_order: ClassVar[bool] = True
+
+
+@dataclass(frozen=True)
+class Performance:
+    """The performance measure, and the point at which g takes it."""
+
+    margin: float
+    point: DesignPoint
+
+
+def performance_measure(
+    g: LimitState, beta: float, options: SearchOptions, start: Array | None = None
+) -> Performance:
+    """Minimize g on |u| = beta; for a negative beta, maximize it on |u| = -beta."""
+    origin = design_point.plane_at_origin(g)
+    if beta == 0 or g.dimension == 0:
+        return Performance(origin.value, origin)
+    sign = np.sign(beta)
+    point = _first_point(g, beta, origin, start)
+    radius = float(np.linalg.norm(point.u))
+    if 0 < radius < 0.99 * abs(beta):
+        return _extrapolated(point, beta)
+    if radius > 0:
+        point = descend(g, beta, point, options)
+    # A bowl has its least value inside the sphere.
+    worst = origin if sign * origin.value < sign * point.value else point
+    return Performance(worst.value, worst)
+
+
+def _first_point(
+    g: LimitState, beta: float, origin: DesignPoint, start: Array | None
+) -> DesignPoint:
+    """The warm start, unless the mean-value point lies on another side and is worse."""
+    candidates = []
+    if start is not None and start.any():
+        candidates.append(abs(beta) * start / np.linalg.norm(start))
+    if design_point.is_flat(origin):
+        candidates.extend(beta * design_point.generic_directions(g.dimension))
+    if origin.slope > 0 and not (
+        candidates and beta * candidates[0] @ origin.direction > 0.5 * beta**2
+    ):
+        candidates.append(beta * origin.direction)
+    points = np.array(candidates)
+    for _ in range(design_point.MAX_HALVINGS):
+        values = g.values(points)
+        worst = int(np.argmin(np.where(np.isnan(values), np.inf, np.sign(beta) * values)))
+        if origin.slope == 0 and (values == origin.value).all():
+            return origin
+        if (point := tangent_plane(g, points[worst], values[worst])) is not None:
+            return point
+        points = _RETREAT * points
+    raise SearchFailed("the model is undefined right beside the median inputs.", origin)
+
+
+def _extrapolated(point: DesignPoint, beta: float) -> Performance:
+    """Where the model is undefined on the sphere, carry its last slope out to it."""
+    margin = point.value - (beta - np.sign(beta) * np.linalg.norm(point.u)) * point.slope
+    if margin >= 0:
+        raise SearchFailed(
+            f"the model is undefined within {abs(beta):.3g} standard deviations of this design, "
+            "which is not safe. Use method='auto' to measure how often.",
+            point,
+        )
+    return Performance(float(margin), point)
+
+
+def descend(
+    g: LimitState,
+    beta: float,
+    point: DesignPoint,
+    options: SearchOptions,
+    is_known: Callable[[DesignPoint], bool] = lambda point: False,
+) -> DesignPoint:
+    """Iterate the mean-value update u <- beta * direction(u) (Kim and Kim 2013, equation 8).
+
+    It oscillates on a concave limit state and creeps on a convex one, so each step is scaled by
+    the curvature seen so far, and halved until g falls. It ends early at a point that `is_known`.
+    """
+    identity = np.eye(g.dimension)
+    metric = identity
+    for iteration in range(options.max_iterations + 1):
+        if point.slope == 0 or is_known(point):
+            return point
+        update = beta * point.direction - point.u
+        if misalignment(point) <= options.tolerance:
+            outwards = beta * (point.direction @ point.u) > 0
+            if outwards or not beta * value_at(g, -point.u) < beta * point.value:
+                return point
+        if iteration == options.max_iterations:
+            break
+        moved = _along_sphere(g, beta, point, metric @ update)
+        if moved is None:
+            if misalignment(point) <= design_point.STALL_MISALIGNMENT:
+                return point
+            if metric is identity:
+                raise design_point.SearchStalled(
+                    "the inverse design-point search stalled, as it does at a kink, a jump or the "
+                    "edge of where the model is defined. Use method='auto'.",
+                    point,
+                )
+            metric = identity
+            continue
+        if moved.slope > 0:
+            change = update - (beta * moved.direction - moved.u)
+            metric = design_point.bfgs_update(metric, moved.u - point.u, change)
+        point = moved
+    raise design_point.not_converged(options.max_iterations, point)
+
+
+def _along_sphere(
+    g: LimitState, beta: float, point: DesignPoint, step: Array
+) -> DesignPoint | None:
+    for _ in range(design_point.MAX_HALVINGS):
+        u = point.u + step
+        if (radius := np.linalg.norm(u)) > 0:
+            u = abs(beta) * u / radius
+            value = value_at(g, u)
+            fall = design_point.SUFFICIENT_DECREASE * beta * float(point.gradient @ (u - point.u))
+            lower = beta * (value - point.value) < min(0.0, fall)
+            if lower and (moved := tangent_plane(g, u, value)) is not None:
+                return moved
+        step = step / 2
+    return None

@@ -1,0 +1,145 @@
+"""The reliability index approach (RIA): first-order reliability at the design point."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtr
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.first_order.corner import settle_corner
+from rbdo_mdao.reliability.first_order.design_point import (
+    FARTHEST,
+    SearchFailed,
+    SearchStalled,
+    find_design_point,
+    generic_directions,
+    is_crossed,
+)
+from rbdo_mdao.reliability.limit_state import LimitState, value_at
+from rbdo_mdao.reliability.method import Method, check_fraction, store_count
+from rbdo_mdao.reliability.probability import DesignPoint, Probability
+
+# A slope this many times off the mean slope may be that of a double root or across a jump.
+_ODD_SLOPE = 100
+BESIDE = 0.3  # In radians: a point this far beside a saddle is lower.
+_INSIDE = 0.999  # A probe on the sphere itself would fail beside a surface that is one.
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchOptions(Method):
+    """`tolerance` is in standard deviations; a search that needs more iterations is an error."""
+
+    tolerance: float = 1e-4
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        check_fraction("tolerance", self.tolerance)
+        store_count(self, "max_iterations")
+
+    def search(self, g: LimitState, start: Array | None, radius: float = FARTHEST) -> DesignPoint:
+        return find_design_point(
+            g,
+            start,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            max_radius=radius,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RIA(SearchOptions):
+    """Pf = Phi(-beta), with beta the signed distance to the design point, found by HL-RF."""
+
+    name: ClassVar[str] = "ria"
+    is_first_order: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class CorrectedOptions(SearchOptions, ABC):
+    """A method that corrects the first-order index by the shape of the limit surface."""
+
+    @abstractmethod
+    def corrected_index(self, g: LimitState, point: DesignPoint, pivot: int | None = None) -> float:
+        """The index; `pivot` is that of `curvature.tangent_axes`."""
+
+
+def ria(g: LimitState, options: SearchOptions, start: Array | None = None) -> Probability:
+    """The probability at the design point, corrected for its shape if `options` can."""
+    point, warnings = nearest_design_point(g, options, start)
+    beta = point.beta
+    if isinstance(options, CorrectedOptions) and abs(beta) <= FARTHEST:
+        beta = options.corrected_index(g, point)
+    return from_index(beta, options.name, point, warnings)
+
+
+def nearest_design_point(
+    g: LimitState, options: SearchOptions, start: Array | None = None
+) -> tuple[DesignPoint, tuple[str, ...]]:
+    """Search, then probe for what a local search misses: a saddle, and the opposite side."""
+    try:
+        point = options.search(g, start)
+    except SearchStalled as stall:
+        # A corner has no curvature to correct by.
+        if isinstance(options, CorrectedOptions) or stall.last is None:
+            raise
+        if (corner := settle_corner(g, stall.last, options.tolerance)) is None:
+            raise
+        return corner, (
+            "the design point is at a kink of the limit state, so this estimate is too high. "
+            "Use method='auto'.",
+        )
+    if not 0 < abs(point.beta) <= FARTHEST:
+        return point, ()
+    sign = np.sign(point.beta)
+    across = generic_directions(g.dimension, pairs=1)
+    across -= np.outer(across @ point.direction, point.direction)
+    probes = [-(point.beta + 0.5 * sign) * point.direction]
+    if g.dimension > 1:
+        across /= np.linalg.norm(across, axis=1, keepdims=True)
+        probes.extend(_INSIDE * (np.cos(BESIDE) * point.u + np.sin(BESIDE) * point.beta * across))
+    values = sign * g.values(np.array(probes))
+    mean_slope = values[0] / (2 * abs(point.beta) + 0.5)
+    odd = mean_slope > 0 and not 1 / _ODD_SLOPE < point.slope / mean_slope < _ODD_SLOPE
+    if odd and not is_crossed(g, point):
+        raise SearchFailed(
+            "the search ended where the limit state does not change sign, as at a double root, "
+            "a jump or in noise. Use method='auto'.",
+            point,
+        )
+    for probe, value in zip(probes[1:], values[1:], strict=True):
+        if value < 0:
+            point = min(point, options.search(g, probe), key=lambda found: abs(found.beta))
+            break
+    if values[0] < 0:
+        if sign * value_at(g, 0 * point.u) < 0:
+            raise SearchFailed(
+                "the search ended on the far side of a bounded region, so its index has the "
+                "wrong sign. Use method='auto'.",
+                point,
+            )
+        return point, (
+            "the limit state is also crossed opposite the design point, and this estimate leaves "
+            "that region out. Use method='auto'.",
+        )
+    return point, ()
+
+
+def from_index(
+    beta: float, method: str, point: DesignPoint, warnings: tuple[str, ...] = ()
+) -> Probability:
+    found = abs(point.beta) <= FARTHEST
+    if not found:
+        kind = "failure" if beta > 0 else "safe"
+        warnings = (
+            *warnings,
+            f"no {kind} point was found within {FARTHEST:g} standard deviations.",
+        )
+    return Probability(
+        pf=float(ndtr(-beta)) if found else float(beta < 0),
+        method=method,
+        warnings=warnings,
+        design_points=(point,) if found else (),
+        index=beta if found else float(np.copysign(np.inf, beta)),
+    )

@@ -1,0 +1,1 @@
+"""Active learning: Gaussian processes stand in for the model, and real runs audit them."""

@@ -1,0 +1,135 @@
+"""Active learning at one design: estimate, run where it helps most, audit, and so on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS, Audited, audit, audit_size
+from rbdo_mdao.reliability.kriging.estimation import Estimate, estimate
+from rbdo_mdao.reliability.kriging.events import Event, Scatter
+from rbdo_mdao.reliability.kriging.learning import next_runs
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Run, Surrogate
+from rbdo_mdao.reliability.method import Method, check_fraction, store_count
+
+# The runs that kriging takes at most, unless a budget says otherwise.
+DEFAULT_RUNS = 300
+# Learning aims this far below the accuracy, so that an audit's runs seldom undo it.
+_AIM = 0.8
+# An event below this part of those that it is compared with is only bounded.
+_NEGLIGIBLE = 0.03
+# This share of the runs is kept for an audit, up to a full one.
+_AUDIT_SHARE = 0.25
+# Before an audit, an estimate need only compare with the next, so it may be this much coarser.
+_BEFORE_AUDIT = 2.0
+# A step may add this share of the runs so far: it wastes few, and a long search takes few fits.
+_STEP_SHARE = 0.08
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kriging(Method):
+    """Active learning of a Gaussian process for each output, audited by fresh runs of the model.
+
+    `batch` is the least number of runs proposed at once, for as many workers. `accuracy` is
+    the relative half-width of the 95% interval, which holds the surrogate's and the sampling error.
+    """
+
+    name: ClassVar[str] = "kriging"
+    is_smooth: ClassVar[bool] = False
+    assesses_systems: ClassVar[bool] = True
+    designs_systems: ClassVar[bool] = True
+    batch: int = 1
+    accuracy: float = 0.05
+
+    def __post_init__(self) -> None:
+        store_count(self, "batch", highest=MOST_RUNS)
+        check_fraction("accuracy", self.accuracy)
+
+
+@dataclass(frozen=True)
+class Learned:
+    """Sharp `estimates`; `audited` is the last audit, if no run came after it.
+
+    `needs` has the number of runs and the greatest `Estimate.need` at each step.
+    """
+
+    estimates: list[Estimate]
+    audited: Audited | None
+    needs: list[tuple[int, float]]
+
+
+def learn(
+    surrogate: Surrogate,
+    scatter: Scatter,
+    events: Sequence[Event],
+    options: Kriging,
+    left: Callable[[], int],
+    run: Run,
+    rng: np.random.Generator,
+) -> Learned:
+    """Add runs to a surrogate that has some, until an audit upholds all, or none are `left`."""
+    accuracy, needs, untried = options.accuracy, [], scatter.dimension
+    at_first = left()
+    kept = int(np.clip(_AUDIT_SHARE * at_first, LEAST_RUNS, FULL_RUNS))
+    found = [estimate(surrogate, scatter, event, rng) for event in events]
+    while True:
+        found, most = _with_targets(found), left()
+        needs.append((len(surrogate), _need(found, accuracy)))
+        if most <= kept or _need(found, _AIM * accuracy) <= 1:
+            sharpness = accuracy * (_BEFORE_AUDIT if audit_size(most) else 1)
+            found = _with_targets(
+                [
+                    estimate(surrogate, scatter, one.event, rng, one, sharpness)
+                    if one.matters(accuracy) or not audit_size(most)
+                    else one
+                    for one in found
+                ]
+            )
+            if most <= kept or _need(found, accuracy) <= 1:
+                if not (size := audit_size(most, untried)):
+                    return Learned(found, None, needs)
+                size = most if most - size <= kept else size
+                audited = audit(surrogate, scatter, found, accuracy, size, run, rng)
+                found, untried = audited.estimates, 0
+                if left() < LEAST_RUNS or (audited.passed and _need(found, accuracy) <= 1):
+                    return Learned(found, audited, needs)
+                continue
+        batches = max(1, int(_STEP_SHARE * (at_first - most) / options.batch))
+        count = min(batches * options.batch, most - kept)
+        x = next_runs(surrogate, scatter, found, _AIM * accuracy, count, rng)
+        surrogate.add(x, *run(x))
+        found = _refreshed(surrogate, scatter, found, _AIM * accuracy, rng)
+
+
+def _need(found: Sequence[Estimate], accuracy: float) -> float:
+    return max(one.need(accuracy) for one in found)
+
+
+def _with_targets(found: Sequence[Estimate]) -> list[Estimate]:
+    """Give a target to each event that matters only if it is not far behind others."""
+    worst = max((one.pf / one.event.goal for one in found if one.event.goal), default=0.0)
+
+    def revised(one: Estimate) -> Estimate:
+        event = one.event
+        level = min((found[place].pf for place in event.part_of), default=np.inf)
+        level = min(level, event.goal * min(worst, 1.0)) if event.goal else level
+        if level == np.inf:
+            return one
+        return replace(one, event=replace(event, target=_NEGLIGIBLE * level))
+
+    return [revised(one) for one in found]
+
+
+def _refreshed(
+    surrogate: Surrogate,
+    scatter: Scatter,
+    found: Sequence[Estimate],
+    accuracy: float,
+    rng: np.random.Generator,
+) -> list[Estimate]:
+    """Those that were settled wait for the sharp estimates before the audit."""
+    return [
+        estimate(surrogate, scatter, one.event, rng, one) if one.need(accuracy) > 1 else one
+        for one in found
+    ]

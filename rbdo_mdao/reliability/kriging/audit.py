@@ -1,0 +1,260 @@
+"""Fresh real runs, near the limits and far from all data, against what was predicted of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY, Estimate, estimate
+from rbdo_mdao.reliability.kriging.events import Event, Forecast, Scatter
+from rbdo_mdao.reliability.kriging.proposal import evenly
+from rbdo_mdao.reliability.kriging.surrogate import Bound, Run, Surrogate, farthest
+from rbdo_mdao.reliability.probability import Audit
+
+# Fewer runs than the least are no audit. A third each are failures, gaps and probes.
+LEAST_RUNS, FULL_RUNS = 6, 12
+# Runs beyond a full audit go out along the inputs, two for each, up to this many.
+_MOST_AXIAL_RUNS = 24
+# A scan for bands steps each input by about a fifth of a deviation. It may take this share of the
+# runs that are left, and with fewer it would find too little to be worth them.
+_SCAN_RUNS, _SCAN_SHARE = 40, 0.2
+# A run of the scan that is off by this share of the output's span is followed by up to so many.
+_SHARE_OF_SPAN, _MOST_SIBLINGS = 0.05, 10
+# Gaps are sought this many deviations beyond the index, where a region could still matter.
+_BEYOND = 0.5
+# A probe has each variable about that far out, so that it meets a mode of any one of them; but
+# off the diagonals, where a symmetric model would show nothing.
+_PROBE_SHARES = 0.7, 1.1
+# A region that adds a tenth to a rare event begins about this far beyond its index.
+_AXIAL_BEYOND = 0.8
+# The indices between which the runs' distance follows the index.
+_LEAST_INDEX, _MOST_INDEX = 2.0, 5.5
+_CANDIDATES = 500
+# An error above this many of the predicted deviations is no chance.
+_SURPRISE = 3.5
+# Away from a limit, an error matters if it takes this share of the predicted margin.
+_SHARE_OF_MARGIN = 0.5
+# In deviations: the step by which a margin's slope in u-space is taken.
+_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Audited:
+    """The audit's runs `x`; the other arrays have a column for each of the surrogate's.
+
+    `estimates` are sharp, and rest on these runs too. `upheld` says of each whether no run
+    surprised it, and it is about where it was.
+    """
+
+    x: Array
+    predicted: Array
+    std: Array
+    real: Array
+    estimates: list[Estimate]
+    upheld: list[bool]
+    runs: int
+
+    @property
+    def passed(self) -> bool:
+        return all(self.upheld)
+
+    def record(self, event: Event) -> Audit:
+        """For each run, the margin of the bound that was predicted to decide the event."""
+        predicted = np.array([_margins(bound, self.predicted) for bound in event.bounds])
+        ranked = np.nan_to_num(predicted, nan=np.finfo(float).min)
+        at = np.argmax(ranked == event.margin(ranked), axis=0), np.arange(len(self.x))
+        std = self.std.T[[bound.column for bound in event.bounds]]
+        real = np.array([_margins(bound, self.real) for bound in event.bounds])
+        # With the one NaN that a loaded record has too, the two compare equal.
+        rows = (
+            [math.nan if np.isnan(v) else float(v) for v in a[at]] for a in (predicted, std, real)
+        )
+        return Audit(self.runs, *map(tuple, rows))
+
+
+def audit_size(left: int, dimension: int = 0) -> int:
+    """The runs for an audit if `left` may be spent: half, so that a second one can follow.
+
+    With a `dimension`, it also tries that many inputs one by one, as far as the runs allow, and
+    scans them for bands if they are plenty.
+    """
+    most = FULL_RUNS + min(2 * dimension, _MOST_AXIAL_RUNS)
+    if dimension and _SCAN_SHARE * left >= _SCAN_RUNS:
+        most += _SCAN_RUNS
+    return 0 if left < LEAST_RUNS else int(np.clip(left // 2, LEAST_RUNS, most))
+
+
+def audit(
+    surrogate: Surrogate,
+    scatter: Scatter,
+    estimates: Sequence[Estimate],
+    accuracy: float,
+    count: int,
+    run: Run,
+    rng: np.random.Generator,
+) -> Audited:
+    """Make `count` runs at once, judge the estimates by them, and add them to the surrogate."""
+    index = max(_index(found) for found in _telling(estimates, accuracy))
+    spare = max(count - FULL_RUNS, 0)
+    axial = _axial(scatter.dimension, min(spare, _MOST_AXIAL_RUNS) // 2, rng) * (
+        index + _AXIAL_BEYOND
+    )
+    scan = _scan(scatter.dimension, spare - len(axial), rng) * (index + _AXIAL_BEYOND)
+    third = min(count, FULL_RUNS) // 3
+    known = np.nan_to_num(scatter.to_u(surrogate.x))
+    probes = _probes(known, index + _BEYOND, (third + 1) // 2, rng)
+    failures = _failures(estimates, accuracy, third, rng)
+    u = np.vstack([failures, probes, axial, scan])
+    safe = _held_safe(surrogate, scatter, estimates, index + _BEYOND, count, rng)
+    u = np.vstack([u, safe[farthest(safe, np.vstack([known, u]), count - len(u))]])
+    x, columns = scatter.to_x(u), range(surrogate.values.shape[1])
+    predicted, std = surrogate.mean(x, columns), surrogate.std(x, columns)
+    real, gradients = run(x)
+    near = np.arange(len(u)) < len(failures)
+    surprised = [_is_surprised(surrogate, scatter, e, accuracy, u, real, near) for e in estimates]
+    surrogate.add(x, real, gradients)
+    scanned = len(failures) + len(probes) + len(axial) + np.arange(len(scan))
+    if (odd := _outlier(predicted[scanned], std[scanned], real[scanned])) is not None:
+        beside = scatter.to_x(_siblings(scan[odd], index + _AXIAL_BEYOND, rng))
+        surrogate.add(beside, *run(beside))
+    after = [estimate(surrogate, scatter, e.event, rng, e, accuracy) for e in estimates]
+    upheld = [
+        not surprise and _agree(old, new, accuracy)
+        for surprise, old, new in zip(surprised, estimates, after, strict=True)
+    ]
+    return Audited(x, predicted, std, real, after, upheld, len(surrogate))
+
+
+def _margins(bound: Bound, values: Array) -> Array:
+    return bound.sign * (values[:, bound.column] - bound.value)
+
+
+def _index(found: Estimate) -> float:
+    """How far out a failure region would matter to this estimate."""
+    level = max(found.pf, found.event.target or 0.0, LEAST_PROBABILITY)
+    return float(np.clip(-ndtri(level), _LEAST_INDEX, _MOST_INDEX))
+
+
+def _telling(estimates: Sequence[Estimate], accuracy: float) -> list[Estimate]:
+    """Those whose limits are near enough to matter, or else all."""
+    return [e for e in estimates if e.matters(accuracy)] or list(estimates)
+
+
+def _failures(
+    estimates: Sequence[Estimate], accuracy: float, count: int, rng: np.random.Generator
+) -> Array:
+    """Predicted failures at even steps through their probability, from the limit inwards.
+
+    Most of it lies within a fraction of a deviation of the limit, so all are near that.
+    """
+    telling = sorted(_telling(estimates, accuracy), key=lambda e: -e.pf / e.allowed(accuracy))
+    chosen = []
+    for rank, found in enumerate(telling[:count]):
+        failing = np.flatnonzero(found.margins < 0)
+        rows = failing[np.argsort(-found.margins[failing])]
+        if found.weights[rows].sum() > 0:
+            own = len(range(rank, count, len(telling)))
+            chosen.append(found.u[np.unique(rows[evenly(found.weights[rows], own, rng)])])
+    return np.vstack([estimates[0].u[:0], *chosen])
+
+
+def _probes(known: Array, reach: float, pairs: int, rng: np.random.Generator) -> Array:
+    """Opposite corners, in the directions farthest from all runs."""
+    signs = rng.choice([-1.0, 1.0], (_CANDIDATES, known.shape[1]))
+    corners = reach * signs * rng.uniform(*_PROBE_SHARES, signs.shape)
+    corners = corners[farthest(corners, np.vstack([known, -known]), pairs, mirrored=True)]
+    return np.vstack([corners, -corners])
+
+
+def _axial(dimension: int, pairs: int, rng: np.random.Generator) -> Array:
+    """Both ways along each variable; along several at once if the pairs are too few."""
+    steps = np.zeros((min(pairs, dimension), dimension))
+    if pairs:
+        steps[np.arange(dimension) % pairs, rng.permutation(dimension)] = 1.0
+    steps *= rng.choice([-1.0, 1.0], dimension)
+    return np.vstack([steps, -steps])
+
+
+def _scan(dimension: int, count: int, rng: np.random.Generator) -> Array:
+    """A Latin hypercube: each variable takes even steps from -1 to 1, in an order of its own."""
+    steps = 2 * (np.arange(count)[:, None] + rng.random(dimension)) / max(count, 1) - 1
+    return rng.permuted(steps, axis=0)
+
+
+def _outlier(predicted: Array, std: Array, real: Array) -> int | None:
+    """The run that is farthest from its prediction, if that is neither chance nor slight."""
+    if not len(real):
+        return None
+    errors = np.nan_to_num(np.abs(real - predicted))
+    spans = np.fmax.reduce(real) - np.fmin.reduce(real)
+    odd = (errors > _SURPRISE * std) & (errors > _SHARE_OF_SPAN * spans)
+    shares = np.divide(errors, spans, out=np.zeros(errors.shape), where=odd & (spans > 0))
+    return int(shares.max(axis=1).argmax()) if shares.any() else None
+
+
+def _siblings(u: Array, reach: float, rng: np.random.Generator) -> Array:
+    """Copies with a few variables drawn anew. A lone outlier could be laid to any variable."""
+    count = min(len(u), _MOST_SIBLINGS)
+    redrawn = rng.permutation(len(u)) % count == np.arange(count)[:, None]
+    return np.where(redrawn, rng.uniform(-reach, reach, redrawn.shape), u)
+
+
+def _held_safe(
+    surrogate: Surrogate,
+    scatter: Scatter,
+    estimates: Sequence[Estimate],
+    reach: float,
+    least: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Points as far out as typical failures at the index `reach`, where the fewest events fail."""
+    dimension = scatter.dimension
+    u = rng.normal(size=(_CANDIDATES, dimension))
+    u *= rng.random((_CANDIDATES, 1)) ** (1 / dimension) / np.linalg.norm(u, axis=1)[:, None]
+    u *= np.sqrt(reach**2 + dimension - 1)
+    x = scatter.to_x(u)
+    failing = np.sum([Forecast(surrogate, e.event, x).score() < 0 for e in estimates], axis=0)
+    return u[failing <= np.sort(failing)[min(least, _CANDIDATES - 1)]]
+
+
+def _is_surprised(
+    surrogate: Surrogate,
+    scatter: Scatter,
+    found: Estimate,
+    accuracy: float,
+    u: Array,
+    real: Array,
+    near: np.ndarray,
+) -> bool:
+    """Whether a run is off by more than chance, and in a way that could move the probability.
+
+    The runs that are `near` a limit are held to its place; the others only to their side of it.
+    """
+    x, dimension, event = scatter.to_x(u), scatter.dimension, found.event
+    scores, margins = Forecast(surrogate, event, x).score_of_a_run(), event.real_margin(real)
+    if np.any((np.abs(scores) > _SURPRISE) & ((scores < 0) != (margins < 0))):
+        return True
+    beside = scatter.to_x((u[:, None] + _STEP * np.eye(dimension)).reshape(-1, dimension))
+    # A limit that moves by this many deviations changes pf by about what is allowed.
+    harmless = np.log1p(found.allowed(accuracy) / max(found.pf, LEAST_PROBABILITY)) / _index(found)
+    for bound in event.bounds:
+        if (response := surrogate.response(bound.column)) is None:
+            continue
+        mean, std = response.warped(x)
+        moved = response.warped_mean(beside).reshape(len(u), dimension)
+        slopes = np.linalg.norm(moved - mean[:, None], axis=1) / _STEP
+        gap, error = surrogate.level(bound) - mean, response.warp(real[:, bound.column]) - mean
+        usual = _SURPRISE * np.hypot(std, response.noise)
+        is_large = np.abs(error) > np.maximum(usual, min(harmless, _BEYOND) * slopes)
+        is_towards = np.where(gap > 0, error, -error) > _SHARE_OF_MARGIN * np.abs(gap)
+        if np.any(is_large & (is_towards | (near & (np.abs(gap) < _BEYOND * slopes)))):
+            return True
+    return False
+
+
+def _agree(old: Estimate, new: Estimate, accuracy: float) -> bool:
+    error = max(old.allowed(accuracy), old.high - old.pf, old.pf - old.low)
+    return abs(new.pf - old.pf) <= error + float(np.hypot(old.sampling_error, new.sampling_error))

@@ -1,0 +1,78 @@
+"""Monotone changes of the inputs and of an output, in which a model may be simpler."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array, Indices
+
+# Below this share of an input's least value, its logarithm goes on as a straight line.
+_KNEE = 0.25
+# Keeps the inverse of a warp finite, far from all runs.
+_MOST_EXPONENT = 50.0
+# A bend below this is none, to rounding error.
+_STRAIGHT = 1e-12
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The `varying` inputs, centred and scaled; in logarithms where `knees` is positive."""
+
+    varying: Indices
+    knees: Array
+    centre: Array
+    spread: Array
+
+    @classmethod
+    def about(cls, x: Array, scales: Array, logarithmic: bool) -> Self:
+        varying = np.flatnonzero(scales > 0)
+        knees = _KNEE * np.maximum(x[:, varying].min(axis=0), 0) * logarithmic
+        plain = cls(varying, knees, np.zeros(len(varying)), np.ones(len(varying)))
+        z, least = plain(x), scales[varying] / plain.stretch(x.mean(axis=0)[None])[0]
+        # A wide scatter about a small value is not as wide in logarithms as its slope suggests.
+        least = np.where(knees > 0, np.minimum(least, 1.0), least)
+        return replace(plain, centre=z.mean(axis=0), spread=np.maximum(z.std(axis=0), least))
+
+    def __call__(self, x: Array) -> Array:
+        z = x[:, self.varying]
+        if (logs := self.knees > 0).any():
+            ratios = z[:, logs] / self.knees[logs]
+            z[:, logs] = np.log(np.maximum(ratios, 1)) + np.minimum(ratios, 1)
+        return (z - self.centre) / self.spread
+
+    def stretch(self, x: Array) -> Array:
+        """dx/dz."""
+        return self.spread * np.where(self.knees > 0, np.maximum(x[:, self.varying], self.knees), 1)
+
+
+@dataclass(frozen=True)
+class Warp:
+    """``log(1 + bend * s) / bend`` of the standardized output s.
+
+    This is the logarithm of the distance from a pole, so it straightens ``1 - stress / strength``
+    as well as a stress. Without a bend it is s itself.
+    """
+
+    centre: float
+    spread: float
+    bend: float = 0.0
+
+    def standard(self, y: Array) -> Array:
+        return (y - self.centre) / self.spread
+
+    def __call__(self, y: Array) -> Array:
+        """Infinite at the pole and beyond."""
+        if abs(self.bend) < _STRAIGHT:
+            return self.standard(y)
+        with np.errstate(divide="ignore"):
+            return np.log1p(np.maximum(self.bend * self.standard(y), -1)) / self.bend
+
+    def stretch(self, y: Array) -> Array:
+        """d output / d warped."""
+        return self.spread * (1 + self.bend * self.standard(y))
+
+    def inverse(self, warped: Array) -> Array:
+        if abs(self.bend) >= _STRAIGHT:
+            warped = np.expm1(np.minimum(self.bend * warped, _MOST_EXPONENT)) / self.bend
+        return self.centre + self.spread * warped

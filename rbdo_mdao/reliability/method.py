@@ -1,0 +1,109 @@
+"""The interface of a method: an object that holds its options and says what it can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.reliability.limit_state import LimitState
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.sobol import Seed
+
+MAX_SAMPLES = 10**9
+
+
+def check_count(name: str, value: object, lowest: int = 1, highest: int = MAX_SAMPLES) -> int:
+    """Return `value` as an int; 1e6 is as good as 10**6."""
+    if isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool):
+        in_range = lowest <= value <= highest
+        if in_range and int(value) == value:
+            return int(value)
+    raise StudyError(
+        f"{name} must be a whole number from {lowest:,} to {highest:,}, not {value!r}."
+    )
+
+
+def check_fraction(name: str, value: object) -> float:
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise StudyError(f"{name} must be a fraction between 0 and 1 (5% is 0.05), not {value!r}.")
+
+
+def store_count(options: object, name: str, lowest: int = 1, highest: int = MAX_SAMPLES) -> None:
+    """Check a field of a frozen options object, and keep it as an int."""
+    object.__setattr__(options, name, check_count(name, getattr(options, name), lowest, highest))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """Its fields are its options. Their repr identifies a stored run, so it must never change."""
+
+    name: ClassVar[str]
+    # Whether it takes the scatter into account at all.
+    sees_scatter: ClassVar[bool] = True
+    # Whether its answer is smooth in the design, so that an optimizer can call it at every step.
+    # Any other method serves an optimization by correcting first-order targets.
+    is_smooth: ClassVar[bool] = True
+    # Whether it stops at the design point, so that a first-order optimum is its own.
+    is_first_order: ClassVar[bool] = False
+    assesses_systems: ClassVar[bool] = False
+    designs_systems: ClassVar[bool] = False
+    # Whether it is right for discrete and measured inputs, whose slopes in u mean nothing.
+    takes_listed_inputs: ClassVar[bool] = False
+
+    def refuse_listed(self, names: Sequence[str]) -> None:
+        if names and self.sees_scatter and not self.takes_listed_inputs:
+            raise StudyError(
+                f"The method {self.name!r} needs smooth distributions, but {names[0]!r} is "
+                "discrete or measured. Use 'auto' or 'mcs', or fit a distribution to it."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deterministic(Method):
+    """Every limit is held at the means."""
+
+    name: ClassVar[str] = "deterministic"
+    sees_scatter: ClassVar[bool] = False
+    designs_systems: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveMethod(Method, ABC):
+    """`accuracy` is the relative half-width of the 95% interval; `budget` the most model points."""
+
+    is_smooth: ClassVar[bool] = False
+    assesses_systems: ClassVar[bool] = True
+    designs_systems: ClassVar[bool] = True
+    accuracy: float = 0.05
+    budget: int = 100_000
+
+    def __post_init__(self) -> None:
+        check_fraction("accuracy", self.accuracy)
+        store_count(self, "budget")
+
+    @abstractmethod
+    def estimate(
+        self, g: LimitState, seed: Seed, target: float | None = None, starts: Sequence[Array] = ()
+    ) -> Probability:
+        """The failure probability with a 95% interval.
+
+        With a `target`, it may stop once the interval is far below. `starts` are likely design
+        points.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class SearchingMethod(AdaptiveMethod):
+    """`max_iterations` limits each search for a design point."""
+
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        store_count(self, "max_iterations")

@@ -1,0 +1,185 @@
+"""Gaussian mixtures as sampling densities, and their fit to few weighted points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, to_normal
+
+_WIDER = 0.15  # A fit is widened, since too narrow costs far more than too wide.
+_COOLING = 0.8  # Small steps, so that weights are flattened no more than is needed.
+_KURTOSIS, _BAND_MARGIN = 2.5, 1.2  # A normal sample has 2 and 1; weighted failures scatter more.
+
+
+def log_normal(u: Array) -> Array:
+    """Return the log of the standard normal density, without its constant, as all are here."""
+    return -0.5 * np.einsum("ij,ij->i", u, u)
+
+
+def choose(shares: Array, uniform: Array) -> tuple[np.ndarray, Array]:
+    """Pick by the first coordinate, and stretch what is left of it to be uniform again."""
+    edges = np.cumsum(shares) - shares
+    picks = np.searchsorted(edges, uniform[:, 0], side="right") - 1
+    rest = uniform.copy()
+    rest[:, 0] = (uniform[:, 0] - edges[picks]) / shares[picks]
+    return picks, rest
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """A standard normal, stretched along a few orthonormal axes, scaled and then shifted."""
+
+    mean: Array
+    scales: Array
+    axes: Array
+    stretches: Array
+
+    @classmethod
+    def round(cls, mean: Array, scale: float = 1.0) -> "Gaussian":
+        return cls(mean, np.full(len(mean), scale), np.empty((len(mean), 0)), np.empty(0))
+
+    def widened(self) -> "Gaussian":
+        """Return a copy wider than this one and than the standard normal, to bound the weights."""
+        # In many dimensions a little width on every axis is already a different shell.
+        margin = 1 + 0.5 / (len(self.mean) + 1e-9) ** 0.75
+        stretches = np.maximum(self.stretches, 1)
+        return replace(self, scales=np.maximum(self.scales * margin, 1), stretches=stretches)
+
+    def place(self, normal: Array) -> Array:
+        if self.axes.size:
+            # The leading Sobol coordinates are the most even, so they go along the axes.
+            normal = normal @ np.linalg.qr(self.axes, mode="complete")[0].T
+        return self.mean + self.scales * self._stretch(normal, self.stretches)
+
+    def log_density(self, u: Array) -> Array:
+        normal = self._stretch((u - self.mean) / self.scales, 1 / self.stretches)
+        return log_normal(normal) - np.log(self.scales).sum() - np.log(self.stretches).sum()
+
+    def _stretch(self, z: Array, factors: Array) -> Array:
+        return z + (z @ self.axes * (factors - 1)) @ self.axes.T if self.axes.size else z
+
+
+@dataclass(frozen=True)
+class Mixture:
+    parts: tuple[Gaussian, ...]
+    shares: Array
+
+    @classmethod
+    def of(cls, parts: Sequence[Gaussian], weights: Sequence[float] | Array) -> "Mixture":
+        return cls(tuple(parts), np.asarray(weights) / np.sum(weights))
+
+    @classmethod
+    def standard(cls, dimension: int) -> "Mixture":
+        return cls.of([Gaussian.round(np.zeros(dimension))], [1.0])
+
+    def place(self, uniform: Array) -> Array:
+        """Map points of the unit cube to points with this density."""
+        if uniform.shape[1] == 0:
+            return uniform
+        picks, rest = choose(self.shares, uniform)
+        u = to_normal(rest)
+        for index in np.unique(picks):
+            u[picks == index] = self.parts[index].place(u[picks == index])
+        return u
+
+    def log_density(self, u: Array) -> Array:
+        total = np.full(len(u), -np.inf)
+        for part, share in zip(self.parts, self.shares, strict=True):
+            total = np.logaddexp(total, part.log_density(u) + np.log(share))
+        return total
+
+
+class Pool:
+    """Points from several densities, weighted as one sample of their mixture."""
+
+    def __init__(self, dimension: int) -> None:
+        self.u = np.empty((0, dimension))
+        self._rounds: list[tuple[Mixture, int]] = []
+        self._log_integrand = np.empty(0)
+        self._log_intensity = np.empty(0)
+
+    def add(self, density: Mixture, drawn: int, u: Array, factors: Array | float = 1.0) -> None:
+        """Record those of `drawn` points where the integrand, factor times normal, is not zero."""
+        self._rounds.append((density, drawn))
+        old = np.logaddexp(self._log_intensity, density.log_density(self.u) + np.log(drawn))
+        new = np.logaddexp.reduce([q.log_density(u) + np.log(n) for q, n in self._rounds])
+        self.u = np.vstack([self.u, u])
+        self._log_intensity = np.concatenate([old, new])
+        self._log_integrand = np.concatenate([self._log_integrand, log_normal(u) + np.log(factors)])
+
+    @property
+    def log_weights(self) -> Array:
+        return self._log_integrand - self._log_intensity
+
+    @property
+    def integral(self) -> float:
+        return float(np.exp(self.log_weights).sum())
+
+
+def effective_size(weights: Array) -> float:
+    """Return the number of equal weights that would be as informative."""
+    if not weights.any():
+        return 0.0
+    scaled = weights / np.abs(weights).max()
+    return float(scaled.sum() ** 2 / (scaled**2).sum())
+
+
+def tempered(log_weights: Array, size: float) -> Array:
+    """Return normalized weights, flattened just enough to have this effective size."""
+    power = 1.0
+    while True:
+        weights = np.exp(power * log_weights - logsumexp(power * log_weights))
+        if effective_size(weights) >= min(size, len(weights) / 2):
+            return weights
+        power *= _COOLING
+
+
+def _shrink(deviations: Array, noise: Array | float) -> Array:
+    """Keep the deviations that stand out from their noise; shrink the rest (James and Stein)."""
+    scores = (deviations / noise) ** 2
+    small = scores < 2 * np.log(len(deviations)) + 2
+    factor = max(0.0, 1 - small.sum() / max(scores[small].sum(), 1e-300))
+    return np.where(small, factor * deviations, deviations)
+
+
+def fit_gaussian(
+    u: Array, weights: Array, direction: Array | None = None, size: float | None = None
+) -> Gaussian:
+    """Match the moments of weighted points, but only the features that are above their noise.
+
+    Each noisy parameter costs variance, so a plain fit is useless beyond about ten variables.
+    `direction` is a unit vector along which the mean is known to lie, and `size` the
+    effective number of points where they are not independent.
+    """
+    n = u.shape[1]
+    weights = weights / weights.sum()
+    size = size or effective_size(weights)
+    mean = weights @ u
+    along = np.zeros(n) if direction is None else (mean @ direction) * direction
+    # Imagined points of unit spread keep a fit to a few points from collapsing.
+    prior = 1 / (1 + size / 4) ** 2
+    noise = np.sqrt((weights @ (u - mean) ** 2 + 2 / size) / size)
+    mean = along + _shrink(mean - along, noise)
+    centred = (u - mean) * np.sqrt((1 - prior) * weights)[:, None]
+    variances = (centred**2).sum(axis=0) + prior
+
+    # Cube roots of variances are nearly normal (Wilson and Hilferty), and never far below zero.
+    scatter = np.sqrt(_KURTOSIS / size) / 3
+    roots = np.cbrt(variances)
+    shifts = _shrink(roots / np.median(roots) - 1, scatter)
+    common = np.mean(variances / (1 + shifts) ** 3)
+    common **= max(0.0, 1 - 4 / (n * size * np.log(common) ** 2 + 1e-300))
+    scales = np.sqrt(common * (1 + shifts) ** 3)
+    covariance = (centred.T @ centred + prior * np.eye(n)) / np.outer(scales, scales)
+    spreads, axes = np.linalg.eigh(covariance)
+    # Eigenvalues of pure noise fill the band of Marchenko and Pastur.
+    band = _BAND_MARGIN * np.sqrt(n / size)
+    axes = axes[:, (spreads > (1 + band) ** 2) | (spreads < max(0, 1 - band) ** 2)]
+    if n > FEW_DIMENSIONS and np.linalg.norm(mean) > 1:
+        axes = np.linalg.qr(np.column_stack([mean * scales, axes]))[0]
+    spreads, turn = np.linalg.eigh(axes.T @ covariance @ axes)
+    margin = 1 + _WIDER / np.sqrt(n)
+    return Gaussian(mean, scales * (1 + _WIDER / n), axes @ turn, np.sqrt(spreads) * margin)

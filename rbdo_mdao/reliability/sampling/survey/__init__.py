@@ -1,0 +1,1 @@
+"""The search for every failure region, band and jump, which comes before sampling."""

@@ -1,0 +1,72 @@
+"""Sensitivity-assisted Monte Carlo: sampling a Taylor model (Ren and Koh 2013, section 3)."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy.special import ndtri
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions, batch_sizes
+
+
+@dataclass(frozen=True)
+class TaylorModel:
+    """Several outputs expanded about `centre`; `hessians` is None to first order."""
+
+    centre: Array
+    values: Array
+    gradients: Array
+    hessians: Array | None
+
+    def __call__(self, x: Array) -> Array:
+        """One row a point, one column an output."""
+        offsets = x - self.centre
+        outputs = self.values + offsets @ self.gradients.T
+        if self.hessians is not None:
+            for column, hessian in enumerate(self.hessians):
+                outputs[:, column] += 0.5 * np.einsum("ij,ij->i", offsets @ hessian, offsets)
+        return outputs
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaylorOptions(SamplingOptions):
+    default_samples: ClassVar[int] = 2**18
+
+    def draw(self, dimension: int, samples: int, seed: int) -> Iterator[Array]:
+        """Scrambled Sobol points: there is no interval that would need random ones."""
+        from scipy.stats import qmc
+
+        sobol = qmc.Sobol(max(dimension, 1), seed=np.random.default_rng(seed))
+        for rows in batch_sizes(samples, dimension):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The balance properties")
+                uniform = sobol.random(rows)[:, :dimension] + 2.0**-31
+            yield self.truncate(ndtri(uniform))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FSMCS(TaylorOptions):
+    """Sampling of the first-order Taylor model about the means: one gradient of the real model."""
+
+    name: ClassVar[str] = "fs-mcs"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SSMCS(TaylorOptions):
+    """Sampling of the second-order Taylor model about the means.
+
+    The Hessian is the model's own where it offers one, and otherwise costs n + 1 gradients.
+    ``hessian="diagonal"`` drops its cross terms.
+    """
+
+    name: ClassVar[str] = "ss-mcs"
+    hessian: Literal["full", "diagonal"] = "full"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.hessian not in ("full", "diagonal"):
+            raise StudyError(f"hessian must be 'full' or 'diagonal', not {self.hessian!r}.")

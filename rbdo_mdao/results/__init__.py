@@ -1,0 +1,1 @@
+"""The records that a run returns, and their stored form."""

@@ -1,0 +1,194 @@
+"""Reading a run's two SQLite files, and telling their faults apart. No pickle in them is opened."""
+
+import errno
+import json
+import shutil
+import sqlite3
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError, StudyError
+from rbdo_mdao.results import files
+from rbdo_mdao.results.evidence import Calls
+
+_OBJECTIVE = "scaled.objective_value"
+_VIOLATION = "scaled.violation"
+_EVALUATIONS_VERSION = 1
+_PATIENCE = 0.2  # Seconds to wait for a lock.
+_LOG_FLAG = 18  # The byte of SQLite's header that is 2 for a file with a write-ahead log.
+# SQLite's result codes, by how their names begin.
+_IN_USE = ("SQLITE_BUSY", "SQLITE_LOCKED")
+_NO_LOCKS = (
+    "SQLITE_PROTOCOL",
+    *(f"SQLITE_IOERR_{step}" for step in ("LOCK", "RDLOCK", "UNLOCK", "CHECKRESERVEDLOCK", "SHM")),
+)
+# Our statements are fixed, so a plain error means that a table or a column is gone.
+_DAMAGED = ("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")
+_FORBIDDEN = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
+
+T = TypeVar("T")
+
+
+class InUseError(StudyError):
+    """A live run has locked the file."""
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The designs that one run of a driver tried. Violations are scaled; above 0 is infeasible."""
+
+    name: str
+    objective: Array
+    violation: Array
+
+
+def read_stages(folder: Path) -> list[Stage]:
+    """The recorder's driver cases, in order."""
+    path = folder / files.HISTORY
+    rows = _query(path, "SELECT iteration_coordinate, outputs FROM driver_iterations ORDER BY id")
+    stages = []
+    try:
+        for name, cases in groupby(rows, key=lambda row: row[0].rpartition("_rank0:")[0]):
+            outputs = (json.loads(text) for _, text in cases)
+            pairs = np.array([(o[_OBJECTIVE], o[_VIOLATION]) for o in outputs], dtype=float)
+            stages.append(Stage(name, *pairs.reshape(-1, 2).T))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise StudyError(f"{path} is damaged: a case cannot be read ({error!r}).") from error
+    return stages
+
+
+def read_last_design(folder: Path) -> dict[str, Array]:
+    """The design variables of the last recorded case, by name; empty if there is none."""
+    path = folder / files.HISTORY
+    rows = _query(
+        path,
+        "SELECT var_settings, outputs FROM metadata, driver_iterations ORDER BY id DESC LIMIT 1",
+    )
+    if not rows:
+        return {}
+    try:
+        settings, outputs = json.loads(zlib.decompress(rows[0][0])), json.loads(rows[0][1])
+        # Of the driver's variables, only the responses have a type.
+        return {
+            name: np.squeeze(np.array(outputs[about["source"]], dtype=float))
+            for name, about in settings.items()
+            if isinstance(about, dict) and "type" not in about
+        }
+    except (AttributeError, KeyError, TypeError, ValueError, zlib.error) as error:
+        raise StudyError(f"{path} is damaged: a case cannot be read ({error!r}).") from error
+
+
+def count_evaluations(folder: Path) -> Calls:
+    """The model evaluations that a resumed run would not repeat."""
+    path = folder / files.EVALUATIONS
+    ((version,),) = _query(path, "PRAGMA user_version")
+    if version > _EVALUATIONS_VERSION:
+        raise StudyError(f"{path} has format version {version}, newer than this release reads.")
+    ((points, gradients),) = _query(path, "SELECT total(points), total(gradients) FROM evaluations")
+    return Calls(int(points), int(gradients))
+
+
+def _query(path: Path, statement: str) -> list[Any]:
+    return read_only(path, lambda database: database.execute(statement).fetchall())
+
+
+def read_only(path: Path, read: Callable[[sqlite3.Connection], T]) -> T:
+    """Apply `read` to the file, and leave its folder as it is."""
+    if not path.is_file():
+        raise StudyError(f"{path} does not exist.")
+    try:
+        if _is_at_rest(path):
+            return _fetch(path, "immutable=1", read)
+        try:
+            # The second option keeps SQLite from leaving an index of its log in the run folder.
+            return _fetch(path, "mode=ro&readonly_shm=1", read)
+        except sqlite3.OperationalError as error:
+            if not (_name(error).startswith(_FORBIDDEN) or _lacks_locks(path.parent, error)):
+                raise
+        # A kill leaves a journal that only a writer may replay, and a file system may have no
+        # locks: a copy serves for both.
+        with tempfile.TemporaryDirectory() as scratch:
+            for suffix in ("", "-journal", "-wal"):
+                if (source := path.with_name(path.name + suffix)).is_file():
+                    shutil.copyfile(source, Path(scratch, source.name))
+            return _fetch(Path(scratch, path.name), "mode=rw", read)
+    except (sqlite3.Error, OSError) as error:
+        if is_in_use(path.parent, error):
+            raise InUseError(f"{path} is in use by a run that is still going.") from error
+        cause = "it is damaged" if _name(error).startswith(_DAMAGED) else "the system refused"
+        raise StudyError(f"{path} cannot be read: {cause} ({error}).") from error
+
+
+def _is_at_rest(path: Path) -> bool:
+    """Whether it keeps a log while open, and has none. Any other way to read it would make one."""
+    if path.with_name(f"{path.name}-wal").exists():
+        return False
+    with path.open("rb") as stream:
+        return stream.read(_LOG_FLAG + 1)[_LOG_FLAG:] == b"\x02"
+
+
+def _fetch(path: Path, options: str, read: Callable[[sqlite3.Connection], T]) -> T:
+    address = f"{path.absolute().as_uri()}?{options}"
+    with closing(sqlite3.connect(address, uri=True, timeout=_PATIENCE)) as database:
+        return read(database)
+
+
+def writing_fault(folder: Path, error: OSError | sqlite3.Error) -> Exception:
+    """What to tell the user whose run met this error in its folder."""
+    name, code = _name(error), getattr(error, "errno", None)
+    if is_in_use(folder, error):
+        return InUseError(f"{folder} is in use by a run that is still going. Wait, or stop it.")
+    if _lacks_locks(folder, error):
+        return StudyError(
+            f"The file system of {folder} gives no locks, which a run needs to keep its "
+            "evaluations safe. Use a folder on a local disk, and copy it afterwards."
+        )
+    if name.startswith(_DAMAGED):
+        return StudyError(
+            f"{folder / files.EVALUATIONS} is damaged: {error}. Restore it from a copy, or start a "
+            "new run."
+        )
+    if name.startswith("SQLITE_FULL") or code in (errno.ENOSPC, errno.EDQUOT):
+        cause, remedy = "the disk is full", "make room"
+    elif name.startswith(_FORBIDDEN) or code in (errno.EACCES, errno.EPERM, errno.EROFS):
+        cause, remedy = f"it is not open to writing ({error})", "allow that or copy the folder"
+    else:
+        cause, remedy = str(error), "check the disk and your quota"
+    return ReliabilityError(
+        f"The run could not write to {folder}: {cause}. What it had stored is kept: {remedy}, "
+        "and resume it."
+    )
+
+
+def is_in_use(folder: Path, error: BaseException) -> bool:
+    return _name(error).startswith(_IN_USE) and not _lacks_locks(folder, error)
+
+
+def _lacks_locks(folder: Path, error: BaseException) -> bool:
+    """SQLite takes a network drive's "no locks available" for another's lock, so try one."""
+    if sys.platform == "win32" or not _name(error).startswith(_IN_USE):
+        return _name(error).startswith(_NO_LOCKS)
+    import fcntl
+
+    # Not on the database: closing any handle of a file frees the locks that the process has on it.
+    manifest = folder / files.MANIFEST
+    try:
+        with manifest.open() if manifest.exists() else tempfile.TemporaryFile(dir=folder) as other:
+            fcntl.lockf(other, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as refusal:
+        return refusal.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+    return False
+
+
+def _name(error: BaseException) -> str:
+    return getattr(error, "sqlite_errorname", None) or ""

@@ -1,0 +1,65 @@
+"""One assessment from start to end."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.findings import Findings, assess
+from rbdo_mdao.assessment.measurement import Measured, calls_so_far
+from rbdo_mdao.assessment.verification import all_met, meets
+from rbdo_mdao.errors import BudgetSpent
+from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.reliability.method import Method
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.review.cautions import warnings_of
+from rbdo_mdao.review.outcomes import Assessment
+from rbdo_mdao.runs import budget, results
+from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.runner import Runner
+
+
+def assess_design(
+    runner: Runner, asked: Method, design: Array, folder: RunFolder | None
+) -> Assessment:
+    started, progress, model = time.perf_counter(), runner.progress(asked), runner.model
+    earlier, more = runner.shared.earlier, 0
+    with progress.shown():
+        progress.stage("assessing")
+        site = runner.live(folder, progress, design, moving=False).at(design)
+        method, notes = budget.method_within(site.live, asked, False, bool(earlier))
+        typical = budget.typical_points(site.live, method, False, False)
+        progress.expected = int(min(typical, site.live.evaluator.budget))
+        try:
+            found = assess(site, method, runner.seed, earlier)
+        except BudgetSpent:
+            found, more = _unknown(site, method), budget.more_points(site.live, typical)
+    measured = found.measured
+    verdicts = [meets(m.total, m.limit.target) for m in measured if m.limit.target]
+    assessment = Assessment(
+        **runner.origin(started),
+        method=asked.name,
+        at=Named(model.means_by_name(design)),
+        std=Named(model.std_by_name(design)),
+        labels=tuple(model.labels[: model.mean_count]),
+        units=results.units_of(site.live),
+        estimates=Named((m.limit.label, results.estimate_of(site, m, True)) for m in measured),
+        targets=Named((m.limit.label, m.limit.target) for m in measured),
+        meets_targets=all_met(verdicts) if verdicts else None,
+        any_failure=results.union_estimate(found.any_failure),
+        calls=calls_so_far(site),
+        warnings=(*notes, *found.warnings, *results.model_warnings(site.live)),
+        modes=tuple(mode.label for mode in model.modes),
+        more_points=more,
+    )
+    return replace(assessment, warnings=warnings_of(assessment))
+
+
+def _unknown(site: Site, method: Method) -> Findings:
+    model, why = site.live.model, f"the budget ran out before the method {method.name!r} was done"
+    nothing = Probability(np.nan, method.name, (0.0, 1.0), (f"{why}.",), doubtful=True)
+    events: list[Event] = [*model.limits, *model.systems, *model.modes]
+    return Findings([Measured(event, nothing, doubt=why) for event in events], None, [])

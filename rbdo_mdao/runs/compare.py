@@ -1,0 +1,125 @@
+"""The four kinds of call: an assessment, an optimization, methods side by side, and a sweep."""
+
+import time
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.method import Method
+from rbdo_mdao.reliability.sampling.auto import Auto
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
+from rbdo_mdao.runs.assessing import assess_design
+from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.optimizing import Optimization
+from rbdo_mdao.runs.request import Request
+from rbdo_mdao.runs.runner import Runner
+
+
+def assess_once(runner: Runner, method: Method, design: Array) -> Assessment:
+    def work(folder: RunFolder | None) -> Assessment:
+        return assess_design(runner, method, design, folder)
+
+    means, std = np.split(design, [runner.model.mean_count])
+    at = dict(zip(runner.model.labels, means.tolist(), strict=False))
+    identity: dict[str, Any] = {"method": method.name, "options": repr(method), "at": at}
+    if len(std):
+        identity["std"] = std.tolist()
+    _refuse_idle_reuse(runner, [method])
+    return runner.recorded(runner.settings.path, "assessment", identity, work)
+
+
+def optimize_once(runner: Runner, request: Request, path: Path | None) -> Result:
+    _refuse_idle_reuse(runner, [request.method])
+    return _optimize(runner, request, path)
+
+
+def _optimize(
+    runner: Runner,
+    request: Request,
+    path: Path | None,
+    warm: Result | None = None,
+    replay: bool = False,
+) -> Result:
+    def work(folder: RunFolder | None) -> Result:
+        return Optimization(runner, request, folder, warm).result()
+
+    return runner.recorded(path, "result", request.describe(), work, replay=replay)
+
+
+def _refuse_idle_reuse(runner: Runner, methods: Sequence[Method]) -> None:
+    if runner.settings.reuse and not any(isinstance(one, Auto | Kriging) for one in methods):
+        raise StudyError(
+            f"reuse= feeds a surrogate, and the method {methods[0].name!r} has none. "
+            "Use 'kriging' or 'auto'."
+        )
+
+
+def _refuse_thin_budget(runner: Runner, parts: int) -> None:
+    if (budget := runner.settings.budget) is not None and budget < parts:
+        raise StudyError(f"A budget of {budget} cannot be shared among {parts} optimizations.")
+
+
+def _part_of(runner: Runner, done: Collection[Result], parts: int, weight: int = 1) -> Runner:
+    """With its share of what the `done` parts have left of the budget; later ones weigh 1."""
+    if (budget := runner.settings.budget) is None:
+        return runner
+    left = budget - sum((r.calls + r.verification_calls).values for r in done)
+    later, unpaid = parts - len(done) - 1, runner.shared.unpaid
+    share = unpaid + max((left - unpaid) * weight // (weight + later), 1)
+    return replace(runner, settings=replace(runner.settings, budget=share))
+
+
+def compare(runner: Runner, requests: Mapping[str, Request], path: Path | None) -> Comparison:
+    def work(folder: RunFolder | None) -> Comparison:
+        started, found = time.perf_counter(), dict[str, Result]()
+        for name, request in requests.items():
+            # Each method is to be judged alone.
+            runner.shared.surrogate = None
+            part = _part_of(runner, found.values(), len(requests))
+            found[name] = _optimize(part, request, path and path / name)
+        return Comparison(**runner.origin(started), results=Named(found))
+
+    _refuse_idle_reuse(runner, [request.method for request in requests.values()])
+    _refuse_thin_budget(runner, len(requests))
+    each = [request.describe() for request in requests.values()]
+    identity = {key: [one[key] for one in each] for key in ("method", "options", "strategy")}
+    return runner.recorded(path, "comparison", each[0] | identity, work, tuple(requests))
+
+
+def sweep(
+    runner: Runner, request: Request, targets: Array, keys: Sequence[str], path: Path | None
+) -> Sweep:
+    """From the loosest target to the tightest, each started from the design before it."""
+    loosest_first = sorted(set(targets.tolist()), reverse=True)
+    names = {target: f"pf-{target!r}" for target in loosest_first}
+    _refuse_idle_reuse(runner, [request.method])
+    _refuse_thin_budget(runner, len(names))
+    # The parts may share a surrogate, of which the first has the most to learn.
+    settings = runner.settings
+    learns = isinstance(request.method, Kriging) or (
+        isinstance(request.method, Auto) and bool(settings.budget or settings.reuse)
+    )
+    first_weight = 2 if learns and (settings.budget or 0) > 2 * len(names) else 1
+
+    def work(folder: RunFolder | None) -> Sweep:
+        started, found, warm = time.perf_counter(), dict[float, Result](), None
+        for target in loosest_first:
+            model = runner.model.retargeted(keys, target)
+            part = _part_of(runner, found.values(), len(names), 1 if found else first_weight)
+            part = replace(part, model=model, definition=[*runner.definition, f"pf = {target!r}"])
+            found[target] = _optimize(part, request, path and path / names[target], warm, learns)
+            warm = found[target] if found[target].feasible else warm
+        asked = tuple(dict.fromkeys(targets.tolist()))
+        return Sweep(
+            **runner.origin(started), targets=asked, results=tuple(found[t] for t in asked)
+        )
+
+    identity = request.describe() | {"targets": targets.tolist(), "constraints": list(keys)}
+    return runner.recorded(path, "sweep", identity, work, tuple(names.values()))

@@ -1,0 +1,66 @@
+"""The evaluations of another run, for a new one to start from."""
+
+import sqlite3
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import Backend
+from rbdo_mdao.evaluation.parallel.workers import Workers
+from rbdo_mdao.evaluation.store import Row, rows_of
+from rbdo_mdao.results import databases, files
+from rbdo_mdao.results.manifest import Manifest, read_manifest
+from rbdo_mdao.runs.folder import interface, versions
+from rbdo_mdao.runs.recheck import recheck
+from rbdo_mdao.runs.stored_points import OtherModel, Reader
+
+
+def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = None) -> Earlier:
+    """Read a run's folder and those of its parts, and refuse them unless they are of this model."""
+    if not (path / files.MANIFEST).is_file():
+        raise StudyError(f"{path} is not a run folder: it has no {files.MANIFEST} to reuse.")
+    manifest, reader = read_manifest(path), Reader(backend)
+    stores = [path / part / files.EVALUATIONS for part in ("", *manifest.parts)]
+    try:
+        _refuse_other_interface(manifest, backend)
+        rows = [row for store in stores if store.exists() for row in _read(store)]
+        same_libraries = dict(manifest.versions) == dict(versions())
+        runs, mended = recheck(reader, rows, (workers or backend).execute, same_libraries)
+        points = reader.points(rows)
+    except OtherModel as difference:
+        raise StudyError(
+            f"{path} holds a run of a different model, so it cannot be reused: {difference}."
+        ) from None
+    if mended:
+        for point in points:
+            point.known = np.isfinite(point.values)
+    if not (points := [point for point in points if point.known.any()]):
+        raise StudyError(f"{path} holds no evaluations to reuse.")
+    slopes = {row: point.numbers[:, 1:] for row, point in enumerate(points)}
+    return Earlier(
+        np.array([point.x for point in points]),
+        np.array([point.values for point in points]),
+        np.array([point.known for point in points]),
+        {row: jacobian for row, jacobian in slopes.items() if np.isfinite(jacobian).any()},
+        runs,
+    )
+
+
+def _read(store: Path) -> list[Row]:
+    def read(database: sqlite3.Connection) -> list[Row]:
+        return list(rows_of(database, store))
+
+    return databases.read_only(store, read)
+
+
+def _refuse_other_interface(manifest: Manifest, backend: Backend) -> None:
+    if not manifest.outputs:  # Release 0.1.0 stored no names, so the numbers alone must tell.
+        return
+    for side, now in interface(backend).items():
+        pairs = zip_longest(map(repr, getattr(manifest, side)), map(repr, now), fillvalue="nothing")
+        for place, (was, is_now) in enumerate(pairs, 1):
+            if was != is_now:
+                raise OtherModel(f"number {place} of its {side} was {was}, and here it is {is_now}")

@@ -1,0 +1,326 @@
+"""One optimization from start to end: the search, the checks, the record and its files."""
+
+import errno
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.equalities import OpenEqualities, open_equalities
+from rbdo_mdao.assessment.kriging import beyond_kriging
+from rbdo_mdao.assessment.measurement import UNLIMITED, calls_so_far
+from rbdo_mdao.assessment.statistic import points_to_check, spread_at
+from rbdo_mdao.assessment.verification import Verification, verify
+from rbdo_mdao.errors import BudgetSpent, StudyError
+from rbdo_mdao.evaluation.backend import explain
+from rbdo_mdao.evaluation.model import Event, UncertainModel
+from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
+from rbdo_mdao.optimization.optimum import find_optimum
+from rbdo_mdao.optimization.outer_loop import OuterLoop
+from rbdo_mdao.optimization.strategies import DOUBLE_LOOP
+from rbdo_mdao.optimization.surrogate.search import surrogate_for
+from rbdo_mdao.optimization.surrogate.shortcut import KrigingShortcut
+from rbdo_mdao.reliability.first_order.ria import SearchOptions
+from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
+from rbdo_mdao.reliability.method import Method
+from rbdo_mdao.reliability.sampling.auto import Auto
+from rbdo_mdao.results import files, storage
+from rbdo_mdao.results.evidence import Calls
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.review.cautions import warnings_of
+from rbdo_mdao.review.outcomes import Result
+from rbdo_mdao.runs import budget, doubts, results
+from rbdo_mdao.runs.branching import branch_and_bound, concluded
+from rbdo_mdao.runs.designing import Designed, Watched, best_so_far, by_kriging
+from rbdo_mdao.runs.diagram import write_diagram
+from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.request import Request
+from rbdo_mdao.runs.runner import Runner
+
+# Points for each event that `auto` keeps for verification, or for kriging if its search runs out.
+_KEPT_BY_AUTO = 600
+# The test of the equalities takes so many points, and one for each design variable.
+_EQUALITY_POINTS = 4
+# With fewer points left, no further branch among stock sizes is begun.
+_LEAST_FOR_A_BRANCH = 10
+# The points that check a statistic, unless kriging serves because runs are dear.
+_STATISTIC_POINTS = 512
+
+
+class Optimization:
+    """`warm` is the result for a neighbouring target, to start from."""
+
+    def __init__(
+        self, runner: Runner, request: Request, folder: RunFolder | None, warm: Result | None
+    ) -> None:
+        self._runner, self._request, self._warm = runner, request, warm
+        self._model, self._path = runner.model, folder.path if folder else None
+        self._started, self._progress = time.perf_counter(), runner.progress(request.method)
+        self._live = runner.live(folder, self._progress, self._model.start, moving=True)
+        self._evaluator, self._events = self._live.evaluator, self._model.events
+        if self._evaluator.remaining < (least := 2 * self._model.statistic_points):
+            raise StudyError(
+                f"The objective's statistic takes {least // 2:,} points at one design, so it needs "
+                f"a budget of at least {least:,} for each optimization."
+            )
+        reusing = bool(runner.shared.earlier or runner.shared.surrogate)
+        self._method, self._notes = budget.method_within(self._live, request.method, True, reusing)
+        self._typical = budget.typical_points(self._live, self._method, True, bool(request.verify))
+        self._progress.expected = int(min(self._typical, self._evaluator.budget))
+        # The other strategies follow design points, which a discrete input's steps hide.
+        steps = request.strategy and self._model.variables.discrete
+        self._strategy = DOUBLE_LOOP if steps else request.strategy
+
+    def result(self) -> Result:
+        with self._progress.shown():
+            if self._path:
+                write_diagram(self._model, self._request.method, self._path / files.N2)
+            history = Watched(
+                self._model, self._path and self._path / files.HISTORY, self._progress
+            )
+            try:
+                designed = self._from_stock(history) if self._model.stock else self._search(history)
+            finally:
+                history.close()
+            site = designed.optimum.solution.point.site
+            equalities = open_equalities(site, self._left())
+            if self._request.verify is False and not designed.rates:
+                optimum = doubts.without_verification(designed.optimum, self._left())
+                designed = replace(designed, optimum=optimum)
+            result = self._record(designed, equalities, Verification(), Calls())
+            result = self._with_statistic(result, designed, checked=False)
+            if self._request.verify is not False:
+                if self._path:
+                    storage.save(result, self._path, files.UNVERIFIED)
+                calls = calls_so_far(site) - designed.audit_calls
+                verification = self._verify(designed)
+                spent = calls_so_far(site) - calls
+                result = self._record(designed, equalities, verification, spent)
+                result = self._with_statistic(result, designed, checked=True)
+            # A drawing takes a run of the model, which is not counted but needs room in a budget.
+            path = self._path if self._left() else None
+            drawn = self._draw_device(site.means, path) if path else ()
+        return replace(result, warnings=(*result.warnings, *drawn))
+
+    def _with_statistic(self, result: Result, designed: Designed, checked: bool) -> Result:
+        if not self._model.statistic:
+            return result
+        site, asked, count = designed.optimum.solution.point.site, self._request.verify, 0
+        # The points of a check of an unfinished search would be lost to its resumption.
+        if checked and not designed.needed:
+            cap = UNLIMITED if asked is True else asked - result.verification_calls.values
+            wanted = points_to_check(site, 0 if designed.audit else _STATISTIC_POINTS)
+            count = min(wanted, cap, self._left())
+        before = calls_so_far(site)
+        spread, fault = spread_at(site, count, self._runner.seed)
+        spent = result.verification_calls + calls_so_far(site) - before
+        result = replace(result, statistic=spread, verification_calls=spent)
+        if not fault:
+            return result
+        message = (
+            "The statistic that the search used is in doubt."
+            if result.converged
+            else result.message
+        )
+        return replace(result, converged=False, message=message, warnings=(*result.warnings, fault))
+
+    def _left(self) -> int:
+        return int(min(self._evaluator.remaining, UNLIMITED))
+
+    def _from_stock(self, history: Watched) -> Designed:
+        """Each branch is a search within narrower bounds, and they share every evaluation."""
+        whole, evaluator = self._model, self._evaluator
+        # Kept for the design that is returned if no branch gives one.
+        kept = 1 + whole.statistic_points
+
+        def enter(model: UncertainModel) -> None:
+            self._model, self._live = model, LiveModel(model, evaluator, model.start, moving=True)
+
+        def search(model: UncertainModel) -> Designed | None:
+            if evaluator.remaining < _LEAST_FOR_A_BRANCH + 2 * kept:
+                return None
+            enter(model)
+            evaluator.budget -= kept
+            try:
+                return self._search(history, None if model is whole else model.start)
+            finally:
+                evaluator.budget += kept
+
+        branched = branch_and_bound(whole, search)
+        found = branched.best or (None if branched.needed else search(branched.nearest))
+        if found is None:
+            enter(branched.nearest)
+            history.best, history.holds = branched.nearest.start, False
+            found = best_so_far(self._live, history, True, self._typical)
+        if not (branched.complete or branched.needed):
+            self._notes.append(
+                "Some branches of the search among the stock sizes were not settled, so better "
+                "sizes may exist. Narrow their range."
+            )
+        point = found.optimum.solution.point
+        self._model, self._live = whole, point.site.live
+        violation = 0.0 if found.optimum.solution.feasible else np.nan
+        history.during(
+            "optimum", lambda: history.add(point.design, whole.sense * point.objective, violation)
+        )
+        return concluded(found, branched)
+
+    def _search(self, history: Watched, near: Array | None = None) -> Designed:
+        method, evaluator = self._method, self._evaluator
+        if near is None and self._warm:
+            near = self._model.design_from(self._warm.x, self._warm.std)
+        if isinstance(method, Kriging):
+            return self._by_kriging(history, method, self._model.start if near is None else near)
+        inputs, limits = int(np.count_nonzero(self._live.scales)), self._model.limits
+        learns = isinstance(method, Auto) and not (
+            beyond_kriging(inputs, [*limits, *self._model.systems]) or self._model.variables.listed
+        )
+        # The last point is for the outputs that are only reported.
+        whole = evaluator.budget
+        evaluator.budget -= (
+            1 + _KEPT_BY_AUTO * len(self._events) * learns + self._model.statistic_points
+        )
+        try:
+            return self._by_outer_loop(history, method, near)
+        except BudgetSpent:
+            pass
+        finally:
+            evaluator.budget = whole
+        if isinstance(method, Auto) and learns and self._events:
+            return self._by_kriging(history, Kriging(accuracy=method.accuracy), history.best)
+        is_reliable = method.sees_scatter and bool(self._events)
+        return best_so_far(self._live, history, is_reliable, self._typical)
+
+    def _by_outer_loop(self, history: Watched, method: Method, near: Array | None) -> Designed:
+        seed, driver = self._runner.seed, chosen_driver(self._request.optimizer, self._runner.seed)
+        outer = OuterLoop(self._live, history, driver, self._progress.stage)
+        shortcut = isinstance(method, Auto) and KrigingShortcut(outer, method.accuracy, seed)
+        outer.shortcut = shortcut or None
+        optimum = find_optimum(outer, method, self._strategy, seed, near)
+        # What a record asks of the model is a part of the search's cost.
+        results.design_fields(optimum, Verification())
+        model = shortcut.surrogate_at(optimum.solution.design) if shortcut else None
+        return Designed(optimum, scanned=model)
+
+    def _by_kriging(self, history: Watched, options: Kriging, start: Array) -> Designed:
+        shared, model = self._runner.shared, surrogate_for(self._live, start)
+        if shared.surrogate:
+            model.surrogate = shared.surrogate
+        elif shared.earlier:
+            model.take(shared.earlier)
+            if not len(model.surrogate):
+                self._notes.append("No reused point has every output that this run needs.")
+        shared.surrogate = model.surrogate
+        self._strategy = None if isinstance(self._request.method, Kriging) else options.name
+        if chosen_driver(self._request.optimizer, 0) is not None:
+            self._notes.append(
+                "Kriging searches by SLSQP, so the optimizer that was given was idle."
+            )
+        kept = 0
+        if len(self._model.random) and any(limit.is_equality for limit in self._model.limits):
+            kept = min(_EQUALITY_POINTS + len(start), self._left() // 2)
+        seed, most = self._runner.seed, self._left() - kept
+        designed = by_kriging(model, history, self._progress, options, seed, start, most)
+        if designed.needed and self._evaluator.budget >= MOST_RUNS:
+            self._notes.append(
+                f"Kriging did not settle in {len(model.surrogate):,} runs, and handles at most "
+                f"{MOST_RUNS}. Use method='auto' with no budget, or with a far larger one."
+            )
+            sampled = budget.typical_points(self._live, Auto(), True, True)
+            designed = replace(designed, needed=max(designed.needed, sampled))
+        return designed
+
+    def _verify(self, designed: Designed) -> Verification:
+        """An audit stands for it, unless real samples are asked for, or `auto` can afford them."""
+        request, optimum = self._request, designed.optimum
+        events: list[Event] = [*self._model.targeted, *self._model.systems]
+        cap = self._left() if request.verify is True else min(request.verify, self._left())
+        plenty = isinstance(request.method, Auto) and cap >= budget.SAMPLED * len(events)
+        if designed.audit and request.verify is True and not plenty:
+            return designed.audit
+        # The points of a check of an unfinished search would be lost to its resumption.
+        if designed.needed or not (events and cap):
+            return designed.audit or Verification()
+        self._progress.stage("verifying")
+        accuracy = getattr(request.method, "accuracy", Auto.accuracy)
+        beliefs = {one.limit: one.total for one in optimum.believed.values()}
+        believed, site = (
+            {event: beliefs.get(event) for event in events},
+            optimum.solution.point.site,
+        )
+        try:
+            most = None if cap == UNLIMITED else cap
+            found = verify(site, believed, self._runner.seed, most, accuracy, designed.scanned)
+        except BudgetSpent:
+            return designed.audit or Verification()
+        if isinstance(self._method, SearchOptions):
+            several = doubts.several_modes(found, self._method.name)
+            return replace(found, warnings=(*found.warnings, *several))
+        return found
+
+    def _record(
+        self, designed: Designed, equalities: OpenEqualities, found: Verification, spent: Calls
+    ) -> Result:
+        site = designed.optimum.solution.point.site
+        doubted = doubts.with_doubts(designed.optimum, found, equalities)
+        fields = results.design_fields(*doubted, designed.rates)
+        fields["warnings"] = (*dict.fromkeys(self._notes), *fields["warnings"])
+        # The study's own, and not those of a branch.
+        bounds = zip(self._model.lower.tolist(), self._model.upper.tolist(), strict=True)
+        labels = self._model.labels[: self._model.mean_count]
+        fields["bounds"] = Named(zip(labels, bounds, strict=False))
+        if self._warm:
+            fields["deterministic_objective"] = self._warm.deterministic_objective
+        needed = designed.needed
+        if designed.rates and not fields["feasible"] and not found.measured:
+            # Nothing was measured, so only a limit without a target can be known to fail.
+            broken = any(c.met is False for c in fields["constraints"].values())
+            fields["meets_targets"] = False if broken else None
+        if self._request.verify and fields["meets_targets"] is None and self._is_spent():
+            needed = max(needed, 1)
+        result = Result(
+            **self._runner.origin(self._started),
+            **fields,
+            method=self._request.method.name,
+            strategy=self._strategy,
+            optimizer=optimizer_name(self._request.optimizer),
+            outputs=results.reported_outputs(site),
+            calls=calls_so_far(site) - spent,
+            verification_calls=spent,
+            more_points=self._more_points(designed, needed),
+        )
+        return replace(result, warnings=warnings_of(result))
+
+    def _is_spent(self) -> bool:
+        """Whether the budget, and not the design, is what leaves a verdict open."""
+        return self._evaluator.budget < self._typical and not isinstance(self._method, Kriging)
+
+    def _learns_on(self) -> bool:
+        """Whether a larger budget would let kriging go on, or `auto` do without it."""
+        return isinstance(self._request.method, Auto) or self._evaluator.budget < MOST_RUNS
+
+    def _more_points(self, designed: Designed, needed: int) -> int:
+        if (
+            not needed
+            or self._evaluator.budget == math.inf
+            or (designed.audit and not self._learns_on())
+        ):
+            return 0
+        return budget.more_points(self._live, needed if designed.audit else self._typical)
+
+    def _draw_device(self, x: Array, path: Path) -> tuple[str, ...]:
+        """A picture that fails is worth a warning, and not the loss of the result."""
+        from rbdo_mdao.results.device import save_device_figures
+
+        try:
+            save_device_figures((self._runner.workers or self._model.backend).figures(x), path)
+        except Exception as error:
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG):
+                raise
+            return (f"The device could not be drawn: {explain(error)}",)
+        return ()

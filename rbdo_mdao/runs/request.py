@@ -1,0 +1,176 @@
+"""What a call asks for, checked before any costly work."""
+
+import math
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from openmdao.core.driver import Driver
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.checks import suggestion
+from rbdo_mdao.evaluation.definition import Definition
+from rbdo_mdao.evaluation.model import UncertainModel
+from rbdo_mdao.evaluation.openmdao.private import a_tool_is_watching
+from rbdo_mdao.mdao.sampled_analysis import sample_count
+from rbdo_mdao.mdao.swarm_driver import SwarmDriver
+from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
+from rbdo_mdao.optimization.optimum import choose_strategy
+from rbdo_mdao.reliability.method import Method, check_count
+from rbdo_mdao.reliability.registry import METHODS
+from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
+from rbdo_mdao.runs.diagram import diagram_problem
+from rbdo_mdao.runs.folder import PathLike, check_destination
+
+MethodLike = str | Method | type[Method]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How any call is run. `path` is its run folder, if it has one.
+
+    `budget` caps the model points of the whole call, and `timeout` the seconds of each.
+    """
+
+    seed: int
+    workers: int
+    executor: Executor | None
+    path: Path | None
+    budget: int | None = None
+    reuse: Path | None = None
+    timeout: float | None = None
+
+
+def make_settings(
+    seed: int,
+    workers: int,
+    executor: Executor | None,
+    out: PathLike | None,
+    resume: PathLike | None,
+    budget: int | None = None,
+    reuse: PathLike | None = None,
+    timeout: float | None = None,
+) -> Settings:
+    seed = check_count("seed", seed, lowest=0, highest=2**63)
+    if budget is not None:
+        budget = check_count("budget", budget)
+    if not isinstance(reuse, str | os.PathLike | None):
+        raise StudyError(f"reuse must be the path of a run folder, not {reuse!r}.")
+    earlier = None if reuse is None else Path(reuse).expanduser().absolute()
+    is_number = isinstance(timeout, Real) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and 0 < timeout < math.inf):
+        raise StudyError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+    path = check_destination(out, resume)
+    return Settings(seed, workers, executor, path, budget, earlier, timeout)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One optimization. A deterministic one has no `strategy`."""
+
+    method: Method
+    strategy: str | None
+    optimizer: str | Driver
+    verify: bool | int
+
+    def describe(self) -> dict[str, Any]:
+        """What identifies it in run.json."""
+        return {
+            "method": self.method.name,
+            "options": repr(self.method) if self.method.sees_scatter else None,
+            "strategy": self.strategy,
+            "optimizer": optimizer_name(self.optimizer),
+            "verify": self.verify,
+        }
+
+
+def chosen_method(method: object, *, optimizing: bool) -> Method:
+    """From its name, its class or its options."""
+    known = {name: kind for name, kind in METHODS.items() if optimizing or kind.sees_scatter}
+    for name, kind in known.items():
+        if type(method) is kind:
+            return method
+        if method is kind or (isinstance(method, str) and method.lower() == name):
+            return kind()
+    task = "optimize" if optimizing else "assess"
+    raise StudyError(f"{method!r} is not a method of {task}. {suggestion(method, list(known))}")
+
+
+def make_request(
+    method: MethodLike, strategy: str | None, optimizer: str | Driver, verify: bool | int
+) -> Request:
+    chosen = chosen_method(method, optimizing=True)
+    if isinstance(verify, bool | np.bool_) or verify == 0:
+        verify = bool(verify)
+    else:
+        verify = check_count("verify", verify)
+    return Request(chosen, choose_strategy(strategy, chosen), optimizer, verify)
+
+
+def refuse_unserved_systems(definition: Definition, method: Method, *, optimizing: bool) -> None:
+    """And unserved inputs. An optimization needs its method only for systems with a target."""
+    laws = [(variable.port.name, variable.scatter) for variable in definition.design_vars]
+    laws += [(one.port.name, one.distribution) for one in definition.random_params]
+    laws += definition.element_scatter.items()
+    method.refuse_listed(
+        [name for name, law in laws if law and (law.is_discrete or law.is_measured)]
+    )
+    systems = [rule for rule in definition.systems if rule.target or not optimizing]
+    able = [
+        name
+        for name, kind in METHODS.items()
+        if (kind.designs_systems if optimizing else kind.assesses_systems)
+    ]
+    if systems and method.name not in able:
+        *most, last = map(repr, able)
+        task = "design for the target of" if optimizing else "assess"
+        raise StudyError(
+            f"The method {method.name!r} cannot {task} a system such as {systems[0].name!r}. "
+            f"Use {', '.join(most)} or {last}."
+        )
+
+
+def _refuse_discrete_design(model: UncertainModel) -> None:
+    name = model.variables.names[min(model.variables.discrete)]
+    if aimed := [system.label for system in model.systems if system.target]:
+        raise StudyError(
+            f"No method can design for the target of the system {aimed[0]!r} with the discrete "
+            f"input {name!r}. Give its members targets of their own; it is then still verified."
+        )
+
+
+def prepare_optimization(model: UncertainModel, requests: Sequence[Request]) -> None:
+    """Refuse what cannot be optimized; under `openmdao n2`, show the model and go no further."""
+    if not len(model.start):
+        raise StudyError("There is nothing to optimize. Add a variable with add_design_var.")
+    if model.tolerances and not model.events:
+        raise StudyError(
+            "Nothing keeps the tolerances tight. Give a constraint or a system pf or beta."
+        )
+    if model.objective is None and not model.tolerances:
+        raise StudyError("The study has no objective. Name an output with add_objective.")
+    targeted = model.targeted
+    for request in requests:
+        driver = chosen_driver(request.optimizer, 0)
+        unbounded = np.flatnonzero(np.isinf(model.upper - model.lower))
+        if isinstance(driver, SwarmDriver) and len(unbounded):
+            raise StudyError(
+                f"A swarm needs finite bounds. Give {model.labels[unbounded[0]]!r} lower and upper."
+            )
+        if request.method.sees_scatter and model.events and not len(model.random):
+            raise StudyError(
+                f"{model.events[0].label!r} has a target, but no input is random. Give a design "
+                "variable scatter=, add a random parameter, or use method='deterministic'."
+            )
+        if request.method.sees_scatter and model.variables.discrete:
+            _refuse_discrete_design(model)
+        if isinstance(request.method, SamplingOptions) and targeted:
+            sample_count(targeted, request.method, len(model.random))
+    if a_tool_is_watching():
+        reliable = [request.method for request in requests if request.method.sees_scatter]
+        diagram_problem(model, reliable[-1] if reliable else requests[-1].method)

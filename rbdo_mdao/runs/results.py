@@ -1,0 +1,289 @@
+"""From what a run found to the records that users get."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.assessment.tolerances import rank_tolerances
+from rbdo_mdao.assessment.verification import Verification, all_met, is_active, meets
+from rbdo_mdao.evaluation.events import Logic, members_of
+from rbdo_mdao.evaluation.model import Event, Limit, System
+from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
+from rbdo_mdao.optimization.optimum import Optimum
+from rbdo_mdao.optimization.outer_loop import Solution
+from rbdo_mdao.optimization.stage import FEASIBLE
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.results.evidence import Allocation, Audit, ConstraintResult, Estimate
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.results.wording import listed
+
+Rates = Callable[[int], Array]
+
+# A member is active if it has at least this share of an active system's failures.
+_ACTIVE_SHARE = 0.05
+_ACTIVE_MARGIN = 1e-4
+_UNRESOLVED = 1e-11
+_ROUNDING = 1e-12
+_NOTABLE_NOISE = 2e-3
+_UNACCOUNTED = "its estimate leaves out something that the run saw, as a warning tells"
+
+
+def estimate_of(site: Site, measured: Measured, ranked: bool, advise: bool = True) -> Estimate:
+    total, labels = measured.total, [site.live.model.labels[i] for i in site.random]
+    points = [site.inputs(point.u[None])[0, site.random] for point in total.design_points]
+    shares = sorted(measured.shares.items(), key=lambda item: -item[1])
+    highest = total.interval[1] if total.interval else total.pf
+    tails = site.transform.cautions(highest, measured.limit.target)
+    fields = _probability(total, measured.doubt)
+    fields["warnings"] += tails
+    return Estimate(
+        **fields,
+        calls=measured.calls,
+        sides=Named((name, float(side.pf)) for name, side in measured.sides.items()),
+        design_points=tuple(Named(zip(labels, x.tolist(), strict=True)) for x in points),
+        tolerances=rank_tolerances(site, measured, advise) if ranked else (),
+        shares=Named((limit.label, float(share)) for limit, share in shares),
+    )
+
+
+def union_estimate(union: Probability | None) -> Estimate | None:
+    return Estimate(**_probability(union)) if union else None
+
+
+def _probability(found: Probability, doubt: str = "") -> dict[str, Any]:
+    return {
+        "pf": float(found.pf),
+        "beta": float(found.beta),
+        "method": found.method,
+        "interval": found.interval and (float(found.interval[0]), float(found.interval[1])),
+        "warnings": found.warnings,
+        "undefined": found.undefined,
+        "doubt": doubt or (_UNACCOUNTED if found.doubtful else ""),
+        "audit": found.audit and Audit(**vars(found.audit)),
+    }
+
+
+def units_of(live: LiveModel) -> Named[str | None]:
+    model = live.model
+    units = {n: model.units[model.design_elements[n][0]] for n in model.means_by_name(model.start)}
+    units |= {
+        n: model.design_units[model.mean_count + at[0]]
+        for n, at in model.tolerances.elements.items()
+    }
+    units |= {name: port.units for name, (port, _) in model.reported.items()}
+    if model.objective_name:
+        units.setdefault(model.objective_name, model.objective_units)
+    return Named(units)
+
+
+def model_warnings(live: LiveModel) -> list[str]:
+    members = set(members_of(live.model.systems))
+    loose = [repr(mode.label) for mode in live.model.modes if mode not in members]
+    subject = f"mode {loose[0]} is" if len(loose) == 1 else f"modes {listed(loose)} are"
+    unbound = (
+        f"The failure {subject} in no system's minimal cut sets, and a mode binds only through a "
+        "system. Name it in add_system, or use add_constraint."
+    )
+    own = [unbound] * bool(loose) + derivative_warnings(live)
+    return [*live.model.warnings, *live.model.variables.warnings, *own, *live.timeout_warnings()]
+
+
+def derivative_warnings(live: LiveModel) -> list[str]:
+    evaluator = live.evaluator
+    ports = [evaluator.port_of[column] for column in live.derivatives.wrong_partials]
+    names = dict.fromkeys(evaluator.backend.recipe.outputs[port].name for port in ports)
+    noise = live.derivatives.noise
+    noisy = (
+        f"The model's outputs are noisy, by about {noise:.1g} of their scatter, so this result is "
+        "rough. Print more digits, or tighten its solvers."
+    )
+    return [noisy] * (noise > _NOTABLE_NOISE) + [
+        f"The model's derivatives of {name!r} are missing or disagree with its values, so they "
+        "were differenced."
+        for name in names
+    ]
+
+
+def reported_outputs(site: Site) -> Named[Any]:
+    outputs = {}
+    for name, (port, columns) in site.live.model.reported.items():
+        values = site.nominal(tuple(range(columns.start, columns.stop)), linearize=False)
+        outputs[name] = (
+            float(values[0]) if port.whole_size == 1 else values.reshape(port.elements.shape)
+        )
+    return Named(outputs)
+
+
+def design_fields(
+    optimum: Optimum, verification: Verification, rates: Rates | None = None
+) -> dict[str, Any]:
+    """The fields of a `Result` that describe the design and its constraints.
+
+    `rates` gives an output's derivatives to the design, if the model is not to be asked for them.
+    """
+    solution, site = optimum.solution, optimum.solution.point.site
+    model = site.live.model
+    sign = model.sense
+    rows = _Rows(optimum, verification, rates or (lambda column: site.nominal_rates((column,))[0]))
+    limits, systems = [*map(rows.limit, model.limits)], [*map(rows.system, model.systems)]
+    constraints = [*limits, *systems]
+    verdict = all_met([c.met for c in (*limits, *(s for s in systems if s.target))])
+    reference = optimum.deterministic
+    return {
+        "x": Named(model.means_by_name(site.design)),
+        "std": Named(model.std_by_name(site.design)),
+        "allocation": _allocation(site, constraints),
+        "units": units_of(site.live),
+        "objective_name": model.objective_name,
+        "objective": float(sign * solution.point.objective),
+        "maximize": model.maximize,
+        "deterministic_objective": reference and float(sign * reference.point.objective),
+        "objective_resolution": _UNRESOLVED * optimum.objective_scale,
+        "constraints": Named((constraint.name, constraint) for constraint in constraints),
+        "modes": Named((mode.label, rows.mode(mode)) for mode in model.modes),
+        "converged": solution.converged and solution.feasible,
+        "out_of_reach": solution.converged and not solution.feasible,
+        "feasible": solution.feasible,
+        "message": _message(solution),
+        "meets_targets": False if verdict is None and not solution.feasible else verdict,
+        "any_failure": union_estimate(verification.any_failure),
+        "warnings": (*optimum.warnings, *verification.warnings, *model_warnings(site.live)),
+        "plane": verification.plane,
+    }
+
+
+def _allocation(site: Site, constraints: list[ConstraintResult]) -> Named[Allocation]:
+    model, free = site.live.model, site.live.model.tolerances
+    # d pf / d ln(std), over all that has a target.
+    blame: dict[str, float] = defaultdict(float)
+    for ranked in (one for row in constraints if row.target for one in row.tolerances):
+        blame[ranked.name] += max(ranked.derivative * ranked.std, 0.0)
+    total, costs, before = sum(blame.values()), free.costs(site.std), free.costs(free.stated)
+    priced = (free.lower <= free.stated * (1 + _ROUNDING)) & (
+        free.stated <= free.upper * (1 + _ROUNDING)
+    )
+    return Named(
+        (
+            model.labels[i],
+            Allocation(
+                units=model.units[i],
+                std=float(site.std[at]),
+                cost=float(costs[at]),
+                std_before=float(free.stated[at]),
+                cost_before=float(before[at]) if priced[at] else None,
+                lower=float(free.lower[at]),
+                upper=float(free.upper[at]),
+                share=blame[model.labels[i]] / total if total else None,
+            ),
+        )
+        for at, i in enumerate(free.inputs)
+    )
+
+
+class _Rows:
+    """The record of each constraint, mode and system at the optimum."""
+
+    def __init__(self, optimum: Optimum, verification: Verification, rates: Rates) -> None:
+        self._solution = optimum.solution
+        self._site = site = optimum.solution.point.site
+        self._believed = {one.limit: one for one in optimum.believed.values()}
+        self._verified = verification.measured
+        self._samples, self._rates = verification.samples, rates
+        # Tighter tolerances are no remedy for a search that has failed.
+        self._advise = optimum.solution.converged
+        limits = [*site.live.model.limits, *site.live.model.modes]
+        values = site.nominal(columns_of(limits), linearize=False).tolist() if limits else []
+        self._values = dict(zip(limits, values, strict=True))
+        self._blamed = {
+            limit
+            for event, measured in self._verified.items()
+            for limit, share in measured.shares.items()
+            if share >= _ACTIVE_SHARE and self._is_active(event)
+        }
+
+    def limit(self, limit: Limit) -> ConstraintResult:
+        if limit.target and (limit in self._believed or limit in self._verified):
+            return self._measured(limit, self._output(limit, self._is_active(limit), None))
+        site = self._site
+        rates = self._rates(limit.column) * site.live.widths
+        margin = limit.margin(self._values[limit]) / (np.linalg.norm(rates) or 1.0)
+        slight = margin >= -FEASIBLE - site.live.scaled_noise()
+        holds = self._solution.feasible or (slight and limit not in self._solution.broken)
+        met = None if limit.target else bool(holds)
+        return self._output(limit, bool(margin < _ACTIVE_MARGIN), met)
+
+    def mode(self, mode: Limit) -> ConstraintResult:
+        return self._output(mode, mode in self._blamed, None)
+
+    def system(self, system: System) -> ConstraintResult:
+        logic, outputs = Logic(system), np.array([[self._values[m] for m in system.members]])
+        holding = logic.cut_margins(logic.side_margins(outputs)) >= 0
+        cuts = (tuple(side.limit.label for side in cut) for cut in system.cuts)
+        row = ConstraintResult(
+            name=system.label,
+            units=None,
+            lower=None,
+            upper=None,
+            target=system.target,
+            value=float((~holding).sum()),
+            active=self._is_active(system),
+            met=None,
+            fails_if=tuple(dict.fromkeys(cuts)),
+        )
+        return self._measured(system, row)
+
+    def _is_active(self, event: Event) -> bool:
+        found = self._believed.get(event), self._verified.get(event)
+        return is_active(event, *(one.total for one in found if one))
+
+    def _output(self, limit: Limit, active: bool, met: bool | None) -> ConstraintResult:
+        shown = (active or limit in self._blamed) and limit in self._samples
+        return ConstraintResult(
+            name=limit.label,
+            units=limit.units,
+            lower=limit.lower if np.isfinite(limit.lower) else None,
+            upper=limit.upper if np.isfinite(limit.upper) else None,
+            target=limit.target,
+            value=self._values[limit],
+            active=active,
+            met=met,
+            sample=tuple(self._samples[limit].tolist()) if shown else (),
+        )
+
+    def _measured(self, event: Event, row: ConstraintResult) -> ConstraintResult:
+        site, believed, verified = self._site, self._believed.get(event), self._verified.get(event)
+        ranked = row.active and not verified
+        if believed and believed.total.index == np.inf and not believed.total.doubtful:
+            # That a search found no failure within reach is no news of an inactive limit.
+            believed = replace(believed, total=replace(believed.total, warnings=()))
+        return replace(
+            row,
+            met=meets(verified.total, event.target) if verified and event.target else None,
+            estimate=estimate_of(site, believed, ranked, self._advise) if believed else None,
+            verified=estimate_of(site, verified, row.active, self._advise) if verified else None,
+        )
+
+
+def _message(solution: Solution) -> str:
+    if solution.converged and solution.feasible:
+        return "Converged."
+    if solution.converged:
+        return (
+            "The targets are out of reach: no design that was found within the bounds meets every "
+            "constraint. This is the nearest."
+        )
+    obstacle = (
+        f" Its last step back was from this: {solution.obstacle}" if solution.obstacle else ""
+    )
+    if solution.feasible:
+        best = "The optimizer stopped before it converged. This design is the best it found."
+        return best + obstacle
+    return (
+        "The search failed: the optimizer stopped before it converged. This design is infeasible, "
+        f"and the nearest it found; a feasible one may exist.{obstacle}"
+    )

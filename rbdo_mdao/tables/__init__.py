@@ -1,0 +1,5 @@
+"""One reader for tables of numbers, however spreadsheets and people save them."""
+
+from rbdo_mdao.tables.table import Column, Table, read_table
+
+__all__ = ["Column", "Table", "read_table"]

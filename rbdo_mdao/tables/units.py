@@ -1,0 +1,170 @@
+"""Units as people write them in a header, and their names in OpenMDAO."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+_COMMON = (
+    "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi ksi "
+    "N/mm**2 N/m**2 N/m N/mm N*m kN*m J kJ MJ mJ W kW MW mW V kV mV A kA mA MA A/m kA/m A/cm A/mm "
+    "A/m**2 A/mm**2 MA/m**2 T mT uT ohm Hz kHz MHz rpm K degC degF deg rad percent m/s m**2 mm**2 "
+    "m**3 mm**3 kg/m**3 g/cm**3 Mg MV N*mm"
+)
+_BY_LOWER_CASE: dict[str, list[str]] = {}
+for _unit in _COMMON.split():
+    _BY_LOWER_CASE.setdefault(_unit.lower(), []).append(_unit)
+
+_WORDS = {
+    "in": "inch",
+    "inches": "inch",
+    "micron": "um",
+    "microns": "um",
+    "lb": "lbm",
+    "lbs": "lbm",
+    "sec": "s",
+    "°c": "degC",
+    "°f": "degF",
+    "°": "deg",
+    "%": "percent",
+    "ω": "ohm",
+}
+_PREFIXES = {"": "", "nano": "n", "micro": "u", "milli": "m", "centi": "c", "kilo": "k"}
+_PREFIXES |= {"mega": "M", "giga": "G"}
+_BASES = {"meter": "m", "metre": "m", "gram": "g", "second": "s", "newton": "N", "pascal": "Pa"}
+_BASES |= {"volt": "V", "watt": "W", "tesla": "T", "degree": "deg"}
+_WORDS |= {
+    prefix + base + plural: short + symbol
+    for prefix, short in _PREFIXES.items()
+    for base, symbol in _BASES.items()
+    for plural in ("", "s")
+}
+# Only their letter case tells the first from a nanometre.
+_TORQUES = {"Nm": "N*m", "kNm": "kN*m", "Nmm": "N*mm"}
+# Known for units where they stand without brackets, although they cannot be converted.
+_FOREIGN = {
+    "oe",
+    "koe",
+    "oersted",
+    "gauss",
+    "gs",
+    "kgauss",
+    "at/m",
+    "wb/m**2",
+    "mil",
+    "mils",
+    "thou",
+}
+# In brackets, these leave the numbers as they are: places, counts and scales of their own.
+_NO_UNIT = re.compile(
+    r"[-#$€£]|\d{1,2}|left|right|top|bottom|inner|outer|front|rear|before|after|measured|actual"
+    r"|pcs|counts?|cycles|ppm|dba?|hr[abc]|h[vb]w?\d*|a\.?u\.?",
+    re.IGNORECASE,
+)
+_SCALE = re.compile(
+    r"(?:(?<=[\s(\[_)])x|(?<!\d)[\N{MULTIPLICATION SIGN}*/]) ?(?:100+|0[.,]0*1)(?!\d)"
+    r"|10(?:\^|\*\*|[⁻²³⁴-⁹])|(?<![a-z\d])1e[-+]?\d",
+    re.IGNORECASE,
+)
+_FACTOR = r"[A-Za-z]{1,12}(?:\*\*-?\d)?"
+_EXPRESSION = re.compile(rf"(?:1|{_FACTOR})(?:[*/]{_FACTOR}){{0,5}}")
+_BRACKETED = re.compile(r"(.*?)[\s,/_]*[(\[{]([^()\[\]{}]*)[)\]}]")
+_IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_STATED = re.compile(r"\b(?:in|units?\s*[:=]?)\s+([^\s,;)\]]+)", re.IGNORECASE)
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
+_SEPARATOR = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+", re.IGNORECASE)
+
+
+def spelled_plainly(unit: str) -> str:
+    """A unit in ASCII, with OpenMDAO's operators: 'N·mm⁻²' becomes 'N*mm**-2'."""
+    unit = re.sub("⁻?[¹²³⁴]", r"^\g<0>", unit.strip()).replace("º", "°")
+    unit = unicodedata.normalize("NFKC", unit).replace("\N{MINUS SIGN}", "-")
+    unit = re.sub("[\N{GREEK SMALL LETTER MU}\N{GREEK CAPITAL LETTER MU}]", "u", unit)
+    unit = re.sub(r"[\s_]per[\s_]|\s*[/\N{DIVISION SLASH}]\s*", "/", unit, flags=re.IGNORECASE)
+    unit = re.sub(r"(?<=[A-Za-z])\^?(-?\d)\b", r"**\1", unit)
+    unit = re.sub(r"(?<=[A-Za-z\d])[ ·⋅.](?=[A-Za-z])", "*", unit)
+    unit = unit.replace("\N{GREEK CAPITAL LETTER OMEGA}", "ohm")
+    return _TORQUES.get(unit) or _WORDS.get(unit.lower(), unit)
+
+
+def is_common_unit(text: str) -> bool:
+    """Whether text without brackets can be taken for a unit."""
+    plain = spelled_plainly(text[:40]).lower()
+    return plain in _BY_LOWER_CASE or plain in _FOREIGN
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """The name and the unit, as written, of 'H (A/m)', 'H in A/m', 'H_A_per_m' and the like."""
+    if len(heading) > 200:
+        return heading, ""
+    if match := _BRACKETED.fullmatch(heading.translate(_WIDE_BRACKETS)):
+        name, unit = match[1], match[2].strip()
+        # As in 'Gap (mm) (left)'.
+        inner = split_heading(name)[1] if is_no_unit(unit) else ""
+        return (heading, inner) if inner else (name, unit)
+    for gap in _SEPARATOR.finditer(heading):
+        name, unit = heading[: gap.start()], heading[gap.end() :]
+        # The A of 'Sample A' is not an ampere.
+        is_label = len(unit) == 1 and unit.isalpha() and gap[0] in " _"
+        if name and ((not is_label and is_common_unit(unit)) or _joined(unit)):
+            return name, unit
+    # As in 'Gap (mm) left'.
+    groups = [match for match in _IN_BRACKETS.finditer(heading) if is_common_unit(match[1])]
+    return (heading, groups[0][1]) if len(groups) == 1 else (heading, "")
+
+
+def _joined(unit: str) -> list[str]:
+    """What 'N_mm2' can mean, as a program writes it. The A of 'Gap_A_mm' is a label."""
+    first, _, second = unit.partition("_")
+    readings = [spelled_plainly(first + sign + second) for sign in "/*" if first != "A"]
+    return [each for each in readings if each in _BY_LOWER_CASE.get(each.lower(), ())]
+
+
+def has_scale(heading: str) -> bool:
+    """Whether a heading holds a factor such as 'x1000', which may multiply or divide."""
+    return bool(_SCALE.search(heading))
+
+
+def is_no_unit(text: str) -> bool:
+    return bool(_NO_UNIT.fullmatch(text))
+
+
+def units_named(title: str) -> list[str]:
+    """The units that a title states, as in 'All sizes in inches' or 'Units: mm'."""
+    title = title[:500]
+    found = _IN_BRACKETS.findall(title) + [unit.rstrip(".") for unit in _STATED.findall(title)]
+    return [unit for unit in found if is_common_unit(unit)]
+
+
+def is_same_unit(a: str, b: str) -> bool:
+    """'MM' is 'mm', since its case may have been lost, but 'mPa' is not 'MPa'."""
+    a, b = spelled_plainly(a), spelled_plainly(b)
+    has_lost_case = any(unit.isupper() or unit.islower() for unit in (a, b))
+    if a == b or a.lower() != b.lower():
+        return a == b
+    # Otherwise only the prefixes milli and mega differ by their case alone.
+    is_sure = has_lost_case and len(_BY_LOWER_CASE.get(a.lower(), ())) == 1
+    return a[0] == b[0] or a[0] not in "mM" or (is_sure and not (a.istitle() or b.istitle()))
+
+
+def is_openmdao_unit(unit: str) -> bool:
+    """Whether OpenMDAO knows the unit. It evaluates the text, so the form is checked first."""
+    if unit in _BY_LOWER_CASE.get(unit.lower(), ()):
+        return True
+    from openmdao.utils.units import valid_units
+
+    return bool(_EXPRESSION.fullmatch(unit) and valid_units(unit))
+
+
+def openmdao_readings(unit: str, name: str) -> list[str]:
+    """The OpenMDAO units that a header can mean: several if its letter case has been lost."""
+    if joined := _joined(unit):
+        return joined
+    plain = spelled_plainly(unit)
+    alike = _BY_LOWER_CASE.get(plain.lower(), [])
+    shouted = len(name) > 2 and name.isupper() and plain.isupper()
+    if plain in alike and not shouted:
+        return [plain]
+    if alike and (plain.isupper() or plain.islower() or plain.istitle()):
+        return alike
+    return [plain] if is_openmdao_unit(plain) else alike

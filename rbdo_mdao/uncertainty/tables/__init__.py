@@ -1,5 +1,0 @@
-"""One reader for tables of numbers, however spreadsheets and people save them."""
-
-from rbdo_mdao.uncertainty.tables.table import Column, Table, read_table
-
-__all__ = ["Column", "Table", "read_table"]

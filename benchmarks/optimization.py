@@ -4,6 +4,7 @@ Both get the same NumPy function without derivatives, and pay once for each dist
 peer is SciPy's SLSQP on the signed index from Abdo-Rackwitz, with the design's gradient by
 differences. It starts at the listed design, or with a leg up: at the deterministic optimum.
 "Worst pf" is the highest true probability over its target, from 4,000,000 independent samples.
+Seconds are CPU time.
 
 Run it from the project's root: `python benchmarks/optimization.py [PROBLEM ...]`.
 """
@@ -135,10 +136,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in parser.parse_args(argv).problems or PROBLEMS:
         problem, peer_seconds = PROBLEMS[name], None
         for label, solve in CONTESTANTS.items():
-            started = time.perf_counter()
+            started = time.process_time()
             with np.errstate(all="ignore"):
                 design, points = solve(name)
-            seconds = time.perf_counter() - started
+            seconds = time.process_time() - started
             peer_seconds = peer_seconds or seconds
             means = {key: law.mean for key, law in problem.parameters.items()}
             error = function_of(problem)(**design, **means)["f"] / problem.least - 1

@@ -7,7 +7,8 @@ the one with the fewest points is shown: a choice made with the answer known, wh
 Both get the same vectorized NumPy function, and every row that it is given counts as a point.
 
 Run it from the project's root: `python benchmarks/reliability.py [--seeds N] [PROBLEM ...]`.
-With `--shapes` it runs `auto` alone, on further kinds of failure set.
+With `--shapes` it runs `auto` alone, on further kinds of failure set; with `--bands`, on bands,
+jumps and peaks in an input.
 """
 
 import os
@@ -30,6 +31,7 @@ from rbdo_mdao.arrays import Array
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
+from tests.support.band_problems import BANDS
 from tests.support.reliability_problems import PUBLIC, SHAPES, Problem, Variable
 
 # A 95% half-width of 5% is this coefficient of variation.
@@ -233,9 +235,9 @@ def summarize(name: str, all_runs: Sequence[Runs]) -> None:
     )
 
 
-def further_shapes(seeds: int) -> None:
+def auto_alone(problems: dict[str, Problem], seeds: int) -> None:
     all_runs = []
-    for name, problem in SHAPES.items():
+    for name, problem in problems.items():
         all_runs.append(measure(partial(ours, "auto"), problem, seeds))
         print(f"{name:26} {problem.pf:8.2e} |{all_runs[-1]}", flush=True)
     summarize("auto", all_runs)
@@ -246,14 +248,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("problems", nargs="*", metavar="PROBLEM", help=", ".join(PUBLIC))
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--shapes", action="store_true")
+    parser.add_argument("--bands", action="store_true")
     chosen = parser.parse_args(argv)
     if chosen.seeds < 1 or not set(chosen.problems) <= set(PUBLIC):
         parser.error(f"give at least one seed, and problems from: {', '.join(PUBLIC)}")
     ot.Log.Show(ot.Log.NONE)
     measure(partial(ours, "auto"), PUBLIC["RP53"], 1)  # Imports are not timed.
     print("The worst relative error of any seed, then the median points and milliseconds.\n")
-    if chosen.shapes:
-        further_shapes(chosen.seeds)
+    if chosen.shapes or chosen.bands:
+        auto_alone(SHAPES if chosen.shapes else BANDS, chosen.seeds)
         return
 
     titles = ("auto", "RIA", "OpenTURNS FORM", "its best sampler")

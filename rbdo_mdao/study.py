@@ -34,7 +34,7 @@ from rbdo_mdao.runs.request import (
     make_request,
     make_settings,
     prepare_optimization,
-    refuse_unserved_systems,
+    refuse_unserved,
 )
 from rbdo_mdao.runs.runner import Runner
 
@@ -292,7 +292,7 @@ class Study:
         definition = self._definition
         if not (definition.constraints or definition.modes or definition.systems):
             raise StudyError("There is nothing to assess. Add a constraint with add_constraint.")
-        refuse_unserved_systems(definition, chosen, optimizing=False)
+        refuse_unserved(definition, chosen, optimizing=False)
         design = self._model.design_from(at, std)
         with self._runner(settings) as runner:
             return assess_once(runner, chosen, design)
@@ -399,7 +399,7 @@ class Study:
         self, method: MethodLike, strategy: str | None, optimizer: str | Driver, verify: bool | int
     ) -> Request:
         request = make_request(method, strategy, optimizer, verify)
-        refuse_unserved_systems(self._definition, request.method, optimizing=True)
+        refuse_unserved(self._definition, request.method, optimizing=True)
         return request
 
     @property

@@ -112,7 +112,7 @@ def make_request(
     return Request(chosen, choose_strategy(strategy, chosen), optimizer, verify)
 
 
-def refuse_unserved_systems(definition: Definition, method: Method, *, optimizing: bool) -> None:
+def refuse_unserved(definition: Definition, method: Method, *, optimizing: bool) -> None:
     """And unserved inputs. An optimization needs its method only for systems with a target."""
     laws = [(variable.port.name, variable.scatter) for variable in definition.design_vars]
     laws += [(one.port.name, one.distribution) for one in definition.random_params]

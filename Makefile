@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 
 run: $(VENV)/.runtime
 	$(BIN)/rbdo run smes --method deterministic --method ria --method pma
+	$(BIN)/rbdo run smes-tolerances
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto -m "not slow"

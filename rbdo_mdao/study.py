@@ -119,6 +119,7 @@ class Study:
         scatter: Any = None,
         choices: ArrayLike | None = None,
         integer: bool = False,
+        in_between: bool = True,
         indices: Any = None,
         flat_indices: bool = False,
     ) -> None:
@@ -126,10 +127,13 @@ class Study:
 
         `start` defaults to the model's own value or, if that is out of bounds, to their middle.
         `choices` lists its only allowed values, and `integer` allows only whole numbers. The
-        search still runs the model at values in between.
+        search still runs the model at values in between, unless `in_between` is False. Then it
+        tries the combinations of such values one by one, and the variable can have no scatter.
         """
         port = Port(name, units, indices, flat_indices)
-        self._changing.add_design_var(port, lower, upper, start, scatter, choices, integer)
+        self._changing.add_design_var(
+            port, lower, upper, start, scatter, choices, integer, in_between
+        )
 
     def add_random_param(
         self,

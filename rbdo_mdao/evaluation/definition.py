@@ -32,12 +32,15 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 @dataclass(frozen=True)
 class DesignVar:
+    """If `choices_only`, the model cannot run at any other value."""
+
     port: Port
     lower: Array
     upper: Array
     start: Array | None
     scatter: Distribution | None
     choices: Array | None = None
+    choices_only: bool = False
 
 
 @dataclass(frozen=True)
@@ -121,10 +124,11 @@ class Definition:
         scatter: Any,
         choices: Any = None,
         integer: Any = False,
+        in_between: Any = True,
     ) -> None:
         name = self._new_input(port)
         low, high = checks.bounds(name, lower, upper)
-        if (sizes := stock_sizes(name, low, high, choices, integer)) is not None:
+        if (sizes := stock_sizes(name, low, high, choices, integer, in_between)) is not None:
             low, high = tightest(sizes, low, high)
             lower, upper = low.tolist(), high.tolist()
         first = None if start is None else checks.numbers(start, f"start of {name!r}")
@@ -139,7 +143,7 @@ class Definition:
                 )
         port = replace(port, shape=shapes[0] if shapes else _shape_of(law))
         self._make_room(port)
-        self.design_vars.append(DesignVar(port, low, high, first, law, sizes))
+        self.design_vars.append(DesignVar(port, low, high, first, law, sizes, not in_between))
 
     def add_random_param(self, port: Port, distribution: Any) -> None:
         law = as_distribution(distribution, self._new_input(port), scatter=False)

@@ -14,11 +14,19 @@ MOST_STOCKED = 8
 _MOST_INTEGERS = 100_000
 
 
-def stock_sizes(name: str, low: Array, high: Array, choices: Any, integer: Any) -> Array | None:
+def stock_sizes(
+    name: str, low: Array, high: Array, choices: Any, integer: Any, in_between: Any
+) -> Array | None:
     """The sorted values that lie within the bounds of any element; None if it is continuous."""
-    if not isinstance(integer, bool | np.bool_):
-        raise StudyError(f"integer of {name!r} must be True or False, not {integer!r}.")
+    for option, value in (("integer", integer), ("in_between", in_between)):
+        if not isinstance(value, bool | np.bool_):
+            raise StudyError(f"{option} of {name!r} must be True or False, not {value!r}.")
     if choices is None and not integer:
+        if not in_between:
+            raise StudyError(
+                f"{name!r} has in_between=False but no values to lie between. Give choices, or "
+                "integer=True."
+            )
         return None
     if choices is not None and integer:
         raise StudyError(f"{name!r} has both choices and integer. Give one.")

@@ -20,7 +20,25 @@ _LONGEST_LINE = 300  # A longer stage is a swarm's, and is drawn as a cloud.
 
 
 def plot_convergence(result: Result) -> "Figure":
-    """The objective and the constraint violation at each design tried, coloured by stage."""
+    """Plot the objective and the largest violation at each design that the optimizer tried.
+
+    Each stage of the search has its own colour. A scaled violation of 0 is feasible.
+
+    Parameters
+    ----------
+    result : Result
+        The result of a run with a folder (``out=``), whose recorded history is read.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not know of. Write it to a file with its `savefig`.
+
+    Raises
+    ------
+    StudyError
+        If `result` is no Result, has no run folder, or its history is unreadable or empty.
+    """
     style.expect(result, Result)
     if result.folder is None:
         raise StudyError(

@@ -20,7 +20,25 @@ _TAIL = 0.001  # The share of a sample that may lie outside the picture, at each
 
 
 def plot_distributions(result: Result) -> "Figure":
-    """Histograms of the active outputs (of all, if none is active), with failures in red."""
+    """Plot a histogram of each active output against its limits, with the failures in red.
+
+    If no constraint is active, all are drawn. Of many, the six most critical get a panel.
+
+    Parameters
+    ----------
+    result : Result
+        A result that was verified by sampling, which keeps a sample of the outputs.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not know of. Write it to a file with its `savefig`.
+
+    Raises
+    ------
+    StudyError
+        If `result` is no Result, or holds no sample.
+    """
     style.expect(result, Result)
     sampled = [c for c in selection.outputs(result) if np.isfinite(c.sample).any()]
     critical = {c.name for c in selection.critical(result)}

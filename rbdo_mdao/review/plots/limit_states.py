@@ -17,7 +17,26 @@ _MOST_NAMED = len(style.SERIES)
 
 
 def plot_limit_states(result: Result) -> "Figure":
-    """Where each constraint reaches its limit, with the optimum and its design points."""
+    """Plot where each constraint reaches its limit, in the plane of two design variables.
+
+    The design is a star and the failing side is shaded. A dot marks each design point, which is
+    the likeliest way to fail. The lines have the random parameters at their means.
+
+    Parameters
+    ----------
+    result : Result
+        A verified result of a study with exactly two design variables.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not know of. Write it to a file with its `savefig`.
+
+    Raises
+    ------
+    StudyError
+        If `result` is no Result, or has no grid of its limits in `plane`.
+    """
     style.expect(result, Result)
     if (plane := result.plane) is None:
         raise StudyError(

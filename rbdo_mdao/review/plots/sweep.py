@@ -22,7 +22,36 @@ _UNDECIDED = ("D", style.AMBER, "unverified or too close")
 
 
 def plot_sweep(sweep: Sweep) -> "Figure":
-    """The objective against the allowed failure probability."""
+    """Plot the objective against the allowed failure probability.
+
+    Each point's mark says whether its target was met. A dashed line is the deterministic design.
+
+    Parameters
+    ----------
+    sweep : Sweep
+        What `Study.sweep` returned.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not know of. Write it to a file with its `savefig`.
+
+    Raises
+    ------
+    StudyError
+        If `sweep` is no Sweep, or has no results.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> study = rb.Study.from_function(lambda area: {"mass": area, "stress": 1000 / area})
+    >>> study.add_design_var("area", 2, 20, scatter=rb.Normal(std=0.5))
+    >>> study.add_objective("mass")
+    >>> study.add_constraint("stress", upper=200, pf=0.01)
+    >>> figure = rb.plot_sweep(study.sweep([0.1, 0.01], "pma", verify=False))
+    >>> figure.axes[0].get_xlabel()
+    'allowed failure probability'
+    """
     style.expect(sweep, Sweep)
     if not sweep.results:
         raise StudyError("This sweep has no results to plot.")

@@ -17,7 +17,26 @@ _MOST_BARS = 8
 
 
 def plot_tolerances(result: Result | Assessment) -> "Figure":
-    """For each active constraint, the inputs by d ln(pf) / d ln(std), the largest first."""
+    """Plot which inputs' scatter matters most to each active constraint.
+
+    A bar is d ln(pf) / d ln(std): the percentage by which the failure probability grows for 1% more
+    scatter. The six most critical constraints get a panel, each with its eight largest bars.
+
+    Parameters
+    ----------
+    result : Result or Assessment
+        A record in which a failure probability has derivatives to the scatter.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not know of. Write it to a file with its `savefig`.
+
+    Raises
+    ------
+    StudyError
+        If `result` is of another type, or ranks no tolerances.
+    """
     style.expect(result, Result, Assessment)
     ranked = selection.ranked_tolerances(result)
     if not ranked:

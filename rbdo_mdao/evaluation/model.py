@@ -386,7 +386,7 @@ class UncertainModel:
                 f"{self.variables.listed[0]!r} is discrete or measured. Fit a distribution to it."
             )
         checks.refuse_too_many(len(self.random), MOST_INPUTS, "random inputs under a statistic")
-        return Chaos(len(self.random))
+        return self.statistic.chaos(len(self.random))
 
     @property
     def statistic_points(self) -> int:

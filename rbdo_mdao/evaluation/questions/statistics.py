@@ -28,9 +28,12 @@ _WINDOW = 0.1
 
 
 class Chaos:
-    """Hermite polynomials that interpolate an output at `nodes`, which are Gauss-Hermite points."""
+    """Hermite polynomials that interpolate an output at `nodes`, which are Gauss-Hermite points.
 
-    def __init__(self, dimension: int) -> None:
+    The pair nearest to `exact_at` deviations moves there, unless the centre is nearer.
+    """
+
+    def __init__(self, dimension: int, exact_at: float = 0.0) -> None:
         unit = np.eye(dimension, dtype=int)
         if dimension <= _MOST_FULL:
             orders = list(np.array(list(product(range(_DEGREE + 1), repeat=dimension))))
@@ -39,7 +42,10 @@ class Chaos:
             for a, b in combinations(unit, 2) if dimension <= _MOST_PAIRED else ():
                 orders += [j * a + k * b for j, k in product((1, 2), repeat=2)]
         self._orders, points = np.array(orders), roots_hermitenorm(_DEGREE + 1)[0]
-        self.nodes: Array = points[np.argsort(np.abs(points), kind="stable")][self._orders]
+        points = points[np.argsort(np.abs(points), kind="stable")]
+        if nearest := (np.abs(np.abs(points) - exact_at).argmin() + 1) // 2:
+            points[2 * nearest - 1 : 2 * nearest + 1] = -exact_at, exact_at
+        self.nodes: Array = points[self._orders]
         self._to_terms = np.linalg.inv(self._basis(self.nodes))
         self._samples: dict[int, Array] = {}
 
@@ -83,6 +89,10 @@ class Statistic(ABC):
 
     # The share of a sample that decides it.
     tail = 0.5
+
+    def chaos(self, dimension: int) -> Chaos:
+        """A quantile that one input decides is then exact, however skewed the output is."""
+        return Chaos(dimension, float(-ndtri(self.tail)))
 
     @abstractmethod
     def label(self, name: str, sense: float) -> str: ...

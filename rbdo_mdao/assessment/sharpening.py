@@ -16,7 +16,8 @@ from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
 from rbdo_mdao.assessment.measurement import UNLIMITED, Measured, calls_so_far
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.evaluator import Columns
-from rbdo_mdao.evaluation.model import Limit, Side
+from rbdo_mdao.evaluation.events import Margins, members_of
+from rbdo_mdao.evaluation.model import Event, Limit, Side
 from rbdo_mdao.evaluation.site import BandLimitState, Site
 from rbdo_mdao.reliability.first_order.ria import RIA, nearest_design_point
 from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY, Z95, estimate
@@ -39,6 +40,8 @@ _UNSEEN = 3.0
 _OF_ACCURACY, _OF_GAP = 0.3, 0.25
 # The surrogate itself is sampled to this share of the accuracy.
 _SAMPLING = 0.5
+# A gap below this share of the accuracy calls for a finer one, down to the second share.
+_NARROW, _FINEST = 0.55, 0.2
 _LEAST_RUNS, _MOST_RUNS = 16, 8000
 # In deviations beyond the index: how far out a hidden region or a band could matter.
 _BEYOND = 1.0
@@ -83,22 +86,26 @@ class _SurrogateLimitState:
 
 
 def with_design_points(site: SurrogateSite, measured: Measured) -> Measured:
-    """With each side's share of the failures, and its most probable failure on the surrogate."""
-    limit, total = measured.limit, measured.total
-    if not isinstance(limit, Limit) or total.failures is None:
+    """With each side's share of the failures, and its most probable failure on the surrogate.
+
+    Each side must fail the event by itself.
+    """
+    event, total = measured.limit, measured.total
+    if total.failures is None:
         return measured
     u, weights = total.failures.u, total.failures.weights
-    states = [_SurrogateLimitState(site, side) for side in limit.sides]
+    states = [_SurrogateLimitState(site, side) for side in event.sides]
     owners = np.argmin([g.values(u) for g in states], axis=0)
     points, sides = list[DesignPoint](), {}
-    for place, (side, g) in enumerate(zip(limit.sides, states, strict=True)):
+    for place, (side, g) in enumerate(zip(event.sides, states, strict=True)):
         own = u[owners == place]
         share = float(weights[owners == place].sum() / weights.sum())
         sides[side.name] = Probability(total.pf * share, total.method)
         with suppress(ReliabilityError, ValueError):
             points.append(nearest_design_point(g, RIA(), own[np.sum(own**2, axis=1).argmin()])[0])
     total = replace(total, design_points=tuple(sorted(points, key=lambda point: point.beta)))
-    return replace(measured, total=total, sides=sides if len(sides) > 1 else {})
+    is_band = isinstance(event, Limit) and len(sides) > 1
+    return replace(measured, total=total, sides=sides if is_band else {})
 
 
 def is_surprising(model: ModelSurrogate, site: Site, found: Sequence[Measured], seed: int) -> bool:
@@ -107,9 +114,9 @@ def is_surprising(model: ModelSurrogate, site: Site, found: Sequence[Measured], 
     The limits share the points: samples of inflated scatter, and lines along all inputs at once.
     """
     rng, reach = generator(seed, _PURPOSE), _reach(site)
-    likeliest = sorted(found, key=lambda one: -one.total.pf)[:_MOST_POINTS]
-    anchors = [(point.u, _ABOUT) for one in likeliest for point in one.total.design_points[:1]]
-    anchors = [(np.zeros(site.dimension), reach)] * _LINES + anchors
+    points = sorted((p for one in found for p in one.total.design_points), key=lambda p: p.beta)
+    anchors = [(np.zeros(site.dimension), reach)] * _LINES
+    anchors += [(point.u, _ABOUT) for point in points[:_MOST_POINTS]]
     moves, lines, phase = np.linalg.inv(site.transform.directions).T, [], rng.random()
     for place, (u, length) in enumerate(anchors):
         steps = (
@@ -121,7 +128,7 @@ def is_surprising(model: ModelSurrogate, site: Site, found: Sequence[Measured], 
         signs = alternate if place < 2 else rng.choice([-1.0, 1.0], site.dimension)
         if np.linalg.norm(u) < reach:
             lines.append(u + _STEP * np.outer(steps, signs @ moves))
-    for limit in site.live.model.targeted:
+    for limit in members_of(site.live.model.events):
         seen = _explored(site, limit, seed)
         u = np.vstack([seen.u, *lines])
         meter = Meter(BandLimitState(site, limit), UNLIMITED)
@@ -144,7 +151,7 @@ def is_surprising(model: ModelSurrogate, site: Site, found: Sequence[Measured], 
 
 
 def _reach(site: Site) -> float:
-    return max(_ABOUT, *(limit.beta + _BEYOND for limit in site.live.model.targeted))
+    return max(_ABOUT, *(event.beta + _BEYOND for event in site.live.model.events))
 
 
 def _explored(site: Site, limit: Limit, seed: int) -> Exploration:
@@ -154,27 +161,40 @@ def _explored(site: Site, limit: Limit, seed: int) -> Exploration:
 
 
 def sharpened(
-    model: ModelSurrogate, site: Site, limit: Limit, accuracy: float, seed: int, explored: int
+    model: ModelSurrogate,
+    site: Site,
+    event: Event,
+    accuracy: float,
+    seed: int,
+    explored: int,
+    most: int,
 ) -> Measured:
-    """`explored` is the seed of `is_surprising`, whose samples bound what the surrogate cannot."""
-    before, rng = calls_so_far(site), generator(seed, _PURPOSE, limit.column)
-    event = model.event(limit, target=limit.target)
-    found = estimate(model.surrogate, scatter_at(site), event, rng, None, _SAMPLING * accuracy)
+    """By at most `most` runs.
+
+    `explored` is the seed of `is_surprising`, whose samples bound what the surrogate cannot.
+    """
+    before, rng = calls_so_far(site), generator(seed, _PURPOSE, *event.columns)
+    asked, margins = model.event(event, target=event.target), Margins([event])
+    found = estimate(model.surrogate, scatter_at(site), asked, rng, None, _SAMPLING * accuracy)
+    gap = (event.target or 0.0) - found.pf
+    if 0 < gap < _NARROW * accuracy * found.pf:
+        accuracy = max(gap / found.pf / _NARROW, _FINEST * accuracy)
+        found = estimate(model.surrogate, scatter_at(site), asked, rng, found, _SAMPLING * accuracy)
     order = np.argsort(found.margins, kind="stable")
     u, weights, fails = found.u[order], found.weights[order], found.margins[order] < 0
     if found.pf < LEAST_PROBABILITY or not weights[fails].any():
-        seen = _explored(site, limit, explored)
-        upper = max(found.interval[1], seen.half_space_bound(seen.failed))
-        return Measured(limit, Probability(0.0, METHOD, (0.0, upper)))
+        each = [_explored(site, limit, explored) for limit in members_of([event])]
+        unseen = each[0].half_space_bound(np.any([seen.failed for seen in each], axis=0))
+        return Measured(event, Probability(0.0, METHOD, (0.0, max(found.interval[1], unseen))))
     inner = weights * (np.cumsum(weights) <= (1 + _NEXT_TO) * weights[fails].sum())
     chances = _INNER * inner / inner.sum() + (1 - _INNER) / len(u)
     unseen = _UNSEEN * inner.sum() / _INNER
-    allowed = max(_OF_ACCURACY * accuracy * found.pf, _OF_GAP * ((limit.target or 0) - found.pf))
-    count = int(np.clip(np.ceil(unseen / allowed), _LEAST_RUNS, _MOST_RUNS))
+    allowed = max(_OF_ACCURACY * accuracy * found.pf, _OF_GAP * gap)
+    count = int(np.clip(np.ceil(unseen / allowed), _LEAST_RUNS, min(most, _MOST_RUNS)))
     # In order of their margins, even steps give each depth its due.
     rows, repeats = np.unique(evenly(chances, count, rng), return_inverse=True)
-    real = limit.margin(site.outputs(u[rows], limit.columns)[:, 0])
-    expected = ndtr(-Forecast(model.surrogate, event, site.inputs(u[rows])).score_if_off(0.0))
+    real = margins(site.outputs(u[rows], margins.columns))[:, 0]
+    expected = ndtr(-Forecast(model.surrogate, asked, site.inputs(u[rows])).score_if_off(0.0))
     errors = ((~(real >= 0) - expected) * weights[rows] / chances[rows])[repeats]
     pf = float(np.clip(found.pf + errors.mean(), 0, 1))
     parts = Z95 * errors.std() / np.sqrt(count), unseen / count, found.sampling_error
@@ -186,5 +206,5 @@ def sharpened(
         failures=FailureSample(u[fails], weights[fails] * (pf or found.pf) / weights[fails].sum()),
         undefined=int(np.isnan(real).sum()),
     )
-    measured = with_design_points(SurrogateSite(model, site.design), Measured(limit, total))
+    measured = with_design_points(SurrogateSite(model, site.design), Measured(event, total))
     return replace(measured, calls=calls_so_far(site) - before)

@@ -109,12 +109,16 @@ def verify(
     union: Probability | None
     if model and left() >= _SHARPENED * len(events) * Auto.accuracy / accuracy:
         drawn, is_shared = SurrogateSite(model, site.design), False
+        each = left() // len(events)
         measured: dict[Event, Measured] = {
-            limit: sharpened(model, site, limit, accuracy, seed, scanned) for limit in limits
+            e: sharpened(model, site, e, accuracy, seed, scanned, each) for e in events if e.target
         }
-        unsure = {e: believed[e] for e, m in measured.items() if not meets(m.total, e.target or 1)}
+        # The surrogate has learned nothing for a system without a target.
+        unsure = {
+            e: believed[e] for e in events if not (e.target and meets(measured[e].total, e.target))
+        }
         for event, one in _sample_each(site, unsure, seed, end, accuracy).items():
-            measured[event] = combined(measured[event], one)
+            measured[event] = combined(measured[event], one) if event in measured else one
         samples = _output_samples(drawn, limits, _HISTOGRAM_POINTS, seed)
         union = any_failure(drawn, list(measured.values()), seed, UNLIMITED)
     elif is_shared:
@@ -127,7 +131,9 @@ def verify(
         measured = _sample_each(site, believed, seed, end - spare, accuracy)
         union = any_failure(site, list(measured.values()), seed, left())
     for event, one in measured.items():
-        one = with_shares(site, one, list(measured.values()), left() // 2)
+        one = with_shares(
+            drawn if event.target else site, one, list(measured.values()), left() // 2
+        )
         active = is_active(event, one.total, believed[event])
         measured[event] = with_idle(site, one, left() // 2) if active else one
     seen = [Measured(event, belief) for event, belief in believed.items() if belief]

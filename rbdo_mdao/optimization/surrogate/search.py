@@ -53,6 +53,9 @@ _SETTLED = 0.03
 _AUDITED_STEP, _AUDITED_SHIFT = 0.03, 0.3
 # Only so large a share of the runs is kept for an audit.
 _AUDIT_SHARE = 0.3
+# The cost of tolerances grows with the index, so a gap to the target is dear. They get this share
+# of the accuracy.
+_FOR_TOLERANCES = 0.6
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,8 @@ class Search:
         on_design: Callable[[Array, float, float], None] = lambda *plan: None,
         reach: float = _FIRST_STEP,
     ) -> None:
+        if model.live.model.tolerances:
+            options = replace(options, accuracy=_FOR_TOLERANCES * options.accuracy)
         self._model, self._live, self._options, self._seed = model, model.live, options, seed
         self._on_stage, self._on_design, self._reach = on_stage, on_design, reach
         self._rng = generator(seed, _PURPOSE)

@@ -34,8 +34,8 @@ class KrigingShortcut:
         inputs, limits = int(np.count_nonzero(live.scales)), live.model.limits
         if (
             inputs > _MOST_INPUTS
-            or len(limits) > _MOST_LIMITS
-            or live.model.systems
+            or len(limits) + len(live.model.modes) > _MOST_LIMITS
+            or any(len(cut) > 1 for event in live.model.events for cut in event.cuts)
             or live.model.variables.listed
             or live.derivatives.noise
             or any(limit.is_equality for limit in limits)

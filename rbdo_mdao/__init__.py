@@ -1,4 +1,20 @@
-"""Reliability-based design optimization on OpenMDAO. Start with `Study`."""
+"""Reliability-based design optimization on OpenMDAO.
+
+A `Study` holds a model, the scatter of its inputs, and how often each limit may be broken. Its
+`optimize` finds the best design within those targets, and checks it by sampling the model.
+
+Examples
+--------
+>>> import rbdo_mdao as rb
+>>> study = rb.Study.from_function(lambda area, load: {"mass": area, "stress": load / area})
+>>> study.add_design_var("area", lower=1, upper=20)
+>>> study.add_random_param("load", rb.Normal(mean=1000, std=100))
+>>> study.add_objective("mass")
+>>> study.add_constraint("stress", upper=250, pf=0.01)
+>>> result = study.optimize()
+>>> round(result.x["area"], 1), result.meets_targets
+(4.9, True)
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -2,11 +2,18 @@
 
 
 class StudyError(ValueError):
-    """A definition, an option or an input file is wrong."""
+    """A definition, an option or an input file is wrong.
+
+    It is a `ValueError`, and its message names the cause. The command line exits with 2 on it.
+    """
 
 
 class ReliabilityError(RuntimeError):
-    """An analysis cannot give a right answer."""
+    """An analysis cannot give a right answer.
+
+    It is a `RuntimeError`. A search did not converge, a method's formula does not hold, or the
+    model crashed. A design that merely misses its targets is no error: the result says so.
+    """
 
 
 class BudgetSpent(Exception):

@@ -1,6 +1,7 @@
 """A component for each method that is smooth in the design."""
 
 from collections.abc import Sequence
+from inspect import cleandoc
 from typing import Any, ClassVar
 
 from rbdo_mdao.errors import StudyError
@@ -19,9 +20,82 @@ from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 from rbdo_mdao.reliability.sampling.taylor import FSMCS, SSMCS
 
+# What the docstrings of all these components share.
+_DOCSTRING = """{summary}
+
+It runs a model of its own, and works in any group under any driver. The arguments are its
+OpenMDAO options. Before `setup`, declare the model's variables with `add_design_input`,
+`add_random_param` and `add_limit`.
+
+Parameters
+----------
+model : callable
+    Returns a new OpenMDAO component or group: a class, a ``lambda`` or a ``functools.partial``.
+method : {method}, default {method}()
+    The options of the method.
+{seed}
+Raises
+------
+StudyError
+    From `setup`, if a declaration does not fit the model or there is no limit.
+ReliabilityError
+    From a run, where the method has no right answer. It is an ``om.AnalysisError`` too.
+
+Notes
+-----
+It has an input for each `add_design_input`, and each limit gives the outputs below, all with
+partials. NAME is the limit's name or alias, with a colon for each dot.
+
+{outputs}
+"""
+_SEED = """seed : int, default 0
+    The seed of the samples, which are the same at every design.
+"""
+_PROBABILITY = """``NAME_beta``
+    The reliability index, held within -40 and 40.
+``NAME_pf``
+    The failure probability.
+"""
+_SIDES = """
+A limit with both bounds counts as two, ``NAME_lower`` and ``NAME_upper``, each with the target."""
+_OF_INDEX = f"""{_PROBABILITY}``NAME_margin``
+    For a limit with a target, the index less that of the target. Constrain it to be >= 0.
+{_SIDES}"""
+_OF_WORST_POINT = f"""``NAME_margin``
+    The worst margin at the target's index, in the output's units. Constrain it to be >= 0.
+{_SIDES}"""
+_OF_SAMPLES = f"""{_PROBABILITY}``NAME_margin``
+    For a limit with a target, a smoothed quantile of its margin, in the output's units. Constrain
+    it to be >= 0."""
+
+
+def _docstring(summary: str, method: type, outputs: str, example: str = "") -> str:
+    seed = _SEED if outputs is _OF_SAMPLES else ""
+    text = _DOCSTRING.format(summary=summary, method=method.__name__, seed=seed, outputs=outputs)
+    return f"{text}\n{cleandoc(example)}"
+
 
 class RIAComp(ReliabilityComp):
-    """The first-order reliability index of each limit; a margin is the index less its target."""
+    __doc__ = _docstring(
+        "A component that gives the first-order reliability index of each limit.",
+        RIA,
+        _OF_INDEX,
+        """
+        Examples
+        --------
+        >>> import openmdao.api as om
+        >>> import rbdo_mdao as rb
+        >>> reliability = rb.RIAComp(model=lambda: om.ExecComp("reserve = strength - load"))
+        >>> reliability.add_design_input("strength", 7.0, scatter=rb.Normal(std=0.6))
+        >>> reliability.add_random_param("load", rb.Normal(mean=4, std=0.8))
+        >>> reliability.add_limit("reserve", lower=0)
+        >>> problem = om.Problem(reports=False)
+        >>> _ = problem.model.add_subsystem("reliability", reliability, promotes=["*"])
+        >>> problem.setup().run_model()
+        >>> round(problem["reserve_beta"].item(), 3)
+        3.0
+        """,
+    )
 
     method_class: ClassVar[type] = RIA
     margins_have_units = False
@@ -34,19 +108,29 @@ class RIAComp(ReliabilityComp):
 
 
 class SORMComp(RIAComp):
-    """The index corrected by the curvatures at the design point."""
+    __doc__ = _docstring(
+        "A component that gives each limit's index, corrected by its curvatures.", SORM, _OF_INDEX
+    )
 
     method_class = SORM
 
 
 class DRMComp(RIAComp):
-    """The index corrected by dimension reduction at the design point."""
+    __doc__ = _docstring(
+        "A component that gives each limit's index, corrected by dimension reduction.",
+        DRM,
+        _OF_INDEX,
+    )
 
     method_class = DRM
 
 
 class PMAComp(ReliabilityComp):
-    """The worst margin of each limit at its target index, in the output's units."""
+    __doc__ = _docstring(
+        "A component that gives the worst margin of each limit, which must have a target.",
+        PMA,
+        _OF_WORST_POINT,
+    )
 
     method_class = PMA
     quantities = ("margin",)
@@ -62,7 +146,9 @@ class PMAComp(ReliabilityComp):
 
 
 class MCSComp(ReliabilityComp):
-    """Monte Carlo on the real model; a margin is a smoothed quantile, in the output's units."""
+    __doc__ = _docstring(
+        "A component that samples the real model by Monte Carlo.", MCS, _OF_SAMPLES
+    )
 
     method_class: ClassVar[type] = MCS
 
@@ -78,13 +164,19 @@ class MCSComp(ReliabilityComp):
 
 
 class FSMCSComp(MCSComp):
-    """Monte Carlo on the first-order Taylor model about the means."""
+    __doc__ = _docstring(
+        "A component that samples the first-order Taylor model about the means.", FSMCS, _OF_SAMPLES
+    )
 
     method_class = FSMCS
 
 
 class SSMCSComp(MCSComp):
-    """Monte Carlo on the second-order Taylor model about the means."""
+    __doc__ = _docstring(
+        "A component that samples the second-order Taylor model about the means.",
+        SSMCS,
+        _OF_SAMPLES,
+    )
 
     method_class = SSMCS
 

@@ -23,13 +23,7 @@ _CERTAIN = 40.0
 
 
 class ReliabilityComp(DesignComp):
-    """The reliability of a model's outputs, as a function of its design variables.
-
-    Each limit NAME gives the outputs NAME_beta and NAME_pf and, if it has a target, NAME_margin,
-    which is >= 0 where the target is met. A method that searches treats a band as two limits,
-    NAME_lower and NAME_upper. A dot in a name becomes a colon. Where the method has no right
-    answer, the component raises an error that is both an `AnalysisError` and a `ReliabilityError`.
-    """
+    """The reliability of a model's outputs, as a function of its design variables."""
 
     method_class: ClassVar[type]
     quantities: ClassVar[tuple[str, ...]] = ("beta", "pf", "margin")
@@ -75,7 +69,24 @@ class ReliabilityComp(DesignComp):
     def set_model_val(
         self, name: str, val: Any, units: str | None = None, indices: Any = None
     ) -> None:
-        """Fix an input of the model."""
+        """Fix an input of the model, or give one of its solvers a first guess of an output.
+
+        Parameters
+        ----------
+        name : str
+            The variable's name in the model, promoted or absolute.
+        val : float, array_like or object
+            The value. A discrete input takes any object.
+        units : str, optional
+            The units of `val`. By default they are the model's.
+        indices : int, sequence of int or slice, optional
+            The elements to set, as in OpenMDAO. By default all are.
+
+        Raises
+        ------
+        StudyError
+            If the value is NaN. A name or units that the model lacks are refused in `setup`.
+        """
         self._declared.set_val(Port(name, units, indices), val)
 
     def add_design_input(
@@ -87,17 +98,67 @@ class ReliabilityComp(DesignComp):
         scatter: Any = None,
         indices: Any = None,
     ) -> None:
-        """Make an input of the model an input of this component: its mean, if it has scatter."""
+        """Make an input of the model an input of this component.
+
+        Parameters
+        ----------
+        name : str
+            The input's name in the model. Here it has a colon in place of each dot.
+        val : float or array_like, optional
+            Its first value, in `units`. By default it is the model's own.
+        units : str, optional
+            The units of this component's input and of `scatter`. By default they are the model's.
+        scatter : distribution, optional
+            Its tolerance: a distribution without a mean, such as ``Normal(std=0.2)``. The
+            component's input is then the mean. By default there is no scatter.
+        indices : int, sequence of int or slice, optional
+            The elements to take, as in OpenMDAO. By default all are.
+
+        Raises
+        ------
+        StudyError
+            If the input is already declared, or `scatter` has a mean.
+        """
         self._declared.add_design_var(Port(name, units, indices), None, None, val, scatter)
 
     def add_random_param(
         self, name: str, distribution: Any, *, units: str | None = None, indices: Any = None
     ) -> None:
-        """Give an input of the model a distribution that does not depend on the design."""
+        """Give an input of the model a distribution that does not depend on the design.
+
+        Parameters
+        ----------
+        name : str
+            The input's name in the model, promoted or absolute.
+        distribution : distribution
+            A whole distribution, such as ``Normal(mean=4, std=0.8)``, or one of `scipy.stats`.
+        units : str, optional
+            The units of the distribution. By default they are the model's.
+        indices : int, sequence of int or slice, optional
+            The elements that are random, as in OpenMDAO. By default all are.
+
+        Raises
+        ------
+        StudyError
+            If the input is already declared, or the distribution lacks its mean.
+        """
         self._declared.add_random_param(Port(name, units, indices), distribution)
 
     def correlate(self, first: str, second: str, rho: float) -> None:
-        """Set the Pearson correlation of two random variables."""
+        """Set the correlation of two random inputs, which otherwise have none.
+
+        Parameters
+        ----------
+        first, second : str
+            Their names. One element of an array is named as ``"x[2]"``.
+        rho : float
+            Pearson's correlation, strictly between -1 and 1.
+
+        Raises
+        ------
+        StudyError
+            If `rho` is out of range, or the pair already has a correlation.
+        """
         self._declared.correlate(first, second, rho)
 
     def add_limit(
@@ -112,7 +173,32 @@ class ReliabilityComp(DesignComp):
         indices: Any = None,
         alias: str | None = None,
     ) -> None:
-        """Say within which bounds an output of the model is safe, and how often it may fail."""
+        """Say within which bounds an output of the model is safe, which adds outputs here.
+
+        Parameters
+        ----------
+        name : str
+            The output's name in the model, promoted or absolute.
+        lower, upper : float or array_like, optional
+            The bounds, in `units`. Give one or both.
+        units : str, optional
+            The units of the bounds. By default they are the model's.
+        pf : float or array_like, optional
+            The allowed failure probability, where 5% is 0.05. Only a limit with a target, `pf` or
+            `beta`, has the output ``NAME_margin``.
+        beta : float or array_like, optional
+            The target as a reliability index, in place of `pf`: ``pf = Phi(-beta)``.
+        indices : int, sequence of int or slice, optional
+            The elements to limit, as in OpenMDAO. By default all are.
+        alias : str, optional
+            The NAME of this component's outputs. By default it is `name`.
+
+        Raises
+        ------
+        StudyError
+            If there is no bound, the bounds cross, the target is out of range or given both ways,
+            or the limit is already declared.
+        """
         self._declared.add_constraint(Port(name, units, indices), alias, lower, upper, pf, beta)
 
     def setup(self) -> None:

@@ -31,10 +31,43 @@ class _Member(NamedTuple):
 
 
 class SwarmDriver(Driver):
-    """pymoo's particle swarm, in which a feasible design beats any infeasible one.
+    """A particle swarm, pymoo's, as an OpenMDAO driver that needs no derivatives to search.
 
-    Every design variable needs finite bounds. A design at which the model raises `AnalysisError`
-    or gives NaN counts as infeasible. The run succeeds only if it ends on a feasible design.
+    It serves in any problem with one objective and finite bounds on every design variable, and as
+    the `optimizer` of a study. A feasible design beats any infeasible one, and one at which the
+    model raises `AnalysisError` or gives NaN is infeasible. A run succeeds only if it ends on a
+    feasible design. The arguments are its OpenMDAO options.
+
+    Parameters
+    ----------
+    particles : int, default 30
+        The size of the swarm, at least 2. One particle starts at the problem's present design.
+    iterations : int, default 300
+        The number of generations, each of which runs the model for every particle.
+    seed : int, default 0
+        The seed of the swarm's random numbers.
+    polish : bool, default True
+        Whether to finish with SLSQP from the best design. That uses the model's derivatives.
+    tolerance : float, default 1e-6
+        The violation of a scaled constraint that still counts as feasible.
+
+    Raises
+    ------
+    StudyError
+        From `run_driver`, if a bound is missing or there is more than one objective.
+
+    Examples
+    --------
+    >>> import openmdao.api as om
+    >>> import rbdo_mdao as rb
+    >>> problem = om.Problem(driver=rb.SwarmDriver(particles=10, iterations=5), reports=False)
+    >>> _ = problem.model.add_subsystem("bowl", om.ExecComp("y = (x - 3)**2"), promotes=["*"])
+    >>> problem.model.add_design_var("x", lower=0, upper=10)
+    >>> problem.model.add_objective("y")
+    >>> problem.setup().run_driver().success
+    True
+    >>> round(problem["x"].item(), 3)
+    3.0
     """
 
     def __init__(self, **kwargs: Any) -> None:

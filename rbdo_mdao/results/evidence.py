@@ -7,7 +7,15 @@ from rbdo_mdao.results.named import Named
 
 @dataclass(frozen=True)
 class Calls:
-    """The points at which the model ran, and those at which it was linearized."""
+    """What a part of a run cost. Two of them can be added or subtracted.
+
+    Attributes
+    ----------
+    values : int
+        The points at which the model ran, those of finite differences included.
+    gradients : int
+        The points at which it gave its own derivatives.
+    """
 
     values: int = 0
     gradients: int = 0
@@ -23,8 +31,21 @@ class Calls:
 class Tolerance:
     """What one input's scatter does to one failure probability.
 
-    `derivative` is d pf / d std, and `effect` is d ln(pf) / d ln(std). Where the target is
-    missed, `needed_std` is about the std that would meet it alone, or None if none would.
+    Attributes
+    ----------
+    name : str
+        The input, or its element.
+    units : str or None
+        Its units.
+    std : float
+        Its standard deviation, in those units.
+    derivative : float
+        ``d pf / d std``.
+    effect : float
+        ``d ln(pf) / d ln(std)``: the percentage by which pf grows for 1% more scatter.
+    needed_std : float or None
+        Where the target is missed, about the standard deviation that would meet it with all else
+        unchanged. None if it is not missed, or if none is known to.
     """
 
     name: str
@@ -39,8 +60,23 @@ class Tolerance:
 class Allocation:
     """A tolerance that the optimizer chose, beside the one that was declared.
 
-    `cost_before` is None if the declared one is out of bounds. `share` is this input's part of
-    what all scatter does to the probabilities with targets, None where nothing tells.
+    Attributes
+    ----------
+    units : str or None
+        The units of the input and of its standard deviations.
+    std : float
+        The chosen standard deviation.
+    cost : float
+        Its cost, in the objective's units.
+    std_before : float
+        The declared standard deviation.
+    cost_before : float or None
+        The cost of that, or None if it is out of bounds.
+    lower, upper : float
+        The bounds of the choice.
+    share : float or None
+        This input's part of what all scatter does to the probabilities with targets, or None where
+        nothing tells.
     """
 
     units: str | None
@@ -55,11 +91,24 @@ class Allocation:
 
 @dataclass(frozen=True)
 class Spread:
-    """How a robust objective's output scatters at the optimum.
+    """How a robust objective's output scatters at the optimum, in the objective's units.
 
-    `value` is the statistic as the search had it, and `nominal` the output at the means.
-    `verified` and its 95% `interval` come from fresh runs, and are None without enough of them.
-    `shares` has each random input's part of the variance, largest first.
+    Attributes
+    ----------
+    name : str
+        The statistic in words.
+    value : float
+        The statistic as the search had it.
+    nominal : float
+        The output with every input at its mean.
+    mean, std : float
+        The output's own mean and standard deviation.
+    verified : float or None
+        The statistic from fresh runs of the model, or None without enough of them.
+    interval : (float, float) or None
+        The 95% interval of `verified`.
+    shares : mapping of str to float
+        Each random input's part of the variance, largest first.
     """
 
     name: str
@@ -76,9 +125,18 @@ class Spread:
 class Audit:
     """Fresh runs of the model, beside what a surrogate predicted of them before they ran.
 
-    `runs` counts all that the surrogate rests on. The rest have an entry for each fresh run: the
-    margin to the limit in the output's units, negative where it fails and NaN where undefined.
-    `std` is the standard deviation of the prediction.
+    A margin is the distance to the limit in the output's units, and is negative where it fails.
+
+    Attributes
+    ----------
+    runs : int
+        All the runs that the surrogate rests on.
+    predicted : tuple of float
+        The predicted margin of each fresh run.
+    std : tuple of float
+        The standard deviation of each prediction.
+    real : tuple of float
+        The margin that each run gave, or NaN where the model was undefined.
     """
 
     runs: int
@@ -89,15 +147,37 @@ class Audit:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A failure probability.
+    """A failure probability, with the evidence for it.
 
-    `interval` is a 95% interval, None for an approximation whose error is unknown. `undefined`
-    counts sampled points at which the model gave no value; they count as failures. `sides` holds
-    the probability of each side of a band, where the method treats them apart. `design_points`
-    are the most probable failure points, by input name. `tolerances` has the largest effect first.
-    For a system, `shares` has the part of its failures in which each member is in a failed cut
-    set, largest first. `doubt` says why the interval cannot be relied on, and is empty if it can.
-    `audit` is set where the evidence is a surrogate that was checked on fresh runs.
+    Attributes
+    ----------
+    pf : float
+        The probability of failure, where 5% is 0.05.
+    beta : float
+        Its reliability index: ``pf = Phi(-beta)``, with Phi the standard normal distribution.
+    method : str
+        How it was found.
+    interval : (float, float) or None
+        A 95% interval of `pf`, or None for an approximation whose error is unknown.
+    calls : Calls
+        The model points and gradients that it took.
+    warnings : tuple of str
+        What to know before you rely on it.
+    undefined : int
+        The sampled points at which the model gave no value. They count as failures.
+    sides : mapping of str to float
+        The probability of each side of a band, where the method treats them apart.
+    design_points : tuple of mapping of str to float
+        The most probable points of failure, by input name and in the inputs' units.
+    tolerances : tuple of Tolerance
+        What each input's scatter does to `pf`, largest effect first.
+    shares : mapping of str to float
+        For a system, the part of its failures in which each member is in a failed cut set, largest
+        first.
+    doubt : str
+        Why the interval cannot be relied on, or "" if it can.
+    audit : Audit or None
+        The check on fresh runs, where the evidence is a surrogate.
     """
 
     pf: float
@@ -117,13 +197,33 @@ class Estimate:
 
 @dataclass(frozen=True)
 class ConstraintResult:
-    """One scalar constraint, mode or system at the optimum; `value` is its output at the means.
+    """One element of a constraint or failure mode, or one system, at the optimum.
 
-    `target` is the allowed failure probability, None for a deterministic constraint. `estimate` is
-    what the method believes and `verified` what sampling the real model shows. `met` is None where
-    unverified, in doubt or too close to call. `sample` holds values of the output under the
-    scatter. A system has its cut sets in `fails_if`, and its `value` counts those that fail at the
-    means.
+    Attributes
+    ----------
+    name : str
+        Its name or alias. An element of an array has its flat position, as in ``"g[2]"``.
+    units : str or None
+        The units of its value and bounds.
+    lower, upper : float or None
+        The bounds within which it is safe, with None for an open side.
+    target : float or None
+        The allowed failure probability, or None if it has none.
+    value : float
+        The output at the means. For a system, the number of its cut sets that fail there.
+    active : bool
+        Whether it is at or beyond its limit, and so holds the design back.
+    met : bool or None
+        Whether it is shown to hold. None if it is unverified, in doubt, or the interval holds the
+        target.
+    estimate : Estimate or None
+        The failure probability that the method believes.
+    verified : Estimate or None
+        The failure probability that verification shows.
+    sample : tuple of float
+        Values of the output under the scatter, for a histogram.
+    fails_if : tuple of tuple of str
+        A system's cut sets: it fails if all members of any one do. Empty for anything else.
     """
 
     name: str
@@ -155,7 +255,14 @@ class ConstraintResult:
 class Plane:
     """The constrained outputs on a grid of the two design variables, parameters at their means.
 
-    ``values[constraint][i][j]`` is at ``axes[0][i]``, ``axes[1][j]``.
+    Attributes
+    ----------
+    names : (str, str)
+        The two variables.
+    axes : (tuple of float, tuple of float)
+        The values of each.
+    values : mapping of str to tuple of tuple of float
+        ``values[constraint][i][j]`` is the output at ``axes[0][i]`` and ``axes[1][j]``.
     """
 
     names: tuple[str, str]

@@ -31,7 +31,20 @@ _SHAPES: dict[str, Any] = {"method": str | list, "targets": list, "at": dict}
 
 
 def new_run_folder(name: str = "run") -> Path:
-    """A path under `runs/` that no run has used, for `out=`. Nothing is created yet."""
+    """Choose a path under ``runs/`` that does not exist yet, for a call's `out`.
+
+    Parameters
+    ----------
+    name : str, default "run"
+        The start of the folder's name. It is cut to 60 characters, and any that are unsafe in a
+        path become a hyphen.
+
+    Returns
+    -------
+    pathlib.Path
+        A relative path such as ``runs/beam-20250131-142500``, with the local date and time.
+        Nothing is created yet.
+    """
     stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     paths = (Path("runs", stem if n == 1 else f"{stem}-{n}") for n in count(1))
     return next(path for path in paths if not path.exists())

@@ -49,7 +49,28 @@ class Distribution(ABC):
         upper: ArrayLike | None = None,
         sigmas: ArrayLike | None = None,
     ) -> Truncated:
-        """This distribution, cut off at bounds or at `sigmas` standard deviations."""
+        """Cut this distribution off, as when parts out of tolerance are rejected.
+
+        Parameters
+        ----------
+        lower, upper : float or array_like, optional
+            The bounds, in the input's units. As scatter they are offsets from the design variable,
+            so that lower < 0 < upper. By default that side is open.
+        sigmas : float or array_like, optional
+            Cut at this many standard deviations on each side of the mean. If a bound is given too,
+            the nearer cut holds.
+
+        Returns
+        -------
+        Truncated
+            A new distribution. The mean and standard deviation that you stated are those before
+            the cut.
+
+        Raises
+        ------
+        StudyError
+            If no cut is given, the bounds cross, or this is a `Discrete`, `Empirical` or `Offset`.
+        """
         return Truncated(self, lower=lower, upper=upper, sigmas=sigmas)
 
     def elements(self, size: int, name: str) -> tuple[Distribution, ...]:
@@ -179,33 +200,125 @@ class _ByMoments(_ByMean):
 
 
 class Normal(_ByMoments):
-    """Normal, by `mean` and either `std` or `cov` (std / |mean|). As scatter, omit the mean."""
+    """The normal distribution.
+
+    Give either `std` or `cov`. For an array input, each argument is one number for all elements or
+    has an entry for each.
+
+    Parameters
+    ----------
+    mean : float or array_like, optional
+        The mean, in the input's units. A random parameter needs it. Leave it out of scatter, whose
+        mean is the design variable.
+    std : float or array_like, optional
+        The standard deviation, in the input's units. It stays fixed as the design moves.
+    cov : float or array_like, optional
+        The coefficient of variation, ``std / abs(mean)``, where 5% is 0.05. As scatter, it makes
+        the standard deviation grow with the design variable.
+
+    Raises
+    ------
+    StudyError
+        If there is not exactly one of `std` and `cov`, it is not positive, or `cov` comes with a
+        mean of zero.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> load = rb.Normal(mean=1000, cov=0.1)  # for add_random_param
+    >>> machining = rb.Normal(std=0.2)  # for scatter=
+    >>> three_loads = rb.Normal(mean=[1, 2, 3], std=0.5)
+    """
 
     _family = marginals.NormalMarginals
 
 
 class LogNormal(_ByMoments):
-    """Lognormal, by the `mean` and the `std` or `cov` of the variable itself, not of its log."""
+    """The lognormal distribution, for a quantity that is always positive.
+
+    The arguments describe the variable itself, not its logarithm. Give either `std` or `cov`.
+
+    Parameters
+    ----------
+    mean : float or array_like, optional
+        The mean, above zero and in the input's units. Leave it out of scatter.
+    std : float or array_like, optional
+        The standard deviation, in the input's units.
+    cov : float or array_like, optional
+        The coefficient of variation, ``std / mean``.
+
+    Raises
+    ------
+    StudyError
+        If there is not exactly one of `std` and `cov`, or a number is not positive.
+    """
 
     _family = marginals.LogNormalMarginals
     _positive = True
 
 
 class Gumbel(_ByMoments):
-    """Gumbel for largest values (its long tail is the upper one), by `mean` and `std` or `cov`."""
+    """Gumbel's distribution of largest values, such as a peak load. Its upper tail is the long one.
+
+    Give either `std` or `cov`.
+
+    Parameters
+    ----------
+    mean : float or array_like, optional
+        The mean, not the mode, in the input's units. Leave it out of scatter.
+    std : float or array_like, optional
+        The standard deviation, in the input's units.
+    cov : float or array_like, optional
+        The coefficient of variation, ``std / abs(mean)``.
+
+    Raises
+    ------
+    StudyError
+        If there is not exactly one of `std` and `cov`, it is not positive, or `cov` comes with a
+        mean of zero.
+    """
 
     _family = marginals.GumbelMarginals
 
 
 class Weibull(_ByMoments):
-    """Two-parameter Weibull on x > 0, by `mean` and `std` or `cov`."""
+    """The two-parameter Weibull distribution of positive values, such as a brittle strength.
+
+    Its shape and scale follow from the mean and either `std` or `cov`.
+
+    Parameters
+    ----------
+    mean : float or array_like, optional
+        The mean, above zero and in the input's units. Leave it out of scatter.
+    std : float or array_like, optional
+        The standard deviation, in the input's units.
+    cov : float or array_like, optional
+        The coefficient of variation, ``std / mean``.
+
+    Raises
+    ------
+    StudyError
+        If there is not exactly one of `std` and `cov`, or a number is not positive.
+    """
 
     _family = marginals.WeibullMarginals
     _positive = True
 
 
 class Exponential(_ByMean):
-    """Exponential on x > 0, by `mean`, which is also its standard deviation."""
+    """The exponential distribution of positive values.
+
+    Parameters
+    ----------
+    mean : float or array_like, optional
+        The mean, in the input's units, which is also the standard deviation. Leave it out of
+        scatter.
+
+    Raises
+    ------
+    StudyError
+        If the mean is not positive.
+    """
 
     _family = marginals.ExponentialMarginals
     _positive = True
@@ -217,9 +330,31 @@ class Exponential(_ByMean):
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Uniform(_ByMoments):
-    """Uniform, by `lower` and `upper`, or by `mean` and `std` or `cov`.
+    """The uniform distribution, by its two bounds or by its mean and either `std` or `cov`.
 
-    As scatter, `lower` and `upper` are offsets from the design variable, as on a drawing.
+    Parameters
+    ----------
+    mean : float or array_like, optional
+        The middle, in the input's units. Leave it out of scatter.
+    std : float or array_like, optional
+        The standard deviation, in the input's units. The bounds lie sqrt(3) of them from the mean.
+    cov : float or array_like, optional
+        The coefficient of variation, ``std / abs(mean)``.
+    lower, upper : float or array_like, optional
+        The bounds, in the input's units, in place of all the other arguments. As scatter they are
+        offsets from the design variable, as on a drawing, and may be uneven. If both lie on one
+        side of it, put the distribution in an `Offset`.
+
+    Raises
+    ------
+    StudyError
+        If the two ways are mixed or incomplete, the bounds cross, or the spread is not positive.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> temperature = rb.Uniform(lower=-20, upper=45)  # for add_random_param
+    >>> drawn = rb.Uniform(lower=-0.1, upper=0.5)  # as scatter: a size of +0.5/-0.1
     """
 
     lower: ArrayLike | None = None
@@ -298,10 +433,32 @@ class _Scipy(Distribution):
 
 @dataclass(frozen=True, repr=False)
 class Truncated(_Parametric):
-    """`parent`, given that it lies within bounds, or within `sigmas` standard deviations.
+    """A distribution that is cut off, as when parts out of tolerance are rejected.
 
-    The mean and standard deviation that you state are the parent's, before the cut. As scatter,
-    `lower` and `upper` are offsets from the design variable, so lower < 0 < upper.
+    The probability beyond the cuts is spread over the rest in proportion. The mean and standard
+    deviation that you state are the parent's, before the cut.
+
+    Parameters
+    ----------
+    parent : distribution
+        A continuous family of this package or of `scipy.stats`.
+    lower, upper : float or array_like, optional
+        The bounds, in the input's units. As scatter they are offsets from the design variable, so
+        that lower < 0 < upper. By default that side is open.
+    sigmas : float or array_like, optional
+        Cut at this many of the parent's standard deviations on each side of its mean. If a bound
+        is given too, the nearer cut holds.
+
+    Raises
+    ------
+    StudyError
+        If no cut is given, the bounds cross, or the parent is discrete, measured or an `Offset`.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> rb.Normal(std=10).truncated(sigmas=3) == rb.Truncated(rb.Normal(std=10), sigmas=3)
+    True
     """
 
     parent: Any
@@ -360,7 +517,25 @@ class Truncated(_Parametric):
 class Offset(Distribution):
     """Scatter that is added to the nominal value as it stands, and so need not average zero.
 
-    `deviation` is a whole distribution, such as Normal(mean=0.2, std=0.1) for +0.5/-0.1.
+    The design variable is then the nominal size of the drawing, and no longer the mean.
+
+    Parameters
+    ----------
+    deviation : distribution
+        The distribution of the real value less the nominal one, in the input's units. It is a
+        whole one, with its own mean, from this package or from `scipy.stats`.
+
+    Raises
+    ------
+    StudyError
+        If `deviation` is no distribution, or lacks its mean.
+
+    Examples
+    --------
+    A size of +0.5/-0.1, made in the middle of its band, which spans six standard deviations:
+
+    >>> import rbdo_mdao as rb
+    >>> scatter = rb.Offset(rb.Normal(mean=0.2, std=0.1))
     """
 
     deviation: Any

@@ -28,10 +28,30 @@ _CLOSE_AIC = 2.0  # the usual margin within which two models are equally well su
 
 @dataclass(frozen=True)
 class Fit:
-    """A fit: `distribution` for a random parameter, `scatter` for a design variable.
+    """A distribution that was fitted to measurements, as `fit_distribution` returns it.
 
-    `statistic` is Anderson and Darling's. `p_value` allows for the parameters being estimated;
-    below 0.05 the fit is poor. Both judge the range of the data, not the tails beyond it.
+    It prints as a short summary.
+
+    Attributes
+    ----------
+    distribution : distribution
+        The fit, for `Study.add_random_param`.
+    scatter : distribution
+        The same family and standard deviation without a mean, for a design variable.
+    mean, std : float
+        The mean and standard deviation of the fit, in `units`.
+    units : str or None
+        The unit of the values. Give it as `units` where you declare the input.
+    name : str
+        The name of the column, or "" if there is none.
+    count : int
+        The number of values.
+    statistic : float
+        Anderson and Darling's statistic. It judges the range of the data, not the tails beyond.
+    p_value : float
+        Its p-value, which allows for the parameters being estimated. Below 0.05 the fit is poor.
+    warnings : tuple of str
+        Notes on a poor fit, few values, families that fit as well, and rows that were left out.
     """
 
     distribution: Distribution
@@ -118,12 +138,48 @@ def fit_distribution(
 ) -> Fit:
     """Fit a distribution to an array of measurements, or to a column of a table.
 
-    The table is a text file, an .xlsx workbook or a DataFrame. `sheet` is a name or a position
-    from 0; a workbook with one sheet of numbers needs none.
-    `column` is a heading or a position from 0; a file with one column of measurements needs none.
-    `family` is a distribution class, its name, or "best" for the least Akaike criterion. Values are
-    converted from the header's unit to `units`. `decimal` ('.' or ',') and `encoding` settle a
-    file that is ambiguous. A poor fit also raises a `UserWarning`.
+    Parameters
+    ----------
+    source : str, path-like, DataFrame or array_like
+        At least 5 readings: a text table, an .xlsx workbook, a DataFrame or a flat array.
+    column : str or int, optional
+        A heading, or a position from 0. A table with one column of measurements needs none.
+    family : str or type, default "normal"
+        `Normal`, `LogNormal`, `Gumbel`, `Weibull`, `Exponential` or `Uniform`, or its name.
+        "best" takes the one with the least Akaike criterion, but never `Uniform`.
+    units : str, optional
+        The OpenMDAO unit to convert to from that of the heading, which is the default. Where the
+        source names no unit, this states it.
+    sheet : str or int, optional
+        A sheet's name, or its position from 0. A workbook with one sheet of numbers needs none.
+    decimal : {".", ","}, optional
+        The decimal mark, for a table in which it cannot be told.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252". By default it is detected.
+
+    Returns
+    -------
+    Fit
+        Its `distribution` serves a random parameter, and its `scatter` a design variable. It also
+        has the `mean`, `std` and `units`, the `p_value` of the fit, and `warnings`.
+
+    Raises
+    ------
+    StudyError
+        If the source cannot be read without doubt, has too few values or no scatter, or has a
+        value that the family cannot take. For a file, the message gives the line.
+
+    Warns
+    -----
+    UserWarning
+        If the fit is poor, with a p-value below 0.05.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> fit = rb.fit_distribution([9.8, 9.9, 10.0, 10.1, 10.2], units="mm")
+    >>> round(fit.mean, 3), round(fit.std, 3), fit.units
+    (10.0, 0.158, 'mm')
     """
     from rbdo_mdao.uncertainty import estimators  # scipy.stats is slow to import
 

@@ -36,9 +36,27 @@ class _Listed(Distribution):
 
 
 class Discrete(_Listed):
-    """An input that takes only these `values`, in proportion to `weights`, or else equally often.
+    """An input that takes only the listed values.
 
-    As scatter, the values are offsets from the nominal value.
+    Only the methods "auto" and "mcs" serve it, and it cannot be truncated or correlated.
+
+    Parameters
+    ----------
+    values : array_like
+        A flat list, in the input's units. As scatter, they are offsets from the nominal value. If
+        all lie on one side of it, put the distribution in an `Offset`.
+    weights : array_like, optional
+        How often each value occurs. They need not add up to one. By default all are equal.
+
+    Raises
+    ------
+    StudyError
+        If the lists differ in length, a weight is negative, or fewer than two values can occur.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> load = rb.Discrete([1, 2, 4], weights=[70, 25, 5])
     """
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
@@ -77,8 +95,40 @@ class Discrete(_Listed):
 class Empirical(_Listed):
     """Measurements as they are, with no family, and so with no tail beyond them.
 
-    The arguments are those of `fit_distribution`. As scatter, the deviations from their mean
-    serve. `units` holds the values' unit, to be given with the input.
+    From n readings it cannot show a target below 10 / n to be met: use `fit_distribution` for
+    that. As scatter, the deviations from their mean serve. Only the methods "auto" and "mcs" serve
+    it, and it cannot be truncated or correlated.
+
+    Parameters
+    ----------
+    source : str, path-like, DataFrame or array_like
+        At least 5 readings: a text table, an .xlsx workbook, a DataFrame or a flat array.
+    column : str or int, optional
+        A heading, or a position from 0. A table with one column of measurements needs none.
+    units : str, optional
+        The OpenMDAO unit to convert to from that of the heading, which is the default. Where the
+        source names no unit, this states it.
+    sheet : str or int, optional
+        A sheet's name, or its position from 0. A workbook with one sheet of numbers needs none.
+    decimal : {".", ","}, optional
+        The decimal mark, for a table in which it cannot be told.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252". By default it is detected.
+
+    Attributes
+    ----------
+    units : str or None
+        The unit of the values. Give it as `units` where you declare the input.
+
+    Raises
+    ------
+    StudyError
+        If the source cannot be read without doubt, or has too few values or no scatter.
+
+    Warns
+    -----
+    UserWarning
+        For rows that are left out or lie far from the rest, and for a unit that is not known.
     """
 
     def __init__(

@@ -251,10 +251,47 @@ def read_bh_table(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> tuple[Array, Array]:
-    """H in A/m and B in T from a text file, an .xlsx workbook or a DataFrame.
+    """Read an initial magnetization curve from a table.
 
-    The header gives the columns' order and units; without units they are A/m and T. `sheet` is a
-    name or a position from 0. `decimal` ('.' or ',') and `encoding` settle an ambiguous file.
+    The headings give the columns' order and units. Without units, they are taken as A/m and T.
+
+    Parameters
+    ----------
+    source : str, path-like or DataFrame
+        A text table, an .xlsx workbook or a DataFrame, with a column of H and one of B or of the
+        polarization J.
+    sheet : str or int, optional
+        A sheet's name, or its position from 0. A workbook with one sheet of numbers needs none.
+    decimal : {".", ","}, optional
+        The decimal mark, for a table in which it cannot be told.
+    encoding : str, optional
+        The encoding of a text file, such as "cp1252". By default it is detected.
+
+    Returns
+    -------
+    H : ndarray
+        The field strength in A/m, in rising order.
+    B : ndarray
+        The flux density in T.
+
+    Raises
+    ------
+    StudyError
+        If the table cannot be read without doubt, or no iron has such a curve. The message gives
+        the line.
+
+    Warns
+    -----
+    UserWarning
+        If a row of numbers is left out.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from rbdo_magnetics import read_bh_table
+    >>> _ = Path("steel.csv").write_text("B [mT];H [kA/m]\\n500;0,25\\n1500;2,5\\n")
+    >>> read_bh_table("steel.csv")
+    (array([ 250., 2500.]), array([0.5, 1.5]))
     """
     table = read_table(source, sheet=sheet, decimal=decimal, encoding=encoding)
     if places := _find_columns(table):

@@ -7,10 +7,47 @@ from rbdo_magnetics.loudspeaker.mass import LoudspeakerMass
 
 
 class Loudspeaker(om.Group):
-    """A reconstruction of the motor of Kim and Kim (2013): two steel pieces and a magnet.
+    """A loudspeaker's motor, two steel pieces and a magnet, by nonlinear finite elements.
 
-    The inputs are `IW`, `MD`, `MH` and `TW1`, in mm. The outputs, `gap_flux_density` in T and
-    `mass` in kg, come from separate components, so the mass can be had without the field.
+    It is a reconstruction of the motor of Kim and Kim (2013). The arguments are its options.
+
+    Parameters
+    ----------
+    num_nodes : int, default 1
+        The number of designs that run at once. It is the size of every variable.
+    bh_table : str, path-like, DataFrame or (array_like, array_like), optional
+        The steel's magnetization curve: a source for `read_bh_table`, or the pair of H in A/m and
+        B in T. By default it is that of 1010 steel.
+    refinement : int, default 1
+        The number, from 1 to 6, by which the size of every cell of the mesh is divided.
+
+    Raises
+    ------
+    StudyError
+        From `setup`, if the curve cannot be read or is not physical.
+    openmdao.api.AnalysisError
+        From a run, if a size would turn a part inside out.
+
+    Notes
+    -----
+    =======  =====  ==================================================================  =======
+    Input    Units  Meaning                                                             Default
+    =======  =====  ==================================================================  =======
+    ``IW``   mm     Radial width of the air gap                                         1.14
+    ``MD``   mm     Depth of the magnet's rim behind the top plate's                    1.42
+    ``MH``   mm     Height of the magnet                                                10.87
+    ``TW1``  mm     Thickness of the top plate and the cup's base; twice that of its    14.86
+                    wall
+    =======  =====  ==================================================================  =======
+
+    ====================  =====  =========================================
+    Output                Units  Meaning
+    ====================  =====  =========================================
+    ``gap_flux_density``  T      Mean radial flux density over the air gap
+    ``mass``              kg     Mass of the steel and the magnet
+    ====================  =====  =========================================
+
+    The outputs come from separate components, so a study can have the mass without the field.
     """
 
     def initialize(self) -> None:

@@ -49,7 +49,13 @@ class TunedLoudspeaker(Loudspeaker):
 
 
 def loudspeaker() -> rb.Study:
-    """A gap field of 1.8 T, with the mass within 5% of 7.5 kg in 95% of the motors."""
+    """A gap field of 1.8 T, with the mass within 5% of 7.5 kg in 95% of the motors.
+
+    Returns
+    -------
+    Study
+        A new study of `Loudspeaker`, which designs its four sizes, in mm.
+    """
     study = rb.Study(TunedLoudspeaker, name="loudspeaker")
     for name, (lower, upper, std) in _VARIABLES.items():
         start, scatter = SIZES[name].start, rb.Normal(std=std)

@@ -13,13 +13,49 @@ if TYPE_CHECKING:
 
 
 class SMES(om.ExplicitComponent):
-    """Two coaxial thick coils in air, centred on one plane, by the Biot-Savart law.
+    """A superconducting magnetic energy store: two coaxial thick coils in air, on one mid-plane.
 
-    Inputs: mean radii `R1`, `R2`, thicknesses `D1`, `D2` and full heights `H1`, `H2` in m, and
-    signed current densities `J1`, `J2` in A/mm**2. Outputs: the energy, three measures of the
-    stray field, each winding's peak field and quench margin, and the clearance. Margins and
-    clearance are safe when positive. Where the windings overlap their currents add. A
-    non-physical size raises `AnalysisError`.
+    It computes from the Biot-Savart law, and has analytic partials of every output. Where the
+    windings overlap, their currents add.
+
+    Parameters
+    ----------
+    num_nodes : int, default 1
+        The option for the number of designs that run at once. It is the size of every variable.
+
+    Raises
+    ------
+    openmdao.api.AnalysisError
+        From a run, if an input is not finite, a size is not positive or a bore is negative.
+
+    Notes
+    -----
+    Coil 1 is the inner one. The defaults are the optimum of TEAM problem 22 with three parameters.
+
+    ==============  ===========  ======================  ===========
+    Input           Units        Meaning                 Default
+    ==============  ===========  ======================  ===========
+    ``R1``, ``R2``  m            Mean radius             2, 3.08
+    ``D1``, ``D2``  m            Radial thickness        0.27, 0.394
+    ``H1``, ``H2``  m            Full height             1.6, 0.478
+    ``J1``, ``J2``  A/mm**2      Signed current density  22.5, -22.5
+    ==============  ===========  ======================  ===========
+
+    =====================  =======  ==========================================================
+    Output                 Units    Meaning
+    =====================  =======  ==========================================================
+    ``energy``             MJ       Stored magnetic energy
+    ``stray_mean_square``  T**2     Mean of B**2 at the 21 stray points, with the corner twice
+    ``stray_sum_square``   T**2     Sum of B**2 at those points
+    ``stray_mean``         T        Mean flux density at those points
+    ``peak_field_1``       T        Largest flux density in the inner winding
+    ``peak_field_2``       T        Largest flux density in the outer winding
+    ``quench_margin_1``    A/mm**2  Critical current density less that of coil 1; safe if >= 0
+    ``quench_margin_2``    A/mm**2  The same for coil 2
+    ``clearance``          m        Radial gap between the windings; negative if they overlap
+    =====================  =======  ==========================================================
+
+    The stray points lie 1 m apart on the lines z = 10 m and r = 10 m.
     """
 
     def initialize(self) -> None:
@@ -50,7 +86,13 @@ class SMES(om.ExplicitComponent):
                 partials[output, name] = derivative
 
     def draw_device(self) -> dict[str, "Figure"]:
-        """Figures of the first node's design as last run, by title."""
+        """Draw the design of the first node, as it last ran.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            The cross-section and the stray field, by title.
+        """
         from rbdo_magnetics.smes.drawing import draw_smes
 
         inputs, _, _ = self.get_nonlinear_vectors()

@@ -41,9 +41,20 @@ _FURTHEST_WINDING = 0.7 * STRAY_DISTANCE
 
 
 class SMESFEM(om.ExplicitComponent):
-    """Two coaxial coils by axisymmetric finite elements; inputs and outputs as in `SMES`.
+    """The coils of `SMES` by axisymmetric finite elements, with adjoint partials and Hessians.
 
-    The windings must lie apart, coil 1 inside coil 2, and within 7 m of the axis and mid-plane.
+    It has the inputs and outputs of `SMES`, for one design at a time.
+
+    Parameters
+    ----------
+    refinement : int, default 1
+        The option, from 1 to 4, by which the size of every cell of the mesh is divided.
+
+    Raises
+    ------
+    openmdao.api.AnalysisError
+        From a run, for a design that `SMES` refuses or that cannot be meshed. Coil 1 must lie at
+        least 0.1 mm inside coil 2, and both within 7 m of the axis and of the mid-plane.
     """
 
     def initialize(self) -> None:
@@ -83,7 +94,24 @@ class SMESFEM(om.ExplicitComponent):
                 partials[name, wrt] = slope
 
     def compute_hessian(self, inputs: Any, of: str, wrt: Sequence[str]) -> Array:
-        """Second derivatives of the output `of` to the inputs `wrt`, by the hybrid method."""
+        """Give the second derivatives of one output, by the hybrid direct and adjoint method.
+
+        The method "ss-mcs" calls this by itself.
+
+        Parameters
+        ----------
+        inputs : mapping of str to ndarray
+            The value of every input, as an array of one number in the component's units.
+        of : str
+            The name of the output.
+        wrt : sequence of str
+            The names of n inputs.
+
+        Returns
+        -------
+        ndarray
+            The derivatives in the component's units, of shape (n, n) and in the order of `wrt`.
+        """
         if of == "clearance" or not wrt:
             return np.zeros((len(wrt), len(wrt)))
         if of in _QUENCH:
@@ -94,7 +122,13 @@ class SMESFEM(om.ExplicitComponent):
         return self._sensitivities[names].hessian(self._field_outputs(solution)[of])
 
     def draw_device(self) -> dict[str, "Figure"]:
-        """The figures that `SMES` draws, for the design that ran last."""
+        """Draw the design that ran last.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            The figures that `SMES` draws, by title.
+        """
         from rbdo_magnetics.smes.drawing import draw_smes
 
         inputs, _, _ = self.get_nonlinear_vectors()

@@ -23,8 +23,22 @@ _REN_SIGMAS = 1.959964
 def smes(pf: float = 0.05, r2_std: float = 10.0, statistic: Any = None) -> rb.Study:
     """The least stray field, with the energy within 5% of 180 MJ (Kim and Kim 2013).
 
-    This is their equation 10 and table II. `pf` is the target of every constraint, and `r2_std`
-    the scatter of the outer coil's radius in mm. A `statistic` makes the objective a robust one.
+    This is their equation 10 and table II. It designs the outer coil's `R2`, `D2` and `H2`, in mm.
+
+    Parameters
+    ----------
+    pf : float, default 0.05
+        The allowed failure probability of each constraint.
+    r2_std : float, default 10.0
+        The standard deviation of the outer coil's radius, in mm. The default is the paper's, at
+        which no design reaches 5%.
+    statistic : Mean, Std or Quantile, optional
+        Makes the objective a robust one. By default the stray field is taken at the means.
+
+    Returns
+    -------
+    Study
+        A new study of `SMES`.
     """
     study = rb.Study(SMES, name="smes")
     for name, size in {"R1": 1977, "D1": 404, "H1": 2 * 1507}.items():
@@ -51,8 +65,20 @@ def smes(pf: float = 0.05, r2_std: float = 10.0, statistic: Any = None) -> rb.St
 def smes_tolerances(pf: float = 0.05, price: float = 1e-9) -> rb.Study:
     """The SMES of Kim and Kim (2013) with its three tolerances chosen too, which meets 5%.
 
-    The paper has no costs. Here each of its tolerances costs `price`, in the objective's T**2,
-    and the cost is inverse to the standard deviation, from a tenth of the paper's to twice it.
+    Each standard deviation may range from a tenth of the paper's to twice it. The paper has no
+    costs; here a cost is inverse to the standard deviation.
+
+    Parameters
+    ----------
+    pf : float, default 0.05
+        The allowed failure probability of each constraint.
+    price : float, default 1e-9
+        What each of the paper's own tolerances costs, in the objective's T**2.
+
+    Returns
+    -------
+    Study
+        A new study of `SMES`.
     """
     study = smes(pf)
     study.name = "smes-tolerances"
@@ -100,7 +126,18 @@ class Team22(om.Group):
 def team22(reliability: float = 0.95) -> rb.Study:
     """TEAM problem 22 with three parameters, safe from quenching (Ren and Koh 2013).
 
-    This is their equation 18 and table 6, with their truncated scatter.
+    This is their equation 18 and table 6, with their truncated scatter. It designs the outer coil's
+    `R2`, `H2` and `D2`, in m.
+
+    Parameters
+    ----------
+    reliability : float, default 0.95
+        The probability with which each coil must not quench.
+
+    Returns
+    -------
+    Study
+        A new study of `SMES`, with the benchmark's objective.
     """
 
     def normal(**moments: Any) -> rb.Truncated:

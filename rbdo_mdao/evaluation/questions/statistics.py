@@ -114,7 +114,19 @@ def _number(value: object, what: str) -> float:
 
 @dataclass(frozen=True)
 class Mean(Statistic):
-    """The mean, made worse by `plus_std` standard deviations: lower, if it is maximized."""
+    """The mean of an output under the scatter, as the `statistic` of `Study.add_objective`.
+
+    Parameters
+    ----------
+    plus_std : float, default 0.0
+        How many standard deviations count against the objective. They are added to the mean if it
+        is minimized, and subtracted if it is maximized.
+
+    Raises
+    ------
+    StudyError
+        If `plus_std` is negative.
+    """
 
     plus_std: float = 0.0
 
@@ -140,7 +152,10 @@ class Mean(Statistic):
 
 @dataclass(frozen=True)
 class Std(Statistic):
-    """The standard deviation."""
+    """The standard deviation of an output, as the `statistic` of `Study.add_objective`.
+
+    It can only be minimized.
+    """
 
     def label(self, name: str, sense: float) -> str:
         return f"std of {name}"
@@ -154,7 +169,19 @@ class Std(Statistic):
 
 @dataclass(frozen=True)
 class Quantile(Statistic):
-    """The value below which the output stays with this `probability`."""
+    """A quantile of an output under the scatter, as the `statistic` of `Study.add_objective`.
+
+    Parameters
+    ----------
+    probability : float
+        The output stays below the quantile with this probability, from 0.001 to 0.999. To guard
+        against bad cases, minimize a high quantile or maximize a low one.
+
+    Raises
+    ------
+    StudyError
+        If `probability` is outside that range.
+    """
 
     probability: float
 

@@ -16,9 +16,27 @@ from rbdo_mdao.reliability.probability import DesignPoint
 
 @dataclass(frozen=True, kw_only=True)
 class DRM(CorrectedOptions):
-    """RIA corrected by Gauss-Hermite quadrature, with `points` nodes on each tangent axis.
+    """The method "drm": `RIA`, corrected by dimension reduction at the design point.
 
-    ``Pf = Phi(-beta) * prod_i [sum_j w_j Phi(-beta - g_i(v_j) / |grad g|) / Phi(-beta)]``
+    It integrates along each tangent axis i by Gauss-Hermite nodes v and weights w, and so needs no
+    second derivatives::
+
+        pf = Phi(-beta) * prod_i [sum_j w_j Phi(-beta - g_i(v_j) / |grad g|) / Phi(-beta)]
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-4
+        The precision of the search for the design point, in standard deviations.
+    max_iterations : int, default 100
+        The most steps of that search.
+    points : int, default 3
+        The number of nodes on each axis.
+
+    Raises
+    ------
+    StudyError
+        If `points` is not a whole number from 1 to 50, or another option is not one that `RIA`
+        takes.
     """
 
     name: ClassVar[str] = "drm"

@@ -18,9 +18,23 @@ _RETREAT = 0.7  # Where the model is undefined, points move in by this factor, t
 
 @dataclass(frozen=True, kw_only=True)
 class PMA(SearchOptions):
-    """The least g on the sphere |u| = beta; the target is met, to first order, where it is >= 0.
+    """The method "pma": the performance measure approach, which is first-order.
 
-    The index at which that value is zero is RIA's, so the two give the same probability.
+    It searches for the worst margin of a limit at the distance beta of its target, in standard
+    normal space, and asks that this margin be safe. Its optimum is that of `RIA`, and an assessment
+    gives the same probability.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-4
+        The precision of the search, in standard deviations.
+    max_iterations : int, default 100
+        The most steps of a search. One that needs more fails with `ReliabilityError`.
+
+    Raises
+    ------
+    StudyError
+        If `tolerance` is not between 0 and 1, or `max_iterations` is not a positive whole number.
     """
 
     name: ClassVar[str] = "pma"

@@ -50,7 +50,24 @@ class SearchOptions(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class RIA(SearchOptions):
-    """Pf = Phi(-beta), with beta the signed distance to the design point, found by HL-RF."""
+    """The method "ria": the reliability index approach, which is first-order (FORM).
+
+    It searches for the design point, the most probable point of failure. Its distance beta from the
+    origin of standard normal space gives ``pf = Phi(-beta)``. That takes a few gradients, and is
+    exact only where the limit is a plane in that space.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-4
+        The precision of the search, in standard deviations.
+    max_iterations : int, default 100
+        The most steps of a search. One that needs more fails with `ReliabilityError`.
+
+    Raises
+    ------
+    StudyError
+        If `tolerance` is not between 0 and 1, or `max_iterations` is not a positive whole number.
+    """
 
     name: ClassVar[str] = "ria"
     is_first_order: ClassVar[bool] = True

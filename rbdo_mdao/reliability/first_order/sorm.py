@@ -18,10 +18,24 @@ _SMALLEST_FACTOR = 0.05
 
 @dataclass(frozen=True, kw_only=True)
 class SORM(CorrectedOptions):
-    """RIA corrected by the principal curvatures k at the design point.
+    """The method "sorm": `RIA`, corrected by the principal curvatures k at the design point.
 
-    ``Pf = Phi(-beta) / prod(sqrt(1 + c k))``, where c is ``phi(beta) / Phi(-beta)`` in
-    Hohenbichler's formula and beta in Breitung's.
+    It gives ``pf = Phi(-beta) / prod(sqrt(1 + c k))``, for one more gradient for each random input.
+    A call raises `ReliabilityError` where the limit bends too far for that formula.
+
+    Parameters
+    ----------
+    tolerance : float, default 1e-4
+        The precision of the search for the design point, in standard deviations.
+    max_iterations : int, default 100
+        The most steps of that search.
+    formula : {"hohenbichler", "breitung"}, default "hohenbichler"
+        Hohenbichler's has ``c = phi(beta) / Phi(-beta)``, and Breitung's ``c = beta``.
+
+    Raises
+    ------
+    StudyError
+        If `formula` is unknown, or another option is not one that `RIA` takes.
     """
 
     name: ClassVar[str] = "sorm"

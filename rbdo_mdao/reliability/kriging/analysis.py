@@ -29,10 +29,24 @@ _STEP_SHARE = 0.08
 
 @dataclass(frozen=True, kw_only=True)
 class Kriging(Method):
-    """Active learning of a Gaussian process for each output, audited by fresh runs of the model.
+    """The method "kriging": a surrogate that is learned from tens of runs, for a slow model.
 
-    `batch` is the least number of runs proposed at once, for as many workers. `accuracy` is
-    the relative half-width of the 95% interval, which holds the surrogate's and the sampling error.
+    It fits a Gaussian process to each output, and audits that on fresh runs of the model before it
+    claims anything. It suits smooth outputs, and can miss a narrow band of failures.
+
+    Parameters
+    ----------
+    batch : int, default 1
+        The least number of runs that are proposed at once. Set it to the number of workers. The
+        result depends on `batch`, and not on them.
+    accuracy : float, default 0.05
+        Learning stops when the 95% interval's half-width is this fraction of the probability. The
+        interval holds both the surrogate's error and that of sampling it.
+
+    Raises
+    ------
+    StudyError
+        If `batch` is not a whole number from 1 to 500, or `accuracy` is not between 0 and 1.
     """
 
     name: ClassVar[str] = "kriging"

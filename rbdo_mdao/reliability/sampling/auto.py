@@ -28,7 +28,33 @@ _FACING = 0.2  # The least cosine of a surface with its lines; below it, roots a
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(AdaptiveMethod):
-    """The true failure probability, by whichever sampler suits the limit state."""
+    """The default method, "auto": the true failure probability, with a 95% interval.
+
+    It surveys the failure regions, and then uses whichever sampler suits them. Under a `budget` of
+    the call that is too small for sampling, it gives way to `Kriging`.
+
+    Parameters
+    ----------
+    accuracy : float, default 0.05
+        Sampling stops when the half-width of the interval is this fraction of the probability.
+    budget : int, default 100_000
+        The most model points for one estimate of one probability. If they run out, the interval is
+        wider and a warning says so. To cap a whole call, use that call's own `budget`.
+
+    Raises
+    ------
+    StudyError
+        If `accuracy` is not between 0 and 1, or `budget` is not a positive whole number.
+
+    Examples
+    --------
+    >>> import rbdo_mdao as rb
+    >>> study = rb.Study.from_function(lambda x: {"g": 3 - x}, vectorized=True)
+    >>> study.add_random_param("x", rb.Normal(mean=0, std=1))
+    >>> study.add_constraint("g", lower=0)
+    >>> round(study.assess(method=rb.Auto(accuracy=0.01))["g"].beta, 2)
+    3.0
+    """
 
     name: ClassVar[str] = "auto"
     takes_listed_inputs: ClassVar[bool] = True

@@ -46,7 +46,25 @@ _HEAVIEST = 100  # In multiples of pf. A heavier pilot point would decide a scre
 
 @dataclass(frozen=True, kw_only=True)
 class Importance(SearchingMethod):
-    """Importance sampling about every design point. It asks only whether a point fails."""
+    """The method "importance": sampling about the most probable point of each failure region.
+
+    Its estimate asks only whether a point fails. A call raises `ReliabilityError` if no search for
+    such a design point converges.
+
+    Parameters
+    ----------
+    accuracy : float, default 0.05
+        Sampling stops when the 95% interval's half-width is this fraction of the probability.
+    budget : int, default 100_000
+        The most model points for one estimate of one probability, searches included.
+    max_iterations : int, default 100
+        The most steps of each search for a design point.
+
+    Raises
+    ------
+    StudyError
+        If `accuracy` is not between 0 and 1, or a count is not a positive whole number.
+    """
 
     name: ClassVar[str] = "importance"
 

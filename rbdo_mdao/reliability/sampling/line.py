@@ -43,7 +43,25 @@ _FAIR_TRIAL = 20  # Lines for each variable, before they are judged against it.
 
 @dataclass(frozen=True, kw_only=True)
 class Line(SearchingMethod):
-    """Line sampling towards each design point. Best where g is smooth, in any dimension."""
+    """The method "line": sampling along lines towards the most probable failure points.
+
+    It is best for a smooth output, in any number of inputs. A call raises `ReliabilityError` if no
+    search for such a design point converges.
+
+    Parameters
+    ----------
+    accuracy : float, default 0.05
+        Sampling stops when the 95% interval's half-width is this fraction of the probability.
+    budget : int, default 100_000
+        The most model points for one estimate of one probability, searches included.
+    max_iterations : int, default 100
+        The most steps of each search for a design point.
+
+    Raises
+    ------
+    StudyError
+        If `accuracy` is not between 0 and 1, or a count is not a positive whole number.
+    """
 
     name: ClassVar[str] = "line"
 

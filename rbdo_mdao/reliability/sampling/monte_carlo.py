@@ -50,7 +50,22 @@ class SamplingOptions(Method):
 
 @dataclass(frozen=True, kw_only=True)
 class MCS(SamplingOptions):
-    """Monte Carlo sampling of the real model, with an exact binomial interval."""
+    """The method "mcs": Monte Carlo sampling of the real model, with an exact binomial interval.
+
+    Parameters
+    ----------
+    samples : int, optional
+        The number of samples. By default an assessment takes 100,000. An optimization or a
+        component takes about 200 over the smallest target, and at least 8,192, at each design.
+    confidence : float, optional
+        Sample each input only within its central interval of this probability, such as 0.95, as
+        Ren and Koh do. Verification still uses the whole distribution, as does the default.
+
+    Raises
+    ------
+    StudyError
+        If `samples` is not a whole number from 1 to 1e9, or `confidence` is not between 0 and 1.
+    """
 
     name: ClassVar[str] = "mcs"
     takes_listed_inputs: ClassVar[bool] = True

@@ -41,7 +41,22 @@ _FIRST_SPREAD, _ACCEPTANCE = 0.6, 0.44  # As Papaioannou and others advise.
 
 @dataclass(frozen=True, kw_only=True)
 class Subset(AdaptiveMethod):
-    """Subset simulation. It needs no gradient and no design point, but many model points."""
+    """The method "subset": Au and Beck's subset simulation.
+
+    It needs no gradient and no design point, but tens of thousands of model points.
+
+    Parameters
+    ----------
+    accuracy : float, default 0.1
+        Sampling stops when the 95% interval's half-width is this fraction of the probability.
+    budget : int, default 200_000
+        The most model points for one estimate of one probability.
+
+    Raises
+    ------
+    StudyError
+        If `accuracy` is not between 0 and 1, or `budget` is not a positive whole number.
+    """
 
     name: ClassVar[str] = "subset"
     accuracy: float = 0.1

@@ -50,17 +50,50 @@ class TaylorOptions(SamplingOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class FSMCS(TaylorOptions):
-    """Sampling of the first-order Taylor model about the means: one gradient of the real model."""
+    """The method "fs-mcs": sampling of the first-order Taylor model about the means.
+
+    It takes one gradient of the real model. Its error is unknown, so it gives no interval.
+
+    Parameters
+    ----------
+    samples : int, optional
+        The number of samples of the Taylor model. By default an assessment takes 262,144, and an
+        optimization or a component as many as `MCS` does.
+    confidence : float, optional
+        Sample each input only within its central interval of this probability, such as 0.95, as
+        Ren and Koh do. Verification still uses the whole distribution, as does the default.
+
+    Raises
+    ------
+    StudyError
+        If `samples` is not a whole number from 1 to 1e9, or `confidence` is not between 0 and 1.
+    """
 
     name: ClassVar[str] = "fs-mcs"
 
 
 @dataclass(frozen=True, kw_only=True)
 class SSMCS(TaylorOptions):
-    """Sampling of the second-order Taylor model about the means.
+    """The method "ss-mcs": sampling of the second-order Taylor model about the means.
 
-    The Hessian is the model's own where it offers one, and otherwise costs n + 1 gradients.
-    ``hessian="diagonal"`` drops its cross terms.
+    The Hessian is the model's own where it offers one, and otherwise costs n + 1 gradients for n
+    random inputs. The error is unknown, so there is no interval.
+
+    Parameters
+    ----------
+    samples : int, optional
+        The number of samples of the Taylor model. By default an assessment takes 262,144, and an
+        optimization or a component as many as `MCS` does.
+    confidence : float, optional
+        Sample each input only within its central interval of this probability, such as 0.95, as
+        Ren and Koh do. Verification still uses the whole distribution, as does the default.
+    hessian : {"full", "diagonal"}, default "full"
+        "diagonal" drops the cross terms.
+
+    Raises
+    ------
+    StudyError
+        If `hessian` is unknown, or another option is not one that `MCS` takes.
     """
 
     name: ClassVar[str] = "ss-mcs"

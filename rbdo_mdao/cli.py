@@ -198,7 +198,7 @@ def _design(pairs: Sequence[str]) -> dict[str, list[float]]:
 def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
     from rbdo_mdao.results import codec, files, storage
     from rbdo_mdao.results.wording import plain
-    from rbdo_mdao.review import layout, summary
+    from rbdo_mdao.review import summary, terminal
 
     first = records[0]
     if arguments.json:
@@ -206,7 +206,7 @@ def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
         print(codec.dumps(documents if len(records) > 1 else documents[0]))
     elif len(records) > 1:
         columns = {record.method: record for record in records}
-        print(layout.as_text(summary.of_several(first.study, "comparison of methods", columns)))
+        print(terminal.as_text(summary.of_several(first.study, "comparison of methods", columns)))
     else:
         print(first)
         if first.folder:

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 from rbdo_mdao.results import applying, records, storage
 from rbdo_mdao.results.named import Named
-from rbdo_mdao.review import cautions, layout, selection, summary
+from rbdo_mdao.review import cautions, layout, selection, summary, terminal
 
 
 class _Shown(records.Record):
@@ -23,7 +23,7 @@ class _Shown(records.Record):
         return summary.verdict_of(self)
 
     def __repr__(self) -> str:
-        return layout.as_text(summary.summarize(self))
+        return terminal.as_text(summary.summarize(self))
 
     def _repr_html_(self) -> str:
         return layout.as_html(summary.summarize(self))

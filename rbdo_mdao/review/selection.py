@@ -6,9 +6,46 @@ from typing import Any
 
 import numpy as np
 
-from rbdo_mdao.results.evidence import Audit, ConstraintResult, Tolerance
+from rbdo_mdao.results.evidence import Audit, ConstraintResult, Estimate, Tolerance
 from rbdo_mdao.results.records import Assessment, Result, Sweep
 from rbdo_mdao.results.wording import probability, with_units
+
+# A limit is far from binding if it is shown to fail this many times less often than it may.
+_FAR = 10
+# An interval is narrow if its upper end is within this factor of its lower, or about 20% each way.
+_NARROW = 1.5
+
+
+def far_from_binding(result: Result) -> list[str]:
+    """The names of the limits that verification shows to be met with much to spare."""
+    return [
+        c.name
+        for c in result.constraints.values()
+        if c.met and c.target and not (c.active or c.doubt or c.fails_if)
+        if c.verified and c.verified.interval and _FAR * c.verified.interval[1] <= c.target
+    ]
+
+
+def is_narrow(estimate: Estimate | None) -> bool:
+    """Whether an interval that holds its target shows the probability to lie near that."""
+    ends = estimate.interval if estimate else None
+    return ends is not None and ends[1] <= _NARROW * ends[0]
+
+
+def undecided(run: Result | Assessment) -> dict[str, tuple[Estimate, float]]:
+    """The trusted measurements that neither show their target met nor missed, with the targets."""
+    if isinstance(run, Result):
+        return {
+            name: (c.verified, c.target)
+            for name, c in run.constraints.items()
+            if c.target is not None and c.met is None and c.verified and not c.doubt
+        }
+    return {
+        name: (e, target)
+        for name, e in run.items()
+        if (target := run.targets.get(name)) and e.interval and not e.doubt
+        if e.interval[0] <= target < e.interval[1]
+    }
 
 
 def excess(c: ConstraintResult) -> float:

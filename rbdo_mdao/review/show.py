@@ -9,7 +9,7 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, storage
 from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
 from rbdo_mdao.results.wording import plain
-from rbdo_mdao.review import layout, report, selection, summary
+from rbdo_mdao.review import layout, report, selection, summary, terminal
 from rbdo_mdao.review.unfinished import Unfinished
 
 
@@ -26,7 +26,7 @@ def show(folders: Sequence[str | os.PathLike[str]], as_json: bool = False) -> st
         documents = [_document(run) for run in runs]
         return codec.dumps(documents if len(runs) > 1 else documents[0])
     summaries = _compared(runs) if len(runs) > 1 else [report.summary_of(runs[0])]
-    return "\n\n".join([*map(layout.as_text, summaries), "\n".join(map(plain, pages))])
+    return "\n\n".join([*map(terminal.as_text, summaries), "\n".join(map(plain, pages))])
 
 
 def _rebuild(run: Record | Unfinished) -> str:

@@ -18,6 +18,7 @@ _HEADLINES = {
     "budget spent": "The budget ran out",
     "in doubt": "In doubt",
     "too close": "Too close to call",
+    "too few runs": "Too few runs to tell",
     "unverified": "Not verified",
     "no targets": "No targets set",
 }

@@ -1,7 +1,7 @@
 """The tables of one design, one assessment, one sweep, and of several runs side by side."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 from rbdo_mdao.results.evidence import ConstraintResult, Estimate, Spread, Tolerance
 from rbdo_mdao.results.records import Assessment, Result, Sweep
@@ -10,6 +10,7 @@ from rbdo_mdao.results.wording import (
     estimated,
     interval,
     limits,
+    listed,
     number,
     probability,
     share,
@@ -17,13 +18,24 @@ from rbdo_mdao.results.wording import (
 )
 from rbdo_mdao.review import verdict
 from rbdo_mdao.review.layout import Cell, Marked, Table
-from rbdo_mdao.review.selection import binding, choices_of, design_of, ranked_tolerances, shares_of
+from rbdo_mdao.review.selection import (
+    binding,
+    choices_of,
+    design_of,
+    far_from_binding,
+    is_narrow,
+    ranked_tolerances,
+    shares_of,
+    undecided,
+)
 
 _MOST_TOLERANCES = 5
 _MOST_RANKED_CONSTRAINTS = 4
 _LARGEST_PERCENT_PRICE = 10.0
 _AT_BOUND = 1e-6
+_STD_AT_BOUND = 1e-4  # Of a standard deviation, which is shown to four digits.
 _MOST_SHARES = 10
+_MOST_FOLDED = 8
 # The constraints' sections come at 0.
 _SECTION_ORDER = {
     "Design": -2,
@@ -45,10 +57,11 @@ def of_result(result: Result) -> list[Table]:
     ]
     if result.any_failure and len(targeted) > 1:
         odds.append((ANY, "-", "-", *_measured(result.any_failure), ""))
+    bounded = [c for c in result.constraints.values() if not c.fails_if]
+    far = far_from_binding(result)
     states: list[tuple[Cell, ...]] = [
         (with_units(c.name, c.units), number(c.value), limits(c.lower, c.upper), _state(c))
-        for c in result.constraints.values()
-        if not c.fails_if
+        for c in bounded
     ]
     modes: list[tuple[Cell, ...]] = [
         (with_units(mode.name, mode.units), number(mode.value), limits(mode.lower, mode.upper))
@@ -63,14 +76,27 @@ def of_result(result: Result) -> list[Table]:
             [(*objective, number(result.deterministic_objective), _price(result))],
         ),
         *_statistic(result.statistic),
-        Table(("Constraint", "at the means", "limits", "state"), states),
+        Table(("Constraint", "at the means", "limits", "state"), states, _places(bounded, far)),
         Table(("Failure mode", "at the means", "limits"), modes),
         Table(
-            ("Failure probability", "target", "believed", "verified", "95% interval", "met"), odds
+            ("Failure probability", "target", "believed", "verified", "95% interval", "met"),
+            odds,
+            _places(targeted, far),
+            _folded(far),
         ),
         _shares(shares_of(result)),
         _tolerances(ranked_tolerances(result)),
     ]
+
+
+def _places(constraints: Sequence[ConstraintResult], names: Collection[str]) -> frozenset[int]:
+    return frozenset(at for at, c in enumerate(constraints) if c.name in names)
+
+
+def _folded(names: Sequence[str]) -> str:
+    if not names:
+        return ""
+    return f"Limits that fail under a tenth as often as allowed: {listed(names, _MOST_FOLDED)}."
 
 
 def of_assessment(assessment: Assessment) -> list[Table]:
@@ -133,15 +159,34 @@ def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
         entries = _result_entries(run) if isinstance(run, Result) else _assessment_entries(run)
         for section, label, cell in entries:
             sections.setdefault(section, {}).setdefault(label, {})[column] = cell
+    far = _far_in_all([run for run in runs.values() if isinstance(run, Result)])
     rows: list[tuple[Cell, ...]] = []
+    folded: set[int] = set()
     for section in sorted(sections, key=lambda s: _SECTION_ORDER.get(s, 0)):
         filled = [
             (label, *(cells.get(column, "-") for column in runs))
             for label, cells in sections[section].items()
             if any(cell != "-" for cell in cells.values())
         ]
+        first = len(rows)
         rows += [(section,), *filled] if filled else []
-    return Table(("", *runs), rows)
+        folded.update(range(first, len(rows)) if section in far else ())
+    return Table(("", *runs), rows, frozenset(folded), _folded(list(dict.fromkeys(far.values()))))
+
+
+def _far_in_all(results: Sequence[Result]) -> dict[str, str]:
+    """By section, the limits that are far from binding in every design that has them."""
+    near: set[str] = set()
+    for result in results:
+        near |= set(result.constraints) - set(far_from_binding(result))
+    every = (c for result in results for c in result.constraints.values())
+    return {_section(c): c.name for c in every if c.name not in near}
+
+
+def _section(c: ConstraintResult) -> str:
+    if c.fails_if:
+        return f"System {c.name}"
+    return f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
 
 
 def outcome(run: Result | Assessment) -> Marked:
@@ -154,10 +199,9 @@ def outcome(run: Result | Assessment) -> Marked:
         if not run.converged:
             return Marked("unconverged", "bad")
         targets = [c.target for c in run.constraints.values()]
-        sampled = any(c.verified for c in run.constraints.values())
         doubted = any(c.doubt and c.target for c in run.constraints.values())
     else:
-        targets, sampled = list(run.targets.values()), all(e.interval for e in run.values())
+        targets = list(run.targets.values())
         doubted = any(run[name].doubt and run.targets.get(name) for name in binding(run))
     if run.meets_targets is False:
         return Marked("missed", "bad")
@@ -165,11 +209,15 @@ def outcome(run: Result | Assessment) -> Marked:
         return Marked("no targets", "")
     if run.meets_targets:
         return Marked("met", "good")
-    return _undecided(doubted, sampled)
+    return _undecided(doubted, (estimate for estimate, _ in undecided(run).values()))
 
 
-def _undecided(doubted: bool, sampled: bool) -> Marked:
-    return Marked("in doubt" if doubted else "too close" if sampled else "unverified", "unsure")
+def _undecided(doubted: bool, measured: Iterable[Estimate]) -> Marked:
+    if doubted:
+        return Marked("in doubt", "unsure")
+    if not (narrow := list(map(is_narrow, measured))):
+        return Marked("unverified", "unsure")
+    return Marked("too close" if all(narrow) else "too few runs", "unsure")
 
 
 def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
@@ -179,11 +227,11 @@ def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
             yield label, number(value), "-", "-", ""
             continue
         lower, upper = bounds[name]
-        yield label, number(value), number(lower), number(upper), _bound(value, lower, upper)
+        near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
+        yield label, number(value), number(lower), number(upper), _bound(value, lower, upper, near)
 
 
-def _bound(value: float, lower: float, upper: float) -> str:
-    near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
+def _bound(value: float, lower: float, upper: float, near: float) -> str:
     return "lower" if value - lower <= near else "upper" if upper - value <= near else ""
 
 
@@ -193,7 +241,7 @@ def _allocation(result: Result) -> Table:
             with_units(name, one.units),
             *(number(x, 4) for x in (one.std_before, one.std, one.cost_before, one.cost)),
             "-" if one.share is None else share(one.share),
-            _bound(one.std, one.lower, one.upper),
+            _bound(one.std, one.lower, one.upper, _STD_AT_BOUND * one.std),
         )
         for name, one in result.allocation.items()
     ]
@@ -240,7 +288,9 @@ def _tolerances(ranked: Mapping[str, Sequence[Tolerance]]) -> Table:
         ]
     rest = len(ranked) - _MOST_RANKED_CONSTRAINTS
     rows += [(f"and {rest} more",)] if rest > 0 else []
-    return Table(("Tolerances", "std", "effect", "d pf / d std", "std to meet target"), rows)
+    header = ("Tolerances", "std", "effect", "d pf / d std", "std to meet target")
+    advised = any(t.needed_std is not None for each in ranked.values() for t in each)
+    return Table(header, rows) if advised else Table(header[:-1], [row[:4] for row in rows])
 
 
 def _result_entries(result: Result) -> Iterator[_Entry]:
@@ -249,9 +299,8 @@ def _result_entries(result: Result) -> Iterator[_Entry]:
     yield "Objective", _objective(result), number(result.objective)
     yield "Objective", "price of reliability", _price(result)
     for c in result.constraints.values():
-        section = f"System {c.name}"
+        section = _section(c)
         if not c.fails_if:
-            section = f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
             yield section, "at the means", number(c.value)
         yield section, "target pf", probability(c.target)
         yield section, "believed pf", estimated(c.estimate)
@@ -302,7 +351,7 @@ def _met(c: ConstraintResult) -> Cell:
     if c.fails_if and c.target is None:
         return "-"
     if c.met is None:
-        return _undecided(bool(c.doubt), bool(c.verified))
+        return _undecided(bool(c.doubt), filter(None, [c.verified]))
     return Marked("yes", "good") if c.met else Marked("NO", "bad")
 
 

@@ -18,10 +18,18 @@ from rbdo_mdao.results.wording import (
     quantity,
     share,
 )
-from rbdo_mdao.review.selection import audits_of, binding, excess, search_ended
+from rbdo_mdao.review.selection import (
+    audits_of,
+    binding,
+    excess,
+    is_narrow,
+    search_ended,
+    undecided,
+)
 
 _MOST_NAMED = 3  # The tables have the rest.
 _SAME_OBJECTIVE = 1e-5
+_TOO_FEW, _TOO_CLOSE = "There are too few runs to tell", "It is too close to call"
 _USE_AUTO = 'Use the method "auto", which designs for the true probabilities.'
 _SEARCH_AGAIN = 'Try another start, tighter bounds or optimizer="pso".'
 
@@ -37,7 +45,13 @@ def findings(result: Result) -> list[str]:
     if not (result.feasible or search_ended(result)):
         which = "a better design" if result.meets_targets else "such a design"
         return [_standing(result), f"The optimizer did not converge, so {which} may exist."]
-    sentences = [_standing(result), *_evidence(result), *_doubts(result), *_cost(result)]
+    sentences = [
+        _standing(result),
+        *_evidence(result),
+        *_doubts(result),
+        *_cost(result),
+        *_chosen_tolerances(result),
+    ]
     if not search_ended(result):
         sentences.insert(0, "The optimizer did not converge, so this design may not be the best.")
     return sentences
@@ -53,10 +67,11 @@ def advice(result: Result) -> list[str]:
     if not missed:
         if not result.feasible:
             return ["Widen the bounds, relax the limits or try another start."]
-        close = any(c.verified and not c.doubt for c in _undecided(result))
-        if close and result.meets_targets is None:
-            return ["A larger verification budget would decide it."]
-        return []
+        if result.meets_targets is not None or not undecided(result):
+            return []
+        if _is_close(result):
+            return ["A slightly stricter target, or a larger verification budget, may decide it."]
+        return ["A larger verification budget would tell more."]
     by_another_method = result.feasible and result.method != "auto"
     if not search_ended(result):
         return [_USE_AUTO if by_another_method else _SEARCH_AGAIN]
@@ -136,14 +151,19 @@ def of_sweep(sweep: Sweep) -> list[str]:
             f"{probability(tight)}, {last.objective_name} goes from {number(first.objective, 4)} "
             f"to {quantity(last.objective, last.units.get(last.objective_name), 4)}."
         )
-    undecided = [(t, r) for t, r in points if r.feasible and r.meets_targets is None]
+    unsure = [(t, r) for t, r in points if r.feasible and r.meets_targets is None]
+    trusted = [(t, r) for t, r in unsure if not _doubts(r)]
     groups = {
         "The target is met at": [t for t, r in points if r.feasible and r.meets_targets],
         "Verification shows it missed at": [
             t for t, r in points if r.feasible and r.meets_targets is False
         ],
-        "It is in doubt at": [t for t, r in undecided if _doubts(r)],
-        "It is unverified or too close to call at": [t for t, r in undecided if not _doubts(r)],
+        "It is in doubt at": [t for t, r in unsure if _doubts(r)],
+        "It is too close to call at": [t for t, r in trusted if _is_close(r)],
+        "There are too few runs to tell at": [
+            t for t, r in trusted if undecided(r) and not _is_close(r)
+        ],
+        "It is unverified at": [t for t, r in trusted if not undecided(r)],
         "It is out of reach at": [t for t, r in points if r.out_of_reach],
         "The budget ran out at": [t for t, r in points if r.more_points],
         "The search failed at": [t for t, r in points if _has_failed(r)],
@@ -189,7 +209,8 @@ def of_assessment(assessment: Assessment) -> list[str]:
     elif assessment.meets_targets:
         sentences = [f"Every target is met. The nearest: {rate(ranked[0])}."]
     elif assessment.meets_targets is None:
-        sentences = [f"It is not certain that the targets are met: {rate(ranked[0])}."]
+        unsure = f"It is not certain that the targets are met: {rate(ranked[0])}."
+        sentences = _open_questions(assessment) or [unsure]
     else:
         sentences = [f"The targets are not met: {_clauses(map(rate, over or ranked[:1]))}."]
         if mostly := [name for name in over if assessment[name].pf > 0.5]:
@@ -263,18 +284,41 @@ def _standing(result: Result) -> str:
         return f"{within}, and {watched}." if watched else f"{within}."
     if result.meets_targets:
         how = "" if _evidence(result) else ", as verified by sampling the model"
-        return f"Every target is met{how}."
-    close = [
-        f"{c.name} fails {interval(c.verified.interval)} of the time "
-        f"(target {probability(c.target)})"
-        for c in _undecided(result)
-        if c.verified and not c.doubt
-    ]
-    if close:
-        return f"It is too close to call whether the targets are met: {_clauses(close)}."
-    if any(c.verified for c in _undecided(result)):
+        return f"Every target is met{how}.{_nearest(result)}"
+    if questions := _open_questions(result):
+        return " ".join(questions)
+    if any(c.verified and c.target and c.met is None for c in result.constraints.values()):
         return "The targets are not shown to be met."
     return "The design is not verified, so it is not known whether the targets are met."
+
+
+def _nearest(result: Result) -> str:
+    """Of the targets that bind, the one with the least to spare."""
+    binds = [c for c in result.constraints.values() if c.active and c.target]
+    if not binds or not (c := max(binds, key=excess)).verified:
+        return ""
+    often, target = _how_often(c.verified, c.target), probability(c.target)
+    return f" The nearest: {c.name} fails {often} of the time (target {target})."
+
+
+def _is_close(result: Result) -> bool:
+    narrow = [is_narrow(estimate) for estimate, _ in undecided(result).values()]
+    return bool(narrow) and all(narrow)
+
+
+def _open_questions(run: Result | Assessment) -> list[str]:
+    """A sentence for the wide intervals that hold their targets, and one for the narrow."""
+    clauses: dict[str, list[str]] = {_TOO_FEW: [], _TOO_CLOSE: []}
+    for name, (estimate, target) in undecided(run).items():
+        often = interval(estimate.interval) if estimate.interval else _how_often(estimate, target)
+        clauses[_TOO_CLOSE if is_narrow(estimate) else _TOO_FEW].append(
+            f"{name} fails {often} of the time (target {probability(target)})"
+        )
+    return [
+        f"{opening} whether the targets are met: {_clauses(each)}."
+        for opening, each in clauses.items()
+        if each
+    ]
 
 
 def _evidence(run: Result | Assessment) -> list[str]:
@@ -325,10 +369,6 @@ def _missed(result: Result) -> list[ConstraintResult]:
     return sorted(missed, key=excess, reverse=True)
 
 
-def _undecided(result: Result) -> list[ConstraintResult]:
-    return [c for c in result.constraints.values() if c.target is not None and c.met is None]
-
-
 def _miss(c: ConstraintResult, feasible: bool) -> str:
     target = f"(target {probability(c.target)})"
     if c.verified is None:
@@ -376,6 +416,30 @@ def _cost(result: Result) -> list[str]:
     units = result.units.get(result.objective_name)
     both = f"{number(result.objective, digits)} against {quantity(base, units, digits)}"
     return [f"The objective is {size} the deterministic design's ({both})."]
+
+
+def _chosen_tolerances(result: Result) -> list[str]:
+    """Which standard deviations the design needs, what they cost, and what finding them took."""
+    if not (chosen := result.allocation):
+        return []
+    # The tightened ones ask something of the workshop, so they come first.
+    names = sorted(chosen, key=lambda name: chosen[name].std / chosen[name].std_before)
+    stds = [
+        f"{quantity(chosen[name].std, chosen[name].units, 3)} for {name} "
+        f"(was {number(chosen[name].std_before, 3)})"
+        for name in names
+    ]
+    units = result.units.get(result.objective_name)
+    cost = quantity(sum(one.cost for one in chosen.values()), units, 3)
+    before = [one.cost_before for one in chosen.values()]
+    if None not in before:
+        cost += f" (was {number(sum(filter(None, before)), 3)})"
+    points = counted((result.calls + result.verification_calls).values, "model point")
+    opening = "standard deviations are" if len(stds) > 1 else "standard deviation is"
+    return [
+        f"The chosen {opening} {listed(stds)}, at a cost of {cost}.",
+        f"The run took {points} in all.",
+    ]
 
 
 def _tighten(name: str, tolerances: Sequence[Tolerance]) -> list[str]:

@@ -69,9 +69,11 @@ class Progress:
         )
         if left > _TOO_LONG and self._budgeted:
             advice = " A smaller budget= would shorten it."
+        # The count is a guess, which more digits would hide.
+        expected = int(float(f"{self.expected:.2g}"))
         self._write(
-            f"a model point takes about {_duration(cost)}. At about {self.expected:,} points, "
-            f"the run will take about {_duration(left)} more.{advice}"
+            f"a model point takes about {_duration(cost)}. If the run needs {expected:,} points, "
+            f"it will take about {_duration(left)} more.{advice}"
         )
         self._is_long = True
         self._log()

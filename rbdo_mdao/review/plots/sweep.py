@@ -17,8 +17,11 @@ _MARKS = {
     "missed": ("X", style.RED, "target missed"),
     "unconverged": ("s", style.RED, "not converged"),
     "in doubt": ("D", style.AMBER, "in doubt"),
+    "too close": ("D", style.BLUE, "too close to call"),
+    "too few runs": ("^", style.AMBER, "too few runs to tell"),
+    "budget spent": ("s", style.AMBER, "budget spent"),
 }
-_UNDECIDED = ("D", style.AMBER, "unverified or too close")
+_UNVERIFIED = ("o", style.GREY, "unverified")
 
 
 def plot_sweep(sweep: Sweep) -> "Figure":
@@ -62,7 +65,7 @@ def plot_sweep(sweep: Sweep) -> "Figure":
     legend = {}
     for target, result in points:
         if result.feasible:
-            marker, colour, name = _MARKS.get(tables.outcome(result).text, _UNDECIDED)
+            marker, colour, name = _MARKS.get(tables.outcome(result).text, _UNVERIFIED)
             (legend[name],) = axes.plot(target, result.objective, marker, color=colour, ms=8)
         else:
             # The objective of the nearest design is no price for a target that it misses.

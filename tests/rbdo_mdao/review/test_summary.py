@@ -1,9 +1,12 @@
+import html
+import re
 import subprocess
 import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from rich.cells import cell_len
 
 from rbdo_mdao.results.named import Named
 from tests.support import records
@@ -31,9 +34,60 @@ def test_a_result_gives_units_beliefs_and_evidence():
     assert cells(text, "R2 (mm)") == ["2344.75", "2300", "2400"]
     assert cells(text, "stray (T**2)") == ["2.5434e-08", "2.3004e-08", "+10.6%"]
     assert cells(text, "energy  ") == ["5%", "5%", "6.41%", "6.28%", "to", "6.54%", "NO"]
-    assert "< 3.7e-05" in text  # No failure was sampled, which is not a probability of 0.
-    guessed = records.clearance(verified=records.sampled(2e-16, interval=(0.0, 4.6e-5)))
-    assert "< 4.6e-05" in str(records.result(guessed))
+    # No failure was sampled, which is not a probability of 0.
+    assert "< 3.7e-05" in str(records.result(records.clearance(target=1e-4)))
+    guessed = records.sampled(2e-16, interval=(0.0, 4.6e-5))
+    assert "< 4.6e-05" in str(records.result(records.clearance(target=1e-4, verified=guessed)))
+
+
+@pytest.mark.parametrize("build", [records.result, records.comparison])
+def test_only_the_terminal_folds_a_limit_that_is_far_from_binding(build):
+    (line,) = (line for line in str(build()).splitlines() if "clearance" in line)
+    assert line == "Limits that fail under a tenth as often as allowed: clearance."
+    page = build()._repr_html_()
+    assert "clearance (mm)" in page and "3.7e-05" in page and "a tenth" not in page
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"verified": records.sampled(0.001, interval=(0.0, 0.0051))},
+        {"verified": records.sampled(0, doubt="two samples disagree"), "met": None},
+        {"verified": None, "met": None},
+        {"active": True},
+        {"target": None},
+    ],
+    ids=str,
+)
+def test_a_limit_that_is_not_shown_to_be_far_keeps_its_rows(changes):
+    near = records.result(records.energy(), records.clearance(**changes))
+    both = replace(records.comparison(), results=Named({"pma": records.result(), "ria": near}))
+    for record in (near, both):
+        assert "clearance (mm)" in str(record) and "a tenth" not in str(record)
+
+
+@pytest.mark.parametrize("width", [60, 80, 120])
+@pytest.mark.parametrize("name", ["t", "wing.box.spar-cap.thickness_at_root", "a." * 28, "幅" * 25])
+def test_no_terminal_breaks_a_name_or_a_number(width, name, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", str(width))
+    one = replace(records.planar(name, "b", name), objective_name=name)
+    several = Named((f"method-number-{i}", one) for i in range(5))
+    for record in (one, replace(records.comparison(), results=several), records.sweep()):
+        text = str(record)
+        assert max(map(cell_len, text.splitlines())) <= width
+        # The page breaks nothing, so each word of its tables is whole.
+        page = html.unescape(" ".join(re.findall(r"<t[hd]\b[^>]*>([^<]*)", record._repr_html_())))
+        assert set(page.split()) <= set(text.split())
+
+
+def test_a_wide_terminal_keeps_a_table_in_one_piece(monkeypatch):
+    several = Named((f"method{i}", records.result()) for i in range(6))
+    record = replace(records.comparison(), results=several)
+    assert str(record).count("\n---") == 2
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "120")
+    assert str(record).count("\n---") == 1
 
 
 def test_a_comparison_is_one_table_with_a_column_a_method():
@@ -53,8 +107,7 @@ def test_many_columns_and_long_names_cut_nothing(methods):
     results = Named((f"method{i}", design) for i in range(methods))
     text = str(replace(records.comparison(), results=results))
     assert text.count("1.23456") == text.count("6.54%") == methods
-    assert "…" not in text
-    assert methods > 4 or max(map(len, text.splitlines())) <= 80
+    assert {line for line in text.splitlines() if len(line) > 80} == {name}
 
 
 def test_a_large_study_lists_every_figure_and_keeps_its_verdict_short():

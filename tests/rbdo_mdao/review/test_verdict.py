@@ -2,9 +2,10 @@ from dataclasses import replace
 
 import pytest
 
-from rbdo_mdao.results.evidence import Tolerance
+from rbdo_mdao.results.evidence import Allocation, Tolerance
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.review.cautions import warnings_of
+from rbdo_mdao.review.plots import plot_sweep
 from tests.support import records
 from tests.support.records import clearance, energy, reliable, result, sampled
 
@@ -49,7 +50,7 @@ def test_a_near_miss_does_not_print_as_its_target():
         (reliable(converged=False), "The optimizer did not converge"),
         (reliable(feasible=False), "yet verification shows that this one does"),
         (result(energy(met=None, verified=None), meets_targets=None), "is not verified"),
-        (result(energy(met=None, verified=sampled(0.05)), meets_targets=None), "too close to call"),
+        (reliable(), "The nearest: energy fails about 5.8% of the time (target 6%)."),
         (result(clearance(target=None), meets_targets=True), "No constraint has a reliability"),
         (
             result(clearance(target=None, met=False, value=-2.0), feasible=False),
@@ -78,6 +79,43 @@ def test_a_near_miss_does_not_print_as_its_target():
 def test_each_outcome_is_put_in_words(record, expected):
     assert expected in record.verdict
     assert expected in " ".join(str(record).split())
+
+
+@pytest.mark.parametrize(
+    ("ends", "said", "unsaid"),
+    [
+        ((0.045, 0.055), "too close to call", "too few"),
+        ((0.03, 0.08), "too few runs to tell", "too close"),
+        ((0.0, 0.066), "too few runs to tell", "too close"),
+    ],
+)
+def test_only_a_narrow_interval_is_too_close_to_call(ends, said, unsaid):
+    verified = sampled(0.05, interval=ends)
+    one = result(energy(met=None, verified=verified), clearance(), meets_targets=None)
+    sweep = replace(records.sweep(), targets=(0.05,), results=(one,))
+    for record in (
+        one,
+        sweep,
+        replace(records.comparison(), results=Named({"pma": one})),
+        records.assessment(estimates=Named({"energy": verified}), meets_targets=None),
+    ):
+        assert said in record.verdict
+        for shown in (" ".join(str(record).split()), record._repr_html_()):
+            assert said in shown.lower() and unsaid not in shown.lower()
+    assert plot_sweep(sweep).legends[0].texts[0].get_text() == said
+
+
+def test_chosen_tolerances_are_told_with_their_cost_and_the_runs():
+    chosen = {
+        "D2": Allocation("mm", 9.9997, 0.5, 5.0, 1.0, 0.5, 10.0, 0.3),
+        "R2": Allocation("mm", 8.0, 1.25, 10.0, 1.0, 1.0, 20.0, 0.7),
+    }
+    record = reliable(allocation=Named(chosen))
+    assert record.verdict.endswith(
+        "The chosen standard deviations are 8 mm for R2 (was 10) and 10 mm for D2 (was 5), at a "
+        "cost of 1.75 T**2 (was 2). The run took 100,312 model points in all."
+    )
+    assert "30% upper" in " ".join(str(record).split())
 
 
 def test_warnings_reach_every_summary():

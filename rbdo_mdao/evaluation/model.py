@@ -353,6 +353,9 @@ class UncertainModel:
                 )
         return sides_of(named[name])
 
+    def is_stocked(self, design: Array) -> bool:
+        return all(design[i] in sizes for i, sizes in self.stock.items())
+
     def confined(self, lower: Array, upper: Array, near: Array) -> Self:
         """A copy with narrower bounds, which starts as `near` this design as they allow."""
         model = copy.copy(self)

@@ -228,12 +228,12 @@ class _Reliable:
             # New tolerances turn a design point, so those that it left behind are no other modes.
             turning = bool(outer.live.model.tolerances)
             modes = sum(map(len, self._kept.points)) if turning else self._kept.count
-            is_smooth = solution.feasible and modes <= len(self._kept.sides) and not outer.kinked
+            is_smooth = self._is_fair(solution) and modes <= len(self._kept.sides)
         events, kept = outer.live.model.events, self._kept
-        short = outer.shortcut(design) if outer.shortcut and is_smooth else None
+        short = outer.shortcut(design) if outer.shortcut and is_smooth and not outer.kinked else None
         solution, measured = short or correct(outer, events, self._method, design, self._seed, kept)
         warnings = self._crowding() if isinstance(self._method, SearchOptions) else []
-        return Optimum(solution, None, dict(zip(events, measured, strict=True)), warnings)
+        return Optimum(solution, None, {one.limit: one for one in measured}, warnings)
 
     def _under_discrete_inputs(self, method: AdaptiveMethod, starts: list[Array]) -> Optimum:
         """No search crosses their steps, so each value has its own, or else samples serve."""
@@ -277,7 +277,7 @@ class _Reliable:
         ):
             return cycled, []
         # The double loop follows one mode of each side, and a correction needs only a fair start.
-        if cycled and corrected and (several or cycled.feasible):
+        if cycled and corrected and (several or self._is_fair(cycled)):
             return cycled, []
         if isinstance(exact, PerformanceAnalysis):
             exact.starts = [points[0].u if points else None for points in kept.points]
@@ -290,6 +290,10 @@ class _Reliable:
         return solution, [
             f"{strategy} did not settle, so the double loop finished the run."
         ] * changed
+
+    def _is_fair(self, solution: Solution) -> bool:
+        """As a start for a correction. Among stock sizes, many a branch has no feasible one."""
+        return solution.feasible or bool(self._outer.live.model.stock)
 
     def _confirms(self, solution: Solution) -> bool:
         return not solution.point.outcome.points or is_confirmed(self._outer, solution, self._kept)

@@ -1,6 +1,6 @@
 """Where the optimum is on a surrogate, how sure that is, and which runs would make it surer."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, cycle, islice
 
@@ -37,8 +37,8 @@ _FAR = 1.3
 _LOOSER, _ROOM = 0.5, 0.25
 # Above this probability, failed points lie everywhere and show no boundary to follow.
 _MOSTLY = 0.9
-# So many members of parallel systems are tried as their carriers, each for so many steps.
-_MOST_CARRIERS, _CARRIER_STEPS = 12, 4
+# So many members of parallel systems are tried as carriers. Another optimum gets so many steps.
+_MOST_CARRIERS, _TRIAL_STEPS = 12, 4
 # The aim lies below the target by this share of the accuracy, for the error of sampling.
 _GAP = 0.7
 # In deviations: a row this near zero holds the design.
@@ -109,9 +109,9 @@ class Planner:
         self._radius = _STEP
 
     def problem_at(
-        self, design: Array, sharp: bool = False, carriers: Collection[Side] = ()
+        self, design: Array, sharp: bool = False, carriers: Collection[Side] | None = None
     ) -> Subproblem:
-        """With `carriers`, each cut set is held by its side among those alone, to first order."""
+        """With `carriers`, nothing is sampled, and a cut set's side among those holds it alone."""
         live, model = self._live, self._model
         site = live.at(design)
         sizes, rows, equal = sizes_at(live, site), list[Row](), list[Row]()
@@ -143,19 +143,19 @@ class Planner:
         return [*faces[0], *(face for own in faces[1:] for face in own[:1])]
 
     def _rows_of(
-        self, event: Event, site: Site, sizes: Array, sharp: bool, carriers: Collection[Side]
+        self, event: Event, site: Site, sizes: Array, sharp: bool, carriers: Collection[Side] | None
     ) -> list[Row]:
         assert event.target is not None
         target = event.target - _GAP * self._accuracy * min(event.target, 1 - event.target)
         alone, joint = list[Row](), list[Row]()
         for whole in event.cuts:
-            cut = [side for side in whole if side in carriers][:1] or whole
+            cut = [side for side in whole if side in (carriers or ())][:1] or whole
             beta = -ndtri(max(target, min(target ** (1 / len(cut)), LOOSEST_MEMBER)))
             for side in cut:
                 (joint if len(cut) > 1 else alone).extend(self._worst_rows(side, site, sizes, beta))
         margins = [row.index_at(site) for row in alone]
         is_far = not joint and min(margins, default=0) > _FAR and event not in self.watched
-        if carriers or is_far or not self.sampling:
+        if carriers is not None or is_far or not self.sampling:
             return [*alone, *joint]
         found = estimate(
             self._model.surrogate,
@@ -182,35 +182,36 @@ class Planner:
             found += own
         return found
 
-    def better_carried(self, outlook: Outlook) -> Array | None:
-        """A better design, in which one member alone carries a parallel system, if there is any.
+    def better_elsewhere(self, outlook: Outlook, starts: Iterable[Array]) -> Array | None:
+        """A better design, if one lies downhill of `starts` or lets one member carry a system."""
+        tries: list[tuple[Array, Collection[Side]]] = [(start, ()) for start in starts]
+        tries += [(outlook.plan.design, carriers) for carriers in self._carriers(outlook.problem)]
+        best, found = outlook.plan, None
+        for design, carriers in tries:
+            for _ in range(_TRIAL_STEPS):
+                there = self.problem_at(design, carriers=carriers)
+                plan = there.solve(box_about(self._live, design, _STEP * there.sizes), design)
+                design = plan.design
+            if (
+                not plan.shortfall
+                and plan.gain_over(best, outlook.tolerance, _SHORTFALL) > _WORTH_A_STEP
+            ):
+                best, found = plan, design
+        return found
 
-        Each choice of members is a local optimum, and sharing the load is often a saddle.
-        """
+    def _carriers(self, problem: Subproblem) -> Iterator[set[Side]]:
+        """Each choice of members for parallel systems is a local optimum, and sharing the load is
+        often a saddle."""
         cuts = [cut for event in self._live.model.events for cut in event.cuts if len(cut) > 1]
-        members, best, found = list(dict.fromkeys(chain(*cuts))), outlook.plan, None
-        problem = outlook.problem
 
         def reserve(side: Side) -> float:
             rows = self._worst_rows(side, problem.site, problem.sizes, 1.0)
             return min((row.index_at(problem.site) for row in rows), default=0.0)
 
-        members.sort(key=reserve, reverse=True)
+        members = sorted(dict.fromkeys(chain(*cuts)), key=reserve, reverse=True)
         for member in members[:_MOST_CARRIERS]:
             # The safest of each other cut set carries that.
-            carriers = {min(cut, key=[member, *members].index) for cut in cuts}
-            plan = outlook.plan
-            for _ in range(_CARRIER_STEPS):
-                there = self.problem_at(plan.design, carriers=carriers)
-                plan = there.solve(
-                    box_about(self._live, plan.design, _STEP * there.sizes), plan.design
-                )
-            if (
-                not plan.shortfall
-                and plan.gain_over(best, outlook.tolerance, _SHORTFALL) > _WORTH_A_STEP
-            ):
-                best, found = plan, plan.design
-        return found
+            yield {min(cut, key=[member, *members].index) for cut in cuts}
 
     def outlook(self, design: Array) -> Outlook:
         problem = self.problem_at(design, self.sharp)

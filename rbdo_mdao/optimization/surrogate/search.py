@@ -29,7 +29,7 @@ from rbdo_mdao.reliability.kriging.estimation import estimate
 from rbdo_mdao.reliability.kriging.learning import first_runs
 from rbdo_mdao.reliability.kriging.stopping import runs_needed
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.reliability.sobol import generator
+from rbdo_mdao.reliability.sobol import SobolCopies, generator
 from rbdo_mdao.results.evidence import Calls
 
 _PURPOSE = 13
@@ -56,6 +56,9 @@ _AUDIT_SHARE = 0.3
 # The cost of tolerances grows with the index, so a gap to the target is dear. They get this share
 # of the accuracy.
 _FOR_TOLERANCES = 0.6
+# Scouting takes so many runs for each design variable and one more, if this many times as many are
+# left. So many of its designs start a search on the surrogate.
+_SCOUTS_EACH, _ROOM_TO_SCOUT, _BEST_SCOUTS = 6, 3, 4
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,7 @@ class Search:
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
         self._objective = model.place[self._live.model.objective or 0]
+        self._may_scout = self._live.model.statistic is not None
         self._unrests: list[tuple[int, float]] = []
         self._patience, self.audit_calls = np.inf, Calls()
 
@@ -135,7 +139,8 @@ class Search:
         """From `start`, in at most `most` further runs.
 
         A `patience` limits its steps. It then gives up, with a design that is of no use, if it is
-        not sure by the last, if a run is undefined, or if the targets seem out of reach.
+        not sure by the last, if a run is undefined, or if the targets seem out of reach. Among
+        stock sizes, the last is an answer.
         """
         self._patience = patience
         allowed, model = self._model.allowance(most), self._live.model
@@ -157,8 +162,7 @@ class Search:
             if not calm and patience < np.inf:
                 return Found(self._live.at(design), outlook, False, needed=self._needed())
             plan = outlook.plan
-            between = any(plan.design[i] not in sizes for i, sizes in model.stock.items())
-            if calm and between and patience == np.inf:
+            if calm and not model.is_stocked(plan.design):
                 # A design between stock sizes only bounds a branch, and is worth no audit.
                 found = self._confirm(Found(self._live.at(plan.design), outlook, True))
                 return replace(found, converged=True, feasible=not plan.shortfall)
@@ -210,9 +214,11 @@ class Search:
         return values[0]
 
     def _learn_best(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
-        """The best of the local optima that parallel systems have."""
+        """The best of the local optima that parallel systems and statistics have."""
         outlook, calm = self._learn(design, left)
-        while (other := self._planner.better_carried(outlook)) is not None:
+        if (starts := self._scout(outlook, left())) and calm:
+            outlook, calm = self._learn(outlook.plan.design, left)
+        while (other := self._planner.better_elsewhere(outlook, starts)) is not None:
             if left() < 1:
                 return outlook, False
             there, is_sure = self._learn(other, left)
@@ -220,6 +226,24 @@ class Search:
                 return self._learn(outlook.plan.design, left)
             outlook, calm = there, is_sure
         return outlook, calm
+
+    def _scout(self, outlook: Outlook, left: int) -> list[Array]:
+        """Run designs far and wide, once, and give the best. A statistic has a local optimum
+        wherever the output is flat, and a surrogate knows nothing of those that it has not seen."""
+        live, sizes = self._live, outlook.problem.sizes
+        count = _SCOUTS_EACH * (1 + int(np.count_nonzero(sizes)))
+        if not self._may_scout or self._patience < np.inf or left < _ROOM_TO_SCOUT * count:
+            return []
+        self._may_scout = False
+        lower, upper = box_about(live, outlook.plan.design, sizes)
+        shares = SobolCopies(len(sizes), 1, self._rng).draw(count)
+        sites = [live.at(design) for design in lower + shares * (upper - lower)]
+        x = np.array([site.means for site in sites])
+        self._model.add(x)
+        goals = [Objective(site) for site in sites]
+        predict = self._model.surrogate.mean
+        values = [one.of(predict(one.inputs, [self._objective])[:, 0])[0] for one in goals]
+        return [sites[i].design for i in np.argsort(values)[:_BEST_SCOUTS]]
 
     def _learn(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
         """The last outlook, and whether it is sure."""
@@ -230,7 +254,10 @@ class Search:
             self._tell(outlook.plan)
             self._patience -= 1
             is_hopeless = np.isnan(self._model.surrogate.values).any() or (
-                planner.sampling and outlook.plan.shortfall and outlook.feared <= 1
+                planner.sampling
+                and outlook.plan.shortfall
+                and outlook.feared <= 1
+                and not self._live.model.stock
             )
             if self._patience < 0 or (is_hopeless and self._patience < np.inf):
                 return outlook, False

@@ -45,7 +45,12 @@ class KrigingShortcut:
         search = Search(model, self._options, self._seed, outer.on_stage, outer.history.add, _REACH)
         runs = _RUNS + _RUNS_EACH * inputs
         found = outer.history.during(self._options.name, lambda: search.run(start, runs, runs / 2))
-        if found.needed or not found.feasible or np.isnan(model.surrogate.values).any():
+        if found.needed or np.isnan(model.surrogate.values).any():
+            return None
+        if live.model.stock and not (found.feasible and live.model.is_stocked(found.site.design)):
+            # This only bounds a branch, and failures that a scan might find would not undo that.
+            return solution_at(found.site, found.feasible, True), [*found.measured.values()]
+        if not found.feasible:
             return None
         site = SurrogateSite(model, found.site.design)
         believed = [with_design_points(site, found.measured[event]) for event in live.model.events]

@@ -70,6 +70,8 @@ class EdgeFinder:
         excess = rises - trends
         least = max(self.least_height, _ABOVE_ROUGHNESS * np.quantile(np.abs(excess), 2 / 3))
         signs = np.sign(excess) * (np.abs(excess) > least)
+        for way in (1, -1):
+            _forget_last_rise(signs[::way], values[::way] == self._undefined)
         runs = np.split(np.arange(len(signs)), np.flatnonzero(np.diff(signs)) + 1)
         edges = []
         for run in (run for run in runs if signs[run[0]]):
@@ -101,3 +103,11 @@ class EdgeFinder:
             return None
         spread = height / excess if halved == 2 else 0.0
         return Edge(start, end, (first, last), trend, sign * height, edge.is_band, spread)
+
+
+def _forget_last_rise(signs: Array, undefined: np.ndarray) -> None:
+    """A root grows steep where its domain ends, and that makes no band with the drop after it."""
+    if undefined[-1] and not undefined.all():
+        drop = step = np.flatnonzero(~undefined)[-1]
+        while (step := step - 1) >= 0 and signs[step] == -signs[drop] != 0:
+            signs[step] = 0

@@ -30,6 +30,11 @@ class Earlier(NamedTuple):
     jacobians: Mapping[int, Array]
     points: int
 
+    def sharing(self, x: Array, inputs: list[int]) -> "Earlier":
+        """Only the runs that agree with the row `x` in these inputs."""
+        agrees = (self.x[:, inputs] == x[inputs]).all(axis=1, keepdims=True)
+        return self._replace(known=self.known & agrees)
+
     def rows_for(self, columns: tuple[int, ...], scales: Array) -> Indices:
         """A spread of the runs that gave all of these outputs."""
         rows = np.flatnonzero(self.known[:, columns].all(axis=1))

@@ -28,7 +28,7 @@ from rbdo_mdao.evaluation.function_backend import FunctionBackend, FunctionModel
 from rbdo_mdao.evaluation.openmdao.backend import OpenMDAOBackend
 from rbdo_mdao.evaluation.questions.correlation import RankCorrelated
 from rbdo_mdao.evaluation.questions.statistics import MOST_INPUTS, Chaos
-from rbdo_mdao.evaluation.questions.stock import MOST_STOCKED, within
+from rbdo_mdao.evaluation.questions.stock import MOST_STOCKED, nearest_size, refuse_held, within
 from rbdo_mdao.evaluation.questions.tolerances import Tolerances
 from rbdo_mdao.uncertainty.distributions import Centred, Distribution
 from rbdo_mdao.uncertainty.transform import RandomVariables, Transform
@@ -220,6 +220,8 @@ class UncertainModel:
         self._design_shapes: dict[str, tuple[int, ...]] = {}
         # The allowed values of each element of the design that comes in stock sizes.
         self.stock: dict[int, Array] = {}
+        # Those of them at no other value of which the model may run.
+        self.held: list[int] = []
         resolved = iter(self.backend.inputs)
         for variable, port in zip(definition.design_vars, resolved, strict=False):
             name, size = variable.port.name, port.elements.size
@@ -237,6 +239,7 @@ class UncertainModel:
                 )
                 for i, low, high in zip(at.tolist(), lower, upper, strict=True):
                     self.stock[i] = within(variable.choices, low, high)
+                self.held += at.tolist() * variable.choices_only
             laws.extend(
                 variable.scatter.elements(size, name) if variable.scatter else [None] * size
             )
@@ -248,6 +251,9 @@ class UncertainModel:
         self.lower, self.upper, self.start = np.hstack(rows)
         for label, law in definition.element_scatter.items():
             laws[_place(label, self.labels[: len(laws)], "design variable")] = law
+        for i in self.held:
+            self.start[i] = nearest_size(self.stock[i], self.start[i])
+        refuse_held({self.labels[i]: (self.stock[i], laws[i]) for i in self.held})
         self._centres: list[str] = []
         for parameter, port in zip(definition.random_params, resolved, strict=True):
             for law in parameter.distribution.elements(port.elements.size, parameter.port.name):
@@ -445,6 +451,13 @@ class UncertainModel:
             design[places[name]] = checks.spread(
                 checks.numbers(value, what), places[name].size, what
             )
+        for i in self.held:
+            if design[i] not in self.stock[i]:
+                raise StudyError(
+                    f"{self.labels[i]!r} has in_between=False, so the model cannot run at "
+                    f"{design[i]:g}. The nearest allowed value is "
+                    f"{nearest_size(self.stock[i], design[i]):g}."
+                )
         design[count:] = self.tolerances.chosen(std, design[:count])
         return design
 

@@ -43,7 +43,8 @@ class LiveModel:
     ) -> None:
         self.model, self.evaluator = model, evaluator
         self.size = len(design)
-        self.fixed = np.setdiff1d(np.arange(model.mean_count), model.random)
+        # The design variables without scatter, but for those that no difference may move.
+        self.fixed = np.setdiff1d(np.arange(model.mean_count), [*model.random, *model.held])
         members = [member for system in model.systems if system.target for member in system.members]
         # What an optimization needs at the means: the objective, the limits, the systems' members.
         self.columns = (model.objective or 0, *columns_of([*model.limits, *members]))

@@ -230,7 +230,9 @@ class _Reliable:
             modes = sum(map(len, self._kept.points)) if turning else self._kept.count
             is_smooth = self._is_fair(solution) and modes <= len(self._kept.sides)
         events, kept = outer.live.model.events, self._kept
-        short = outer.shortcut(design) if outer.shortcut and is_smooth and not outer.kinked else None
+        short = (
+            outer.shortcut(design) if outer.shortcut and is_smooth and not outer.kinked else None
+        )
         solution, measured = short or correct(outer, events, self._method, design, self._seed, kept)
         warnings = self._crowding() if isinstance(self._method, SearchOptions) else []
         return Optimum(solution, None, {one.limit: one for one in measured}, warnings)

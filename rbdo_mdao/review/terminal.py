@@ -117,7 +117,7 @@ def _lines(rows: Sequence[_Row], width: int) -> Iterator[str]:
             yield from _wrapped(name, width, _GAP)
             continue
         if _length(name) > names:
-            yield name if _length(name) <= width else name.lstrip()
+            yield from [name] if _length(name) <= width else _wrapped(name.lstrip(), width, _GAP)
             name = ""
         height = max(map(len, cells))
         # Titles stand on the rule, and figures hang from their name's line.

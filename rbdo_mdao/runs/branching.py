@@ -1,17 +1,24 @@
 """The best design in stock sizes, by branch and bound on the continuous optimum (Dakin)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.model import UncertainModel
+from rbdo_mdao.evaluation.questions.objective import Objective
+from rbdo_mdao.evaluation.questions.stock import MOST_SEARCHES, nearest_size
+from rbdo_mdao.evaluation.site import LiveModel
 from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.results.wording import listed
 from rbdo_mdao.runs.designing import Designed
 
-# Each is a whole optimization.
-MOST_SEARCHES = 200
+# It ranks behind every real figure, and ahead of none at all.
+_WORST = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,7 @@ class _Branch:
 
     model: UncertainModel
     least: float = -np.inf
+    is_root: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,7 +35,7 @@ class Branched:
     """`best` is the best feasible design in stock sizes, if any was found.
 
     It is `complete` if every branch was settled. `nearest` has its stock sizes fixed at those next
-    to the continuous optimum. `needed` is as in `Designed`.
+    to the most promising continuous optimum. `needed` is as in `Designed`.
     """
 
     best: Designed | None
@@ -37,20 +45,30 @@ class Branched:
 
 
 def branch_and_bound(
-    model: UncertainModel, search: Callable[[UncertainModel], Designed | None]
+    model: UncertainModel,
+    search: Callable[[UncertainModel, bool], Designed | None],
+    least: Callable[[UncertainModel], float],
 ) -> Branched:
-    """Depth first, and the nearer size first. `search` gives None if it has no points left."""
-    pending, nearest = [_Branch(model)], _rounded(model, model.start)
-    best, bar, complete, searches = None, np.inf, True, 0
+    """Depth first, and the nearer size first.
+
+    `search` is told whether a branch is a root, and gives None if it has no points left. `least`
+    gives a cheap bound on a root's objective.
+    """
+    roots = [_Branch(root, least(root), True) for root in _roots(model)]
+    pending, nearest = (
+        sorted(roots, key=lambda root: root.least)[::-1],
+        _rounded(model, model.start),
+    )
+    best, bar, complete, searches, promise = None, np.inf, True, 0, (np.inf, np.inf)
     while pending:
         if (branch := pending.pop()).least >= bar:
             continue
         if (searches := searches + 1) > MOST_SEARCHES:
             return Branched(best, False, nearest, 0)
         try:
-            found = search(branch.model)
+            found = search(branch.model, branch.is_root)
         except AnalysisFailed:
-            if branch.model is model:
+            if branch.is_root and len(roots) == 1:
                 raise
             complete = False
             continue
@@ -58,7 +76,8 @@ def branch_and_bound(
             return Branched(best, False, nearest, 1)
         solution = found.optimum.solution
         design, objective = solution.design, solution.point.objective
-        nearest = _rounded(model, design) if branch.model is model else nearest
+        if branch.is_root and (rank := (_shortfall(found), objective)) < promise:
+            nearest, promise = _rounded(model, design), rank
         halves = _halves(branch.model, design)
         if not halves and solution.feasible and objective < bar:
             best, bar = found, objective
@@ -68,9 +87,32 @@ def branch_and_bound(
             complete &= solution.converged
         elif solution.feasible or not solution.converged:
             # A search that did not converge bounds nothing, so its halves are searched anyway.
-            least = objective if solution.converged else branch.least
-            pending += [_Branch(half, least) for half in halves]
+            bound = objective if solution.converged else branch.least
+            pending += [_Branch(half, bound) for half in halves]
     return Branched(best, complete, nearest, 0)
+
+
+@contextmanager
+def hint_on_failure(model: UncertainModel) -> Iterator[None]:
+    """A model that looks its sizes up fails at the first value between them."""
+    try:
+        yield
+    except ReliabilityError as error:
+        if relaxed := [repr(model.labels[i]) for i in model.stock if i not in model.held]:
+            error.args = (
+                f"{error}\nThe search runs the model between the allowed values of "
+                f"{listed(relaxed)}. If it cannot run there, declare in_between=False.",
+            )
+        raise
+
+
+def fixed_objective(live: LiveModel) -> float:
+    """The objective of a branch that leaves nothing to choose, if one run gives it."""
+    model, site = live.model, live.at(live.model.start)
+    if (model.lower < model.upper).any() or model.statistic:
+        return -np.inf
+    value = Objective(site).real(site.nominal(live.columns, linearize=False)[0])[0]
+    return value if np.isfinite(value) else _WORST
 
 
 def concluded(found: Designed, branched: Branched) -> Designed:
@@ -81,6 +123,25 @@ def concluded(found: Designed, branched: Branched) -> Designed:
     solution = replace(solution, converged=solution.converged and sure)
     optimum = replace(found.optimum, solution=solution, deterministic=None)
     return replace(found, optimum=optimum, needed=max(found.needed, branched.needed))
+
+
+def _roots(model: UncertainModel) -> list[UncertainModel]:
+    """One for each combination of the values that cannot be relaxed, the start's own first."""
+    roots, held = [], model.held
+    for values in product(*(model.stock[i] for i in held)):
+        lower, upper = model.lower.copy(), model.upper.copy()
+        lower[held] = upper[held] = values
+        roots.append(model.confined(lower, upper, model.start))
+    spans = np.maximum(model.upper - model.lower, np.finfo(float).tiny)[held]
+    return sorted(roots, key=lambda root: np.abs((root.start - model.start)[held] / spans).sum())
+
+
+def _shortfall(found: Designed) -> float:
+    """Zero for a feasible design, and else by what factor it misses its worst target."""
+    if found.optimum.solution.feasible:
+        return 0.0
+    believed = found.optimum.believed.items()
+    return max((one.total.pf / e.target for e, one in believed if e.target), default=_WORST)
 
 
 def _halves(model: UncertainModel, design: Array) -> list[UncertainModel]:
@@ -106,5 +167,5 @@ def _halves(model: UncertainModel, design: Array) -> list[UncertainModel]:
 def _rounded(model: UncertainModel, design: Array) -> UncertainModel:
     lower, upper = model.lower.copy(), model.upper.copy()
     for i, sizes in model.stock.items():
-        lower[i] = upper[i] = sizes[np.abs(sizes - design[i]).argmin()]
+        lower[i] = upper[i] = nearest_size(sizes, design[i])
     return model.confined(lower, upper, design)

@@ -35,7 +35,7 @@ from rbdo_mdao.results.named import Named
 from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.outcomes import Result
 from rbdo_mdao.runs import budget, doubts, results
-from rbdo_mdao.runs.branching import branch_and_bound, concluded
+from rbdo_mdao.runs.branching import branch_and_bound, concluded, fixed_objective, hint_on_failure
 from rbdo_mdao.runs.designing import Designed, Watched, best_so_far, by_kriging
 from rbdo_mdao.runs.diagram import write_diagram
 from rbdo_mdao.runs.folder import RunFolder
@@ -141,17 +141,28 @@ class Optimization:
         def enter(model: UncertainModel) -> None:
             self._model, self._live = model, LiveModel(model, evaluator, model.start, moving=True)
 
-        def search(model: UncertainModel) -> Designed | None:
-            if evaluator.remaining < _LEAST_FOR_A_BRANCH + 2 * kept:
+        def has_room() -> bool:
+            return evaluator.remaining >= _LEAST_FOR_A_BRANCH + 2 * kept
+
+        def least(model: UncertainModel) -> float:
+            enter(model)
+            return fixed_objective(self._live) if whole.held and has_room() else -np.inf
+
+        def search(model: UncertainModel, is_root: bool = False) -> Designed | None:
+            if not has_room():
                 return None
+            if whole.held and (is_root or (model.start != self._model.start)[whole.held].any()):
+                # A surrogate knows the held variables at one value each.
+                self._runner.shared.surrogate = None
             enter(model)
             evaluator.budget -= kept
             try:
-                return self._search(history, None if model is whole else model.start)
+                return self._search(history, None if is_root else model.start)
             finally:
                 evaluator.budget += kept
 
-        branched = branch_and_bound(whole, search)
+        with hint_on_failure(whole):
+            branched = branch_and_bound(whole, search, least)
         found = branched.best or (None if branched.needed else search(branched.nearest))
         if found is None:
             enter(branched.nearest)
@@ -174,6 +185,7 @@ class Optimization:
         method, evaluator = self._method, self._evaluator
         if near is None and self._warm:
             near = self._model.design_from(self._warm.x, self._warm.std)
+            near = np.clip(near, self._model.lower, self._model.upper)
         if isinstance(method, Kriging):
             return self._by_kriging(history, method, self._model.start if near is None else near)
         inputs, limits = int(np.count_nonzero(self._live.scales)), self._model.limits
@@ -212,7 +224,7 @@ class Optimization:
         if shared.surrogate:
             model.surrogate = shared.surrogate
         elif shared.earlier:
-            model.take(shared.earlier)
+            model.take(shared.earlier.sharing(start, self._model.held))
             if not len(model.surrogate):
                 self._notes.append("No reused point has every output that this run needs.")
         shared.surrogate = model.surrogate

@@ -1,5 +1,7 @@
 """Design variables that come in stock sizes: listed values, or whole numbers."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from rbdo_mdao.evaluation import checks
 
 # Each such variable can double the searches of a branch and bound.
 MOST_STOCKED = 8
+# Each is a whole optimization.
+MOST_SEARCHES = 200
 # Among more whole numbers than this, a continuous variable serves as well.
 _MOST_INTEGERS = 100_000
 
@@ -48,6 +52,25 @@ def stock_sizes(
         if not len(within(sizes, lower, upper)):
             raise StudyError(f"{name!r} has no allowed value between {lower:g} and {upper:g}.")
     return within(sizes, low.min(), high.max())
+
+
+def refuse_held(held: Mapping[str, tuple[Array, object]]) -> None:
+    """Each element with in_between=False comes with its sizes and its scatter."""
+    for label, (_, scatter) in held.items():
+        if scatter is not None:
+            raise StudyError(
+                f"{label!r} has in_between=False, and scatter would take it between its values. "
+                "Give the model a random parameter for the deviation from the size instead."
+            )
+    if (count := math.prod(len(sizes) for sizes, _ in held.values())) > MOST_SEARCHES:
+        raise StudyError(
+            f"The variables with in_between=False have {count:,} combinations, and the limit is "
+            f"{MOST_SEARCHES}. List fewer values, or let the model run between them."
+        )
+
+
+def nearest_size(sizes: Array, value: float) -> float:
+    return float(sizes[np.abs(sizes - value).argmin()])
 
 
 def within(sizes: Array, lower: Any, upper: Any) -> Array:

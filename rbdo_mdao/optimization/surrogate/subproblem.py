@@ -210,10 +210,12 @@ class Subproblem:
                 last[key] = (values - spared) / scales, slopes * sizes / scales[:, None]
             return last[key]
 
-        def shortfall(z: Array) -> float:
+        def missed(z: Array) -> float:
             rows = scaled(z)[0][1:] * scales[1:]
-            missed = np.r_[-rows[:count], np.abs(rows[count:])]
-            return float(np.max(missed * (missed > _FEASIBLE), initial=0.0))
+            return float(np.max(np.r_[-rows[:count], np.abs(rows[count:])], initial=0.0))
+
+        def shortfall(z: Array) -> float:
+            return missed(z) * (missed(z) > _FEASIBLE)
 
         def goal(z: Array) -> tuple[float, Array]:
             values, slopes = scaled(z)
@@ -230,7 +232,9 @@ class Subproblem:
             )
             if not shortfall(tried[-1]):
                 tried.append(slsqp(goal, scaled, count, bounds, tried[-1]))
-        z = min(tried, key=lambda z: (shortfall(z), goal(z)[0]))
+        # A last step, which has a spring, is there to close even a small gap to a limit.
+        price = bool(stiffness) / steepness
+        z = min(tried, key=lambda z: (shortfall(z), goal(z)[0] + price * missed(z)))
         objective = float(scaled(z)[0][0] * scales[0] + self.values[0])
         design = np.clip(centre + z * sizes, *box)
         for end in box:

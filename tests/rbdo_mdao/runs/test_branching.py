@@ -88,6 +88,60 @@ def test_too_many_branches_are_no_convergence(monkeypatch):
     assert any("better sizes may exist" in warning for warning in result.warnings)
 
 
+def looked_up(count_too, in_between=False):
+    """As `pair(9)`, but with a table that has no entry between the sizes."""
+    table = {size: size for size in SIZES}
+
+    def model(n, size, load):
+        assert not (count_too and n % 1)
+        return {"cost": n + 1.7 * size, "g": n * table[float(size)] - load}
+
+    study = rb.Study.from_function(model)
+    study.add_design_var("n", 4, 6, integer=True, in_between=not count_too)
+    study.add_design_var("size", 1.5, 4.1, choices=SIZES, start=2, in_between=in_between)
+    study.add_random_param("load", rb.Normal(mean=9, std=0.5))
+    study.add_constraint("g", lower=0, beta=3)
+    study.add_objective("cost")
+    return study
+
+
+@pytest.mark.parametrize(
+    ("count_too", "budget"),
+    [
+        (True, 200),
+        pytest.param(False, 200, marks=pytest.mark.slow),
+        pytest.param(True, None, marks=pytest.mark.slow),
+        pytest.param(False, None, marks=pytest.mark.slow),
+    ],
+)
+def test_a_model_that_cannot_run_between_its_sizes_never_does(count_too, budget):
+    result = looked_up(count_too).optimize(budget=budget)
+    assert result.converged
+    assert result.meets_targets
+    assert result.objective == pytest.approx(least(9))
+
+
+@pytest.mark.slow
+def test_held_sizes_serve_in_a_sweep_and_on_reused_runs(tmp_path):
+    """A size of 2.5 needs n = 4 up to an index of 2, and 5 beyond it."""
+    swept = looked_up(True).sweep([0.07, 0.00135], budget=600)
+    assert [result.x["n"] for result in swept.results] == [4, 5]
+    looked_up(True).optimize(budget=200, out=tmp_path / "first")
+    again = looked_up(True).optimize(budget=200, reuse=tmp_path / "first")
+    assert again.converged
+    assert again.objective == pytest.approx(least(9))
+
+
+def test_a_failure_between_sizes_points_to_the_remedy():
+    with pytest.raises(rb.ReliabilityError, match="in_between=False"):
+        looked_up(False, in_between=True).optimize("pma")
+
+
+def test_a_held_size_is_not_assessed_between_its_values():
+    with pytest.raises(rb.StudyError, match=r"nearest allowed value is 2\.5"):
+        looked_up(True).assess({"size": 2.4})
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
@@ -100,6 +154,9 @@ def test_too_many_branches_are_no_convergence(monkeypatch):
         ({"choices": [1, 2], "integer": True}, "Give one"),
         ({"integer": True, "lower": 0}, "needs lower and upper"),
         ({"integer": True, "lower": 0.2, "upper": 0.8}, "no allowed value"),
+        ({"in_between": False}, "no values to lie between"),
+        ({"choices": [1, 2], "in_between": False, "scatter": rb.Normal(std=0.1)}, "deviation"),
+        ({"choices": range(6), "in_between": False, "start": np.ones(3)}, "216 combinations"),
         ({"integer": "yes"}, "True or False"),
         ({"choices": [1, 2], "start": np.ones(9)}, "the limit is 8"),
     ],

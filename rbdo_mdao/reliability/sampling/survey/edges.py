@@ -71,7 +71,7 @@ class EdgeFinder:
         least = max(self.least_height, _ABOVE_ROUGHNESS * np.quantile(np.abs(excess), 2 / 3))
         signs = np.sign(excess) * (np.abs(excess) > least)
         for way in (1, -1):
-            _forget_last_rise(signs[::way], values[::way] == self._undefined)
+            signs[::way][_last_rise(way * signs[::way], values[::way] == self._undefined)] = 0
         runs = np.split(np.arange(len(signs)), np.flatnonzero(np.diff(signs)) + 1)
         edges = []
         for run in (run for run in runs if signs[run[0]]):
@@ -105,9 +105,11 @@ class EdgeFinder:
         return Edge(start, end, (first, last), trend, sign * height, edge.is_band, spread)
 
 
-def _forget_last_rise(signs: Array, undefined: np.ndarray) -> None:
-    """A root grows steep where its domain ends, and that makes no band with the drop after it."""
-    if undefined[-1] and not undefined.all():
-        drop = step = np.flatnonzero(~undefined)[-1]
-        while (step := step - 1) >= 0 and signs[step] == -signs[drop] != 0:
-            signs[step] = 0
+def _last_rise(signs: Array, undefined: np.ndarray) -> slice:
+    """The steps by which g climbs to the end of its domain, as a root does. They are no edge."""
+    if not undefined[-1] or undefined.all():
+        return slice(0)
+    first = drop = int(np.flatnonzero(~undefined)[-1])
+    while first and signs[first - 1] > 0:
+        first -= 1
+    return slice(first, drop)

@@ -43,6 +43,16 @@ class _Totals(NamedTuple):
     units: Array
 
 
+class Terminal(NamedTuple):
+    """The flat `positions` of a promoted variable: an output, or an input that has no source."""
+
+    name: str
+    is_input: bool
+    shape: tuple[int, ...]
+    units: str | None
+    positions: Indices
+
+
 class OpenMDAOBackend(Backend):
     keeps_state = True
 
@@ -108,6 +118,23 @@ class OpenMDAOBackend(Backend):
             and solvers.can_be_thorough(self._problem.model)
             and self_checks.passes(self_checks.thorough_solves)
         )
+
+    def terminals(self) -> list[Terminal]:
+        """Where each input of the recipe, and then each of its outputs, is in the model."""
+        ports = (*self.recipe.inputs, *self.recipe.outputs)
+        known = self._problem.model.get_io_metadata(
+            metadata_keys=["shape", "units"], return_rel_names=False
+        )
+        found = []
+        for port, wire in zip(ports, (*self._in, *self._out), strict=False):
+            source, is_input = known[wire.source], owner(wire.source) == "_auto_ivc"
+            named = known.get(port.name, {"prom_name": port.name}) if is_input else source
+            found.append(
+                Terminal(
+                    named["prom_name"], is_input, source["shape"], source["units"], wire.positions
+                )
+            )
+        return found
 
     def start_solvers_at(self, reference: Array) -> None:
         """Let each point's solvers start from their answer at these inputs, in workers too."""

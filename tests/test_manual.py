@@ -11,7 +11,8 @@ from rbdo_mdao import cli
 from tests.support.processes import finish, start, start_under_mpi
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The site's front page only includes the README.
+PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {ROOT / "docs/index.md"})]
 # An example with this line starts a cluster, so it runs as a script of its own.
 SCRIPT = 'if __name__ == "__main__":'
 

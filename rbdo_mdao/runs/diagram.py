@@ -2,6 +2,7 @@
 
 import base64
 import re
+import warnings
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -54,6 +55,12 @@ def _without_markup(compressed: re.Match[str]) -> str:
 
 def diagram_problem(model: UncertainModel, method: Method) -> om.Problem:
     """It is set up and never run: in a run, the physics is inside the reliability component."""
+    # The model has given its warnings already, and those about derivatives do not apply.
+    with warnings.catch_warnings(action="ignore"):
+        return _with_physics(model, method)
+
+
+def _with_physics(model: UncertainModel, method: Method) -> om.Problem:
     backend = model.backend
     maker = getattr(backend.recipe.model, "function", backend.recipe.model)
     if isinstance(backend, OpenMDAOBackend):

@@ -101,7 +101,7 @@ class Subproblem:
         # What a change of it is judged against: its value, unless that is near zero or an offset.
         least, most = _LEAST_OBJECTIVE * changes.max(), changes.sum() / NEARBY**2
         self.objective_size = float(np.clip(abs(self.objective), least, most)) or 1.0
-        self._curvature = float(np.abs(ahead + behind - 2 * self.values[0]).max()) / NEARBY**2
+        self._curvatures = np.abs(ahead + behind - 2 * self.values[0]) / NEARBY**2
 
     def is_equality(self, row: int) -> bool:
         return row >= self._count
@@ -188,9 +188,10 @@ class Subproblem:
         the design back, like a spring.
         """
         centre, count = self.site.design, self._count
-        sizes = np.where(self.sizes > 0, self.sizes, 1.0)
-        # SLSQP starts from a curvature of one, and has one tolerance for all.
-        steepness = max(self._curvature / self.objective_size, 1.0)
+        # SLSQP starts from a curvature of one in every variable, and has one tolerance for all.
+        each = np.maximum(self._curvatures / self.objective_size, 1.0)
+        steepness = float(each.max())
+        sizes = np.where(self.sizes > 0, self.sizes, 1.0) * np.sqrt(steepness / each)
         scales = np.r_[self.objective_size, np.full(len(self.rows), _ROW_SCALE)] * steepness
         slsqp = partial(_slsqp, tolerance=_TOLERANCE / steepness)
         signs = np.r_[-1.0, np.ones(count), np.zeros(len(self.rows) - count)]
@@ -238,7 +239,7 @@ class Subproblem:
         objective = float(scaled(z)[0][0] * scales[0] + self.values[0])
         design = np.clip(centre + z * sizes, *box)
         for end in box:
-            design = np.where(np.abs(design - end) < _ON_BOUND * sizes, end, design)
+            design = np.where(np.abs(design - end) < _ON_BOUND * self.sizes, end, design)
         return Plan(design, max(objective, self.floor), shortfall(z))
 
 

@@ -75,9 +75,9 @@ def check_the_tolerances(lesson):
 
 
 def printed_words(page):
-    """Digits, and so the order of nearly equal rows, may differ between machines."""
+    """Digits may differ between machines, and with them which limit is named as the nearest."""
     blocks = re.findall(r"^```text\n(.*?)^```", page, re.S | re.M)
-    return [set(re.findall(r"[A-Za-z]{2,}", block)) for block in blocks]
+    return [set(re.findall(r"[A-Za-z]{2,}", block)) - {"stress", "sag"} for block in blocks]
 
 
 # One test, so that the tutorial runs once however the tests are shared among processes.

@@ -94,7 +94,9 @@ def test_a_deterministic_optimum_at_zero_does_not_shrink_the_scale(method, lower
     study = against_a_load(np.subtract, (lower, 10), 5, load=(0, 1))
     result = study.optimize(method, verify=False)
     assert result.converged
-    assert result.x["x"] == pytest.approx(BETA, rel=5e-3)
+    # `auto` aims 3.5% below the target, so that its interval can show the target to be met.
+    aim = {"pma": 0.01, "auto": 0.00965}[method]
+    assert ndtr(-result.x["x"]) == pytest.approx(aim, rel=0.015)
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -50,7 +50,10 @@ def beyond_kriging(inputs: int, events: Sequence[Event]) -> str:
 
 def scatter_at(site: Site) -> learning.Scatter:
     return learning.Scatter(
-        site.dimension, site.inputs, lambda x: site.transform.to_u(x[:, site.random])
+        site.random,
+        site.transform.directions,
+        site.inputs,
+        lambda x: site.transform.to_u(x[:, site.random]),
     )
 
 
@@ -177,6 +180,7 @@ def measure_on(
     *,
     verifying: bool = False,
     most: float = MOST_RUNS,
+    seeks_bands: bool = True,
 ) -> tuple[list[Measured], Probability | None]:
     """Learn on at this design from a surrogate that has runs, and audit it on fresh ones.
 
@@ -193,7 +197,8 @@ def measure_on(
         )
         for event in events
     ]
-    learned = learn(model.surrogate, scatter, asked, options, model.allowance(most), model.run, rng)
+    left = model.allowance(most)
+    learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng, seeks_bands)
     totals = concluded(model.surrogate, learned, options.accuracy)
     calls = calls_so_far(site) - before
     measured = [

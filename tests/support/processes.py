@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -15,7 +16,12 @@ RBDO = [sys.executable, "-m", "rbdo_mdao.cli"]
 def start(*command, **options):
     """In a session of its own, so that a signal to its group reaches nothing else."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, text=True, start_new_session=True, **pipes | options)
+    # The tests may run as a background job, whose children would ignore Ctrl-C as it does.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(command, text=True, start_new_session=True, **pipes | options)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def start_under_mpi(script):

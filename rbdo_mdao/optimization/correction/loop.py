@@ -68,9 +68,13 @@ def correct(
         model = Calibrated(site, now.measured, regions, now.aims, gains, joined)
         before, here = now, model.run(site).betas
         solution = outer.solve(name, model, site.design, _TOLERANCE, trust=radius * sizes)
+        if not tried and before.close.all():  # The start may meet the targets, and cost less.
+            tried.append((replace(solution, point=solution.stage.point(site.design)), before))
         length, after = float(np.abs((solution.design - site.design) / sizes).max()), _of(solution)
         confined = length > _AT_THE_EDGE * radius or after.guards.min(initial=np.inf) < _BINDING
-        binding = after.betas < before.aims + _BINDING
+        # In noise the optimizer stops short of a limit, which holds the design all the same.
+        holding = before.aims + max(_BINDING, live.derivatives.noise)
+        binding = after.betas < holding
         held = before.holds_for(solution.design, here, after)[binding].all()
         if solution.feasible and before.close[binding].all() and not held:
             level = _to_the_aims(outer, name, solution, site, sizes, length)
@@ -82,7 +86,7 @@ def correct(
             worthwhile = min(2 * worthwhile, _MOST_NEGLIGIBLE)
 
         after, moved = _of(solution), not np.array_equal(solution.design, site.design)
-        promised, binding = after.betas - here, after.betas < before.aims + _BINDING
+        promised, binding = after.betas - here, after.betas < holding
         trusted = before.holds_for(solution.design, here, after)
         seeds = [[(region.cut, region.place) for region in own] for own in after.regions]
         if moved or not before.close[binding].all():
@@ -90,7 +94,10 @@ def correct(
             now = next_round(before, solution.point.site, method, seed, seeds, after, trusted)
         tried.append((solution, now))
         if solution.feasible:
-            settled = not confined and trusted[binding].all() and now.excess <= _NONE
+            # Noise moves a design about for ever, while neither it nor its probabilities improve.
+            same = before.close & now.close & (np.abs(now.betas - before.betas) < SMALL)
+            same &= abs(outer.gain(solution.point, solution.stage.point(site.design))) < worthwhile
+            settled = not confined and (trusted | same)[binding].all() and now.excess <= _NONE
         else:
             spent = np.abs(promised[binding]).max(initial=0) < max(
                 _NONE, live.derivatives.noise / 2

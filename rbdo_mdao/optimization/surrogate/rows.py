@@ -35,6 +35,8 @@ _HAIR = 0.03
 _MOST_POINTS, _ENOUGH_POINTS, _SHELLS = 96, 60, (0.08, 0.2, 0.5)
 # The rate at which a probability follows its boundary, against a plane's, is held within these.
 _GAINS = 0.3, 4.0
+# In deviations: a boundary that bends by less between two points is a plane there.
+_FLAT = 0.2
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,7 @@ class Face:
         return self.sign * (self.response.warped_mean(x) - self.level)
 
     def slopes(self, x: Array) -> Array:
-        if isinstance(self.response, Pooled):
-            return self.sign * self.response.gradient(x)
-        coordinates, slopes = self.response.coordinates, np.zeros(x.shape)
-        rates = self.response.process.gradient(coordinates(x))
-        slopes[:, coordinates.varying] = self.sign * rates / coordinates.stretch(x)
-        return slopes
+        return self.sign * self.response.warped_gradient(x)
 
     def doubt(self, x: Array) -> Array:
         return self.response.warped(x)[1]
@@ -170,11 +167,34 @@ def sampled(
     # The density's mean over the shell is above that on the boundary.
     thickness = 2 * shell * np.sinh(beta * shell) / (beta * shell) if beta else 2 * shell
     gain = np.clip(weights.sum() / thickness / density(beta), *_GAINS)
-    rates = gain * rates[rows]
-    high, low = -ndtri(np.clip([found.high, found.low], found.pf / 100, 1 - (1 - found.pf) / 100))
+    u, rates, margin = found.u[rows], rates[rows], margin[rows]
     own = [face_at[i] for i in deciding[rows]]
+    if site.live.model.tolerances:
+        u, margin = _with_mirror_images(own, site, u, margin, rates)
+        own, rates = 2 * own, np.tile(rates, 2)
+    rates = gain * rates
+    high, low = -ndtri(np.clip([found.high, found.low], found.pf / 100, 1 - (1 - found.pf) / 100))
     doubt = float(max(beta - high, low - beta)) / 2
-    return Row(own, found.u[rows], rates, beta - margin[rows] * rates, doubt, aim, found)
+    return Row(own, u, rates, beta - margin * rates, doubt, aim, found)
+
+
+def _with_mirror_images(
+    faces: Sequence[Face], site: Site, u: Array, margins: Array, rates: Array
+) -> tuple[Array, Array]:
+    """Each point, then its image across its face's normal; itself again where the face bends away.
+
+    A tolerance acts in proportion to its input's u. In many inputs, an optimizer would follow the
+    chance in that, which an image cancels.
+    """
+    images, theirs = u.copy(), margins.copy()
+    for face in {id(face): face for face in faces}.values():
+        rows = np.flatnonzero([one is face for one in faces])
+        normals = _unit(site.transform.gradient_to_u(u[rows], _random_slopes(face, site, u[rows])))
+        across = 2 * np.sum(u[rows] * normals, axis=1)[:, None] * normals - u[rows]
+        there = face.margins(site.inputs(across))
+        flat = np.abs(there - margins[rows]) * rates[rows] < _FLAT
+        images[rows[flat]], theirs[rows[flat]] = across[flat], there[flat]
+    return np.vstack([u, images]), np.append(margins, theirs)
 
 
 def loosened(row: Row, site: Site, least: float, slack: float) -> Row:

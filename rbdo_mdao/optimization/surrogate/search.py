@@ -25,6 +25,7 @@ from rbdo_mdao.optimization.surrogate.planner import (
 from rbdo_mdao.optimization.surrogate.subproblem import Plan
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
+from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import estimate
 from rbdo_mdao.reliability.kriging.learning import first_runs
 from rbdo_mdao.reliability.kriging.stopping import runs_needed
@@ -173,12 +174,25 @@ class Search:
                 found = self._audit(found, events, left() - 1)
             found = self._confirm(found, calm)
             if found.converged and found.is_decided:
-                return found
+                return replace(found, converged=not self._moves_a_band())
             best = found if np.isfinite(found.objective) else best
             if left() <= max(kept, LEAST_RUNS * bool(events)):
                 best = best or self._confirm(Found(self._live.at(start), outlook, False))
                 return replace(best, needed=self._needed())
             design = found.site.design
+
+    @property
+    def _seeks_bands(self) -> bool:
+        """An impatient search leaves that to its caller, which has runs for a closer look."""
+        return self._patience == np.inf
+
+    def _moves_a_band(self) -> bool:
+        """Whether the design decides how likely a band is, which the rows have no slope for."""
+        model = self._live.model
+        return any(
+            band.input < model.mean_count or model.tolerances
+            for band in self._model.surrogate.bands
+        )
 
     def _needed(self) -> int:
         runs = len(self._model.surrogate)
@@ -269,12 +283,20 @@ class Search:
             if not planner.sampling and (outlook.unrest < _ROUGHLY or left() < 1):
                 planner.sampling = True
                 continue
+            if self._seeks_bands and self._follows_up(design, left()):
+                continue
             self._unrests.append((len(self._model.surrogate), outlook.unrest))
             calm = calm + 1 if outlook.unrest <= 1 else 0
             if calm >= _CALM or left() < 1:
                 return outlook, calm > 0
             self._model.add(planner.next_runs(outlook, min(self._options.batch, left())))
             free = max(free, is_known)
+
+    def _follows_up(self, design: Array, most: int) -> bool:
+        """Whether a run that the others do not explain has led to a sharp change."""
+        model, site = self._model, self._live.at(design)
+        outlier = model.surrogate.outlier() if site.dimension else None
+        return follow_up(model.surrogate, scatter_at(site), outlier, most, model.run, self._rng)
 
     def _tell(self, plan: Plan) -> None:
         self._on_design(plan.design, self._live.model.sense * plan.objective, plan.shortfall)
@@ -299,7 +321,14 @@ class Search:
         """An audit teaches the surrogate too, so the design may have to follow it a little."""
         site, seed = found.site, derived_seed(self._seed, _PURPOSE, len(self._model.surrogate))
         measured, union = measure_on(
-            self._model, site, events, self._options, seed, verifying=True, most=max(most, 0)
+            self._model,
+            site,
+            events,
+            self._options,
+            seed,
+            verifying=True,
+            most=max(most, 0),
+            seeks_bands=self._seeks_bands,
         )
         self.audit_calls += measured[0].calls
         self._planner.watched |= {one.limit for one in measured if is_active(one.limit, one.total)}

@@ -7,10 +7,11 @@ from typing import ClassVar
 import numpy as np
 
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS, Audited, audit, audit_size
+from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import Estimate, estimate
 from rbdo_mdao.reliability.kriging.events import Event, Scatter
 from rbdo_mdao.reliability.kriging.learning import next_runs
-from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Run, Surrogate
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Outlier, Run, Surrogate
 from rbdo_mdao.reliability.method import Method, check_fraction, store_count
 
 # The runs that kriging takes at most, unless a budget says otherwise.
@@ -25,6 +26,8 @@ _AUDIT_SHARE = 0.25
 _BEFORE_AUDIT = 2.0
 # A step may add this share of the runs so far: it wastes few, and a long search takes few fits.
 _STEP_SHARE = 0.08
+# A scan for bands leaves this many runs, to follow up what it meets and to audit again.
+_AFTER_A_SCAN = 2 * FULL_RUNS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,13 +84,20 @@ def learn(
     left: Callable[[], int],
     run: Run,
     rng: np.random.Generator,
+    seeks_bands: bool = True,
 ) -> Learned:
     """Add runs to a surrogate that has some, until an audit upholds all, or none are `left`."""
     accuracy, needs, untried = options.accuracy, [], scatter.dimension
-    at_first = left()
+    at_first, upheld = left(), False
     kept = int(np.clip(_AUDIT_SHARE * at_first, LEAST_RUNS, FULL_RUNS))
     found = [estimate(surrogate, scatter, event, rng) for event in events]
+
+    def finds_sharp_change(outlier: Outlier | None) -> bool:
+        return seeks_bands and follow_up(surrogate, scatter, outlier, left() - LEAST_RUNS, run, rng)
+
     while True:
+        if finds_sharp_change(surrogate.outlier()):
+            found = [estimate(surrogate, scatter, one.event, rng) for one in found]
         found, most = _with_targets(found), left()
         needs.append((len(surrogate), _need(found, accuracy)))
         if most <= kept or _need(found, _AIM * accuracy) <= 1:
@@ -103,10 +113,15 @@ def learn(
             if most <= kept or _need(found, accuracy) <= 1:
                 if not (size := audit_size(most, untried)):
                     return Learned(found, None, needs)
-                size = most if most - size <= kept else size
-                audited = audit(surrogate, scatter, found, accuracy, size, run, rng)
-                found, untried = audited.estimates, 0
-                if left() < LEAST_RUNS or (audited.passed and _need(found, accuracy) <= 1):
+                size = LEAST_RUNS if upheld else most if most - size <= kept else size
+                spare = (most - size - _AFTER_A_SCAN) * seeks_bands
+                audited = audit(surrogate, scatter, found, accuracy, size, run, rng, spare)
+                # One that only widened the intervals need not be repeated in full.
+                found, untried, upheld = audited.estimates, 0, audited.passed
+                if finds_sharp_change(audited.outlier or surrogate.outlier()):
+                    found = [estimate(surrogate, scatter, one.event, rng) for one in found]
+                    upheld = False
+                elif left() < LEAST_RUNS or (audited.passed and _need(found, accuracy) <= 1):
                     return Learned(found, audited, needs)
                 continue
         batches = max(1, int(_STEP_SHARE * (at_first - most) / options.batch))

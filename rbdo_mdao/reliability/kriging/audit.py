@@ -8,21 +8,35 @@ import numpy as np
 from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY, Estimate, estimate
+from rbdo_mdao.reliability.kriging.bands import scan
+from rbdo_mdao.reliability.kriging.estimation import (
+    LEAST_PROBABILITY,
+    SLOPE_STEP,
+    Estimate,
+    estimate,
+)
 from rbdo_mdao.reliability.kriging.events import Event, Forecast, Scatter
 from rbdo_mdao.reliability.kriging.proposal import evenly
-from rbdo_mdao.reliability.kriging.surrogate import Bound, Run, Surrogate, farthest
+from rbdo_mdao.reliability.kriging.surrogate import (
+    SURPRISE,
+    Bound,
+    Outlier,
+    Run,
+    Surrogate,
+    farthest,
+)
 from rbdo_mdao.reliability.probability import Audit
 
 # Fewer runs than the least are no audit. A third each are failures, gaps and probes.
 LEAST_RUNS, FULL_RUNS = 6, 12
 # Runs beyond a full audit go out along the inputs, two for each, up to this many.
 _MOST_AXIAL_RUNS = 24
-# A scan for bands steps each input by about a fifth of a deviation. It may take this share of the
-# runs that are left, and with fewer it would find too little to be worth them.
-_SCAN_RUNS, _SCAN_SHARE = 40, 0.2
-# A run of the scan that is off by this share of the output's span is followed by up to so many.
-_SHARE_OF_SPAN, _MOST_SIBLINGS = 0.05, 10
+# In deviations: a scan for bands leaves no input a wider gap; the second if runs are plenty.
+_SCAN_WIDTH, _FINE_SCAN_WIDTH = 0.28, 0.1
+# It takes at most the first of these runs, and they are plenty from the second.
+_MOST_SCAN_RUNS, _PLENTY = 50, 150
+# With more inputs and fewer runs, the scan's outermost ones stand in for those along each input.
+_FEW_INPUTS = 6
 # Gaps are sought this many deviations beyond the index, where a region could still matter.
 _BEYOND = 0.5
 # A probe has each variable about that far out, so that it meets a mode of any one of them; but
@@ -33,12 +47,8 @@ _AXIAL_BEYOND = 0.8
 # The indices between which the runs' distance follows the index.
 _LEAST_INDEX, _MOST_INDEX = 2.0, 5.5
 _CANDIDATES = 500
-# An error above this many of the predicted deviations is no chance.
-_SURPRISE = 3.5
 # Away from a limit, an error matters if it takes this share of the predicted margin.
 _SHARE_OF_MARGIN = 0.5
-# In deviations: the step by which a margin's slope in u-space is taken.
-_STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class Audited:
     estimates: list[Estimate]
     upheld: list[bool]
     runs: int
+    outlier: Outlier | None
 
     @property
     def passed(self) -> bool:
@@ -78,12 +89,9 @@ class Audited:
 def audit_size(left: int, dimension: int = 0) -> int:
     """The runs for an audit if `left` may be spent: half, so that a second one can follow.
 
-    With a `dimension`, it also tries that many inputs one by one, as far as the runs allow, and
-    scans them for bands if they are plenty.
+    With a `dimension`, it also tries that many inputs one by one, as far as the runs allow.
     """
     most = FULL_RUNS + min(2 * dimension, _MOST_AXIAL_RUNS)
-    if dimension and _SCAN_SHARE * left >= _SCAN_RUNS:
-        most += _SCAN_RUNS
     return 0 if left < LEAST_RUNS else int(np.clip(left // 2, LEAST_RUNS, most))
 
 
@@ -95,19 +103,25 @@ def audit(
     count: int,
     run: Run,
     rng: np.random.Generator,
+    spare: int = 0,
 ) -> Audited:
-    """Make `count` runs at once, judge the estimates by them, and add them to the surrogate."""
+    """Make `count` runs at once, judge the estimates by them, and add them to the surrogate.
+
+    Up to `spare` more scan the inputs for bands.
+    """
     index = max(_index(found) for found in _telling(estimates, accuracy))
-    spare = max(count - FULL_RUNS, 0)
-    axial = _axial(scatter.dimension, min(spare, _MOST_AXIAL_RUNS) // 2, rng) * (
-        index + _AXIAL_BEYOND
-    )
-    scan = _scan(scatter.dimension, spare - len(axial), rng) * (index + _AXIAL_BEYOND)
-    third = min(count, FULL_RUNS) // 3
+    third, reach = min(count, FULL_RUNS) // 3, index + _AXIAL_BEYOND
     known = np.nan_to_num(scatter.to_u(surrogate.x))
     probes = _probes(known, index + _BEYOND, (third + 1) // 2, rng)
     failures = _failures(estimates, accuracy, third, rng)
-    u = np.vstack([failures, probes, axial, scan])
+    if 0 < spare < _PLENTY and scatter.dimension > _FEW_INPUTS:
+        count, spare = FULL_RUNS, spare + count - FULL_RUNS
+    pairs = min(max(count - FULL_RUNS, 0), _MOST_AXIAL_RUNS) // 2
+    u = np.vstack([failures, probes, reach * _axial(scatter.dimension, pairs, rng)])
+    if spare > 0:
+        width = _FINE_SCAN_WIDTH if spare >= _PLENTY else _SCAN_WIDTH
+        most = min(spare + count - len(u), _MOST_SCAN_RUNS)
+        u = np.vstack([u, scan(scatter, np.vstack([known, u]), reach, width, most, rng)])
     safe = _held_safe(surrogate, scatter, estimates, index + _BEYOND, count, rng)
     u = np.vstack([u, safe[farthest(safe, np.vstack([known, u]), count - len(u))]])
     x, columns = scatter.to_x(u), range(surrogate.values.shape[1])
@@ -115,17 +129,15 @@ def audit(
     real, gradients = run(x)
     near = np.arange(len(u)) < len(failures)
     surprised = [_is_surprised(surrogate, scatter, e, accuracy, u, real, near) for e in estimates]
-    surrogate.add(x, real, gradients)
-    scanned = len(failures) + len(probes) + len(axial) + np.arange(len(scan))
-    if (odd := _outlier(predicted[scanned], std[scanned], real[scanned])) is not None:
-        beside = scatter.to_x(_siblings(scan[odd], index + _AXIAL_BEYOND, rng))
-        surrogate.add(beside, *run(beside))
+    # Bounded inputs can make two runs one, which the surrogate takes only once.
+    fresh = surrogate.add(x, real, gradients)
+    outlier = surrogate.outlier_by(np.abs(real - predicted)[fresh], std[fresh])
     after = [estimate(surrogate, scatter, e.event, rng, e, accuracy) for e in estimates]
     upheld = [
         not surprise and _agree(old, new, accuracy)
         for surprise, old, new in zip(surprised, estimates, after, strict=True)
     ]
-    return Audited(x, predicted, std, real, after, upheld, len(surrogate))
+    return Audited(x, predicted, std, real, after, upheld, len(surrogate), outlier)
 
 
 def _margins(bound: Bound, values: Array) -> Array:
@@ -178,30 +190,6 @@ def _axial(dimension: int, pairs: int, rng: np.random.Generator) -> Array:
     return np.vstack([steps, -steps])
 
 
-def _scan(dimension: int, count: int, rng: np.random.Generator) -> Array:
-    """A Latin hypercube: each variable takes even steps from -1 to 1, in an order of its own."""
-    steps = 2 * (np.arange(count)[:, None] + rng.random(dimension)) / max(count, 1) - 1
-    return rng.permuted(steps, axis=0)
-
-
-def _outlier(predicted: Array, std: Array, real: Array) -> int | None:
-    """The run that is farthest from its prediction, if that is neither chance nor slight."""
-    if not len(real):
-        return None
-    errors = np.nan_to_num(np.abs(real - predicted))
-    spans = np.fmax.reduce(real) - np.fmin.reduce(real)
-    odd = (errors > _SURPRISE * std) & (errors > _SHARE_OF_SPAN * spans)
-    shares = np.divide(errors, spans, out=np.zeros(errors.shape), where=odd & (spans > 0))
-    return int(shares.max(axis=1).argmax()) if shares.any() else None
-
-
-def _siblings(u: Array, reach: float, rng: np.random.Generator) -> Array:
-    """Copies with a few variables drawn anew. A lone outlier could be laid to any variable."""
-    count = min(len(u), _MOST_SIBLINGS)
-    redrawn = rng.permutation(len(u)) % count == np.arange(count)[:, None]
-    return np.where(redrawn, rng.uniform(-reach, reach, redrawn.shape), u)
-
-
 def _held_safe(
     surrogate: Surrogate,
     scatter: Scatter,
@@ -235,9 +223,9 @@ def _is_surprised(
     """
     x, dimension, event = scatter.to_x(u), scatter.dimension, found.event
     scores, margins = Forecast(surrogate, event, x).score_of_a_run(), event.real_margin(real)
-    if np.any((np.abs(scores) > _SURPRISE) & ((scores < 0) != (margins < 0))):
+    if np.any((np.abs(scores) > SURPRISE) & ((scores < 0) != (margins < 0))):
         return True
-    beside = scatter.to_x((u[:, None] + _STEP * np.eye(dimension)).reshape(-1, dimension))
+    beside = scatter.to_x((u[:, None] + SLOPE_STEP * np.eye(dimension)).reshape(-1, dimension))
     # A limit that moves by this many deviations changes pf by about what is allowed.
     harmless = np.log1p(found.allowed(accuracy) / max(found.pf, LEAST_PROBABILITY)) / _index(found)
     for bound in event.bounds:
@@ -245,9 +233,9 @@ def _is_surprised(
             continue
         mean, std = response.warped(x)
         moved = response.warped_mean(beside).reshape(len(u), dimension)
-        slopes = np.linalg.norm(moved - mean[:, None], axis=1) / _STEP
+        slopes = np.linalg.norm(moved - mean[:, None], axis=1) / SLOPE_STEP
         gap, error = surrogate.level(bound) - mean, response.warp(real[:, bound.column]) - mean
-        usual = _SURPRISE * np.hypot(std, response.noise)
+        usual = SURPRISE * np.hypot(std, response.noise)
         is_large = np.abs(error) > np.maximum(usual, min(harmless, _BEYOND) * slopes)
         is_towards = np.where(gap > 0, error, -error) > _SHARE_OF_MARGIN * np.abs(gap)
         if np.any(is_large & (is_towards | (near & (np.abs(gap) < _BEYOND * slopes)))):

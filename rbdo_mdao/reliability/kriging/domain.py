@@ -11,7 +11,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.kriging.prior import PRODUCTS, ROUGH, SMOOTH, SQUARES, prior_for
 from rbdo_mdao.reliability.kriging.process import Process, Sites
 from rbdo_mdao.reliability.kriging.response import Response
-from rbdo_mdao.reliability.kriging.warps import Coordinates, Warp
+from rbdo_mdao.reliability.kriging.warps import Band, Coordinates, Warp
 from rbdo_mdao.reliability.probability import hazard
 
 # All signs are updated at once, which settles only if each update is damped.
@@ -29,12 +29,14 @@ _FINER = (1.0, 3.0)
 _NO_WARP = Warp(0.0, 1.0)
 
 
-def fitted_domain(x: Array, defined: np.ndarray, scales: Array) -> Response:
+def fitted_domain(
+    x: Array, defined: np.ndarray, scales: Array, bands: tuple[Band, ...]
+) -> Response:
     """The simplest edge that parts the runs: a plane, a quadric, or one of any shape.
 
     Signs say too little to fit hyperparameters by, and a plane is learned far sooner as such.
     """
-    coordinates = Coordinates.about(x, scales, logarithmic=False)
+    coordinates = Coordinates.about(x, scales, False, bands)
     z, signs = coordinates(x), np.where(defined, 1.0, -1.0)
     prior = prior_for(z.shape[1])
     plane, quadric = prior.mean.copy(), prior.mean.copy()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, stdtrit
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.kriging.bands import Widened
 from rbdo_mdao.reliability.kriging.events import Event, Forecast, Scatter
 from rbdo_mdao.reliability.kriging.proposal import Proposal
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
@@ -36,6 +37,10 @@ _LEAST_EXPONENT = -300.0
 _REACH = 1.0
 # So many of the failed runs, the likeliest first, get a component of the density.
 _FAILED_RUNS = 16
+# So does each bound's design point: after so many steps, if within the second in deviations.
+_SEARCH_STEPS, _FARTHEST = 3, 7.0
+# In deviations: the step by which a slope in u-space is taken.
+SLOPE_STEP = 1e-3
 # A sharp estimate draws blocks of copies of a Sobol sequence, whose spread is its error, until
 # that is this share of what is allowed.
 _COPIES, _BLOCK, _MOST_BLOCKS, _SAMPLING_SHARE = 16, 256, 128, 0.4
@@ -96,16 +101,19 @@ def estimate(
 
     An `earlier` estimate of the event, at this design or one nearby, saves rounds.
     """
-    failed = _failed_runs(surrogate, scatter, event)
+    space = Widened(surrogate, scatter)
+    failed = space.from_u(_failed_runs(surrogate, scatter, event))
+    points = space.from_u(_design_points(surrogate, scatter, event))
     clusters, ceiling = earlier.clusters if earlier else None, np.inf
     rows = max(_ROWS, _ROWS_EACH * scatter.dimension)
     least = 1 + (accuracy is not None) if earlier else _COLD_ROUNDS
     for done in range(1, 1 + (_COLD_ROUNDS if earlier and accuracy is None else _MOST_ROUNDS)):
-        u, logs = Proposal.about(scatter.dimension, failed, clusters).draw(rows, rng)
+        drawn, logs = Proposal.about(failed, points, clusters).draw(rows, rng)
+        u, logs = space.to_u(drawn, logs)
         forecast, before = Forecast(surrogate, event, scatter.to_x(u)), ceiling
         scores = forecast.score_of_a_run()
         weights, ceiling, is_there = _towards_failure(logs, scores)
-        clusters = Proposal.fitted(u, weights / weights.sum(), rng)
+        clusters = Proposal.fitted(drawn, weights / weights.sum(), rng)
         # A margin may have a least value above zero, where the density comes to rest.
         is_nothing = ceiling < _NOTHING or (scores.min() > 0 and _PROGRESS * ceiling > before)
         if done >= least and (is_there or is_nothing):
@@ -113,8 +121,8 @@ def estimate(
     assert clusters is not None
     if accuracy is None:
         return _tallied(event, clusters, u, logs, forecast)
-    proposal = Proposal.about(scatter.dimension, failed, clusters)
-    found = _sharp(surrogate, scatter, event, clusters, proposal, accuracy, rng)
+    proposal = Proposal.about(failed, points, clusters)
+    found = _sharp(surrogate, scatter, space, event, clusters, proposal, accuracy, rng)
     if not (is_there or is_nothing) and found.high < LEAST_PROBABILITY:
         # The density has not come to the limit, so an empty sample shows no more than this.
         return replace(found, sampling_error=ceiling)
@@ -124,6 +132,7 @@ def estimate(
 def _sharp(
     surrogate: Surrogate,
     scatter: Scatter,
+    space: Widened,
     event: Event,
     clusters: Proposal,
     proposal: Proposal,
@@ -133,7 +142,7 @@ def _sharp(
     points = SobolCopies(1 + scatter.dimension, _COPIES, rng)
     sums, first, failed = np.zeros(_COPIES), None, np.empty((0, 1 + scatter.dimension))
     for blocks in range(1, _MOST_BLOCKS + 1):
-        u, logs = proposal.at(points.draw(_BLOCK))
+        u, logs = space.to_u(*proposal.at(points.draw(_BLOCK)))
         # The surrogate's error is a ratio that one block gives well, so the rest need only means.
         forecast = Forecast(surrogate, event, scatter.to_x(u), hasty=first is not None)
         first = first or _tallied(event, clusters, u, logs, forecast)
@@ -181,6 +190,25 @@ def _failed_runs(surrogate: Surrogate, scatter: Scatter, event: Event) -> Array:
     u = scatter.to_u(x) if len(x) else np.empty((0, scatter.dimension))
     u = u[np.isfinite(u).all(axis=1)]
     return u[np.argsort(np.sum(u**2, axis=1), kind="stable")[:_FAILED_RUNS]]
+
+
+def _design_points(surrogate: Surrogate, scatter: Scatter, event: Event) -> Array:
+    """Roughly, by steps of HL-RF, for each bound that fails the event by itself."""
+    found, steps = [], SLOPE_STEP * np.eye(1 + scatter.dimension)[:, 1:]
+    for bound, *others in event.cuts:
+        if others or (response := surrogate.response(bound.column)) is None:
+            continue
+        u, level = np.zeros(scatter.dimension), surrogate.level(bound)
+        for _ in range(_SEARCH_STEPS):
+            gaps = response.warped_mean(scatter.to_x(u + steps)) - level
+            slopes = (gaps[1:] - gaps[0]) / SLOPE_STEP
+            length, offset = np.linalg.norm(slopes), gaps[0] - slopes @ u
+            if not 0 < bound.sign * offset < _FARTHEST * length:
+                break
+            u = -offset / length * slopes / length
+        else:
+            found.append(u)
+    return np.reshape(found, (len(found), scatter.dimension))
 
 
 def _towards_failure(logs: Array, scores: Array) -> tuple[Array, float, bool]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.kriging.pooled import Pooled
 from rbdo_mdao.reliability.kriging.response import Response
 from rbdo_mdao.reliability.kriging.surrogate import Bound, Surrogate
@@ -17,14 +17,23 @@ _SUREST = 1e12
 
 @dataclass(frozen=True)
 class Scatter:
-    """Maps rows of `dimension` standard normal variables to rows of all inputs, and back.
+    """Maps rows of standard normal variables to rows of all inputs, and back.
 
     `to_u` is also given runs of other designs, and ignores the inputs that are not random.
+    Each of the inputs `random` is a function of its normal score: its row of `directions` times u.
     """
 
-    dimension: int
+    random: Indices
+    directions: Array
     to_x: Callable[[Array], Array]
     to_u: Callable[[Array], Array]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.random)
+
+    def from_scores(self, scores: Array) -> Array:
+        return np.linalg.solve(self.directions, scores.T).T
 
 
 @dataclass(frozen=True)

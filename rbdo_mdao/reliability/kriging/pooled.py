@@ -50,6 +50,8 @@ class Pooled:
         shares = softmax(self._sharpness * np.array([m.mean(x) for m in self.members]), axis=0)
         return np.einsum("mr,mri->ri", shares, [member.gradient(x) for member in self.members])
 
+    warped_gradient = gradient
+
     def leaders(self, x: Array) -> list[Response]:
         """At each row, the member that could go farthest."""
         reaches = (self._sharpness * self._swings(x)).max(axis=1)

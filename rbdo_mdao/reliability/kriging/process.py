@@ -82,6 +82,12 @@ class Process:
         np.fill_diagonal(whole, lower.diagonal())
         return whole - explained @ explained.T
 
+    def left_out(self) -> tuple[Array, Array]:
+        """How far each value is from what the other runs predict, and the deviation of that."""
+        count = len(self.sites.points)
+        variances = 1 / np.maximum(self.precision.diagonal()[:count], np.finfo(float).eps)
+        return self.weights[:count] * variances, np.sqrt(variances)
+
     def misfit_gradient(self) -> Array:
         """To `logs`. That to the observations is `weights`."""
         sites, kernel, count = self.sites, self._kernel, len(self.sites.points)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.sobol import to_normal
@@ -12,6 +13,8 @@ from rbdo_mdao.reliability.sobol import to_normal
 _WIDTHS, _WIDE_SHARE = np.array([1.0, 1.7, 2.8]), 0.24
 # Components about failed runs keep a small region in sight: their deviation, and their share.
 _RUN_WIDTH, _RUN_SHARE = 0.4, 0.06
+# The share of the components at design points. In many variables, clusters lose whole regions.
+_POINT_SHARE = 0.25
 _MOST_CLUSTERS = 32
 # A centre that rests on fewer effective points for each dimension is mostly noise.
 _POINTS_PER_DIMENSION = 2.0
@@ -31,17 +34,24 @@ class Proposal:
     shares: Array
 
     @classmethod
-    def about(cls, dimension: int, failed: Array, clusters: "Proposal | None") -> Self:
-        centres = [np.zeros((len(_WIDTHS), dimension)), failed]
-        stds = [np.outer(_WIDTHS, np.ones(dimension)), np.full(failed.shape, _RUN_WIDTH)]
+    def about(cls, failed: Array, design_points: Array, clusters: "Proposal | None") -> Self:
+        dimension = failed.shape[1]
+        centres = [np.zeros((len(_WIDTHS), dimension)), failed, design_points]
+        stds = [
+            np.outer(_WIDTHS, np.ones(dimension)),
+            np.full(failed.shape, _RUN_WIDTH),
+            np.ones(design_points.shape),
+        ]
+        roots = np.sqrt(ndtr(-np.linalg.norm(design_points, axis=1)))
         shares = [
             np.full(len(_WIDTHS), _WIDE_SHARE / len(_WIDTHS)),
             np.full(len(failed), _RUN_SHARE / max(len(failed), 1)),
+            _POINT_SHARE * roots / (roots.sum() or 1.0),
         ]
         if clusters is not None:
             centres.append(clusters.centres)
             stds.append(clusters.stds)
-            shares.append((1 - _WIDE_SHARE - _RUN_SHARE) * clusters.shares)
+            shares.append((1 - sum(own.sum() for own in shares)) * clusters.shares)
         joined = np.concatenate(shares)
         return cls(np.vstack(centres), np.vstack(stds), joined / joined.sum())
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.kriging.prior import NOISE, ROUGH, SLOPE_NOISE, SMOOTH, prior_for
 from rbdo_mdao.reliability.kriging.process import Process, Sites
-from rbdo_mdao.reliability.kriging.warps import Coordinates, Warp
+from rbdo_mdao.reliability.kriging.warps import Band, Coordinates, Warp
 
 # Likelihoods that one search may evaluate, from an earlier fit and from a guess, and on one line.
 _WARM_STEPS, _COLD_STEPS, _LINE_STEPS = 15, 40, 8
@@ -56,11 +56,14 @@ class Response:
     def mean(self, x: Array) -> Array:
         return self.warp.inverse(self.warped_mean(x))
 
-    def gradient(self, x: Array) -> Array:
-        slopes = self.process.gradient(self.coordinates(x)) / self.coordinates.stretch(x)
-        gradient = np.zeros(x.shape)
-        gradient[:, self.coordinates.varying] = slopes * self.warp.stretch(self.mean(x))[:, None]
+    def warped_gradient(self, x: Array) -> Array:
+        varying, gradient = self.coordinates.varying, np.zeros(x.shape)
+        slopes = self.process.gradient(self.coordinates(x))[:, : len(varying)]
+        gradient[:, varying] = slopes / self.coordinates.stretch(x)
         return gradient
+
+    def gradient(self, x: Array) -> Array:
+        return self.warped_gradient(x) * self.warp.stretch(self.mean(x))[:, None]
 
 
 @dataclass(frozen=True)
@@ -76,11 +79,12 @@ class Observations:
     gradients: Array
     scales: Array
     bounds: Array
+    bands: tuple[Band, ...] = ()
 
     @property
     def spare(self) -> int:
         """The observations beyond those that a plane takes."""
-        size = np.count_nonzero(self.scales)
+        size = np.count_nonzero(self.scales) + len(self.bands)
         return int(len(self.y) + size * len(self.sloped) - size - 1)
 
     @property
@@ -133,7 +137,7 @@ def fitted(runs: Observations, earlier: Response | None, thorough: bool) -> Resp
         search = logarithmic if earlier.coordinates.knees.any() else plain
         found.append(search.run(earlier.process.logs, search.skew_of(earlier.warp), _WARM_STEPS))
     if thorough or not found or found[0][1] is None:
-        prior = prior_for(len(plain.coordinates.varying))
+        prior = prior_for(plain.coordinates.size)
         rough = prior.mean.copy()
         rough[prior.rates] += _ROUGH_GUESS
         rough[[NOISE, SLOPE_NOISE]], rough[[ROUGH, SMOOTH]] = np.log(_NOISY_GUESS), 0.0
@@ -152,7 +156,7 @@ class _Search:
 
     def __init__(self, runs: Observations, logarithmic: bool) -> None:
         self._runs, self._straight = runs, runs.straight_warp()
-        self.coordinates = Coordinates.about(runs.x, runs.scales, logarithmic)
+        self.coordinates = Coordinates.about(runs.x, runs.scales, logarithmic, runs.bands)
         self._sites = runs.sites(self.coordinates)
         self._price = _LOGARITHM_PRICE * logarithmic
         reached = self._straight.standard(np.r_[runs.y, runs.bounds])
@@ -175,7 +179,7 @@ class _Search:
 
     def run(self, logs: Array, skew: float | None, steps: int) -> tuple[float, Response | None]:
         """A `skew` of None keeps the output straight."""
-        prior, best = prior_for(len(self.coordinates.varying)), list[tuple[float, Response]]()
+        prior, best = prior_for(self.coordinates.size), list[tuple[float, Response]]()
         most = _MOST_SKEW if self._bends and skew is not None else 0.0
 
         def cost(vector: Array) -> tuple[float, Array]:

@@ -64,6 +64,11 @@ def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) 
             f"the output had one and the same value at most of {runs} runs, so a surrogate cannot "
             "tell where it changes. Use method='auto'."
         )
+    if surrogate.has_other_jump:
+        return (
+            "the model jumps at an edge that the surrogate could not place in any one input. Use "
+            "method='auto' with no budget."
+        )
     judged = replace(found.event, target=found.event.goal or found.event.target)
     found, loosest = replace(found, event=judged), max(accuracy, _SURE)
     if found.need(loosest) > 1:

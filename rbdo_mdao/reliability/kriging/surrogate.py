@@ -11,6 +11,7 @@ from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.kriging.domain import fitted_domain
 from rbdo_mdao.reliability.kriging.pooled import Pooled, sharpness_of
 from rbdo_mdao.reliability.kriging.response import Observations, Response, fitted, updated
+from rbdo_mdao.reliability.kriging.warps import Band
 
 # A fit grows with the cube of the runs. Of more, the latest half and a spread of the rest serve.
 MOST_RUNS = 500
@@ -34,6 +35,12 @@ _FEW = 4.0
 MOST_MEMBERS = 40
 # Rounding to a step looks like a noise of 0.29 steps. A gap of fewer noises than this is a step.
 _STEP_IN_NOISES = 8.0
+# An error above this many of the predicted deviations is no chance.
+SURPRISE = 3.5
+# An outlier is off by at least this share of the spread of its output's values.
+_LEAST_OUTLIER = 0.2
+# Among more undefined runs than this, one is no outlier.
+_LONE_UNDEFINED = 2
 
 # Runs the model at rows of inputs, and returns the arguments of `Surrogate.add` after the first.
 Run = Callable[[Array], tuple[Array, Array | None]]
@@ -45,6 +52,14 @@ class Bound(NamedTuple):
     column: int
     sign: float
     value: float
+
+
+class Outlier(NamedTuple):
+    """A run whose output is `size` from what the others predict; infinitely far if undefined."""
+
+    row: int
+    column: int
+    size: float
 
 
 @dataclass
@@ -67,6 +82,9 @@ class Surrogate:
     `scales` has each input's standard deviation or the like, and zero for one that never varies.
     `bounds` are all that the outputs will be compared with. `aggregates` gives, for the column of
     a KS function, its members' columns and whether it is their maximum.
+
+    The search for bands keeps its record here: the runs that it has `examined`, how many were
+    `false_alarms`, and whether the model `has_other_jump` than those of the `bands`.
     """
 
     def __init__(
@@ -93,13 +111,16 @@ class Surrogate:
         self._fits = [_Fit() for _ in range(width)]
         self._domains: dict[bytes, Response] = {}
         self._kept: Indices | None = None
+        self.bands: tuple[Band, ...] = ()
+        self.examined: set[int] = set()
+        self.false_alarms, self.has_other_jump = 0, False
 
     def __len__(self) -> int:
         return len(self.x)
 
-    def add(self, x: Array, values: Array, gradients: Array | None = None) -> None:
+    def add(self, x: Array, values: Array, gradients: Array | None = None) -> list[int]:
         """Take runs: `values` is NaN where undefined; `gradients` has the shape (rows, columns,
-        inputs), and is NaN where unknown. A row that is known already is left out."""
+        inputs), and is NaN where unknown. It returns the rows that were not known already."""
         fresh = []
         for row, point in enumerate(x):
             if point.tobytes() not in self._rows:
@@ -112,6 +133,39 @@ class Surrogate:
             self.x = np.vstack([self.x, x[fresh]])
             self.values = np.vstack([self.values, values[fresh]])
             self._domains, self._pooled, self._kept = {}, {}, None
+        return fresh
+
+    def add_band(self, band: Band) -> None:
+        """Every process is fitted anew, and takes no gradients from now on."""
+        self.bands += (band,)
+        self._fits, self._domains, self._pooled = [_Fit() for _ in self._fits], {}, {}
+
+    def outlier(self) -> Outlier | None:
+        """By each run's prediction from all the others, for the outputs that are fitted."""
+        errors, std = np.zeros((2, *self.values.shape))
+        for column, fit in enumerate(self._fits):
+            if fit.response and fit.updated == len(self):
+                rows, warp = self._rows_with(column), fit.response.warp
+                y, (off, usual) = self.values[rows, column], fit.response.process.left_out()
+                errors[rows, column] = np.abs(y - warp.inverse(warp(y) - off))
+                std[rows, column] = np.where(np.abs(off) > SURPRISE * usual, 0.0, np.inf)
+        return self.outlier_by(errors, std)
+
+    def outlier_by(self, errors: Array, std: Array) -> Outlier | None:
+        """The worst of the latest runs, which were so far from predictions of these deviations."""
+        first, found = len(self) - len(errors), []
+        for column in sorted({bound.column for bound in self._bounds} - self._aggregates.keys()):
+            undefined = self.undefined(column)
+            if not (spread := _spread(self.values[~undefined, column])):
+                continue
+            sizes = np.where(errors[:, column] > SURPRISE * std[:, column], errors[:, column], 0.0)
+            sizes[undefined[first:]] = np.inf if undefined.sum() <= _LONE_UNDEFINED else 0.0
+            found += [
+                (size / spread, Outlier(row, column, size))
+                for row, size in enumerate(sizes.tolist(), first)
+                if size > _LEAST_OUTLIER * spread and row not in self.examined
+            ]
+        return max(found)[1] if found else None
 
     def mean(self, x: Array, columns: Iterable[int], undefined: bool = True) -> Array:
         """Shape (rows, columns). NaN where the model is probably `undefined`, if that is asked."""
@@ -196,29 +250,33 @@ class Surrogate:
         if defined.all():
             return None
         if (key := defined.tobytes()) not in self._domains:
-            self._domains[key] = fitted_domain(self.x[rows], defined, self.scales)
+            self._domains[key] = fitted_domain(self.x[rows], defined, self.scales, self.bands)
         return self._domains[key]
 
     def undefined(self, column: int) -> np.ndarray:
         """For each run, whether it has no value."""
         return np.isnan(self.values[:, column])
 
-    def _observations(self, column: int) -> Observations | None:
+    def _rows_with(self, column: int) -> Indices:
         rows = self._rows_in_use()
-        rows = rows[~self.undefined(column)[rows]]
-        if not len(rows):
+        return rows[~self.undefined(column)[rows]]
+
+    def _observations(self, column: int) -> Observations | None:
+        if not len(rows := self._rows_with(column)):
             return None
         y, varying = self.values[rows, column], self.scales > 0
         bounds = np.array([bound.value for bound in self._bounds if bound.column == column])
         known = {
             place: np.where(varying, self._gradients[row][column], 0.0)
             for place, row in enumerate(rows.tolist())
-            if row in self._gradients and np.isfinite(self._gradients[row][column, varying]).all()
+            if row in self._gradients
+            and not self.bands
+            and np.isfinite(self._gradients[row][column, varying]).all()
         }
         sloped = list(known)[-max(_LEAST_SLOPED, _MOST_SLOPES // int(varying.sum())) :]
         gradients = np.reshape([known[place] for place in sloped], (len(sloped), len(varying)))
         return Observations(
-            self.x[rows], y, np.array(sloped, np.intp), gradients, self.scales, bounds
+            self.x[rows], y, np.array(sloped, np.intp), gradients, self.scales, bounds, self.bands
         )
 
     def _rows_in_use(self) -> Indices:
@@ -252,6 +310,10 @@ class Surrogate:
         bounds = [bound for bound in self._bounds if bound.column == column]
         gaps = [np.min(b.sign * (warped - response.warp(np.array(b.value)))) for b in bounds]
         return float(min(gaps, default=0.0))
+
+
+def _spread(y: Array) -> float:
+    return float(np.abs(y - y.mean()).mean()) if len(y) else 0.0
 
 
 def farthest(candidates: Array, known: Array, count: int, mirrored: bool = False) -> Indices:

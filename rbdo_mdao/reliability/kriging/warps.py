@@ -1,7 +1,7 @@
 """Monotone changes of the inputs and of an output, in which a model may be simpler."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -15,31 +15,52 @@ _MOST_EXPONENT = 50.0
 _STRAIGHT = 1e-12
 
 
+class Band(NamedTuple):
+    """A range of one input, at whose ends the model jumps. One of them may be infinite."""
+
+    input: int
+    low: float
+    high: float
+
+    def holds(self, x: Array) -> np.ndarray:
+        return (self.low < x[:, self.input]) & (x[:, self.input] < self.high)
+
+
 @dataclass(frozen=True)
 class Coordinates:
-    """The `varying` inputs, centred and scaled; in logarithms where `knees` is positive."""
+    """The `varying` inputs, centred and scaled; in logarithms where `knees` is positive.
+
+    Each of the `bands` adds a coordinate, which is 1 within it and 0 elsewhere.
+    """
 
     varying: Indices
     knees: Array
     centre: Array
     spread: Array
+    bands: tuple[Band, ...] = ()
 
     @classmethod
-    def about(cls, x: Array, scales: Array, logarithmic: bool) -> Self:
+    def about(cls, x: Array, scales: Array, logarithmic: bool, bands: tuple[Band, ...]) -> Self:
         varying = np.flatnonzero(scales > 0)
         knees = _KNEE * np.maximum(x[:, varying].min(axis=0), 0) * logarithmic
         plain = cls(varying, knees, np.zeros(len(varying)), np.ones(len(varying)))
         z, least = plain(x), scales[varying] / plain.stretch(x.mean(axis=0)[None])[0]
         # A wide scatter about a small value is not as wide in logarithms as its slope suggests.
         least = np.where(knees > 0, np.minimum(least, 1.0), least)
-        return replace(plain, centre=z.mean(axis=0), spread=np.maximum(z.std(axis=0), least))
+        spread = np.maximum(z.std(axis=0), least)
+        return replace(plain, centre=z.mean(axis=0), spread=spread, bands=bands)
+
+    @property
+    def size(self) -> int:
+        return len(self.varying) + len(self.bands)
 
     def __call__(self, x: Array) -> Array:
         z = x[:, self.varying]
         if (logs := self.knees > 0).any():
             ratios = z[:, logs] / self.knees[logs]
             z[:, logs] = np.log(np.maximum(ratios, 1)) + np.minimum(ratios, 1)
-        return (z - self.centre) / self.spread
+        z = (z - self.centre) / self.spread
+        return np.column_stack([z, *(band.holds(x) for band in self.bands)]) if self.bands else z
 
     def stretch(self, x: Array) -> Array:
         """dx/dz."""

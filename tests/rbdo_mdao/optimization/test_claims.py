@@ -27,3 +27,11 @@ def test_larger_problems_get_no_false_claim_and_95_percent_are_solved():
     others = {k: one for k, one in judgements.items() if one.verdict != Verdict.SOLVED}
     assert all(one.verdict == Verdict.UNSOLVED for one in others.values()), others
     assert len(others) <= 0.05 * len(judgements), others
+
+
+@pytest.mark.slow
+def test_a_design_that_noise_keeps_off_its_limits_is_corrected_closely():
+    """Its outputs are whole numbers. A rough measurement alone leaves it 0.9% too dear."""
+    judgement = attempt(149, verify=False)
+    assert judgement.verdict == Verdict.SOLVED
+    assert judgement.error < 0.005

@@ -1,6 +1,8 @@
 """Tolerances, statistics and stock sizes, against optima from directional integration."""
 
+import numpy as np
 import pytest
+from scipy.special import ndtr
 
 import rbdo_mdao as rb
 from tests.support.design_questions import QUESTIONS
@@ -30,3 +32,21 @@ def test_a_narrow_valley_does_not_freeze_the_tolerances():
     result = study.optimize(budget=200)
     assert result.converged
     assert result.std["x"] == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("budget", [None, 200])
+def test_a_stack_of_thirty_parts(budget):
+    """By Lagrange's multiplier, each deviation goes with the cube root of its price."""
+    prices = np.linspace(0.1, 1, 30)
+    study = rb.Study.from_function(lambda **parts: {"length": sum(parts.values())}, vectorized=True)
+    for part, price in enumerate(prices):
+        study.add_random_param(f"p{part}", rb.Normal(mean=10, std=0.02))
+        study.add_tolerance(f"p{part}", 0.001, 0.2, cost=lambda std, price=price: price / std)
+    study.add_constraint("length", 299.7, 300.3, pf=2 * ndtr(-3))
+    result, best = study.optimize(budget=budget), np.cbrt(prices)
+    assert result.converged
+    assert result.meets_targets
+    assert np.linalg.norm(list(result.std.values())) <= 0.1
+    least = np.sum(prices / best) * np.linalg.norm(best) / 0.1
+    assert result.objective == pytest.approx(least, rel=0.005)

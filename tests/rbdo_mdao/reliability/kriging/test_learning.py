@@ -19,9 +19,10 @@ ALONE = Event(((FIRST,),))
 def trained(function, size, count, seed=0):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(count, size))
-    surrogate = Surrogate(np.ones(size), function(x).shape[1], [FIRST, SECOND])
+    width = function(x).shape[1]
+    surrogate = Surrogate(np.ones(size), width, [FIRST, SECOND][:width])
     surrogate.add(x, function(x))
-    return surrogate, Scatter(size, lambda u: u, lambda x: x), rng
+    return surrogate, Scatter(np.arange(size), np.eye(size), lambda u: u, lambda x: x), rng
 
 
 @pytest.mark.parametrize(("size", "beta"), [(1, -1.0), (2, 3.0), (5, 5.6), (30, 4.0)])
@@ -42,6 +43,13 @@ def test_cut_sets(cuts, pf):
     surrogate, scatter, rng = trained(lambda x: (3 - x) * [1, 1e6], 2, 15)
     found = estimate(surrogate, scatter, Event(cuts), rng, accuracy=0.05)
     assert found.pf == pytest.approx(pf, rel=0.025)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_neither_side_of_a_limit_is_lost_in_many_inputs(seed):
+    surrogate, scatter, rng = trained(lambda x: 3 + x[:, :1] * [1, -1], 30, 45, seed)
+    found = estimate(surrogate, scatter, Event(((FIRST,), (SECOND,))), rng)
+    assert found.pf == pytest.approx(2 * ndtr(-3), rel=0.2)
 
 
 def curved(x):
@@ -105,7 +113,9 @@ def test_the_runs_that_are_needed_follow_a_power_law_or_are_unknown():
 @pytest.mark.slow
 def test_a_rare_event_in_many_skewed_inputs_is_found():
     """A sum of exponential variables has a gamma distribution."""
-    scatter = Scatter(100, lambda u: -log_ndtr(-u), lambda x: -ndtri(np.exp(-x)))
+    scatter = Scatter(
+        np.arange(100), np.eye(100), lambda u: -log_ndtr(-u), lambda x: -ndtri(np.exp(-x))
+    )
     rng, surrogate = np.random.default_rng(0), Surrogate(np.ones(100), 1, [FIRST])
     x = scatter.to_x(rng.normal(size=(125, 100)))
     surrogate.add(x, x.sum(axis=1, keepdims=True) - 56)

@@ -128,8 +128,9 @@ def table(
         )
     close, sure, covered, points, twice = np.transpose(rows, (1, 0, 2))
     print(
-        f"\n{close.size} runs at a median of {np.median(points):.0f} points: {close.sum()} within "
-        f"10% (by seed {close.sum(axis=0).tolist()}), {sure.sum()} sure, {(sure > close).sum()} "
+        f"\n{close.size} runs at a median of {np.median(points):.0f} points (by seed "
+        f"{np.median(points, axis=0).tolist()}): {close.sum()} within 10% (by seed "
+        f"{close.sum(axis=0).tolist()}), {sure.sum()} sure, {(sure > close).sum()} "
         f"confident misses, {(sure * twice).sum()} of them by a factor of two. "
         f"{(sure * covered).sum()} of the sure intervals hold the truth. "
         f"{(time.process_time() - started) / points.sum():.3f} s for each point."

@@ -32,7 +32,7 @@ LEAST_RUNS, FULL_RUNS = 6, 12
 # Runs beyond a full audit go out along the inputs, two for each, up to this many.
 _MOST_AXIAL_RUNS = 24
 # In deviations: a scan for bands leaves no input a wider gap; the second if runs are plenty.
-_SCAN_WIDTH, _FINE_SCAN_WIDTH = 0.28, 0.1
+_SCAN_WIDTH, _FINE_SCAN_WIDTH = 0.295, 0.1
 # It takes at most the first of these runs, and they are plenty from the second.
 _MOST_SCAN_RUNS, _PLENTY = 50, 150
 # With more inputs and fewer runs, the scan's outermost ones stand in for those along each input.
@@ -112,7 +112,8 @@ def audit(
     index = max(_index(found) for found in _telling(estimates, accuracy))
     third, reach = min(count, FULL_RUNS) // 3, index + _AXIAL_BEYOND
     known = np.nan_to_num(scatter.to_u(surrogate.x))
-    probes = _probes(known, index + _BEYOND, (third + 1) // 2, rng)
+    # Many runs of a scan lie in far corners too.
+    probes = _probes(known, index + _BEYOND, 1 if spare >= FULL_RUNS else (third + 1) // 2, rng)
     failures = _failures(estimates, accuracy, third, rng)
     if 0 < spare < _PLENTY and scatter.dimension > _FEW_INPUTS:
         count, spare = FULL_RUNS, spare + count - FULL_RUNS

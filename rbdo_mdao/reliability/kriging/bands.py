@@ -16,6 +16,8 @@ from rbdo_mdao.reliability.kriging.warps import Band
 
 # In deviations: beyond this a band matters only if it is wide, so a scan's steps are twice as long.
 _CORE = 2.8
+# In widths: just under one such step, so that a run at a scan's reach leaves no gap beyond it.
+_OVERHANG = 1.99
 # In deviations: a nudge leaves a band that is narrower, and shows one edge of many a wider one.
 _NUDGE = 0.6
 # A band's other edge is sought within so many nudges.
@@ -41,8 +43,8 @@ def scan(
 
     Every run serves all inputs at once, so their number does not grow with that of the inputs.
     """
-    # The outermost run then lies at `reach` or beyond.
-    real = np.array([-reach - 2 * width, -_CORE, _CORE, reach + 2 * width])
+    end = reach + _OVERHANG * width
+    real = np.array([-end, -_CORE, _CORE, end])
     even = (real + real.clip(-_CORE, _CORE)) / 2
     places = np.sort(np.interp(known @ scatter.directions.T, real, even), axis=0)
     places = np.pad(places, ((1, 1), (0, 0)), constant_values=((even[0], even[-1]), (0, 0)))

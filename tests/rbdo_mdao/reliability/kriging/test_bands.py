@@ -33,7 +33,7 @@ def test_a_scan_leaves_no_input_a_gap_and_builds_on_the_known_runs(size, correla
     gaps, in_core = np.diff(x, axis=0), np.maximum(-x[:-1], x[1:]) < 2.8
     assert gaps[in_core].max() < 0.25
     assert gaps.max() < 0.5
-    assert min(-x[0].max(), x[-1].min()) >= 4
+    assert min(-x[0].max(), x[-1].min()) > 3.99
     assert len(u) < len(scan(scatter, known[:0], 4.0, 0.25, 99, rng))
     assert not len(scan(scatter, np.vstack([known, u]), 4.0, 0.25, 99, rng))
     assert len(scan(scatter, known, 4.0, 0.25, 5, rng)) == 5

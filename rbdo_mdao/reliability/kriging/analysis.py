@@ -26,8 +26,6 @@ _AUDIT_SHARE = 0.25
 _BEFORE_AUDIT = 2.0
 # A step may add this share of the runs so far: it wastes few, and a long search takes few fits.
 _STEP_SHARE = 0.08
-# A scan for bands leaves this many runs, to follow up what it meets and to audit again.
-_AFTER_A_SCAN = 2 * FULL_RUNS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,7 +91,7 @@ def learn(
     found = [estimate(surrogate, scatter, event, rng) for event in events]
 
     def finds_sharp_change(outlier: Outlier | None) -> bool:
-        return seeks_bands and follow_up(surrogate, scatter, outlier, left() - LEAST_RUNS, run, rng)
+        return seeks_bands and follow_up(surrogate, scatter, outlier, left(), run, rng)
 
     while True:
         if finds_sharp_change(surrogate.outlier()):
@@ -114,7 +112,8 @@ def learn(
                 if not (size := audit_size(most, untried)):
                     return Learned(found, None, needs)
                 size = LEAST_RUNS if upheld else most if most - size <= kept else size
-                spare = (most - size - _AFTER_A_SCAN) * seeks_bands
+                # A scan for bands leaves enough runs for another audit.
+                spare = (most - size - FULL_RUNS) * seeks_bands
                 audited = audit(surrogate, scatter, found, accuracy, size, run, rng, spare)
                 # One that only widened the intervals need not be repeated in full.
                 found, untried, upheld = audited.estimates, 0, audited.passed

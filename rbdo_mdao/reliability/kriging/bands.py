@@ -5,6 +5,7 @@ real model, and a band that is found becomes a coordinate of every process.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +27,6 @@ _MOST_NUDGES = 4
 _LEFT, _HALVINGS = 0.4, 4
 # Each edge is then placed to this share of the band's width, or of a nudge, in so many at most.
 _EXACT, _MOST_HALVINGS = 0.015, 8
-# Telling a jump from a bend takes about so many runs, and fewer are not spent on it.
-_LEAST_RUNS = 12
 # After so many outliers that were none, the model is taken to be rough.
 _MOST_FALSE_ALARMS = 2
 # In deviations: a run that lies farther out, as one of another design may, says nothing here.
@@ -74,7 +73,7 @@ def follow_up(
 ) -> bool:
     """Whether at most `left` runs beside the outlier showed a sharp change. The surrogate takes
     them, with the band that they bound."""
-    if outlier is None or left < _LEAST_RUNS or surrogate.false_alarms >= _MOST_FALSE_ALARMS:
+    if outlier is None or left < 2 or surrogate.false_alarms >= _MOST_FALSE_ALARMS:
         return False
     first, x = len(surrogate), surrogate.x[outlier.row]
     surrogate.examined.add(outlier.row)
@@ -98,10 +97,9 @@ def follow_up(
 
     here = _Point(scores, float(surrogate.values[outlier.row, outlier.column]))
     search = _Search(value, rng)
-    try:
+    edges = []
+    with suppress(_OutOfRuns):
         edges = search.edges(here, outlier.size)
-    except _OutOfRuns:
-        edges = []
     if edges:
         column = int(scatter.random[edges[0].input])
         low, high = -np.inf, np.inf
@@ -109,7 +107,7 @@ def follow_up(
             at = float(inputs(edge.middle)[0, column])
             low, high = (low, at) if edge.step > 0 else (at, high)
         surrogate.add_band(Band(column, low, high))
-    surrogate.has_other_jump |= search.saw_jump and not edges
+    surrogate.has_other_jump |= search.may_jump and not edges
     surrogate.false_alarms += not edges
     for one in runs:
         surrogate.add(*one)
@@ -203,7 +201,7 @@ class _Edge:
 class _Search:
     def __init__(self, value: Callable[[Array], float], rng: np.random.Generator) -> None:
         self._value, self._rng = value, rng
-        self.saw_bend = self.saw_jump = False
+        self.saw_bend = self.may_jump = False
 
     def _at(self, scores: Array) -> _Point:
         return _Point(scores, self._value(scores))
@@ -215,10 +213,11 @@ class _Search:
         straight = (sides[0].outer.value + sides[1].outer.value) / 2
         if np.isnan(straight) or _change(here.value, straight) < _LEFT * size:
             return []
-        self.saw_bend, rough = True, self._in_one_input(max(sides, key=lambda side: side.height))
+        self.saw_bend = self.may_jump = True
+        rough = self._in_one_input(max(sides, key=lambda side: side.height))
         if (first := self._as_jump(rough)) is None:
+            self.may_jump = False
             return []
-        self.saw_jump = True
         if not self._stays(first):
             return []
         if (second := self._other_edge(rough, first)) is None:

@@ -66,8 +66,8 @@ def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) 
         )
     if surrogate.has_other_jump:
         return (
-            "the model jumps at an edge that the surrogate could not place in any one input. Use "
-            "method='auto' with no budget."
+            "the model changes abruptly somewhere, and the runs did not suffice to place that in "
+            "one input, or it lies in several. Allow more, or use method='auto' with no budget."
         )
     judged = replace(found.event, target=found.event.goal or found.event.target)
     found, loosest = replace(found, event=judged), max(accuracy, _SURE)

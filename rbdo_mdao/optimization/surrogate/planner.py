@@ -41,6 +41,10 @@ _MOSTLY = 0.9
 _MOST_CARRIERS, _TRIAL_STEPS = 12, 4
 # The aim lies below the target by this share of the accuracy, for the error of sampling.
 _GAP = 0.7
+# In deviations, over the accuracy: a smaller violation of a row is none.
+_SLACK = 0.2
+# In tolerances: a gap that costs more of the objective is worth the runs that narrow it.
+_DEAR_GAP = 7.0
 # In deviations: a row this near zero holds the design.
 _BINDING = 0.02
 # In the sizes: an equality is known when the surrogate's deviation is worth less.
@@ -98,8 +102,10 @@ class Planner:
     """
 
     def __init__(self, model: ModelSurrogate, accuracy: float, rng: np.random.Generator) -> None:
-        self._model, self._live, self._accuracy, self._rng = model, model.live, accuracy, rng
+        self._model, self._live, self.accuracy, self._rng = model, model.live, accuracy, rng
         self.sampling = self.sharp = False
+        # A finer `accuracy` later on narrows the gaps, and asks no more of the objective.
+        self._tolerance = _TOLERANCE * accuracy
         # Events that are sampled even if their worst points are safe, as they are about an island.
         self.watched: set[Event] = set()
         self._worst: dict[tuple[Side, float, int], Array] = {}
@@ -131,7 +137,7 @@ class Planner:
         # An objective that has never been negative may be a square, which no design takes below 0.
         signed = live.model.sense * model.surrogate.values[:, objective]
         floor = -np.inf if (signed < 0).any() or live.model.tolerances else 0.0
-        return Subproblem(site, sizes, response, floor, rows, equal)
+        return Subproblem(site, sizes, response, floor, rows, equal, _SLACK * self.accuracy)
 
     def _faces(self, side: Side) -> list[Face]:
         """With the modes behind an aggregate, so that a step foresees them all."""
@@ -146,7 +152,7 @@ class Planner:
         self, event: Event, site: Site, sizes: Array, sharp: bool, carriers: Collection[Side] | None
     ) -> list[Row]:
         assert event.target is not None
-        target = event.target - _GAP * self._accuracy * min(event.target, 1 - event.target)
+        target = event.target - _GAP * self.accuracy * min(event.target, 1 - event.target)
         alone, joint = list[Row](), list[Row]()
         for whole in event.cuts:
             cut = [side for side in whole if side in (carriers or ())][:1] or whole
@@ -163,7 +169,7 @@ class Planner:
             self._model.event(event),
             self._rng,
             self._estimates.get(event),
-            self._accuracy if sharp else None,
+            self.accuracy if sharp else None,
         )
         self._estimates[event], row = found, None
         if LEAST_PROBABILITY < found.pf < _MOSTLY:
@@ -215,7 +221,7 @@ class Planner:
 
     def outlook(self, design: Array) -> Outlook:
         problem = self.problem_at(design, self.sharp)
-        tolerance = _TOLERANCE * self._accuracy * problem.objective_size
+        tolerance = self._tolerance * problem.objective_size
         far = box_about(self._live, design, self._radius * problem.sizes)
         plan = problem.solve(far, design)
 
@@ -242,6 +248,17 @@ class Planner:
         moved = max(shift, abs(plan.objective - problem.objective) / tolerance / _WORTH_A_STEP)
         return Outlook(problem, plan, cautious, hopeful, tolerance, hoped, feared, moved)
 
+    def gap_is_dear(self, outlook: Outlook) -> bool:
+        """Whether the objective is so steep in the probabilities that their gaps cost much."""
+        problem, plan = outlook.problem, outlook.plan
+        gaps = [_GAP * self.accuracy / hazard(r.aim) if r.estimate else 0.0 for r in problem.rows]
+        if plan.shortfall or not any(gaps):
+            return False
+        near = box_about(self._live, plan.design, NEARBY * problem.sizes)
+        safer = problem.solve(near, plan.design, stricter=np.array(gaps))
+        loss = safer.objective - plan.objective
+        return bool(safer.shortfall) or loss > _DEAR_GAP * outlook.tolerance
+
     def _adapt_radius(self, step: Array) -> None:
         """A sampled boundary holds only nearby, which shows in steps that turn back."""
         if self.sampling and self._last_step is not None and step @ self._last_step < 0:
@@ -256,7 +273,7 @@ class Planner:
             if problem.is_equality(place):
                 yield row.doubt / (problem.changes[1 + place] or 1.0) / _EQUAL
             elif row.estimate and value + shortfall < _BINDING + CAUTION * row.doubt:
-                yield 2 * row.doubt * hazard(row.aim) / self._accuracy
+                yield 2 * row.doubt * hazard(row.aim) / self.accuracy
 
     def next_runs(self, outlook: Outlook, count: int) -> Array:
         """Rows of inputs: where hope is greatest, or where the limits are least known."""

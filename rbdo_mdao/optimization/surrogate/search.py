@@ -57,6 +57,9 @@ _AUDIT_SHARE = 0.3
 # The cost of tolerances grows with the index, so a gap to the target is dear. They get this share
 # of the accuracy.
 _FOR_TOLERANCES = 0.6
+# Near the least probability that any design has, a gap is dearer still. It then gets this share, if
+# the runs that are left would do for so many audits.
+_FOR_A_DEAR_GAP, _ROOM_TO_NARROW = 0.4, 3
 # Scouting takes so many runs for each design variable and one more, if this many times as many are
 # left. So many of its designs start a search on the surrogate.
 _SCOUTS_EACH, _ROOM_TO_SCOUT, _BEST_SCOUTS = 6, 3, 4
@@ -132,7 +135,7 @@ class Search:
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
         self._objective = model.place[self._live.model.objective or 0]
-        self._may_scout = self._live.model.statistic is not None
+        self._may_scout, self._may_narrow = self._live.model.statistic is not None, True
         self._unrests: list[tuple[int, float]] = []
         self._patience, self.audit_calls = np.inf, Calls()
 
@@ -163,6 +166,9 @@ class Search:
             if not calm and patience < np.inf:
                 return Found(self._live.at(design), outlook, False, needed=self._needed())
             plan = outlook.plan
+            if left() > _ROOM_TO_NARROW * kept and self._narrows_the_gap(outlook):
+                design = plan.design
+                continue
             if calm and not model.is_stocked(plan.design):
                 # A design between stock sizes only bounds a branch, and is worth no audit.
                 found = self._confirm(Found(self._live.at(plan.design), outlook, True))
@@ -193,6 +199,14 @@ class Search:
             band.input < model.mean_count or model.tolerances
             for band in self._model.surrogate.bands
         )
+
+    def _narrows_the_gap(self, outlook: Outlook) -> bool:
+        """Work to a finer accuracy from now on, if that is worth it and has not been done."""
+        if not (self._may_narrow and self._planner.gap_is_dear(outlook)):
+            return False
+        self._options = replace(self._options, accuracy=_FOR_A_DEAR_GAP * self._options.accuracy)
+        self._may_narrow, self._planner.accuracy = False, self._options.accuracy
+        return True
 
     def _needed(self) -> int:
         runs = len(self._model.surrogate)

@@ -23,10 +23,9 @@ _LEAST_OBJECTIVE = 5e-4
 _MOST_CAUTION = 1.5
 # The tolerance is a share of the objective's size.
 _MOST_ITERATIONS, _TOLERANCE = 25, 3e-5
-# In deviations: a smaller violation is none.
-_FEASIBLE = 0.01
-# A row is scaled so that SLSQP's tolerance is half of that.
-_ROW_SCALE = _FEASIBLE / 2 / _TOLERANCE
+# A last step, which has a spring, gets this share of the slack, or it would use up the gap between
+# an aim and its target.
+_LAST_SLACK = 0.2
 # In the sizes: a variable this near a bound is on it.
 _ON_BOUND = 1e-8
 # In the sizes: the step by which a deviation of the surrogate is differenced.
@@ -54,7 +53,8 @@ class Plan:
 
 class Subproblem:
     """The `rows` are to hold and the `equal` ones to be zero. The objective follows from
-    `response`, and is no lower than `floor`. Steps are measured in the variables' `sizes`."""
+    `response`, and is no lower than `floor`. Steps are measured in the variables' `sizes`. A row
+    that is missed by less than `slack` deviations holds."""
 
     def __init__(
         self,
@@ -64,8 +64,9 @@ class Subproblem:
         floor: float,
         rows: Sequence[Row],
         equal: Sequence[Row],
+        slack: float,
     ) -> None:
-        self.site, self.sizes, self._response = site, sizes, response
+        self.site, self.sizes, self._response, self._slack = site, sizes, response, slack
         self.rows, self._count = [*rows, *equal], len(rows)
         self._ends = np.cumsum([0, *(len(row.faces) for row in self.rows)])
         faces = [face for row in self.rows for face in row.faces]
@@ -180,23 +181,30 @@ class Subproblem:
         caution: float = 0.0,
         hope: float = 0.0,
         stiffness: float = 0.0,
+        stricter: Array | float = 0.0,
     ) -> Plan:
         """The best design in the `box` or, if none holds every row, the nearest to that.
 
-        Rows are held with `caution` times their doubt to spare. With `hope`, all is that many
-        deviations better than expected, as far as it is less known than here. `stiffness` holds
-        the design back, like a spring.
+        Rows are held with `caution` times their doubt to spare, and `stricter` by so many
+        deviations. With `hope`, all is that many of the surrogate's deviations better than
+        expected, as far as it is less known than here. `stiffness` holds the design back, like a
+        spring.
         """
         centre, count = self.site.design, self._count
         # SLSQP starts from a curvature of one in every variable, and has one tolerance for all.
         each = np.maximum(self._curvatures / self.objective_size, 1.0)
         steepness = float(each.max())
         sizes = np.where(self.sizes > 0, self.sizes, 1.0) * np.sqrt(steepness / each)
-        scales = np.r_[self.objective_size, np.full(len(self.rows), _ROW_SCALE)] * steepness
+        slack = self._slack * (_LAST_SLACK if stiffness else 1.0)
+        # A row is scaled so that SLSQP's tolerance is half of the slack.
+        row_scales = np.full(len(self.rows), slack / 2 / _TOLERANCE)
+        scales = np.r_[self.objective_size, row_scales] * steepness
         slsqp = partial(_slsqp, tolerance=_TOLERANCE / steepness)
         signs = np.r_[-1.0, np.ones(count), np.zeros(len(self.rows) - count)]
         most = [np.inf if row.u is None else _MOST_CAUTION for row in self.rows]
-        spared = np.r_[self.values[0], np.minimum(caution * self.doubts, most) * signs[1:]]
+        spared = np.r_[
+            self.values[0], np.minimum(caution * self.doubts, most) * signs[1:] + stricter
+        ]
         last: dict[bytes, tuple[Array, Array]] = {}
 
         def scaled(z: Array) -> tuple[Array, Array]:
@@ -216,7 +224,7 @@ class Subproblem:
             return float(np.max(np.r_[-rows[:count], np.abs(rows[count:])], initial=0.0))
 
         def shortfall(z: Array) -> float:
-            return missed(z) * (missed(z) > _FEASIBLE)
+            return missed(z) * (missed(z) > slack)
 
         def goal(z: Array) -> tuple[float, Array]:
             values, slopes = scaled(z)
@@ -233,7 +241,7 @@ class Subproblem:
             )
             if not shortfall(tried[-1]):
                 tried.append(slsqp(goal, scaled, count, bounds, tried[-1]))
-        # A last step, which has a spring, is there to close even a small gap to a limit.
+        # A last step is there to close even a small gap to a limit.
         price = bool(stiffness) / steepness
         z = min(tried, key=lambda z: (shortfall(z), goal(z)[0] + price * missed(z)))
         objective = float(scaled(z)[0][0] * scales[0] + self.values[0])

@@ -219,9 +219,13 @@ class Planner:
             # The safest of each other cut set carries that.
             yield {min(cut, key=[member, *members].index) for cut in cuts}
 
+    def tolerance_of(self, problem: Subproblem) -> float:
+        """A smaller change of the objective is worth no run."""
+        return self._tolerance * problem.objective_size
+
     def outlook(self, design: Array) -> Outlook:
         problem = self.problem_at(design, self.sharp)
-        tolerance = self._tolerance * problem.objective_size
+        tolerance = self.tolerance_of(problem)
         far = box_about(self._live, design, self._radius * problem.sizes)
         plan = problem.solve(far, design)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from rbdo_mdao.optimization.surrogate.planner import (
     box_about,
     sizes_at,
 )
-from rbdo_mdao.optimization.surrogate.subproblem import Plan
+from rbdo_mdao.optimization.surrogate.subproblem import Plan, Subproblem
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
 from rbdo_mdao.reliability.kriging.bands import follow_up
@@ -319,10 +320,9 @@ class Search:
         """To the limits, with as much to spare as the surrogate's doubt calls for."""
         for _ in range(_MOST_LAST_STEPS):
             problem = self._planner.problem_at(design, sharp=True)
-            box = box_about(self._live, design, problem.sizes / 4)
-            plan = problem.solve(box, design, caution=CAUTION, stiffness=_STIFFNESS)
+            plan = self._last_step(problem, CAUTION)
             if plan.shortfall:
-                plan = problem.solve(box, design, stiffness=_STIFFNESS)
+                plan = self._last_step(problem, 0.0)
             design, after = plan.design, problem.at(plan.design)[0][1:]
             sampled = np.array([row.u is not None for row in problem.rows], dtype=bool)
             near = sampled & (np.minimum(after, problem.values[1:]) < 1)
@@ -330,6 +330,16 @@ class Search:
                 break
         self._tell(plan)
         return design
+
+    def _last_step(self, problem: Subproblem, caution: float) -> Plan:
+        """The shortest way to the limits, unless that climbs the side of a narrow valley."""
+        design, tolerance = problem.site.design, self._planner.tolerance_of(problem)
+        solve = partial(problem.solve, box_about(self._live, design, problem.sizes / 4), design)
+        short = solve(caution, stiffness=_STIFFNESS)
+        if short.shortfall or problem.steepness == 1:
+            return short
+        along = solve(caution, stiffness=_STIFFNESS / problem.steepness)
+        return along if along.gain_over(short, tolerance, 1.0) > 1 else short
 
     def _audit(self, found: Found, events: list[Event], most: int) -> Found:
         """An audit teaches the surrogate too, so the design may have to follow it a little."""

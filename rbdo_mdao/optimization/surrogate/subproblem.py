@@ -102,7 +102,9 @@ class Subproblem:
         # What a change of it is judged against: its value, unless that is near zero or an offset.
         least, most = _LEAST_OBJECTIVE * changes.max(), changes.sum() / NEARBY**2
         self.objective_size = float(np.clip(abs(self.objective), least, most)) or 1.0
-        self._curvatures = np.abs(ahead + behind - 2 * self.values[0]) / NEARBY**2
+        curvatures = np.abs(ahead + behind - 2 * self.values[0]) / NEARBY**2
+        self._curvatures = np.maximum(curvatures / self.objective_size, 1.0)
+        self.steepness = float(self._curvatures.max())
 
     def is_equality(self, row: int) -> bool:
         return row >= self._count
@@ -192,9 +194,8 @@ class Subproblem:
         """
         centre, count = self.site.design, self._count
         # SLSQP starts from a curvature of one in every variable, and has one tolerance for all.
-        each = np.maximum(self._curvatures / self.objective_size, 1.0)
-        steepness = float(each.max())
-        sizes = np.where(self.sizes > 0, self.sizes, 1.0) * np.sqrt(steepness / each)
+        steepness = self.steepness
+        sizes = np.where(self.sizes > 0, self.sizes, 1.0) * np.sqrt(steepness / self._curvatures)
         slack = self._slack * (_LAST_SLACK if stiffness else 1.0)
         # A row is scaled so that SLSQP's tolerance is half of the slack.
         row_scales = np.full(len(self.rows), slack / 2 / _TOLERANCE)

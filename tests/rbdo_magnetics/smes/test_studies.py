@@ -87,3 +87,13 @@ def test_free_tolerances_bring_five_percent_within_reach():
     assert result.std["R2"] < 10
     check = studies.smes_tolerances().assess(result.x, rb.MCS(samples=4000), std=result.std, seed=1)
     assert check["energy"].interval[0] < 0.05
+
+
+@pytest.mark.slow
+def test_a_budget_finds_the_floor_of_the_narrow_valley_at_six_percent():
+    """The reference is the search by importance sampling, which uses no surrogate."""
+    reference = studies.smes(pf=0.06).optimize("importance", verify=False)
+    result = studies.smes(pf=0.06).optimize(budget=120, seed=1)
+    assert result.converged
+    assert result.meets_targets
+    assert result.objective == pytest.approx(reference.objective, rel=0.02)

@@ -33,7 +33,7 @@ class Scatter:
         return len(self.random)
 
     def from_scores(self, scores: Array) -> Array:
-        return np.linalg.solve(self.directions, scores.T).T
+        return np.asarray(np.linalg.solve(self.directions, scores.T).T, dtype=float)
 
 
 @dataclass(frozen=True)

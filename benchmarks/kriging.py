@@ -45,6 +45,8 @@ SETS = {
 }
 # OpenTURNS's refits take minutes in many variables. A run that is cut short counts as unsure.
 MOST_PEER_SECONDS = 30
+# With more inputs one step of it outlasts that many times over, so they are run only if named.
+MOST_PEER_INPUTS = 50
 PEER_SAMPLES, PEER_FINAL_BLOCKS = 5000, 30
 
 
@@ -173,7 +175,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if chosen.overhead:
         overhead()
     else:
-        some = {name: problems[name] for name in chosen.problems or problems}
+        most = MOST_PEER_INPUTS if chosen.openturns else np.inf
+        usual = [name for name, problem in problems.items() if len(problem.variables) <= most]
+        some = {name: problems[name] for name in chosen.problems or usual}
         table(openturns if chosen.openturns else ours, some, budget, chosen.seeds)
 
 

@@ -93,7 +93,7 @@ def test_a_widened_space_keeps_every_probability(ends):
     assert inside.mean() > 0.08
     assert np.mean(np.exp(logs) * inside) == pytest.approx(np.ptp(ndtr(ends)), rel=0.02)
     assert np.exp(logs).mean() == pytest.approx(1, rel=0.01)
-    assert space.from_u(u) == pytest.approx(2 * drawn, abs=1e-9)
+    assert np.abs(space.from_u(u) - 2 * drawn).max() < 1e-9
 
 
 @pytest.mark.parametrize(

@@ -30,9 +30,7 @@ _EXACT, _MOST_HALVINGS = 0.015, 8
 # After so many outliers that were none, the model is taken to be rough.
 _MOST_FALSE_ALARMS = 2
 # In deviations: a run that lies farther out, as one of another design may, says nothing here.
-_FARTHEST = 8.0
-# In deviations: no sample lies farther out.
-_ENDLESS = 1e3
+FARTHEST_SCORE = 8.0
 
 
 def scan(
@@ -78,7 +76,7 @@ def follow_up(
     first, x = len(surrogate), surrogate.x[outlier.row]
     surrogate.examined.add(outlier.row)
     scores = scatter.directions @ scatter.to_u(x[None])[0]
-    if not np.abs(scores).max() < _FARTHEST:
+    if not np.abs(scores).max() < FARTHEST_SCORE:
         return False
     runs: list[tuple[Array, Array, Array | None]] = []
 
@@ -113,41 +111,6 @@ def follow_up(
         surrogate.add(*one)
     surrogate.examined.update(range(first, len(surrogate)))
     return search.saw_bend
-
-
-class Widened:
-    """u-space with each band stretched to a deviation's width, so that a sample meets it."""
-
-    def __init__(self, surrogate: Surrogate, scatter: Scatter) -> None:
-        # For each band: its input's direction, and scores along it as they are and as stretched.
-        self._maps: list[tuple[Array, Array, Array]] = []
-        for band in surrogate.bands:
-            if not np.isfinite(band.high - band.low):
-                continue
-            x = scatter.to_x(np.zeros((2, scatter.dimension)))
-            x[:, band.input] = band.low, band.high
-            direction = scatter.directions[scatter.random == band.input][0]
-            ends = scatter.to_u(x) @ direction
-            if 0 < np.ptp(ends) < 1 and np.abs(ends).max() < _FARTHEST:
-                real = np.r_[-_ENDLESS, ends, _ENDLESS]
-                # The side of the origin stays where it is.
-                shifts = np.array([0, 0, 1, 1]) - (ends.sum() < 0)
-                self._maps.append((direction, real, real + (1 - np.ptp(ends)) * shifts))
-
-    def from_u(self, u: Array) -> Array:
-        for direction, real, wide in self._maps:
-            scores = u @ direction
-            u = u + np.outer(np.interp(scores, real, wide) - scores, direction)
-        return u
-
-    def to_u(self, drawn: Array, logs: Array) -> tuple[Array, Array]:
-        """With the logs of the importance weights, which change with the place and the volume."""
-        for direction, real, wide in reversed(self._maps):
-            scores = drawn @ direction
-            true, inside = np.interp(scores, wide, real), (wide[1] < scores) & (scores < wide[2])
-            logs = logs + (scores**2 - true**2) / 2 + inside * np.log(real[2] - real[1])
-            drawn = drawn + np.outer(true - scores, direction)
-        return drawn, logs
 
 
 class _OutOfRuns(Exception):

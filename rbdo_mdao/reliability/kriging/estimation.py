@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, stdtrit
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.kriging.bands import Widened
 from rbdo_mdao.reliability.kriging.events import Event, Forecast, Scatter
 from rbdo_mdao.reliability.kriging.proposal import Proposal
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
+from rbdo_mdao.reliability.kriging.widened import Widened
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, FailureSample
 from rbdo_mdao.reliability.sobol import SobolCopies
 

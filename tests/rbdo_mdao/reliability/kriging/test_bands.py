@@ -6,10 +6,11 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import rbdo_mdao as rb
-from rbdo_mdao.reliability.kriging.bands import Widened, follow_up, scan
+from rbdo_mdao.reliability.kriging.bands import follow_up, scan
 from rbdo_mdao.reliability.kriging.events import Scatter
 from rbdo_mdao.reliability.kriging.surrogate import Bound, Outlier, Surrogate
 from rbdo_mdao.reliability.kriging.warps import Band
+from rbdo_mdao.reliability.kriging.widened import Widened
 from tests.support.band_problems import BANDS
 from tests.support.kriging_problems import study_of
 from tests.support.reliability_problems import standard

@@ -28,6 +28,25 @@ class Calls:
 
 
 @dataclass(frozen=True)
+class Step:
+    """One step of the route that a run took.
+
+    Attributes
+    ----------
+    what : str
+        What was done, or tried.
+    why : str
+        Why it was chosen and, if it gave way to another step, why it did.
+    points : int
+        The model points that it took.
+    """
+
+    what: str
+    why: str
+    points: int
+
+
+@dataclass(frozen=True)
 class Tolerance:
     """What one input's scatter does to one failure probability.
 

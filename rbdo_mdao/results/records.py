@@ -5,7 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rbdo_mdao.results.evidence import Allocation, Calls, ConstraintResult, Estimate, Plane, Spread
+from rbdo_mdao.results.evidence import (
+    Allocation,
+    Calls,
+    ConstraintResult,
+    Estimate,
+    Plane,
+    Spread,
+    Step,
+)
 from rbdo_mdao.results.named import Named
 
 
@@ -66,6 +74,7 @@ class Result(Record):
     std: Named[Any] = field(default_factory=Named)
     allocation: Named[Allocation] = field(default_factory=Named)
     statistic: Spread | None = None
+    route: tuple[Step, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -89,6 +98,7 @@ class Assessment(Record, Mapping[str, Estimate]):
     modes: tuple[str, ...] = ()
     more_points: int = 0
     std: Named[Any] = field(default_factory=Named)
+    route: tuple[Step, ...] = ()
 
     def __getitem__(self, name: str) -> Estimate:
         return self.estimates[name]

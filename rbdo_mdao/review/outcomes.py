@@ -94,6 +94,9 @@ class Result(records.Result, _Shown):
         The model points (`values`) and linearizations (`gradients`) that the search took.
     verification_calls : Calls
         Those that verification took, which `calls` leaves out.
+    route : tuple of Step
+        The steps that the run took, each with its `what`, its `why` and its `points`. The points
+        add up to those of the whole call. It is empty for a run of release 0.2.0 or before.
     plane : Plane or None
         The outputs on a grid of two design variables, which `plot_limit_states` draws.
     method : str
@@ -187,6 +190,9 @@ class Assessment(records.Assessment, _Shown):
         Every warning of the call, with those of its estimates.
     calls : Calls
         The model points (`values`) and linearizations (`gradients`) that it took.
+    route : tuple of Step
+        The steps that the run took, each with its `what`, its `why` and its `points`. The points
+        add up to those of the whole call. It is empty for a run of release 0.2.0 or before.
     method : str
         The name of the reliability method.
     study : str

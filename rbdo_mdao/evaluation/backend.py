@@ -162,6 +162,8 @@ class Backend(ABC):
         self.aggregates: dict[int, Aggregate] = {}
         # For each output, the one of the recipe that it is, or whose members it holds.
         self.declared_as = list(range(len(recipe.outputs)))
+        # Why an output has no derivatives, though the model has some of its partials.
+        self.unused_partials: dict[int, str] = {}
 
     def _lay_out(self) -> None:
         ends = np.cumsum([0, *(output.elements.size for output in self.outputs)])

@@ -56,6 +56,7 @@ class Derivatives:
         self._own = np.array([backend.has_partials(port) for port in evaluator.port_of], dtype=bool)
         self._claimed = self._own.copy()
         self._examined = np.zeros(backend.width, dtype=bool)
+        self._wanted = np.zeros(backend.width, dtype=bool)
         self._level = 0
         # The noise of the outputs that are differenced, in units of their change over one scale.
         self.noise = 0.0
@@ -68,10 +69,16 @@ class Derivatives:
     def _direction(self) -> Array:
         return self._scales * self._generic
 
-    @property
-    def wrong_partials(self) -> Indices:
-        """The columns whose partials the model declares, but gets wrong or leaves out."""
-        return np.flatnonzero(self._claimed & ~self._own)
+    def dropped(self) -> dict[int, str]:
+        """By the recipe's output, why derivatives that the model has, or partly has, go unused.
+
+        The reason is empty for those that failed the test against its values.
+        """
+        ports, reasons = self._evaluator.port_of, self._evaluator.backend.unused_partials
+        wanted = (ports[column] for column in np.flatnonzero(self._wanted))
+        wrong = (ports[column] for column in np.flatnonzero(self._claimed & ~self._own))
+        dropped = {port: reasons[port] for port in wanted if port in reasons}
+        return dropped | dict.fromkeys(wrong, "")
 
     def is_analytic(self, columns: Columns) -> bool:
         return bool(self._own[list(columns)].all())
@@ -102,6 +109,7 @@ class Derivatives:
 
     def examine(self, x: Array, columns: Columns) -> None:
         """At their first use, test these outputs' partials, or measure their noise."""
+        self._wanted[list(columns)] = True
         if self._examined[list(columns)].all():
             return
         self._evaluator.wait_for_turn(unless=lambda: bool(self._examined[list(columns)].all()))
@@ -119,6 +127,7 @@ class Derivatives:
 
     def proven(self, x: Array, columns: Columns) -> Columns:
         """The columns whose own partials prove right near `x`, at no cost for differences."""
+        self._wanted[list(columns)] = True
         untested = _some(columns, self._own[list(columns)] & ~self._examined[list(columns)])
         if untested and self._direction.any():
             if np.isnan(self.values(x[None], untested)).all():

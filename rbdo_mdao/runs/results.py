@@ -94,19 +94,24 @@ def model_warnings(live: LiveModel) -> list[str]:
 
 
 def derivative_warnings(live: LiveModel) -> list[str]:
-    evaluator = live.evaluator
-    ports = [evaluator.port_of[column] for column in live.derivatives.wrong_partials]
-    names = dict.fromkeys(evaluator.backend.recipe.outputs[port].name for port in ports)
-    noise = live.derivatives.noise
-    noisy = (
-        f"The model's outputs are noisy, by about {noise:.1g} of their scatter, so this result is "
-        "rough. Print more digits, or tighten its solvers."
-    )
-    return [noisy] * (noise > _NOTABLE_NOISE) + [
-        f"The model's derivatives of {name!r} are missing or disagree with its values, so they "
-        "were differenced."
-        for name in names
-    ]
+    warnings = []
+    if (noise := live.derivatives.noise) > _NOTABLE_NOISE:
+        warnings.append(
+            f"The model's outputs are noisy, by about {noise:.1g} of their scatter, so this result "
+            "is rough. Print more digits, or tighten its solvers."
+        )
+    names = defaultdict(list)
+    for port, reason in live.derivatives.dropped().items():
+        names[reason].append(repr(live.evaluator.backend.recipe.outputs[port].name))
+    for reason, outputs in names.items():
+        subject = f"The model's derivatives of {listed([*dict.fromkeys(outputs)])}"
+        if reason:
+            warnings.append(f"{subject} were not used, as {reason}. That costs more points.")
+        else:
+            warnings.append(
+                f"{subject} are missing or disagree with its values, so they were differenced."
+            )
+    return warnings
 
 
 def reported_outputs(site: Site) -> Named[Any]:

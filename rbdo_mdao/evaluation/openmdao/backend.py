@@ -96,9 +96,8 @@ class OpenMDAOBackend(Backend):
             most = min(most, _MOST_NODES_WITH_SOLVERS)
         self._batch_sizes = [size for size in _BATCH_SIZES if batches and size <= most]
         self.takes_batches = bool(self._batch_sizes)
-        moved = self._structure.moved_by(wire.source for wire in self._in)
         self._owners = [owner(self._out[declared].source) for declared in self.declared_as]
-        self._analytic = [self._structure.has_partials(path, moved) for path in self._owners]
+        self._judge_partials()
         self._needs: dict[Part, tuple[frozenset[str], Indices]] = {}
         self._totals: dict[Part, _Totals] = {}
         self._state_at: tuple[bytes, Part] | None = None
@@ -155,6 +154,16 @@ class OpenMDAOBackend(Backend):
             runner.start_like(self._runner_for(1, components), self._guessed)
         self._settled.add(nodes)
         return runner
+
+    def _judge_partials(self) -> None:
+        structure = self._structure
+        moved = structure.moved_by(wire.source for wire in self._in)
+        model = structure.needed_by(self._owners)
+        obstacles = [structure.obstacle(path, moved, model) for path in self._owners]
+        self._analytic = [not obstacle for obstacle in obstacles]
+        for output, path in enumerate(self._owners):
+            if obstacles[output] and structure.claims_partials(path, moved):
+                self.unused_partials[output] = obstacles[output]
 
     def _look_inside(self, wiring: Wiring) -> None:
         """Add an inner output for each declared one that a KS component computes."""

@@ -135,6 +135,7 @@ def runs_to_linearize(system: System) -> bool:
     return bool(own or system._owns_approx_jac)
 
 
-def declared_wrt(component: Component) -> set[str]:
-    """The absolute names of the variables to which it declares a partial."""
-    return {wrt for _, wrt in component._subjacs_info}
+def declared_wrt(component: Component, methods: set[str]) -> set[str]:
+    """The absolute names of the variables to which it declares a partial by one of `methods`."""
+    declared = component._subjacs_info.items()
+    return {wrt for (_, wrt), meta in declared if (meta.get("method") or "exact") in methods}

@@ -99,8 +99,9 @@ def kinds_of_partials() -> bool:
     systems = (problem.model, exact, differenced, approximated)
     return (
         [private.runs_to_linearize(system) for system in systems] == [False, False, True, True]
-        and "exact.x" in private.declared_wrt(exact)
-        and "approximated.bare.x" not in private.declared_wrt(bare)
+        and "exact.x" in private.declared_wrt(exact, {"exact"})
+        and "differenced.x" in private.declared_wrt(differenced, {"fd"})
+        and "approximated.bare.x" not in private.declared_wrt(bare, {"exact"})
     )
 
 

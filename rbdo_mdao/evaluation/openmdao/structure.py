@@ -1,6 +1,6 @@
 """Which components an output needs, and whether they can give its derivatives."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,10 @@ from openmdao.solvers.linear.linear_runonce import LinearRunOnce
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.openmdao import private, self_checks
 from rbdo_mdao.evaluation.openmdao.solvers import iterates
+
+# A differenced component runs again for each of its inputs, unseen by the count and the budget.
+# That is part of a linearization's cost only while such components are a small part of the model.
+_MOST_DIFFERENCED = 0.2
 
 
 def owner(variable: str) -> str:
@@ -78,17 +82,29 @@ class Structure:
     def is_read(self, variable: str) -> bool:
         return bool(self._readers[variable])
 
-    def has_partials(self, component: str, moved: set[str]) -> bool:
-        """Whether the `moved` components on its path have derivatives that hide no runs."""
+    def claims_partials(self, component: str, moved: set[str]) -> bool:
+        """Whether any `moved` component on its path has partials that are not differences."""
         if not self._partials_are_legible:
             return False
-        path = moved & {component, *nx.ancestors(self._flow, component)}
-        # A direct solver linearizes all that is below it, whether it matters or not.
-        beside = (self.components[name] for name in self.needed_by([component]) - path)
-        return all(self._differentiable(self.components[name]) for name in path) and not any(
-            self._differenced(other) and any(map(_solves_linear, self._lineage(other.pathname)))
-            for other in beside
-        )
+        path = (self.components[name] for name in self._path(component, moved))
+        return any(self._declares(one, {"exact", "cs"}) for one in path if not self._in_approx(one))
+
+    def obstacle(self, component: str, moved: set[str], model: set[str]) -> str:
+        """Why its total derivatives cannot serve, if so. `model` is all that the study runs."""
+        if not self._partials_are_legible:
+            return "the model gives none"
+        if self._is_posed:
+            return "its own design variables and constraints could not be set aside"
+        path = self._path(component, moved)
+        for name in sorted(path):
+            if fault := self._fault(self.components[name]):
+                return fault
+        for name in sorted(self.needed_by([component])):
+            # A direct solver linearizes all that is below it, whether it matters or not.
+            linearized = name in path or any(map(_solves_linear, self._lineage(name)))
+            if linearized and self._differenced(name) and not self._is_minor(name, model):
+                return f"the differences in {name!r} would be uncounted runs of much of the model"
+        return ""
 
     def is_independent(self, component: str) -> bool:
         return isinstance(self.components[component], IndepVarComp)
@@ -105,27 +121,57 @@ class Structure:
 
     @cached_property
     def _partials_are_legible(self) -> bool:
-        model = self.systems[""]
-        # A group's own optimization problem would lend its indices and units to our derivatives.
-        posed = model.get_design_vars() or model.get_responses()
-        usable = not posed and private.has_derivatives(model)
+        usable = private.has_derivatives(self.systems[""])
         return usable and self_checks.passes(self_checks.kinds_of_partials)
+
+    @cached_property
+    def _is_posed(self) -> bool:
+        """A group's own optimization problem lends its indices and units to our derivatives."""
+        return bool(self.systems[""].get_design_vars() or self.systems[""].get_responses())
 
     def _lineage(self, path: str) -> Iterator[System]:
         return map(self.systems.__getitem__, lineage(path))
 
-    def _differenced(self, component: Component) -> bool:
-        return any(map(private.runs_to_linearize, self._lineage(component.pathname)))
+    def _path(self, component: str, moved: set[str]) -> set[str]:
+        return moved & {component, *nx.ancestors(self._flow, component)}
 
-    def _differentiable(self, component: Component) -> bool:
-        above = list(self._lineage(component.pathname))
-        if self._differenced(component):
+    def _differenced(self, component: str) -> bool:
+        return any(map(private.runs_to_linearize, self._lineage(component)))
+
+    def _in_approx(self, component: Component) -> bool:
+        """Whether a group above it approximates its totals, and so asks it for no partials."""
+        return self._differenced(owner(component.pathname))
+
+    def _is_minor(self, component: str, model: set[str]) -> bool:
+        """Time would be the true measure, but no result may depend on the clock. So size serves."""
+        if "external_input_files" in self.components[component].options:
             return False
-        for depth, system in enumerate(above[1:], 1):
-            if iterates(system) and not any(map(_solves_linear, above[depth:])):
-                return False
-        declared = private.declared_wrt(component)
+        sizes = {name: self._sizes[name] for name in model if not self.is_independent(name)}
+        differenced = sum(size for name, size in sizes.items() if self._differenced(name))
+        return differenced <= _MOST_DIFFERENCED * sum(sizes.values())
+
+    @cached_property
+    def _sizes(self) -> Counter[str]:
+        """The elements of each component's inputs and outputs."""
+        sizes: Counter[str] = Counter()
+        for name, meta in (self.continuous("input") | self.continuous("output")).items():
+            sizes[owner(name)] += meta["size"]
+        return sizes
+
+    def _declares(self, component: Component, methods: set[str]) -> bool:
+        declared = private.declared_wrt(component, methods)
         return component.matrix_free or not declared.isdisjoint(self._inputs[component.pathname])
+
+    def _fault(self, component: Component) -> str:
+        above = list(self._lineage(component.pathname))
+        for depth, system in enumerate(above[1:], 1):
+            solved = any(map(_solves_linear, above[depth:])) or self._differenced(system.pathname)
+            if iterates(system) and not solved:
+                group = repr(system.pathname) if system.pathname else "the top group"
+                return f"{group} iterates and has no linear solver"
+        if self._in_approx(component) or self._declares(component, {"exact", "cs", "fd"}):
+            return ""
+        return f"{component.pathname!r} declares no partials"
 
     def _refuse_unsolved(self) -> None:
         order = {path: rank for rank, path in enumerate(self.components)}

@@ -46,7 +46,9 @@ def test_every_kind_of_declaration(partials, behind_another, capfd, recwarn):
     found = study.assess(method="ria")
     assert found[name].beta == pytest.approx(LINE_BETA, abs=1e-6)
     assert found.calls.values == sum(not np.iscomplexobj(run["a"]) for run in runs)
-    assert bool(found.warnings) == (partials in ("partly", "unfilled", "wrong", "nan"))
+    wrong = partials in ("partly", "unfilled", "wrong", "nan")
+    partly = behind_another and partials in ("none", "fd")
+    assert bool(found.warnings) == (wrong or partly)
     assert capfd.readouterr() == ("", "")
     assert not recwarn.list
 

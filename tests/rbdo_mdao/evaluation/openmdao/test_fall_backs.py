@@ -146,7 +146,8 @@ def test_an_optimization_that_cannot_be_dropped_lends_no_units(monkeypatch):
     monkeypatch.setattr(private, "drop_optimization", lambda system: None)
     found = with_line_inputs(rb.Study(model)).assess(method="ria")
     assert found["y"].beta == pytest.approx(LINE_BETA)
-    assert (found.calls.gradients, found.warnings) == (0, ())
+    assert found.calls.gradients == 0
+    assert "could not be set aside" in found.warnings[0]
 
 
 def test_sizes_that_follow_from_a_connection():

@@ -13,10 +13,11 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.auto import Auto
+from rbdo_mdao.results import files
 from rbdo_mdao.results.named import Named
-from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
+from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep, load
 from rbdo_mdao.runs.assessing import assess_design
-from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.folder import RunFolder, read_settings
 from rbdo_mdao.runs.optimizing import Optimization
 from rbdo_mdao.runs.request import Request
 from rbdo_mdao.runs.runner import Runner
@@ -108,13 +109,30 @@ def sweep(
     )
     first_weight = 2 if learns and (settings.budget or 0) > 2 * len(names) else 1
 
+    def part_after(done: Collection[Result]) -> Runner:
+        return _part_of(runner, done, len(names), 1 if done else first_weight)
+
+    def is_finished(path: Path) -> bool:
+        """Whether every part has its result, for the budget and the timeout that it has now."""
+        done: list[Any] = []
+        for place in (path / name for name in names.values()):
+            if not (place / files.RESULT).exists():
+                return False
+            had, has = read_settings(place), part_after(done).settings
+            if (had.get("budget"), had.get("timeout")) != (has.budget, has.timeout):
+                return False
+            done.append(load(place))
+        return True
+
     def work(folder: RunFolder | None) -> Sweep:
         started, found, warm = time.perf_counter(), dict[float, Result](), None
+        # Another release or machine may replay a part to another result, so only where needed.
+        replay = learns and not (path and is_finished(path))
         for target in loosest_first:
             model = runner.model.retargeted(keys, target)
-            part = _part_of(runner, found.values(), len(names), 1 if found else first_weight)
+            part = part_after(found.values())
             part = replace(part, model=model, definition=[*runner.definition, f"pf = {target!r}"])
-            found[target] = _optimize(part, request, path and path / names[target], warm, learns)
+            found[target] = _optimize(part, request, path and path / names[target], warm, replay)
             warm = found[target] if found[target].feasible else warm
         asked = tuple(dict.fromkeys(targets.tolist()))
         return Sweep(

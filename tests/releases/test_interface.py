@@ -1,4 +1,7 @@
-"""Programs written for release 0.1.0 keep working. `interface.json` was read from its code."""
+"""Programs written for an earlier release keep working.
+
+Each release's `interface.json` was read from its code, and has what it added or changed.
+"""
 
 import argparse
 import dataclasses
@@ -11,10 +14,24 @@ import pytest
 
 import rbdo_mdao as rb
 from rbdo_mdao import cli
+from rbdo_mdao.results import evidence
 
-HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text("utf-8"))
+RELEASES = {
+    path.parent.name: json.loads(path.read_text("utf-8"))
+    for path in sorted(Path(__file__).parents[1].glob("release_*/interface.json"))
+}
 REQUIRED = "required"
+
+
+def each_of(section):
+    """Run a test for each `name` in this section of every release, with what was `released`."""
+    cases = [
+        pytest.param(name, released, id=f"{release}-{name}")
+        for release, interface in RELEASES.items()
+        for name, released in interface[section].items()
+    ]
+    assert cases
+    return pytest.mark.parametrize(("name", "released"), cases)
 
 
 def resolve(path):
@@ -80,15 +97,16 @@ def broken_promises(released, function):
     return broken + [new for new in added if new.endswith(REQUIRED) and " VAR_" not in new]
 
 
-def test_every_name_is_still_exported():
-    assert set(RELEASED["exports"]) <= set(rb.__all__)
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_is_still_exported(release):
+    assert set(RELEASES[release]["exports"]) <= set(rb.__all__)
     assert issubclass(rb.StudyError, ValueError)
     assert issubclass(rb.ReliabilityError, RuntimeError)
 
 
-@pytest.mark.parametrize("path", RELEASED["signatures"])
-def test_a_call_takes_what_it_took(path):
-    assert broken_promises(RELEASED["signatures"][path], resolve(path)) == []
+@each_of("signatures")
+def test_a_call_takes_what_it_took(name, released):
+    assert broken_promises(released, resolve(name)) == []
 
 
 @pytest.mark.parametrize(
@@ -109,35 +127,27 @@ def test_only_additions_with_defaults_keep_a_signature(later, kept):
     assert (broken_promises(parameters(lambda a, b=1, *, c=2: None), later) == []) == kept
 
 
-@pytest.mark.parametrize("path", RELEASED["options"])
-def test_a_component_or_driver_keeps_its_options(path):
-    assert RELEASED["options"][path].items() <= options(resolve(path)()).items()
+@each_of("options")
+def test_a_component_or_driver_keeps_its_options(name, released):
+    assert released.items() <= options(resolve(name)()).items()
 
 
-@pytest.mark.parametrize("name", RELEASED["attributes"])
-def test_a_record_keeps_its_fields(name):
-    # The parts of a record are not exported, so they are reached as a program reaches them.
-    result = rb.load(HERE / "result")
-    parts = {
-        "Calls": result.calls,
-        "ConstraintResult": result.constraints["ks.KS"],
-        "Tolerance": rb.load(HERE / "assessment")["stress"].tolerances[0],
-    }
-    record = type(parts[name]) if name in parts else getattr(rb, name)
-    assert set(RELEASED["attributes"][name]) <= set(attributes(record))
+@each_of("attributes")
+def test_a_record_keeps_its_fields(name, released):
+    # The parts of a record are not exported.
+    record = getattr(rb if name in rb.__all__ else evidence, name)
+    assert set(released) <= set(attributes(record))
 
 
-@pytest.mark.parametrize("name", RELEASED["reprs"])
-def test_options_print_as_a_saved_run_has_them(name):
-    assert repr(getattr(rb, name)()) == RELEASED["reprs"][name]
+@each_of("reprs")
+def test_options_print_as_a_saved_run_has_them(name, released):
+    assert repr(getattr(rb, name)()) == released
 
 
-@pytest.mark.parametrize("command", RELEASED["commands"])
-def test_a_command_means_what_it_meant(command, monkeypatch):
-    now = parsed(command.split(), monkeypatch)
-    assert {name: now[name] for name in RELEASED["commands"][command]} == (
-        RELEASED["commands"][command]
-    )
+@each_of("commands")
+def test_a_command_means_what_it_meant(name, released, monkeypatch):
+    now = parsed(name.split(), monkeypatch)
+    assert {argument: now[argument] for argument in released} == released
 
 
 def test_the_version_flag_and_the_registered_studies_stay(capsys):

@@ -124,6 +124,7 @@ def _run(arguments: argparse.Namespace) -> int:
             "strategy": arguments.strategy or strategies,
             "optimizer": arguments.optimizer or saved.get("optimizer", "slsqp"),
             "verify": saved.get("verify", True) if arguments.verify is None else arguments.verify,
+            "start": saved.get("start"),
         }
         if targets := arguments.sweep or saved.get("targets"):
             if len(methods) > 1:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
@@ -413,6 +414,43 @@ class Study:
         """
         self._changing.set_target(name, pf, beta)
 
+    def hold_at_means(self, name: str) -> None:
+        """Declare that an equality constraint is a rule for the nominal design, and not physics.
+
+        Every equality holds at the means alone. One that scatter moves might stand for physics,
+        which each real part obeys, so it draws a warning and puts the limits that share its
+        variables in doubt. One that is declared here does neither, and takes no point to test.
+
+        Parameters
+        ----------
+        name : str
+            The name of a constraint that is already declared, or its alias if it has one. One
+            element of an array is named by its flat position, as ``"g[2]"``.
+
+        Raises
+        ------
+        StudyError
+            If there is no such constraint, or it is not an equality. A wrong element is refused at
+            the first run.
+
+        Examples
+        --------
+        A wing is built with the twist that gives its lift at the mean load:
+
+        >>> import rbdo_mdao as rb
+        >>> def wing(twist, q):
+        ...     return {"CL": 0.1 * twist - 0.02 * q, "stress": q * twist}
+        >>> study = rb.Study.from_function(wing, vectorized=True)
+        >>> study.add_design_var("twist", 0, 10, start=5.2)
+        >>> study.add_random_param("q", rb.Normal(mean=1, std=0.1))
+        >>> study.add_constraint("CL", equals=0.5)
+        >>> study.add_constraint("stress", upper=7, pf=0.01)
+        >>> study.hold_at_means("CL")
+        >>> study.assess().meets_targets
+        True
+        """
+        self._changing.hold_at_means(name)
+
     def correlate(
         self,
         first: str | Sequence[str],
@@ -763,6 +801,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> Result:
         """Find the best design that meets the targets, and verify it on fresh runs of the model.
 
@@ -820,6 +859,10 @@ class Study:
         timeout : float, optional
             The seconds after which a point is stopped. The model is then undefined there, which
             counts as a failure. By default there is no limit.
+        start : mapping of str to float or array_like, optional
+            Where this search starts, by variable or by an element such as ``"x[2]"``, in the
+            declared units and within the bounds. An earlier `Result.x` serves. A variable that is
+            left out keeps its declared start, and a free tolerance starts as declared.
 
         Returns
         -------
@@ -859,10 +902,10 @@ class Study:
         >>> result.converged, result.meets_targets, round(result.x["area"], 1)
         (True, True, 4.9)
         """
-        request = self._request(method, strategy, optimizer, verify)
+        request = self._request(method, strategy, optimizer, verify, start)
         settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
         prepare_optimization(self._model, [request])
-        with self._runner(settings) as runner:
+        with self._runner(settings, request.start) as runner:
             return optimize_once(runner, request, settings.path)
 
     def compare(
@@ -880,6 +923,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> Comparison:
         """Optimize by each of several methods in turn, for one table.
 
@@ -913,6 +957,8 @@ class Study:
             The folder of an earlier run, whose evaluations "auto" or "kriging" starts from.
         timeout : float, optional
             The seconds after which a point is stopped. By default there is no limit.
+        start : mapping of str to float or array_like, optional
+            Where each search starts, in place of the declared start.
 
         Returns
         -------
@@ -941,14 +987,14 @@ class Study:
             raise StudyError(f"methods must be a list of methods, not {methods!r}.")
         requests, seen = {}, Counter[str]()
         for method in [methods] if isinstance(methods, str) else methods:
-            request = self._request(method, strategy, optimizer, verify)
+            request = self._request(method, strategy, optimizer, verify, start)
             seen[name := request.method.name] += 1
             requests[name if seen[name] == 1 else f"{name}-{seen[name]}"] = request
         if not requests:
             raise StudyError("There is nothing to compare. Give at least one method.")
         settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
         prepare_optimization(self._model, list(requests.values()))
-        with self._runner(settings) as runner:
+        with self._runner(settings, request.start) as runner:
             return compare(runner, requests, settings.path)
 
     def sweep(
@@ -968,6 +1014,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        start: Mapping[str, ArrayLike] | None = None,
     ) -> Sweep:
         """Find the price of reliability: the optimum for each of several targets.
 
@@ -1007,6 +1054,8 @@ class Study:
             The folder of an earlier run, whose evaluations "auto" or "kriging" starts from.
         timeout : float, optional
             The seconds after which a point is stopped. By default there is no limit.
+        start : mapping of str to float or array_like, optional
+            Where the search for the loosest target starts, in place of the declared start.
 
         Returns
         -------
@@ -1034,7 +1083,7 @@ class Study:
         [5.6, 6.5]
         """
         targets = check_target(pf, "Each pf of a sweep").ravel()
-        request = self._request(method, strategy, optimizer, verify)
+        request = self._request(method, strategy, optimizer, verify, start)
         settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
         known = [name for event in self._model.events for name in (event.key, event.label)]
         keys = [constraints] if isinstance(constraints, str) else list(constraints or known)
@@ -1046,15 +1095,23 @@ class Study:
             if key not in known:
                 raise StudyError(f"No constraint {key!r} has a target. {suggestion(key, known)}")
         prepare_optimization(self._model, [request])
-        with self._runner(settings) as runner:
+        with self._runner(settings, request.start) as runner:
             return sweep(runner, request, targets, list(dict.fromkeys(keys)), settings.path)
 
     def _request(
-        self, method: MethodLike, strategy: str | None, optimizer: str | Driver, verify: bool | int
+        self,
+        method: MethodLike,
+        strategy: str | None,
+        optimizer: str | Driver,
+        verify: bool | int,
+        start: Mapping[str, ArrayLike] | None,
     ) -> Request:
         request = make_request(method, strategy, optimizer, verify)
         refuse_unserved(self._definition, request.method, optimizing=True)
-        return request
+        if start is None:
+            return request
+        means = self._model.start_from(start)[: self._model.mean_count].tolist()
+        return replace(request, start=dict(zip(self._model.labels, means, strict=False)))
 
     @property
     def _model(self) -> UncertainModel:
@@ -1063,7 +1120,9 @@ class Study:
         return self._resolved
 
     @contextmanager
-    def _runner(self, settings: Settings) -> Iterator[Runner]:
+    def _runner(
+        self, settings: Settings, start: Mapping[str, float] | None = None
+    ) -> Iterator[Runner]:
         with ExitStack() as stack:
             if self._busy.acquire(blocking=False):
                 stack.callback(self._busy.release)
@@ -1072,6 +1131,9 @@ class Study:
                 model = UncertainModel(self._definition)
             if WARM_START in model.description and _began_cold(settings.path):
                 model = UncertainModel(self._definition, cold=True)
+            if start is not None:
+                # Solvers keep their first guess, so the model's values do not depend on this start.
+                model = model.confined(model.lower, model.upper, model.start_from(start))
             pool = stack.enter_context(
                 workers_for(model.backend, settings.workers, settings.executor, settings.timeout)
             )

@@ -2,6 +2,7 @@
 
 An equality holds at the means alone. Where it stands for physics, as in Dymos's collocation, the
 design variables that it holds are states, which would move with the scatter and here do not.
+One that `hold_at_means` declares a rule for the nominal design is left alone.
 """
 
 from dataclasses import dataclass, field, replace
@@ -45,7 +46,7 @@ def open_equalities(site: Site, budget: int) -> OpenEqualities:
     """It takes one point beside the means, unless scatter does move an equality."""
     model, evaluator = site.live.model, site.live.evaluator
     limits, end = [*model.limits, *model.modes], evaluator.points + budget
-    equal = np.array([limit.is_equality for limit in limits], dtype=bool)
+    equal = np.array([limit.may_be_physics for limit in limits], dtype=bool)
     if not (equal.any() and site.dimension) or budget <= len(_REACHES):
         return OpenEqualities()
     columns = columns_for(limits)
@@ -76,7 +77,7 @@ def open_equalities(site: Site, budget: int) -> OpenEqualities:
     names = list(dict.fromkeys(repr(limits[i].key) for i in np.flatnonzero(broken)))
     which = f"{'equality' if len(names) == 1 else 'equalities'} {listed(names)}"
     doubts = {}
-    for i in np.flatnonzero(~equal):
+    for i in np.flatnonzero([not limit.is_equality for limit in limits]):
         if states := [model.labels[j] for j in np.flatnonzero(held & depends[:, i])]:
             doubts[limits[i]] = (
                 f"sees {'only a part' if moved[i] else 'none'} of the scatter, since it depends on "
@@ -85,9 +86,10 @@ def open_equalities(site: Site, budget: int) -> OpenEqualities:
         elif held.any() and not (moved[i] or depends[:, i].any()):
             doubts[limits[i]] = f"sees none of the scatter, which may be lost in the {which}"
     warning = (
-        f"Scatter moves the {which}, which the optimizer holds only at the means. If that is "
-        "physics and not a rule for the nominal design, close it in the model: with a solver, an "
-        "om.BalanceComp, or in Dymos by shooting (solve_segments or ExplicitShooting)."
+        f"Scatter moves the {which}, which the optimizer holds only at the means. If that is a "
+        f"rule for the nominal design, say so with study.hold_at_means({names[0]}). If it is "
+        "physics, close it in the model: with a solver, an om.BalanceComp, or in Dymos by "
+        "shooting (solve_segments or ExplicitShooting)."
     )
     return OpenEqualities((warning,), doubts)
 

@@ -105,6 +105,8 @@ class Definition:
         # For single elements, named as "x[2]", which only the model can find.
         self.element_scatter: dict[str, Distribution] = {}
         self.element_targets: dict[str, float] = {}
+        # The equalities, or their elements, that are rules for the nominal design.
+        self.nominal: set[str] = set()
         self.warnings: list[str] = []
 
     def set_val(self, port: Port, value: Any) -> None:
@@ -190,11 +192,7 @@ class Definition:
 
     def set_target(self, name: str, pf: Any, beta: Any) -> None:
         known = [*(limit.key for limit in self.constraints), *(rule.name for rule in self.systems)]
-        whole, element = (name, None) if checks.check_name(name) in known else _split(name)
-        if whole not in known:
-            aliases = [limit.key for limit in self.constraints if limit.port.name == whole]
-            hint = f"Use its alias, {aliases[0]!r}." if aliases else checks.suggestion(name, known)
-            raise StudyError(f"There is no constraint or system {name!r}. {hint}")
+        whole, element = self._find(name, known, "constraint or system")
         target = _target("constraint", name, pf, beta)
         if target is None:
             raise StudyError(f"The target of {name!r} needs pf or beta.")
@@ -215,6 +213,22 @@ class Definition:
             replace(rule, target=target.item()) if rule.name == name else rule
             for rule in self.systems
         ]
+
+    def hold_at_means(self, name: str) -> None:
+        whole, element = self._find(name, [limit.key for limit in self.constraints], "constraint")
+        limits = [limit for limit in self.constraints if limit.key == whole]
+        if not any((limit.lower.ravel() == limit.upper.ravel()).any() for limit in limits):
+            raise no_equality(name)
+        self.nominal.add(whole if element is None else f"{whole}[{element}]")
+
+    def _find(self, name: str, known: list[str], kind: str) -> tuple[str, int | None]:
+        """The one of `known` that a name stands for, and the element if it names one."""
+        whole, element = (name, None) if checks.check_name(name) in known else _split(name)
+        if whole not in known:
+            aliases = [limit.key for limit in self.constraints if limit.port.name == whole]
+            hint = f"Use its alias, {aliases[0]!r}." if aliases else checks.suggestion(name, known)
+            raise StudyError(f"There is no {kind} {name!r}. {hint}")
+        return whole, element
 
     def correlate(
         self, first: Any, second: Any, rho: Any, matrix: Any = None, kind: str = PEARSON
@@ -353,6 +367,7 @@ class Definition:
                 *(f"scatter of {name!r} = {law!r}" for name, law in self.element_scatter.items()),
                 *(f"target of {name!r} = {pf!r}" for name, pf in self.element_targets.items()),
                 *(tolerance.describe() for tolerance in self.tolerances),
+                *(f"hold {name!r} at the means" for name in sorted(self.nominal)),
             ]
         return [_ADDRESS.sub("", line) for line in lines]
 
@@ -387,6 +402,13 @@ def refuse_equality(key: str, lower: Any, upper: Any) -> None:
             f"The bounds of {key!r} are equal, so it fails for certain. Give it a band, or "
             "leave out pf and beta."
         )
+
+
+def no_equality(name: str) -> StudyError:
+    return StudyError(
+        f"{name!r} is not an equality, and hold_at_means is only for those. A constraint without "
+        "pf or beta holds at the means already."
+    )
 
 
 def _check_port(port: Port) -> None:

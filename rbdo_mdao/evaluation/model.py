@@ -22,6 +22,7 @@ from rbdo_mdao.evaluation.definition import (
     Constraint,
     Definition,
     FailureRule,
+    no_equality,
     refuse_equality,
 )
 from rbdo_mdao.evaluation.function_backend import FunctionBackend, FunctionModel
@@ -34,6 +35,8 @@ from rbdo_mdao.uncertainty.distributions import Centred, Distribution
 from rbdo_mdao.uncertainty.transform import RandomVariables, Transform
 
 _MOST_NAMED = 6
+# A start may lie outside its bounds by this share of the variable's size.
+_ROUNDING = 1e-7
 WARM_START = "solvers start from their answer at the start"
 
 
@@ -58,7 +61,10 @@ Cut = tuple[Side, ...]
 
 @dataclass(frozen=True)
 class Limit:
-    """A constraint on one output element, `column`. Without a `target` it holds at the means."""
+    """A constraint on one output element, `column`. Without a `target` it holds at the means.
+
+    It is `nominal` if the user declared it a rule for the nominal design.
+    """
 
     label: str
     key: str
@@ -67,6 +73,7 @@ class Limit:
     lower: float
     upper: float
     target: float | None
+    nominal: bool = False
 
     @property
     def beta(self) -> float:
@@ -76,6 +83,11 @@ class Limit:
     @property
     def is_equality(self) -> bool:
         return self.lower == self.upper
+
+    @property
+    def may_be_physics(self) -> bool:
+        """Whether it is an equality that might have to hold under scatter too."""
+        return self.is_equality and not self.nominal
 
     @property
     def sides(self) -> list[Side]:
@@ -295,6 +307,8 @@ class UncertainModel:
             at = _place(label, [limit.label for limit in self.limits], "constraint")
             refuse_equality(label, self.limits[at].lower, self.limits[at].upper)
             self.limits[at] = replace(self.limits[at], target=target)
+        for name in sorted(definition.nominal):
+            self._hold_at_means(name)
         self.modes = _limits(definition.modes, ports, len(self.limits))
         names = [limit.label for limit in (*self.limits, *self.modes)]
         _refuse_repeats([*names, *(rule.name for rule in definition.systems)])
@@ -322,6 +336,14 @@ class UncertainModel:
         if self.tolerances:
             joined = f"{self.objective_name} {'-' if self.maximize else '+'} "
             self.objective_name = joined * (self.objective is not None) + "tolerance cost"
+
+    def _hold_at_means(self, name: str) -> None:
+        places = [at for at, limit in enumerate(self.limits) if limit.key == name]
+        places = places or [_place(name, [limit.label for limit in self.limits], "constraint")]
+        if not any(self.limits[at].is_equality for at in places):
+            raise no_equality(name)
+        for at in places:
+            self.limits[at] = replace(self.limits[at], nominal=True)
 
     def _system(self, rule: FailureRule) -> System:
         limits = [*self.limits, *self.modes]
@@ -460,6 +482,25 @@ class UncertainModel:
                 )
         design[count:] = self.tolerances.chosen(std, design[:count])
         return design
+
+    def start_from(self, values: Mapping[str, Any]) -> Array:
+        """As `design_from`, but within the bounds."""
+        if not isinstance(values, Mapping):
+            raise StudyError(
+                "start must map design variables to values, as a result's x does, not be of "
+                f"type {type(values).__name__}."
+            )
+        design = self.design_from(values)
+        start = np.clip(design, self.lower, self.upper)
+        figures = np.abs([self.lower, self.upper, self.start])
+        sizes = figures.max(axis=0, where=np.isfinite(figures), initial=0)
+        for i in range(self.mean_count):
+            if abs(design[i] - start[i]) > _ROUNDING * sizes[i]:
+                raise StudyError(
+                    f"The start of {self.labels[i]!r}, {design[i]:.9g}, is outside its bounds, "
+                    f"{self.lower[i]:.9g} to {self.upper[i]:.9g}."
+                )
+        return start
 
 
 def _limits(

@@ -27,7 +27,7 @@ PathLike = str | os.PathLike[str]
 # The settings that are no part of what a run is.
 _LIMITS = ("budget", "timeout")
 # Those that the command line takes apart. The others are checked as the arguments that they are.
-_SHAPES: dict[str, Any] = {"method": str | list, "targets": list, "at": dict}
+_SHAPES: dict[str, Any] = {"method": str | list, "targets": list, "at": dict, "start": dict}
 
 
 def new_run_folder(name: str = "run") -> Path:

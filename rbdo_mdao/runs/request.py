@@ -71,22 +71,27 @@ def make_settings(
 
 @dataclass(frozen=True)
 class Request:
-    """One optimization. A deterministic one has no `strategy`."""
+    """One optimization. A deterministic one has no `strategy`.
+
+    `start` has each design variable's element by its label, if the call gave a start of its own.
+    """
 
     method: Method
     strategy: str | None
     optimizer: str | Driver
     verify: bool | int
+    start: dict[str, float] | None = None
 
     def describe(self) -> dict[str, Any]:
         """What identifies it in run.json."""
-        return {
+        identity = {
             "method": self.method.name,
             "options": repr(self.method) if self.method.sees_scatter else None,
             "strategy": self.strategy,
             "optimizer": optimizer_name(self.optimizer),
             "verify": self.verify,
         }
+        return identity if self.start is None else identity | {"start": self.start}
 
 
 def chosen_method(method: object, *, optimizing: bool) -> Method:

@@ -30,13 +30,18 @@ Cell = str | Marked
 class Table:
     """Names in the first column and figures in the rest; a row of one cell heads a section.
 
-    The terminal leaves out the rows at `folded`, and prints the sentence `instead` below the table.
+    The rows at `folded` are left out, and the sentences `instead` stand for them. A page has the
+    whole table too, closed.
     """
 
     header: tuple[str, ...]
     rows: list[tuple[Cell, ...]]
     folded: frozenset[int] = frozenset()
-    instead: str = ""
+    instead: tuple[str, ...] = ()
+
+    @property
+    def shown(self) -> list[tuple[Cell, ...]]:
+        return [row for at, row in enumerate(self.rows) if at not in self.folded]
 
 
 @dataclass(frozen=True)

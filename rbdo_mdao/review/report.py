@@ -8,7 +8,7 @@ from urllib.parse import quote
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.manifest import Manifest, read_manifest
-from rbdo_mdao.results.records import Comparison, Record, Sweep
+from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
 from rbdo_mdao.review import layout, selection, summary, unfinished
 from rbdo_mdao.review.gallery import gallery_of
 from rbdo_mdao.review.unfinished import Unfinished
@@ -56,10 +56,15 @@ def write_page(run: Record | Unfinished) -> Path:
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
         versions = run.versions
+    steps = run.route if isinstance(run, Result | Assessment) else ()
+    route = layout.Table(
+        ("Step", "why", "points"), [(s.what, s.why, f"{s.points:,}") for s in steps]
+    )
     template = layout.templates().get_template("report.html")
     page = template.render(
         summary=summary_of(run),
         gallery=gallery,
+        route=route,
         links=_links(run, folder),
         facts=facts,
         versions=versions,

@@ -10,20 +10,8 @@ from rbdo_mdao.results.evidence import Audit, ConstraintResult, Estimate, Tolera
 from rbdo_mdao.results.records import Assessment, Result, Sweep
 from rbdo_mdao.results.wording import probability, with_units
 
-# A limit is far from binding if it is shown to fail this many times less often than it may.
-_FAR = 10
 # An interval is narrow if its upper end is within this factor of its lower, or about 20% each way.
 _NARROW = 1.5
-
-
-def far_from_binding(result: Result) -> list[str]:
-    """The names of the limits that verification shows to be met with much to spare."""
-    return [
-        c.name
-        for c in result.constraints.values()
-        if c.met and c.target and not (c.active or c.doubt or c.fails_if)
-        if c.verified and c.verified.interval and _FAR * c.verified.interval[1] <= c.target
-    ]
 
 
 def is_narrow(estimate: Estimate | None) -> bool:

@@ -1,7 +1,7 @@
 """The tables of one design, one assessment, one sweep, and of several runs side by side."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from rbdo_mdao.results.evidence import ConstraintResult, Estimate, Spread, Tolerance
 from rbdo_mdao.results.records import Assessment, Result, Sweep
@@ -10,19 +10,19 @@ from rbdo_mdao.results.wording import (
     estimated,
     interval,
     limits,
-    listed,
     number,
     probability,
     share,
     with_units,
 )
-from rbdo_mdao.review import verdict
+from rbdo_mdao.review import folding, verdict
+from rbdo_mdao.review.folding import Fold, Standing
 from rbdo_mdao.review.layout import Cell, Marked, Table
 from rbdo_mdao.review.selection import (
     binding,
     choices_of,
     design_of,
-    far_from_binding,
+    excess,
     is_narrow,
     ranked_tolerances,
     shares_of,
@@ -35,7 +35,9 @@ _LARGEST_PERCENT_PRICE = 10.0
 _AT_BOUND = 1e-6
 _STD_AT_BOUND = 1e-4  # Of a standard deviation, which is shown to four digits.
 _MOST_SHARES = 10
-_MOST_FOLDED = 8
+_APPROXIMATE = (
+    1.01  # As for `meets_targets`, an approximation misses its target beyond this factor.
+)
 # The constraints' sections come at 0.
 _SECTION_ORDER = {
     "Design": -2,
@@ -58,7 +60,6 @@ def of_result(result: Result) -> list[Table]:
     if result.any_failure and len(targeted) > 1:
         odds.append((ANY, "-", "-", *_measured(result.any_failure), ""))
     bounded = [c for c in result.constraints.values() if not c.fails_if]
-    far = far_from_binding(result)
     states: list[tuple[Cell, ...]] = [
         (with_units(c.name, c.units), number(c.value), limits(c.lower, c.upper), _state(c))
         for c in bounded
@@ -69,34 +70,35 @@ def of_result(result: Result) -> list[Table]:
     ]
     objective = (_objective(result), number(result.objective))
     return [
-        Table(("Design", "value", "lower", "upper", "at bound"), list(_design(result))),
+        _design(result),
         _allocation(result),
         Table(
             ("Objective", "maximum" if result.maximize else "minimum", "deterministic", "price"),
             [(*objective, number(result.deterministic_objective), _price(result))],
         ),
         *_statistic(result.statistic),
-        Table(("Constraint", "at the means", "limits", "state"), states, _places(bounded, far)),
-        Table(("Failure mode", "at the means", "limits"), modes),
-        Table(
+        _of_limits(("Constraint", "at the means", "limits", "state"), states, bounded),
+        _of_limits(("Failure mode", "at the means", "limits"), modes, result.modes.values()),
+        _of_limits(
             ("Failure probability", "target", "believed", "verified", "95% interval", "met"),
             odds,
-            _places(targeted, far),
-            _folded(far),
+            targeted,
         ),
         _shares(shares_of(result)),
         _tolerances(ranked_tolerances(result)),
     ]
 
 
-def _places(constraints: Sequence[ConstraintResult], names: Collection[str]) -> frozenset[int]:
-    return frozenset(at for at, c in enumerate(constraints) if c.name in names)
+def of_values(title: str, values: Sequence[tuple[str, float]]) -> Table:
+    rows: list[tuple[Cell, ...]] = [(label, number(value)) for label, value in values]
+    return folding.of_design(values).table((title, "value"), rows)
 
 
-def _folded(names: Sequence[str]) -> str:
-    if not names:
-        return ""
-    return f"Limits that fail under a tenth as often as allowed: {listed(names, _MOST_FOLDED)}."
+def _of_limits(
+    header: tuple[str, ...], rows: list[tuple[Cell, ...]], each: Iterable[ConstraintResult]
+) -> Table:
+    standings = {c.name: _standing(c) for c in each}
+    return folding.of_limits({"": standings}).table(header, rows, standings)
 
 
 def of_assessment(assessment: Assessment) -> list[Table]:
@@ -112,11 +114,19 @@ def of_assessment(assessment: Assessment) -> list[Table]:
     ]
     if (either := assessment.any_failure) and len(odds) > 1:
         odds.append((ANY, "-", *_measured(either), number(either.beta, 4)))
-    design = choices_of(assessment)
+
+    def fold(of_modes: bool) -> Fold:
+        every = _standings(assessment).items()
+        return folding.of_limits(
+            {"": {n: s for n, s in every if (n in assessment.modes) == of_modes}}
+        )
+
     return [
-        Table(("Design", "value"), [(label, number(value)) for label, value in design]),
-        Table(("Failure probability", "target", "estimate", "95% interval", "beta"), odds),
-        Table(("Failure mode", "estimate", "95% interval", "beta"), modes),
+        of_values("Design", choices_of(assessment)),
+        fold(False).table(
+            ("Failure probability", "target", "estimate", "95% interval", "beta"), odds
+        ),
+        fold(True).table(("Failure mode", "estimate", "95% interval", "beta"), modes),
         _shares(shares_of(assessment)),
         _tolerances(ranked_tolerances(assessment)),
     ]
@@ -146,7 +156,7 @@ def of_sweep(sweep: Sweep) -> list[Table]:
     values = [[number(value) for _, value in choices_of(r)] for r in sweep.results]
     return [
         Table(("Allowed", "objective", "price", "worst verified", "outcome", "points"), prices),
-        Table(
+        folding.of_design(choice for r in sweep.results for choice in choices_of(r)).table(
             ("Design", *map(probability, sweep.targets)), list(zip(names, *values, strict=False))
         ),
     ]
@@ -159,7 +169,11 @@ def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
         entries = _result_entries(run) if isinstance(run, Result) else _assessment_entries(run)
         for section, label, cell in entries:
             sections.setdefault(section, {}).setdefault(label, {})[column] = cell
-    far = _far_in_all([run for run in runs.values() if isinstance(run, Result)])
+    design = folding.of_design(choice for run in runs.values() for choice in choices_of(run))
+    worst = folding.of_limits({column: _standings(run) for column, run in runs.items()})
+    hidden = {_failure_of(name) for name in worst.hidden}
+    for result in (run for run in runs.values() if isinstance(run, Result)):
+        hidden.update(_section(c) for c in result.constraints.values() if c.name in worst.hidden)
     rows: list[tuple[Cell, ...]] = []
     folded: set[int] = set()
     for section in sorted(sections, key=lambda s: _SECTION_ORDER.get(s, 0)):
@@ -168,19 +182,47 @@ def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
             for label, cells in sections[section].items()
             if any(cell != "-" for cell in cells.values())
         ]
-        first = len(rows)
-        rows += [(section,), *filled] if filled else []
-        folded.update(range(first, len(rows)) if section in far else ())
-    return Table(("", *runs), rows, frozenset(folded), _folded(list(dict.fromkeys(far.values()))))
+        for row in [(section,), *filled] if filled else []:
+            if section in hidden or (section == "Design" and row[0] in design.hidden):
+                folded.add(len(rows))
+            rows.append(row)
+    return Table(("", *runs), rows, frozenset(folded), (*design.sentences, *worst.sentences))
 
 
-def _far_in_all(results: Sequence[Result]) -> dict[str, str]:
-    """By section, the limits that are far from binding in every design that has them."""
-    near: set[str] = set()
-    for result in results:
-        near |= set(result.constraints) - set(far_from_binding(result))
-    every = (c for result in results for c in result.constraints.values())
-    return {_section(c): c.name for c in every if c.name not in near}
+def _standings(run: Result | Assessment) -> dict[str, Standing]:
+    if isinstance(run, Result):
+        return {c.name: _standing(c) for c in run.constraints.values()}
+    return {name: _assessed(e, run.targets.get(name)) for name, e in run.items()}
+
+
+def _standing(c: ConstraintResult) -> Standing:
+    if c.target is not None:
+        unsure = "in doubt" if c.doubt else "undecided" if c.verified else "unverified"
+        return Standing({True: "met", False: "missed", None: unsure}[c.met], excess(c), c.active)
+    if known := c.verified or c.estimate:
+        return Standing("in doubt" if c.doubt else "without a target", known.pf, c.active)
+    # How far beyond its nearer bound it is at the means, as a share of that bound.
+    sides = [(1, c.upper), (-1, c.lower)]
+    beyond = [sign * (c.value - at) / (abs(at) or 1) for sign, at in sides if at is not None]
+    state = "violated" if c.met is False else "within bounds at the means"
+    return Standing(state, max(beyond, default=0.0), c.active)
+
+
+def _assessed(estimate: Estimate, target: float | None) -> Standing:
+    if target is None:
+        return Standing("in doubt" if estimate.doubt else "without a target", estimate.pf)
+    low, high = estimate.interval or (estimate.pf / _APPROXIMATE, math.inf)
+    if low > target:
+        state = "missed"
+    elif estimate.doubt:
+        state = "in doubt"
+    else:
+        state = "met" if high <= target else "undecided" if estimate.interval else "unverified"
+    return Standing(state, estimate.pf / target)
+
+
+def _failure_of(name: str) -> str:
+    return f"Failure of {name}"
 
 
 def _section(c: ConstraintResult) -> str:
@@ -220,15 +262,19 @@ def _undecided(doubted: bool, measured: Iterable[Estimate]) -> Marked:
     return Marked("too close" if all(narrow) else "too few runs", "unsure")
 
 
-def _design(result: Result) -> Iterator[tuple[Cell, ...]]:
-    bounds = dict(result.bounds)
-    for name, label, value in design_of(result):
+def _design(result: Result) -> Table:
+    bounds, design = dict(result.bounds), design_of(result)
+    rows: list[tuple[Cell, ...]] = []
+    for name, label, value in design:
         if name not in bounds:
-            yield label, number(value), "-", "-", ""
+            rows.append((label, number(value), "-", "-", ""))
             continue
         lower, upper = bounds[name]
         near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
-        yield label, number(value), number(lower), number(upper), _bound(value, lower, upper, near)
+        rows.append((label, *map(number, (value, lower, upper)), _bound(value, lower, upper, near)))
+    marks = {str(row[0]): str(row[-1]) for row in rows}
+    fold = folding.of_design(((label, value) for _, label, value in design), marks)
+    return fold.table(("Design", "value", "lower", "upper", "at bound"), rows)
 
 
 def _bound(value: float, lower: float, upper: float, near: float) -> str:
@@ -246,7 +292,9 @@ def _allocation(result: Result) -> Table:
         for name, one in result.allocation.items()
     ]
     header = "std before", "std", "cost before", "cost", "share of failures", "at bound"
-    return Table(("Chosen tolerance", *header), rows)
+    stds = [(with_units(name, one.units), one.std) for name, one in result.allocation.items()]
+    marks = {str(row[0]): str(row[-1]) for row in rows}
+    return folding.of_design(stds, marks).table(("Chosen tolerance", *header), rows)
 
 
 def _statistic(spread: Spread | None) -> list[Table]:
@@ -319,7 +367,7 @@ def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
     for label, value in choices_of(assessment):
         yield "Design", label, number(value)
     for name, estimate in assessment.items():
-        section = f"Failure of {name}"
+        section = _failure_of(name)
         yield section, "target pf", probability(assessment.targets.get(name))
         yield section, "estimated pf", estimated(estimate)
         yield section, "95% interval", interval(estimate.interval)

@@ -25,9 +25,12 @@ def as_text(summary: Summary) -> str:
 
     blocks = [prose(f"{summary.title}: {summary.subtitle}")]
     for table in summary.tables:
-        blocks += [*_blocks(table, width), prose(table.instead, _GAP)]
+        blocks += [*_blocks(table, width), "\n".join(prose(text, _GAP) for text in table.instead)]
+    notes = summary.notes
+    if any(table.folded for table in summary.tables):
+        notes = ["Every row is in the report, in --json and in the record's fields.", *notes]
     blocks += [
-        "\n".join(prose(note, _GAP) for note in summary.notes),
+        "\n".join(prose(note, _GAP) for note in notes),
         *(prose(f"{name}: {text}", _GAP) for name, text in summary.details),
         prose(" ".join(summary.verdict)),
         "\n".join(prose(f"Warning: {warning}", _GAP) for warning in summary.warnings),
@@ -63,8 +66,7 @@ def _wrapped(text: str, width: int, indent: str = "") -> list[str]:
 
 def _blocks(table: Table, width: int) -> Iterator[str]:
     """The table, or several with a part of its columns each if it cannot fit."""
-    shown = [row for at, row in enumerate(table.rows) if at not in table.folded]
-    if not shown:
+    if not (shown := table.shown):
         return
     indent = _GAP * any(len(row) == 1 for row in shown)
     header = [[plain(title)] for title in table.header]

@@ -67,7 +67,7 @@ def summarize(run: Unfinished) -> Summary:
         )
         for stage in run.stages
     ]
-    design: list[tuple[Cell, ...]] = [(n, wording.number(v)) for n, v in run.design.items()]
+    design = [] if run.optimum else list(run.design.items())
     return Summary(
         title=run.manifest.study,
         subtitle=f"unfinished {run.manifest.kind.replace('result', 'optimization')}",
@@ -78,7 +78,7 @@ def summarize(run: Unfinished) -> Summary:
             *finished.tables,
             *(tables.of_result(run.optimum) if run.optimum else ()),
             Table(("Stage", "designs tried", "last objective", "last violation"), stages),
-            Table(("Last design tried (not an optimum)", "value"), [] if run.optimum else design),
+            tables.of_values("Last design tried (not an optimum)", design),
         ],
         warnings=[
             *finished.warnings,

@@ -14,13 +14,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_NAMED = len(style.SERIES)
+# Of more outputs than this, the others only add to the shade.
+_MOST_LINES = 20
 
 
 def plot_limit_states(result: Result) -> "Figure":
     """Plot where each constraint reaches its limit, in the plane of two design variables.
 
     The design is a star and the failing side is shaded. A dot marks each design point, which is
-    the likeliest way to fail. The lines have the random parameters at their means.
+    the likeliest way to fail. The lines have the random parameters at their means. Of many
+    constraints, the twenty most critical get a line.
 
     Parameters
     ----------
@@ -62,7 +65,7 @@ def plot_limit_states(result: Result) -> "Figure":
             axes.plot(*point, "o", color=colour, mec="white", ms=8)
             (legend["design point"],) = axes.plot([], [], "o", color=style.GREY)
 
-    for index, c in enumerate(drawn):
+    for index, c in enumerate(drawn[:_MOST_LINES]):
         colour, values = style.SERIES[index] if index < _MOST_NAMED else style.GREY, grids[c.name]
         crossed = [
             limit
@@ -95,6 +98,10 @@ def _failure_margins(
     every = (cut for c in result.constraints.values() for cut in c.fails_if or [(c.name,)])
     cuts = [cut for cut in dict.fromkeys(every) if margins.keys() >= set(cut)]
     scaled = {name: margin / (np.ma.ptp(margin) or 1) for name, margin in margins.items()}
+    if len(cuts) > _MOST_LINES:
+        # So many shades would add up to a solid colour.
+        each = [np.ma.stack([scaled[name] for name in cut]).max(axis=0) for cut in cuts]
+        return [np.ma.stack(each).min(axis=0)]
     joint = [np.ma.stack([scaled[name] for name in cut]).max(axis=0) for cut in cuts if cut[1:]]
     alone = [margins[cut[0]] for cut in cuts if len(cut) == 1]
     return [*alone, np.ma.stack(joint).min(axis=0)] if joint else alone

@@ -1,3 +1,4 @@
+import html
 import re
 import shutil
 from dataclasses import replace
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from rbdo_mdao import Normal, Study, StudyError, load
 from rbdo_mdao.results.databases import read_last_design
 from rbdo_mdao.results.device import save_device_figures
+from rbdo_mdao.results.evidence import Step
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.storage import save
 from rbdo_mdao.review.report import write_report
@@ -110,6 +112,18 @@ def test_the_browser_check_notices_faults(tmp_path):
 def test_other_kinds_have_a_page_from_the_result_alone(build, first):
     save(build(), "run")
     assert titles(write_report("run").read_text(encoding="utf-8"))[0] == first
+
+
+@pytest.mark.parametrize("build", [records.result, records.assessment])
+def test_the_route_is_a_table_of_text_where_a_record_has_one(build):
+    route = (Step("expansions", "The model is smooth.", 1325), Step(MARKUP, MARKUP, 0))
+    save(build(route=route), "new")
+    page = write_report("new").read_text(encoding="utf-8")
+    table = page.partition("How it was found")[2].partition("</section>")[0]
+    cells = [html.unescape(cell) for cell in re.findall(r"<t[hd]\b[^>]*>([^<]*)", table)]
+    assert cells[3:] == ["expansions", "The model is smooth.", "1,325", MARKUP, MARKUP, "0"]
+    save(build(), "old")
+    assert "How it was found" not in write_report("old").read_text(encoding="utf-8")
 
 
 def test_a_comparison_draws_its_best_design_and_links_to_each(tmp_path):

@@ -35,35 +35,9 @@ def test_a_result_gives_units_beliefs_and_evidence():
     assert cells(text, "stray (T**2)") == ["2.5434e-08", "2.3004e-08", "+10.6%"]
     assert cells(text, "energy  ") == ["5%", "5%", "6.41%", "6.28%", "to", "6.54%", "NO"]
     # No failure was sampled, which is not a probability of 0.
-    assert "< 3.7e-05" in str(records.result(records.clearance(target=1e-4)))
+    assert "< 3.7e-05" in text
     guessed = records.sampled(2e-16, interval=(0.0, 4.6e-5))
     assert "< 4.6e-05" in str(records.result(records.clearance(target=1e-4, verified=guessed)))
-
-
-@pytest.mark.parametrize("build", [records.result, records.comparison])
-def test_only_the_terminal_folds_a_limit_that_is_far_from_binding(build):
-    (line,) = (line for line in str(build()).splitlines() if "clearance" in line)
-    assert line == "Limits that fail under a tenth as often as allowed: clearance."
-    page = build()._repr_html_()
-    assert "clearance (mm)" in page and "3.7e-05" in page and "a tenth" not in page
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"verified": records.sampled(0.001, interval=(0.0, 0.0051))},
-        {"verified": records.sampled(0, doubt="two samples disagree"), "met": None},
-        {"verified": None, "met": None},
-        {"active": True},
-        {"target": None},
-    ],
-    ids=str,
-)
-def test_a_limit_that_is_not_shown_to_be_far_keeps_its_rows(changes):
-    near = records.result(records.energy(), records.clearance(**changes))
-    both = replace(records.comparison(), results=Named({"pma": records.result(), "ria": near}))
-    for record in (near, both):
-        assert "clearance (mm)" in str(record) and "a tenth" not in str(record)
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])
@@ -110,12 +84,8 @@ def test_many_columns_and_long_names_cut_nothing(methods):
     assert {line for line in text.splitlines() if len(line) > 80} == {name}
 
 
-def test_a_large_study_lists_every_figure_and_keeps_its_verdict_short():
+def test_a_large_study_keeps_its_verdict_short():
     large = records.large()
-    text = str(large)
-    assert cells(text, "x[0] (m)") == ["1", "1", "inf", "lower"]
-    assert cells(text, "x[199] (m)") == ["2", "1", "inf"]
-    assert "g[49]" in text
     assert "and 47 more" in large.verdict
     assert len(large.verdict) < 800
 

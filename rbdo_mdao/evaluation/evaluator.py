@@ -7,8 +7,9 @@ same for any number of them, and a stored run can be replayed.
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
@@ -29,10 +30,12 @@ _MOST_CACHED_ROWS = 512
 _LARGEST_BLOCK = 4096
 _LEAST_BLOCKS = 4
 _MOST_THREADS = 64
+# Under a budget, a request up to this long is one call. The store keeps the inputs of so many.
+_WHOLE_BLOCK = 64
 # A block that fails as a whole is split and run again, up to this many times in all.
-_MOST_RERUNS = 6
-# Under a smaller budget points run one by one, which spares the runs that check a batch.
-BATCHED_BUDGET = 1000
+_MOST_RERUNS, _MOST_WHOLE_RERUNS = 6, 3
+# A block this short that fails is split into its points at once.
+_SHORT_BLOCK = 8
 # Quick points that are not stored run together, for about this long between reports of progress.
 _SPAN_SECONDS = 0.02
 
@@ -46,6 +49,7 @@ class Evaluator:
     `stopped` counts those among them that ran out of time.
 
     A request that would take `points` past the `budget` raises `BudgetSpent`, and runs nothing.
+    Unless `batched`, even a vectorized model gets its points one by one.
     """
 
     def __init__(
@@ -55,11 +59,13 @@ class Evaluator:
         store: Store | None = None,
         on_progress: Callable[[int], None] | None = None,
         budget: float = math.inf,
+        batched: bool = True,
     ) -> None:
         self.backend, self.budget = backend, budget
         self.points = self.gradients = self.stopped = 0
         self.last_failure = ""
         self._workers, self._store, self._on_progress = workers, store, on_progress
+        self._batched, self._wasteful = batched, False
         self._cache = Cache()
         self._lock = threading.Lock()
         self._parts: dict[Columns, Part] = {}
@@ -220,16 +226,19 @@ class Evaluator:
         # A lone point's linearization can follow in the same process, without another run.
         lone = len(x) == 1 and not self._mapping
         self._standing = (x.tobytes(), part) if lone else None
-        if self._workers is not None and not lone:
-            jobs = [Job(kind, part, block, wrt) for block in self._blocks(x, part, kind)]
-            numbers = self._on_workers(jobs, self._workers)
-        elif len(x) == 1:
+        on_workers = self._workers is not None and not lone
+        if len(x) == 1 and not on_workers:
             return self._here(Job(kind, part, x, wrt))[None]
-        elif kind is Kind.VALUES and self._store is None and not self.backend.takes_batches:
-            numbers = self._in_spans(x, part)
-        else:
-            blocks = self._blocks(x, part, kind)
-            numbers = [self._here(Job(kind, part, block, wrt)) for block in blocks]
+        unseen = self._store is None and not on_workers
+        if kind is Kind.VALUES and unseen and not self.backend.takes_batches:
+            return np.concatenate(self._in_spans(x, part)).reshape(len(x), -1)
+        numbers: list[Array] = []
+        for blocks in self._rounds(x, part, kind):
+            jobs, before = [Job(kind, part, block, wrt) for block in blocks], self.points
+            numbers += (
+                self._on_workers(jobs, self._workers) if self._workers else map(self._here, jobs)
+            )
+            self._wasteful |= self.points - before > sum(map(len, blocks))
         return np.concatenate(numbers).reshape(len(x), -1)
 
     def _here(self, job: Job) -> Array:
@@ -264,14 +273,40 @@ class Evaluator:
             self._count(done)
         return [done.numbers for done in filter(None, outcomes)]
 
-    def _blocks(self, x: Array, part: Part, kind: Kind) -> list[Array]:
-        wanted = min(_LARGEST_BLOCK, -(-len(x) // _LEAST_BLOCKS)) if kind is Kind.VALUES else 1
-        tight = self.budget < BATCHED_BUDGET or _MOST_RERUNS * len(x) > self.remaining
-        if wanted == 1 or tight or self.backend.block_size(wanted) == 1:
-            return list(x[:, None])
-        # Under a smaller budget, an earlier run may have taken these points one by one.
-        if self._store and self._store.find(Job(kind, part, x[:1])):
-            return list(x[:, None])
+    def _rounds(self, x: Array, part: Part, kind: Kind) -> Iterator[list[Array]]:
+        """Blocks that may run side by side. The budget holds even if all those of a round fail."""
+        rows = len(x)
+        shared = min(_LARGEST_BLOCK, -(-rows // _LEAST_BLOCKS))
+        if kind is not Kind.VALUES or not self.backend.takes_batches:
+            yield list(x[:, None])
+        elif stored := self._stored_blocks(x, part, (shared, _WHOLE_BLOCK, _SHORT_BLOCK)):
+            yield stored
+        elif not self._batched:
+            yield list(x[:, None])
+        elif self.budget == math.inf or rows > _MOST_CACHED_ROWS:
+            yield self._split(x, shared if _MOST_RERUNS * rows <= self.remaining else 1)
+        elif _MOST_WHOLE_RERUNS * rows <= self.remaining and not self._wasteful:
+            yield self._split(x, _WHOLE_BLOCK)
+        else:
+            # A model that has failed a whole block would go on to spend the budget on reruns.
+            while len(x) and len(x) + _SHORT_BLOCK <= self.remaining and not self._wasteful:
+                yield self._split(x[:_SHORT_BLOCK], _SHORT_BLOCK)
+                x = x[_SHORT_BLOCK:]
+            yield list(x[:, None])
+
+    def _stored_blocks(self, x: Array, part: Part, sizes: tuple[int, ...]) -> list[Array]:
+        """The blocks in which an earlier run took these points, perhaps under another budget."""
+        if self._store is None or not self._store.is_resumed:
+            return []
+        for size in sizes:
+            blocks = self._split(x, size)
+            stored = (self._store.find(Job(Kind.VALUES, part, block)) for block in blocks)
+            points = [done.points for done in takewhile(bool, stored) if done]
+            if len(points) == len(blocks) and sum(points) <= self.remaining:
+                return blocks
+        return list(x[:, None]) if self._store.find(Job(Kind.VALUES, part, x[:1])) else []
+
+    def _split(self, x: Array, wanted: int) -> list[Array]:
         blocks = []
         while len(x):
             size = self.backend.block_size(min(wanted, len(x)))

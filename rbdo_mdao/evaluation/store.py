@@ -99,6 +99,10 @@ class Store:
             if self._earlier:
                 self._db.execute("CREATE INDEX IF NOT EXISTS by_key ON evaluations (key)")
 
+    @property
+    def is_resumed(self) -> bool:
+        return bool(self._earlier)
+
     def _last_row(self) -> int:
         return self._db.execute("SELECT max(rowid) FROM evaluations").fetchone()[0] or 0
 

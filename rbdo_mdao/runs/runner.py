@@ -13,7 +13,8 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.batch_check import MOST_CHECKS
-from rbdo_mdao.evaluation.evaluator import BATCHED_BUDGET, Evaluator
+from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.evaluation.function_backend import FunctionBackend
 from rbdo_mdao.evaluation.model import WARM_START, UncertainModel
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.site import LiveModel
@@ -31,6 +32,8 @@ R = TypeVar("R", bound=Record)
 
 # The check of an earlier run takes about half as many points.
 _LEAST_FOR_REUSE = 10
+# Under a smaller budget points run one by one, which spares the runs that check a batch.
+_BATCHED_BUDGET = 100
 
 
 @dataclass
@@ -124,10 +127,13 @@ class Runner:
     ) -> LiveModel:
         store = folder.store if folder else None
         budget = math.inf if self.settings.budget is None else self.settings.budget
+        backend, batched = self.model.backend, budget >= _BATCHED_BUDGET
         # The model's own set-up takes runs that the evaluator does not see.
-        checks = MOST_CHECKS * (self.model.backend.takes_batches and budget >= BATCHED_BUDGET)
-        budget = max(budget - checks - (WARM_START in self.model.description), 1)
-        evaluator = Evaluator(self.model.backend, self.workers, store, progress.points, budget)
+        if batched and backend.takes_batches and isinstance(backend, FunctionBackend):
+            budget -= MOST_CHECKS
+        if WARM_START in self.model.description:
+            budget = max(budget - 1, 1)
+        evaluator = Evaluator(backend, self.workers, store, progress.points, budget, batched)
         # The check of an earlier run is this run's expense.
         evaluator.points = self.shared.unpaid
         self.shared.unpaid = 0

@@ -159,7 +159,8 @@ def test_another_budget_goes_on_from_the_stored_evaluations(vectorized):
         folder, closed = opened(study, budget=budget)
         with closed:
             if not folder.finished:
-                evaluator = Evaluator(study._model.backend, store=folder.store, budget=budget)
+                options = {"store": folder.store, "budget": budget, "batched": budget >= 100}
+                evaluator = Evaluator(study._model.backend, **options)
                 for some in np.split(x, 2):
                     evaluator.values(some, (0,))
                 Path("run/result.json").write_text(str(budget))

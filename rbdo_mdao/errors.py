@@ -1,4 +1,4 @@
-"""The two errors that users catch, and one that never reaches them."""
+"""The two errors that users catch, and two that never reach them."""
 
 
 class StudyError(ValueError):
@@ -18,3 +18,7 @@ class ReliabilityError(RuntimeError):
 
 class BudgetSpent(Exception):
     """More model points were asked for than the call's budget has left."""
+
+
+class Declined(Exception):
+    """A route cannot give a design; the argument says why. The next one is then taken."""

@@ -1,15 +1,24 @@
 """All that `assess` finds at one design."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 from rbdo_mdao.assessment.any_failure import any_failure
 from rbdo_mdao.assessment.causes import unused_inputs, with_idle, with_shares
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.equalities import open_equalities
+from rbdo_mdao.assessment.expansions.estimates import (
+    Evidence,
+    expandable,
+    measure_by_expansions,
+    sampled_alone,
+)
 from rbdo_mdao.assessment.kriging import measure_by_kriging
 from rbdo_mdao.assessment.measurement import (
+    SAMPLED,
     UNLIMITED,
+    Aside,
     Measured,
     binding,
     calls_so_far,
@@ -17,7 +26,8 @@ from rbdo_mdao.assessment.measurement import (
     sample_limit,
     within_the_data,
 )
-from rbdo_mdao.evaluation.model import Event, Limit, System
+from rbdo_mdao.errors import Declined
+from rbdo_mdao.evaluation.model import Event, Limit, System, UncertainModel
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
@@ -29,8 +39,6 @@ from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 _NEGLIGIBLE_MODE = 0.03
 # The checks may add this part to plain samples; whoever asks for few is counting every run.
 _EXTRA, _FEW_SAMPLES = 0.05, 1000
-# With so many points left for each event, sampling does better than a surrogate that is unsure.
-_ENOUGH_TO_SAMPLE = 1500
 
 
 @dataclass(frozen=True)
@@ -42,10 +50,26 @@ class Findings:
     warnings: list[str]
 
 
-def assess(site: Site, method: Method, seed: int, earlier: Earlier | None = None) -> Findings:
-    """A sampler has its budget for each event, and the checks make do with what those leave."""
-    model = site.live.model
-    events: list[Event] = [*model.limits, *model.systems, *model.modes]
+def assessed_events(model: UncertainModel) -> list[Event]:
+    """A rule for the nominal design has no probability."""
+    limits = [limit for limit in model.limits if not (limit.nominal and limit.is_equality)]
+    return [*limits, *model.systems, *model.modes]
+
+
+def assess(
+    site: Site,
+    method: Method,
+    seed: int,
+    aside: Aside,
+    earlier: Earlier | None = None,
+    expanding: bool = False,
+) -> Findings:
+    """A sampler has its budget for each event, and the checks make do with what those leave.
+
+    If `expanding`, it samples only the events for which expansions do not hold, and raises
+    `Declined` if that is all of them.
+    """
+    events, notes = assessed_events(site.live.model), list[str]()
     adaptive = method if isinstance(method, AdaptiveMethod) and site.dimension else None
     each = adaptive.budget if adaptive else UNLIMITED
 
@@ -58,13 +82,21 @@ def assess(site: Site, method: Method, seed: int, earlier: Earlier | None = None
     if isinstance(method, Kriging) and site.dimension:
         measured, union = measure_by_kriging(site, events, method, seed, earlier)
         spare = site.live.evaluator.remaining / len(events)
-        if _ENOUGH_TO_SAMPLE <= spare < math.inf and any(m.total.doubtful for m in measured):
-            return _sampled_instead(site, method.accuracy, int(spare), seed)
+        if SAMPLED <= spare < math.inf and any(m.total.doubtful for m in measured):
+            with aside("sampling", "Kriging was still unsure, and the budget had room."):
+                return _sampled_instead(site, method.accuracy, int(spare), seed, aside)
         # The surrogate has told the causes, and more runs would not be worth their cost.
         end = calls_so_far(site).values
     elif adaptive:
-        measured, union = _sample_each(site, events, adaptive, seed), None
-        if counted := set(binding(site, events)):
+        found = _expanded(site, events, adaptive.accuracy, seed, left()) if expanding else None
+        known, union = (found.measured, found.union) if found else ({}, None)
+        if rest := [event for event in events if event not in known]:
+            shared = replace(adaptive, budget=max(1, min(each, left() // len(rest))))
+            with aside(*sampled_alone(found.alone)) if found and found.alone else nullcontext():
+                sampled = _sample_each(site, rest, shared if found else adaptive, seed)
+            known = known | dict(zip(rest, sampled, strict=True))
+        measured, notes = [known[event] for event in events], [*found.warnings] if found else []
+        if rest and (counted := set(binding(site, events))):
             union = any_failure(site, [m for m in measured if m.limit in counted], seed, left())
     else:
         measured, union = measure(site, events, method, seed)
@@ -73,19 +105,29 @@ def assess(site: Site, method: Method, seed: int, earlier: Earlier | None = None
         end = calls_so_far(site).values + int(_EXTRA * samples) * (samples >= _FEW_SAMPLES)
     measured = [with_shares(site, one, measured, left()) for one in measured]
     measured = [with_idle(site, one, left()) for one in measured]
-    warnings = [*equalities.warnings, *unused_inputs(site, measured, left(), assessing=True)]
+    unused = unused_inputs(site, measured, left(), assessing=True)
     measured = [within_the_data(site, equalities.mark(one)) for one in measured]
     if union and any(one.total.doubtful for one in measured):
         union = replace(union, doubtful=True)
-    return Findings(measured, union, warnings)
+    return Findings(measured, union, [*notes, *equalities.warnings, *unused])
 
 
-def _sampled_instead(site: Site, accuracy: float, each: int, seed: int) -> Findings:
+def _expanded(site: Site, events: list[Event], accuracy: float, seed: int, most: int) -> Evidence:
+    # Under a budget, a limit that is far below its target is not worth runs of its own.
+    bounding = site.live.evaluator.budget < math.inf
+    found = measure_by_expansions(site, expandable(events), accuracy, seed, most, bounding)
+    if not found.measured:
+        event, reason = next(iter(found.alone.items()))
+        raise Declined(f"they do not hold for {event.label}: {reason}")
+    return found
+
+
+def _sampled_instead(site: Site, accuracy: float, each: int, seed: int, aside: Aside) -> Findings:
     note = (
         f"Kriging was still unsure after {calls_so_far(site).values:,} runs, so the method 'auto' "
         "served instead, within the rest of the budget."
     )
-    found = assess(site, Auto(accuracy=accuracy, budget=min(each, Auto.budget)), seed)
+    found = assess(site, Auto(accuracy=accuracy, budget=min(each, Auto.budget)), seed, aside)
     return replace(found, warnings=[note, *found.warnings])
 
 

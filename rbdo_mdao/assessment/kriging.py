@@ -20,7 +20,6 @@ from rbdo_mdao.reliability.kriging.estimation import estimate
 from rbdo_mdao.reliability.kriging.learning import first_runs
 from rbdo_mdao.reliability.kriging.stopping import concluded
 from rbdo_mdao.reliability.kriging.surrogate import (
-    MOST_INPUTS,
     MOST_MEMBERS,
     MOST_OUTPUTS,
     MOST_RUNS,
@@ -37,15 +36,6 @@ _TEST_RUNS = 8
 _IDLE_SLOPE = 1e-3
 _SLOPE_ROWS = 200
 _UNPROVEN = "it rests on a surrogate that has not proved itself, as a warning tells"
-
-
-def beyond_kriging(inputs: int, events: Sequence[Event]) -> str:
-    """Why kriging cannot serve these events in so many varying inputs; empty if it can."""
-    if inputs > MOST_INPUTS:
-        return f"kriging handles at most {MOST_INPUTS} inputs that vary, not {inputs:,}"
-    if (outputs := len(columns_for(events))) > MOST_OUTPUTS:
-        return f"kriging handles at most {MOST_OUTPUTS} outputs, not {outputs:,}"
-    return ""
 
 
 def scatter_at(site: Site) -> learning.Scatter:
@@ -180,7 +170,6 @@ def measure_on(
     *,
     verifying: bool = False,
     most: float = MOST_RUNS,
-    seeks_bands: bool = True,
 ) -> tuple[list[Measured], Probability | None]:
     """Learn on at this design from a surrogate that has runs, and audit it on fresh ones.
 
@@ -198,7 +187,7 @@ def measure_on(
         for event in events
     ]
     left = model.allowance(most)
-    learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng, seeks_bands)
+    learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng)
     totals = concluded(model.surrogate, learned, options.accuracy)
     calls = calls_so_far(site) - before
     measured = [

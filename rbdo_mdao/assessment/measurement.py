@@ -1,6 +1,7 @@
 """The failure probability of each limit or system at one design, by any method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +32,11 @@ _TREND_ROWS = 4096
 # What counts twice in a band may be this share of the accuracy, and errs to the safe side.
 _NEGLIGIBLE_OVERLAP = 0.1
 UNLIMITED = 2**62
+# Points for each event: a sampler's typical run, and the least with which it is chosen.
+SAMPLED = 1500
+
+# Counts the points that follow as a step of the route: what it is, and why it is taken.
+Aside = Callable[[str, str], AbstractContextManager[None]]
 
 
 @dataclass(frozen=True)

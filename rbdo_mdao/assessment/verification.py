@@ -1,24 +1,35 @@
 """Checking a design by sampling the real model, with samples that played no part in finding it."""
 
+import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.any_failure import any_failure
 from rbdo_mdao.assessment.causes import unused_inputs, with_idle, with_shares
-from rbdo_mdao.assessment.kriging import ModelSurrogate
+from rbdo_mdao.assessment.expansions.estimates import (
+    LEAN_POINTS,
+    Evidence,
+    expandable,
+    measure_by_expansions,
+    sampled_alone,
+)
+from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.measurement import (
     UNLIMITED,
+    Aside,
     Measured,
     calls_so_far,
     derived_seed,
     measure,
     sample_limit,
 )
-from rbdo_mdao.assessment.sharpening import SurrogateSite, sharpened
-from rbdo_mdao.evaluation.events import members_of
+from rbdo_mdao.errors import BudgetSpent
+from rbdo_mdao.evaluation.events import columns_for, members_of
 from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.evaluation.site import Site, columns_of
 from rbdo_mdao.reliability.probability import Probability
@@ -36,10 +47,10 @@ _CLOSE = 1.35
 _FINE, _FINEST = (0.2, 10_000), (0.08, 20_000)
 # With less for each side, shared plain samples say more than searches would.
 _LEAST_BUDGET_A_SIDE = 150
-# A sharpened estimate takes fewer points than this, at the usual accuracy.
-_SHARPENED = 500
+# New expansions take about so many gradients, and those of a search at least so many points.
+_GRADIENTS, _LEAST_EXPANDED = 5, 20
 _HISTOGRAM_POINTS = 512
-_GRID_POINTS = 13
+_GRID_POINTS, _SMOOTH_GRID_POINTS = 13, 6
 # Shared samples leave this many points, at most, for finding out which inputs act.
 _TRIAL_POINTS = 40
 # An event is active if it fails at least this share of what it may.
@@ -90,56 +101,73 @@ def verify(
     seed: int,
     cap: int | None,
     accuracy: float = Auto.accuracy,
-    model: ModelSurrogate | None = None,
+    aside: Aside | None = None,
+    local: LocalModel | None = None,
 ) -> Verification:
     """`cap` limits the model points. `believed` gives the events, and where to look first.
 
-    A `model` whose surrogate a scan with this seed has upheld sharpens the samples, and stands in
-    for the runs that only pictures need.
+    Given an `aside`, expansions are tried first: the `local` ones of a search, or else new ones.
     """
-    scanned, seed, events = seed, derived_seed(seed, _PURPOSE), list(believed)
+    seed, events = derived_seed(seed, _PURPOSE), list(believed)
     end = calls_so_far(site).values + (cap or UNLIMITED)
 
     def left() -> int:
         return end - calls_so_far(site).values
 
-    limits, samples = members_of(events), {}
-    is_shared = not site.dimension or left() < _LEAST_BUDGET_A_SIDE * _sides(events)
-    drawn = site
-    union: Probability | None
-    if model and left() >= _SHARPENED * len(events) * Auto.accuracy / accuracy:
-        drawn, is_shared = SurrogateSite(model, site.design), False
-        each = left() // len(events)
-        measured: dict[Event, Measured] = {
-            e: sharpened(model, site, e, accuracy, seed, scanned, each) for e in events if e.target
-        }
-        # The surrogate has learned nothing for a system without a target.
-        unsure = {
-            e: believed[e] for e in events if not (e.target and meets(measured[e].total, e.target))
-        }
-        for event, one in _sample_each(site, unsure, seed, end, accuracy).items():
-            measured[event] = combined(measured[event], one) if event in measured else one
-        samples = _output_samples(drawn, limits, _HISTOGRAM_POINTS, seed)
-        union = any_failure(drawn, list(measured.values()), seed, UNLIMITED)
-    elif is_shared:
-        count = cap and cap - min(cap // 10, _TRIAL_POINTS)
-        shared, union = measure(site, events, MCS(samples=count), seed)
-        measured = dict(zip(events, shared, strict=True))
-    else:
-        spare = min(left() // 10, _HISTOGRAM_POINTS)
-        samples = _output_samples(site, limits, spare, seed)
-        measured = _sample_each(site, believed, seed, end - spare, accuracy)
+    found = _expanded(site, events, accuracy, seed, cap, local) if aside else Evidence({}, {})
+    measured, union, samples = dict(found.measured), found.union, found.histograms
+    rest = {event: belief for event, belief in believed.items() if event not in measured}
+    is_shared = not site.dimension or left() < _LEAST_BUDGET_A_SIDE * _sides(list(rest))
+    with aside(*sampled_alone(found.alone)) if aside and found.alone else nullcontext():
+        if is_shared and left():
+            count = cap and left() - min(left() // 10, _TRIAL_POINTS)
+            shared, union = measure(site, list(rest), MCS(samples=count), seed)
+            measured |= zip(rest, shared, strict=True)
+        elif rest and left():
+            spare = min(left() // 10, _HISTOGRAM_POINTS)
+            samples = samples | _output_samples(site, members_of(rest), spare, seed)
+            measured |= _sample_each(site, rest, seed, end - spare, accuracy)
+    if rest and measured and (found.measured or not is_shared):
         union = any_failure(site, list(measured.values()), seed, left())
     for event, one in measured.items():
-        one = with_shares(
-            drawn if event.target else site, one, list(measured.values()), left() // 2
-        )
+        one = with_shares(site, one, list(measured.values()), left() // 2)
         active = is_active(event, one.total, believed[event])
         measured[event] = with_idle(site, one, left() // 2) if active else one
     seen = [Measured(event, belief) for event, belief in believed.items() if belief]
     warnings = unused_inputs(site, [*measured.values(), *seen], left())
-    plane = _plane(drawn, events) if not is_shared and left() >= _GRID_POINTS**2 else None
-    return Verification(measured, union, samples, plane, tuple(warnings))
+    # A picture must not cost more runs than the verification itself.
+    runs = _GRID_POINTS if rest else _SMOOTH_GRID_POINTS
+    plane = _plane(site, events, runs) if not is_shared and left() >= runs**2 else None
+    return Verification(measured, union, samples, plane, (*found.warnings, *warnings))
+
+
+def _expanded(
+    site: Site,
+    events: list[Event],
+    accuracy: float,
+    seed: int,
+    cap: int | None,
+    local: LocalModel | None,
+) -> Evidence:
+    """New expansions pay only if several outputs share their runs."""
+    series, evaluator = expandable(events), site.live.evaluator
+    columns = columns_for(series)
+    gradients = _GRADIENTS * site.live.derivatives.cost(columns, site.dimension)
+    has_room = (cap or UNLIMITED) >= (_LEAST_EXPANDED if local else LEAN_POINTS + gradients)
+    if local:
+        series = [event for event in series if set(event.columns) <= set(local.columns)]
+    elif len(columns) < 2 or not site.dimension or site.live.model.variables.listed:
+        has_room = False
+    if not has_room:
+        return Evidence({}, {})
+    whole, most = evaluator.budget, cap or math.inf
+    evaluator.budget = min(whole, evaluator.points + most)
+    try:
+        return measure_by_expansions(site, series, accuracy, seed, most, True, local)
+    except BudgetSpent:
+        return Evidence({}, dict.fromkeys(series, "the points ran out before they were checked"))
+    finally:
+        evaluator.budget = whole
 
 
 def _sides(events: Sequence[Event]) -> int:
@@ -232,8 +260,11 @@ def _output_samples(site: Site, limits: list[Limit], count: int, seed: int) -> d
     return {limit: y[np.isfinite(y)] for limit, y in zip(limits, outputs, strict=True)}
 
 
-def _plane(site: Site, events: list[Event]) -> Plane | None:
-    """The limits about the design, if it has two variables that can be drawn."""
+def _plane(site: Site, events: list[Event], runs: int) -> Plane | None:
+    """The limits about the design, if it has two variables that can be drawn.
+
+    The model runs on a grid of so many `runs` each way, and a spline fills in the rest.
+    """
     live, model, limits = site.live, site.live.model, members_of(events)
     if len(site.design) != 2 or model.tolerances or (model.lower == model.upper).any():
         return None
@@ -244,10 +275,14 @@ def _plane(site: Site, events: list[Event]) -> Plane | None:
     lower[live.fixed] = np.maximum(lower, model.lower)[live.fixed]
     upper[live.fixed] = np.minimum(upper, model.upper)[live.fixed]
     axes = np.linspace(lower, upper, _GRID_POINTS).T
-    x = np.tile(site.means, (_GRID_POINTS**2, 1))
-    x[:, :2] = np.reshape(np.meshgrid(*axes, indexing="ij"), (2, -1)).T
-    run = site if isinstance(site, SurrogateSite) else live.evaluator
-    grids = run.values(x, columns_of(limits)).T.reshape(-1, _GRID_POINTS, _GRID_POINTS)
+    x, nodes = np.tile(site.means, (runs**2, 1)), np.linspace(lower, upper, runs).T
+    x[:, :2] = np.reshape(np.meshgrid(*nodes, indexing="ij"), (2, -1)).T
+    grids = live.evaluator.values(x, columns_of(limits)).T.reshape(-1, runs, runs)
+    if runs < _GRID_POINTS and np.isfinite(grids).all():
+        for axis in (0, 1):
+            grids = CubicSpline(nodes[axis], grids, axis=axis + 1)(axes[axis])
+    else:
+        axes = nodes
     return Plane(
         (model.labels[0], model.labels[1]),
         (tuple(axes[0].tolist()), tuple(axes[1].tolist())),

@@ -17,7 +17,8 @@ from rbdo_mdao.mdao.components import component_for
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.optimization.carriers import Choices, first_order_limits
 from rbdo_mdao.optimization.correction.by_values import by_values
-from rbdo_mdao.optimization.correction.loop import correct
+from rbdo_mdao.optimization.correction.loop import correct, first_order_seeds
+from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.optimality import TOLERANCE
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
@@ -37,16 +38,35 @@ from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
 from rbdo_mdao.reliability.method import AdaptiveMethod, Deterministic, Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 
+# It ranks behind every real figure, and ahead of none at all.
+WORST = float(np.finfo(float).max)
+
 
 @dataclass
 class Optimum:
-    """`believed` is what the method makes of each limit and system with a target."""
+    """`believed` is what the method makes of each limit and system with a target.
+
+    A `search` on expansions, if one found it, serves verification and can go on after that.
+    """
 
     solution: Solution
     deterministic: Solution | None = None
     believed: dict[Event, Measured] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     objective_scale: float = 0.0
+    search: ExpansionSearch | None = None
+
+    @property
+    def shortfall(self) -> float:
+        """Zero for a feasible design, and else by what factor it misses its worst target."""
+        if self.solution.feasible:
+            return 0.0
+        believed = self.believed.items()
+        return max((one.total.pf / e.target for e, one in believed if e.target), default=WORST)
+
+
+# From some starts to the true optimum without a first-order one; None if that did not serve.
+Direct = Callable[[list[Array]], Optimum | None]
 
 
 def choose_strategy(strategy: object, method: Method) -> str | None:
@@ -58,14 +78,20 @@ def choose_strategy(strategy: object, method: Method) -> str | None:
 
 
 def find_optimum(
-    outer: OuterLoop, method: Method, strategy: str | None, seed: int, warm: Array | None = None
+    outer: OuterLoop,
+    method: Method,
+    strategy: str | None,
+    seed: int,
+    warm: Array | None = None,
+    direct: Direct | None = None,
 ) -> Optimum:
     """`warm` is the optimum for a neighbouring target: no other stage then comes before."""
     live = outer.live
-    optimum = _run_stages(outer, method, strategy, seed, warm, live.model.start)
+    stages = partial(_Reliable, outer, method, strategy, seed, direct=direct) if strategy else None
+    optimum = _run_stages(outer, stages, warm, live.model.start)
     # A partial that is missing may be truly zero at the start, and not here.
     if not live.derivatives.recheck_zeros(optimum.solution.point.site.means, live.columns):
-        optimum = _run_stages(outer, method, strategy, seed, None, optimum.solution.design)
+        optimum = _run_stages(outer, stages, None, optimum.solution.design)
     outer.finish(optimum.solution)
     optimum.objective_scale = outer.slopes.first
     return optimum
@@ -73,15 +99,13 @@ def find_optimum(
 
 def _run_stages(
     outer: OuterLoop,
-    method: Method,
-    strategy: str | None,
-    seed: int,
+    stages: "Callable[[list[Limit]], _Reliable] | None",
     warm: Array | None,
     start: Array,
 ) -> Optimum:
     events = outer.live.model.events
     nominal = AtTheMeans(outer.live, events)
-    if strategy is None or not events:
+    if stages is None or not events:
         if outer.explores:
             solution = outer.explore(Deterministic.name, nominal, start, final=True)
         else:
@@ -89,7 +113,6 @@ def _run_stages(
         return Optimum(solution, solution)
 
     reference, shared = None, first_order_limits(events)
-    stages = partial(_Reliable, outer, method, strategy, seed)
     if warm is None and outer.explores:
         optimum = stages(shared).explore(start)
     else:
@@ -189,10 +212,16 @@ class _Reliable:
     """The stages after the deterministic one."""
 
     def __init__(
-        self, outer: OuterLoop, method: Method, strategy: str, seed: int, limits: list[Limit]
+        self,
+        outer: OuterLoop,
+        method: Method,
+        strategy: str,
+        seed: int,
+        limits: list[Limit],
+        direct: Direct | None = None,
     ) -> None:
         self._outer, self._method, self._strategy, self._seed = outer, method, strategy, seed
-        self._limits = limits
+        self._limits, self._direct = limits, direct
         self._searches = method if isinstance(method, RIA | PMA) else PMA()
         self._kept = KeptPoints(self._limits, cycle_options(self._searches))
         # The method's own analysis, if it is to run at every design.
@@ -211,6 +240,11 @@ class _Reliable:
     def solve(self, starts: list[Array]) -> Optimum:
         """Reach PMA's optimum; a method that sees more than PMA then corrects it."""
         outer, own = self._outer, self._own
+        if self._direct and self._strategy != SORA:  # The user has asked for this first.
+            with suppress(AnalysisFailed):
+                starts = [self.search(starts)[0].design, *starts[1:]]
+        if self._direct and (optimum := self._direct(starts)):
+            return optimum
         if isinstance(self._method, AdaptiveMethod) and outer.live.model.variables.discrete:
             return self._under_discrete_inputs(self._method, starts)
         if own and not isinstance(self._method, SearchOptions):
@@ -220,20 +254,14 @@ class _Reliable:
         except AnalysisFailed:
             if own or self._method.is_first_order:
                 raise
-            design, is_smooth = starts[0], False
+            design = starts[0]
         else:
             if self._method.is_first_order or solution.stage.analysis is own:
                 return self._as_believed(solution, warnings)
             design = solution.design
-            # New tolerances turn a design point, so those that it left behind are no other modes.
-            turning = bool(outer.live.model.tolerances)
-            modes = sum(map(len, self._kept.points)) if turning else self._kept.count
-            is_smooth = self._is_fair(solution) and modes <= len(self._kept.sides)
-        events, kept = outer.live.model.events, self._kept
-        short = (
-            outer.shortcut(design) if outer.shortcut and is_smooth and not outer.kinked else None
-        )
-        solution, measured = short or correct(outer, events, self._method, design, self._seed, kept)
+        events = outer.live.model.events
+        seeds = [first_order_seeds(event, self._kept) for event in events]
+        solution, measured = correct(outer, events, self._method, design, self._seed, seeds)
         warnings = self._crowding() if isinstance(self._method, SearchOptions) else []
         return Optimum(solution, None, {one.limit: one for one in measured}, warnings)
 

@@ -10,7 +10,6 @@ import numpy as np
 from openmdao.core.driver import Driver
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.model import Limit
 from rbdo_mdao.evaluation.questions.objective import Objective
@@ -71,9 +70,6 @@ class Solution:
         return self.stage.obstacle
 
 
-Shortcut = Callable[[Array], tuple[Solution, list[Measured]] | None]
-
-
 class OuterLoop:
     """`driver` is None for SLSQP."""
 
@@ -87,8 +83,6 @@ class OuterLoop:
         self.live, self.history, self.on_stage = live, history, on_stage
         self._first_widths = live.widths
         self.slopes = Slopes()
-        # From a smooth first-order optimum to the true one, where that can spare the correction.
-        self.shortcut: Shortcut | None = None
         # Whether a check has met several modes in one function.
         self.kinked = self._probed = False
         by_gradients = driver is None or drivers.uses_gradients(driver)

@@ -1,16 +1,16 @@
 """One assessment from start to end."""
 
+import math
 import time
 from dataclasses import replace
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.findings import Findings, assess
+from rbdo_mdao.assessment.findings import Findings, assess, assessed_events
 from rbdo_mdao.assessment.measurement import Measured, calls_so_far
 from rbdo_mdao.assessment.verification import all_met, meets
-from rbdo_mdao.errors import BudgetSpent
-from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.errors import BudgetSpent, Declined
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.probability import Probability
@@ -19,6 +19,7 @@ from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.outcomes import Assessment
 from rbdo_mdao.runs import budget, results
 from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.routes import EXPANSIONS, Trail, points_for, routes_for
 from rbdo_mdao.runs.runner import Runner
 
 
@@ -30,13 +31,22 @@ def assess_design(
     with progress.shown():
         progress.stage("assessing")
         site = runner.live(folder, progress, design, moving=False).at(design)
-        method, notes = budget.method_within(site.live, asked, False, bool(earlier))
-        typical = budget.typical_points(site.live, method, False, False)
-        progress.expected = int(min(typical, site.live.evaluator.budget))
-        try:
-            found = assess(site, method, runner.seed, earlier)
-        except BudgetSpent:
-            found, more = _unknown(site, method), budget.more_points(site.live, typical)
+        evaluator, traits = site.live.evaluator, budget.traits_of(site.live, False, bool(earlier))
+        trail = Trail(routes_for(traits, asked, evaluator.remaining), evaluator)
+        while True:
+            route = trail.routes[0]
+            typical, expanding = points_for(route, traits, False), route.what == EXPANSIONS
+            progress.expected = int(min(typical, evaluator.budget))
+            left = math.inf if expanding else evaluator.remaining
+            method, notes = budget.capped(route.method, left, traits.events)
+            try:
+                found = assess(site, method, runner.seed, trail.aside, earlier, expanding)
+                break
+            except Declined as reason:
+                trail.give_way(str(reason))
+            except BudgetSpent:
+                found, more = _unknown(site, method), budget.more_points(site.live, typical)
+                break
     measured = found.measured
     verdicts = [meets(m.total, m.limit.target) for m in measured if m.limit.target]
     assessment = Assessment(
@@ -51,9 +61,10 @@ def assess_design(
         meets_targets=all_met(verdicts) if verdicts else None,
         any_failure=results.union_estimate(found.any_failure),
         calls=calls_so_far(site),
-        warnings=(*notes, *found.warnings, *results.model_warnings(site.live)),
+        warnings=(*trail.warnings, *notes, *found.warnings, *results.model_warnings(site.live)),
         modes=tuple(mode.label for mode in model.modes),
         more_points=more,
+        route=trail.steps(),
     )
     return replace(assessment, warnings=warnings_of(assessment))
 
@@ -61,5 +72,5 @@ def assess_design(
 def _unknown(site: Site, method: Method) -> Findings:
     model, why = site.live.model, f"the budget ran out before the method {method.name!r} was done"
     nothing = Probability(np.nan, method.name, (0.0, 1.0), (f"{why}.",), doubtful=True)
-    events: list[Event] = [*model.limits, *model.systems, *model.modes]
+    events = assessed_events(model)
     return Findings([Measured(event, nothing, doubt=why) for event in events], None, [])

@@ -14,11 +14,9 @@ from rbdo_mdao.evaluation.questions.objective import Objective
 from rbdo_mdao.evaluation.questions.stock import MOST_SEARCHES, nearest_size
 from rbdo_mdao.evaluation.site import LiveModel
 from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.optimization.optimum import WORST
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.runs.designing import Designed
-
-# It ranks behind every real figure, and ahead of none at all.
-_WORST = float(np.finfo(float).max)
 
 
 @dataclass(frozen=True)
@@ -76,7 +74,7 @@ def branch_and_bound(
             return Branched(best, False, nearest, 1)
         solution = found.optimum.solution
         design, objective = solution.design, solution.point.objective
-        if branch.is_root and (rank := (_shortfall(found), objective)) < promise:
+        if branch.is_root and (rank := (found.optimum.shortfall, objective)) < promise:
             nearest, promise = _rounded(model, design), rank
         halves = _halves(branch.model, design)
         if not halves and solution.feasible and objective < bar:
@@ -112,7 +110,7 @@ def fixed_objective(live: LiveModel) -> float:
     if (model.lower < model.upper).any() or model.statistic:
         return -np.inf
     value = Objective(site).real(site.nominal(live.columns, linearize=False)[0])[0]
-    return value if np.isfinite(value) else _WORST
+    return value if np.isfinite(value) else WORST
 
 
 def concluded(found: Designed, branched: Branched) -> Designed:
@@ -134,14 +132,6 @@ def _roots(model: UncertainModel) -> list[UncertainModel]:
         roots.append(model.confined(lower, upper, model.start))
     spans = np.maximum(model.upper - model.lower, np.finfo(float).tiny)[held]
     return sorted(roots, key=lambda root: np.abs((root.start - model.start)[held] / spans).sum())
-
-
-def _shortfall(found: Designed) -> float:
-    """Zero for a feasible design, and else by what factor it misses its worst target."""
-    if found.optimum.solution.feasible:
-        return 0.0
-    believed = found.optimum.believed.items()
-    return max((one.total.pf / e.target for e, one in believed if e.target), default=_WORST)
 
 
 def _halves(model: UncertainModel, design: Array) -> list[UncertainModel]:

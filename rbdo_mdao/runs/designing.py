@@ -32,7 +32,6 @@ class Designed:
 
     `rates` gives an output's derivatives to the design where the model cannot be asked for them.
     `needed` is about the number of points in all that would finish a search which was cut short.
-    `scanned` has a surrogate that is fit to sharpen the verification.
     """
 
     optimum: Optimum
@@ -40,7 +39,6 @@ class Designed:
     audit_calls: Calls = field(default_factory=Calls)
     rates: Callable[[int], Array] | None = None
     needed: int = 0
-    scanned: ModelSurrogate | None = None
 
 
 class Watched(History):

@@ -4,34 +4,35 @@ import errno
 import math
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.equalities import OpenEqualities, open_equalities
-from rbdo_mdao.assessment.kriging import beyond_kriging
-from rbdo_mdao.assessment.measurement import UNLIMITED, calls_so_far
+from rbdo_mdao.assessment.measurement import SAMPLED, UNLIMITED, calls_so_far, derived_seed
 from rbdo_mdao.assessment.statistic import points_to_check, spread_at
-from rbdo_mdao.assessment.verification import Verification, verify
-from rbdo_mdao.errors import BudgetSpent, StudyError
+from rbdo_mdao.assessment.verification import Verification, meets, verify
+from rbdo_mdao.errors import BudgetSpent, Declined, StudyError
 from rbdo_mdao.evaluation.backend import explain
 from rbdo_mdao.evaluation.model import Event, UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
-from rbdo_mdao.optimization.optimum import find_optimum
+from rbdo_mdao.optimization.expansions.search import ExpansionSearch
+from rbdo_mdao.optimization.optimum import Optimum, find_optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.optimization.strategies import DOUBLE_LOOP
 from rbdo_mdao.optimization.surrogate.search import surrogate_for
-from rbdo_mdao.optimization.surrogate.shortcut import KrigingShortcut
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
-from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.results.named import Named
+from rbdo_mdao.results.wording import listed
 from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.outcomes import Result
 from rbdo_mdao.runs import budget, doubts, results
@@ -40,10 +41,23 @@ from rbdo_mdao.runs.designing import Designed, Watched, best_so_far, by_kriging
 from rbdo_mdao.runs.diagram import write_diagram
 from rbdo_mdao.runs.folder import RunFolder
 from rbdo_mdao.runs.request import Request
+from rbdo_mdao.runs.routes import (
+    EXPANSIONS,
+    KRIGING,
+    SAMPLING,
+    Route,
+    Trail,
+    points_for,
+    routes_for,
+)
 from rbdo_mdao.runs.runner import Runner
 
-# Points for each event that `auto` keeps for verification, or for kriging if its search runs out.
-_KEPT_BY_AUTO = 600
+_DETERMINISTIC = "deterministic optimum", "It starts the search, and prices the reliability."
+_VERIFICATION = "verification", "Fresh runs of the model check the design."
+_SPENT = "its share of the budget ran out"
+_MOST_STEPS_BACK = 3
+# Points for each event that sampling leaves.
+_KEPT_BY_SAMPLING = 600
 # The test of the equalities takes so many points, and one for each design variable.
 _EQUALITY_POINTS = 4
 # With fewer points left, no further branch among stock sizes is begun.
@@ -69,12 +83,20 @@ class Optimization:
                 f"a budget of at least {least:,} for each optimization."
             )
         reusing = bool(runner.shared.earlier or runner.shared.surrogate)
-        self._method, self._notes = budget.method_within(self._live, request.method, True, reusing)
-        self._typical = budget.typical_points(self._live, self._method, True, bool(request.verify))
-        self._progress.expected = int(min(self._typical, self._evaluator.budget))
+        self._traits, self._notes = budget.traits_of(self._live, True, reusing), list[str]()
+        routes = routes_for(self._traits, request.method, self._evaluator.remaining)
+        self._trail = Trail(routes, self._evaluator)
         # The other strategies follow design points, which a discrete input's steps hide.
         steps = request.strategy and self._model.variables.discrete
         self._strategy = DOUBLE_LOOP if steps else request.strategy
+
+    @property
+    def _route(self) -> Route:
+        return self._trail.routes[0]
+
+    @property
+    def _typical(self) -> int:
+        return points_for(self._route, self._traits, bool(self._request.verify))
 
     def result(self) -> Result:
         with self._progress.shown():
@@ -85,8 +107,17 @@ class Optimization:
             )
             try:
                 designed = self._from_stock(history) if self._model.stock else self._search(history)
+                result, designed = self._checked(designed)
             finally:
                 history.close()
+            # A drawing takes a run of the model, which is not counted but needs room in a budget.
+            path, site = self._path if self._left() else None, designed.optimum.solution.point.site
+            drawn = self._draw_device(site.means, path) if path else ()
+        return replace(result, warnings=(*result.warnings, *drawn), route=self._trail.steps())
+
+    def _checked(self, designed: Designed) -> tuple[Result, Designed]:
+        """Verify the design. If that just misses, step back and verify again on fresh runs."""
+        for steps_back in range(_MOST_STEPS_BACK + 1):
             site = designed.optimum.solution.point.site
             equalities = open_equalities(site, self._left())
             if self._request.verify is False and not designed.rates:
@@ -94,18 +125,42 @@ class Optimization:
                 designed = replace(designed, optimum=optimum)
             result = self._record(designed, equalities, Verification(), Calls())
             result = self._with_statistic(result, designed, checked=False)
-            if self._request.verify is not False:
-                if self._path:
-                    storage.save(result, self._path, files.UNVERIFIED)
-                calls = calls_so_far(site) - designed.audit_calls
-                verification = self._verify(designed)
-                spent = calls_so_far(site) - calls
-                result = self._record(designed, equalities, verification, spent)
-                result = self._with_statistic(result, designed, checked=True)
-            # A drawing takes a run of the model, which is not counted but needs room in a budget.
-            path = self._path if self._left() else None
-            drawn = self._draw_device(site.means, path) if path else ()
-        return replace(result, warnings=(*result.warnings, *drawn))
+            if self._request.verify is False:
+                return result, designed
+            if self._path:
+                storage.save(result, self._path, files.UNVERIFIED)
+            calls, seed = calls_so_far(site) - designed.audit_calls, self._runner.seed
+            with self._trail.aside(*_VERIFICATION):
+                found = self._verify(
+                    designed, derived_seed(seed, steps_back) if steps_back else seed
+                )
+            spent = calls_so_far(site) - calls
+            may_go_on = steps_back < _MOST_STEPS_BACK and self._left() > spent.values
+            if not (mended := may_go_on and self._stepped_back(designed, found)):
+                break
+            designed = mended
+        with self._trail.aside(*_VERIFICATION):
+            result = self._record(designed, equalities, found, spent)
+            return self._with_statistic(result, designed, checked=True), designed
+
+    def _stepped_back(self, designed: Designed, found: Verification) -> Designed | None:
+        optimum, search = designed.optimum, designed.optimum.search
+        unmet = [
+            event
+            for event, one in found.measured.items()
+            if event.target and not (one.total.doubtful or meets(one.total, event.target))
+        ]
+        is_free = self._request.verify is True and not self._model.stock
+        if not (search and is_free and search.can_mend(unmet)):
+            return None
+        why = f"Verification did not show {listed([event.label for event in unmet])} to be met."
+        try:
+            with self._trail.aside("step back", why):
+                solution, believed = search.step_back(unmet)
+        except (BudgetSpent, AnalysisFailed) as failure:
+            self._notes.append(f"{why} A step back failed: {failure or 'the budget ran out.'}")
+            return None
+        return Designed(replace(optimum, solution=solution, believed=believed))
 
     def _with_statistic(self, result: Result, designed: Designed, checked: bool) -> Result:
         if not self._model.statistic:
@@ -182,42 +237,70 @@ class Optimization:
         return concluded(found, branched)
 
     def _search(self, history: Watched, near: Array | None = None) -> Designed:
-        method, evaluator = self._method, self._evaluator
+        """By each route in turn, until one gives a design."""
         if near is None and self._warm:
             near = self._model.design_from(self._warm.x, self._warm.std)
             near = np.clip(near, self._model.lower, self._model.upper)
-        if isinstance(method, Kriging):
-            return self._by_kriging(history, method, self._model.start if near is None else near)
-        inputs, limits = int(np.count_nonzero(self._live.scales)), self._model.limits
-        learns = isinstance(method, Auto) and not (
-            beyond_kriging(inputs, [*limits, *self._model.systems]) or self._model.variables.listed
-        )
-        # The last point is for the outputs that are only reported.
-        whole = evaluator.budget
-        evaluator.budget -= (
-            1 + _KEPT_BY_AUTO * len(self._events) * learns + self._model.statistic_points
-        )
-        try:
-            return self._by_outer_loop(history, method, near)
-        except BudgetSpent:
-            pass
-        finally:
-            evaluator.budget = whole
-        if isinstance(method, Auto) and learns and self._events:
-            return self._by_kriging(history, Kriging(accuracy=method.accuracy), history.best)
-        is_reliable = method.sees_scatter and bool(self._events)
-        return best_so_far(self._live, history, is_reliable, self._typical)
+        start = self._model.start if near is None else near
+        while not isinstance(method := self._route.method, Kriging):
+            self._progress.expected = int(min(self._typical, self._evaluator.budget))
+            try:
+                return self._by_outer_loop(history, near)
+            except Declined as reason:
+                self._trail.give_way(str(reason))
+            except BudgetSpent:
+                if self._route.what == EXPANSIONS or not self._trail.give_way(_SPENT):
+                    is_reliable = method.sees_scatter and bool(self._events)
+                    return best_so_far(self._live, history, is_reliable, self._typical)
+            start = history.best
+        self._progress.expected = int(min(self._typical, self._evaluator.budget))
+        return self._by_kriging(history, method, start)
 
-    def _by_outer_loop(self, history: Watched, method: Method, near: Array | None) -> Designed:
+    def _by_outer_loop(self, history: Watched, near: Array | None) -> Designed:
         seed, driver = self._runner.seed, chosen_driver(self._request.optimizer, self._runner.seed)
-        outer = OuterLoop(self._live, history, driver, self._progress.stage)
-        shortcut = isinstance(method, Auto) and KrigingShortcut(outer, method.accuracy, seed)
-        outer.shortcut = shortcut or None
-        optimum = find_optimum(outer, method, self._strategy, seed, near)
-        # What a record asks of the model is a part of the search's cost.
-        results.design_fields(optimum, Verification())
-        model = shortcut.surrogate_at(optimum.solution.design) if shortcut else None
-        return Designed(optimum, scanned=model)
+        outer, direct = OuterLoop(self._live, history, driver, self._progress.stage), None
+        if self._route.what == EXPANSIONS:
+            self._trail.turn_to(*_DETERMINISTIC)
+            direct = partial(self._by_expansions, outer)
+        # The last point is for the outputs that are only reported.
+        whole = self._evaluator.budget
+        self._evaluator.budget -= 1 + self._model.statistic_points
+        try:
+            self._keep_for_kriging()
+            optimum = find_optimum(outer, self._route.method, self._strategy, seed, near, direct)
+            # What a record asks of the model is a part of the search's cost.
+            results.design_fields(optimum, Verification())
+        finally:
+            self._evaluator.budget = whole
+        return Designed(optimum)
+
+    def _keep_for_kriging(self) -> None:
+        """Sampling leaves points for verification, or for kriging if its search runs out."""
+        if [route.what for route in self._trail.routes] == [SAMPLING, KRIGING]:
+            self._evaluator.budget -= _KEPT_BY_SAMPLING * len(self._events)
+
+    def _by_expansions(self, outer: OuterLoop, starts: list[Array]) -> Optimum | None:
+        """None if sampling is to go on from the same starts."""
+        route, found = self._route, list[Optimum]()
+        if not (route.what == EXPANSIONS and isinstance(route.method, Auto)):
+            return None
+        self._trail.turn_to(route.what, route.why)
+        try:
+            # Another start may lead to a feasible design. Many a branch of stock sizes has none.
+            for start in {start.tobytes(): start for start in starts}.values():
+                search = ExpansionSearch(outer, route.method, self._runner.seed, self._trail.aside)
+                solution, believed = search.run(start)
+                found.append(Optimum(solution, None, believed, search.warnings, search=search))
+                if solution.feasible or self._model.stock:
+                    return found[-1]
+        except Declined as reason:
+            if self._trail.routes[1].what != SAMPLING:
+                raise
+            self._trail.give_way(str(reason))
+            self._progress.expected = int(min(self._typical, self._evaluator.budget))
+            self._keep_for_kriging()
+            return None
+        return min(found, key=lambda optimum: optimum.shortfall)
 
     def _by_kriging(self, history: Watched, options: Kriging, start: Array) -> Designed:
         shared, model = self._runner.shared, surrogate_for(self._live, start)
@@ -234,7 +317,7 @@ class Optimization:
                 "Kriging searches by SLSQP, so the optimizer that was given was idle."
             )
         kept = 0
-        if len(self._model.random) and any(limit.is_equality for limit in self._model.limits):
+        if len(self._model.random) and any(limit.may_be_physics for limit in self._model.limits):
             kept = min(_EQUALITY_POINTS + len(start), self._left() // 2)
         seed, most = self._runner.seed, self._left() - kept
         designed = by_kriging(model, history, self._progress, options, seed, start, most)
@@ -243,16 +326,16 @@ class Optimization:
                 f"Kriging did not settle in {len(model.surrogate):,} runs, and handles at most "
                 f"{MOST_RUNS}. Use method='auto' with no budget, or with a far larger one."
             )
-            sampled = budget.typical_points(self._live, Auto(), True, True)
+            sampled = budget.typical_points(self._traits, Auto(), True)
             designed = replace(designed, needed=max(designed.needed, sampled))
         return designed
 
-    def _verify(self, designed: Designed) -> Verification:
+    def _verify(self, designed: Designed, seed: int) -> Verification:
         """An audit stands for it, unless real samples are asked for, or `auto` can afford them."""
         request, optimum = self._request, designed.optimum
         events: list[Event] = [*self._model.targeted, *self._model.systems]
         cap = self._left() if request.verify is True else min(request.verify, self._left())
-        plenty = isinstance(request.method, Auto) and cap >= budget.SAMPLED * len(events)
+        plenty = isinstance(request.method, Auto) and cap >= SAMPLED * len(events)
         if designed.audit and request.verify is True and not plenty:
             return designed.audit
         # The points of a check of an unfinished search would be lost to its resumption.
@@ -265,13 +348,16 @@ class Optimization:
             {event: beliefs.get(event) for event in events},
             optimum.solution.point.site,
         )
+        local = optimum.search and optimum.search.local
+        # Expansions that have failed the search would fail here too.
+        aside = None if self._trail.has_declined(EXPANSIONS) else self._trail.aside
         try:
             most = None if cap == UNLIMITED else cap
-            found = verify(site, believed, self._runner.seed, most, accuracy, designed.scanned)
+            found = verify(site, believed, seed, most, accuracy, aside, local)
         except BudgetSpent:
             return designed.audit or Verification()
-        if isinstance(self._method, SearchOptions):
-            several = doubts.several_modes(found, self._method.name)
+        if isinstance(self._route.method, SearchOptions):
+            several = doubts.several_modes(found, self._route.method.name)
             return replace(found, warnings=(*found.warnings, *several))
         return found
 
@@ -281,7 +367,8 @@ class Optimization:
         site = designed.optimum.solution.point.site
         doubted = doubts.with_doubts(designed.optimum, found, equalities)
         fields = results.design_fields(*doubted, designed.rates)
-        fields["warnings"] = (*dict.fromkeys(self._notes), *fields["warnings"])
+        notes = dict.fromkeys([*self._trail.warnings, *self._notes])
+        fields["warnings"] = (*notes, *fields["warnings"])
         # The study's own, and not those of a branch.
         bounds = zip(self._model.lower.tolist(), self._model.upper.tolist(), strict=True)
         labels = self._model.labels[: self._model.mean_count]
@@ -305,12 +392,13 @@ class Optimization:
             calls=calls_so_far(site) - spent,
             verification_calls=spent,
             more_points=self._more_points(designed, needed),
+            route=self._trail.steps(),
         )
         return replace(result, warnings=warnings_of(result))
 
     def _is_spent(self) -> bool:
         """Whether the budget, and not the design, is what leaves a verdict open."""
-        return self._evaluator.budget < self._typical and not isinstance(self._method, Kriging)
+        return self._evaluator.budget < self._typical and self._route.what != KRIGING
 
     def _learns_on(self) -> bool:
         """Whether a larger budget would let kriging go on, or `auto` do without it."""

@@ -135,7 +135,10 @@ class Prediction(Outcome):
 
 
 class Calibrated(Analysis):
-    """Margins are indices less `aims`. `gains` say how much of a predicted change comes true."""
+    """Margins are indices less `aims`. `gains` say how much of a predicted change comes true.
+
+    Those of `beside`, which are in deviations too, come last.
+    """
 
     def __init__(
         self,
@@ -145,14 +148,17 @@ class Calibrated(Analysis):
         aims: Array,
         gains: Array,
         joined: bool,
+        beside: Analysis | None = None,
     ) -> None:
         super().__init__([])
+        self._beside = [beside] if beside else []
         self._measured, self._regions, self._gains = measured, regions, gains
         each = zip(measured, regions, aims, strict=True)
         self._models = [_EventModel(site, *event, joined) for event in each]
         self._first = self._faces = [face for model in self._models for face in model.faces]
         self._ends = np.cumsum([len(model.faces) for model in self._models])[:-1]
         self.rows, self._design = sum(len(model.origins) for model in self._models), site.design
+        self.rows += sum(other.rows for other in self._beside)
 
     def run(self, site: Site, warm: bool = True) -> Prediction:
         faces, sides = self._first, [face.side for face in self._first]
@@ -166,17 +172,19 @@ class Calibrated(Analysis):
         betas = np.array([face.beta for face in faces])
         each = zip(self._models, np.split(betas, self._ends), self._gains, strict=True)
         margins, chains = zip(*(m.margins(site, b, gain) for m, b, gain in each), strict=True)
+        others = [other.run(site) for other in self._beside]
 
         @cache
         def rates() -> Array:
             found = for_each_side(site, sides, lambda i: faces[i].rates(site))
             split = np.split(np.reshape(found, (len(faces), len(site.design))), self._ends)
-            return np.vstack([chain(own) for chain, own in zip(chains, split, strict=True)])
+            ours = [chain(own) for chain, own in zip(chains, split, strict=True)]
+            return np.vstack([*ours, *(other.margin_rates() for other in others)])
 
         rows, moved = list(zip(self._models, margins, strict=True)), iter(faces)
         moves = np.split(betas - [face.beta for face in self._first], self._ends)
         return Prediction(
-            np.concatenate(margins),
+            np.concatenate([*margins, *(other.margins for other in others)]),
             rates,
             lambda: [measured.total for measured in self._measured],
             in_deviations=[True] * self.rows,

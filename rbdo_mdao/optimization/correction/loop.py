@@ -13,6 +13,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured, derived_seed
 from rbdo_mdao.evaluation.model import Event
 from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.mdao.analysis import Analysis
 from rbdo_mdao.optimization.correction.calibrated import MOSTLY, Calibrated, Prediction
 from rbdo_mdao.optimization.correction.faces import Region, Seed, find_regions, turning
 from rbdo_mdao.optimization.correction.rounds import NEARBY, SMALL, Round, first_round, next_round
@@ -52,12 +53,15 @@ def correct(
     method: Method,
     start: Array,
     seed: int,
-    kept: KeptPoints,
+    seeds: list[list[Seed]],
+    beside: Analysis | None = None,
 ) -> tuple[Solution, list[Measured]]:
-    """The corrected optimum, and the probabilities measured there."""
+    """The corrected optimum, and the probabilities measured there.
+
+    `seeds` are where each event is known to fail. The margins of `beside` must hold too.
+    """
     live, seed = outer.live, derived_seed(seed, _PURPOSE)
     gains, radius, worthwhile = np.ones(len(events)), _FIRST_RADIUS, _NEGLIGIBLE
-    seeds = [_first_order_seeds(event, kept) for event in events]
     outer.on_stage("measuring")
     now = first_round(live.at(start), events, method, seed, seeds)
     tried: list[tuple[Solution, Round]] = []
@@ -65,7 +69,7 @@ def correct(
         site, name, sizes = now.site, f"correction-{number}", live.sizes_at(now.site)
         regions = [_regions(outer, site, *own) for own in zip(now.measured, seeds, strict=True)]
         joined = not isinstance(method, SearchOptions)
-        model = Calibrated(site, now.measured, regions, now.aims, gains, joined)
+        model = Calibrated(site, now.measured, regions, now.aims, gains, joined, beside)
         before, here = now, model.run(site).betas
         solution = outer.solve(name, model, site.design, _TOLERANCE, trust=radius * sizes)
         if not tried and before.close.all():  # The start may meet the targets, and cost less.
@@ -161,7 +165,7 @@ def _best(
     return replace(solution, feasible=feasible, converged=bool(converged)), last.measured
 
 
-def _first_order_seeds(event: Event, kept: KeptPoints) -> list[Seed]:
+def first_order_seeds(event: Event, kept: KeptPoints) -> list[Seed]:
     """The design points that PMA found for each cut set, if they are near the target."""
     found = {
         (s.limit.column, s.sign, s.bound): p for s, p in zip(kept.sides, kept.points, strict=True)

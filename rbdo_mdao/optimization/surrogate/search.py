@@ -117,8 +117,7 @@ def solution_at(site: Site, feasible: bool, converged: bool) -> Solution:
 
 class Search:
     """`on_design` is told each design that is expected to be the best, with its objective and its
-    shortfall. `reach` is the typical step of the first runs, in the variables' sizes.
-    `audit_calls` counts what the audits took."""
+    shortfall. `audit_calls` counts what the audits took."""
 
     def __init__(
         self,
@@ -127,27 +126,20 @@ class Search:
         seed: int,
         on_stage: Callable[[str], None] = lambda name: None,
         on_design: Callable[[Array, float, float], None] = lambda *plan: None,
-        reach: float = _FIRST_STEP,
     ) -> None:
         if model.live.model.tolerances:
             options = replace(options, accuracy=_FOR_TOLERANCES * options.accuracy)
         self._model, self._live, self._options, self._seed = model, model.live, options, seed
-        self._on_stage, self._on_design, self._reach = on_stage, on_design, reach
+        self._on_stage, self._on_design = on_stage, on_design
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
         self._objective = model.place[self._live.model.objective or 0]
         self._may_scout, self._may_narrow = self._live.model.statistic is not None, True
         self._unrests: list[tuple[int, float]] = []
-        self._patience, self.audit_calls = np.inf, Calls()
+        self.audit_calls = Calls()
 
-    def run(self, start: Array, most: float, patience: float = np.inf) -> Found:
-        """From `start`, in at most `most` further runs.
-
-        A `patience` limits its steps. It then gives up, with a design that is of no use, if it is
-        not sure by the last, if a run is undefined, or if the targets seem out of reach. Among
-        stock sizes, the last is an answer.
-        """
-        self._patience = patience
+    def run(self, start: Array, most: float) -> Found:
+        """From `start`, in at most `most` further runs."""
         allowed, model = self._model.allowance(most), self._live.model
 
         def left() -> int:
@@ -164,8 +156,6 @@ class Search:
         while True:
             self._on_stage("learning")
             outlook, calm = self._learn_best(design, lambda: left() - kept)
-            if not calm and patience < np.inf:
-                return Found(self._live.at(design), outlook, False, needed=self._needed())
             plan = outlook.plan
             if left() > _ROOM_TO_NARROW * kept and self._narrows_the_gap(outlook):
                 design = plan.design
@@ -187,11 +177,6 @@ class Search:
                 best = best or self._confirm(Found(self._live.at(start), outlook, False))
                 return replace(best, needed=self._needed())
             design = found.site.design
-
-    @property
-    def _seeks_bands(self) -> bool:
-        """An impatient search leaves that to its caller, which has runs for a closer look."""
-        return self._patience == np.inf
 
     def _moves_a_band(self) -> bool:
         """Whether the design decides how likely a band is, which the rows have no slope for."""
@@ -215,7 +200,7 @@ class Search:
 
     def _begin(self, start: Array, left: Callable[[], int]) -> None:
         """A simplex about the start, in the design and the scatter together."""
-        live, model, site, reach = self._live, self._model, self._live.at(start), self._reach
+        live, model, site, reach = self._live, self._model, self._live.at(start), _FIRST_STEP
         varying = np.flatnonzero(model.surrogate.scales)
         u = first_runs(len(varying), len(model.sloped) == len(model.columns), self._rng)
         spread, steps = np.zeros((len(u), len(site.means))), reach * sizes_at(live, site)
@@ -261,7 +246,7 @@ class Search:
         wherever the output is flat, and a surrogate knows nothing of those that it has not seen."""
         live, sizes = self._live, outlook.problem.sizes
         count = _SCOUTS_EACH * (1 + int(np.count_nonzero(sizes)))
-        if not self._may_scout or self._patience < np.inf or left < _ROOM_TO_SCOUT * count:
+        if not self._may_scout or left < _ROOM_TO_SCOUT * count:
             return []
         self._may_scout = False
         lower, upper = box_about(live, outlook.plan.design, sizes)
@@ -281,15 +266,6 @@ class Search:
             outlook = planner.outlook(design)
             design = outlook.plan.design
             self._tell(outlook.plan)
-            self._patience -= 1
-            is_hopeless = np.isnan(self._model.surrogate.values).any() or (
-                planner.sampling
-                and outlook.plan.shortfall
-                and outlook.feared <= 1
-                and not self._live.model.stock
-            )
-            if self._patience < 0 or (is_hopeless and self._patience < np.inf):
-                return outlook, False
             is_known = max(outlook.hoped, outlook.feared) <= 1 or left() < 1
             if free and is_known and outlook.moved > 1:
                 # Steps that go on may be following the noise of rough samples.
@@ -298,7 +274,7 @@ class Search:
             if not planner.sampling and (outlook.unrest < _ROUGHLY or left() < 1):
                 planner.sampling = True
                 continue
-            if self._seeks_bands and self._follows_up(design, left()):
+            if self._follows_up(design, left()):
                 continue
             self._unrests.append((len(self._model.surrogate), outlook.unrest))
             calm = calm + 1 if outlook.unrest <= 1 else 0
@@ -352,7 +328,6 @@ class Search:
             seed,
             verifying=True,
             most=max(most, 0),
-            seeks_bands=self._seeks_bands,
         )
         self.audit_calls += measured[0].calls
         self._planner.watched |= {one.limit for one in measured if is_active(one.limit, one.total)}

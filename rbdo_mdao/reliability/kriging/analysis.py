@@ -82,7 +82,6 @@ def learn(
     left: Callable[[], int],
     run: Run,
     rng: np.random.Generator,
-    seeks_bands: bool = True,
 ) -> Learned:
     """Add runs to a surrogate that has some, until an audit upholds all, or none are `left`."""
     accuracy, needs, untried = options.accuracy, [], scatter.dimension
@@ -91,7 +90,7 @@ def learn(
     found = [estimate(surrogate, scatter, event, rng) for event in events]
 
     def finds_sharp_change(outlier: Outlier | None) -> bool:
-        return seeks_bands and follow_up(surrogate, scatter, outlier, left(), run, rng)
+        return follow_up(surrogate, scatter, outlier, left(), run, rng)
 
     while True:
         if finds_sharp_change(surrogate.outlier()):
@@ -113,7 +112,7 @@ def learn(
                     return Learned(found, None, needs)
                 size = LEAST_RUNS if upheld else most if most - size <= kept else size
                 # A scan for bands leaves enough runs for another audit.
-                spare = (most - size - FULL_RUNS) * seeks_bands
+                spare = most - size - FULL_RUNS
                 audited = audit(surrogate, scatter, found, accuracy, size, run, rng, spare)
                 # One that only widened the intervals need not be repeated in full.
                 found, untried, upheld = audited.estimates, 0, audited.passed

@@ -57,12 +57,15 @@ class EdgeFinder:
 
     def values(self, u: Array) -> Array:
         """Return g, with finite stand-ins for what is not finite."""
-        drop = self._undefined
-        return np.nan_to_num(self.meter.values(u), nan=drop, neginf=drop, posinf=-drop)
+        return self._finite(self.meter.values(u))
 
-    def along(self, u: Array) -> list[Edge]:
-        """Return the edges between these evenly spaced points of one line."""
-        values = self.values(u)
+    def _finite(self, values: Array) -> Array:
+        drop = self._undefined
+        return np.nan_to_num(values, nan=drop, neginf=drop, posinf=-drop)
+
+    def along(self, u: Array, known: Array | None = None) -> list[Edge]:
+        """Return the edges between these evenly spaced points of one line; g may be `known`."""
+        values = self.values(u) if known is None else self._finite(known)
         rises = np.diff(values)
         trends = np.median(
             sliding_window_view(np.pad(rises, WINDOW, mode="edge"), 2 * WINDOW + 1), axis=1

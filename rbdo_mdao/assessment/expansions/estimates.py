@@ -1,0 +1,307 @@
+"""Failure probabilities from expansions: corrected by some real runs, and measured on fresh ones."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions.expansion import Union
+from rbdo_mdao.assessment.expansions.limit_runs import LEAST_RUNS, LimitRuns
+from rbdo_mdao.assessment.expansions.local_model import LocalModel
+from rbdo_mdao.assessment.expansions.scan import Exploration, follow_leads, scan_lines
+from rbdo_mdao.assessment.expansions.surface import Lines, Surface, surface_of
+from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
+from rbdo_mdao.evaluation.model import Event, Limit, System
+from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.sobol import generator
+from rbdo_mdao.results.wording import listed
+
+METHOD = "expansions, corrected by runs"
+_PURPOSE = 14
+# About the points of a measurement with a thin scan, beside those of its gradients.
+LEAN_POINTS = 110
+# In deviations: the range of indices in which a probability is measured. Above it is only bounded.
+LOWEST, _HIGHEST = -3.0, 6.0
+# In deviations: an event that is safer than its target by this much need only be bounded.
+_SLACK = 0.35
+# The first runs of an event, and of all events together, which may show a dent in a lone limit.
+_FIRST_RUNS, _FIRST_IN_ALL = 12, 48
+_MOST_RUNS = 400
+# The worst estimate is measured again, to so many times its runs.
+_AGAIN = 3
+# Rounds of fresh runs, each after the last has led to a further mode.
+_MOST_ROUNDS = 4
+# A bound that is below this share of the target needs no further run.
+_BOUNDED = 0.5
+# No interval need be narrower than this share of the accuracy.
+_FINEST = 0.2
+# A member with less than this share of the failures has no design point to report.
+_NOTABLE = 0.01
+# The lines that runs are drawn from. They must be many more than the runs.
+_LINES = 2048
+# Beyond this scatter of one run's correction, a single run no longer finds a line's crossing.
+_MOST_SCATTER = 0.6
+# An interval that is this many times as wide as one run's scatter allows shows the same.
+_UNFIT = 3.0
+# The runs with inflated scatter, and the least that bound anything.
+_EXPLORED, _LEAST_EXPLORED = 96, 12
+_HISTOGRAM_LINES = 64
+# The shares of the runs that are left which may go to the scan, and to a correction.
+SCANNING, CORRECTING = 0.3, 0.3
+# The expansions are sampled to this share of the error that is asked of the runs.
+_SAMPLING = 0.4
+# More noise than this share of the scatter moves a rounded output's limit by too much.
+_MOST_NOISE = 2e-3
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The events that were `measured`, and why each of the others must be sampled `alone`.
+
+    `union` is the probability that any of them fails, if all were measured.
+    """
+
+    measured: dict[Event, Measured]
+    alone: dict[Event, str]
+    union: Probability | None = None
+    histograms: dict[Limit, Array] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+
+
+def obstacle(site: Site) -> str:
+    """Why no expansion can serve this model; empty if they may."""
+    if site.live.derivatives.noise > _MOST_NOISE:
+        return "the outputs are noisy"
+    return ""
+
+
+def expandable(events: Sequence[Event]) -> list[Event]:
+    """Those that fail if any one side does."""
+    series = [event for event in events if all(len(cut) == 1 for cut in event.cuts)]
+    return [event for event in series if not (isinstance(event, Limit) and event.is_equality)]
+
+
+def correct(
+    local: LocalModel,
+    events: Sequence[Event],
+    error_for: Callable[[float], float],
+    most: float,
+    rng: np.random.Generator,
+) -> None:
+    """Fit these events' expansions to at `most` so many real runs.
+
+    `error_for` gives the standard error that is to be reached, from the scatter of one run.
+    """
+    surfaces = {event: local.surface(event, least=_LINES) for event in events}
+    if not (surfaces := {event: one for event, one in surfaces.items() if one.crossings}):
+        return
+    runs = LimitRuns(local, surfaces, rng)
+    wanted = dict.fromkeys(surfaces, float(max(_FIRST_RUNS, _FIRST_IN_ALL / 2 / len(surfaces))))
+    while runs.extend(wanted, most - len(runs.u)):
+        for event in list(wanted):
+            count = runs.count(event)
+            if np.isnan(runs.errors(event)).any():
+                local.give_up(event, "the model is undefined near its limit")
+            elif count > 1:
+                local.scatters[event] = scatter = runs.correct(event)
+                needed = (scatter / error_for(scatter)) ** 2
+                if count < min(needed, _MOST_RUNS) and (scatter < _MOST_SCATTER or count < 48):
+                    wanted[event] = min(1.1 * needed + 1, 2 * count, _MOST_RUNS + 1)
+                    continue
+            del wanted[event]
+    gained = follow_leads(local, runs.u, runs.outputs)
+    for event in surfaces.keys() & local.expansions.keys() - gained:
+        if local.scatters.setdefault(event, 0.0) > _MOST_SCATTER:
+            local.give_up(event, "real runs scatter too widely about its expansions")
+
+
+def measure_by_expansions(
+    site: Site,
+    events: Sequence[Event],
+    accuracy: float,
+    seed: int,
+    most: float,
+    bounding: bool,
+    local: LocalModel | None = None,
+) -> Evidence:
+    """In at `most` about so many runs. If `bounding`, an event far below its target is only bounded.
+
+    A `local` model of a search has been scanned for bands, and is corrected by these runs in turn.
+    """
+    before, rng = calls_so_far(site), generator(seed, _PURPOSE)
+
+    def left() -> float:
+        return most - (calls_so_far(site) - before).values
+
+    lines, warnings, is_scanned = Lines(site.dimension, rng), [], local is not None
+    local = local or LocalModel(site, events, lines, designing=False)
+    local.lines, local.designing = lines, False
+    highest = {e: e.beta + _SLACK if bounding and e.target else _HIGHEST for e in events}
+    is_known = local.indices.keys() >= set(events)
+    local.watch({event: (LOWEST, highest[event]) for event in events})
+    for event in list(local.expansions) if (reason := obstacle(site)) else ():
+        local.give_up(event, reason)
+    if not is_known:
+        local.settle()
+    if not is_scanned:
+        warnings = scan_lines(local, SCANNING * left(), rng)
+    if not local.expansions:
+        return Evidence({}, local.alone)
+    explored = Exploration(local, int(np.clip(SCANNING * left(), _LEAST_EXPLORED, _EXPLORED)), rng)
+    measured: dict[Event, Measured] = {}
+    pending = list(local.expansions)
+    for _ in range(_MOST_ROUNDS):
+        new = [e for e in pending if e not in local.scatters and not local.surface(e).level]
+        if new:
+            correct(local, new, lambda _: accuracy, CORRECTING * left(), rng)
+        runs = LimitRuns(local, _surfaces(local, pending, explored, accuracy), rng)
+        _run_until_decided(local, runs, accuracy, left)
+        for event in pending:
+            if event in local.expansions:
+                measured[event] = _measured(local, event, runs, explored)
+        for event in runs.surfaces.keys() & local.expansions.keys():
+            if runs.count(event) >= LEAST_RUNS:
+                local.scatters[event] = runs.correct(event)
+        gained = follow_leads(local, runs.u, runs.outputs)
+        if not (pending := [event for event in local.expansions if event in gained]):
+            break
+    for event in pending:
+        local.give_up(event, "further modes keep turning up")
+    calls = calls_so_far(site) - before
+    measured = {
+        e: replace(one, calls=calls) for e, one in measured.items() if e in local.expansions
+    }
+    union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
+    histograms = explored.histograms(lines.first(_HISTOGRAM_LINES)) if bounding else {}
+    return Evidence(measured, local.alone, union, histograms, warnings)
+
+
+def _surfaces(
+    local: LocalModel, events: Sequence[Event], explored: Exploration, accuracy: float
+) -> dict[Event, Surface]:
+    """Of the events that need runs of their own, since the exploration does not bound them."""
+    surfaces = {}
+    for event in events:
+        if event not in local.expansions:
+            continue
+        surface, error = local.surface(event), accuracy
+        if surface.level > 0 and explored.upper_bound(event) <= _BOUNDED * (event.target or np.inf):
+            continue
+        if event.target:
+            error = np.clip(abs(event.target / max(surface.pf, 1e-300) - 1), _FINEST * error, error)
+        surface = local.surface(event, _SAMPLING * error, _LINES)
+        if surface.level < 0 or not surface.crossings:
+            local.give_up(event, "it has no slope that leads to its limit")
+        else:
+            surfaces[event] = surface
+    return surfaces
+
+
+def _run_until_decided(
+    local: LocalModel, runs: LimitRuns, accuracy: float, left: Callable[[], float]
+) -> None:
+    measuring = [event for event, surface in runs.surfaces.items() if not surface.level]
+    wanted = dict.fromkeys(runs.surfaces, LEAST_RUNS + 1.0)
+    wanted |= dict.fromkeys(measuring, max(_FIRST_RUNS, _FIRST_IN_ALL / max(len(measuring), 1)))
+    repeated = set()
+    while runs.extend(wanted, left()):
+        wanted, excesses = {}, {}
+        for event in runs.surfaces.keys() & local.expansions.keys():
+            if np.isnan(runs.errors(event)).any():
+                local.give_up(event, "the model is undefined near its limit")
+        for event in measuring:
+            if event not in local.expansions or (count := runs.count(event)) < LEAST_RUNS:
+                continue
+            pf, error = runs.estimate(event)
+            if error * np.sqrt(count) > _UNFIT * _MOST_SCATTER:
+                local.give_up(event, "real runs scatter too widely about its expansions")
+            elif (needed := _runs_needed(runs, event, accuracy)) > count:
+                wanted[event] = min(needed + 2, 2 * count)
+            if event.target and error > _FINEST * accuracy:
+                excesses[event] = pf / event.target
+        # The highest of many noisy estimates is too high by chance, and a verdict names it.
+        if not wanted and len(excesses) > 1:
+            worst = max(excesses, key=excesses.__getitem__)
+            if worst not in repeated:
+                wanted = {worst: min(_AGAIN * runs.count(worst), _MOST_RUNS)}
+            repeated.add(worst)
+
+
+def _runs_needed(runs: LimitRuns, event: Event, accuracy: float) -> float:
+    """For the accuracy, and to tell the probability from its target if that is within reach."""
+    (pf, error), count = runs.estimate(event), runs.count(event)
+
+    def to_reach(half_width: float) -> float:
+        room = half_width**2 - runs.surfaces[event].error ** 2
+        return count * error**2 / room if room > 0 else np.inf
+
+    needed = min(to_reach(max(accuracy, 2 * runs.surfaces[event].error)), _MOST_RUNS)
+    deciding = to_reach(abs(event.target / pf - 1)) if event.target else 0.0
+    return max(needed, deciding) if deciding < _MOST_RUNS else needed
+
+
+def _measured(local: LocalModel, event: Event, runs: LimitRuns, explored: Exploration) -> Measured:
+    surface, upper = runs.surfaces.get(event) or local.surface(event), explored.upper_bound(event)
+    pf = surface.pf
+    if event in runs.surfaces and runs.count(event) >= LEAST_RUNS:
+        pf, error = runs.estimate(event)
+        if not surface.level:
+            return described(event, surface, pf, np.hypot(error, surface.error))
+        cautious, error = runs.estimate(event, cautious=True)
+        upper = cautious * (1 + error + surface.error)
+    found = described(event, surface, pf, 0.0)
+    return replace(found, total=replace(found.total, interval=(0.0, min(max(upper, pf), 1.0))))
+
+
+def described(event: Event, surface: Surface, pf: float, error: float) -> Measured:
+    """With the design points and the shares, which the expansions give. `error` is relative."""
+    members = surface.union.members
+    own = ndtr(-surface.reserves(0.0)) / max(surface.pf, np.finfo(float).tiny)
+    points = [
+        DesignPoint(surface.distances[k] * direction, 0.0, -members[k].scale * direction)
+        for k in np.argsort(-own, kind="stable")
+        if own[k] > _NOTABLE and (direction := surface.directions[k]).any()
+    ]
+    spread = error * min(pf, 1.0)
+    total = Probability(pf, METHOD, (max(pf - spread, 0), min(pf + spread, 1)), (), tuple(points))
+    shares = {
+        side: min(float(own[[one.side == side for one in members]].sum()), 1.0)
+        for side in event.sides
+    }
+    if isinstance(event, System):
+        parts = dict.fromkeys(event.members, 0.0)
+        for side, share in shares.items():
+            parts[side.limit] += share
+        return Measured(event, total, shares=parts if pf else {})
+    sides = {side.name: Probability(pf * share, METHOD) for side, share in shares.items()}
+    return Measured(event, total, sides if len(sides) > 1 else {})
+
+
+def _any_failure(
+    local: LocalModel, measured: Mapping[Event, Measured], accuracy: float
+) -> Probability | None:
+    """The expansions' own, which is as uncertain as the least certain event that was measured."""
+    totals = {e: measured[e].total for e in binding(local.site, list(measured))}
+    if len(totals) < 2:
+        return next((replace(total, design_points=()) for total in totals.values()), None)
+    members = [one for event in totals for one in local.expansions[event]]
+    union = Union(local.site, local.coordinates, members)
+    surface = surface_of(union, local.lines, -_HIGHEST, _HIGHEST, _SAMPLING * accuracy)
+    pfs, (lowers, uppers) = (
+        np.array([t.pf for t in totals.values()]),
+        np.transpose([total.interval for total in totals.values()]),
+    )
+    pf, is_bound = float(np.clip(surface.pf, pfs.max(), pfs.sum())), lowers == 0
+    error = np.hypot(surface.error, (uppers[~is_bound] / pfs[~is_bound] - 1).max(initial=0))
+    upper = min(pf * (1 + error) + uppers[is_bound].sum(), uppers.sum(), 1.0)
+    return Probability(pf, METHOD, (0.0 if is_bound.all() else pf * max(1 - error, 0), upper))
+
+
+def sampled_alone(alone: Mapping[Event, str]) -> tuple[str, str]:
+    """The step of the route that samples these events: what it is, and why."""
+    reasons = "; ".join(dict.fromkeys(alone.values()))
+    names = listed([event.label for event in alone])
+    return f"sampling {names} alone", f"Expansions do not hold, as {reasons}."

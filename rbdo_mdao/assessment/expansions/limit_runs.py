@@ -1,0 +1,136 @@
+"""Real runs on the expansions' own limits, which correct their probabilities.
+
+The expansions are a control variate. If the real margin at a run is greater than theirs by e, the
+real limit lies there at their level -e, and so
+
+    pf = E[F(-e)]
+
+with F the distribution of their margin, and the runs drawn as that surface carries probability. It
+is line sampling of the real model, in which the expansion finds each line's crossing from one run.
+A run serves every event on whose surface it lies, by the weights of multiple importance sampling
+(Veach and Guibas, SIGGRAPH 1995).
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions.local_model import LocalModel
+from rbdo_mdao.assessment.expansions.surface import Surface
+from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.reliability.probability import density
+
+# In deviations: runs lie this far to either side of a surface. A wider slab would serve more
+# limits at once, and bias the estimate by the square of its width.
+_SLAB = 0.15
+# Each event in turn draws this share of the runs that it lacks, so that it gains from the others'.
+_TURN = 1 / 3
+# A member is bent to its own runs if it has so many.
+_LEAST_TO_FIT = 5
+# In deviations: how far a bound relies on the slope that lies beyond its runs.
+_MOST_TRUSTED = 0.8
+# With fewer effective runs, their scatter is no measure of the error.
+LEAST_RUNS = 6
+
+
+class LimitRuns:
+    """`u` and `outputs` have a row for each run."""
+
+    def __init__(
+        self, local: LocalModel, surfaces: Mapping[Event, Surface], rng: np.random.Generator
+    ) -> None:
+        self._local, self.surfaces, self._rng = local, dict(surfaces), rng
+        self._place = {event: place for place, event in enumerate(surfaces)}
+        self.u, self._z = np.empty((2, 0, local.site.dimension))
+        self.outputs = np.empty((0, len(local.columns)))
+        # For each run and event: the density of the event's draws over that of the inputs.
+        self._densities = np.empty((0, len(surfaces)))
+        self._drawn = np.zeros(len(surfaces))
+
+    def count(self, event: Event) -> float:
+        """The number of its own runs that its share of all runs is worth (Kish)."""
+        weights = self._weights(event)[1]
+        return 1 / (weights @ weights) if len(weights) else 0.0
+
+    def extend(self, wanted: Mapping[Event, float], most: float) -> bool:
+        """Run one batch of at `most` so many, to bring events to these counts; False if none ran."""
+        first = len(self.u)
+        while len(self.u) - first < most:
+            before = len(self.u)
+            for event, count in wanted.items():
+                lacking = np.ceil(_TURN * (count - self.count(event) - _TURN))
+                room = np.ceil((most + first - len(self.u)) / len(wanted))
+                if (count := int(min(lacking, room))) > 0:
+                    self._draw(event, count)
+            if len(self.u) == before:
+                break
+        if len(self.u) == first:
+            return False
+        outputs = self._local.site.outputs(self.u[first:], self._local.columns)
+        self.outputs = np.vstack([self.outputs, outputs])
+        return True
+
+    def errors(self, event: Event) -> Array:
+        """By how many deviations the real margin is the greater, at each run that serves."""
+        rows = self._weights(event)[0]
+        return self._local.errors(self.surfaces[event].union, self._z[rows], self.outputs[rows])[1]
+
+    def estimate(self, event: Event, cautious: bool = False) -> tuple[float, float]:
+        """The probability, and the relative half-width that the runs give its 95% interval.
+
+        If `cautious`, it does not trust the expansions far beyond a surface that is not the limit.
+        """
+        surface, weights, count = self.surfaces[event], self._weights(event)[1], self.count(event)
+        beyond = surface.level + self.errors(event)
+        if cautious:
+            beyond = np.minimum(beyond, np.minimum(beyond / 2, _MOST_TRUSTED).clip(0))
+        each = surface.probability_below(surface.level - beyond)
+        pf = max(float(weights @ each), np.finfo(float).tiny)
+        deviations = each / pf - 1
+        variance = weights**2 @ deviations**2 * count / (count - 1)
+        # The errors are skewed, so allow for one more run like the worst.
+        error = stdtrit(count - 1, 0.975) * np.sqrt(variance), np.abs(deviations).max() / count
+        return pf, float(np.hypot(*error))
+
+    def correct(self, event: Event) -> float:
+        """Fit the event's expansions to its runs, and give the scatter of what one run then says of
+        the probability. Each call starts from the expansions that the surface was sampled on."""
+        surface, (rows, weights) = self.surfaces[event], self._weights(event)
+        union, members, z = surface.union, list(surface.union.members), self._z[rows]
+        margins, errors, owners = self._local.errors(union, z, self.outputs[rows])
+        for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT):
+            own = owners == k
+            above = union.margins(z[own], k) - margins[own]
+            members[k], errors[own] = union.fitted(k, z[own], errors[own] - above)
+        ratios = np.exp(np.clip(-surface.hazard * errors, -10, 10))
+        mean = weights @ ratios
+        shift = -np.log(mean) / surface.hazard
+        self._local.expansions[event] = [replace(m, offset=m.offset + shift) for m in members]
+        return float(np.sqrt(weights @ (ratios / mean - 1) ** 2))
+
+    def _weights(self, event: Event) -> tuple[np.ndarray, Array]:
+        """The runs that serve the event, and their shares."""
+        own = self._densities[:, self._place[event]]
+        rows = np.flatnonzero(own)
+        weights = own[rows] / (self._densities[rows] @ self._drawn)
+        return rows, weights / (weights.sum() or 1.0)
+
+    def _draw(self, event: Event, count: int) -> None:
+        rng, place = self._rng, self._place[event]
+        offsets = _SLAB * (2 * (rng.permutation(count) + rng.random(count)) / count - 1)
+        u = self.surfaces[event].draw(offsets, rng)
+        z = self._local.coordinates.of(u)
+        densities = np.zeros((count, len(self.surfaces)))
+        for column, surface in enumerate(self.surfaces.values()):
+            heights = surface.union.margins(z).min(axis=1) - surface.level
+            if column == place:
+                heights = offsets
+            if (inside := np.abs(heights) <= _SLAB).any():
+                on_surface = surface.rate * density(surface.index)
+                densities[inside, column] = np.exp(-surface.hazard * heights[inside]) / on_surface
+        self.u, self._z = np.vstack([self.u, u]), np.vstack([self._z, z])
+        self._densities = np.vstack([self._densities, densities])
+        self._drawn[place] += count

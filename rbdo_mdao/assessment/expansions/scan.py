@@ -1,0 +1,176 @@
+"""The search for what an expansion is blind to: another mode, a band, a jump, a hole in the model.
+
+Its runs serve all limits at once, so it costs the same however many there are.
+"""
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy.special import ndtr, ndtri
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions.local_model import LocalModel
+from rbdo_mdao.evaluation.model import Event, Limit
+from rbdo_mdao.reliability.meter import Meter
+from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
+from rbdo_mdao.reliability.sampling.survey.edges import EdgeFinder
+from rbdo_mdao.reliability.sobol import SobolCopies, to_normal
+
+# In deviations beyond the index: how far out a hidden region or a band could matter.
+_BEYOND = 1.0
+# Inflated scatter reaches planes this many times as far away: one point in twenty lies beyond.
+_REACH = 1.7
+# In deviations: the steps of a line, and how far one through a design point reaches.
+_STEP, _ABOUT = 0.2, 2.0
+# The lines through the origin, which interleave their steps, and those through design points.
+_LINES, _MOST_POINTS = 4, 2
+# In deviations of an output: a lower edge changes no probability much.
+_LEAST_HEIGHT = 0.3
+# In deviations: a run leads to a search if it is this much nearer to failing than predicted, and
+# within the second of failing.
+_SHORTFALL, _NEARLY_FAILING = 0.6, 1.0
+# In deviations: no smooth limit fails at a likely point that its expansions put this far inside.
+_UNEXPLAINED = 1.5
+# Searches in a row that may find no further mode of an event.
+_PATIENCE = 2
+# Undefined points that stand for less than this share of a probability are passed over.
+_NEGLIGIBLE = 0.02
+
+
+def reach_of(local: LocalModel) -> float:
+    """In deviations: how far out a failure could matter to any event that is not far."""
+    indices = [
+        event.beta if event.target else surface.index
+        for event in local.expansions
+        if (surface := local.surface(event)).crossings or event.target
+    ]
+    return max([_ABOUT, *indices]) + _BEYOND
+
+
+class Exploration:
+    """Runs with inflated scatter. Those that belie the expansions lead to further modes.
+
+    `gained` has the events that have gained one.
+    """
+
+    def __init__(self, local: LocalModel, count: int, rng: np.random.Generator) -> None:
+        self._local, self._scale = local, reach_of(local) / _REACH
+        self.u = self._scale * to_normal(SobolCopies(local.site.dimension, 1, rng).draw(count))
+        self.outputs = local.site.outputs(self.u, local.columns)
+        self.gained = follow_leads(local, self.u, self.outputs)
+        for event in list(local.expansions):
+            holes = int(np.isnan(self._errors(event)[1]).sum())
+            carried = ndtr(self._scale * ndtri((holes + 1) / (count + 2)))
+            if holes and carried > _NEGLIGIBLE * (event.target or local.surface(event).pf):
+                local.give_up(event, "the model is undefined at points that may matter")
+
+    def upper_bound(self, event: Event) -> float:
+        """Of the probability: that of any half-space which holds only the runs that failed, at 95%,
+        or that of the expansions if they were everywhere as wrong as at the worst run."""
+        margins, errors = self._errors(event)
+        real, surface = margins + errors, self._local.surface(event)
+
+        def half_space(failures: int) -> float:
+            return float(ndtr(self._scale * ndtri(binomial_interval(failures, len(real))[1])))
+
+        adverse = real <= np.nanmedian(real)
+        worst = float(surface.probability_below(_SHORTFALL - errors[adverse].min(initial=0)))
+        # So few runs can show no less.
+        least = min(half_space(0), _NEGLIGIBLE * (event.target or 1.0))
+        return min(half_space(int(np.sum(~(real >= 0)))), max(worst, least))
+
+    def histograms(self, u: Array) -> dict[Limit, Array]:
+        """Each near output at the rows of `u`, as a cubic in its expansion that fits the runs."""
+        local, samples = self._local, {}
+        z, runs = local.coordinates.of(u), local.coordinates.of(self.u)
+        for union in map(local.union, local.expansions):
+            for side in dict.fromkeys(one.side for one in union.members if one.aim is not None):
+                own = [one.side == side for one in union.members]
+                margins, real = union.margins(runs, own).min(1), local.margin(side, self.outputs)
+                known = np.isfinite(real)
+                cubic = Polynomial.fit(
+                    margins[known], real[known], 3, w=1 / (1 + margins[known] ** 2)
+                )
+                samples[side.limit] = side.bound + side.sign * cubic(union.margins(z, own).min(1))
+        return samples
+
+    def _errors(self, event: Event) -> tuple[Array, Array]:
+        local = self._local
+        return local.errors(local.union(event), local.coordinates.of(self.u), self.outputs)[:2]
+
+
+def follow_leads(local: LocalModel, u: Array, outputs: Array) -> set[Event]:
+    """Search from the runs that are most belied, and give the events that have gained a mode."""
+    z, gained = local.coordinates.of(u), set[Event]()
+    untried = {event: np.ones(len(u), dtype=bool) for event in local.expansions}
+    patience = dict.fromkeys(local.expansions, _PATIENCE)
+    while patience:
+        leads = []
+        for event in patience:
+            union = local.union(event)
+            margins, errors, owners = local.errors(union, z, outputs)
+            leading = untried[event] & (errors < -_SHORTFALL) & (margins + errors < _NEARLY_FAILING)
+            if leading.any():
+                row = np.flatnonzero(leading)[errors[leading].argmin()]
+                untried[event][row] = False
+                leads.append((event, union.members[owners[row]], z[row]))
+        news = local.follow(leads)
+        gained |= news
+        patience = {e: _PATIENCE if e in news else patience[e] - 1 for e, _, _ in leads}
+        patience = {e: left for e, left in patience.items() if left and e in local.expansions}
+    # Far out, all inputs are extreme at once, which happens too seldom to matter.
+    likely = np.sum(u**2, axis=1) < reach_of(local) ** 2 + 2 * u.shape[1]
+    for event in list(local.expansions):
+        margins, errors, _ = local.errors(local.union(event), z, outputs)
+        if (likely & (margins > _UNEXPLAINED) & (margins + errors < 0)).any():
+            local.give_up(event, "it fails at a likely point that no expansion explains")
+    return gained & local.expansions.keys()
+
+
+def scan_lines(local: LocalModel, most: float, rng: np.random.Generator) -> list[str]:
+    """Look for edges on straight lines along which every input moves at once, in at `most` so many
+    runs. It gives a warning if that is too few."""
+    site, reach, phase = local.site, reach_of(local), rng.random()
+    surfaces = sorted(map(local.surface, local.expansions), key=lambda surface: -surface.pf)
+    points = [s.index * s.directions[s.indices.argmin()] for s in surfaces if s.crossings]
+    middles = [(np.zeros(site.dimension), reach)] * _LINES
+    middles += [(u, _ABOUT) for u in points[:_MOST_POINTS]]
+    moves, lines = np.linalg.inv(site.transform.directions).T, list[Array]()
+    for place, (u, length) in enumerate(middles):
+        steps = np.arange(-np.ceil(length / _STEP), np.ceil(length / _STEP))
+        if (most := most - len(steps)) < 0:
+            break
+        # One of the first two moves the sum of neighbouring inputs, the other their difference.
+        alternate = np.where(place * np.arange(site.dimension) % 2, -1.0, 1.0)
+        signs = alternate if place < 2 else rng.choice([-1.0, 1.0], site.dimension)
+        # Any first few lines are spread evenly over a step.
+        shift = (phase + place / 2 + place // 2 / _LINES) % 1
+        lines.append(u + _STEP * np.outer(steps + shift, signs @ moves))
+    if lines:
+        outputs = site.outputs(np.vstack(lines), local.columns)
+        ends = np.cumsum([len(line) for line in lines])[:-1]
+        for event in list(local.expansions):
+            if _has_an_edge(local, event, lines, np.split(outputs, ends), reach):
+                local.give_up(event, "the scan found a band or a jump in it")
+    if len(lines) >= _LINES:
+        return []
+    return [
+        f"The budget allowed {len(lines)} of the {_LINES} lines of the scan for bands, so a narrow "
+        "band of failures could lie between the runs."
+    ]
+
+
+def _has_an_edge(
+    local: LocalModel, event: Event, lines: list[Array], outputs: list[Array], reach: float
+) -> bool:
+    union = local.union(event)
+    at_means = union.margins(np.zeros(local.site.dimension))
+    for side, k in {one.side: k for k, one in enumerate(union.members)}.items():
+        # Only a high edge could bring a far side to fail.
+        height = union.scales[k] * max(_LEAST_HEIGHT, (at_means[k] - 2 * reach) / 4)
+        meter = Meter(local.site.limit_state(side, searching=False), 2**62)
+        finder = EdgeFinder(meter, height)
+        for line, own in zip(lines, outputs, strict=True):
+            edges = finder.along(line, local.margin(side, own))
+            if any(edge.is_band or finder.narrow(edge) for edge in edges):
+                return True
+    return False

@@ -1,0 +1,1 @@
+"""The optimization on expansions at the design points."""

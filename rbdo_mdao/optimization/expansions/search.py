@@ -1,0 +1,382 @@
+"""From the deterministic optimum to the true one, on expansions at the design points.
+
+Each cycle runs the near limits at their design points, and optimizes on their margins within a
+trust region. Once the design is about right, a scan looks for what the expansions cannot see, and
+real runs correct them. A limit that fails either check is sampled alone, beside the others.
+
+The search has converged when the margins are exact to first order at its design, and the checked
+optimum on them gains less than `_TOLERANCE` of the objective: the KKT conditions, to that much.
+"""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import ndtri
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions import estimates
+from rbdo_mdao.assessment.expansions.local_model import LocalModel
+from rbdo_mdao.assessment.expansions.scan import Exploration, scan_lines
+from rbdo_mdao.assessment.expansions.surface import Lines, Surface
+from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured
+from rbdo_mdao.errors import Declined
+from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.evaluation.questions.objective import Objective
+from rbdo_mdao.optimization.correction.faces import Seed
+from rbdo_mdao.optimization.correction.loop import correct
+from rbdo_mdao.optimization.expansions.margins import Margins
+from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
+from rbdo_mdao.reliability.probability import hazard
+from rbdo_mdao.reliability.sampling.auto import Auto
+from rbdo_mdao.reliability.sobol import generator
+
+_log = logging.getLogger(__name__)
+
+_PURPOSE = 15
+_MOST_CYCLES = 40
+# The share of the objective that may be left to gain, and that at which the design is about right.
+_TOLERANCE, _ABOUT_RIGHT = 3e-4, 5e-3
+# That to which a cycle's own problem is solved.
+_CYCLE_TOLERANCE = 1e-5
+# In the variables' sizes: the first radius, the least, and that over which `_TOLERANCE` applies.
+_FIRST_RADIUS, _LEAST_RADIUS, _FULL_RADIUS = 0.5, 0.01, 0.05
+# In those sizes, and in deviations: over so short a step the margins need no further run.
+_SHORT, _SMALL = 0.01, 0.1
+# In deviations: a design that misses its aims by less than this is as good as on them.
+_ON_AIM = 1e-3
+# The region shrinks if a step loses more than this share of its promise, and else may grow.
+_BELIED = 0.6
+# The design aims below each target by a gap, which lets verification show that the target is met.
+# In shares of the accuracy: the usual gap, the narrowest and the widest.
+_GAP, _NARROWEST, _WIDEST = 0.4, 0.2, 1.6
+# A wider gap spares runs, and may cost this share of the objective.
+_PRICE_OF_GAPS = 2e-3
+# A gap is this many standard errors of a correction.
+_ERRORS_IN_GAP = 4.0
+# In deviations: an event that is safer than its aim by more needs no correction.
+_BINDING = 0.25
+# The runs with inflated scatter that a search takes at once. Verification takes its own.
+_EXPLORED = 48
+# A correction by sampling takes about this many estimates of each event.
+_ESTIMATES = 3
+# A step of this share of the radius was stopped by it.
+_EDGE = 0.99
+# Not every variable can serve a limit, so the region is this many times what mending one takes.
+_ROOM = 4.0
+_SCAN = "scan", "An expansion is blind to bands, jumps and further modes."
+_CORRECTION = "correction", "Real runs on the limits show how far off the expansions are."
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """A step on the margins. `before` and `after` are each event's, and `prices` the share of the
+    objective that one deviation of each costs. The step has `gained` such a share."""
+
+    margins: Margins
+    solution: Solution
+    before: Array
+    after: Array
+    prices: Array
+    gained: float
+    length: float
+
+    @property
+    def promised(self) -> float:
+        """The gain that is left when every margin has its price."""
+        return self.gained + float(self.prices @ (self.after - self.before))
+
+    @property
+    def is_on_aim(self) -> bool:
+        """Whether the design before the step is as good."""
+        return self.before.min(initial=0) > -_ON_AIM and abs(self.gained) < _TOLERANCE
+
+    @property
+    def is_short(self) -> bool:
+        binding = np.minimum(self.before, self.after) < _BINDING
+        return self.length < _SHORT and bool(
+            np.all(np.abs(self.after - self.before)[binding] < _SMALL)
+        )
+
+
+class ExpansionSearch:
+    """`local` is its model of the limits, at the last design."""
+
+    def __init__(self, outer: OuterLoop, method: Auto, seed: int, aside: Aside) -> None:
+        self._outer, self._method, self._seed, self._aside = outer, method, seed, aside
+        self._live, self._rng = outer.live, generator(seed, _PURPOSE)
+        self._events = self._live.model.events
+        self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
+        self._radius, self._is_feasible = _FIRST_RADIUS, True
+        self._has_lines = self._is_explored = False
+        self._sampled: dict[Event, Measured] = {}
+        self._cycles = 0
+        self.warnings: list[str] = []
+
+    def run(self, start: Array) -> tuple[Solution, dict[Event, Measured]]:
+        """Raises `Declined` if it has nothing to offer over sampling each limit."""
+        site = self._live.at(start)
+        if self._outer.kinked and len(self._events) == 1:
+            raise Declined("the one limit has a kink at the deterministic optimum")
+        if reason := estimates.obstacle(site):
+            raise Declined(reason)
+        self.local = LocalModel(site, self._events, Lines(site.dimension, self._rng), True)
+        self._aim()
+        self.local.step()
+        return self._converge(may_decline=True)
+
+    def can_mend(self, unmet: Iterable[Event]) -> bool:
+        """Whether a step back may meet these. Those that it has sampled would end as they did."""
+        return self._is_feasible and any(event not in self._sampled for event in unmet)
+
+    def step_back(self, unmet: Iterable[Event]) -> tuple[Solution, dict[Event, Measured]]:
+        """Go on after a verification, whose runs have corrected the expansions, with wider gaps."""
+        for event in unmet:
+            self._gaps[event] = min(self._gaps[event] + _GAP * self._method.accuracy, 0.5)
+        self.local.designing = True
+        self._aim()
+        self.local.move_to(self.local.site, {})
+        return self._converge(may_decline=False)
+
+    def _aim(self) -> None:
+        """Runs lie where an event would just meet its aim or, while that is out of reach, fails."""
+        targets = np.array([event.target for event in self._events], dtype=float)
+        gaps = np.array(list(self._gaps.values()))
+        aims = -ndtri(targets - gaps * np.minimum(targets, 1 - targets))
+        self._aims = dict(zip(self._events, aims.tolist(), strict=True))
+        lows = aims if self._is_feasible else np.minimum(aims, estimates.LOWEST)
+        self.local.watch(
+            {e: (low, self._aims[e]) for e, low in zip(self._events, lows, strict=True)}
+        )
+
+    def _converge(self, may_decline: bool) -> tuple[Solution, dict[Event, Measured]]:
+        local, last = self.local, None
+        for _ in range(_MOST_CYCLES):
+            is_steady = not local.step()
+            if last and is_steady:
+                self._resize(last)
+            if last and self._is_about_right(last) and (is_steady or local.scatters):
+                is_steady &= not self._check(last)
+            if may_decline:
+                self._refuse_if_no_better()
+            is_ready = is_steady and self._is_checked()
+            if last and is_ready and self._sampled_stand(last):
+                return self._concluded(last.solution)
+            cycle = self._cycle()
+            solution, is_confined = cycle.solution, cycle.length > _EDGE * self._radius
+            if solution.feasible != self._is_feasible and not (is_confined and self._is_feasible):
+                self._is_feasible, is_ready = solution.feasible, False
+                self._aim()
+            # A step that the region cut short shows only a part of the gain.
+            left = abs(cycle.promised) * max(is_confined * _FULL_RADIUS / self._radius, 1)
+            is_ready &= solution.feasible or not is_confined
+            if is_ready and left < _TOLERANCE and cycle.is_on_aim and not cycle.is_short:
+                here = solution.stage.point(local.site.design)
+                if not (self._sampled or solution.stage.broken_limits(here)):
+                    return self._concluded(replace(solution, point=here))
+            changes = cycle.margins.changes(solution.point.site)
+            local.move_to(
+                solution.point.site, dict(zip(cycle.margins.members, changes, strict=True))
+            )
+            is_optimal = left < _TOLERANCE or not is_confined
+            if is_ready and cycle.is_short and is_optimal and self._is_checked():
+                return self._concluded(solution)
+            if is_confined and not solution.feasible:
+                self._radius *= 4
+            last = cycle
+        if may_decline:
+            raise Declined(f"the design did not settle in {_MOST_CYCLES} cycles")
+        return self._concluded(replace(solution, converged=False))
+
+    def _cycle(self) -> Cycle:
+        outer, local, site = self._outer, self.local, self.local.site
+        self._cycles += 1
+        margins = Margins(local, self._surfaces(), self._aims, outer.kinked)
+        here, sizes = margins.run(site), self._live.sizes_at(site)
+        if local.alone:
+            alone = list(local.alone)
+            seeds: list[list[Seed]] = [[] for _ in alone]
+            with self._aside(*estimates.sampled_alone(local.alone)):
+                solution, found = correct(
+                    outer, alone, self._method, site.design, self._seed, seeds, margins
+                )
+            self._sampled = dict(zip(alone, found, strict=True))
+        else:
+            slopes = np.abs(here.margin_rates()) @ sizes
+            to_mend = np.max(-here.margins / np.where(slopes > 0, slopes, np.inf), initial=0)
+            if self._is_feasible:
+                self._radius = max(self._radius, min(_ROOM * to_mend, _FIRST_RADIUS))
+            name, trust = f"expansions-{self._cycles}", self._radius * sizes
+            solution = outer.solve(name, margins, site.design, _CYCLE_TOLERANCE, trust=trust)
+        end, count = solution.point, margins.rows
+        scale = outer.slopes.scale(end, sizes)
+        prices = _multipliers(solution, sizes)[len(end.inequalities) - count :] / scale
+        cycle = Cycle(
+            margins,
+            solution,
+            margins.of_events(here.margins),
+            margins.of_events(end.inequalities[len(end.inequalities) - count :]),
+            np.bincount(margins.owners, prices, len(margins.events)),
+            (Objective(site).real(site.nominal(self._live.columns, False)[0])[0] - end.objective)
+            / scale,
+            float(np.abs((end.design - site.design) / sizes).max()),
+        )
+        _log.debug(
+            "cycle %d: %d points, objective %.6g, step %.3g of %.3g, promise %.2g, margin %.3g",
+            *(self._cycles, self._live.evaluator.points, end.objective),
+            *(cycle.length, self._radius, cycle.promised, cycle.before.min(initial=0)),
+        )
+        return cycle
+
+    def _surfaces(self) -> dict[Event, Surface]:
+        """Rough ones, until real runs have corrected the event."""
+        local = self.local
+        return {
+            event: local.surface(event, self._gaps[event] / _ERRORS_IN_GAP)
+            if event in local.scatters
+            else local.surface(event)
+            for event in local.expansions
+        }
+
+    def _reserves(self) -> dict[Event, float]:
+        """By how many deviations each event clears its aim."""
+        return {
+            event: surface.index + surface.rate * surface.level - self._aims[event]
+            for event, surface in self._surfaces().items()
+        }
+
+    def _shortfalls(self, last: Cycle) -> Array:
+        """By how many deviations each event is less safe than the last step took it to be."""
+        now = self._reserves()
+        real = np.array([now.get(event, np.inf) for event in last.margins.events])
+        return np.where(np.minimum(real, last.after) < _BINDING, last.after - real, 0).clip(-1)
+
+    def _resize(self, last: Cycle) -> None:
+        """A step that mostly mends the margins says nothing of the region."""
+        if last.before.min(initial=0) < -_BINDING:
+            return
+        shortfalls = self._shortfalls(last)
+        # A limit that did not bind has no price yet.
+        prices = np.where(last.prices > 0, last.prices, last.prices.mean() * (shortfalls > 0))
+        loss = prices @ shortfalls if last.solution.feasible else np.abs(shortfalls).max()
+        promised = last.promised if last.solution.feasible else (last.after - last.before).max()
+        if loss > _BELIED * promised or (last.solution.feasible and promised < _TOLERANCE):
+            self._radius = max(min(self._radius, last.length) / 2, _LEAST_RADIUS)
+        elif last.length > _EDGE * self._radius and loss < _BELIED / 2 * promised:
+            self._radius *= 2
+
+    def _is_about_right(self, last: Cycle) -> bool:
+        is_near = min(self._reserves().values(), default=0) > -_BINDING or not self._is_feasible
+        is_small = abs(last.promised) < _ABOUT_RIGHT or last.length < _FULL_RADIUS
+        return is_near and (is_small or bool(self._sampled))
+
+    def _uncorrected(self) -> list[Event]:
+        local = self.local
+        return [
+            event
+            for event, reserve in self._reserves().items()
+            if reserve < _BINDING and event not in local.scatters and local.surface(event).crossings
+        ]
+
+    def _needs_a_scan(self) -> bool:
+        """Further failures could not make a design feasible, nor undo the bound of a branch."""
+        return self._is_feasible and self._live.model.is_stocked(self.local.site.design)
+
+    def _is_checked(self) -> bool:
+        return not self._uncorrected() and (self._is_explored or not self._needs_a_scan())
+
+    def _check(self, last: Cycle) -> bool:
+        """Scan, and correct what binds. It tells whether that has changed the kind of any event."""
+        known = len(self.local.alone)
+        if self._needs_a_scan() and not self._is_explored:
+            with self._aside(*_SCAN):
+                self._scan()
+            if not self._is_explored or len(self.local.alone) > known:
+                return True
+        if events := self._uncorrected():
+            with self._aside(*_CORRECTION):
+                self._correct(events, last)
+        return len(self.local.alone) > known
+
+    def _scan(self) -> None:
+        self._outer.on_stage("scanning")
+        most = estimates.SCANNING * self._live.evaluator.remaining
+        if not self._has_lines:
+            self.warnings, self._has_lines = scan_lines(self.local, most, self._rng), True
+        count = int(min(_EXPLORED, most / 3))
+        # Where there was one further mode there may be more.
+        self._is_explored = count < 2 or not Exploration(self.local, count, self._rng).gained
+
+    def _correct(self, events: list[Event], last: Cycle) -> None:
+        """The more one run scatters, the wider the gap, as far as the objective can afford it."""
+        self._outer.on_stage("correcting")
+        local, accuracy = self.local, self._method.accuracy
+        price = last.prices @ (1 / hazard(np.array([e.beta for e in last.margins.events])))
+        widest = np.clip(
+            _PRICE_OF_GAPS / (price or 1e-9), _NARROWEST * accuracy, _WIDEST * accuracy
+        )
+
+        def gap_for(scatter: float) -> float:
+            return float(min(_GAP * accuracy + scatter, widest))
+
+        def error_for(scatter: float) -> float:
+            return gap_for(scatter) / _ERRORS_IN_GAP
+
+        most = estimates.CORRECTING * self._live.evaluator.remaining
+        estimates.correct(local, events, error_for, most, self._rng)
+        for event in local.scatters.keys() & events:
+            self._gaps[event] = gap_for(local.scatters[event])
+        self._aim()
+
+    def _sampled_stand(self, last: Cycle) -> bool:
+        """Whether the last correction by sampling holds as it is, since another would be dear."""
+        return (
+            bool(self._sampled)
+            and self._sampled.keys() == self.local.alone.keys()
+            and last.length < _FULL_RADIUS
+            and np.abs(self._shortfalls(last)).max(initial=0) < _SMALL / 10
+        )
+
+    def _refuse_if_no_better(self) -> None:
+        local, left = self.local, self._live.evaluator.remaining
+        if not local.alone:
+            return
+        event, reason = next(iter(local.alone.items()))
+        if not any(surface.crossings for surface in self._surfaces().values()):
+            raise Declined(f"they do not hold for {event.label}, as {reason}")
+        if left < _ESTIMATES * SAMPLED * len(local.alone):
+            raise Declined(
+                f"they do not hold for {event.label}, as {reason}, and the budget is too small to "
+                "sample it"
+            )
+
+    def _concluded(self, solution: Solution) -> tuple[Solution, dict[Event, Measured]]:
+        """A design may miss its aims and still meet the targets, which lie above them."""
+        believed = dict(self._sampled)
+        for event, surface in self._surfaces().items():
+            found = estimates.described(event, surface, surface.pf, 0.0)
+            believed[event] = replace(found, total=replace(found.total, interval=None))
+        meets = all(one.total.pf <= (event.target or 0) for event, one in believed.items())
+        feasible = solution.feasible or (meets and not solution.broken)
+        return replace(solution, feasible=feasible), {e: believed[e] for e in self._events}
+
+
+def _multipliers(solution: Solution, sizes: Array) -> Array:
+    """Of the inequalities, from the KKT conditions by least squares."""
+    point, stage = solution.point, solution.stage
+    rates, room = point.rates(), 1e-6 * sizes
+    free = (point.design > stage.lower + room) & (point.design < stage.upper - room)
+    active = point.inequalities < _ON_AIM * np.abs(rates.inequalities) @ sizes
+    multipliers = np.zeros(len(active))
+    if not active.any():
+        return multipliers
+    bounds = np.diag(np.where(point.design > stage.lower + room, -1.0, 1.0))[~free] / sizes
+    normals = np.vstack([rates.inequalities[active], rates.equalities, -rates.equalities, bounds])
+    lengths = np.linalg.norm(normals * sizes, axis=1) + np.finfo(float).tiny
+    found = nnls((normals * sizes).T / lengths, rates.objective * sizes, maxiter=50 * len(normals))[
+        0
+    ]
+    multipliers[active] = (found / lengths)[: active.sum()]
+    return multipliers

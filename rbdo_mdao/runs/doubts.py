@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao.assessment.causes import unused_inputs, with_idle
 from rbdo_mdao.assessment.equalities import OpenEqualities
+from rbdo_mdao.assessment.expansions.scan import scan_warnings
 from rbdo_mdao.assessment.measurement import Measured, within_the_data
 from rbdo_mdao.assessment.verification import Verification, is_active
 from rbdo_mdao.evaluation.model import Event, Limit
@@ -24,7 +25,8 @@ def without_verification(optimum: Optimum, budget: int) -> Optimum:
         if is_active(event, one.total):
             believed[event] = with_idle(site, one, budget // 2 // len(believed), frugal=True)
     unused = unused_inputs(site, list(believed.values()), budget // 2, frugal=True)
-    return replace(optimum, believed=believed, warnings=[*optimum.warnings, *unused])
+    unscanned = scan_warnings(optimum.search.local) if optimum.search and optimum.solution.feasible else []
+    return replace(optimum, believed=believed, warnings=[*optimum.warnings, *unused, *unscanned])
 
 
 def with_doubts(

@@ -290,7 +290,7 @@ class Optimization:
             for start in {start.tobytes(): start for start in starts}.values():
                 search = ExpansionSearch(outer, route.method, self._runner.seed, self._trail.aside)
                 solution, believed = search.run(start)
-                found.append(Optimum(solution, None, believed, search.warnings, search=search))
+                found.append(Optimum(solution, None, believed, search=search))
                 if solution.feasible or self._model.stock:
                     return found[-1]
         except Declined as reason:

@@ -10,7 +10,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.expansion import Union
 from rbdo_mdao.assessment.expansions.limit_runs import LEAST_RUNS, LimitRuns
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
-from rbdo_mdao.assessment.expansions.scan import Exploration, follow_leads, scan_lines
+from rbdo_mdao.assessment.expansions.scan import Exploration, follow_leads, scan_lines, scan_warnings
 from rbdo_mdao.assessment.expansions.surface import Lines, Surface, surface_of
 from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
 from rbdo_mdao.evaluation.model import Event, Limit, System
@@ -28,7 +28,7 @@ LOWEST, _HIGHEST = -3.0, 6.0
 # In deviations: an event that is safer than its target by this much need only be bounded.
 _SLACK = 0.35
 # The first runs of an event, and of all events together, which may show a dent in a lone limit.
-_FIRST_RUNS, _FIRST_IN_ALL = 12, 48
+_FIRST_RUNS, _FIRST_IN_ALL = 10, 48
 _MOST_RUNS = 400
 # The worst estimate is measured again, to so many times its runs.
 _AGAIN = 3
@@ -41,14 +41,16 @@ _FINEST = 0.2
 # A member with less than this share of the failures has no design point to report.
 _NOTABLE = 0.01
 # The lines that runs are drawn from. They must be many more than the runs.
-_LINES = 2048
+_LINES = 1024
 # Beyond this scatter of one run's correction, a single run no longer finds a line's crossing.
 _MOST_SCATTER = 0.6
 # An interval that is this many times as wide as one run's scatter allows shows the same.
 _UNFIT = 3.0
 # The runs with inflated scatter, and the least that bound anything.
-_EXPLORED, _LEAST_EXPLORED = 96, 12
+_EXPLORED, _LEAST_EXPLORED = 80, 12
 _HISTOGRAM_LINES = 64
+# The runs that the last lines of a scan leave, to look into what they meet.
+_TO_NARROW = 10
 # The shares of the runs that are left which may go to the scan, and to a correction.
 SCANNING, CORRECTING = 0.3, 0.3
 # The expansions are sampled to this share of the error that is asked of the runs.
@@ -99,7 +101,7 @@ def correct(
     if not (surfaces := {event: one for event, one in surfaces.items() if one.crossings}):
         return
     runs = LimitRuns(local, surfaces, rng)
-    wanted = dict.fromkeys(surfaces, float(max(_FIRST_RUNS, _FIRST_IN_ALL / 2 / len(surfaces))))
+    wanted = dict.fromkeys(surfaces, max(LEAST_RUNS + 2, _FIRST_IN_ALL / 2 / len(surfaces)))
     while runs.extend(wanted, most - len(runs.u)):
         for event in list(wanted):
             count = runs.count(event)
@@ -136,8 +138,8 @@ def measure_by_expansions(
     def left() -> float:
         return most - (calls_so_far(site) - before).values
 
-    lines, warnings, is_scanned = Lines(site.dimension, rng), [], local is not None
-    local = local or LocalModel(site, events, lines, designing=False)
+    lines = Lines(site.dimension, rng)
+    local = local or LocalModel(site, events, seed, designing=False)
     local.lines, local.designing = lines, False
     highest = {e: e.beta + _SLACK if bounding and e.target else _HIGHEST for e in events}
     is_known = local.indices.keys() >= set(events)
@@ -146,8 +148,7 @@ def measure_by_expansions(
         local.give_up(event, reason)
     if not is_known:
         local.settle()
-    if not is_scanned:
-        warnings = scan_lines(local, SCANNING * left(), rng)
+        scan_lines(local, SCANNING * left())
     if not local.expansions:
         return Evidence({}, local.alone)
     explored = Exploration(local, int(np.clip(SCANNING * left(), _LEAST_EXPLORED, _EXPLORED)), rng)
@@ -170,13 +171,16 @@ def measure_by_expansions(
             break
     for event in pending:
         local.give_up(event, "further modes keep turning up")
+    if all(one.total.interval[1] <= (e.target or 1) for e, one in measured.items() if one.total.interval):
+        # No step back will need the runs that are left.
+        scan_lines(local, left() - _TO_NARROW)
     calls = calls_so_far(site) - before
     measured = {
         e: replace(one, calls=calls) for e, one in measured.items() if e in local.expansions
     }
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
     histograms = explored.histograms(lines.first(_HISTOGRAM_LINES)) if bounding else {}
-    return Evidence(measured, local.alone, union, histograms, warnings)
+    return Evidence(measured, local.alone, union, histograms, scan_warnings(local))
 
 
 def _surfaces(
@@ -192,7 +196,10 @@ def _surfaces(
             continue
         if event.target:
             error = np.clip(abs(event.target / max(surface.pf, 1e-300) - 1), _FINEST * error, error)
-        surface = local.surface(event, _SAMPLING * error, _LINES)
+        if surface.level > 0:
+            surface = local.surface(event, least=1)
+        else:
+            surface = local.surface(event, _SAMPLING * error, _LINES)
         if surface.level < 0 or not surface.crossings:
             local.give_up(event, "it has no slope that leads to its limit")
         else:
@@ -204,10 +211,11 @@ def _run_until_decided(
     local: LocalModel, runs: LimitRuns, accuracy: float, left: Callable[[], float]
 ) -> None:
     measuring = [event for event, surface in runs.surfaces.items() if not surface.level]
-    wanted = dict.fromkeys(runs.surfaces, LEAST_RUNS + 1.0)
-    wanted |= dict.fromkeys(measuring, max(_FIRST_RUNS, _FIRST_IN_ALL / max(len(measuring), 1)))
+    # An event's count can fall as others' runs come to share its surface.
+    least = dict.fromkeys(runs.surfaces, LEAST_RUNS + 1.0)
+    wanted = dict.fromkeys(measuring, max(_FIRST_RUNS, _FIRST_IN_ALL / max(len(measuring), 1)))
     repeated = set()
-    while runs.extend(wanted, left()):
+    while runs.extend(least | wanted, left()):
         wanted, excesses = {}, {}
         for event in runs.surfaces.keys() & local.expansions.keys():
             if np.isnan(runs.errors(event)).any():
@@ -259,11 +267,11 @@ def _measured(local: LocalModel, event: Event, runs: LimitRuns, explored: Explor
 def described(event: Event, surface: Surface, pf: float, error: float) -> Measured:
     """With the design points and the shares, which the expansions give. `error` is relative."""
     members = surface.union.members
-    own = ndtr(-surface.reserves(0.0)) / max(surface.pf, np.finfo(float).tiny)
+    own = ndtr(-surface.betas) / max(surface.pf, np.finfo(float).tiny)
     points = [
-        DesignPoint(surface.distances[k] * direction, 0.0, -members[k].scale * direction)
+        DesignPoint(guide.distance * guide.direction, 0.0, -members[k].scale * guide.direction)
         for k in np.argsort(-own, kind="stable")
-        if own[k] > _NOTABLE and (direction := surface.directions[k]).any()
+        if own[k] > _NOTABLE and (guide := surface.guides[k]).direction.any()
     ]
     spread = error * min(pf, 1.0)
     total = Probability(pf, METHOD, (max(pf - spread, 0), min(pf + spread, 1)), (), tuple(points))

@@ -18,7 +18,9 @@ from rbdo_mdao.assessment.expansions.surface import BEHIND, NEAR, Lines, Surface
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.model import Event, Side
 from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.reliability.sobol import generator
 
+_PURPOSE = 17
 # In deviations: a design point that moves by less keeps its run, and two this close share one.
 _SETTLED = 0.2
 # In deviations: an expansion that is predicted to clear its index by less runs at each design.
@@ -52,27 +54,30 @@ class LocalModel:
 
     An event whose expansions fail a check moves to `alone`, with the reason. Those in `scatters`
     are corrected by real runs, of which one scatters by that share of the probability. Unless
-    `designing`, no derivative to the design is taken.
+    `designing`, no derivative to the design is taken. `scanned` counts the lines of the scan.
     """
 
-    def __init__(self, site: Site, events: Sequence[Event], lines: Lines, designing: bool) -> None:
-        self.site, self.lines, self.designing = site, lines, designing
+    def __init__(self, site: Site, events: Sequence[Event], seed: int, designing: bool) -> None:
+        self.site, self.seed, self.designing = site, seed, designing
+        self.lines = Lines(site.dimension, generator(seed, _PURPOSE))
         self.coordinates, self.columns = Coordinates(site), columns_for(events)
         self._place = {column: place for place, column in enumerate(self.columns)}
         self.indices: dict[Event, tuple[float, float]] = {}
         self.expansions: dict[Event, list[Expansion]] = {}
         self.alone: dict[Event, str] = {}
         self.scatters: dict[Event, float] = {}
+        self.scanned = 0
         self._surfaces: dict[Event, tuple[object, Surface]] = {}
 
     def watch(self, indices: Mapping[Event, tuple[float, float]]) -> None:
         """Set these events' ranges, and expand the new ones at the means."""
         new = [event for event in indices if event not in self.indices]
         self.indices |= indices
-        nothing, unknown = np.zeros(len(self.site.means)), np.full(len(self.site.means), np.nan)
+        site, unknown = self.site, np.full(len(self.site.means), np.nan)
         for event in new:
             self.expansions[event] = [
-                Expansion(side, nothing, 0.0, unknown, nothing, 1.0) for side in event.sides
+                Expansion(side, np.zeros(site.dimension), 0.0, unknown, 0 * site.design, 1.0)
+                for side in event.sides
             ]
         self._expand_at_means(new)
 
@@ -128,14 +133,14 @@ class LocalModel:
         requests, moved = [], set()
         for event, members in self.expansions.items():
             surface = self.surface(event)
-            reserves = surface.reserves(self.indices[event][1])
+            reserves = surface.betas - self.indices[event][1]
             for k, old in enumerate(members):
                 reach = NEAR if old.aim is None else _BINDING
                 is_far = reserves[k] > reach or surface.indices[k] > surface.index + BEHIND
                 if is_far or k not in surface.crossings:
                     continue
                 z, new = surface.union.anchors[k], old
-                aim = surface.indices[k] * surface.directions[k]
+                aim = surface.design_point(k)
                 if old.aim is None:
                     z, new = surface.crossings[k].centre, replace(old, aim=aim)
                 elif np.linalg.norm(turn := aim - old.aim) > _SETTLED:
@@ -165,7 +170,7 @@ class LocalModel:
     def follow(self, leads: Sequence[tuple[Event, Expansion, Array]]) -> set[Event]:
         """Search for a further mode from each of these inputs, at which the expansion was too safe.
 
-        It gives the events that have gained one.
+        It gives the events that have gained one which matters.
         """
         everything, gained = np.ones(self.site.dimension, dtype=bool), set()
         requests = [
@@ -179,7 +184,7 @@ class LocalModel:
                     continue
                 union = Union(self.site, self.coordinates, [new])
                 surface = surface_of(union, self.lines, *self.indices[event])
-                aim = surface.index * surface.directions[0]
+                aim = surface.design_point(0)
                 turn = np.linalg.norm(aim - new.u)
                 if not turn > 0 or not aim.any():
                     self.give_up(event, "it fails where it has no slope")
@@ -188,8 +193,10 @@ class LocalModel:
                     requests.append(Request(event, further, self.coordinates.of(aim), everything))
                 else:
                     self._adopt(event, None, replace(new, aim=new.u, turn=0.0, stride=1.0))
-                    self.scatters.pop(event, None)
-                    gained.add(event)
+                    modes = sum(one.side == new.side for one in self.expansions.get(event, ()))
+                    if surface.level < (NEAR if modes > 1 else _BINDING):
+                        self.scatters.pop(event, None)
+                        gained.add(event)
         return gained & self.expansions.keys()
 
     def _needed(self, event: Event, expansion: Expansion) -> np.ndarray:
@@ -290,9 +297,9 @@ class LocalModel:
                 slopes[np.ix_(own, wrt)] = signs[own, None] * chosen
 
         u = site.transform.to_u(x[:, site.random])[rows]
-        rates = site.chain_to_design(u, slopes) if self.designing else np.zeros((len(u), 0))
+        rates = site.chain_to_design(u, slopes) if self.designing else [old.rates for old in olds]
         scales = np.linalg.norm(site.transform.gradient_to_u(u, slopes[:, site.random]), axis=1)
-        hairs = _HAIR * np.linalg.norm(rates * site.live.widths[: rates.shape[1]], axis=1)
+        hairs = _HAIR * np.linalg.norm(rates * site.live.widths, axis=1)
         scales = np.where(scales == 0, np.where(hairs == 0, _HAIR * np.abs(values), hairs), scales)
         return [
             replace(

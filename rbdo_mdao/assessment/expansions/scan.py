@@ -13,8 +13,9 @@ from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sampling.survey.edges import EdgeFinder
-from rbdo_mdao.reliability.sobol import SobolCopies, to_normal
+from rbdo_mdao.reliability.sobol import SobolCopies, generator, to_normal
 
+_PURPOSE = 16
 # In deviations beyond the index: how far out a hidden region or a band could matter.
 _BEYOND = 1.0
 # Inflated scatter reaches planes this many times as far away: one point in twenty lies beyond.
@@ -108,7 +109,9 @@ def follow_leads(local: LocalModel, u: Array, outputs: Array) -> set[Event]:
         for event in patience:
             union = local.union(event)
             margins, errors, owners = local.errors(union, z, outputs)
-            leading = untried[event] & (errors < -_SHORTFALL) & (margins + errors < _NEARLY_FAILING)
+            # A far limit can afford to be that much more wrong.
+            shortfall = max(_SHORTFALL, local.surface(event).level - _NEARLY_FAILING)
+            leading = untried[event] & (errors < -shortfall) & (margins + errors < _NEARLY_FAILING)
             if leading.any():
                 row = np.flatnonzero(leading)[errors[leading].argmin()]
                 untried[event][row] = False
@@ -126,36 +129,44 @@ def follow_leads(local: LocalModel, u: Array, outputs: Array) -> set[Event]:
     return gained & local.expansions.keys()
 
 
-def scan_lines(local: LocalModel, most: float, rng: np.random.Generator) -> list[str]:
-    """Look for edges on straight lines along which every input moves at once, in at `most` so many
-    runs. It gives a warning if that is too few."""
-    site, reach, phase = local.site, reach_of(local), rng.random()
+def scan_lines(local: LocalModel, most: float) -> None:
+    """Look for edges on straight lines along which every input moves at once.
+
+    It runs those that have not run yet, as far as `most` runs allow.
+    """
+    site, reach, rng = local.site, reach_of(local), generator(local.seed, _PURPOSE)
     surfaces = sorted(map(local.surface, local.expansions), key=lambda surface: -surface.pf)
-    points = [s.index * s.directions[s.indices.argmin()] for s in surfaces if s.crossings]
+    points = [s.design_point(int(s.indices.argmin())) for s in surfaces if s.crossings]
     middles = [(np.zeros(site.dimension), reach)] * _LINES
     middles += [(u, _ABOUT) for u in points[:_MOST_POINTS]]
-    moves, lines = np.linalg.inv(site.transform.directions).T, list[Array]()
-    for place, (u, length) in enumerate(middles):
+    signs = rng.choice([-1.0, 1.0], (_LINES + _MOST_POINTS, site.dimension))
+    # One of the first two moves the sum of neighbouring inputs, the other their difference.
+    signs[0], signs[1] = 1, (-1) ** np.arange(site.dimension)
+    moves = signs @ np.linalg.inv(site.transform.directions).T
+    phase, lines = rng.random(), list[Array]()
+    for place, (u, length) in list(enumerate(middles))[local.scanned :]:
         steps = np.arange(-np.ceil(length / _STEP), np.ceil(length / _STEP))
         if (most := most - len(steps)) < 0:
             break
-        # One of the first two moves the sum of neighbouring inputs, the other their difference.
-        alternate = np.where(place * np.arange(site.dimension) % 2, -1.0, 1.0)
-        signs = alternate if place < 2 else rng.choice([-1.0, 1.0], site.dimension)
         # Any first few lines are spread evenly over a step.
         shift = (phase + place / 2 + place // 2 / _LINES) % 1
-        lines.append(u + _STEP * np.outer(steps + shift, signs @ moves))
-    if lines:
-        outputs = site.outputs(np.vstack(lines), local.columns)
-        ends = np.cumsum([len(line) for line in lines])[:-1]
-        for event in list(local.expansions):
-            if _has_an_edge(local, event, lines, np.split(outputs, ends), reach):
-                local.give_up(event, "the scan found a band or a jump in it")
-    if len(lines) >= _LINES:
+        lines.append(u + _STEP * np.outer(steps + shift, moves[place]))
+    if not lines:
+        return
+    outputs = site.outputs(np.vstack(lines), local.columns)
+    each = np.split(outputs, np.cumsum([len(line) for line in lines])[:-1])
+    for event in list(local.expansions):
+        if _has_an_edge(local, event, lines, each, reach):
+            local.give_up(event, "the scan found a band or a jump")
+    local.scanned += len(lines)
+
+
+def scan_warnings(local: LocalModel) -> list[str]:
+    if local.scanned >= _LINES:
         return []
     return [
-        f"The budget allowed {len(lines)} of the {_LINES} lines of the scan for bands, so a narrow "
-        "band of failures could lie between the runs."
+        f"The budget allowed {local.scanned} of the {_LINES} lines of the scan for bands, so a "
+        "narrow band of failures could lie between the runs."
     ]
 
 

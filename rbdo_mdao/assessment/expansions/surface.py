@@ -8,11 +8,11 @@ Maximov and Chertkov, Electronic Journal of Statistics 13, 2019):
     pf = sum over k of E[Phi(-c) / S]
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri, softmax
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.expansion import Union
@@ -35,6 +35,8 @@ _LONGEST, _SHORTEST = 2.0, 0.02
 _MOST_STEPS = 8
 # In deviations: a surface this near the index that was asked for is not sampled again.
 _PLACED = 0.1
+# In deviations: the step over which an input's curvature is taken, and the widest spread of lines.
+_CURVING, _WIDEST = 1.5, 1.8
 _NO_TIE = 30.0
 _TINY = 1e-300
 
@@ -59,6 +61,28 @@ class Lines:
         return self._u[: count * _COPIES]
 
 
+class Guide(NamedTuple):
+    """How to draw one member's lines: along its `direction`, through normal points with these
+    `means` and `spreads`. Its plane lies at `distance`, and its margin falls by `slope` there."""
+
+    direction: Array
+    distance: float
+    slope: float
+    means: Array
+    spreads: Array
+
+    def across(self, normals: Array) -> tuple[Array, Array]:
+        """Where the lines pass the origin, and their true density over the one that drew them."""
+        u = self.means + self.spreads * normals
+        along = u @ self.direction
+        across = u - np.outer(along, self.direction)
+        # Both are densities of whole lines, so the part along them is taken out of each.
+        steepness = self.direction / self.spreads
+        drawn = np.sum(normals**2, axis=1) - (normals @ steepness) ** 2 / (steepness @ steepness)
+        volume = np.log(self.spreads).sum() + np.log(steepness @ steepness) / 2
+        return across, np.exp((drawn - np.sum(across**2, axis=1)) / 2 + volume)
+
+
 class Crossings(NamedTuple):
     """Where one member's lines cross the surface, and by how much its margin falls along them.
 
@@ -79,8 +103,8 @@ class Crossings(NamedTuple):
 class Surface:
     """Where the union's margin equals `level`, below which it lies with probability Phi(-`index`).
 
-    The index falls by `rate` for each unit of the level. Each member has its direction to failure,
-    the distance of its design point, its own index, and its crossings if it was sampled. `error` is the sample's, relative, at 95%.
+    The index falls by `rate` for each unit of the level. Each member has its guide, its own index,
+    and its crossings if it was sampled. `error` is the sample's, relative, at 95%.
     """
 
     union: Union
@@ -88,8 +112,7 @@ class Surface:
     level: float
     index: float
     rate: float
-    directions: Array
-    distances: Array
+    guides: list[Guide]
     indices: Array
     crossings: dict[int, Crossings]
     error: float = 0.0
@@ -99,16 +122,26 @@ class Surface:
         return float(self.probability_below(0.0))
 
     @property
+    def beta(self) -> float:
+        """The index of the limit itself."""
+        return self.index + self.rate * self.level
+
+    @property
+    def betas(self) -> Array:
+        """That of each member alone."""
+        return self.indices + self.rate * self.level
+
+    @property
     def hazard(self) -> float:
         """d ln(probability) / d level."""
         return float(self.rate * hazard(self.index))
 
     def probability_below(self, level: Array | float) -> Array:
-        return ndtr(self.rate * (level - self.level) - self.index)
+        return ndtr(self.rate * level - self.beta)
 
-    def reserves(self, index: float) -> Array:
-        """By how many deviations each member alone is safer than this index."""
-        return self.indices + self.rate * self.level - index
+    def design_point(self, member: int) -> Array:
+        """As far out as the member is likely, in the direction of its likeliest failure."""
+        return self.indices[member] * self.guides[member].direction
 
     def draw(self, offsets: Array, rng: np.random.Generator) -> Array:
         """Points whose margins are about `offsets` above the level, on lines that are drawn in
@@ -119,10 +152,11 @@ class Surface:
         distances, slopes, weights = np.hstack([part[:3] for part in parts])
         order = np.lexsort([distances, members])
         chosen = order[evenly(weights[order], len(offsets), rng)]
-        u = self.lines.first(1 + rows.max() // _COPIES)[rows[chosen]]
-        directions = self.directions[members[chosen]]
-        along = distances[chosen] - offsets / slopes[chosen] - np.sum(u * directions, axis=1)
-        return u + along[:, None] * directions
+        normals, points = self.lines.first(1 + rows.max() // _COPIES), []
+        for line, offset in zip(chosen, offsets, strict=True):
+            guide, along = self.guides[members[line]], distances[line] - offset / slopes[line]
+            points.append(guide.across(normals[[rows[line]]])[0][0] + along * guide.direction)
+        return np.array(points)
 
 
 def surface_of(
@@ -132,110 +166,110 @@ def surface_of(
 
     It is sampled to the relative `error` as far as the lines allow, by at `least` so many.
     """
+    guides = _guides(union, low, high)
+    distances, slopes = np.transpose([(guide.distance, guide.slope) for guide in guides])
+    first = int(distances.argmin())
+    index = float(np.clip(distances[first], low, high))
+    level = (distances[first] - index) * slopes[first]
+    surface = Surface(
+        union, lines, level, index, 1 / slopes[first], guides, distances - level / slopes, {}
+    )
+    if not guides[first].direction.any() or (distances[first] > high + NEAR and not least):
+        return surface
+    count = _ROUGH
+    for _ in range(_MOST_STEPS):
+        surface = _sampled(surface, level, count)
+        level = (surface.beta - np.clip(surface.beta, low, high)) / surface.rate
+        if abs(level - surface.level) > _PLACED:
+            continue
+        needed = max(count * (surface.error / error) ** 2, least / _COPIES)
+        if needed > count and count < lines.most:
+            count = int(min(2 * np.ceil(0.6 * needed), lines.most))
+        elif level or not surface.level:
+            break
+    return surface
+
+
+def _guides(union: Union, low: float, high: float) -> list[Guide]:
+    """By HL-RF on each member, with its distance held from `low` to `high`.
+
+    A line's probability grows as exp(-distance * margin / slope), so where an input curves towards
+    failure, as a skewed load does, the lines that count are spread wider in it.
+    """
     u = np.zeros(union.anchors.shape)
     for _ in range(_MOST_STEPS):
         margins, gradients = union.planes(u)
         slopes = np.linalg.norm(gradients, axis=1)
-        is_flat = slopes < np.sqrt(_TINY)
-        slopes[is_flat] = 1.0
+        slopes[slopes == 0] = 1.0
         directions = -gradients / slopes[:, None]
-        indices = np.sum(u * directions, axis=1) + margins / slopes
-        radii = np.clip(indices, low, high)
-        u, before = radii[:, None] * directions, u
+        distances = np.sum(u * directions, axis=1) + margins / slopes
+        radii = np.clip(distances, low, high)[:, None]
+        u, before = radii * directions, u
         if np.abs(u - before).max() < _SHORTEST:
             break
-    first = int(indices.argmin())
-    level = float((indices - radii)[first] * slopes[first])
-    rate, own = 1 / slopes[first], indices - level / slopes
-    surface = Surface(union, lines, level, radii[first], rate, directions, indices, own, {})
-    if is_flat[first] or (indices[first] > high + NEAR and not least):
-        return surface
-    sampled = np.flatnonzero(~is_flat & (indices < indices[first] + BEHIND))
-    count = _ROUGH
-    for _ in range(_MOST_STEPS):
-        surface = _sampled(surface, level, indices - level / slopes, slopes, sampled, count)
-        at_zero = surface.index + surface.rate * surface.level
-        level = (at_zero - np.clip(at_zero, low, high)) / surface.rate
-        is_placed = abs(level - surface.level) < _PLACED and (level != 0 or surface.level == 0)
-        needed = max(count * (surface.error / error) ** 2, least / _COPIES)
-        if is_placed and (needed <= count or count == lines.most):
-            break
-        if abs(level - surface.level) < _PLACED and needed > count:
-            count = int(min(2 * np.ceil(needed * 0.6), lines.most))
-    return surface
+    steps = np.copysign(_CURVING, directions)
+    curvatures = (gradients - union.planes(u + steps)[1]) / steps * radii / slopes[:, None]
+    spreads = 1 / np.sqrt(np.clip(1 - curvatures, 1 / _WIDEST**2, 1))
+    return [Guide(*each) for each in zip(directions, distances, slopes, u, spreads, strict=True)]
 
 
-def _sampled(
-    guess: Surface, level: float, indices: Array, slopes: Array, members: np.ndarray, count: int
-) -> Surface:
-    """With `count` lines of each copy, shared among these members by their first-order `indices`."""
-    union, lines, indices = guess.union, guess.lines, indices.copy()
-    shares = np.exp((indices[members].min() ** 2 - np.maximum(indices[members], 0) ** 2) / 2)
-    counts = np.maximum(2 * (count / 2 * shares / shares.sum()).astype(int), _LEAST)
+def _sampled(guess: Surface, level: float, count: int) -> Surface:
+    """With `count` lines of each copy, which the members share by their probabilities."""
+    indices = np.array([guide.distance - level / guide.slope for guide in guess.guides])
+    members = np.flatnonzero(indices < indices.min() + BEHIND)
+    shares = softmax(log_ndtr(-indices[members]))
+    counts = np.maximum(2 * (count / 2 * shares).astype(int), _LEAST)
     crossings = {}
     for k, own in zip(members.tolist(), counts.tolist(), strict=True):
-        crossings[k] = _cross(
-            union, k, lines, own, level, guess.directions[k], indices[k], slopes[k]
-        )
-        indices[k] = _index(crossings[k].own_pf)
+        if guess.guides[k].direction.any():
+            crossings[k] = _cross(guess, k, members[members != k], own, level)
+            indices[k] = _index(crossings[k].own_pf)
     pfs = np.sum([part.pfs for part in crossings.values()], axis=0)
     index = _index(pfs.mean())
     rate = sum(part.weights.sum() for part in crossings.values()) / density(index)
-    error = _STUDENT * pfs.std(ddof=1) / np.sqrt(_COPIES) / max(pfs.mean(), _TINY)
     if not rate > 0:  # No line has crossed, as where bounded inputs cannot reach the level.
         return guess
-    return replace(
-        guess,
-        level=level,
-        index=index,
-        rate=rate,
-        indices=indices,
-        crossings=crossings,
-        error=error,
+    error = _STUDENT * pfs.std(ddof=1) / np.sqrt(_COPIES) / max(pfs.mean(), _TINY)
+    return Surface(
+        guess.union, guess.lines, level, index, rate, guess.guides, indices, crossings, error
     )
 
 
 def _cross(
-    union: Union,
-    member: int,
-    lines: Lines,
-    count: int,
-    level: float,
-    direction: Array,
-    start: float,
-    slope: float,
+    surface: Surface, member: int, others: np.ndarray, count: int, level: float
 ) -> Crossings:
     """By secant steps on all lines at once."""
-    u = lines.first(count)
-    across = u - np.outer(u @ direction, direction)
+    union, guide = surface.union, surface.guides[member]
+    across, masses = guide.across(surface.lines.first(count))
 
     def inputs(distances: Array, rows: np.ndarray | slice = slice(None)) -> Array:
-        return union.coordinates.of(across[rows] + np.outer(distances[rows], direction))
+        return union.coordinates.of(across[rows] + np.outer(distances[rows], guide.direction))
 
-    distances, slopes = np.full(len(u), start), np.full(len(u), slope)
-    margins, rows = union.margins(inputs(distances), member) - level, np.arange(len(u))
+    rows, slopes = np.arange(len(across)), np.full(len(across), guide.slope)
+    distances = guide.distance - level / slopes
+    margins = union.margins(inputs(distances), member) - level
     for _ in range(_MOST_STEPS):
-        # The first step is never too short to measure the slope by.
+        # No step is too short to measure the slope by.
         steps = np.clip(margins[rows] / slopes[rows], -_LONGEST, _LONGEST)
         steps = np.copysign(np.maximum(np.abs(steps), _SHORTEST / 2), steps)
         distances[rows] += steps
         after = union.margins(inputs(distances, rows), member) - level
-        slopes[rows] = np.maximum((margins[rows] - after) / steps, _SHORTEST * slope)
+        slopes[rows] = np.maximum((margins[rows] - after) / steps, _SHORTEST * guide.slope)
         margins[rows] = after
         if not len(rows := rows[np.abs(after) > _SHORTEST * slopes[rows]]):
             break
+    z = inputs(distances)
     distances += np.clip(margins / slopes, -_LONGEST, _LONGEST)
 
-    z, pfs = inputs(distances), ndtr(-distances)
-    weights = density(distances) / slopes / len(u)
-    own_pf, centre = float(pfs.mean()), weights @ z / max(weights.sum(), _TINY)
-    if len(union.members) > 1:
-        others = np.arange(len(union.members)) != member
-        beyond = inputs(-ndtri(np.maximum(lines.depths[: len(u)] * pfs, _TINY)))
-        pfs = pfs / (1 + np.sum(union.margins(beyond, others) < level, axis=1))
-        # Members that coincide share the surface, which each would otherwise leave to the others.
-        leads = np.clip((level - union.margins(z, others)) / _SHORTEST, -_NO_TIE, _NO_TIE)
-        weights = weights / (1 + np.exp(leads).sum(axis=1))
+    weights, tails = masses * density(distances) / slopes / len(across), ndtr(-distances)
+    pfs, centre = masses * tails, weights @ z / max(weights.sum(), _TINY)
+    own_pf = float(pfs.mean())
+    if len(others):
+        beyond = inputs(-ndtri(np.maximum(surface.lines.depths[: len(z)] * tails, _TINY)))
+        pfs /= 1 + np.sum(union.margins(beyond, others) < level, axis=1)
+        # Members that coincide share the surface, which each would otherwise leave to another.
+        ahead = union.margins(z, member)[:, None] - union.margins(z, others)
+        weights /= 1 + np.exp(np.clip(ahead / _SHORTEST, -_NO_TIE, _NO_TIE)).sum(axis=1)
     return Crossings(distances, slopes, weights, pfs.reshape(-1, _COPIES).mean(0), own_pf, centre)
 
 

@@ -49,14 +49,14 @@ class Margins(Analysis):
         site, self.events = local.site, list(surfaces)
         self.members = [one for surface in surfaces.values() for one in surface.union.members]
         counts = [len(surface.union.members) for surface in surfaces.values()]
-        self._bases = np.concatenate([s.reserves(aims[event]) for event, s in surfaces.items()])
+        self._bases = np.concatenate([s.betas - aims[event] for event, s in surfaces.items()])
         self._gains = np.repeat([surface.rate for surface in surfaces.values()], counts)
         owners, self._unions = list(np.repeat(range(len(counts)), counts)), []
         for place, (event, surface) in enumerate(surfaces.items()):
             weights = {k: part.weights.sum() for k, part in surface.crossings.items()}
             shares = np.array(list(weights.values())) / (sum(weights.values()) or 1.0)
             rows = sum(counts[:place]) + np.array(list(weights), dtype=int)
-            at_level = surface.index + surface.rate * surface.level - aims[event]
+            at_level = surface.beta - aims[event]
             if np.sum(shares > _SLIGHT) > 1:
                 self._unions.append((rows, np.log(shares + 1e-300), surface, at_level))
                 owners.append(place)

@@ -20,7 +20,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions import estimates
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.expansions.scan import Exploration, scan_lines
-from rbdo_mdao.assessment.expansions.surface import Lines, Surface
+from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured
 from rbdo_mdao.errors import Declined
 from rbdo_mdao.evaluation.model import Event
@@ -110,10 +110,9 @@ class ExpansionSearch:
         self._events = self._live.model.events
         self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
         self._radius, self._is_feasible = _FIRST_RADIUS, True
-        self._has_lines = self._is_explored = False
+        self._is_explored = False
         self._sampled: dict[Event, Measured] = {}
         self._cycles = 0
-        self.warnings: list[str] = []
 
     def run(self, start: Array) -> tuple[Solution, dict[Event, Measured]]:
         """Raises `Declined` if it has nothing to offer over sampling each limit."""
@@ -122,7 +121,7 @@ class ExpansionSearch:
             raise Declined("the one limit has a kink at the deterministic optimum")
         if reason := estimates.obstacle(site):
             raise Declined(reason)
-        self.local = LocalModel(site, self._events, Lines(site.dimension, self._rng), True)
+        self.local = LocalModel(site, self._events, self._seed, True)
         self._aim()
         self.local.step()
         return self._converge(may_decline=True)
@@ -235,7 +234,7 @@ class ExpansionSearch:
         local = self.local
         return {
             event: local.surface(event, self._gaps[event] / _ERRORS_IN_GAP)
-            if event in local.scatters
+            if event in local.scatters and local.surface(event).beta < self._aims[event] + _BINDING
             else local.surface(event)
             for event in local.expansions
         }
@@ -243,8 +242,7 @@ class ExpansionSearch:
     def _reserves(self) -> dict[Event, float]:
         """By how many deviations each event clears its aim."""
         return {
-            event: surface.index + surface.rate * surface.level - self._aims[event]
-            for event, surface in self._surfaces().items()
+            event: surface.beta - self._aims[event] for event, surface in self._surfaces().items()
         }
 
     def _shortfalls(self, last: Cycle) -> Array:
@@ -303,8 +301,7 @@ class ExpansionSearch:
     def _scan(self) -> None:
         self._outer.on_stage("scanning")
         most = estimates.SCANNING * self._live.evaluator.remaining
-        if not self._has_lines:
-            self.warnings, self._has_lines = scan_lines(self.local, most, self._rng), True
+        scan_lines(self.local, most)
         count = int(min(_EXPLORED, most / 3))
         # Where there was one further mode there may be more.
         self._is_explored = count < 2 or not Exploration(self.local, count, self._rng).gained

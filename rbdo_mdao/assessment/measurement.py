@@ -58,6 +58,19 @@ class Measured:
     doubt: str = ""
 
 
+def meets(probability: Probability, target: float) -> bool | None:
+    """None where the interval holds the target.
+
+    Neither an approximation nor a doubtful estimate ever shows that it is met.
+    """
+    if probability.interval is None:
+        return False if probability.pf > 1.01 * target else None
+    lower, upper = probability.interval
+    if lower > target:
+        return False
+    return True if upper <= target and not probability.doubtful else None
+
+
 def calls_so_far(site: Site) -> Calls:
     return Calls(site.live.evaluator.points, site.live.evaluator.gradients)
 

@@ -26,6 +26,7 @@ from rbdo_mdao.assessment.measurement import (
     calls_so_far,
     derived_seed,
     measure,
+    meets,
     sample_limit,
 )
 from rbdo_mdao.errors import BudgetSpent
@@ -71,19 +72,6 @@ class Verification:
 def finer(accuracy: float, look: tuple[float, int] = _FINE) -> Auto:
     """The effort that tells a probability from a target which is about `accuracy` away."""
     return Auto(accuracy=look[0] * accuracy, budget=look[1])
-
-
-def meets(probability: Probability, target: float) -> bool | None:
-    """None where the interval holds the target.
-
-    Neither an approximation nor a doubtful estimate ever shows that it is met.
-    """
-    if probability.interval is None:
-        return False if probability.pf > 1.01 * target else None
-    lower, upper = probability.interval
-    if lower > target:
-        return False
-    return True if upper <= target and not probability.doubtful else None
 
 
 def is_active(event: Event, *found: Probability | None) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.findings import Findings, assess, assessed_events
-from rbdo_mdao.assessment.measurement import Measured, calls_so_far
-from rbdo_mdao.assessment.verification import all_met, meets
+from rbdo_mdao.assessment.measurement import Measured, calls_so_far, meets
+from rbdo_mdao.assessment.verification import all_met
 from rbdo_mdao.errors import BudgetSpent, Declined
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.reliability.method import Method

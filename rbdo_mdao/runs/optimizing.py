@@ -11,9 +11,9 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.equalities import OpenEqualities, open_equalities
-from rbdo_mdao.assessment.measurement import SAMPLED, UNLIMITED, calls_so_far, derived_seed
+from rbdo_mdao.assessment.measurement import SAMPLED, UNLIMITED, calls_so_far, derived_seed, meets
 from rbdo_mdao.assessment.statistic import points_to_check, spread_at
-from rbdo_mdao.assessment.verification import Verification, meets, verify
+from rbdo_mdao.assessment.verification import Verification, verify
 from rbdo_mdao.errors import BudgetSpent, Declined, StudyError
 from rbdo_mdao.evaluation.backend import explain
 from rbdo_mdao.evaluation.model import Event, UncertainModel

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.assessment.measurement import Measured, meets
 from rbdo_mdao.assessment.tolerances import rank_tolerances
-from rbdo_mdao.assessment.verification import Verification, all_met, is_active, meets
+from rbdo_mdao.assessment.verification import Verification, all_met, is_active
 from rbdo_mdao.evaluation.events import Logic, members_of
 from rbdo_mdao.evaluation.model import Event, Limit, System
 from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of

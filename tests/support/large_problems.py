@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import openmdao.api as om
 from scipy import stats
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
@@ -198,36 +198,38 @@ def series(modes=50):
     return Large(study, least, excess)
 
 
-def sizing(members, limits):
-    """Each limit is on a sum of independent reciprocals, whose tail the saddlepoint gives (Lugannani
-    and Rice, 1980)."""
-    problem, target = Sizing(members, limits), ndtr(-Sizing.beta)
+def tail_indices(shares, term, x, std, bound):
+    """The index of each `shares @ term(x) > bound` for normal x, and the leading part of its
+    derivatives, by the saddlepoint in Barndorff-Nielsen's form. `term` gives its slope too."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    terms, slopes = (shares[:, :, None] * part for part in term(x[:, None] + std * nodes))
+    tilts = np.zeros(len(shares))
+    for _ in range(10):
+        tilted = weights / weights.sum() * np.exp(tilts[:, None, None] * terms)
+        masses = tilted.sum(axis=2, keepdims=True)
+        means = np.sum(tilted / masses * terms, axis=2, keepdims=True)
+        variances = np.sum(tilted / masses * (terms - means) ** 2, axis=(1, 2))
+        tilts += (bound - means.sum(axis=(1, 2))) / variances
+    w = np.sign(tilts) * np.sqrt(2 * (tilts * bound - np.log(masses).sum(axis=(1, 2))))
+    rates = -(tilts / w)[:, None] * np.sum(tilted / masses * slopes, axis=2)
+    return w + np.log(tilts * np.sqrt(variances) / w) / w, rates
 
-    def indices(x):
-        """Barndorff-Nielsen's form of it, and the leading term's derivatives."""
-        built = x[:, None] + problem.std * nodes
-        terms, tilts = problem.shares[:, :, None] / built, np.zeros((limits, 1, 1))
-        for _ in range(8):
-            tilted = weights / weights.sum() * np.exp(tilts * terms)
-            masses = tilted.sum(axis=2, keepdims=True)
-            means = np.sum(tilted / masses * terms, axis=2, keepdims=True)
-            variances = np.sum(tilted / masses * (terms - means) ** 2, axis=(1, 2))
-            tilts[:, 0, 0] += (1 - means.sum(axis=(1, 2))) / variances
-        t = tilts.ravel()
-        w = np.sign(t) * np.sqrt(2 * (t - np.log(masses).sum(axis=(1, 2))))
-        rates = (t / w)[:, None] * np.sum(tilted / masses * terms / built, axis=2)
-        return w + np.log(t * np.sqrt(variances) / w) / w, rates
+
+def sizing(members, limits):
+    problem = Sizing(members, limits)
+
+    def margins(x):
+        index, rates = tail_indices(problem.shares, lambda t: (1 / t, -1 / t**2), x, problem.std, 1)
+        return (index - problem.beta) / 100, rates / 100
 
     def least():
-        def margins(x):
-            index, rates = indices(x)
-            return (index - Sizing.beta) / 100, rates / 100
-
-        start = problem.study().optimize("pma", strategy="sora", verify=False).x["x"]
+        start = np.full(members, 1.03)
         return least_of(lambda x: (x @ problem.costs, problem.costs), margins, start, 0.3, 5)
 
-    return Large(problem.study, cache(least), lambda x: ndtr(-indices(x["x"])[0]).max() / target)
+    def excess(x):
+        return ndtr(-problem.beta - 100 * margins(x["x"])[0]).max() / ndtr(-problem.beta)
+
+    return Large(problem.study, cache(least), excess)
 
 
 class Truss:
@@ -296,3 +298,136 @@ def truss():
     """Its optimum is by SLSQP on plain samples, and good to about 0.1%."""
     model = Truss(16)
     return Large(model.study, lambda: 2098.0, model.excess)
+
+
+def arms(count=100, limits=30):
+    """Each limit is on a weighted sum of the cosines of angles, which scatter by 0.15."""
+    rng = np.random.default_rng(2)
+    shares = rng.uniform(size=(limits, count)) ** 6
+    shares, costs = shares / shares.sum(axis=1, keepdims=True), rng.uniform(1, 2, count)
+
+    def study():
+        study = rb.Study.from_function(
+            lambda x: {"f": costs @ (x - 1.5) ** 2, "g": shares @ np.cos(x)},
+            gradient=lambda x: {"f": {"x": 2 * costs * (x - 1.5)}, "g": {"x": -shares * np.sin(x)}},
+            outputs={"f": 1, "g": limits},
+        )
+        study.add_design_var("x", 1.6, 3, start=np.full(count, 2.8), scatter=rb.Normal(std=0.15))
+        study.add_objective("f")
+        study.add_constraint("g", upper=-0.7, pf=1e-3)
+        return study
+
+    def margins(x):
+        index, rates = tail_indices(shares, lambda t: (np.cos(t), -np.sin(t)), x, 0.15, -0.7)
+        return (index + ndtri(1e-3)) / 30, rates / 30
+
+    def objective(x):
+        return costs @ (x - 1.5) ** 2, 2 * costs * (x - 1.5)
+
+    return Large(
+        study,
+        cache(lambda: least_of(objective, margins, np.full(count, 2.5), 1.6, 3)),
+        lambda x: ndtr(ndtri(1e-3) - 30 * margins(x["x"])[0]).max() / 1e-3,
+    )
+
+
+def resultants(count=80, limits=40, loads=12):
+    """Each limit is on the length of a force in a plane, whose parts mix all the normal loads,
+    against a strength that levels off. The length's quantile is by quadrature over its angle."""
+    rng = np.random.default_rng(3)
+    mixes = rng.normal(size=(limits, 2, loads)) / np.sqrt(loads)
+    means = rng.normal(size=(limits, 2))
+    means *= rng.uniform(2, 4, (limits, 1)) / np.linalg.norm(means, axis=1, keepdims=True)
+    shares = rng.uniform(size=(limits, count)) ** 12
+    shares, costs = 12 * shares / shares.sum(axis=1, keepdims=True), rng.uniform(1, 2, count)
+
+    def model(x, w):
+        return {"f": costs @ x, "g": np.linalg.norm(means + mixes @ w, axis=1) - shares @ np.tanh(x)}
+
+    def gradient(x, w):
+        forces = means + mixes @ w
+        by_load = np.einsum("ja,jai->ji", forces / np.linalg.norm(forces, axis=1)[:, None], mixes)
+        return {"f": {"x": costs}, "g": {"x": -shares / np.cosh(x) ** 2, "w": by_load}}
+
+    def study():
+        study = rb.Study.from_function(model, gradient=gradient, outputs={"f": 1, "g": limits})
+        study.add_design_var("x", 0.05, 3, start=np.full(count, 1.5))
+        study.add_random_param("w", rb.Normal(mean=np.zeros(loads), std=1))
+        study.add_objective("f")
+        study.add_constraint("g", upper=0, pf=1e-3)
+        return study
+
+    def pf(j, strength):
+        """Along each ray from the mean, the distance is Rayleigh's."""
+        angles = np.linspace(0, 2 * np.pi, 720, endpoint=False)
+        rays = np.linalg.cholesky(mixes[j] @ mixes[j].T) @ [np.cos(angles), np.sin(angles)]
+        a, b = np.sum(rays**2, axis=0), means[j] @ rays
+        reach = (np.sqrt(b**2 + a * (strength**2 - means[j] @ means[j])) - b) / a
+        return np.exp(-(reach**2) / 2).mean()
+
+    def least():
+        needed = [brentq(lambda s, j=j: pf(j, s) - 1e-3, 4.01, 20) for j in range(limits)]
+
+        def margins(x):
+            return shares @ np.tanh(x) - needed, shares / np.cosh(x) ** 2
+
+        return least_of(lambda x: (costs @ x, costs), margins, np.ones(count), 0.05, 3)
+
+    def excess(x):
+        return max(pf(j, s) for j, s in enumerate(shares @ np.tanh(x["x"]))) / 1e-3
+
+    return Large(study, cache(least), excess)
+
+
+def blended(pairs=48, limits=24, power=24):
+    """Each limit is a p-norm of three independent modes, a load over the sum of two sizes each, so
+    it has three design points. Its probability is a convolution of their distributions."""
+    rng = np.random.default_rng(4)
+    strengths = np.array([rng.permutation(pairs)[:3] for _ in range(limits)])
+    loads = np.array([rng.permutation(8)[:3] for _ in range(limits)])
+    factors, costs = rng.uniform(0.8, 1.2, (limits, 3)), rng.uniform(1, 2, 2 * pairs)
+
+    def ratios(x, L):
+        return factors * L[loads] / (x[::2] + x[1::2])[strengths]
+
+    def model(x, L):
+        return {"f": costs @ x**2, "g": np.linalg.norm(ratios(x, L), power, axis=1)}
+
+    def gradient(x, L):
+        own, rows = ratios(x, L), np.arange(limits)[:, None]
+        parts = own * (own / model(x, L)["g"][:, None]) ** (power - 1)
+        by_pair, by_load = np.zeros((limits, pairs)), np.zeros((limits, 8))
+        by_pair[rows, strengths] = -parts / (x[::2] + x[1::2])[strengths]
+        by_load[rows, loads] = parts / L[loads]
+        return {"f": {"x": 2 * costs * x}, "g": {"x": by_pair.repeat(2, axis=1), "L": by_load}}
+
+    def study():
+        study = rb.Study.from_function(model, gradient=gradient, outputs={"f": 1, "g": limits})
+        study.add_design_var("x", 0.3, 5, start=np.full(2 * pairs, 2.0), scatter=rb.Normal(std=0.04))
+        study.add_random_param("L", rb.Normal(mean=np.ones(8), std=0.15))
+        study.add_objective("f")
+        study.add_constraint("g", upper=1, pf=1e-3)
+        return study
+
+    def log_excesses(sums, cells=2000):
+        """`sums` has a row of strengths for each limit."""
+        y = ((np.arange(cells) + 0.5) / (cells - 0.5)) ** (1 / power) / factors[:, :, None]
+        below = ndtr((y * sums[:, :, None] - 1) / np.hypot(0.15, y * 0.04 * np.sqrt(2)))
+        spectra = np.fft.rfft(np.diff(below, prepend=0), 4 * cells).prod(axis=1)
+        return np.log((1 - np.fft.irfft(spectra)[:, :cells].sum(axis=1)) / 1e-3)
+
+    def margins(x):
+        sums, rates = (x[::2] + x[1::2])[strengths], np.zeros((limits, pairs))
+        for mode, step in enumerate(1e-5 * np.eye(3)):
+            change = log_excesses(sums - step) - log_excesses(sums + step)
+            rates[np.arange(limits), strengths[:, mode]] = change / 2e-5
+        return -log_excesses(sums) / 30, rates.repeat(2, axis=1) / 30
+
+    def objective(x):
+        return costs @ x**2, 2 * costs * x
+
+    return Large(
+        study,
+        cache(lambda: least_of(objective, margins, np.full(2 * pairs, 0.9), 0.3, 5)),
+        lambda x: np.exp(-30 * margins(x["x"])[0]).max(),
+    )

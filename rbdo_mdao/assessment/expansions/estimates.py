@@ -7,12 +7,24 @@ import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions.correction import correct
 from rbdo_mdao.assessment.expansions.expansion import Union
-from rbdo_mdao.assessment.expansions.limit_runs import LEAST_RUNS, LimitRuns
+from rbdo_mdao.assessment.expansions.limit_runs import (
+    LEAST_RUNS,
+    LINES,
+    MOST_RUNS,
+    MOST_SCATTER,
+    LimitRuns,
+)
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
-from rbdo_mdao.assessment.expansions.scan import Exploration, follow_leads, scan_lines, scan_warnings
+from rbdo_mdao.assessment.expansions.scan import (
+    Exploration,
+    follow_leads,
+    scan_lines,
+    scan_warnings,
+)
 from rbdo_mdao.assessment.expansions.surface import Lines, Surface, surface_of
-from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
+from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far, meets
 from rbdo_mdao.evaluation.model import Event, Limit, System
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
@@ -29,7 +41,6 @@ LOWEST, _HIGHEST = -3.0, 6.0
 _SLACK = 0.35
 # The first runs of an event, and of all events together, which may show a dent in a lone limit.
 _FIRST_RUNS, _FIRST_IN_ALL = 10, 48
-_MOST_RUNS = 400
 # The worst estimate is measured again, to so many times its runs.
 _AGAIN = 3
 # Rounds of fresh runs, each after the last has led to a further mode.
@@ -40,14 +51,12 @@ _BOUNDED = 0.5
 _FINEST = 0.2
 # A member with less than this share of the failures has no design point to report.
 _NOTABLE = 0.01
-# The lines that runs are drawn from. They must be many more than the runs.
-_LINES = 1024
-# Beyond this scatter of one run's correction, a single run no longer finds a line's crossing.
-_MOST_SCATTER = 0.6
 # An interval that is this many times as wide as one run's scatter allows shows the same.
 _UNFIT = 3.0
 # The runs with inflated scatter, and the least that bound anything.
 _EXPLORED, _LEAST_EXPLORED = 80, 12
+# No interval is narrower than this share of its probability, for the bias of the runs' slab.
+_BIAS = 0.003
 _HISTOGRAM_LINES = 64
 # The runs that the last lines of a scan leave, to look into what they meet.
 _TO_NARROW = 10
@@ -86,40 +95,6 @@ def expandable(events: Sequence[Event]) -> list[Event]:
     return [event for event in series if not (isinstance(event, Limit) and event.is_equality)]
 
 
-def correct(
-    local: LocalModel,
-    events: Sequence[Event],
-    error_for: Callable[[float], float],
-    most: float,
-    rng: np.random.Generator,
-) -> None:
-    """Fit these events' expansions to at `most` so many real runs.
-
-    `error_for` gives the standard error that is to be reached, from the scatter of one run.
-    """
-    surfaces = {event: local.surface(event, least=_LINES) for event in events}
-    if not (surfaces := {event: one for event, one in surfaces.items() if one.crossings}):
-        return
-    runs = LimitRuns(local, surfaces, rng)
-    wanted = dict.fromkeys(surfaces, max(LEAST_RUNS + 2, _FIRST_IN_ALL / 2 / len(surfaces)))
-    while runs.extend(wanted, most - len(runs.u)):
-        for event in list(wanted):
-            count = runs.count(event)
-            if np.isnan(runs.errors(event)).any():
-                local.give_up(event, "the model is undefined near its limit")
-            elif count > 1:
-                local.scatters[event] = scatter = runs.correct(event)
-                needed = (scatter / error_for(scatter)) ** 2
-                if count < min(needed, _MOST_RUNS) and (scatter < _MOST_SCATTER or count < 48):
-                    wanted[event] = min(1.1 * needed + 1, 2 * count, _MOST_RUNS + 1)
-                    continue
-            del wanted[event]
-    gained = follow_leads(local, runs.u, runs.outputs)
-    for event in surfaces.keys() & local.expansions.keys() - gained:
-        if local.scatters.setdefault(event, 0.0) > _MOST_SCATTER:
-            local.give_up(event, "real runs scatter too widely about its expansions")
-
-
 def measure_by_expansions(
     site: Site,
     events: Sequence[Event],
@@ -147,7 +122,8 @@ def measure_by_expansions(
     for event in list(local.expansions) if (reason := obstacle(site)) else ():
         local.give_up(event, reason)
     if not is_known:
-        local.settle()
+        for event in local.settle():
+            local.give_up(event, "its design point did not settle")
         scan_lines(local, SCANNING * left())
     if not local.expansions:
         return Evidence({}, local.alone)
@@ -163,15 +139,25 @@ def measure_by_expansions(
         for event in pending:
             if event in local.expansions:
                 measured[event] = _measured(local, event, runs, explored)
-        for event in runs.surfaces.keys() & local.expansions.keys():
-            if runs.count(event) >= LEAST_RUNS:
-                local.scatters[event] = runs.correct(event)
+        unfit = [e for e in runs.surfaces if e in local.expansions and _is_unfit(runs, e)]
+        for event in runs.surfaces:
+            # A step back will learn from the runs of those that are not met.
+            if (
+                event in local.expansions
+                and runs.count(event) >= LEAST_RUNS
+                and not _is_met(measured[event])
+            ):
+                if runs.count(event) > _FIRST_IN_ALL:
+                    runs.seek_ridges(event)
+                local.scatters[event] = max(runs.correct(event), local.scatters.get(event, 0.0))
         gained = follow_leads(local, runs.u, runs.outputs)
-        if not (pending := [event for event in local.expansions if event in gained]):
+        for event in unfit:
+            local.scatters.pop(event, None)
+        if not (pending := [e for e in local.expansions if e in gained or e in unfit]):
             break
     for event in pending:
-        local.give_up(event, "further modes keep turning up")
-    if all(one.total.interval[1] <= (e.target or 1) for e, one in measured.items() if one.total.interval):
+        local.give_up(event, "fresh runs keep belying them")
+    if all(map(_is_met, measured.values())):
         # No step back will need the runs that are left.
         scan_lines(local, left() - _TO_NARROW)
     calls = calls_so_far(site) - before
@@ -181,6 +167,17 @@ def measure_by_expansions(
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
     histograms = explored.histograms(lines.first(_HISTOGRAM_LINES)) if bounding else {}
     return Evidence(measured, local.alone, union, histograms, scan_warnings(local))
+
+
+def _is_met(measured: Measured) -> bool:
+    return not measured.limit.target or bool(meets(measured.total, measured.limit.target))
+
+
+def _is_unfit(runs: LimitRuns, event: Event) -> bool:
+    count = runs.count(event)
+    if runs.surfaces[event].level or count < LEAST_RUNS:
+        return False
+    return runs.estimate(event)[1] * np.sqrt(count) > _UNFIT * MOST_SCATTER
 
 
 def _surfaces(
@@ -195,11 +192,11 @@ def _surfaces(
         if surface.level > 0 and explored.upper_bound(event) <= _BOUNDED * (event.target or np.inf):
             continue
         if event.target:
-            error = np.clip(abs(event.target / max(surface.pf, 1e-300) - 1), _FINEST * error, error)
+            error = np.clip(event.target / max(surface.pf, 1e-300) - 1, _FINEST * error, error)
         if surface.level > 0:
             surface = local.surface(event, least=1)
         else:
-            surface = local.surface(event, _SAMPLING * error, _LINES)
+            surface = local.surface(event, _SAMPLING * error, LINES)
         if surface.level < 0 or not surface.crossings:
             local.give_up(event, "it has no slope that leads to its limit")
         else:
@@ -217,25 +214,23 @@ def _run_until_decided(
     repeated = set()
     while runs.extend(least | wanted, left()):
         wanted, excesses = {}, {}
-        for event in runs.surfaces.keys() & local.expansions.keys():
-            if np.isnan(runs.errors(event)).any():
-                local.give_up(event, "the model is undefined near its limit")
         for event in measuring:
             if event not in local.expansions or (count := runs.count(event)) < LEAST_RUNS:
                 continue
-            pf, error = runs.estimate(event)
-            if error * np.sqrt(count) > _UNFIT * _MOST_SCATTER:
-                local.give_up(event, "real runs scatter too widely about its expansions")
-            elif (needed := _runs_needed(runs, event, accuracy)) > count:
+            needed = _runs_needed(runs, event, accuracy)
+            if needed > count and not _is_unfit(runs, event):
                 wanted[event] = min(needed + 2, 2 * count)
-            if event.target and error > _FINEST * accuracy:
-                excesses[event] = pf / event.target
-        # The highest of many noisy estimates is too high by chance, and a verdict names it.
-        if not wanted and len(excesses) > 1:
-            worst = max(excesses, key=excesses.__getitem__)
-            if worst not in repeated:
-                wanted = {worst: min(_AGAIN * runs.count(worst), _MOST_RUNS)}
+            if event.target:
+                excesses[event] = runs.estimate(event)[0] / event.target
+        # A verdict names the worst, and the highest of many noisy estimates is too high by chance.
+        worst = max(excesses, key=excesses.__getitem__, default=None)
+        if worst and not wanted and worst not in repeated:
             repeated.add(worst)
+            close = _runs_needed(runs, worst, _FINEST * accuracy)
+            if excesses[worst] > 1:
+                wanted = {worst: close}
+            elif len(excesses) > 1:
+                wanted = {worst: min(close, _AGAIN * runs.count(worst))}
 
 
 def _runs_needed(runs: LimitRuns, event: Event, accuracy: float) -> float:
@@ -243,21 +238,21 @@ def _runs_needed(runs: LimitRuns, event: Event, accuracy: float) -> float:
     (pf, error), count = runs.estimate(event), runs.count(event)
 
     def to_reach(half_width: float) -> float:
-        room = half_width**2 - runs.surfaces[event].error ** 2
+        room = half_width**2 - runs.surfaces[event].error ** 2 - _BIAS**2
         return count * error**2 / room if room > 0 else np.inf
 
-    needed = min(to_reach(max(accuracy, 2 * runs.surfaces[event].error)), _MOST_RUNS)
+    needed = min(to_reach(max(accuracy, 2 * runs.surfaces[event].error)), MOST_RUNS)
     deciding = to_reach(abs(event.target / pf - 1)) if event.target else 0.0
-    return max(needed, deciding) if deciding < _MOST_RUNS else needed
+    return max(needed, deciding) if deciding < MOST_RUNS else needed
 
 
 def _measured(local: LocalModel, event: Event, runs: LimitRuns, explored: Exploration) -> Measured:
     surface, upper = runs.surfaces.get(event) or local.surface(event), explored.upper_bound(event)
-    pf = surface.pf
+    pf = surface.pf if surface.crossings else 0.0
     if event in runs.surfaces and runs.count(event) >= LEAST_RUNS:
         pf, error = runs.estimate(event)
         if not surface.level:
-            return described(event, surface, pf, np.hypot(error, surface.error))
+            return described(event, surface, pf, np.linalg.norm([error, surface.error, _BIAS]))
         cautious, error = runs.estimate(event, cautious=True)
         upper = cautious * (1 + error + surface.error)
     found = described(event, surface, pf, 0.0)

@@ -3,9 +3,11 @@
 With z the inputs in standard deviations from their means and z0 the run's, the margin is
 
     m(z) = value / scale + offset + (a + tilt) . (z - z0) + bend . psi(z, z0)
+           + sum over the ridges of curvature (direction . (z - z0))^2
 
 `a` is the real gradient. `psi` is what `Coordinates.curve` adds to its own tangent at z0, so a bend
-can turn an input into its logarithm. A margin is in units of `scale`, about one deviation.
+can turn an input into its logarithm. A ridge curves along several inputs at once. A margin is in
+units of `scale`, about one deviation.
 """
 
 from collections.abc import Sequence
@@ -29,8 +31,10 @@ _POWER = 1.5
 _GAIN, _BEND = 0.3, 0.1
 # That of a tilt or a bend in an input without any slope.
 _IDLE = 0.02
-# The candidates for the weight of single inputs' terms, and for the variance that no term explains.
-_OWN_WEIGHTS = np.array([1e-4, 0.03, 1.0])
+# That of a ridge's curvature.
+_RIDGE = 0.1
+# The candidates for the weight of a kind of term, and for the variance that no term explains.
+_WEIGHTS = (1e-4, 0.03, 1.0)
 _NOISES = np.logspace(-7, 0, 15)
 
 
@@ -93,6 +97,7 @@ class Expansion:
     offset: float = 0.0
     tilt: Any = 0.0
     bend: Any = 0.0
+    ridges: tuple[tuple[float, Array], ...] = ()
 
 
 class Union:
@@ -110,24 +115,45 @@ class Union:
         self._linear -= self._bends * coordinates.curve_slope(self.anchors)
         terms = self._linear * self.anchors + self._bends * coordinates.curve(self.anchors)
         self._constants = [one.value / one.scale + one.offset for one in members] - terms.sum(1)
+        ridges = [(k, *ridge) for k, one in enumerate(members) for ridge in one.ridges]
+        self._owners = np.array([k for k, _, _ in ridges], dtype=int)
+        self._ridges = np.reshape([direction for _, _, direction in ridges], (-1, site.dimension))
+        self._middles = np.sum(self._ridges * self.anchors[self._owners], axis=1)
+        # A row for each member, with the curvatures of its own ridges.
+        self._curvatures = np.zeros((len(members), len(ridges)))
+        self._curvatures[self._owners, np.arange(len(ridges))] = [one for _, one, _ in ridges]
 
     def margins(self, z: Array, which: Any = slice(None)) -> Array:
         """A column for each member, or the values of one."""
         margins = self._constants[which] + z @ self._linear[which].T
         if self._bends[which].any():
             margins += self.coordinates.curve(z) @ self._bends[which].T
+        if (used := np.atleast_2d(self._curvatures[which]).any(axis=0)).any():
+            along = z @ self._ridges[used].T - self._middles[used]
+            margins += along**2 @ self._curvatures[which][..., used].T
         return margins
 
     def planes(self, u: Array) -> tuple[Array, Array]:
         """Each member's margin and gradient in u-space, at its own row of `u`."""
         coordinates, z = self.coordinates, self.coordinates.of(u)
         terms = self._linear * z + self._bends * coordinates.curve(z)
-        slopes = (self._linear + self._bends * coordinates.curve_slope(z)) / coordinates.std
-        return self._constants + terms.sum(axis=1), coordinates.transform.gradient_to_u(u, slopes)
+        slopes = self._linear + self._bends * coordinates.curve_slope(z)
+        along = np.sum(z[self._owners] * self._ridges, axis=1) - self._middles
+        slopes += 2 * (self._curvatures * along) @ self._ridges
+        margins = self._constants + terms.sum(axis=1) + self._curvatures @ along**2
+        return margins, coordinates.transform.gradient_to_u(u, slopes / coordinates.std)
 
-    def fitted(self, which: int, z: Array, errors: Array) -> tuple[Expansion, Array]:
+    def sharpest_ridges(self, u: Array) -> Array:
+        """In u-space, at each member's own row of `u`: its ridge that curves the most to failure."""
+        if not len(self._ridges):
+            return np.zeros(u.shape)
+        ridges = self._ridges[self._curvatures.argmin(axis=1)] / self.coordinates.std
+        has_one = self._curvatures.min(axis=1, keepdims=True) < -_IDLE
+        return self.coordinates.transform.gradient_to_u(u, ridges * has_one)
+
+    def fitted(self, which: int, z: Array, errors: Array, axes: Array) -> tuple[Expansion, Array]:
         """A member refitted to its `errors` at the rows of `z`, and what is left of each error
-        when its run is kept out of the fit.
+        when its run is kept out of the fit. It may gain ridges among the rows of `axes`.
 
         It is Bayesian linear regression, with the variances of greatest evidence (Rasmussen and
         Williams, Gaussian Processes for Machine Learning, 2006, sections 2.1 and 5.4).
@@ -145,22 +171,29 @@ class Union:
         features = np.column_stack([np.ones(len(z)), _GAIN * steps @ tangent, curves @ alike.T])
         shared = features @ features.T
         single = (steps * own) @ steps.T + (curves * own) @ curves.T
+        across = steps @ axes.T
+        crossed = (_RIDGE * across @ across.T) ** 2
 
-        spectra = {weight: np.linalg.eigh(shared + weight * single) for weight in _OWN_WEIGHTS}
+        spectra = {
+            weights: np.linalg.eigh(shared + weights[0] * single + weights[1] * crossed)
+            for weights in product(_WEIGHTS, _WEIGHTS if len(axes) else [0.0])
+        }
 
-        def surprise(choice: tuple[float, float]) -> float:
-            (variances, axes), noise = spectra[choice[0]], choice[1]
-            return np.sum(np.log(variances + noise) + (errors @ axes) ** 2 / (variances + noise))
+        def surprise(choice: tuple[tuple[float, float], float]) -> float:
+            (variances, modes), noise = spectra[choice[0]], choice[1]
+            return np.sum(np.log(variances + noise) + (errors @ modes) ** 2 / (variances + noise))
 
-        weight, noise = min(product(_OWN_WEIGHTS, _NOISES), key=surprise)
-        variances, axes = spectra[weight]
-        precision = axes / (variances + noise) @ axes.T
+        weights, noise = min(product(spectra, _NOISES), key=surprise)
+        variances, modes = spectra[weights]
+        precision = modes / (variances + noise) @ modes.T
         duals = precision @ errors
         offset, gain, *bends = duals @ features
+        curvatures, turns = np.linalg.eigh(weights[1] * _RIDGE**2 * (across.T * duals) @ across)
         fitted = replace(
             member,
             offset=member.offset + offset,
-            tilt=member.tilt + _GAIN * gain * tangent + weight * own * (duals @ steps),
-            bend=member.bend + bends @ alike + weight * own * (duals @ curves),
+            tilt=member.tilt + _GAIN * gain * tangent + weights[0] * own * (duals @ steps),
+            bend=member.bend + bends @ alike + weights[0] * own * (duals @ curves),
+            ridges=(*member.ridges, *zip(curvatures, turns.T @ axes, strict=True)),
         )
         return fitted, duals / precision.diagonal()

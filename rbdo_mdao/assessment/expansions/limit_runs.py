@@ -18,7 +18,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.expansions.local_model import LocalModel
+from rbdo_mdao.assessment.expansions.expansion import Expansion
+from rbdo_mdao.assessment.expansions.local_model import UNDEFINED, LocalModel
 from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.evaluation.model import Event
 from rbdo_mdao.reliability.probability import density
@@ -30,10 +31,20 @@ _SLAB = 0.15
 _TURN = 1 / 3
 # A member is bent to its own runs if it has so many.
 _LEAST_TO_FIT = 5
+# The gradients that show where a member curves, and the directions that are taken from them.
+_GRADIENTS, _AXES = 10, 4
 # In deviations: how far a bound relies on the slope that lies beyond its runs.
 _MOST_TRUSTED = 0.8
 # With fewer effective runs, their scatter is no measure of the error.
 LEAST_RUNS = 6
+MOST_RUNS = 400
+# The lines that runs are drawn from, which must be many more than the runs.
+LINES = 1024
+# Beyond this scatter of one run's probability, a single run no longer finds a line's crossing.
+MOST_SCATTER = 0.6
+SCATTERED = "real runs scatter too widely about them"
+# An interval allows for one run more, which is off by as much as the worst or by this share.
+_UNSEEN = 0.15
 
 
 class LimitRuns:
@@ -48,7 +59,8 @@ class LimitRuns:
         self.outputs = np.empty((0, len(local.columns)))
         # For each run and event: the density of the event's draws over that of the inputs.
         self._densities = np.empty((0, len(surfaces)))
-        self._drawn = np.zeros(len(surfaces))
+        self._drawn, self._scatters = np.zeros(len(surfaces)), dict(local.scatters)
+        self._axes: dict[Expansion, Array] = {}
 
     def count(self, event: Event) -> float:
         """The number of its own runs that its share of all runs is worth (Kish)."""
@@ -61,6 +73,8 @@ class LimitRuns:
         while len(self.u) - first < most:
             before = len(self.u)
             for event, count in wanted.items():
+                if event not in self._local.expansions:
+                    continue
                 lacking = np.ceil(_TURN * (count - self.count(event) - _TURN))
                 room = np.ceil((most + first - len(self.u)) / len(wanted))
                 if (count := int(min(lacking, room))) > 0:
@@ -71,6 +85,9 @@ class LimitRuns:
             return False
         outputs = self._local.site.outputs(self.u[first:], self._local.columns)
         self.outputs = np.vstack([self.outputs, outputs])
+        for event in self.surfaces if np.isnan(outputs).any() else ():
+            if np.isnan(self.errors(event)).any():
+                self._local.give_up(event, UNDEFINED)
         return True
 
     def errors(self, event: Event) -> Array:
@@ -91,9 +108,10 @@ class LimitRuns:
         pf = max(float(weights @ each), np.finfo(float).tiny)
         deviations = each / pf - 1
         variance = weights**2 @ deviations**2 * count / (count - 1)
-        # The errors are skewed, so allow for one more run like the worst.
-        error = stdtrit(count - 1, 0.975) * np.sqrt(variance), np.abs(deviations).max() / count
-        return pf, float(np.hypot(*error))
+        # The errors are skewed, so runs that agree by luck are apt to be too low as well.
+        variance = max(variance, self._scatters.get(event, 0.0) ** 2 / count)
+        unseen = np.abs(deviations).max(initial=_UNSEEN) / count
+        return pf, float(np.hypot(stdtrit(count - 1, 0.975) * np.sqrt(variance), unseen))
 
     def correct(self, event: Event) -> float:
         """Fit the event's expansions to its runs, and give the scatter of what one run then says of
@@ -101,15 +119,36 @@ class LimitRuns:
         surface, (rows, weights) = self.surfaces[event], self._weights(event)
         union, members, z = surface.union, list(surface.union.members), self._z[rows]
         margins, errors, owners = self._local.errors(union, z, self.outputs[rows])
+        none = np.empty((0, z.shape[1]))
         for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT):
             own = owners == k
             above = union.margins(z[own], k) - margins[own]
-            members[k], errors[own] = union.fitted(k, z[own], errors[own] - above)
+            members[k], errors[own] = union.fitted(
+                k, z[own], errors[own] - above, self._axes.get(members[k], none)
+            )
         ratios = np.exp(np.clip(-surface.hazard * errors, -10, 10))
         mean = weights @ ratios
         shift = -np.log(mean) / surface.hazard
         self._local.expansions[event] = [replace(m, offset=m.offset + shift) for m in members]
         return float(np.sqrt(weights @ (ratios / mean - 1) ** 2))
+
+    def seek_ridges(self, event: Event) -> None:
+        """Let later fits curve along the directions in which the real gradients stray the most
+        (Constantine, Active Subspaces, 2015), or without those, among the steepest inputs."""
+        site, union, rows = self._local.site, self.surfaces[event].union, self._weights(event)[0]
+        derivatives = site.live.derivatives
+        owners = self._local.errors(union, self._z[rows], self.outputs[rows])[2]
+        for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT):
+            member, x = union.members[k], site.inputs(self.u[rows[owners == k][:_GRADIENTS]])
+            slopes, columns = member.slopes[site.random], member.side.limit.columns
+            if member in self._axes or site.live.evaluator.remaining < 2 * len(x):
+                continue
+            strays = np.diag(slopes)
+            if derivatives.is_analytic(columns):
+                real = derivatives.jacobians(x, columns, site.random)[:, 0]
+                strays = np.nan_to_num(member.side.sign * real - slopes)
+            axes = np.linalg.svd(strays * union.coordinates.std, full_matrices=False)[2]
+            self._axes[member] = axes[:_AXES]
 
     def _weights(self, event: Event) -> tuple[np.ndarray, Array]:
         """The runs that serve the event, and their shares."""

@@ -6,6 +6,7 @@ take together. Such a run lies at the mean of the inputs on the limit, so that i
 of the probability even where skewed inputs give the limit several design points.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.expansion import Coordinates, Expansion, Union
-from rbdo_mdao.assessment.expansions.surface import BEHIND, NEAR, Lines, Surface, surface_of
+from rbdo_mdao.assessment.expansions.surface import NEAR, Lines, Surface, surface_of
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.model import Event, Side
 from rbdo_mdao.evaluation.site import Site
@@ -33,9 +34,13 @@ _IDLE = 1e-4
 _HAIR = 1e-5
 # Two expansions of a side are of one mode if the cosine of their gradients is above this.
 _SAME_MODE = 0.9
+# A correction lasts while the cosine of the gradient to the one that it was made on is above this.
+_SAME_SHAPE = 0.97
 # With more modes in one output, or scales that differ by more, one mode can mask another.
 _MOST_MODES, _MOST_SCALES = 24, 5.0
-_MOST_STEPS = 8
+_MOST_STEPS = 10
+_STRIDES = 0.1, 2.0
+UNDEFINED = "the model is undefined near the limit"
 # Bounds the memory of the Jacobians that are held at once.
 _MOST_FLOATS = 2**23
 
@@ -125,79 +130,121 @@ class LocalModel:
     def margin(self, side: Side, outputs: Array) -> Array:
         return side.margin(outputs[..., self._place[side.limit.column]])
 
-    def step(self) -> set[Event]:
+    def step(self, events: Iterable[Event] | None = None) -> list[Event]:
         """Run every near expansion whose design point or design has moved, all in one batch.
 
         It gives the events with a design point that has.
         """
-        requests, moved = [], set()
-        for event, members in self.expansions.items():
+        requests, moved = [], {}
+        for event in self.expansions if events is None else events:
             surface = self.surface(event)
-            reserves = surface.betas - self.indices[event][1]
-            for k, old in enumerate(members):
-                reach = NEAR if old.aim is None else _BINDING
-                is_far = reserves[k] > reach or surface.indices[k] > surface.index + BEHIND
-                if is_far or k not in surface.crossings:
-                    continue
-                z, new = surface.union.anchors[k], old
-                aim = surface.design_point(k)
-                if old.aim is None:
-                    z, new = surface.crossings[k].centre, replace(old, aim=aim)
-                elif np.linalg.norm(turn := aim - old.aim) > _SETTLED:
-                    # On a concave limit the plain steps swing to and fro.
-                    stride = old.stride / 2 if np.sum(turn * old.turn) < 0 else old.stride
-                    z = z + stride * (surface.crossings[k].centre - z)
-                    new = replace(old, aim=old.aim + stride * turn, turn=turn, stride=stride)
-                elif not old.carried:
-                    continue
-                if new is not old:
-                    moved.add(event)
-                    self.scatters.pop(event, None)
-                members[k] = new
-                requests.append(Request(event, new, z, self._needed(event, new)))
-        for request, new in zip(requests, self._run(requests), strict=True):
-            self._adopt(request.event, request.old, new)
-        return moved & self.expansions.keys()
+            for k, old in enumerate(surface.union.members):
+                if request := self._next_run(event, surface, k):
+                    requests.append((request, old, surface.level))
+        found = self._run([request for request, _, _ in requests])
+        for ((event, *_), old, level), new in zip(requests, found, strict=True):
+            if event not in self.expansions:
+                continue
+            if not new:
+                # Where the design is far from its aim, it has yet to move away from there.
+                if level > -_BINDING:
+                    self.give_up(event, UNDEFINED)
+            elif new.aim is old.aim and event in self.scatters and self._cosine(new, old) > _SAME_SHAPE:
+                # The fit to many runs knows the shape better than this one gradient does.
+                self._adopt(event, old, new := replace(new, slopes=old.slopes, scale=old.scale))
+            elif not self._masks(new, old):
+                self.scatters.pop(event, None)
+                self._adopt(event, old, new)
+            elif self._twin(event, new):
+                continue
+            else:
+                self._adopt(event, None, new := _unfitted(new, aim=new.u))
+            if not new or new.aim is not old.aim:
+                moved[event] = self.scatters.pop(event, None)
+        for event in {
+            request.event: None for request, _, _ in requests if request.event not in moved
+        }:
+            self._check_scales(event)
+        return [event for event in moved if event in self.expansions]
 
-    def settle(self) -> None:
-        """Step until no design point moves."""
+    def _next_run(self, event: Event, surface: Surface, member: int) -> Request | None:
+        old, z = surface.union.members[member], surface.union.anchors[member]
+        reserve = surface.betas[member] - self.indices[event][1]
+        if member not in surface.crossings or reserve > (_BINDING if old.carried else NEAR):
+            return None
+        aim, centre = surface.design_point(member), surface.crossings[member].centre
+        needed = self._needed(event, old)
+        if old.aim is None:
+            return Request(event, replace(old, aim=aim), centre, needed)
+        if np.linalg.norm(turn := aim - old.aim) <= _SETTLED:
+            return Request(event, old, z, needed) if old.carried else None
+        # On a concave limit whole steps swing to and fro, which Aitken's relaxation damps.
+        change = turn - old.turn
+        stride = -old.stride * np.sum(old.turn * change) / (change @ change or 1.0)
+        stride = np.clip(stride, *_STRIDES) if stride > 0 else 1.0
+        new = replace(old, aim=old.aim + stride * turn, turn=turn, stride=stride)
+        return Request(event, new, z + stride * (centre - z), needed)
+
+    def settle(self, events: Iterable[Event] | None = None) -> list[Event]:
+        """Step until no design point moves. It gives the events in which one still does."""
+        moving = list(self.expansions if events is None else events)
         for _ in range(_MOST_STEPS):
-            if not (moved := self.step()):
-                return
-        for event in [event for event in self.expansions if event in moved]:
-            self.give_up(event, "its design point did not settle")
+            moving = self.step(moving)
+        return moving
 
     def follow(self, leads: Sequence[tuple[Event, Expansion, Array]]) -> set[Event]:
         """Search for a further mode from each of these inputs, at which the expansion was too safe.
 
-        It gives the events that have gained one which matters.
+        It gives the events that have gained one which matters. The others stay as they were, but
+        for a side that has had no run of its own.
         """
-        everything, gained = np.ones(self.site.dimension, dtype=bool), set()
-        requests = [
-            Request(event, replace(old, offset=0.0, tilt=0.0, bend=0.0, turn=0.0), z, everything)
-            for event, old, z in leads
-        ]
-        while requests:
-            found, requests = zip(requests, self._run(requests), strict=True), []
-            for (event, old, *_), new in found:
-                if event not in self.expansions or self._twin(event, new, anchored=True):
-                    continue
-                union = Union(self.site, self.coordinates, [new])
-                surface = surface_of(union, self.lines, *self.indices[event])
-                aim = surface.design_point(0)
-                turn = np.linalg.norm(aim - new.u)
-                if not turn > 0 or not aim.any():
-                    self.give_up(event, "it fails where it has no slope")
-                elif turn > _SETTLED and old.turn < _MOST_STEPS / 3:
-                    further = replace(new, turn=old.turn + 1)
-                    requests.append(Request(event, further, self.coordinates.of(aim), everything))
-                else:
-                    self._adopt(event, None, replace(new, aim=new.u, turn=0.0, stride=1.0))
-                    modes = sum(one.side == new.side for one in self.expansions.get(event, ()))
-                    if surface.level < (NEAR if modes > 1 else _BINDING):
-                        self.scatters.pop(event, None)
-                        gained.add(event)
-        return gained & self.expansions.keys()
+        everything, before = np.ones(self.site.dimension, dtype=bool), {}
+        requests = [Request(event, _unfitted(old), z, everything) for event, old, z in leads]
+        for (event, *_), new in zip(requests, self._run(requests), strict=True):
+            if not new:
+                self.give_up(event, UNDEFINED)
+            elif not new.slopes[self.site.random].any():
+                self.give_up(event, "it nearly fails where it has no slope")
+            elif not (twin := self._twin(event, new)) or twin.aim is None:
+                before[event] = list(self.expansions[event]), self._modes(event)
+                self._adopt(event, None, replace(new, aim=new.u))
+        scatters, gained = dict(self.scatters), set()
+        self.settle(before.keys())
+        for event, (members, modes) in before.items():
+            if event not in self.expansions:
+                continue
+            if self._modes(event) > modes:
+                self.scatters.pop(event, None)
+                gained.add(event)
+            elif event in scatters and _sides_run(members) == _sides_run(self.expansions[event]):
+                self.expansions[event], self.scatters[event] = members, scatters[event]
+        return gained
+
+    def _modes(self, event: Event) -> int:
+        """How many of its expansions have had a run, and matter."""
+        surface = self.surface(event)
+        if surface.beta > self.indices[event][1] + _BINDING:
+            return 0
+        has_run = [one.aim is not None for one in surface.union.members]
+        return int(np.sum(has_run & (surface.betas < surface.beta + NEAR)))
+
+    def _check_scales(self, event: Event) -> None:
+        if event not in self.expansions:
+            return
+        surface, scales = self.surface(event), defaultdict[Side, list[float]](list)
+        for k in surface.crossings:
+            scales[surface.union.members[k].side].append(surface.union.scales[k])
+        if any(
+            len(own) > _MOST_MODES or max(own) > _MOST_SCALES * min(own) for own in scales.values()
+        ):
+            self.give_up(event, "its modes are too many or too unlike, so one may mask another")
+
+    def _masks(self, new: Expansion, old: Expansion) -> bool:
+        """Whether the run has met another mode, beneath which the old one may still lie."""
+        if old.aim is None or self._cosine(new, old) > _SAME_MODE:
+            return False
+        union = Union(self.site, self.coordinates, [_unfitted(old)])
+        return new.value < old.scale * (union.margins(self.coordinates.of(new.u), 0) + _SETTLED)
 
     def _needed(self, event: Event, expansion: Expansion) -> np.ndarray:
         """The inputs that its run must have right. Any other might bring another mode to the top."""
@@ -207,49 +254,43 @@ class LocalModel:
 
     def _adopt(self, event: Event, old: Expansion | None, new: Expansion) -> None:
         """In the place of `old`, of an expansion of the same mode, and of one at the means."""
-        if event not in self.expansions:
-            return
         members = self.expansions[event]
         if old in members:
             members[members.index(old)] = new
         else:
             members.append(new)
-        twin = self._twin(event, new, anchored=False)
+        twin = self._twin(event, new)
         members[:] = [
             one
             for one in members
             if one is new or not (one is twin or (one.side == new.side and one.aim is None))
         ]
-        scales = [one.scale for one in members if one.side == new.side]
-        if len(scales) > _MOST_MODES or max(scales) > _MOST_SCALES * min(scales):
-            self.give_up(event, "its modes are too many or too unlike, so one may mask another")
 
-    def _twin(self, event: Event, new: Expansion, anchored: bool) -> Expansion | None:
-        def direction(one: Expansion) -> Array:
-            slopes = one.slopes[None, self.site.random]
-            return self.site.transform.gradient_to_u(new.u[None], slopes)[0] / one.scale
+    def _twin(self, event: Event, new: Expansion) -> Expansion | None:
+        others = [one for one in self.expansions[event] if one is not new and one.side == new.side]
+        return next((one for one in others if self._cosine(new, one) > _SAME_MODE), None)
 
-        for one in self.expansions[event]:
-            if one is not new and one.side == new.side and not (anchored and one.aim is None):
-                own, other = direction(new), direction(one)
-                if own @ other > _SAME_MODE * np.linalg.norm(own) * np.linalg.norm(other):
-                    return one
-        return None
+    def _cosine(self, new: Expansion, old: Expansion) -> float:
+        slopes = np.array([new.slopes, old.slopes])[:, self.site.random]
+        own, other = self.site.transform.gradient_to_u(np.array([new.u, new.u]), slopes)
+        return float(own @ other / (np.linalg.norm(own) * np.linalg.norm(other) or 1.0))
 
     def _expand_at_means(self, events: Iterable[Event]) -> None:
-        z, everything = np.zeros(self.site.dimension), np.ones(self.site.dimension, dtype=bool)
+        z = np.zeros(self.site.dimension)
         requests = [
-            Request(event, one, z, ~everything)
+            Request(event, one, z, z != 0)
             for event in events
             for one in self.expansions[event]
             if one.aim is None
         ]
         for (event, old, *_), new in zip(requests, self._run(requests), strict=True):
-            if members := self.expansions.get(event):
+            if not new:
+                self.give_up(event, UNDEFINED)
+            elif members := self.expansions.get(event):
                 members[members.index(old)] = new
 
-    def _run(self, requests: Sequence[Request]) -> list[Expansion]:
-        """The expansion that each request leads to. An event gives up where one is undefined."""
+    def _run(self, requests: Sequence[Request]) -> list[Expansion | None]:
+        """The expansion that each request leads to, or None where the model is undefined."""
         if not requests:
             return []
         site, z = self.site, _shared_runs(requests)
@@ -263,11 +304,10 @@ class LocalModel:
             some = [requests[i].old for i in own]
             expanded = self._expanded(some, x[first : first + size], rows[own] - first)
             found |= zip(own.tolist(), expanded, strict=True)
-        for place, request in enumerate(requests):
-            new = found[place]
-            if not np.isfinite([new.value, new.scale, *new.rates]).all():
-                self.give_up(request.event, "the model is undefined near its limit")
-        return [found[place] for place in range(len(requests))]
+        each = (found[place] for place in range(len(requests)))
+        return [
+            new if np.isfinite([new.value, new.scale, *new.rates]).all() else None for new in each
+        ]
 
     def _expanded(self, olds: list[Expansion], x: Array, rows: np.ndarray) -> list[Expansion]:
         """Each of `olds` anew, about its own row of the inputs `x`."""
@@ -313,6 +353,14 @@ class LocalModel:
             )
             for k, old in enumerate(olds)
         ]
+
+
+def _sides_run(members: list[Expansion]) -> set[Side]:
+    return {one.side for one in members if one.aim is not None}
+
+
+def _unfitted(one: Expansion, aim: Array | None = None) -> Expansion:
+    return Expansion(one.side, one.u, one.value, one.slopes, one.rates, one.scale, aim)
 
 
 def _shared_runs(requests: Sequence[Request]) -> Array:

@@ -63,23 +63,29 @@ class Lines:
 
 class Guide(NamedTuple):
     """How to draw one member's lines: along its `direction`, through normal points with these
-    `means` and `spreads`. Its plane lies at `distance`, and its margin falls by `slope` there."""
+    `means` and `spreads`. Its plane lies at `distance`, and its margin falls by `slope` there.
+
+    The lines are then drawn apart along `ridge`, across the direction, by one more than its square.
+    """
 
     direction: Array
     distance: float
     slope: float
     means: Array
     spreads: Array
+    ridge: Array
 
     def across(self, normals: Array) -> tuple[Array, Array]:
         """Where the lines pass the origin, and their true density over the one that drew them."""
         u = self.means + self.spreads * normals
         along = u @ self.direction
         across = u - np.outer(along, self.direction)
+        across += np.outer(across @ self.ridge, self.ridge)
         # Both are densities of whole lines, so the part along them is taken out of each.
         steepness = self.direction / self.spreads
         drawn = np.sum(normals**2, axis=1) - (normals @ steepness) ** 2 / (steepness @ steepness)
         volume = np.log(self.spreads).sum() + np.log(steepness @ steepness) / 2
+        volume += np.log1p(self.ridge @ self.ridge)
         return across, np.exp((drawn - np.sum(across**2, axis=1)) / 2 + volume)
 
 
@@ -191,12 +197,12 @@ def surface_of(
 
 
 def _guides(union: Union, low: float, high: float) -> list[Guide]:
-    """By HL-RF on each member, with its distance held from `low` to `high`.
+    """By HL-RF from each member's run, with its distance held from `low` to `high`.
 
     A line's probability grows as exp(-distance * margin / slope), so where an input curves towards
     failure, as a skewed load does, the lines that count are spread wider in it.
     """
-    u = np.zeros(union.anchors.shape)
+    u = np.array([one.u for one in union.members])
     for _ in range(_MOST_STEPS):
         margins, gradients = union.planes(u)
         slopes = np.linalg.norm(gradients, axis=1)
@@ -207,10 +213,26 @@ def _guides(union: Union, low: float, high: float) -> list[Guide]:
         u, before = radii * directions, u
         if np.abs(u - before).max() < _SHORTEST:
             break
-    steps = np.copysign(_CURVING, directions)
-    curvatures = (gradients - union.planes(u + steps)[1]) / steps * radii / slopes[:, None]
-    spreads = 1 / np.sqrt(np.clip(1 - curvatures, 1 / _WIDEST**2, 1))
-    return [Guide(*each) for each in zip(directions, distances, slopes, u, spreads, strict=True)]
+
+    def curvatures(ways: Array) -> Array:
+        """Each input's part of it, from the change of the gradient over a step these `ways`."""
+        changes = gradients - union.planes(u + _CURVING * ways)[1]
+        return changes * ways / _CURVING * radii / slopes[:, None]
+
+    spreads = _spread(curvatures(np.copysign(1.0, directions)))
+    ridges = union.sharpest_ridges(u)
+    if ridges.any():
+        ridges -= np.sum(ridges * directions, axis=1, keepdims=True) * directions
+        ridges /= np.linalg.norm(ridges, axis=1, keepdims=True) + _TINY
+        ridges *= np.sqrt(_spread(curvatures(ridges).sum(axis=1, keepdims=True)) - 1)
+        spreads[ridges.any(axis=1)] = 1
+    return [
+        Guide(*each) for each in zip(directions, distances, slopes, u, spreads, ridges, strict=True)
+    ]
+
+
+def _spread(curvature: Array) -> Array:
+    return 1 / np.sqrt(np.clip(1 - curvature, 1 / _WIDEST**2, 1))
 
 
 def _sampled(guess: Surface, level: float, count: int) -> Surface:

@@ -24,7 +24,7 @@ from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.mdao.analysis import Analysis, Outcome
 
 # Gradients at a smaller cosine than this belong to functions of another shape.
-_ALIKE = 0.7
+_ALIKE = 0.9
 # A size has a logarithm down to this share of its value, and goes on straight from there.
 _LEAST_RATIO = 0.2
 # A member with less of the surface is not what its event's union is about.

@@ -11,6 +11,7 @@ optimum on them gains less than `_TOLERANCE` of the objective: the KKT condition
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import nnls
@@ -18,6 +19,7 @@ from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions import estimates
+from rbdo_mdao.assessment.expansions.correction import correct
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.expansions.scan import Exploration, scan_lines
 from rbdo_mdao.assessment.expansions.surface import Surface
@@ -26,9 +28,11 @@ from rbdo_mdao.errors import Declined
 from rbdo_mdao.evaluation.model import Event
 from rbdo_mdao.evaluation.questions.objective import Objective
 from rbdo_mdao.optimization.correction.faces import Seed
-from rbdo_mdao.optimization.correction.loop import correct
+from rbdo_mdao.optimization.correction.loop import correct as correct_by_sampling
+from rbdo_mdao.optimization.cutting_planes import shortest_move
 from rbdo_mdao.optimization.expansions.margins import Margins
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
+from rbdo_mdao.optimization.stage import Point, Stage
 from rbdo_mdao.reliability.probability import hazard
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sobol import generator
@@ -51,7 +55,7 @@ _ON_AIM = 1e-3
 _BELIED = 0.6
 # The design aims below each target by a gap, which lets verification show that the target is met.
 # In shares of the accuracy: the usual gap, the narrowest and the widest.
-_GAP, _NARROWEST, _WIDEST = 0.4, 0.2, 1.6
+_GAP, _NARROWEST, _WIDEST = 0.6, 0.3, 1.6
 # A wider gap spares runs, and may cost this share of the objective.
 _PRICE_OF_GAPS = 2e-3
 # A gap is this many standard errors of a correction.
@@ -64,8 +68,10 @@ _EXPLORED = 48
 _ESTIMATES = 3
 # A step of this share of the radius was stopped by it.
 _EDGE = 0.99
-# Not every variable can serve a limit, so the region is this many times what mending one takes.
-_ROOM = 4.0
+# In sizes: the tangents are followed no further.
+_FAR = 4.0
+# The region is at least this many times the step to a feasible design, as the tangents have it.
+_ROOM = 2.0
 _SCAN = "scan", "An expansion is blind to bands, jumps and further modes."
 _CORRECTION = "correction", "Real runs on the limits show how far off the expansions are."
 
@@ -82,6 +88,7 @@ class Cycle:
     prices: Array
     gained: float
     length: float
+    is_confined: bool
 
     @property
     def promised(self) -> float:
@@ -153,9 +160,11 @@ class ExpansionSearch:
     def _converge(self, may_decline: bool) -> tuple[Solution, dict[Event, Measured]]:
         local, last = self.local, None
         for _ in range(_MOST_CYCLES):
+            if local.alone:  # A cycle is now dear, and a step of the searches is not.
+                local.settle()
             is_steady = not local.step()
-            if last and is_steady:
-                self._resize(last)
+            if last:
+                self._resize(last, is_steady)
             if last and self._is_about_right(last) and (is_steady or local.scatters):
                 is_steady &= not self._check(last)
             if may_decline:
@@ -164,7 +173,7 @@ class ExpansionSearch:
             if last and is_ready and self._sampled_stand(last):
                 return self._concluded(last.solution)
             cycle = self._cycle()
-            solution, is_confined = cycle.solution, cycle.length > _EDGE * self._radius
+            solution, is_confined = cycle.solution, cycle.is_confined
             if solution.feasible != self._is_feasible and not (is_confined and self._is_feasible):
                 self._is_feasible, is_ready = solution.feasible, False
                 self._aim()
@@ -194,21 +203,17 @@ class ExpansionSearch:
         self._cycles += 1
         margins = Margins(local, self._surfaces(), self._aims, outer.kinked)
         here, sizes = margins.run(site), self._live.sizes_at(site)
+        trust = self._radius * sizes
         if local.alone:
             alone = list(local.alone)
             seeds: list[list[Seed]] = [[] for _ in alone]
             with self._aside(*estimates.sampled_alone(local.alone)):
-                solution, found = correct(
+                solution, found = correct_by_sampling(
                     outer, alone, self._method, site.design, self._seed, seeds, margins
                 )
             self._sampled = dict(zip(alone, found, strict=True))
         else:
-            slopes = np.abs(here.margin_rates()) @ sizes
-            to_mend = np.max(-here.margins / np.where(slopes > 0, slopes, np.inf), initial=0)
-            if self._is_feasible:
-                self._radius = max(self._radius, min(_ROOM * to_mend, _FIRST_RADIUS))
-            name, trust = f"expansions-{self._cycles}", self._radius * sizes
-            solution = outer.solve(name, margins, site.design, _CYCLE_TOLERANCE, trust=trust)
+            solution, trust = self._solve(margins, trust, sizes)
         end, count = solution.point, margins.rows
         scale = outer.slopes.scale(end, sizes)
         prices = _multipliers(solution, sizes)[len(end.inequalities) - count :] / scale
@@ -221,6 +226,7 @@ class ExpansionSearch:
             (Objective(site).real(site.nominal(self._live.columns, False)[0])[0] - end.objective)
             / scale,
             float(np.abs((end.design - site.design) / sizes).max()),
+            bool(np.any(np.abs(end.design - site.design) > _EDGE * trust)) and not local.alone,
         )
         _log.debug(
             "cycle %d: %d points, objective %.6g, step %.3g of %.3g, promise %.2g, margin %.3g",
@@ -228,6 +234,20 @@ class ExpansionSearch:
             *(cycle.length, self._radius, cycle.promised, cycle.before.min(initial=0)),
         )
         return cycle
+
+    def _solve(self, margins: Margins, trust: Array, sizes: Array) -> tuple[Solution, Array]:
+        """Within the `trust` region, which grows as far as it must to hold a feasible design."""
+        design, name = self.local.site.design, f"expansions-{self._cycles}"
+        solve = partial(self._outer.solve, name, margins, design, _CYCLE_TOLERANCE)
+        if self._is_feasible:
+            trust = trust + _ROOM * sizes * _mending(
+                Stage(self._live, margins).point(design), sizes
+            )
+            if (solution := solve(patient=False, trust=trust)).converged and solution.feasible:
+                return solution, trust
+            if not solution.feasible:
+                trust = np.maximum(trust, _FAR * sizes)
+        return solve(trust=trust), trust
 
     def _surfaces(self) -> dict[Event, Surface]:
         """Rough ones, until real runs have corrected the event."""
@@ -251,23 +271,26 @@ class ExpansionSearch:
         real = np.array([now.get(event, np.inf) for event in last.margins.events])
         return np.where(np.minimum(real, last.after) < _BINDING, last.after - real, 0).clip(-1)
 
-    def _resize(self, last: Cycle) -> None:
-        """A step that mostly mends the margins says nothing of the region."""
-        if last.before.min(initial=0) < -_BINDING:
+    def _resize(self, last: Cycle, is_steady: bool) -> None:
+        shortfalls, to_mend = self._shortfalls(last), -last.before.min(initial=0)
+        if shortfalls.max(initial=0) > max(to_mend / 2, 2 * _BINDING):
+            self._radius = max(min(self._radius, last.length) / 2, _LEAST_RADIUS)
             return
-        shortfalls = self._shortfalls(last)
+        # A step that mostly mends the margins, or design points that move, say little of the region.
+        if (to_mend > _BINDING and self._is_feasible) or not is_steady:
+            return
         # A limit that did not bind has no price yet.
         prices = np.where(last.prices > 0, last.prices, last.prices.mean() * (shortfalls > 0))
         loss = prices @ shortfalls if last.solution.feasible else np.abs(shortfalls).max()
         promised = last.promised if last.solution.feasible else (last.after - last.before).max()
         if loss > _BELIED * promised or (last.solution.feasible and promised < _TOLERANCE):
             self._radius = max(min(self._radius, last.length) / 2, _LEAST_RADIUS)
-        elif last.length > _EDGE * self._radius and loss < _BELIED / 2 * promised:
+        elif last.is_confined and loss < _BELIED / 2 * promised:
             self._radius *= 2
 
     def _is_about_right(self, last: Cycle) -> bool:
         is_near = min(self._reserves().values(), default=0) > -_BINDING or not self._is_feasible
-        is_small = abs(last.promised) < _ABOUT_RIGHT or last.length < _FULL_RADIUS
+        is_small = abs(last.gained) < _ABOUT_RIGHT or last.length < _FULL_RADIUS
         return is_near and (is_small or bool(self._sampled))
 
     def _uncorrected(self) -> list[Event]:
@@ -322,7 +345,7 @@ class ExpansionSearch:
             return gap_for(scatter) / _ERRORS_IN_GAP
 
         most = estimates.CORRECTING * self._live.evaluator.remaining
-        estimates.correct(local, events, error_for, most, self._rng)
+        correct(local, events, error_for, most, self._rng, _BINDING / 2)
         for event in local.scatters.keys() & events:
             self._gaps[event] = gap_for(local.scatters[event])
         self._aim()
@@ -358,6 +381,14 @@ class ExpansionSearch:
         meets = all(one.total.pf <= (event.target or 0) for event, one in believed.items())
         feasible = solution.feasible or (meets and not solution.broken)
         return replace(solution, feasible=feasible), {e: believed[e] for e in self._events}
+
+
+def _mending(point: Point, sizes: Array) -> Array:
+    """In sizes: the shortest move to a design that is feasible by the tangents, if there is one."""
+    model = point.site.live.model
+    room = np.clip((np.array([model.lower, model.upper]) - point.design) / sizes, -_FAR, _FAR)
+    move = shortest_move(point.rates().inequalities * sizes, -point.inequalities, *room)
+    return np.full(len(sizes), _FAR / _ROOM) if move is None else np.abs(move)
 
 
 def _multipliers(solution: Solution, sizes: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
-from rbdo_mdao.assessment.measurement import Measured, derived_seed
-from rbdo_mdao.assessment.verification import is_active, meets
+from rbdo_mdao.assessment.measurement import Measured, derived_seed, meets
+from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.model import Event
 from rbdo_mdao.evaluation.questions.objective import Objective
 from rbdo_mdao.evaluation.site import LiveModel, Site

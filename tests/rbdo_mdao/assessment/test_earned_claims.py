@@ -9,10 +9,10 @@ from scipy.special import ndtr
 
 import rbdo_mdao as rb
 from rbdo_mdao import cli
-from rbdo_mdao.assessment.measurement import Measured, summed
-from rbdo_mdao.assessment.verification import combined, meets
+from rbdo_mdao.assessment.expansions import estimates
+from rbdo_mdao.assessment.measurement import Measured, meets, summed
+from rbdo_mdao.assessment.verification import combined
 from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.optimization.surrogate.shortcut import KrigingShortcut
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.runs import doubts, optimizing
 
@@ -205,7 +205,7 @@ def test_a_doubtful_estimate_is_never_met(monkeypatch):
         return replace(sampler(*arguments, **keywords), doubtful=True, warnings=("odd.",))
 
     monkeypatch.setattr(rb.Auto, "estimate", doubting)
-    monkeypatch.setattr(KrigingShortcut, "__call__", lambda self, start: None)
+    monkeypatch.setattr(estimates, "obstacle", lambda site: "this test wants the sampler")
     for record in (plate().assess({"t": 2}), plate().optimize()):
         assert record.meets_targets is None
         assert "stress is in doubt" in record.verdict and "too close" not in str(record)

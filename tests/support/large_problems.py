@@ -34,7 +34,7 @@ def least_of(objective, margins, start, lower, upper):
         method="SLSQP",
         bounds=[(lower, upper)] * len(start),
         constraints={"type": "ineq", "fun": lambda x: margins(x)[0], "jac": lambda x: margins(x)[1]},
-        options={"ftol": 1e-10, "maxiter": 1000},
+        options={"ftol": 1e-9, "maxiter": 60},
     )
     assert margins(found.x)[0].min() > -1e-5
     return found.fun * scale

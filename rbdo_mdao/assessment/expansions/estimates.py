@@ -149,7 +149,9 @@ def measure_by_expansions(
             ):
                 if runs.count(event) > _FIRST_IN_ALL:
                     runs.seek_ridges(event)
-                local.scatters[event] = max(runs.correct(event), local.scatters.get(event, 0.0))
+                scatter = max(runs.correct(event), local.scatters.pop(event, 0.0))
+                if not runs.surfaces[event].level:
+                    local.scatters[event] = scatter
         gained = follow_leads(local, runs.u, runs.outputs)
         for event in unfit:
             local.scatters.pop(event, None)

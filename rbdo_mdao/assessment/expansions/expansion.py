@@ -187,6 +187,8 @@ class Union:
         variances, modes = spectra[weights]
         precision = modes / (variances + noise) @ modes.T
         duals = precision @ errors
+        if np.std(left := duals / precision.diagonal()) > np.std(errors):
+            return replace(member, offset=member.offset + errors.mean()), errors - errors.mean()
         offset, gain, *bends = duals @ features
         curvatures, turns = np.linalg.eigh(weights[1] * _RIDGE**2 * (across.T * duals) @ across)
         fitted = replace(
@@ -196,4 +198,4 @@ class Union:
             bend=member.bend + bends @ alike + weights[0] * own * (duals @ curves),
             ridges=(*member.ridges, *zip(curvatures, turns.T @ axes, strict=True)),
         )
-        return fitted, duals / precision.diagonal()
+        return fitted, left

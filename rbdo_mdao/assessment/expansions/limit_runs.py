@@ -115,7 +115,10 @@ class LimitRuns:
 
     def correct(self, event: Event) -> float:
         """Fit the event's expansions to its runs, and give the scatter of what one run then says of
-        the probability. Each call starts from the expansions that the surface was sampled on."""
+        the probability. Each call starts from the expansions that the surface was sampled on.
+
+        A fit is about its run, which therefore stays where it is.
+        """
         surface, (rows, weights) = self.surfaces[event], self._weights(event)
         union, members, z = surface.union, list(surface.union.members), self._z[rows]
         margins, errors, owners = self._local.errors(union, z, self.outputs[rows])
@@ -129,7 +132,9 @@ class LimitRuns:
         ratios = np.exp(np.clip(-surface.hazard * errors, -10, 10))
         mean = weights @ ratios
         shift = -np.log(mean) / surface.hazard
-        self._local.expansions[event] = [replace(m, offset=m.offset + shift) for m in members]
+        self._local.expansions[event] = [
+            replace(m, offset=m.offset + shift, stride=0.0) for m in members
+        ]
         return float(np.sqrt(weights @ (ratios / mean - 1) ** 2))
 
     def seek_ridges(self, event: Event) -> None:

@@ -45,6 +45,10 @@ UNDEFINED = "the model is undefined near the limit"
 _MOST_FLOATS = 2**23
 
 
+# Inputs at which an event was much nearer to failing than this one of its expansions had it.
+Lead = tuple[Event, Expansion, Array]
+
+
 class Request(NamedTuple):
     """A run that is wanted at the inputs `z`, of which only those that are `needed` matter."""
 
@@ -89,11 +93,11 @@ class LocalModel:
     def move_to(self, site: Site, changes: Mapping[Expansion, float]) -> None:
         """Go on at another design, at which the margins are predicted to have changed so."""
         self.site, self.coordinates = site, Coordinates(site)
-        for members in self.expansions.values():
-            members[:] = [
-                replace(one, value=one.value + one.scale * changes.get(one, 0.0), carried=True)
-                for one in members
-            ]
+        for event, members in self.expansions.items():
+            for k, one in enumerate(members):
+                value = one.value + one.scale * changes.get(one, 0.0)
+                stride = one.stride if event in self.scatters else one.stride or 1.0
+                members[k] = replace(one, value=value, stride=stride, carried=True)
         self._expand_at_means(list(self.expansions))
 
     def give_up(self, event: Event, reason: str) -> None:
@@ -145,21 +149,10 @@ class LocalModel:
         for ((event, *_), old, level), new in zip(requests, found, strict=True):
             if event not in self.expansions:
                 continue
-            if not new:
-                # Where the design is far from its aim, it has yet to move away from there.
-                if level > -_BINDING:
-                    self.give_up(event, UNDEFINED)
-            elif new.aim is old.aim and event in self.scatters and self._cosine(new, old) > _SAME_SHAPE:
-                # The fit to many runs knows the shape better than this one gradient does.
-                self._adopt(event, old, new := replace(new, slopes=old.slopes, scale=old.scale))
-            elif not self._masks(new, old):
-                self.scatters.pop(event, None)
-                self._adopt(event, old, new)
-            elif self._twin(event, new):
-                continue
-            else:
-                self._adopt(event, None, new := _unfitted(new, aim=new.u))
-            if not new or new.aim is not old.aim:
+            # Where the design is far from its aim, it has yet to move away from what is undefined.
+            if not new and level > -_BINDING:
+                self.give_up(event, UNDEFINED)
+            if not new or self._takes(event, old, new):
                 moved[event] = self.scatters.pop(event, None)
         for event in {
             request.event: None for request, _, _ in requests if request.event not in moved
@@ -167,17 +160,42 @@ class LocalModel:
             self._check_scales(event)
         return [event for event in moved if event in self.expansions]
 
+    def _takes(self, event: Event, old: Expansion, new: Expansion) -> bool:
+        """Take in the run that `old` asked for, and tell whether a design point has moved."""
+        has_moved, cosine = new.aim is not old.aim, self._cosine(new, old)
+        if not has_moved and event in self.scatters and cosine > _SAME_SHAPE:
+            # The fit to many runs knows the shape better than this one gradient does.
+            self._adopt(event, old, replace(new, slopes=old.slopes, scale=old.scale))
+            return False
+        if old.aim is None or cosine > _SAME_MODE or not self._masks(new, old):
+            self._adopt(event, old, new)
+            return has_moved or event in self.scatters
+        if has_moved and old in self.expansions[event]:  # It would only come here again.
+            self._adopt(event, old, replace(old, stride=0.0))
+        if is_news := not self._twin(event, new):
+            self._adopt(event, None, _unfitted(new, aim=new.u))
+        return is_news
+
     def _next_run(self, event: Event, surface: Surface, member: int) -> Request | None:
         old, z = surface.union.members[member], surface.union.anchors[member]
-        reserve = surface.betas[member] - self.indices[event][1]
-        if member not in surface.crossings or reserve > (_BINDING if old.carried else NEAR):
+        high = self.indices[event][1]
+        reserve = surface.betas[member] - high
+        if old.aim is None and (reserve > NEAR or member not in surface.crossings):
             return None
-        aim, centre = surface.design_point(member), surface.crossings[member].centre
+        aim = surface.guides[member].direction * min(surface.indices[member], high + NEAR)
+        if member in surface.crossings and reserve < NEAR:
+            centre = surface.crossings[member].centre
+        else:
+            centre = self.coordinates.of(aim)
         needed = self._needed(event, old)
         if old.aim is None:
             return Request(event, replace(old, aim=aim), centre, needed)
-        if np.linalg.norm(turn := aim - old.aim) <= _SETTLED:
-            return Request(event, old, z, needed) if old.carried else None
+        # A mode that is far from binding need only have left the run that led to it.
+        may_move = old.stride and (reserve < NEAR or not np.any(old.turn))
+        if (distance := np.linalg.norm(turn := aim - old.aim)) <= _SETTLED or not may_move:
+            return Request(event, old, z, needed) if old.carried and reserve < _BINDING else None
+        if distance > _BINDING:
+            old = replace(_unfitted(old, old.aim), turn=old.turn, stride=old.stride)
         # On a concave limit whole steps swing to and fro, which Aitken's relaxation damps.
         change = turn - old.turn
         stride = -old.stride * np.sum(old.turn * change) / (change @ change or 1.0)
@@ -192,11 +210,11 @@ class LocalModel:
             moving = self.step(moving)
         return moving
 
-    def follow(self, leads: Sequence[tuple[Event, Expansion, Array]]) -> set[Event]:
+    def follow(self, leads: Sequence[Lead], stride: float = 1.0) -> set[Event]:
         """Search for a further mode from each of these inputs, at which the expansion was too safe.
 
         It gives the events that have gained one which matters. The others stay as they were, but
-        for a side that has had no run of its own.
+        for a side that has had no run of its own. Without a `stride`, each run's own tangent stays.
         """
         everything, before = np.ones(self.site.dimension, dtype=bool), {}
         requests = [Request(event, _unfitted(old), z, everything) for event, old, z in leads]
@@ -207,7 +225,7 @@ class LocalModel:
                 self.give_up(event, "it nearly fails where it has no slope")
             elif not (twin := self._twin(event, new)) or twin.aim is None:
                 before[event] = list(self.expansions[event]), self._modes(event)
-                self._adopt(event, None, replace(new, aim=new.u))
+                self._adopt(event, None, replace(new, aim=new.u, stride=stride))
         scatters, gained = dict(self.scatters), set()
         self.settle(before.keys())
         for event, (members, modes) in before.items():
@@ -216,7 +234,11 @@ class LocalModel:
             if self._modes(event) > modes:
                 self.scatters.pop(event, None)
                 gained.add(event)
-            elif event in scatters and _sides_run(members) == _sides_run(self.expansions[event]):
+            elif (
+                stride
+                and event in scatters
+                and _sides_run(members) == _sides_run(self.expansions[event])
+            ):
                 self.expansions[event], self.scatters[event] = members, scatters[event]
         return gained
 
@@ -240,9 +262,7 @@ class LocalModel:
             self.give_up(event, "its modes are too many or too unlike, so one may mask another")
 
     def _masks(self, new: Expansion, old: Expansion) -> bool:
-        """Whether the run has met another mode, beneath which the old one may still lie."""
-        if old.aim is None or self._cosine(new, old) > _SAME_MODE:
-            return False
+        """Whether the old mode may still lie beneath the other one that its run has met."""
         union = Union(self.site, self.coordinates, [_unfitted(old)])
         return new.value < old.scale * (union.margins(self.coordinates.of(new.u), 0) + _SETTLED)
 

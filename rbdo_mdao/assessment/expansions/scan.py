@@ -3,12 +3,14 @@
 Its runs serve all limits at once, so it costs the same however many there are.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.expansions.local_model import LocalModel
+from rbdo_mdao.assessment.expansions.local_model import Lead, LocalModel
 from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
@@ -33,6 +35,8 @@ _SHORTFALL, _NEARLY_FAILING = 0.6, 1.0
 _UNEXPLAINED = 1.5
 # Searches in a row that may find no further mode of an event.
 _PATIENCE = 2
+# The tangents that may be added for failures which no mode explains.
+_MOST_TANGENTS = 3
 # Undefined points that stand for less than this share of a probability are passed over.
 _NEGLIGIBLE = 0.02
 
@@ -103,29 +107,36 @@ def follow_leads(local: LocalModel, u: Array, outputs: Array) -> set[Event]:
     """Search from the runs that are most belied, and give the events that have gained a mode."""
     z, gained = local.coordinates.of(u), set[Event]()
     untried = {event: np.ones(len(u), dtype=bool) for event in local.expansions}
-    patience = dict.fromkeys(local.expansions, _PATIENCE)
-    while patience:
+    # Far out, all inputs are extreme at once, which happens too seldom to matter.
+    likely = np.sum(u**2, axis=1) < reach_of(local) ** 2 + 2 * u.shape[1]
+
+    def worst(events: Iterable[Event], unexplained: bool) -> list[Lead]:
         leads = []
-        for event in patience:
+        for event in filter(local.expansions.__contains__, events):
             union = local.union(event)
             margins, errors, owners = local.errors(union, z, outputs)
             # A far limit can afford to be that much more wrong.
             shortfall = max(_SHORTFALL, local.surface(event).level - _NEARLY_FAILING)
             leading = untried[event] & (errors < -shortfall) & (margins + errors < _NEARLY_FAILING)
+            if unexplained:
+                leading = likely & (margins > _UNEXPLAINED) & (margins + errors < 0)
             if leading.any():
                 row = np.flatnonzero(leading)[errors[leading].argmin()]
                 untried[event][row] = False
                 leads.append((event, union.members[owners[row]], z[row]))
-        news = local.follow(leads)
-        gained |= news
+        return leads
+
+    patience = dict.fromkeys(local.expansions, _PATIENCE)
+    while leads := worst([event for event, left in patience.items() if left], False):
+        gained |= (news := local.follow(leads))
         patience = {e: _PATIENCE if e in news else patience[e] - 1 for e, _, _ in leads}
-        patience = {e: left for e, left in patience.items() if left and e in local.expansions}
-    # Far out, all inputs are extreme at once, which happens too seldom to matter.
-    likely = np.sum(u**2, axis=1) < reach_of(local) ** 2 + 2 * u.shape[1]
-    for event in list(local.expansions):
-        margins, errors, _ = local.errors(local.union(event), z, outputs)
-        if (likely & (margins > _UNEXPLAINED) & (margins + errors < 0)).any():
-            local.give_up(event, "it fails at a likely point that no expansion explains")
+    # A limit that curves round the means fails far from any design point, where a tangent serves.
+    leads = worst(list(local.expansions), True)
+    for _ in range(_MOST_TANGENTS):
+        gained |= local.follow(leads, stride=0.0)
+        leads = worst([event for event, _, _ in leads], True)
+    for event, _, _ in leads:
+        local.give_up(event, "it fails at a likely point that no expansion explains")
     return gained & local.expansions.keys()
 
 

@@ -63,7 +63,7 @@ _ERRORS_IN_GAP = 4.0
 # In deviations: an event that is safer than its aim by more needs no correction.
 _BINDING = 0.25
 # The runs with inflated scatter that a search takes at once. Verification takes its own.
-_EXPLORED = 48
+_EXPLORED, _MOST_EXPLORATIONS = 48, 4
 # A correction by sampling takes about this many estimates of each event.
 _ESTIMATES = 3
 # A step of this share of the radius was stopped by it.
@@ -119,7 +119,7 @@ class ExpansionSearch:
         self._radius, self._is_feasible = _FIRST_RADIUS, True
         self._is_explored = False
         self._sampled: dict[Event, Measured] = {}
-        self._cycles = 0
+        self._cycles = self._explorations = 0
 
     def run(self, start: Array) -> tuple[Solution, dict[Event, Measured]]:
         """Raises `Declined` if it has nothing to offer over sampling each limit."""
@@ -160,16 +160,16 @@ class ExpansionSearch:
     def _converge(self, may_decline: bool) -> tuple[Solution, dict[Event, Measured]]:
         local, last = self.local, None
         for _ in range(_MOST_CYCLES):
-            if local.alone:  # A cycle is now dear, and a step of the searches is not.
-                local.settle()
             is_steady = not local.step()
             if last:
                 self._resize(last, is_steady)
-            if last and self._is_about_right(last) and (is_steady or local.scatters):
-                is_steady &= not self._check(last)
+            if local.alone or (last and self._is_about_right(last)):
+                local.settle()
+            if last and self._is_about_right(last):
+                self._check(last)
             if may_decline:
                 self._refuse_if_no_better()
-            is_ready = is_steady and self._is_checked()
+            is_ready = self._is_checked()
             if last and is_ready and self._sampled_stand(last):
                 return self._concluded(last.solution)
             cycle = self._cycle()
@@ -308,18 +308,16 @@ class ExpansionSearch:
     def _is_checked(self) -> bool:
         return not self._uncorrected() and (self._is_explored or not self._needs_a_scan())
 
-    def _check(self, last: Cycle) -> bool:
-        """Scan, and correct what binds. It tells whether that has changed the kind of any event."""
-        known = len(self.local.alone)
+    def _check(self, last: Cycle) -> None:
+        """Scan, and then correct what binds, unless the scan has changed what that is."""
         if self._needs_a_scan() and not self._is_explored:
             with self._aside(*_SCAN):
                 self._scan()
-            if not self._is_explored or len(self.local.alone) > known:
-                return True
+            if min(self._reserves().values(), default=0) < -_BINDING:
+                return
         if events := self._uncorrected():
             with self._aside(*_CORRECTION):
                 self._correct(events, last)
-        return len(self.local.alone) > known
 
     def _scan(self) -> None:
         self._outer.on_stage("scanning")
@@ -327,7 +325,9 @@ class ExpansionSearch:
         scan_lines(self.local, most)
         count = int(min(_EXPLORED, most / 3))
         # Where there was one further mode there may be more.
-        self._is_explored = count < 2 or not Exploration(self.local, count, self._rng).gained
+        gained = count > 1 and Exploration(self.local, count, self._rng).gained
+        self._explorations += 1
+        self._is_explored = not gained or self._explorations >= _MOST_EXPLORATIONS
 
     def _correct(self, events: list[Event], last: Cycle) -> None:
         """The more one run scatters, the wider the gap, as far as the objective can afford it."""

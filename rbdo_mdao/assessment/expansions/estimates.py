@@ -53,6 +53,12 @@ _FINEST = 0.2
 _NOTABLE = 0.01
 # An interval that is this many times as wide as one run's scatter allows shows the same.
 _UNFIT = 3.0
+# In deviations: so does a mean error above this.
+_MOST_ERROR = 0.25
+# Expansions that cannot be sampled to this relative error curve too much for lines.
+_TOO_CURVED = 0.12
+# A further exploration leaves room for so many times its runs.
+_ROOM = 5
 # The runs with inflated scatter, and the least that bound anything.
 _EXPLORED, _LEAST_EXPLORED = 80, 12
 # No interval is narrower than this share of its probability, for the bias of the runs' slab.
@@ -127,7 +133,11 @@ def measure_by_expansions(
         scan_lines(local, SCANNING * left())
     if not local.expansions:
         return Evidence({}, local.alone)
-    explored = Exploration(local, int(np.clip(SCANNING * left(), _LEAST_EXPLORED, _EXPLORED)), rng)
+    # Where there was one further mode there may be more.
+    for _ in range(_MOST_ROUNDS):
+        count = int(np.clip(SCANNING * left(), _LEAST_EXPLORED, _EXPLORED))
+        if not (explored := Exploration(local, count, rng)).gained or left() < _ROOM * count:
+            break
     measured: dict[Event, Measured] = {}
     pending = list(local.expansions)
     for _ in range(_MOST_ROUNDS):
@@ -153,6 +163,10 @@ def measure_by_expansions(
                 if not runs.surfaces[event].level:
                     local.scatters[event] = scatter
         gained = follow_leads(local, runs.u, runs.outputs)
+        if left() > len(runs.surfaces):
+            explored.check_depths(
+                {e: runs.surfaces[e] for e in runs.surfaces if e not in {*gained, *unfit}}, rng
+            )
         for event in unfit:
             local.scatters.pop(event, None)
         if not (pending := [e for e in local.expansions if e in gained or e in unfit]):
@@ -162,6 +176,9 @@ def measure_by_expansions(
     if all(map(_is_met, measured.values())):
         # No step back will need the runs that are left.
         scan_lines(local, left() - _TO_NARROW)
+    if not bounding:
+        # No search has gone before, whose runs might have met a band.
+        scan_lines(local, SCANNING * left(), again=True)
     calls = calls_so_far(site) - before
     measured = {
         e: replace(one, calls=calls) for e, one in measured.items() if e in local.expansions
@@ -179,6 +196,8 @@ def _is_unfit(runs: LimitRuns, event: Event) -> bool:
     count = runs.count(event)
     if runs.surfaces[event].level or count < LEAST_RUNS:
         return False
+    if np.abs(runs.errors(event)).mean() > _MOST_ERROR or runs.surfaces[event].error > _TOO_CURVED:
+        return True
     return runs.estimate(event)[1] * np.sqrt(count) > _UNFIT * MOST_SCATTER
 
 

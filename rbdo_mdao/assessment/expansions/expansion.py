@@ -33,6 +33,8 @@ _GAIN, _BEND = 0.3, 0.1
 _IDLE = 0.02
 # That of a ridge's curvature.
 _RIDGE = 0.1
+# In deviations: no expansion fails this far on the safe side of the means.
+_FAR_SIDE = 1.0
 # The candidates for the weight of a kind of term, and for the variance that no term explains.
 _WEIGHTS = (1e-4, 0.03, 1.0)
 _NOISES = np.logspace(-7, 0, 15)
@@ -115,6 +117,8 @@ class Union:
         self._linear -= self._bends * coordinates.curve_slope(self.anchors)
         terms = self._linear * self.anchors + self._bends * coordinates.curve(self.anchors)
         self._constants = [one.value / one.scale + one.offset for one in members] - terms.sum(1)
+        lines = self._constants + terms.sum(1) - np.sum(self._tangents * self.anchors, axis=1)
+        self._floors = np.minimum(lines, 0) - _FAR_SIDE
         ridges = [(k, *ridge) for k, one in enumerate(members) for ridge in one.ridges]
         self._owners = np.array([k for k, _, _ in ridges], dtype=int)
         self._ridges = np.reshape([direction for _, _, direction in ridges], (-1, site.dimension))
@@ -131,7 +135,8 @@ class Union:
         if (used := np.atleast_2d(self._curvatures[which]).any(axis=0)).any():
             along = z @ self._ridges[used].T - self._middles[used]
             margins += along**2 @ self._curvatures[which][..., used].T
-        return margins
+        # A parabola fails again beyond the means, where its lines do not go and no run has been.
+        return np.maximum(margins, self._floors[which] + z @ self._tangents[which].T)
 
     def planes(self, u: Array) -> tuple[Array, Array]:
         """Each member's margin and gradient in u-space, at its own row of `u`."""

@@ -154,10 +154,6 @@ class LocalModel:
                 self.give_up(event, UNDEFINED)
             if not new or self._takes(event, old, new):
                 moved[event] = self.scatters.pop(event, None)
-        for event in {
-            request.event: None for request, _, _ in requests if request.event not in moved
-        }:
-            self._check_scales(event)
         return [event for event in moved if event in self.expansions]
 
     def _takes(self, event: Event, old: Expansion, new: Expansion) -> bool:
@@ -205,10 +201,12 @@ class LocalModel:
 
     def settle(self, events: Iterable[Event] | None = None) -> list[Event]:
         """Step until no design point moves. It gives the events in which one still does."""
-        moving = list(self.expansions if events is None else events)
+        moving = every = list(self.expansions if events is None else events)
         for _ in range(_MOST_STEPS):
             moving = self.step(moving)
-        return moving
+        for event in filter(self.expansions.__contains__, every):
+            self._check_scales(event)
+        return [event for event in moving if event in self.expansions]
 
     def follow(self, leads: Sequence[Lead], stride: float = 1.0) -> set[Event]:
         """Search for a further mode from each of these inputs, at which the expansion was too safe.
@@ -251,8 +249,6 @@ class LocalModel:
         return int(np.sum(has_run & (surface.betas < surface.beta + NEAR)))
 
     def _check_scales(self, event: Event) -> None:
-        if event not in self.expansions:
-            return
         surface, scales = self.surface(event), defaultdict[Side, list[float]](list)
         for k in surface.crossings:
             scales[surface.union.members[k].side].append(surface.union.scales[k])

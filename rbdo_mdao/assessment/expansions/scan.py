@@ -3,14 +3,16 @@
 Its runs serve all limits at once, so it costs the same however many there are.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions.expansion import Expansion
 from rbdo_mdao.assessment.expansions.local_model import Lead, LocalModel
+from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
@@ -33,6 +35,10 @@ _LEAST_HEIGHT = 0.3
 _SHORTFALL, _NEARLY_FAILING = 0.6, 1.0
 # In deviations: no smooth limit fails at a likely point that its expansions put this far inside.
 _UNEXPLAINED = 1.5
+# In deviations: nearly all failures lie less than this far beyond the limit.
+_DEEP = 1.0
+# A margin without a slope is no constant if a run changes it by this share.
+_CHANGE = 0.2
 # Searches in a row that may find no further mode of an event.
 _PATIENCE = 2
 # The tangents that may be added for failures which no mode explains.
@@ -67,6 +73,8 @@ class Exploration:
             carried = ndtr(self._scale * ndtri((holes + 1) / (count + 2)))
             if holes and carried > _NEGLIGIBLE * (event.target or local.surface(event).pf):
                 local.give_up(event, "the model is undefined at points that may matter")
+            elif any(map(self._varies_without_slope, local.expansions[event])):
+                local.give_up(event, "it has no slope at the means, and yet it scatters")
 
     def upper_bound(self, event: Event) -> float:
         """Of the probability: that of any half-space which holds only the runs that failed, at 95%,
@@ -83,6 +91,23 @@ class Exploration:
         least = min(half_space(0), _NEGLIGIBLE * (event.target or 1.0))
         return min(half_space(int(np.sum(~(real >= 0)))), max(worst, least))
 
+    def check_depths(self, surfaces: Mapping[Event, Surface], rng: np.random.Generator) -> None:
+        """Give up the events whose failures end just beyond the limit, as a band's do."""
+        local, probes = self._local, {}
+        for event, surface in surfaces.items():
+            if event not in local.expansions or surface.level:
+                continue
+            margins, errors = self._errors(event)
+            nearest = np.where(margins < -_DEEP, margins, -np.inf).argmax()
+            if margins[nearest] >= -_DEEP or margins[nearest] + errors[nearest] > 0:
+                probes[event] = surface.draw(np.array([-_DEEP]), rng)[0]
+        if not probes:
+            return
+        outputs = local.site.outputs(np.array(list(probes.values())), local.columns)
+        for event, own in zip(probes, outputs, strict=True):
+            if min(local.margin(side, own) for side in event.sides) > 0:
+                local.give_up(event, "it is safe again beyond its limit")
+
     def histograms(self, u: Array) -> dict[Limit, Array]:
         """Each near output at the rows of `u`, as a cubic in its expansion that fits the runs."""
         local, samples = self._local, {}
@@ -97,6 +122,12 @@ class Exploration:
                 )
                 samples[side.limit] = side.bound + side.sign * cubic(union.margins(z, own).min(1))
         return samples
+
+    def _varies_without_slope(self, one: Expansion) -> bool:
+        if one.slopes[self._local.site.random].any():
+            return False
+        changes = self._local.margin(one.side, self.outputs) - one.value
+        return bool(np.any(np.abs(changes) > _CHANGE * max(abs(one.value), one.scale)))
 
     def _errors(self, event: Event) -> tuple[Array, Array]:
         local = self._local
@@ -140,12 +171,14 @@ def follow_leads(local: LocalModel, u: Array, outputs: Array) -> set[Event]:
     return gained & local.expansions.keys()
 
 
-def scan_lines(local: LocalModel, most: float) -> None:
+def scan_lines(local: LocalModel, most: float, again: bool = False) -> None:
     """Look for edges on straight lines along which every input moves at once.
 
-    It runs those that have not run yet, as far as `most` runs allow.
+    It runs those that have not run yet, or `again` as many others, as far as `most` runs allow.
     """
-    site, reach, rng = local.site, reach_of(local), generator(local.seed, _PURPOSE)
+    if not local.expansions:
+        return
+    site, reach, rng = local.site, reach_of(local), generator(local.seed + again, _PURPOSE)
     surfaces = sorted(map(local.surface, local.expansions), key=lambda surface: -surface.pf)
     points = [s.design_point(int(s.indices.argmin())) for s in surfaces if s.crossings]
     middles = [(np.zeros(site.dimension), reach)] * _LINES
@@ -155,7 +188,7 @@ def scan_lines(local: LocalModel, most: float) -> None:
     signs[0], signs[1] = 1, (-1) ** np.arange(site.dimension)
     moves = signs @ np.linalg.inv(site.transform.directions).T
     phase, lines = rng.random(), list[Array]()
-    for place, (u, length) in list(enumerate(middles))[local.scanned :]:
+    for place, (u, length) in list(enumerate(middles))[0 if again else local.scanned :]:
         steps = np.arange(-np.ceil(length / _STEP), np.ceil(length / _STEP))
         if (most := most - len(steps)) < 0:
             break

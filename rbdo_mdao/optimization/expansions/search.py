@@ -346,7 +346,7 @@ class ExpansionSearch:
 
         most = estimates.CORRECTING * self._live.evaluator.remaining
         correct(local, events, error_for, most, self._rng, _BINDING / 2)
-        for event in local.scatters.keys() & events:
+        for event in filter(local.scatters.__contains__, events):
             self._gaps[event] = gap_for(local.scatters[event])
         self._aim()
 

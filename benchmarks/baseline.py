@@ -30,6 +30,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks import budgets
 from tests.support import generated_problems, system_designs
 from tests.support.band_problems import BANDS
+from tests.support.large_problems import LARGE
 from tests.support.design_questions import QUESTIONS
 from tests.support.rbdo_problems import PROBLEMS, study_of
 
@@ -81,6 +82,8 @@ def cases() -> Iterator[tuple[str, Callable[[], Row]]]:
     for name, one in (QUESTIONS | system_designs.PROBLEMS).items():
         yield f"questions: {name}", partial(optimized, one.study, None)
         yield f"budget: {name}", partial(optimized, one.study, QUESTION_BUDGET)
+    for name, (problem, budget) in LARGE.items():
+        yield f"large: {name}", partial(optimized, lambda one=problem: one().study(), budget)
     for name in BANDS:
         yield f"bands: {name}", partial(band, name)
     for number in range(generated_problems.COUNT):
@@ -110,7 +113,8 @@ def summary(before: dict[str, Row], now: dict[str, Row]) -> Iterator[str]:
         sides = list(zip(*pairs, strict=True))
         good = [sum(row.verdict in GOOD for row in side) for side in sides]
         points = [statistics.median(row.points for row in side) for side in sides]
-        yield f"| {group} | {len(pairs)} | {good[0]} | {good[1]} | {points[0]:,.0f} | {points[1]:,.0f} |"
+        cells = group, len(pairs), *good, *(f"{median:,.0f}" for median in points)
+        yield f"| {' | '.join(map(str, cells))} |"
 
 
 def main() -> int:

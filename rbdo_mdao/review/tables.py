@@ -404,6 +404,6 @@ def _met(c: ConstraintResult) -> Cell:
 
 
 def _state(c: ConstraintResult) -> Cell:
-    if c.target is None and c.met is False:
+    if c.met is False and not c.verified:
         return Marked("VIOLATED", "bad")
     return "active" if c.active else "inactive"

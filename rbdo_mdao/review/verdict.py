@@ -372,7 +372,9 @@ def _missed(result: Result) -> list[ConstraintResult]:
 def _miss(c: ConstraintResult, feasible: bool) -> str:
     target = f"(target {probability(c.target)})"
     if c.verified is None:
-        believed = _how_often(c.estimate, c.target) if c.estimate else "too much"
+        if c.estimate is None:
+            return f"{_violation(c)}, even at the means"
+        believed = _how_often(c.estimate, c.target)
         return f"{c.name} is believed to fail {believed} of the time {target}"
     really = _how_often(c.verified, c.target)
     if feasible and c.estimate and probability(c.estimate.pf, 2) != probability(c.verified.pf, 2):

@@ -377,7 +377,7 @@ class Optimization:
             fields["deterministic_objective"] = self._warm.deterministic_objective
         needed = designed.needed
         if designed.rates and not fields["feasible"] and not found.measured:
-            # Nothing was measured, so only a limit without a target can be known to fail.
+            # Nothing was measured, so only a limit that is broken at the means is known to fail.
             broken = any(c.met is False for c in fields["constraints"].values())
             fields["meets_targets"] = False if broken else None
         if self._request.verify and fields["meets_targets"] is None and self._is_spent():
@@ -411,7 +411,12 @@ class Optimization:
             or (designed.audit and not self._learns_on())
         ):
             return 0
-        return budget.more_points(self._live, needed if designed.audit else self._typical)
+        if not designed.audit:
+            # A larger budget may open a better route.
+            best = routes_for(self._traits, self._request.method, math.inf)[0]
+            route = self._route if self._trail.has_declined(best.what) else best
+            needed = points_for(route, self._traits, bool(self._request.verify))
+        return budget.more_points(self._live, needed)
 
     def _draw_device(self, x: Array, path: Path) -> tuple[str, ...]:
         """A picture that fails is worth a warning, and not the loss of the result."""

@@ -16,6 +16,8 @@ _TIMED, _LEAST_TIMED = 8, 3
 _SLOW_POINT, _LONG_RUN = 0.02, 2.0
 # In seconds: between the lines of a log, and the length from which a budget is advised.
 _INTERVAL, _TOO_LONG = 60.0, 600.0
+# In seconds: with less of our own time, it is mostly that of setting up.
+_TELLING = 10.0
 _UNITS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
 
 
@@ -28,8 +30,9 @@ class Progress:
         self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._started = self._asked = time.perf_counter()
         self._timed: deque[tuple[int, float]] = deque(maxlen=_TIMED)
-        self._is_long = self._has_forecast = False
-        self._first_cost = 0.0
+        self._is_long = False
+        # Our own seconds, and the cost of a point in the last forecast with the time of that.
+        self._own = self._told = self._told_at = 0.0
 
     def stage(self, name: str) -> None:
         if name != self._stage:
@@ -40,30 +43,29 @@ class Progress:
         self._best = plain(design)
 
     def points(self, count: int) -> None:
-        """Called before and after the model runs, so the time between is the model's."""
+        """Called before and after the model runs, so the time between is the model's, and the rest ours."""
         now = time.perf_counter()
         if count > self._points:
             self._timed.append((count - self._points, now - self._asked))
+        else:
+            self._own += now - self._asked
         self._points, self._asked = count, now
-        if not self._has_forecast:
+        if self._timed and now - self._told_at >= _INTERVAL * bool(self._told):
             self._forecast()
 
     def _forecast(self) -> None:
-        timed = list(self._timed)
+        """It is given again whenever the last one proves far off."""
         # The first point often pays for setting up, and replayed ones cost nothing.
-        costs = sorted(seconds / count for count, seconds in timed)
-        is_early = sum(count for count, _ in timed) < _LEAST_TIMED
-        if is_early and (sum(costs) < _INTERVAL or self._first_cost):
+        costs = sorted(seconds / count for count, seconds in self._timed)
+        if sum(count for count, _ in self._timed) < _LEAST_TIMED and sum(costs) < _INTERVAL:
             return
-        cost = costs[(len(costs) - 1) // 2]
+        model, own = costs[(len(costs) - 1) // 2], self._own / self._points * (self._own > _TELLING)
+        cost = model + own
         left = cost * max(self.expected - self._points, 0)
-        if not self._first_cost and (cost < _SLOW_POINT or left < _LONG_RUN):
+        if cost < _SLOW_POINT or left < _LONG_RUN or self._told / 2 < cost < 2 * self._told:
             return
-        # A forecast from the very first point is corrected once, if that was far off.
-        self._has_forecast, before = not is_early, self._first_cost
-        self._first_cost = cost
-        if before / 2 < cost < 2 * before:
-            return
+        self._told, self._told_at = cost, self._asked
+        ours = f", and our own work on it {_duration(own)}" if own > model / 10 else ""
         advice = " Give budget=N (--budget N) to cap them." * (
             left > _TOO_LONG and not self._budgeted
         )
@@ -72,8 +74,8 @@ class Progress:
         # The count is a guess, which more digits would hide.
         expected = int(float(f"{self.expected:.2g}"))
         self._write(
-            f"a model point takes about {_duration(cost)}. If the run needs {expected:,} points, "
-            f"it will take about {_duration(left)} more.{advice}"
+            f"a model point takes about {_duration(model)}{ours}. If the run needs {expected:,} "
+            f"points, it will take about {_duration(left)} more.{advice}"
         )
         self._is_long = True
         self._log()

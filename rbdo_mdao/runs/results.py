@@ -27,6 +27,7 @@ Rates = Callable[[int], Array]
 # A member is active if it has at least this share of an active system's failures.
 _ACTIVE_SHARE = 0.05
 _ACTIVE_MARGIN = 1e-4
+_RARE = 0.25
 _UNRESOLVED = 1e-11
 _ROUNDING = 1e-12
 _NOTABLE_NOISE = 2e-3
@@ -219,7 +220,10 @@ class _Rows:
         margin = limit.margin(self._values[limit]) / (np.linalg.norm(rates) or 1.0)
         slight = margin >= -FEASIBLE - site.live.scaled_noise()
         holds = self._solution.feasible or (slight and limit not in self._solution.broken)
-        met = None if limit.target else bool(holds)
+        met: bool | None = bool(holds)
+        if limit.target:
+            # A limit that is broken at the means fails about half of the time, or more.
+            met = False if margin < -_ACTIVE_MARGIN and limit.target < _RARE else None
         return self._output(limit, bool(margin < _ACTIVE_MARGIN), met)
 
     def mode(self, mode: Limit) -> ConstraintResult:

@@ -20,6 +20,7 @@ from rbdo_mdao.runs.budget import Traits
 _log = logging.getLogger(__name__)
 
 EXPANSIONS, SAMPLING, KRIGING, FIRST_ORDER = "expansions", "sampling", "kriging", "first order"
+# With derivatives in more inputs, a search for design points does far better than a surrogate.
 _MOST_SLOPED = 30
 
 
@@ -61,7 +62,6 @@ def routes_for(traits: Traits, asked: Method, budget: float) -> list[Route]:
         passed = ""
     else:
         passed += f"Sampling would take about {sampled:,} points, more than the budget. "
-    # With derivatives in many inputs, a search for design points does far better than a surrogate.
     if traits.has_derivatives and traits.inputs > _MOST_SLOPED and not traits.has_systems:
         no_kriging = no_kriging or "kriging makes little of so many derivatives"
     if not no_kriging:

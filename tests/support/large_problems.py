@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import openmdao.api as om
@@ -431,3 +431,26 @@ def blended(pairs=48, limits=24, power=24):
         cache(lambda: least_of(objective, margins, np.full(2 * pairs, 0.9), 0.3, 5)),
         lambda x: np.exp(-30 * margins(x["x"])[0]).max(),
     )
+
+
+# Each problem with its budget.
+LARGE = {
+    "truss": (truss, None),
+    "truss, budget 2,000": (truss, 2000),
+    "beam of 20": (partial(beam, 20), None),
+    "beam of 20 that scatter": (partial(beam, 20, 0.02), None),
+    "beam of 100": (partial(beam, 100), None),
+    "beam of 100 that scatter": (partial(beam, 100, 0.02), None),
+    "beam of 29, budget 300": (partial(beam, 29), 300),
+    "13 planes": (partial(planes, 13), None),
+    "300 planes": (partial(planes, 300), None),
+    "mean of 50, budget 200": (partial(one_mean, True), 200),
+    "mean of 50 by values, budget 200": (partial(one_mean, False), 200),
+    "taper, budget 300": (taper, 300),
+    "series of 50, budget 200": (series, 200),
+    "sizing, 20 by 5": (partial(sizing, 20, 5), None),
+    "sizing, 200 by 50": (partial(sizing, 200, 50), None),
+    "arms": (arms, None),
+    "resultants": (resultants, None),
+    "blended": (blended, None),
+}

@@ -48,14 +48,14 @@ def correct(
                 if abs(np.median(runs.errors(event))) > most_shift:
                     shifted.add(event)
         pooled = _pooled(scatters)
-        going_on = [event for event in wanted if event in local.expansions and event not in shifted]
+        going_on = [event for event in wanted if event in local.expansions]
         wanted = {}
         for event in going_on:
             count, scatter = runs.count(event), pooled[event]
             needed = min((scatter / error_for(scatter)) ** 2, MOST_RUNS)
             if scatter > MOST_SCATTER and count > _TELLING_RUNS:
                 local.give_up(event, SCATTERED)
-            elif count < needed:
+            elif count < needed and event not in shifted:
                 wanted[event] = min(1.1 * needed + 1, 2 * count + 1)
             if event in wanted and needed > 2 * count:
                 runs.seek_ridges(event)

@@ -186,6 +186,9 @@ def surface_of(
     for _ in range(_MOST_STEPS):
         surface = _sampled(surface, level, count)
         level = (surface.beta - np.clip(surface.beta, low, high)) / surface.rate
+        # Where few lines cross, the rate is too small to step by.
+        longest = _LONGEST * slopes[first]
+        level = np.clip(level, surface.level - longest, surface.level + longest)
         if abs(level - surface.level) > _PLACED:
             continue
         needed = max(count * (surface.error / error) ** 2, least / _COPIES)
@@ -238,7 +241,7 @@ def _spread(curvature: Array) -> Array:
 def _sampled(guess: Surface, level: float, count: int) -> Surface:
     """With `count` lines of each copy, which the members share by their probabilities."""
     indices = np.array([guide.distance - level / guide.slope for guide in guess.guides])
-    members = np.flatnonzero(indices < indices.min() + BEHIND)
+    members = np.flatnonzero(indices <= indices.min() + BEHIND)
     shares = softmax(log_ndtr(-indices[members]))
     counts = np.maximum(2 * (count / 2 * shares).astype(int), _LEAST)
     crossings = {}

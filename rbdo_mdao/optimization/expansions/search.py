@@ -365,10 +365,10 @@ class ExpansionSearch:
             return
         event, reason = next(iter(local.alone.items()))
         if not any(surface.crossings for surface in self._surfaces().values()):
-            raise Declined(f"they do not hold for {event.label}, as {reason}")
+            raise Declined(f"they do not hold for {event.label}: {reason}")
         if left < _ESTIMATES * SAMPLED * len(local.alone):
             raise Declined(
-                f"they do not hold for {event.label}, as {reason}, and the budget is too small to "
+                f"they do not hold for {event.label} ({reason}), and the budget is too small to "
                 "sample it"
             )
 

@@ -48,3 +48,18 @@ def test_a_line_comes_each_interval_while_one_point_runs(monkeypatch):
     monkeypatch.setattr(shown, "_write", lambda text: lines.release())
     with shown.shown():
         assert all(lines.acquire(timeout=30) for _ in range(2))
+
+
+def test_a_forecast_counts_our_own_time_between_the_points(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    shown = progress.Progress("plate")
+    shown.expected = 103
+    for count in range(3):
+        clock.now += 29
+        shown.points(count)
+        clock.now += 1
+        shown.points(count + 1)
+    forecast = capsys.readouterr().err.splitlines()[0]
+    assert "takes about 1 second, and our own work on it 29 seconds" in forecast
+    assert "about 50 minutes more" in forecast  # 100 points of 30 seconds

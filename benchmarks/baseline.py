@@ -30,8 +30,8 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 from benchmarks import budgets
 from tests.support import generated_problems, system_designs
 from tests.support.band_problems import BANDS
-from tests.support.large_problems import LARGE
 from tests.support.design_questions import QUESTIONS
+from tests.support.large_problems import LARGE
 from tests.support.rbdo_problems import PROBLEMS, study_of
 
 FILE = Path(__file__).with_suffix(".csv")

@@ -66,7 +66,9 @@ def run(name: str, seed: int) -> Run:
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     points = (result.calls + result.verification_calls).values
     is_good = bool(result.converged and result.meets_targets)
-    return Run(is_good, points, result.objective, problem.excess(dict(result.x)), seconds, megabytes)
+    return Run(
+        is_good, points, result.objective, problem.excess(dict(result.x)), seconds, megabytes
+    )
 
 
 def least(name: str) -> float:

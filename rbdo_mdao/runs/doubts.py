@@ -25,7 +25,9 @@ def without_verification(optimum: Optimum, budget: int) -> Optimum:
         if is_active(event, one.total):
             believed[event] = with_idle(site, one, budget // 2 // len(believed), frugal=True)
     unused = unused_inputs(site, list(believed.values()), budget // 2, frugal=True)
-    unscanned = scan_warnings(optimum.search.local) if optimum.search and optimum.solution.feasible else []
+    unscanned = (
+        scan_warnings(optimum.search.local) if optimum.search and optimum.solution.feasible else []
+    )
     return replace(optimum, believed=believed, warnings=[*optimum.warnings, *unused, *unscanned])
 
 

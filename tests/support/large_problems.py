@@ -33,7 +33,11 @@ def least_of(objective, margins, start, lower, upper):
         jac=True,
         method="SLSQP",
         bounds=[(lower, upper)] * len(start),
-        constraints={"type": "ineq", "fun": lambda x: margins(x)[0], "jac": lambda x: margins(x)[1]},
+        constraints={
+            "type": "ineq",
+            "fun": lambda x: margins(x)[0],
+            "jac": lambda x: margins(x)[1],
+        },
         options={"ftol": 1e-9, "maxiter": 60},
     )
     assert margins(found.x)[0].min() > -1e-5
@@ -122,7 +126,10 @@ def one_mean(derivatives, size=50):
     weights, std = np.linspace(1, 3, size), 0.2 / np.sqrt(size)
 
     def gradient(x):
-        return {"f": {"x": 2 * weights * x}, "g": {"x": np.full(size, -np.exp(3 - x.mean()) / size)}}
+        return {
+            "f": {"x": 2 * weights * x},
+            "g": {"x": np.full(size, -np.exp(3 - x.mean()) / size)},
+        }
 
     def study():
         study = rb.Study.from_function(
@@ -169,7 +176,9 @@ def taper(stations=101):
         return ndtr((np.log(used) + shift) / spread).max() / 1e-3
 
     return Large(
-        study, lambda: least_of(lambda t: (t.sum(), np.ones(2)), margins, np.ones(2), 0.1, 3), excess
+        study,
+        lambda: least_of(lambda t: (t.sum(), np.ones(2)), margins, np.ones(2), 0.1, 3),
+        excess,
     )
 
 
@@ -342,7 +351,10 @@ def resultants(count=80, limits=40, loads=12):
     shares, costs = 12 * shares / shares.sum(axis=1, keepdims=True), rng.uniform(1, 2, count)
 
     def model(x, w):
-        return {"f": costs @ x, "g": np.linalg.norm(means + mixes @ w, axis=1) - shares @ np.tanh(x)}
+        return {
+            "f": costs @ x,
+            "g": np.linalg.norm(means + mixes @ w, axis=1) - shares @ np.tanh(x),
+        }
 
     def gradient(x, w):
         forces = means + mixes @ w
@@ -403,7 +415,9 @@ def blended(pairs=48, limits=24, power=24):
 
     def study():
         study = rb.Study.from_function(model, gradient=gradient, outputs={"f": 1, "g": limits})
-        study.add_design_var("x", 0.3, 5, start=np.full(2 * pairs, 2.0), scatter=rb.Normal(std=0.04))
+        study.add_design_var(
+            "x", 0.3, 5, start=np.full(2 * pairs, 2.0), scatter=rb.Normal(std=0.04)
+        )
         study.add_random_param("L", rb.Normal(mean=np.ones(8), std=0.15))
         study.add_objective("f")
         study.add_constraint("g", upper=1, pf=1e-3)

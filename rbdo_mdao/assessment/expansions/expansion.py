@@ -83,7 +83,7 @@ class Expansion:
     `slopes` are to all inputs, and `rates` to the design at fixed `u`. `aim` is the design point
     that the run stands for; None for a run at the means. `turn` is the last move of that, and
     `stride` the share of the next that will be taken. One that is `carried` has not run at the
-    present design, so its value is a prediction.
+    present design, so its value is a prediction, which has risen by `drift` deviations.
     """
 
     side: Side
@@ -96,6 +96,7 @@ class Expansion:
     turn: Any = 0.0
     stride: float = 1.0
     carried: bool = False
+    drift: float = 0.0
     offset: float = 0.0
     tilt: Any = 0.0
     bend: Any = 0.0

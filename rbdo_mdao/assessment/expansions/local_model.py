@@ -26,6 +26,8 @@ _PURPOSE = 17
 _SETTLED = 0.2
 # In deviations: an expansion that is predicted to clear its index by less runs at each design.
 _BINDING = 0.6
+# In deviations: one that is predicted to have gained more than this runs again too.
+_DRIFTED = 8.0
 # In deviations: a run that its old slopes explain this well needs no new differences.
 _LINEAR = 1e-3
 # A slope below this share of the steepest lets other limits choose that input in a shared run.
@@ -95,9 +97,11 @@ class LocalModel:
         self.site, self.coordinates = site, Coordinates(site)
         for event, members in self.expansions.items():
             for k, one in enumerate(members):
-                value = one.value + one.scale * changes.get(one, 0.0)
+                value = one.value + one.scale * (change := changes.get(one, 0.0))
                 stride = one.stride if event in self.scatters else one.stride or 1.0
-                members[k] = replace(one, value=value, stride=stride, carried=True)
+                members[k] = replace(
+                    one, value=value, stride=stride, carried=True, drift=one.drift + change
+                )
         self._expand_at_means(list(self.expansions))
 
     def give_up(self, event: Event, reason: str) -> None:
@@ -189,7 +193,10 @@ class LocalModel:
         # A mode that is far from binding need only have left the run that led to it.
         may_move = old.stride and (reserve < NEAR or not np.any(old.turn))
         if (distance := np.linalg.norm(turn := aim - old.aim)) <= _SETTLED or not may_move:
-            return Request(event, old, z, needed) if old.carried and reserve < _BINDING else None
+            # A large gain that is only predicted may not be there at all.
+            doubted = old.drift if old.drift > _DRIFTED else 0.0
+            is_due = old.carried and reserve - doubted < _BINDING
+            return Request(event, old, z, needed) if is_due else None
         if distance > _BINDING:
             old = replace(_unfitted(old, old.aim), turn=old.turn, stride=old.stride)
         # On a concave limit whole steps swing to and fro, which Aitken's relaxation damps.
@@ -366,6 +373,7 @@ class LocalModel:
                 rates=rates[k],
                 scale=scales[k] or 1.0,
                 carried=False,
+                drift=0.0,
             )
             for k, old in enumerate(olds)
         ]

@@ -8,7 +8,7 @@ Maximov and Chertkov, Electronic Journal of Statistics 13, 2019):
     pf = sum over k of E[Phi(-c) / S]
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,8 @@ _MOST_STEPS = 8
 _PLACED = 0.1
 # In deviations: the step over which an input's curvature is taken, and the widest spread of lines.
 _CURVING, _WIDEST = 1.5, 1.8
+# A sampled rate is at least this share of the planes'.
+_LEAST_RATE = 0.1
 _NO_TIE = 30.0
 _TINY = 1e-300
 
@@ -174,9 +176,9 @@ def surface_of(
     """
     guides = _guides(union, low, high)
     distances, slopes = np.transpose([(guide.distance, guide.slope) for guide in guides])
-    first = int(distances.argmin())
-    index = float(np.clip(distances[first], low, high))
-    level = (distances[first] - index) * slopes[first]
+    levels = (distances - np.clip(distances, low, high)) * slopes
+    first = int(np.lexsort([distances, levels])[0])
+    index, level = float(np.clip(distances[first], low, high)), levels[first]
     surface = Surface(
         union, lines, level, index, 1 / slopes[first], guides, distances - level / slopes, {}
     )
@@ -185,10 +187,9 @@ def surface_of(
     count = _ROUGH
     for _ in range(_MOST_STEPS):
         surface = _sampled(surface, level, count)
-        level = (surface.beta - np.clip(surface.beta, low, high)) / surface.rate
         # Where few lines cross, the rate is too small to step by.
-        longest = _LONGEST * slopes[first]
-        level = np.clip(level, surface.level - longest, surface.level + longest)
+        surface = replace(surface, rate=max(surface.rate, _LEAST_RATE / slopes.max()))
+        level = (surface.beta - np.clip(surface.beta, low, high)) / surface.rate
         if abs(level - surface.level) > _PLACED:
             continue
         needed = max(count * (surface.error / error) ** 2, least / _COPIES)

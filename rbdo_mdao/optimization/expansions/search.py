@@ -9,9 +9,11 @@ optimum on them gains less than `_TOLERANCE` of the objective: the KKT condition
 """
 
 import logging
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from scipy.optimize import nnls
@@ -40,7 +42,7 @@ from rbdo_mdao.reliability.sobol import generator
 _log = logging.getLogger(__name__)
 
 _PURPOSE = 15
-_MOST_CYCLES = 40
+_MOST_CYCLES, _MOST_SURPRISES = 40, 3
 # The share of the objective that may be left to gain, and that at which the design is about right.
 _TOLERANCE, _ABOUT_RIGHT = 3e-4, 5e-3
 # That to which a cycle's own problem is solved.
@@ -117,7 +119,7 @@ class ExpansionSearch:
         self._events = self._live.model.events
         self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
         self._radius, self._is_feasible = _FIRST_RADIUS, True
-        self._is_explored = False
+        self._is_explored, self._surprises = False, Counter[Event]()
         self._sampled: dict[Event, Measured] = {}
         self._cycles = self._explorations = 0
 
@@ -163,6 +165,7 @@ class ExpansionSearch:
             is_steady = not local.step()
             if last:
                 self._resize(last, is_steady)
+                self._give_up_the_erratic(last)
             if local.alone or (last and self._is_about_right(last)):
                 local.settle()
             if last and self._is_about_right(last):
@@ -288,6 +291,14 @@ class ExpansionSearch:
         elif last.is_confined and loss < _BELIED / 2 * promised:
             self._radius *= 2
 
+    def _give_up_the_erratic(self, last: Cycle) -> None:
+        """Those whose margin is again and again off by more than the step was to change it."""
+        surprises = self._shortfalls(last) > np.maximum(np.abs(last.after - last.before), _BINDING)
+        for event in compress(last.margins.events, surprises):
+            self._surprises[event] += 1
+            if self._surprises[event] >= _MOST_SURPRISES:
+                self.local.give_up(event, "its design point does not settle")
+
     def _is_about_right(self, last: Cycle) -> bool:
         is_near = min(self._reserves().values(), default=0) > -_BINDING or not self._is_feasible
         is_small = abs(last.gained) < _ABOUT_RIGHT or last.length < _FULL_RADIUS
@@ -364,7 +375,10 @@ class ExpansionSearch:
         if not local.alone:
             return
         event, reason = next(iter(local.alone.items()))
-        if not any(surface.crossings for surface in self._surfaces().values()):
+        # Sampling is repeated as the others move, which pays only if those are the more.
+        if sum(bool(surface.crossings) for surface in self._surfaces().values()) <= len(
+            local.alone
+        ):
             raise Declined(f"they do not hold for {event.label}: {reason}")
         if left < _ESTIMATES * SAMPLED * len(local.alone):
             raise Declined(

@@ -28,7 +28,7 @@ def test_an_assessment_has_the_system_its_modes_and_their_shares(method):
 
 def test_a_negligible_mode_costs_little():
     problem = PROBLEMS["series"]._replace(modes=lambda a, b: {"g": 3 - a, "far": 8 - b})
-    found = problem.study().assess()
+    found = problem.study().assess(method="importance")
     assert found["far"].calls.values < found["g"].calls.values / 3
     assert found["far"].interval[0] <= q(8) <= found["far"].interval[1] < found["s"].pf / 10
 

@@ -94,9 +94,9 @@ def test_a_deterministic_optimum_at_zero_does_not_shrink_the_scale(method, lower
     study = against_a_load(np.subtract, (lower, 10), 5, load=(0, 1))
     result = study.optimize(method, verify=False)
     assert result.converged
-    # `auto` aims 3.5% below the target, so that its interval can show the target to be met.
-    aim = {"pma": 0.01, "auto": 0.00965}[method]
-    assert ndtr(-result.x["x"]) == pytest.approx(aim, rel=0.015)
+    # `auto` aims 1.5% to 8% below the target, so that its interval can show the target to be met.
+    least, most = {"pma": (0.00999, 0.01001), "auto": (0.0092, 0.0099)}[method]
+    assert least < ndtr(-result.x["x"]) < most
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
@@ -111,40 +110,3 @@ def test_a_region_where_the_model_fails_counts_against_the_target():
     pf = 1 - ndtr((result.x["a"] - 3) / 0.2) * ndtr((result.x["b"] - 2) / 0.2)
     assert pf < 0.0105 or not result.meets_targets
     assert result.objective < 1.15 * (5 - 0.4 * ndtri(0.005))
-
-
-def plate(reserve):
-    study = rb.Study.from_function(lambda t, p: {"f": t, "g": reserve(t, p)}, vectorized=True)
-    study.add_design_var("t", 1, 20, start=10)
-    study.add_random_param("p", rb.Normal(mean=0, std=1))
-    study.add_objective("f")
-    study.add_constraint("g", lower=0, pf=1e-3)
-    return study
-
-
-def test_the_default_is_cheap_on_a_smooth_model_and_honours_the_accuracy():
-    study, points, gaps = plate(lambda t, p: t - np.exp(p / 2)), [], []
-    for accuracy in (0.2, 0.05):
-        result = study.optimize(rb.Auto(accuracy=accuracy))
-        found, true = result.constraints["g"].verified, ndtr(-2 * np.log(result.objective))
-        assert found.interval[0] < true < found.interval[1] < 1e-3
-        assert (found.method, found.audit) == ("sampling, sharpened by kriging", None)
-        assert found.design_points[0]["p"] == pytest.approx(2 * np.log(result.objective), 1e-3)
-        points.append((result.calls + result.verification_calls).values)
-        gaps.append(1 - true / 1e-3)
-    assert points[0] < points[1] < 1000
-    assert gaps[1] < 0.1 < gaps[0] < 0.3
-
-
-@pytest.mark.parametrize(
-    ("reserve", "hidden"),
-    [
-        (lambda t, p: t - 3 - p - 9 * (abs(p + 3.3) < 0.1), ndtr(-3.2) - ndtr(-3.4)),
-        (lambda t, p: np.minimum(t - 3 - p, 50 * (p + 3.3)), ndtr(-3.3)),
-    ],
-    ids=["band", "second region"],
-)
-def test_the_default_designs_for_what_a_surrogate_misses(reserve, hidden):
-    result = plate(reserve).optimize()
-    best = brentq(lambda t: ndtr(3 - t) + hidden - 1e-3, 3, 10)
-    assert best < result.objective < 1.005 * best

@@ -1,7 +1,7 @@
 """The verdict, objective and points of every benchmark problem at seed 0, against a stored file.
 
 It prints the rows that differ from baseline.csv, and a line for each group. The exit status is 1 if
-a row has lost its verdict. For an assessment, the "objective" is the probability over the exact one.
+a row has lost its verdict. An assessment's "objective" is its probability over the exact one.
 
 Run it from the project's root: `python benchmarks/baseline.py [--renew] [--workers N] [TEXT ...]`,
 where TEXT picks the rows whose names hold it. `--renew` writes those rows to the file.

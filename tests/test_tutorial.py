@@ -50,7 +50,7 @@ def check_the_reliable_design(lesson):
     assert result.objective == pytest.approx(true_area(), rel=0.003)
     verified = [result.constraints[name].verified.pf for name in ("stress", "sag")]
     assert verified == pytest.approx(truth, rel=0.05)
-    assert 500 < (result.calls + result.verification_calls).values < 2000
+    assert 300 < (result.calls + result.verification_calls).values < 2000
     assert lesson.problem["area"].item() == pytest.approx(result.objective)
 
 

@@ -77,7 +77,7 @@ def traits_of(live: LiveModel, optimizing: bool, reusing: bool) -> Traits:
 
 
 def typical_points(traits: Traits, method: Method, verified: bool) -> int:
-    """About what a method takes without a budget or expansions: good to a factor of two or three."""
+    """What a method takes without a budget or expansions, to a factor of two or three."""
     if isinstance(method, Kriging):
         return _KRIGING + _KRIGING_EACH * traits.inputs
     gradients = _GRADIENTS * traits.optimizing

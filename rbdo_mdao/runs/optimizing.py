@@ -348,7 +348,7 @@ class Optimization:
             {event: beliefs.get(event) for event in events},
             optimum.solution.point.site,
         )
-        local = optimum.search and optimum.search.local
+        local = optimum.search.local if optimum.search else None
         # Expansions that have failed the search would fail here too.
         aside = None if self._trail.has_declined(EXPANSIONS) else self._trail.aside
         try:

@@ -43,7 +43,7 @@ class Progress:
         self._best = plain(design)
 
     def points(self, count: int) -> None:
-        """Called before and after the model runs, so the time between is the model's, and the rest ours."""
+        """Called before and after the model runs: the time between is its, and the rest ours."""
         now = time.perf_counter()
         if count > self._points:
             self._timed.append((count - self._points, now - self._asked))

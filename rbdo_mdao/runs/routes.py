@@ -1,4 +1,4 @@
-"""The table of routes: which ways to an answer suit a problem and a budget, and which were taken."""
+"""The table of routes: which suit a problem and a budget, and which were taken."""
 
 import logging
 from collections import Counter
@@ -104,7 +104,8 @@ def _last_resort(traits: Traits, asked: Auto, budget: float, why: str) -> Route:
     method = PMA() if traits.optimizing else RIA()
     warning = (
         f"A budget of {budget:,.0f} points allowed nothing better, so the first-order method "
-        f"{method.name!r} served. Its probabilities are approximations, with an unknown error. {why}"
+        f"{method.name!r} served. Its probabilities are approximations, with an unknown error. "
+        f"{why}"
     )
     return Route(FIRST_ORDER, why, method, warning)
 

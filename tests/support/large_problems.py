@@ -1,4 +1,4 @@
-"""Design problems of real size, each with its true optimum and probabilities apart from the product."""
+"""Design problems of real size, with true optima and probabilities apart from the product."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -33,9 +33,9 @@ def correct(
 ) -> None:
     """Fit these events' expansions to at `most` so many real runs.
 
-    `error_for` gives the standard error that is to be reached, from the scatter of one run. An event
-    whose first runs shift it by more than `most_shift` deviations is fitted to those alone, and does
-    not count as corrected: the design will move too far for a closer fit to last.
+    `error_for` gives the standard error to be reached, from the scatter of one run. An event whose
+    first runs shift it by more than `most_shift` deviations is fitted to those alone, and does not
+    count as corrected: the design will move too far for a closer fit to last.
     """
     surfaces = {event: local.surface(event, least=LINES) for event in events}
     runs = LimitRuns(local, {e: one for e, one in surfaces.items() if one.crossings}, rng)

@@ -1,5 +1,6 @@
-"""Failure probabilities from expansions: corrected by some real runs, and measured on fresh ones."""
+"""Failure probabilities from expansions: corrected by real runs, and measured on fresh ones."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -110,7 +111,7 @@ def measure_by_expansions(
     bounding: bool,
     local: LocalModel | None = None,
 ) -> Evidence:
-    """In at `most` about so many runs. If `bounding`, an event far below its target is only bounded.
+    """In about `most` runs. If `bounding`, an event far below its target is only bounded.
 
     A `local` model of a search has been scanned for bands, and is corrected by these runs in turn.
     """
@@ -273,7 +274,7 @@ def _measured(local: LocalModel, event: Event, runs: LimitRuns, explored: Explor
     if event in runs.surfaces and runs.count(event) >= LEAST_RUNS:
         pf, error = runs.estimate(event)
         if not surface.level:
-            return described(event, surface, pf, np.linalg.norm([error, surface.error, _BIAS]))
+            return described(event, surface, pf, math.hypot(error, surface.error, _BIAS))
         cautious, error = runs.estimate(event, cautious=True)
         upper = cautious * (1 + error + surface.error)
     found = described(event, surface, pf, 0.0)

@@ -150,7 +150,7 @@ class Union:
         return margins, coordinates.transform.gradient_to_u(u, slopes / coordinates.std)
 
     def sharpest_ridges(self, u: Array) -> Array:
-        """In u-space, at each member's own row of `u`: its ridge that curves the most to failure."""
+        """In u-space, at each member's own row of `u`: its ridge that curves most to failure."""
         if not len(self._ridges):
             return np.zeros(u.shape)
         ridges = self._ridges[self._curvatures.argmin(axis=1)] / self.coordinates.std

@@ -65,10 +65,10 @@ class LimitRuns:
     def count(self, event: Event) -> float:
         """The number of its own runs that its share of all runs is worth (Kish)."""
         weights = self._weights(event)[1]
-        return 1 / (weights @ weights) if len(weights) else 0.0
+        return float(1 / (weights @ weights)) if len(weights) else 0.0
 
     def extend(self, wanted: Mapping[Event, float], most: float) -> bool:
-        """Run one batch of at `most` so many, to bring events to these counts; False if none ran."""
+        """Run a batch of at `most` so many, to bring events to these counts; False if none ran."""
         first = len(self.u)
         while len(self.u) - first < most:
             before = len(self.u)
@@ -107,7 +107,7 @@ class LimitRuns:
         each = surface.probability_below(surface.level - beyond)
         pf = max(float(weights @ each), np.finfo(float).tiny)
         deviations = each / pf - 1
-        variance = weights**2 @ deviations**2 * count / (count - 1)
+        variance = float(weights**2 @ deviations**2) * count / (count - 1)
         # The errors are skewed, so runs that agree by luck are apt to be too low as well.
         variance = max(variance, self._scatters.get(event, 0.0) ** 2 / count)
         unseen = np.abs(deviations).max(initial=_UNSEEN) / count
@@ -123,14 +123,14 @@ class LimitRuns:
         union, members, z = surface.union, list(surface.union.members), self._z[rows]
         margins, errors, owners = self._local.errors(union, z, self.outputs[rows])
         none = np.empty((0, z.shape[1]))
-        for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT):
+        for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT).tolist():
             own = owners == k
             above = union.margins(z[own], k) - margins[own]
             members[k], errors[own] = union.fitted(
                 k, z[own], errors[own] - above, self._axes.get(members[k], none)
             )
         ratios = np.exp(np.clip(-surface.hazard * errors, -10, 10))
-        mean = weights @ ratios
+        mean = float(weights @ ratios)
         shift = -np.log(mean) / surface.hazard
         self._local.expansions[event] = [
             replace(m, offset=m.offset + shift, stride=0.0) for m in members
@@ -143,7 +143,7 @@ class LimitRuns:
         site, union, rows = self._local.site, self.surfaces[event].union, self._weights(event)[0]
         derivatives = site.live.derivatives
         owners = self._local.errors(union, self._z[rows], self.outputs[rows])[2]
-        for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT):
+        for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT).tolist():
             member, x = union.members[k], site.inputs(self.u[rows[owners == k][:_GRADIENTS]])
             slopes, columns = member.slopes[site.random], member.side.limit.columns
             if member in self._axes or site.live.evaluator.remaining < 2 * len(x):

@@ -60,6 +60,13 @@ class Request(NamedTuple):
     needed: np.ndarray
 
 
+class _Sampled(NamedTuple):
+    state: object
+    error: float
+    least: int
+    surface: Surface
+
+
 class LocalModel:
     """`indices` holds the range of each event's index in which its runs are to lie.
 
@@ -78,7 +85,7 @@ class LocalModel:
         self.alone: dict[Event, str] = {}
         self.scatters: dict[Event, float] = {}
         self.scanned = 0
-        self._surfaces: dict[Event, tuple[object, Surface]] = {}
+        self._surfaces: dict[Event, _Sampled] = {}
 
     def watch(self, indices: Mapping[Event, tuple[float, float]]) -> None:
         """Set these events' ranges, and expand the new ones at the means."""
@@ -114,11 +121,11 @@ class LocalModel:
     def surface(self, event: Event, error: float = np.inf, least: int = 0) -> Surface:
         """Sampled to this relative error, by at `least` so many lines, or better."""
         state = list(self.expansions[event]), self.indices[event], self.lines
-        known, asked = self._surfaces.get(event), (state, error, least)
-        if not known or known[0][0] != state or known[0][1] > error or known[0][2] < least:  # type: ignore[index]
+        known = self._surfaces.get(event)
+        if not known or known.state != state or known.error > error or known.least < least:
             found = surface_of(self.union(event), self.lines, *self.indices[event], error, least)
-            self._surfaces[event] = known = asked, found
-        return known[1]
+            self._surfaces[event] = known = _Sampled(state, error, least, found)
+        return known.surface
 
     def errors(self, union: Union, z: Array, outputs: Array) -> tuple[Array, Array, np.ndarray]:
         """At runs with these `outputs`: the union's margin, by how much the real one is greater,
@@ -197,13 +204,14 @@ class LocalModel:
             doubted = old.drift if old.drift > _DRIFTED else 0.0
             is_due = old.carried and reserve - doubted < _BINDING
             return Request(event, old, z, needed) if is_due else None
+        last_aim = old.aim
         if distance > _BINDING:
             old = replace(_unfitted(old, old.aim), turn=old.turn, stride=old.stride)
         # On a concave limit whole steps swing to and fro, which Aitken's relaxation damps.
         change = turn - old.turn
         stride = -old.stride * np.sum(old.turn * change) / (change @ change or 1.0)
         stride = np.clip(stride, *_STRIDES) if stride > 0 else 1.0
-        new = replace(old, aim=old.aim + stride * turn, turn=turn, stride=stride)
+        new = replace(old, aim=last_aim + stride * turn, turn=turn, stride=stride)
         return Request(event, new, z + stride * (centre - z), needed)
 
     def settle(self, events: Iterable[Event] | None = None) -> list[Event]:
@@ -267,10 +275,11 @@ class LocalModel:
     def _masks(self, new: Expansion, old: Expansion) -> bool:
         """Whether the old mode may still lie beneath the other one that its run has met."""
         union = Union(self.site, self.coordinates, [_unfitted(old)])
-        return new.value < old.scale * (union.margins(self.coordinates.of(new.u), 0) + _SETTLED)
+        margin = float(union.margins(self.coordinates.of(new.u), 0))
+        return new.value < old.scale * (margin + _SETTLED)
 
     def _needed(self, event: Event, expansion: Expansion) -> np.ndarray:
-        """The inputs that its run must have right. Any other might bring another mode to the top."""
+        """The inputs that its run must have right. Others might bring another mode to the top."""
         slopes = np.abs(expansion.slopes[self.site.random]) * self.coordinates.std
         modes = sum(one.side == expansion.side for one in self.expansions[event])
         return (slopes > _IDLE * slopes.max()) | (modes > 1)
@@ -324,7 +333,7 @@ class LocalModel:
         found: dict[int, Expansion] = {}
         for first in range(0, len(x), size):
             own = np.flatnonzero((first <= rows) & (rows < first + size))
-            some = [requests[i].old for i in own]
+            some = [requests[i].old for i in own.tolist()]
             expanded = self._expanded(some, x[first : first + size], rows[own] - first)
             found |= zip(own.tolist(), expanded, strict=True)
         each = (found[place] for place in range(len(requests)))

@@ -225,7 +225,7 @@ class ExpansionSearch:
             solution,
             margins.of_events(here.margins),
             margins.of_events(end.inequalities[len(end.inequalities) - count :]),
-            np.bincount(margins.owners, prices, len(margins.events)),
+            np.bincount(margins.owners, prices, len(margins.events)).astype(float),
             (Objective(site).real(site.nominal(self._live.columns, False)[0])[0] - end.objective)
             / scale,
             float(np.abs((end.design - site.design) / sizes).max()),
@@ -279,7 +279,7 @@ class ExpansionSearch:
         if shortfalls.max(initial=0) > max(to_mend / 2, 2 * _BINDING):
             self._radius = max(min(self._radius, last.length) / 2, _LEAST_RADIUS)
             return
-        # A step that mostly mends the margins, or design points that move, say little of the region.
+        # A step that mostly mends margins, or moves design points, says little of the region.
         if (to_mend > _BINDING and self._is_feasible) or not is_steady:
             return
         # A limit that did not bind has no price yet.

@@ -133,8 +133,8 @@ def test_a_number_caps_the_cost_of_verification(cap):
     study, points = counted_study()
     result = study.optimize("pma", verify=cap)
     assert 0 < result.verification_calls.values <= cap
-    # One point of the first batch also runs alone.
-    assert result.calls.values + result.verification_calls.values == sum(points) - (cap > 1)
+    # The check of the first batches runs one or two of their points alone as well.
+    assert 0 <= sum(points) - (result.calls + result.verification_calls).values <= 2 * (cap > 1)
     truth = study.assess(result.x, rb.MCS(samples=10**6))["g"].pf
     lower, upper = result.constraints["g"].verified.interval
     assert lower <= 1.02 * truth and 0.98 * truth <= upper

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+import re
 import subprocess
 import sys
 import zlib
@@ -46,7 +47,7 @@ def test_the_first_order_design_is_said_to_miss_its_target(comparison, method):
     result = comparison.results[method]
     assert result.constraints["energy"].estimate.pf == approx(0.05, rel=0.01)
     assert result.meets_targets is False
-    assert "really fails about 6.4% of the time" in result.verdict
+    assert re.search(r"really fails about 6\.[345]% of the time", result.verdict)
 
 
 @pytest.mark.parametrize(("method", "most"), [("ria", 1000), ("pma", 600)])

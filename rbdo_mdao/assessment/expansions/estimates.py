@@ -50,6 +50,8 @@ _MOST_ROUNDS = 4
 _BOUNDED = 0.5
 # No interval need be narrower than this share of the accuracy.
 _FINEST = 0.2
+# An interval that is wider than the accuracy by this factor gets a warning.
+_WIDER = 1.5
 # A member with less than this share of the failures has no design point to report.
 _NOTABLE = 0.01
 # An interval that is this many times as wide as one run's scatter allows shows the same.
@@ -184,9 +186,21 @@ def measure_by_expansions(
     measured = {
         e: replace(one, calls=calls) for e, one in measured.items() if e in local.expansions
     }
+    warnings = scan_warnings(local) + ([] if bounding else _too_wide(measured, accuracy))
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
     histograms = explored.histograms(lines.first(_HISTOGRAM_LINES)) if bounding else {}
-    return Evidence(measured, local.alone, union, histograms, scan_warnings(local))
+    return Evidence(measured, local.alone, union, histograms, warnings)
+
+
+def _too_wide(measured: Mapping[Event, Measured], accuracy: float) -> list[str]:
+    wide = [
+        event.label
+        for event, one in measured.items()
+        if one.total.interval and 0 < one.total.interval[0] < (1 - _WIDER * accuracy) * one.total.pf
+    ]
+    return [
+        f"The interval of {listed(wide)} is wider than the accuracy that was asked for."
+    ] * bool(wide)
 
 
 def _is_met(measured: Measured) -> bool:
@@ -263,7 +277,7 @@ def _runs_needed(runs: LimitRuns, event: Event, accuracy: float) -> float:
         room = half_width**2 - runs.surfaces[event].error ** 2 - _BIAS**2
         return count * error**2 / room if room > 0 else np.inf
 
-    needed = min(to_reach(max(accuracy, 2 * runs.surfaces[event].error)), MOST_RUNS)
+    needed = to_reach(max(accuracy, 2 * runs.surfaces[event].error, 2 * _BIAS))
     deciding = to_reach(abs(event.target / pf - 1)) if event.target else 0.0
     return max(needed, deciding) if deciding < MOST_RUNS else needed
 
@@ -285,15 +299,19 @@ def described(event: Event, surface: Surface, pf: float, error: float) -> Measur
     """With the design points and the shares, which the expansions give. `error` is relative."""
     members = surface.union.members
     own = ndtr(-surface.betas) / max(surface.pf, np.finfo(float).tiny)
-    points = [
-        DesignPoint(guide.distance * guide.direction, 0.0, -members[k].scale * guide.direction)
-        for k in np.argsort(-own, kind="stable")
-        if own[k] > _NOTABLE and (guide := surface.guides[k]).direction.any()
-    ]
+    u = np.array([guide.means for guide in surface.guides])
+    gradients = surface.union.planes(u, sloped_only=True)[1]
+    points = []
+    for k in np.argsort(-own, kind="stable"):
+        if own[k] > _NOTABLE and (length := np.linalg.norm(gradients[k])):
+            way = -gradients[k] / length
+            points.append(
+                DesignPoint(surface.guides[k].distance * way, 0.0, -members[k].scale * way)
+            )
     spread = error * min(pf, 1.0)
     total = Probability(pf, METHOD, (max(pf - spread, 0), min(pf + spread, 1)), (), tuple(points))
     shares = {
-        side: min(float(own[[one.side == side for one in members]].sum()), 1.0)
+        side: min(float(own[[one.limited == side for one in members]].sum()), 1.0)
         for side in event.sides
     }
     if isinstance(event, System):

@@ -93,6 +93,7 @@ class Expansion:
     rates: Array
     scale: float
     aim: Array | None = None
+    aggregate: Side | None = None
     turn: Any = 0.0
     stride: float = 1.0
     carried: bool = False
@@ -101,6 +102,11 @@ class Expansion:
     tilt: Any = 0.0
     bend: Any = 0.0
     ridges: tuple[tuple[float, Array], ...] = ()
+
+    @property
+    def limited(self) -> Side:
+        """The side that must hold: its own, or that of the KS function of which it is a member."""
+        return self.aggregate or self.side
 
 
 class Union:
@@ -139,13 +145,17 @@ class Union:
         # A parabola fails again beyond the means, where its lines do not go and no run has been.
         return np.maximum(margins, self._floors[which] + z @ self._tangents[which].T)
 
-    def planes(self, u: Array) -> tuple[Array, Array]:
-        """Each member's margin and gradient in u-space, at its own row of `u`."""
+    def planes(self, u: Array, sloped_only: bool = False) -> tuple[Array, Array]:
+        """Each member's margin and gradient in u-space, at its own row of `u`.
+
+        A fit gives a trace of a slope even to an input that has none, unless `sloped_only`.
+        """
         coordinates, z = self.coordinates, self.coordinates.of(u)
         terms = self._linear * z + self._bends * coordinates.curve(z)
         slopes = self._linear + self._bends * coordinates.curve_slope(z)
         along = np.sum(z[self._owners] * self._ridges, axis=1) - self._middles
         slopes += 2 * (self._curvatures * along) @ self._ridges
+        slopes[sloped_only & (self._tangents == 0)] = 0
         margins = self._constants + terms.sum(axis=1) + self._curvatures @ along**2
         return margins, coordinates.transform.gradient_to_u(u, slopes / coordinates.std)
 

@@ -6,7 +6,7 @@ take together. Such a run lies at the mean of the inputs on the limit, so that i
 of the probability even where skewed inputs give the limit several design points.
 """
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -40,6 +40,8 @@ _SAME_MODE = 0.9
 _SAME_SHAPE = 0.97
 # With more modes in one output, or scales that differ by more, one mode can mask another.
 _MOST_MODES, _MOST_SCALES = 24, 5.0
+# In deviations: a sharp KS function is no further than this from its worst member.
+_SHARP = 0.25
 _MOST_STEPS = 10
 _STRIDES = 0.1, 2.0
 UNDEFINED = "the model is undefined near the limit"
@@ -78,7 +80,11 @@ class LocalModel:
     def __init__(self, site: Site, events: Sequence[Event], seed: int, designing: bool) -> None:
         self.site, self.seed, self.designing = site, seed, designing
         self.lines = Lines(site.dimension, generator(seed, _PURPOSE))
-        self.coordinates, self.columns = Coordinates(site), columns_for(events)
+        modes = [m for event in events for side in event.sides for m in site.live.modes_of(side)]
+        self.columns = tuple(
+            dict.fromkeys([*columns_for(events), *(m.limit.column for m in modes)])
+        )
+        self.coordinates = Coordinates(site)
         self._place = {column: place for place, column in enumerate(self.columns)}
         self.indices: dict[Event, tuple[float, float]] = {}
         self.expansions: dict[Event, list[Expansion]] = {}
@@ -92,12 +98,17 @@ class LocalModel:
         new = [event for event in indices if event not in self.indices]
         self.indices |= indices
         site, unknown = self.site, np.full(len(self.site.means), np.nan)
+
+        def blank(side: Side, aggregate: Side | None = None) -> Expansion:
+            u, rates = np.zeros(site.dimension), 0 * site.design
+            return Expansion(side, u, 0.0, unknown, rates, 1.0, aggregate=aggregate)
+
         for event in new:
-            self.expansions[event] = [
-                Expansion(side, np.zeros(site.dimension), 0.0, unknown, 0 * site.design, 1.0)
-                for side in event.sides
-            ]
+            modes = [blank(m, side) for side in event.sides for m in site.live.modes_of(side)]
+            self.expansions[event] = [*map(blank, event.sides), *modes]
         self._expand_at_means(new)
+        for event in filter(self.expansions.__contains__, new):
+            self.expansions[event] = _sharp_modes_or_whole(self.expansions[event])
 
     def move_to(self, site: Site, changes: Mapping[Expansion, float]) -> None:
         """Go on at another design, at which the margins are predicted to have changed so."""
@@ -134,7 +145,7 @@ class LocalModel:
         real, owners = np.full(len(z), np.inf), np.zeros(len(z), dtype=int)
         by_side: dict[Side, list[int]] = {}
         for place, member in enumerate(union.members):
-            by_side.setdefault(member.side, []).append(place)
+            by_side.setdefault(member.limited, []).append(place)
         for side, places in by_side.items():
             lowest = np.array(places)[margins[:, places].argmin(axis=1)]
             own = self.margin(side, outputs) / union.scales[lowest]
@@ -264,11 +275,13 @@ class LocalModel:
         return int(np.sum(has_run & (surface.betas < surface.beta + NEAR)))
 
     def _check_scales(self, event: Event) -> None:
-        surface, scales = self.surface(event), defaultdict[Side, list[float]](list)
-        for k in surface.crossings:
-            scales[surface.union.members[k].side].append(surface.union.scales[k])
-        if any(
-            len(own) > _MOST_MODES or max(own) > _MOST_SCALES * min(own) for own in scales.values()
+        surface = self.surface(event)
+        members = surface.union.members
+        near, least = Counter(members[k].side for k in surface.crossings), dict[Side, float]()
+        for one in members:
+            least[one.side] = min(one.scale, least.get(one.side, np.inf))
+        if max(near.values(), default=0) > _MOST_MODES or any(
+            members[k].scale > _MOST_SCALES * least[members[k].side] for k in surface.crossings
         ):
             self.give_up(event, "its modes are too many or too unlike, so one may mask another")
 
@@ -388,12 +401,24 @@ class LocalModel:
         ]
 
 
+def _sharp_modes_or_whole(expansions: list[Expansion]) -> list[Expansion]:
+    """A sharp KS function is the union of its members, and a blunt one is smooth by itself."""
+    kept = []
+    for whole in (one for one in expansions if not one.aggregate):
+        modes = [one for one in expansions if one.aggregate == whole.side]
+        gap = min((one.value for one in modes), default=np.inf) - whole.value
+        kept += modes if gap < _SHARP * whole.scale else [whole]
+    return kept
+
+
 def _sides_run(members: list[Expansion]) -> set[Side]:
     return {one.side for one in members if one.aim is not None}
 
 
 def _unfitted(one: Expansion, aim: Array | None = None) -> Expansion:
-    return Expansion(one.side, one.u, one.value, one.slopes, one.rates, one.scale, aim)
+    return Expansion(
+        one.side, one.u, one.value, one.slopes, one.rates, one.scale, aim, one.aggregate
+    )
 
 
 def _shared_runs(requests: Sequence[Request]) -> Array:

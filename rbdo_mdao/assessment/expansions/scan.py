@@ -113,8 +113,8 @@ class Exploration:
         local, samples = self._local, {}
         z, runs = local.coordinates.of(u), local.coordinates.of(self.u)
         for union in map(local.union, local.expansions):
-            for side in dict.fromkeys(one.side for one in union.members if one.aim is not None):
-                own = [one.side == side for one in union.members]
+            for side in dict.fromkeys(one.limited for one in union.members if one.aim is not None):
+                own = [one.limited == side for one in union.members]
                 margins, real = union.margins(runs, own).min(1), local.margin(side, self.outputs)
                 known = np.isfinite(real)
                 cubic = Polynomial.fit(
@@ -219,7 +219,7 @@ def _has_an_edge(
 ) -> bool:
     union = local.union(event)
     at_means = union.margins(np.zeros(local.site.dimension))
-    for side, k in {one.side: k for k, one in enumerate(union.members)}.items():
+    for side, k in {union.members[k].limited: k for k in np.argsort(-at_means)}.items():
         # Only a high edge could bring a far side to fail.
         height = union.scales[k] * max(_LEAST_HEIGHT, (at_means[k] - 2 * reach) / 4)
         meter = Meter(local.site.limit_state(side, searching=False), 2**62)

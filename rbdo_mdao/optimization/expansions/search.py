@@ -66,6 +66,8 @@ _ERRORS_IN_GAP = 4.0
 _BINDING = 0.25
 # The runs with inflated scatter that a search takes at once. Verification takes its own.
 _EXPLORED, _MOST_EXPLORATIONS = 48, 4
+# In sizes: an exploration stands for the designs within this distance.
+_STILL_NEAR = 0.15
 # A correction by sampling takes about this many estimates of each event.
 _ESTIMATES = 3
 # A step of this share of the radius was stopped by it.
@@ -119,7 +121,8 @@ class ExpansionSearch:
         self._events = self._live.model.events
         self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
         self._radius, self._is_feasible = _FIRST_RADIUS, True
-        self._is_explored, self._surprises = False, Counter[Event]()
+        self._explored_at: Array | None = None
+        self._surprises = Counter[Event]()
         self._sampled: dict[Event, Measured] = {}
         self._cycles = self._explorations = 0
 
@@ -338,7 +341,15 @@ class ExpansionSearch:
         # Where there was one further mode there may be more.
         gained = count > 1 and Exploration(self.local, count, self._rng).gained
         self._explorations += 1
-        self._is_explored = not gained or self._explorations >= _MOST_EXPLORATIONS
+        self._explored_at = None if gained else self.local.site.design
+
+    @property
+    def _is_explored(self) -> bool:
+        """Other modes may have come up since, if the design has moved far."""
+        site, at = self.local.site, self._explored_at
+        if self._explorations >= _MOST_EXPLORATIONS or at is None:
+            return self._explorations >= _MOST_EXPLORATIONS
+        return bool(np.all(np.abs(site.design - at) <= _STILL_NEAR * self._live.sizes_at(site)))
 
     def _correct(self, events: list[Event], last: Cycle) -> None:
         """The more one run scatters, the wider the gap, as far as the objective can afford it."""

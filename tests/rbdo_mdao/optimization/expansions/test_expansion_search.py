@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import openmdao.api as om
 import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
@@ -119,6 +120,25 @@ def test_what_an_expansion_cannot_see_is_designed_for(reserve, hidden, others):
     assert methods <= {METHOD}
 
 
+def test_a_sharp_ks_function_is_expanded_by_its_members():
+    model = om.Group()
+    sizes = {name: np.ones(30) for name in ("g", "t", "p")}
+    model.add_subsystem("bars", om.ExecComp(["g = p - t", "f = sum(t)"], **sizes), promotes=["*"])
+    model.add_subsystem("ks", om.KSComp(width=30, rho=500), promotes=["KS"])
+    model.connect("g", "ks.g", src_indices=np.arange(30)[None], flat_src_indices=True)
+    problem = om.Problem(model, reports=False).setup()
+    study = rb.Study.from_problem(problem)
+    study.add_design_var("t", 1, 20, start=np.full(30, 10.0))
+    study.add_random_param("p", rb.Normal(mean=np.full(30, 3.0), std=1))
+    study.add_objective("f")
+    study.add_constraint("KS", upper=0, pf=1e-2)
+    result = study.optimize()
+    assert result.converged and result.meets_targets
+    assert 0.9e-2 < 1 - ndtr(result.x["t"] - 3).prod() < 1e-2
+    assert result.objective == pytest.approx(30 * (3 + ndtri(0.99 ** (1 / 30))), rel=0.005)
+    assert points_of(result) < 1500
+
+
 def test_a_design_that_misses_its_verification_steps_back_and_is_verified_anew(monkeypatch):
     concluded, first = ExpansionSearch._concluded, []
 
@@ -139,6 +159,7 @@ def test_a_design_that_misses_its_verification_steps_back_and_is_verified_anew(m
     assert "step back" in [step.what for step in result.route]
 
 
+@pytest.mark.slow
 def test_a_target_out_of_reach_is_not_called_met():
     result = plate(lambda t, p: np.tanh(t) * 2 - p, others=3).optimize()
     assert result.meets_targets is False and not result.converged
@@ -163,6 +184,7 @@ def test_the_limits_step_together_in_whole_batches(budget):
     assert len(batches) < points_of(result) / 4
 
 
+@pytest.mark.slow
 def test_a_resumed_run_and_one_with_workers_end_as_a_plain_one(tmp_path):
     study = beam(20, 0.05).study()
     plain = study.optimize(budget=500, out=tmp_path / "run")

@@ -72,7 +72,7 @@ class ModelSurrogate:
             [Bound(self.place[s.limit.column], s.sign, s.bound) for s in sides_of(events)],
             {
                 self.place[column]: (tuple(self.place[c] for c in gathered), largest)
-                for column, (gathered, largest) in aggregates.items()
+                for column, (gathered, largest, _) in aggregates.items()
             },
         )
         self.sloped: tuple[int, ...] = ()

@@ -88,11 +88,13 @@ class Resolved(NamedTuple):
 class Aggregate(NamedTuple):
     """The columns that an output gathers, in its own scale, sign and units.
 
-    The output is at least each of them if `largest`, and otherwise at most each of them.
+    The output is at least each of them if `largest`, and otherwise at most each of them. It is
+    within `blur` of the worst.
     """
 
     columns: tuple[int, ...]
     largest: bool
+    blur: float
 
 
 @dataclass(frozen=True)

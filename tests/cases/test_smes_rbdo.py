@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import re
 import subprocess
 import sys
 import zlib

@@ -29,6 +29,7 @@ from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far, me
 from rbdo_mdao.evaluation.model import Event, Limit, System
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sobol import generator
 from rbdo_mdao.results.wording import listed
 
@@ -247,13 +248,13 @@ def _run_until_decided(
     # An event's count can fall as others' runs come to share its surface.
     least = dict.fromkeys(runs.surfaces, LEAST_RUNS + 1.0)
     wanted = dict.fromkeys(measuring, max(_FIRST_RUNS, _FIRST_IN_ALL / max(len(measuring), 1)))
-    repeated = set()
+    repeated, most = set(), MOST_RUNS * max(Auto.accuracy / accuracy, 1) ** 2
     while runs.extend(least | wanted, left()):
         wanted, excesses = {}, {}
         for event in measuring:
             if event not in local.expansions or (count := runs.count(event)) < LEAST_RUNS:
                 continue
-            needed = _runs_needed(runs, event, accuracy)
+            needed = _runs_needed(runs, event, accuracy, most)
             if needed > count and not _is_unfit(runs, event):
                 wanted[event] = min(needed + 2, 2 * count)
             if event.target:
@@ -262,14 +263,14 @@ def _run_until_decided(
         worst = max(excesses, key=excesses.__getitem__, default=None)
         if worst and not wanted and worst not in repeated:
             repeated.add(worst)
-            close = _runs_needed(runs, worst, _FINEST * accuracy)
+            close = _runs_needed(runs, worst, _FINEST * accuracy, most)
             if excesses[worst] > 1:
                 wanted = {worst: close}
             elif len(excesses) > 1:
                 wanted = {worst: min(close, _AGAIN * runs.count(worst))}
 
 
-def _runs_needed(runs: LimitRuns, event: Event, accuracy: float) -> float:
+def _runs_needed(runs: LimitRuns, event: Event, accuracy: float, most: float) -> float:
     """For the accuracy, and to tell the probability from its target if that is within reach."""
     (pf, error), count = runs.estimate(event), runs.count(event)
 
@@ -277,9 +278,9 @@ def _runs_needed(runs: LimitRuns, event: Event, accuracy: float) -> float:
         room = half_width**2 - runs.surfaces[event].error ** 2 - _BIAS**2
         return count * error**2 / room if room > 0 else np.inf
 
-    needed = to_reach(max(accuracy, 2 * runs.surfaces[event].error, 2 * _BIAS))
+    needed = min(to_reach(max(accuracy, 2 * runs.surfaces[event].error, 2 * _BIAS)), most)
     deciding = to_reach(abs(event.target / pf - 1)) if event.target else 0.0
-    return max(needed, deciding) if deciding < MOST_RUNS else needed
+    return max(needed, deciding) if deciding < most else needed
 
 
 def _measured(local: LocalModel, event: Event, runs: LimitRuns, explored: Exploration) -> Measured:

@@ -41,7 +41,7 @@ _SAME_SHAPE = 0.97
 # With more modes in one output, or scales that differ by more, one mode can mask another.
 _MOST_MODES, _MOST_SCALES = 24, 5.0
 # In deviations: a sharp KS function is no further than this from its worst member.
-_SHARP = 0.25
+_SHARP = 0.15
 _MOST_STEPS = 10
 _STRIDES = 0.1, 2.0
 UNDEFINED = "the model is undefined near the limit"
@@ -98,17 +98,27 @@ class LocalModel:
         new = [event for event in indices if event not in self.indices]
         self.indices |= indices
         site, unknown = self.site, np.full(len(self.site.means), np.nan)
-
-        def blank(side: Side, aggregate: Side | None = None) -> Expansion:
-            u, rates = np.zeros(site.dimension), 0 * site.design
-            return Expansion(side, u, 0.0, unknown, rates, 1.0, aggregate=aggregate)
-
         for event in new:
-            modes = [blank(m, side) for side in event.sides for m in site.live.modes_of(side)]
-            self.expansions[event] = [*map(blank, event.sides), *modes]
+            self.expansions[event] = [
+                Expansion(side, np.zeros(site.dimension), 0.0, unknown, 0 * site.design, 1.0)
+                for side in event.sides
+            ]
         self._expand_at_means(new)
+        split = []
         for event in filter(self.expansions.__contains__, new):
-            self.expansions[event] = _sharp_modes_or_whole(self.expansions[event])
+            members = [one for whole in self.expansions[event] for one in self._parts(whole)]
+            split += [event] * (members != self.expansions[event])
+            self.expansions[event] = members
+        self._expand_at_means(split)
+
+    def _parts(self, whole: Expansion) -> list[Expansion]:
+        """A sharp KS function is the union of its members, and a blunt one is smooth by itself."""
+        live, side = self.site.live, whole.side
+        modes, aggregates = live.modes_of(side), live.evaluator.backend.aggregates
+        if not modes or aggregates[side.limit.column].blur > _SHARP * whole.scale:
+            return [whole]
+        unknown = np.nan * whole.slopes
+        return [replace(whole, side=mode, aggregate=side, slopes=unknown) for mode in modes]
 
     def move_to(self, site: Site, changes: Mapping[Expansion, float]) -> None:
         """Go on at another design, at which the margins are predicted to have changed so."""
@@ -399,16 +409,6 @@ class LocalModel:
             )
             for k, old in enumerate(olds)
         ]
-
-
-def _sharp_modes_or_whole(expansions: list[Expansion]) -> list[Expansion]:
-    """A sharp KS function is the union of its members, and a blunt one is smooth by itself."""
-    kept = []
-    for whole in (one for one in expansions if not one.aggregate):
-        modes = [one for one in expansions if one.aggregate == whole.side]
-        gap = min((one.value for one in modes), default=np.inf) - whole.value
-        kept += modes if gap < _SHARP * whole.scale else [whole]
-    return kept
 
 
 def _sides_run(members: list[Expansion]) -> set[Side]:

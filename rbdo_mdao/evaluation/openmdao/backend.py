@@ -174,7 +174,7 @@ class OpenMDAOBackend(Backend):
             if members and free + members.wire.positions.size <= end:
                 rows = free + members.wire.resolved.elements
                 for element, row in enumerate(rows.tolist()):
-                    self.aggregates[column + element] = Aggregate(tuple(row), members.largest)
+                    self.aggregates[column + element] = Aggregate(tuple(row), *members[1:])
                 self._out.append(members.wire)
                 self.declared_as.append(output)
                 free += rows.size

@@ -15,6 +15,7 @@ class Members(NamedTuple):
 
     wire: Wire
     largest: bool
+    blur: float
 
 
 def members_of(output: Wire, structure: Structure, wiring: Wiring) -> Members | None:
@@ -42,4 +43,5 @@ def members_of(output: Wire, structure: Structure, wiring: Wiring) -> Members | 
         factor=g.factor / scale,
         offset=output.offset + scale * (g.offset + upper),
     )
-    return Members(wire, largest=not options["minimum"])
+    blur = abs(scale) * np.log(elements.shape[1]) / np.min(options["rho"])
+    return Members(wire, not options["minimum"], float(blur))

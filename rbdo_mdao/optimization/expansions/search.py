@@ -42,7 +42,9 @@ from rbdo_mdao.reliability.sobol import generator
 _log = logging.getLogger(__name__)
 
 _PURPOSE = 15
-_MOST_CYCLES, _MOST_SURPRISES = 40, 3
+_MOST_CYCLES = 40
+# An event that surprises the search so often in one way is sampled alone.
+_MOST_STRIKES = 3
 # The share of the objective that may be left to gain, and that at which the design is about right.
 _TOLERANCE, _ABOUT_RIGHT = 3e-4, 5e-3
 # That to which a cycle's own problem is solved.
@@ -122,7 +124,7 @@ class ExpansionSearch:
         self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
         self._radius, self._is_feasible = _FIRST_RADIUS, True
         self._explored_at: Array | None = None
-        self._surprises = Counter[Event]()
+        self._strikes = Counter[tuple[Event, str]]()
         self._sampled: dict[Event, Measured] = {}
         self._cycles = self._explorations = 0
 
@@ -195,6 +197,8 @@ class ExpansionSearch:
                 solution.point.site, dict(zip(cycle.margins.members, changes, strict=True))
             )
             is_optimal = left < _TOLERANCE or not is_confined
+            # In noise, a cycle's own optimizer may fail once by chance.
+            is_optimal &= solution.converged or not (last and last.solution.converged)
             if is_ready and cycle.is_short and is_optimal and self._is_checked():
                 return self._concluded(solution)
             if is_confined and not solution.feasible:
@@ -297,10 +301,13 @@ class ExpansionSearch:
     def _give_up_the_erratic(self, last: Cycle) -> None:
         """Those whose margin is again and again off by more than the step was to change it."""
         surprises = self._shortfalls(last) > np.maximum(np.abs(last.after - last.before), _BINDING)
-        for event in compress(last.margins.events, surprises):
-            self._surprises[event] += 1
-            if self._surprises[event] >= _MOST_SURPRISES:
-                self.local.give_up(event, "its design point does not settle")
+        self._strike(compress(last.margins.events, surprises), "its design point does not settle")
+
+    def _strike(self, events: Iterable[Event], reason: str) -> None:
+        for event in events:
+            self._strikes[event, reason] += 1
+            if self._strikes[event, reason] >= _MOST_STRIKES:
+                self.local.give_up(event, reason)
 
     def _is_about_right(self, last: Cycle) -> bool:
         is_near = min(self._reserves().values(), default=0) > -_BINDING or not self._is_feasible
@@ -370,6 +377,8 @@ class ExpansionSearch:
         correct(local, events, error_for, most, self._rng, _BINDING / 2)
         for event in filter(local.scatters.__contains__, events):
             self._gaps[event] = gap_for(local.scatters[event])
+        shifted = [event for event in events if event not in local.scatters]
+        self._strike(shifted, "every correction shifts it again")
         self._aim()
 
     def _sampled_stand(self, last: Cycle) -> bool:

@@ -76,7 +76,8 @@ def test_every_option(lower_flag, minimum, upper):
 def test_chosen_rows_follow_all_declared_columns():
     ports = Port("y"), Port("ks.KS", indices=[2, 0]), Port("x")
     backend = backend_of(lambda: gathered(om.KSComp(width=2, vec_size=3), (3, 2)), *ports)
-    assert backend.aggregates == {6: ((14, 15), True), 7: ((16, 17), True)}
+    blur = pytest.approx(np.log(2) / 50)
+    assert backend.aggregates == {6: ((14, 15), True, blur), 7: ((16, 17), True, blur)}
     assert Evaluator(backend).port_of[14:] == [1] * 4
     assert_members(backend, 6, X[0, 4:] ** 2, np.diag(2 * X[0])[4:])
     assert_members(backend, 7, X[0, :2] ** 2, np.diag(2 * X[0])[:2])

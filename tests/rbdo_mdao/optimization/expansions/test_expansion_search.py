@@ -125,7 +125,7 @@ def test_a_sharp_ks_function_is_expanded_by_its_members():
     sizes = {name: np.ones(30) for name in ("g", "t", "p")}
     model.add_subsystem("bars", om.ExecComp(["g = p - t", "f = sum(t)"], **sizes), promotes=["*"])
     model.add_subsystem("ks", om.KSComp(width=30, rho=500), promotes=["KS"])
-    model.connect("g", "ks.g", src_indices=np.arange(30)[None], flat_src_indices=True)
+    model.connect("g", "ks.g")
     problem = om.Problem(model, reports=False).setup()
     study = rb.Study.from_problem(problem)
     study.add_design_var("t", 1, 20, start=np.full(30, 10.0))

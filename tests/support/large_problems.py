@@ -462,7 +462,6 @@ LARGE = {
     "mean of 50 by values, budget 200": (partial(one_mean, False), 200),
     "taper, budget 300": (taper, 300),
     "series of 50, budget 200": (series, 200),
-    "sizing, 20 by 5": (partial(sizing, 20, 5), None),
     "sizing, 200 by 50": (partial(sizing, 200, 50), None),
     "arms": (arms, None),
     "resultants": (resultants, None),

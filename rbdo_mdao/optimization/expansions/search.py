@@ -11,6 +11,7 @@ optimum on them gains less than `_TOLERANCE` of the objective: the KKT condition
 import logging
 from collections import Counter
 from collections.abc import Iterable
+from copy import copy, deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -42,7 +43,8 @@ from rbdo_mdao.reliability.sobol import generator
 _log = logging.getLogger(__name__)
 
 _PURPOSE = 15
-_MOST_CYCLES = 40
+# In all, and of those that find no feasible design.
+_MOST_CYCLES, _MOST_INFEASIBLE = 40, 5
 # An event that surprises the search so often in one way is sampled alone.
 _MOST_STRIKES = 3
 # The share of the objective that may be left to gain, and that at which the design is about right.
@@ -118,7 +120,10 @@ class ExpansionSearch:
     """`local` is its model of the limits, at the last design."""
 
     def __init__(self, outer: OuterLoop, method: Auto, seed: int, aside: Aside) -> None:
-        self._outer, self._method, self._seed, self._aside = outer, method, seed, aside
+        # What the loop learns from the margins would mislead a route that follows.
+        self._outer = copy(outer)
+        self._outer.slopes = deepcopy(outer.slopes)
+        self._method, self._seed, self._aside = method, seed, aside
         self._live, self._rng = outer.live, generator(seed, _PURPOSE)
         self._events = self._live.model.events
         self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
@@ -165,7 +170,7 @@ class ExpansionSearch:
         )
 
     def _converge(self, may_decline: bool) -> tuple[Solution, dict[Event, Measured]]:
-        local, last = self.local, None
+        local, last, infeasible = self.local, None, 0
         for _ in range(_MOST_CYCLES):
             is_steady = not local.step()
             if last:
@@ -182,6 +187,9 @@ class ExpansionSearch:
                 return self._concluded(last.solution)
             cycle = self._cycle()
             solution, is_confined = cycle.solution, cycle.is_confined
+            infeasible += not (solution.feasible or is_confined)
+            if may_decline and infeasible > _MOST_INFEASIBLE:
+                raise Declined("they found no design that meets the targets, nor the nearest")
             if solution.feasible != self._is_feasible and not (is_confined and self._is_feasible):
                 self._is_feasible, is_ready = solution.feasible, False
                 self._aim()
@@ -299,7 +307,9 @@ class ExpansionSearch:
             self._radius *= 2
 
     def _give_up_the_erratic(self, last: Cycle) -> None:
-        """Those whose margin is again and again off by more than the step was to change it."""
+        """Those whose margin is again and again off by more than a short step was to change it."""
+        if last.length > _STILL_NEAR:
+            return
         surprises = self._shortfalls(last) > np.maximum(np.abs(last.after - last.before), _BINDING)
         self._strike(compress(last.margins.events, surprises), "its design point does not settle")
 
@@ -421,7 +431,9 @@ def _mending(point: Point, sizes: Array) -> Array:
     """In sizes: the shortest move to a design that is feasible by the tangents, if there is one."""
     model = point.site.live.model
     room = np.clip((np.array([model.lower, model.upper]) - point.design) / sizes, -_FAR, _FAR)
-    move = shortest_move(point.rates().inequalities * sizes, -point.inequalities, *room)
+    slopes = point.rates().inequalities * sizes
+    movable = slopes.any(axis=1)
+    move = shortest_move(slopes[movable], -point.inequalities[movable], *room)
     return np.full(len(sizes), _FAR / _ROOM) if move is None else np.abs(move)
 
 

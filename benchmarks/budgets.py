@@ -144,6 +144,7 @@ def rows() -> Iterator[Row]:
         yield Row(f"{name}, values", partial(study_of, name, False), budget, judge)
         yield Row(f"{name}, derivatives", partial(study_of, name, True), 2 * budget // 3, judge)
         yield Row(f"{name}, default", partial(study_of, name, False), None, judge)
+        yield Row(f"{name}, default, derivatives", partial(study_of, name, True), None, judge)
     yield Row("SMES, values", partial(smes, False), 300, judge_smes)
     yield Row("SMES, derivatives", partial(smes, True), 120, judge_smes)
     yield Row("loudspeaker", loudspeaker, 30, judge_loudspeaker)

@@ -741,8 +741,8 @@ class Study:
         resume : str or path-like, optional
             The folder of an earlier run of this same call, to go on in, in place of `out`.
         budget : int, optional
-            The most model points of the whole call. Below about 1,500 for each limit, "auto" learns
-            a surrogate instead of sampling the model. By default there is no cap.
+            The most model points of the whole call. "auto" takes a route that fits, which
+            `Assessment.route` tells. By default there is no cap.
         reuse : str or path-like, optional
             The folder of an earlier run of the same model, whose evaluations a surrogate starts
             from. It needs the method "auto" or "kriging".
@@ -849,8 +849,8 @@ class Study:
             `executor`, `budget` and `timeout`.
         budget : int, optional
             The most model points of the whole call, with finite differences and verification. A
-            point is one run of the model. Below about 3,000 for each target, "auto" learns a
-            surrogate instead of sampling the model. If the budget runs out, the result has the best
+            point is one run of the model. "auto" takes a route that fits, which `Result.route`
+            tells. If the budget runs out, the result has the best
             design so far, and `Result.more_points` says about how many it lacks. By default there
             is no cap.
         reuse : str or path-like, optional

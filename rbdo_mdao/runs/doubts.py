@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao.assessment.causes import unused_inputs, with_idle
 from rbdo_mdao.assessment.equalities import OpenEqualities
+from rbdo_mdao.assessment.expansions.estimates import is_far_below
 from rbdo_mdao.assessment.expansions.scan import scan_warnings
 from rbdo_mdao.assessment.measurement import Measured, within_the_data
 from rbdo_mdao.assessment.verification import Verification, is_active
@@ -16,6 +17,8 @@ from rbdo_mdao.results.wording import listed
 
 # A failure region matters if it is at least this likely, beside the likeliest.
 _REGION_SHARE = 0.1
+# A limit binds above this share of its target.
+_BINDS = 0.85
 
 
 def without_verification(optimum: Optimum, budget: int) -> Optimum:
@@ -77,3 +80,16 @@ def _has_several_regions(measured: Measured) -> bool:
     ]
     least = _REGION_SHARE * np.concatenate(each).max(initial=0)
     return any((regions > least).sum() > 1 for regions in each)
+
+
+def needlessly_safe(optimum: Optimum, found: Verification, share: float) -> list[Event]:
+    """The events that held a search on expansions back, and turn out to be far safer."""
+    if not (optimum.search and optimum.solution.feasible):
+        return []
+    believed = {event: one.total.pf for event, one in optimum.believed.items()}
+    return [
+        event
+        for event, one in found.measured.items()
+        if believed.get(event, 0) > _BINDS * (event.target or 1)
+        and is_far_below(one, believed[event], share)
+    ]

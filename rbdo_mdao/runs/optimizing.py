@@ -11,6 +11,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.equalities import OpenEqualities, open_equalities
+from rbdo_mdao.assessment.expansions.estimates import FAR_BELOW
 from rbdo_mdao.assessment.measurement import SAMPLED, UNLIMITED, calls_so_far, derived_seed, meets
 from rbdo_mdao.assessment.statistic import points_to_check, spread_at
 from rbdo_mdao.assessment.verification import Verification, verify
@@ -56,6 +57,8 @@ _DETERMINISTIC = "deterministic optimum", "It starts the search, and prices the 
 _VERIFICATION = "verification", "Fresh runs of the model check the design."
 _SPENT = "its share of the budget ran out"
 _MOST_STEPS_BACK = 3
+# A search has gone wrong if a limit that binds fails less than this share of what it believed.
+_BELIED = 0.5
 # Points for each event that sampling leaves.
 _KEPT_BY_SAMPLING = 600
 # The test of the equalities takes so many points, and one for each design variable.
@@ -139,6 +142,13 @@ class Optimization:
             if not (mended := may_go_on and self._stepped_back(designed, found)):
                 break
             designed = mended
+        if slack := doubts.needlessly_safe(designed.optimum, found, _BELIED):
+            names = listed([event.label for event in slack])
+            self._notes.append(
+                f"The search took {names} to bind, wrongly: a better design may exist."
+            )
+            solution = replace(designed.optimum.solution, converged=False)
+            designed = replace(designed, optimum=replace(designed.optimum, solution=solution))
         with self._trail.aside(*_VERIFICATION):
             result = self._record(designed, equalities, found, spent)
             return self._with_statistic(result, designed, checked=True), designed
@@ -151,9 +161,11 @@ class Optimization:
             if event.target and not (one.total.doubtful or meets(one.total, event.target))
         ]
         is_free = self._request.verify is True and not self._model.stock
-        if not (search and is_free and search.can_mend(unmet)):
+        slack = doubts.needlessly_safe(optimum, found, FAR_BELOW)
+        if not (search and is_free and search.can_mend(unmet or slack)):
             return None
-        why = f"Verification did not show {listed([event.label for event in unmet])} to be met."
+        names = listed([event.label for event in unmet or slack])
+        why = f"Verification did not show {names} to {'be met' if unmet else 'bind'}."
         try:
             with self._trail.aside("step back", why):
                 solution, believed = search.step_back(unmet)

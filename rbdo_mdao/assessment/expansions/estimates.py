@@ -53,6 +53,8 @@ _BOUNDED = 0.5
 _FINEST = 0.2
 # An interval that is wider than the accuracy by this factor gets a warning.
 _WIDER = 1.5
+# A design is needlessly safe if a limit that binds fails less than this share of what was believed.
+FAR_BELOW = 0.78
 # A member with less than this share of the failures has no design point to report.
 _NOTABLE = 0.01
 # An interval that is this many times as wide as one run's scatter allows shows the same.
@@ -155,11 +157,11 @@ def measure_by_expansions(
                 measured[event] = _measured(local, event, runs, explored)
         unfit = [e for e in runs.surfaces if e in local.expansions and _is_unfit(runs, e)]
         for event in runs.surfaces:
-            # A step back will learn from the runs of those that are not met.
+            # A step back will learn from the runs of those that were not as expected.
             if (
                 event in local.expansions
                 and runs.count(event) >= LEAST_RUNS
-                and not _is_met(measured[event])
+                and _is_a_surprise(measured[event], runs.surfaces[event])
             ):
                 if runs.count(event) > _FIRST_IN_ALL:
                     runs.seek_ridges(event)
@@ -206,6 +208,14 @@ def _too_wide(measured: Mapping[Event, Measured], accuracy: float) -> list[str]:
 
 def _is_met(measured: Measured) -> bool:
     return not measured.limit.target or bool(meets(measured.total, measured.limit.target))
+
+
+def _is_a_surprise(measured: Measured, surface: Surface) -> bool:
+    return not _is_met(measured) or (not surface.level and is_far_below(measured, surface.pf))
+
+
+def is_far_below(measured: Measured, believed: float, share: float = FAR_BELOW) -> bool:
+    return (measured.total.interval or (0, 1))[1] < share * believed
 
 
 def _is_unfit(runs: LimitRuns, event: Event) -> bool:

@@ -195,6 +195,9 @@ class Union:
             for weights in product(_WEIGHTS, _WEIGHTS if len(axes) else [0.0])
         }
 
+        # Rounding can leave a variance below zero.
+        spectra = {key: (values.clip(0), modes) for key, (values, modes) in spectra.items()}
+
         def surprise(choice: tuple[tuple[float, float], float]) -> float:
             (variances, modes), noise = spectra[choice[0]], choice[1]
             return np.sum(np.log(variances + noise) + (errors @ modes) ** 2 / (variances + noise))

@@ -30,8 +30,9 @@ _FACING = 0.2  # The least cosine of a surface with its lines; below it, roots a
 class Auto(AdaptiveMethod):
     """The default method, "auto": the true failure probability, with a 95% interval.
 
-    It surveys the failure regions, and then uses whichever sampler suits them. Under a `budget` of
-    the call that is too small for sampling, it gives way to `Kriging`.
+    It expands smooth limits about their design points, and corrects that by real runs. For any
+    other limit it surveys the failure regions, and uses whichever sampler suits them. Under a small
+    `budget` of the call, it may give way to `Kriging`.
 
     Parameters
     ----------

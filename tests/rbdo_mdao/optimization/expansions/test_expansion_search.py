@@ -139,22 +139,24 @@ def test_a_sharp_ks_function_is_expanded_by_its_members():
     assert points_of(result) < 1500
 
 
-def test_a_design_that_misses_its_verification_steps_back_and_is_verified_anew(monkeypatch):
+@pytest.mark.parametrize("factor", [0.99, 1.03], ids=["too thin", "needlessly safe"])
+def test_a_design_that_its_verification_belies_moves_and_is_verified_anew(factor, monkeypatch):
     concluded, first = ExpansionSearch._concluded, []
 
-    def too_thin(search, solution):
+    def displaced(search, solution):
         """Only the first time."""
         if not first:
-            first.append(0.99 * solution.point.design)
+            first.append(factor * solution.point.design)
+            believed = concluded(search, solution)[1]
             site = search.local.site.live.at(first[0])
             search.local.move_to(site, {})
             search.local.step()
-            solution = replace(solution, point=solution.stage.point(first[0]))
+            return replace(solution, point=solution.stage.point(first[0])), believed
         return concluded(search, solution)
 
-    monkeypatch.setattr(ExpansionSearch, "_concluded", too_thin)
+    monkeypatch.setattr(ExpansionSearch, "_concluded", displaced)
     result = plate(lambda t, p: t - 3 - p).optimize()
-    assert ndtr(3 - first[0][0]) > 1.1e-3 > 1e-3 > ndtr(3 - result.objective) > 0.9e-3
+    assert result.converged and 1e-3 > ndtr(3 - result.objective) > 0.9e-3
     assert result.meets_targets
     assert "step back" in [step.what for step in result.route]
 

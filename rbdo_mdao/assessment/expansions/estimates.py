@@ -128,15 +128,7 @@ def measure_by_expansions(
     lines = Lines(site.dimension, rng)
     local = local or LocalModel(site, events, seed, designing=False)
     local.lines, local.designing = lines, False
-    highest = {e: e.beta + _SLACK if bounding and e.target else _HIGHEST for e in events}
-    is_known = local.indices.keys() >= set(events)
-    local.watch({event: (LOWEST, highest[event]) for event in events})
-    for event in list(local.expansions) if (reason := obstacle(site)) else ():
-        local.give_up(event, reason)
-    if not is_known:
-        for event in local.settle():
-            local.give_up(event, "its design point did not settle")
-        scan_lines(local, SCANNING * left())
+    _expand(local, events, bounding, left)
     if not local.expansions:
         return Evidence({}, local.alone)
     # Where there was one further mode there may be more.
@@ -156,18 +148,7 @@ def measure_by_expansions(
             if event in local.expansions:
                 measured[event] = _measured(local, event, runs, explored)
         unfit = [e for e in runs.surfaces if e in local.expansions and _is_unfit(runs, e)]
-        for event in runs.surfaces:
-            # A step back will learn from the runs of those that were not as expected.
-            if (
-                event in local.expansions
-                and runs.count(event) >= LEAST_RUNS
-                and _is_a_surprise(measured[event], runs.surfaces[event])
-            ):
-                if runs.count(event) > _FIRST_IN_ALL:
-                    runs.seek_ridges(event)
-                scatter = max(runs.correct(event), local.scatters.pop(event, 0.0))
-                if not runs.surfaces[event].level:
-                    local.scatters[event] = scatter
+        _learn_from_surprises(local, runs, measured)
         gained = follow_leads(local, runs.u, runs.outputs)
         if left() > len(runs.surfaces):
             explored.check_depths(
@@ -193,6 +174,38 @@ def measure_by_expansions(
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
     histograms = explored.histograms(lines.first(_HISTOGRAM_LINES)) if bounding else {}
     return Evidence(measured, local.alone, union, histograms, warnings)
+
+
+def _learn_from_surprises(
+    local: LocalModel, runs: LimitRuns, measured: Mapping[Event, Measured]
+) -> None:
+    for event in runs.surfaces:
+        # A step back will learn from the runs of those that were not as expected.
+        if (
+            event in local.expansions
+            and runs.count(event) >= LEAST_RUNS
+            and _is_a_surprise(measured[event], runs.surfaces[event])
+        ):
+            if runs.count(event) > _FIRST_IN_ALL:
+                runs.seek_ridges(event)
+            scatter = max(runs.correct(event), local.scatters.pop(event, 0.0))
+            if not runs.surfaces[event].level:
+                local.scatters[event] = scatter
+
+
+def _expand(
+    local: LocalModel, events: Sequence[Event], bounding: bool, left: Callable[[], float]
+) -> None:
+    """At the design points, and with a scan unless a search has made one."""
+    highest = {e: e.beta + _SLACK if bounding and e.target else _HIGHEST for e in events}
+    is_known = local.indices.keys() >= set(events)
+    local.watch({event: (LOWEST, highest[event]) for event in events})
+    for event in list(local.expansions) if (reason := obstacle(local.site)) else ():
+        local.give_up(event, reason)
+    if not is_known:
+        for event in local.settle():
+            local.give_up(event, "its design point did not settle")
+        scan_lines(local, SCANNING * left())
 
 
 def _too_wide(measured: Mapping[Event, Measured], accuracy: float) -> list[str]:

@@ -190,7 +190,7 @@ class Union:
         across = steps @ axes.T
         crossed = (_RIDGE * across @ across.T) ** 2
 
-        spectra = {
+        spectra: dict[tuple[float, float], tuple[Array, Array]] = {
             weights: np.linalg.eigh(shared + weights[0] * single + weights[1] * crossed)
             for weights in product(_WEIGHTS, _WEIGHTS if len(axes) else [0.0])
         }

@@ -164,6 +164,8 @@ class Optimization:
         slack = doubts.needlessly_safe(optimum, found, FAR_BELOW)
         if not (search and is_free and search.can_mend(unmet or slack)):
             return None
+        for event in doubts.needlessly_safe(optimum, found, _BELIED):
+            search.local.give_up(event, "verification found it far safer than they had it")
         names = listed([event.label for event in unmet or slack])
         why = f"Verification did not show {names} to {'be met' if unmet else 'bind'}."
         try:

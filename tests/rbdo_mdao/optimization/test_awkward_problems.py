@@ -86,6 +86,8 @@ def test_a_limit_that_bounded_scatter_cannot_reach_holds_nothing_back():
     result = study.optimize()
     assert result.converged and result.meets_targets
     assert result.constraints["g2"].verified.pf < 1e-9
+    # The optimum that release 0.2.0 found by a surrogate.
+    assert result.objective == pytest.approx(7.375, rel=0.005)
 
 
 @pytest.mark.parametrize("lower", [-10, 0])

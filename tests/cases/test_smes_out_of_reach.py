@@ -46,7 +46,8 @@ def test_both_ways_out_meet_their_target(results, step, target, design, objectiv
     assert result.converged and result.meets_targets is True
     assert sizes(result) == approx(design, abs=1)
     assert result.objective == approx(objective, rel=0.005)
-    assert 0.95 * target < result.constraints["energy"].verified.pf <= target
+    # The search aims up to 8% below a target.
+    assert 0.9 * target < result.constraints["energy"].verified.pf <= target
 
 
 @pytest.mark.slow

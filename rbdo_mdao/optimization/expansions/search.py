@@ -64,6 +64,8 @@ _BELIED = 0.6
 _GAP, _NARROWEST, _WIDEST = 0.6, 0.3, 1.6
 # A wider gap spares runs, and may cost this share of the objective.
 _PRICE_OF_GAPS = 2e-3
+# No single gap may cost more than this share.
+_DEAR = 0.01
 # A gap is this many standard errors of a correction.
 _ERRORS_IN_GAP = 4.0
 # In deviations: an event that is safer than its aim by more needs no correction.
@@ -187,6 +189,8 @@ class ExpansionSearch:
                 return self._concluded(last.solution)
             cycle = self._cycle()
             solution, is_confined = cycle.solution, cycle.is_confined
+            if may_decline and is_ready and solution.feasible:
+                self._refuse_if_gaps_are_dear(cycle)
             infeasible += not (solution.feasible or is_confined)
             if may_decline and infeasible > _MOST_INFEASIBLE:
                 raise Declined("they found no design that meets the targets, nor the nearest")
@@ -390,6 +394,14 @@ class ExpansionSearch:
         shifted = [event for event in events if event not in local.scatters]
         self._strike(shifted, "every correction shifts it again")
         self._aim()
+
+    def _refuse_if_gaps_are_dear(self, cycle: Cycle) -> None:
+        """As near the least probability that any design has, where sampling aims more finely."""
+        events = cycle.margins.events
+        gaps = np.array([self._gaps[event] for event in events])
+        costs = cycle.prices * gaps / hazard(np.array([event.beta for event in events]))
+        if cycle.is_short and costs.max(initial=0) > _DEAR:
+            raise Declined("the gap that they keep to a target costs too much of the objective")
 
     def _sampled_stand(self, last: Cycle) -> bool:
         """Whether the last correction by sampling holds as it is, since another would be dear."""

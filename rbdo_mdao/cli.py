@@ -220,14 +220,13 @@ def _status(records: Sequence[Any], arguments: argparse.Namespace) -> int:
 
 
 def _how_to_resume(arguments: argparse.Namespace) -> str:
-    import shlex
-
     from rbdo_mdao.results import files
+    from rbdo_mdao.results.wording import for_shell
 
     folder = getattr(arguments, "resume", None) or getattr(arguments, "out", None)
     if not folder or not Path(folder, files.MANIFEST).exists():
         return ""
-    return f"\nThe work so far is kept: go on with --resume {shlex.quote(str(folder))}"
+    return f"\nThe work so far is kept: go on with --resume {for_shell(folder)}"
 
 
 def _fail(message: str, status: int) -> int:

@@ -9,6 +9,7 @@ import sysconfig
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import pairwise
@@ -27,6 +28,8 @@ _MOST_ELEMENTS = 10**8
 
 # The outputs, by position among the ports, that one run of some of the model yields.
 Part = tuple[int, ...]
+# Where the model must keep its files, while it is set up or run by one of several workers.
+worker_folder: ContextVar[Path | None] = ContextVar("worker_folder", default=None)
 
 
 class ModelError(ReliabilityError):

@@ -7,6 +7,9 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.records import Result
 
+_BY_CONNECTION = [f"{how}_{what}" for how in ("copy", "compute") for what in ("shape", "units")]
+_BY_CONNECTION += ["shape_by_conn", "units_by_conn"]
+
 
 def apply_design(result: Result, problem: Any) -> None:
     """All of the design is set, or none of it."""
@@ -16,6 +19,11 @@ def apply_design(result: Result, problem: Any) -> None:
         raise StudyError(f"apply_to needs an om.Problem, not {type(problem).__name__}.")
     if problem.model.pathname is None:
         problem.setup()
+    variables = problem.model.get_io_metadata(metadata_keys=_BY_CONNECTION).values()
+    hows = (meta.get(key) for meta in variables for key in _BY_CONNECTION)
+    if any(how and how != "Unavailable" for how in hows):
+        # Values that are set before these are settled are lost.
+        problem.final_setup()
     places = {name: _indices(result, problem, name) for name in result.x}
     for name, indices in places.items():
         values = np.ravel(result.x[name])

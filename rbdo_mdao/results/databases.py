@@ -2,6 +2,7 @@
 
 import errno
 import json
+import re
 import shutil
 import sqlite3
 import sys
@@ -138,7 +139,8 @@ def _is_at_rest(path: Path) -> bool:
 
 
 def _fetch(path: Path, options: str, read: Callable[[sqlite3.Connection], T]) -> T:
-    address = f"{path.absolute().as_uri()}?{options}"
+    # SQLite takes no host in an address, so that of a Windows share goes into its path.
+    address = re.sub(r"^file://(?!/)", "file:////", path.absolute().as_uri()) + f"?{options}"
     with closing(sqlite3.connect(address, uri=True, timeout=_PATIENCE)) as database:
         return read(database)
 

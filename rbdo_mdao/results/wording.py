@@ -1,6 +1,9 @@
 """Numbers and users' names as people read them."""
 
 import math
+import re
+import shlex
+import sys
 import unicodedata
 from collections.abc import Sequence
 
@@ -100,3 +103,11 @@ def listed(names: Sequence[str], most: int = 4) -> str:
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def for_shell(path: object) -> str:
+    """As one argument of a command. Both shells of Windows take double quotes."""
+    text = str(path)
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    return text if re.fullmatch(r"[\w:\\/.-]+", text) else f'"{text}"'

@@ -51,7 +51,7 @@ def summarize(run: Unfinished) -> Summary:
     else:
         verdict = [
             "This run is unfinished, so it has no result.",
-            f"To continue it, repeat its command with --resume {run.folder}",
+            f"To continue it, repeat its command with --resume {wording.for_shell(run.folder)}",
         ]
     if parts := run.manifest.parts:
         verdict.insert(1, f"Parts finished: {len(run.results)} of {len(parts)}.")

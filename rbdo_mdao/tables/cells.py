@@ -39,12 +39,20 @@ class Stored(str):
     """A cell that was stored as a number, so that its point can be no thousands mark."""
 
 
+class Uncalculated(Stored):
+    """What stands in for the result of a formula that was never calculated."""
+
+
+class Year(str):
+    """A heading that would read as a number."""
+
+
 def parse_number(cell: str) -> Number | None:
     """The number in a cell, or None."""
     if isinstance(cell, Stored):
         digits, _, shown = cell.partition(" ")
         return Number(dict.fromkeys(_SPELLINGS, float(digits)), shown)
-    if len(cell) > 80:
+    if len(cell) > 80 or isinstance(cell, Year):
         return None
     # A leading apostrophe and ="..." are how spreadsheets keep a number as text.
     text = cell.translate(_RESPELLED).lstrip("'=").strip('"')
@@ -60,6 +68,8 @@ def parse_number(cell: str) -> Number | None:
 
 def is_label(cell: str) -> bool:
     """Whether a cell can be a name: not a number, a mistyped one, or a mark for a missing one."""
+    if isinstance(cell, Year):
+        return True
     letters, digits = sum(map(str.isalpha, cell)), sum(map(str.isdigit, cell))
     mistyped = digits >= letters and cell.lstrip("+-<>~.(/ ±≤≥")[:1].isdigit()
     return bool(cell) and not (mistyped or _MISSING.fullmatch(cell) or parse_number(cell))

@@ -7,10 +7,12 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rbdo_mdao.tables.cells import is_label, parse_number
+from rbdo_mdao.tables.cells import Year, is_label, parse_number
 from rbdo_mdao.tables.rows import SAMPLE, SPACES, Row, split_header, with_sign_labels
 from rbdo_mdao.tables.text import file_error, folded
 from rbdo_mdao.tables.units import is_common_unit, is_same_unit, split_heading
+
+_YEAR = re.compile(r"(19|20)\d\d")
 
 
 class Layout(NamedTuple):
@@ -47,6 +49,22 @@ def _is_units(row: Row) -> bool:
     if len(cells) > 1 and folded(cells[0]).rstrip("s:") == "unit":
         cells = cells[1:]
     return all(cell == "-" or is_common_unit(cell) or not split_heading(cell)[0] for cell in cells)
+
+
+def _with_years(rows: list[Row], expected: str) -> list[Row]:
+    """The first numbers are headings if they are years, and plainly unlike those below."""
+    numeric = (k for k, row in enumerate(rows) if not row.comment and _numeric_places(row))
+    if (first := next(numeric, None)) is None or (second := next(numeric, None)) is None:
+        return rows
+    row, places = rows[first], _numeric_places(rows[first])
+    years = [row.cells[k] for k in sorted(places)]
+    below = (rows[second].cell(k) for k in places)
+    in_order = len(years) > 1 and years == sorted(set(years)) and not any(map(_YEAR.match, below))
+    if all(map(_YEAR.fullmatch, years)) and (
+        in_order or expected in years or (not first and places < _numeric_places(rows[second]))
+    ):
+        rows[first] = row._replace(cells=[Year(c) if c in years else c for c in row.cells])
+    return rows
 
 
 def _first_data(rows: Sequence[Row], places: frozenset[int]) -> int:
@@ -152,9 +170,24 @@ def _without_footer(rows: list[Row], places: frozenset[int], delimiter: str) -> 
     return rows[:end] if set_apart or is_note else rows
 
 
-def find_layout(path: str, lines: Sequence[str], rows: list[Row], delimiter: str) -> Layout:
+def _headings(path: str, header: Row, units: Row | None) -> list[str]:
+    headings = list(header.cells)
+    for index, heading in enumerate(headings if units else ()):
+        assert units is not None
+        unit, own = units.cell(index).strip("()[]{}"), split_heading(heading)[1]
+        if folded(unit).rstrip(":") in ("", "-", "unit", "units") or is_same_unit(unit, own):
+            continue
+        if is_common_unit(own) and is_common_unit(unit):
+            raise file_error(path, units.line, f"{unit!r} contradicts the heading {heading!r}.")
+        headings[index] = f"{heading} ({unit})"
+    return headings
+
+
+def find_layout(
+    path: str, lines: Sequence[str], rows: list[Row], delimiter: str, expected: str
+) -> Layout:
     """Where the header and the data are. `lines` serve only a table laid out with spaces."""
-    rows = with_sign_labels(path, rows)
+    rows = _with_years(with_sign_labels(path, rows), expected)
     plain = [row for row in rows if not row.comment][:SAMPLE]
     patterns = Counter(filter(None, map(_numeric_places, reversed(plain))))
     if not patterns:
@@ -171,8 +204,16 @@ def find_layout(path: str, lines: Sequence[str], rows: list[Row], delimiter: str
     above = head[:start]
     if delimiter == SPACES:
         width = len(head[start].cells)
-        above = [row._replace(cells=split_header(lines[row.line - 1], width)) for row in above]
+        above = [
+            row
+            if Year in map(type, row.cells)
+            else row._replace(cells=split_header(lines[row.line - 1], width))
+            for row in above
+        ]
     header, units = _find_header(above, places)
+    if rows[0].cell(0) == "TOA5" and len(rows) > 4:
+        # A Campbell logger writes its station, the names, the units and how it sampled.
+        _, header, units, _, *rows = rows
     if header and not units and len(places) == 1:
         _check_lone_heading(path, header, above, head[start], min(places))
     if header:
@@ -190,20 +231,11 @@ def find_layout(path: str, lines: Sequence[str], rows: list[Row], delimiter: str
         raise file_error(path, first_line, "there are no rows below the header.")
     kept = _without_footer(data, places, delimiter)
     _check_widths(path, kept, header, places, delimiter)
-    headings = list(header.cells) if header else []
-    for index, heading in enumerate(headings):
-        unit = units.cell(index).strip("()[]{}") if units else ""
-        own = split_heading(heading)[1]
-        if folded(unit).rstrip(":") in ("", "-", "unit", "units") or is_same_unit(unit, own):
-            continue
-        if units and is_common_unit(own) and is_common_unit(unit):
-            raise file_error(path, units.line, f"{unit!r} contradicts the heading {heading!r}.")
-        headings[index] = f"{heading} ({unit})"
     lines_used = {row.line for row in (*kept, header, units) if row}
     others = [row for row in rows if row.line not in lines_used]
     return Layout(
         header.line if header else None,
-        headings,
+        _headings(path, header, units) if header else [],
         kept,
         [row for row in others if row.line >= first_line],
         [row for row in others if row.line < first_line],

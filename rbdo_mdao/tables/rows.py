@@ -64,6 +64,20 @@ def split_header(line: str, width: int) -> list[str]:
     return [word.strip('"') for word in words]
 
 
+def with_heading_of_names(lines: list[str]) -> list[str]:
+    """R's write.table gives each row a name, quoted or counted, and the header no cell for it."""
+    for delimiter in (SPACES, "\t", ";", ","):
+        header, *rows = (_split(line, delimiter) for line in lines[:SAMPLE])
+        if rows and header and all(len(row) == len(header) + 1 and row[-1] for row in rows):
+            counted = [row[0] for row in rows] == [str(k + 1) for k in range(len(rows))]
+            quoted = all(line.startswith('"') for line in lines[:SAMPLE])
+            # Without any point, the further cell may come from a decimal comma.
+            if (counted or quoted) and (delimiter != "," or "." in lines[1]):
+                separator = "\t" if "\t" in lines[1] else delimiter
+                return [f'""{separator}{lines[0]}', *lines[1:]]
+    return lines
+
+
 def _header_width(line: str, delimiter: str) -> int:
     if delimiter == SPACES:
         return len(split_header(line, 0))

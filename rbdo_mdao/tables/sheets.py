@@ -14,7 +14,7 @@ import numpy as np
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import text
-from rbdo_mdao.tables.cells import Stored, parse_number
+from rbdo_mdao.tables.cells import Stored, Uncalculated, parse_number
 from rbdo_mdao.tables.layout import Layout
 from rbdo_mdao.tables.rows import Row, row_of_cells
 from rbdo_mdao.tables.text import Grid, file_error, folded, visible
@@ -22,7 +22,10 @@ from rbdo_mdao.tables.units import is_common_unit
 
 ZIP_START = b"PK\x03\x04"
 FRAME = Grid("The DataFrame")
-_LITERAL = re.compile(r'"([^"]*)"|\\(.)')
+# A format's text, its padding as in _%, and its colours and conditions.
+_LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^]]*]')
+# After commas that divide by a thousand, these multiply again.
+_MULTIPLES = ("k", "K", "M", "B", "bn", "mn")
 
 
 def _cell(value: object, number_format: str = "") -> str:
@@ -31,18 +34,29 @@ def _cell(value: object, number_format: str = "") -> str:
         return "" if value is None else " ".join(visible(str(value)).split())
     if not math.isfinite(value):
         return str(value)
-    positive = number_format.partition(";")[0]
-    if "%" in _LITERAL.sub("", positive):
+    section = number_format.partition(";")[0]
+    unit = "".join(map("".join, _LITERAL.findall(section))).strip()
+    digits = _LITERAL.sub("", section)
+    if "%" in digits:
         return Stored(f"{100 * value:.15g} %")
-    unit = "".join(map("".join, _LITERAL.findall(positive))).strip()
+    if scaling := re.search(r"[0#?](,+)(?![0#?,])", digits):
+        if unit in _MULTIPLES:
+            unit = ""
+        elif re.search(r"\[[<>=]", section):
+            return f"{value} in a format that scales only some values"
+        else:
+            value /= 1000 ** len(scaling[1])
     digits = repr(float(value)).removesuffix(".0")
     return Stored(f"{digits} {unit}" if unit and is_common_unit(unit) else digits)
 
 
 def _open(raw: bytes, formulas: bool) -> Any:
-    from openpyxl import load_workbook
+    """The reader that `load_workbook` uses, which also knows where each sheet's XML is."""
+    from openpyxl.reader.excel import ExcelReader
 
-    return load_workbook(io.BytesIO(raw), read_only=True, data_only=not formulas, keep_links=False)
+    reader = ExcelReader(io.BytesIO(raw), read_only=True, data_only=not formulas, keep_links=False)
+    reader.read()
+    return reader
 
 
 def _stored_rows(sheet: Any) -> Iterator[tuple[int, Any]]:
@@ -51,17 +65,20 @@ def _stored_rows(sheet: Any) -> Iterator[tuple[int, Any]]:
     return enumerate(sheet.iter_rows(), 1)
 
 
-def _rows(path: Grid, raw: bytes, sheet: Any) -> list[Row]:
+def _rows(path: Grid, raw: bytes, reader: Any, sheet: Any) -> list[Row]:
     from openpyxl.cell.read_only import EMPTY_CELL
+    from openpyxl.utils import range_boundaries
 
-    grid, blanks, size = {}, [], 0
+    # A writer that calculates nothing stores no result, or a zero and a request to calculate.
+    is_stale = re.search(rb'CalcOnLoad="(1|true)"', reader.archive.read(reader.parser.workbook_part_name))
+    grid, unsure, size = {}, set(), 0
     for line, stored in _stored_rows(sheet):
         cells = [""] * len(stored)
         for k, cell in enumerate(stored):
-            if cell.value is not None:
-                cells[k] = _cell(cell.value, cell.number_format)
-            elif cell is not EMPTY_CELL and cell.data_type == "n":
-                blanks.append((line, k))
+            cells[k] = _cell(cell.value, cell.number_format or "")
+            is_number = cell is not EMPTY_CELL and cell.data_type == "n"
+            if is_number and (cell.value is None or (is_stale and cell.value == 0)):
+                unsure.add((line, k))
         # Measured as the same sheet would be in text.
         length = len(cells) + sum(map(len, cells))
         size += length
@@ -69,17 +86,19 @@ def _rows(path: Grid, raw: bytes, sheet: Any) -> list[Row]:
         text.check_line(path, line, length)
         if cells:
             grid[line] = cells
-    if unsure := set(blanks):
-        with closing(_open(raw, formulas=True)) as book:
+    if unsure:
+        with closing(_open(raw, formulas=True).wb) as book:
             for line, stored in _stored_rows(book[sheet.title]):
                 for k, cell in enumerate(stored):
                     if cell.data_type == "f" and (line, k) in unsure:
-                        raise file_error(
-                            path,
-                            line,
-                            f"the formula in {cell.coordinate} has no stored result. Open the "
-                            "workbook in a spreadsheet program, and save it again.",
-                        )
+                        grid[line][k] = Uncalculated("0")
+    # A sheet that is read row by row does not tell of its merged cells.
+    (part,) = (to.target for own, to in reader.parser.find_sheets() if own.name == sheet.title)
+    for span in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', reader.archive.read(part)):
+        first, line, last, _ = range_boundaries(span.decode())
+        cells = grid.get(line, [])
+        if first <= len(cells) and is_common_unit(cells[first - 1].strip("()[]")):
+            cells[first:last] = [cells[first - 1]] * (last - first)
     return [row_of_cells(line, cells) for line, cells in grid.items() if any(cells)]
 
 
@@ -104,11 +123,11 @@ def _read_sheet(path: str, raw: bytes, sheet: str | int | None) -> tuple[Grid, l
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         # zipfile never unpacks more of a member than this stated size.
         text.check_size(path, sum(part.file_size for part in archive.infolist()), " unpacked")
-    with closing(_open(raw, formulas=False)) as book:
+    with closing((reader := _open(raw, formulas=False)).wb) as book:
         sheets, found = _chosen(path, book.worksheets, sheet), []
         for each in sheets:
             name = Grid(f"{path}, sheet {each.title!r}")
-            rows = _rows(name, raw, each)
+            rows = _rows(name, raw, reader, each)
             if len(sheets) == 1 or any(parse_number(cell) for row in rows for cell in row.cells):
                 found.append((name, rows))
             if len(found) > 1:

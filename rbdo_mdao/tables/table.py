@@ -14,9 +14,9 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import extras, sheets
-from rbdo_mdao.tables.cells import Number, parse_number
+from rbdo_mdao.tables.cells import Number, Uncalculated, parse_number
 from rbdo_mdao.tables.layout import Layout, find_layout
-from rbdo_mdao.tables.rows import SAMPLE, find_delimiter, split_rows
+from rbdo_mdao.tables.rows import SAMPLE, find_delimiter, split_rows, with_heading_of_names
 from rbdo_mdao.tables.text import file_error, folded, read_bytes, split_lines
 from rbdo_mdao.tables.units import is_common_unit, is_same_unit, split_heading
 
@@ -137,6 +137,12 @@ class Table:
             if not (cell := row.cell(index)):
                 empty_lines.append(row.line)
                 continue
+            if isinstance(cell, Uncalculated):
+                raise self.error(
+                    row.line,
+                    f"the formula in {self.describe([index])} has no stored result. Open the "
+                    "workbook in a spreadsheet program, and save it again.",
+                )
             number = parse_number(cell)
             if number is None or not all(abs(v) < np.inf for v in number.readings.values()):
                 raise self.error(
@@ -223,10 +229,12 @@ def read_table(
     raw = read_bytes(name)
     if raw.startswith(sheets.ZIP_START):
         name, rows = sheets.read_sheet(name, raw, sheet)
-        return Table(name, find_layout(name, [], rows, _NO_DELIMITER), _NO_DELIMITER, decimal)
+        return Table(
+            name, find_layout(name, [], rows, _NO_DELIMITER, expected), _NO_DELIMITER, decimal
+        )
     if sheet is not None:
         raise file_error(name, None, "this is no .xlsx workbook, so leave sheet= out.")
-    lines = split_lines(name, raw, encoding, expected)
+    lines = with_heading_of_names(split_lines(name, raw, encoding, expected))
     delimiter = find_delimiter(name, lines, decimal)
-    layout = find_layout(name, lines, split_rows(name, lines, delimiter), delimiter)
+    layout = find_layout(name, lines, split_rows(name, lines, delimiter), delimiter, expected)
     return Table(name, layout, delimiter, decimal)

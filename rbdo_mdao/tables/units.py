@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from itertools import product
 
 _COMMON = (
     "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi ksi "
@@ -20,8 +21,6 @@ _WORDS = {
     "inches": "inch",
     "micron": "um",
     "microns": "um",
-    "lb": "lbm",
-    "lbs": "lbm",
     "sec": "s",
     "°c": "degC",
     "°f": "degF",
@@ -39,26 +38,57 @@ _WORDS |= {
     for base, symbol in _BASES.items()
     for plural in ("", "s")
 }
-# Only their letter case tells the first from a nanometre.
-_TORQUES = {"Nm": "N*m", "kNm": "kN*m", "Nmm": "N*mm"}
-# Known for units where they stand without brackets, although they cannot be converted.
-_FOREIGN = {
-    "oe",
-    "koe",
-    "oersted",
-    "gauss",
-    "gs",
-    "kgauss",
-    "at/m",
-    "wb/m**2",
-    "mil",
-    "mils",
-    "thou",
+_WORDS |= {
+    "amp": "A",
+    "amps": "A",
+    "celsius": "degC",
+    "fahrenheit": "degF",
+    "kelvin": "K",
+    "tonne": "t",
+    "tonnes": "t",
+}
+# What a label may mean, in any letter case.
+_GAUSS, _MIL, _KGF, _TF = "0.0001*T", "0.001*inch", "9.80665*N", "9806.65*N"
+_MEANINGS = {
+    "t": f"t T {_TF}",
+    "c": "degC C",
+    "f": "degF F",
+    "g": f"g {_GAUSS} 9.80665*m/s**2",
+    "kg": f"kg 0.1*T {_KGF}",
+    "mg": "mg 0.0000001*T",
+    "nm": "nm N*m",
+    "kn": "kN knot",
+    "ton": "t ton",
+    "kgf": _KGF,
+    "kgs": "kg 0.1*T",
+    "tf": _TF,
+    "kip": "1000*lbf",
+    "mph": "mi/h",
+    "kph": "km/h",
+    "at/m": "A/m",
+    "wb/m**2": "Wb/m**2",
+    "koe": "kOe",
+    **dict.fromkeys(["lb", "lbs"], "lbm lbf"),
+    **dict.fromkeys(["oe", "oersted"], "Oe"),
+    **dict.fromkeys(["gs", "gauss"], _GAUSS),
+    **dict.fromkeys(["kgauss", "kilogauss"], "0.1*T"),
+    **dict.fromkeys(["mil", "mils", "thou"], _MIL),
+}
+# Where no unit is asked for, a column's name may tell which of several is meant.
+_QUANTITIES = {
+    "kg": "mass|weight",
+    "N": "force|load",
+    "K": "temp",
+    "N*m": "torque|moment",
+    "T": r"flux|induction|remanence|^br?\b",
+    "F": "capacit",
+    "C": "charge",
+    "m": "thick|length|width|gap",
 }
 # In brackets, these leave the numbers as they are: places, counts and scales of their own.
 _NO_UNIT = re.compile(
     r"[-#$€£]|\d{1,2}|left|right|top|bottom|inner|outer|front|rear|before|after|measured|actual"
-    r"|pcs|counts?|cycles|ppm|dba?|hr[abc]|h[vb]w?\d*|a\.?u\.?",
+    r"|pcs?|pts?|ph|counts?|cycles|ppm|dba?|hr[abc]|h[vb]w?\d*|a\.?u\.?",
     re.IGNORECASE,
 )
 _SCALE = re.compile(
@@ -84,13 +114,16 @@ def spelled_plainly(unit: str) -> str:
     unit = re.sub(r"(?<=[A-Za-z])\^?(-?\d)\b", r"**\1", unit)
     unit = re.sub(r"(?<=[A-Za-z\d])[ ·⋅.](?=[A-Za-z])", "*", unit)
     unit = unit.replace("\N{GREEK CAPITAL LETTER OMEGA}", "ohm")
-    return _TORQUES.get(unit) or _WORDS.get(unit.lower(), unit)
+    unit = re.sub(r"(?i)(?:deg(?:rees?)?|°)[*_]?([cf])\w*", lambda m: f"deg{m[1].upper()}", unit)
+    # Only its letter case tells a torque from a nanometre.
+    unit = re.sub(r"\b([Mkcm]?N)-?([cm]?m)\b", r"\1*\2", unit)
+    return re.sub(r"[^*/]+", lambda word: _WORDS.get(word[0].lower(), word[0]), unit)
 
 
 def is_common_unit(text: str) -> bool:
     """Whether text without brackets can be taken for a unit."""
     plain = spelled_plainly(text[:40]).lower()
-    return plain in _BY_LOWER_CASE or plain in _FOREIGN
+    return plain in _BY_LOWER_CASE or plain in _MEANINGS
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -156,15 +189,43 @@ def is_openmdao_unit(unit: str) -> bool:
     return bool(_EXPRESSION.fullmatch(unit) and valid_units(unit))
 
 
-def openmdao_readings(unit: str, name: str) -> list[str]:
-    """The OpenMDAO units that a header can mean: several if its letter case has been lost."""
-    if joined := _joined(unit):
-        return joined
+def openmdao_readings(unit: str, name: str, wanted: str | None = None) -> list[str]:
+    """What a header can mean, in OpenMDAO's units and with a factor for those that it lacks.
+
+    Only those count that convert to the `wanted` unit, or else that suit the column's `name`.
+    """
+    from openmdao.utils.units import is_compatible, valid_units
+
     plain = spelled_plainly(unit)
     alike = _BY_LOWER_CASE.get(plain.lower(), [])
-    shouted = len(name) > 2 and name.isupper() and plain.isupper()
-    if plain in alike and not shouted:
-        return [plain]
-    if alike and (plain.isupper() or plain.islower() or plain.istitle()):
-        return alike
-    return [plain] if is_openmdao_unit(plain) else alike
+    has_lost_case = plain.isupper() or plain.islower() or plain.istitle()
+    is_shouted = len(name) > 2 and name.isupper() and plain.isupper()
+    is_exact = plain in alike and not is_shouted
+    usual = _joined(unit) or ([plain] if is_exact else alike * has_lost_case)
+    others = [each for each in _meanings(plain) if valid_units(each)] or alike
+    if wanted:
+        suited = [each for each in usual if is_compatible(each, wanted)]
+        return suited or [each for each in others if is_compatible(each, wanted)]
+    if is_exact or is_no_unit(plain):
+        return usual
+    readings = list(dict.fromkeys([*usual, *others]))
+    kinds = [kind for kind, words in _QUANTITIES.items() if re.search(words, name.lower())]
+    # A mass is taken for its weight only where a force is asked for.
+    suited = [
+        r for r in readings if r not in (_KGF, _TF) and any(is_compatible(r, k) for k in kinds)
+    ]
+    return suited or (usual if plain in ("KG", "Kg") else readings)
+
+
+def _meanings(plain: str) -> list[str]:
+    """Those of a label, or of each of its factors, as in 'kgf/mm**2'."""
+    if whole := _MEANINGS.get(plain.lower()):
+        return whole.split()
+    words = re.split(r"([A-Za-z]+)", plain) if _EXPRESSION.fullmatch(plain) else []
+    choices = [
+        [re.sub(r"^\d.*", r"(\g<0>)", one) for one in _MEANINGS[word].split()]
+        if word in _MEANINGS
+        else [word]
+        for word in words
+    ]
+    return [each for each in map("".join, product(*choices)) if each]

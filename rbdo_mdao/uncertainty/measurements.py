@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -95,13 +96,10 @@ def _choose_column(table: Table, column: str | int | None) -> int:
 
 def _check_titles(table: Table, wanted: str) -> None:
     """Refuse to take numbers as being in `wanted` below a title that says otherwise."""
-    from openmdao.utils.units import is_compatible
-
     for row in table.layout.above:
-        named = [
-            r for unit in units_named(" ".join(row.cells)) for r in openmdao_readings(unit, "")
-        ]
-        if wanted not in named and (rivals := [r for r in named if is_compatible(r, wanted)]):
+        named = units_named(" ".join(row.cells))
+        rivals = [r for unit in named for r in openmdao_readings(unit, "", wanted)]
+        if rivals and wanted not in rivals:
             raise table.error(
                 row.line,
                 f"this speaks of {rivals[0]!r}, but units={wanted!r} is given and the column's "
@@ -119,30 +117,29 @@ def _in_units(
         if wanted:
             _check_titles(table, wanted)
         return column.values, wanted
-    readings = [] if is_scaled else openmdao_readings(column.unit, column.name)
+    readings = [] if is_scaled else openmdao_readings(column.unit, column.name, wanted)
     if wanted in readings:
         return column.values, wanted
-    if len(readings) > 1:
+    if len(readings) > 1 and all(is_compatible(each, readings[0]) for each in readings):
         choices = " or ".join(f"units={unit!r}" for unit in readings)
         raise table.error(line, f"the unit {column.unit!r} is ambiguous. Give {choices}.")
-    if wanted is None:
-        if readings:
-            return column.values, readings[0]
-        if is_named_whole or (is_no_unit(column.unit) and not is_scaled):
-            return column.values, None
-        raise table.error(
-            line,
-            f"the unit of {heading[:60]!r} is not understood. Write it as OpenMDAO does, such as "
-            f"'mm', or give column={heading[:60]!r} to take the numbers as they are.",
-        )
-    if not (readings and is_compatible(readings[0], wanted)):
+    if len(readings) == 1:
+        wanted = wanted or re.sub(r"\(?[\d.]+\*([^()]+)\)?", r"\1", readings[0], count=1)
+        factor, offset = unit_conversion(readings[0], wanted)
+        return (column.values + offset) * factor, wanted
+    if wanted:
         raise table.error(
             line,
             f"cannot convert the column {heading[:60]!r} to {wanted!r}. Correct the header, or "
             "leave units= out.",
         )
-    factor, offset = unit_conversion(readings[0], wanted)
-    return (column.values + offset) * factor, wanted
+    if readings or is_named_whole or (is_no_unit(column.unit) and not is_scaled):
+        return column.values, None
+    raise table.error(
+        line,
+        f"the unit of {heading[:60]!r} is not understood. Write it as OpenMDAO does, such as "
+        f"'mm', or give column={heading[:60]!r} to take the numbers as they are.",
+    )
 
 
 def _rows_to_name(table: Table, index: int, found: Column) -> dict[str, list[int]]:
@@ -181,7 +178,10 @@ def from_table(
         if lines
     ]
     if found.unit and units is None:
-        notes.insert(0, f"{found.unit!r} in the header is not a unit that OpenMDAO knows.")
+        fault = "is not a unit that OpenMDAO knows."
+        if len(openmdao_readings(found.unit, found.name)) > 1:
+            fault = "can mean several units, so the numbers have none. Give units= to convert them."
+        notes.insert(0, f"{found.unit!r} in the header {fault}")
     return Measurements(values, units, found.name, table.path, found.lines, tuple(notes))
 
 

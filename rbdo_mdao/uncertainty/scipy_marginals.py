@@ -16,6 +16,10 @@ from rbdo_mdao.uncertainty.marginals import Marginals, bounded, log_phi, z_from_
 
 # In standard deviations: an error in x that no model resolves.
 _CLOSE = 1e-6
+# The quantiles by which moments are checked, and the z beyond which a tail is far.
+_NODES, _NEAR_TAIL = 161, 5.0
+# In standard deviations: the error below which that check counts, and a difference that is none.
+_SURE, _SAME_MOMENT = 0.02, 1e-3
 
 
 @contextmanager
@@ -44,9 +48,33 @@ class ScipyShape:
             std = float(source.standard_deviation() if newer else source.std())
             self.quantiles = tuple(self._quantile(np.array([-1.0, 0.0, 1.0])).tolist())
         low, median, high = self.quantiles
+        self.std = (high - low) / 2
+        mean, std = self._checked(mean, std)
         self.has_mean, self.has_variance = bool(np.isfinite(mean)), bool(0 < std < np.inf)
         self.centre = mean if self.has_mean else median
-        self.std = std if self.has_variance else (high - low) / 2
+        self.std = std if self.has_variance else self.std
+
+    def _checked(self, mean: float, std: float) -> tuple[float, float]:
+        """SciPy may integrate for the moments, and miss a narrow peak. The quantiles show that.
+
+        Their own error is taken from a coarser rule that stops short of the far tails.
+        """
+        z = np.linspace(-8, 8, _NODES)
+        x, fine = self.to_x(z) - self.quantiles[1], np.exp(log_phi(z))
+        rough = fine * (np.abs(z) < _NEAR_TAIL) * (np.arange(_NODES) % 2)
+        with _quiet():
+            means = np.array([np.average(x, weights=w) for w in (fine, rough)])
+            sizes = [np.average(np.abs(x), weights=w) for w in (fine, rough)]
+            stds = np.sqrt([np.average((x - means[0]) ** 2, weights=w) for w in (fine, rough)])
+
+        def better(stated: float, by_rule: float, error: float) -> float:
+            is_sure = error < _SURE * self.std and not np.isinf(stated)
+            agrees = abs(stated - by_rule) <= 3 * error + _SAME_MOMENT * self.std
+            return float(by_rule) if is_sure and not agrees else stated
+
+        # Heavy tails may cancel in the mean, but not in the size.
+        mean = better(mean, means[0] + self.quantiles[1], max(np.ptp(means), np.ptp(sizes)))
+        return mean, better(std, stds[0], np.ptp(stds))
 
     def __call__(self, mean: Array, spread: Array, spread_rate: Array) -> Marginals:
         return _ScipyMarginals(self, mean, spread, spread_rate)

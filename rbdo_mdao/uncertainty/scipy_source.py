@@ -86,6 +86,8 @@ class ScipySource:
     @property
     def has_mean(self) -> bool:
         """Whether every entry's mean is finite."""
+        if self.size == 1 and isinstance(self.shape, ScipyShape):
+            return self.shape.has_mean
         return bool(np.isfinite(self._source.mean()).all())
 
     @cached_property

@@ -10,14 +10,16 @@ from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import Port, explain
 from rbdo_mdao.evaluation.definition import Definition
-from rbdo_mdao.evaluation.openmdao.problem import quiet_problem, quietly_finish
+from rbdo_mdao.evaluation.openmdao.problem import quiet_problem
 from rbdo_mdao.evaluation.openmdao.script import open_script
+from rbdo_mdao.evaluation.openmdao.solvers import quietly_finish
 from rbdo_mdao.evaluation.openmdao.structure import Structure
 from rbdo_mdao.evaluation.openmdao.wiring import Wiring, storage
 
-# SNOPT and IPOPT take a bound of this size for none, and scripts rely on that.
-_NO_BOUND = 1e20
-_OPENMDAOS_NO_BOUND = 1e30
+# Scripts write these for no bound, after SNOPT, IPOPT and Dymos; and any beyond OpenMDAO's own.
+_NO_BOUNDS, _OPENMDAOS_NO_BOUND = (1e20, 1e21), 1e30
+# Even such a bound is real, if the variable's scale, value or other bound is this share of it.
+_COMPARABLE = 1e-8
 Meta = dict[str, Any]
 
 
@@ -33,6 +35,7 @@ def definition_of(source: object) -> Definition:
     except Exception as error:
         raise StudyError(f"The problem cannot be set up: {explain(error)}") from error
     reader = _Reader(problem, Definition(script))
+    reader.definition.warnings += script.warnings
     for key, meta in variables.items():
         reader.design_var(key, meta)
     for key, meta in responses.items():
@@ -51,8 +54,8 @@ class _Reader:
         elements = self._elements(key, meta)
         port = self._port(key, meta, elements)
         wire = self._wiring.input(port)
-        lower, upper = self._bounds(meta, elements.size)
         values = wire.to_user(storage(self._problem, wire.source)[elements])
+        lower, upper = self._bounds(meta, values)
         inside = np.clip(values, lower, upper)
         start = None if np.array_equal(inside, values) else _compact(inside)
         self.definition.add_design_var(port, _compact(lower), _compact(upper), start, None)
@@ -63,7 +66,7 @@ class _Reader:
 
     def constraint(self, key: str, meta: Meta) -> None:
         elements = self._elements(key, meta)
-        lower, upper = self._bounds(meta, elements.size)
+        lower, upper = self._bounds(meta, storage(self._problem, meta["source"])[elements])
         bounded = np.isfinite(lower) | np.isfinite(upper)
         turned = (_scaling(meta)[1] < 0) & (np.isfinite(lower) != np.isfinite(upper))
         if not bounded.any():
@@ -96,18 +99,27 @@ class _Reader:
             return Port(name, units)
         return Port(name, units, elements.tolist(), flat_indices=True)
 
-    def _bounds(self, meta: Meta, size: int) -> tuple[Array, Array]:
+    def _bounds(self, meta: Meta, values: Array) -> tuple[Array, Array]:
         """The bounds that a driver holds the unscaled variable to."""
         adder, scaler = _scaling(meta)
 
         def read(side: str) -> Array:
             given = meta[side] if meta.get("equals") is None else meta["equals"]
-            stored = np.broadcast_to(_or(given, np.inf), size)
+            stored = np.broadcast_to(_or(given, np.inf), values.size)
             value = stored / scaler - adder if self._bounds_are_scaled else stored
-            absent = (np.abs(stored) >= _OPENMDAOS_NO_BOUND) | (np.abs(value) >= _NO_BOUND)
-            return np.where(absent, np.nan, value)
+            return np.where(np.isinf(stored) | (abs(stored) == _OPENMDAOS_NO_BOUND), np.nan, value)
 
-        lower, upper = read("lower"), read("upper")
+        bounds = np.array([read("lower"), read("upper")])
+        outward = bounds * [[-1], [1]]
+        stands_for_none = np.isclose(outward[..., None], _NO_BOUNDS).any(axis=-1)
+        stands_for_none |= outward >= _OPENMDAOS_NO_BOUND
+        other = np.where(stands_for_none, 0.0, bounds)[::-1]
+        size = np.fmax(np.abs(other), np.maximum(np.abs(values), np.abs(1 / scaler)))
+        absent = stands_for_none & (size < _COMPARABLE * outward)
+        if "type" in meta and np.isnan(bounds).all(axis=1).any() and absent.any(axis=0).all():
+            # Nobody declares a constraint with one bound, and means none.
+            absent[:] = False
+        lower, upper = np.where(absent, np.nan, bounds)
         # A driver scales the bounds and does not swap them.
         turned = (scaler < 0) & ~(lower < upper)
         lower, upper = np.where(turned, upper, lower), np.where(turned, lower, upper)

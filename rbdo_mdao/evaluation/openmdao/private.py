@@ -5,6 +5,7 @@ only once `self_checks` has seen them work.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 
 from openmdao.core.component import Component
 from openmdao.core.driver import Driver
@@ -59,6 +60,11 @@ def drop_recorders(problem: Problem) -> None:
         solver = system.nonlinear_solver
         for owner in filter(None, (problem, system, solver, getattr(solver, "linesearch", None))):
             owner._rec_mgr = RecordingManager()
+
+
+def set_work_dir(system: System, folder: Path) -> None:
+    """Move `get_outputs_dir` of a problem that is set up."""
+    system._problem_meta["work_dir"] = folder
 
 
 def has_derivatives(model: System) -> bool:

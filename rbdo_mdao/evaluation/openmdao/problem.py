@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +13,10 @@ from openmdao.utils import hooks
 from openmdao.utils.mpi import MPI, FakeComm
 
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import worker_folder
 from rbdo_mdao.evaluation.openmdao import private
 from rbdo_mdao.evaluation.openmdao.script import Script
-from rbdo_mdao.evaluation.openmdao.solvers import make_strict
+from rbdo_mdao.evaluation.openmdao.solvers import make_strict, quietly_finish
 
 _serial_numbers = itertools.count(1)
 
@@ -29,7 +29,7 @@ def quiet_problem(model: Group | None = None, visible: bool = False) -> Problem:
     hooked = hooks.use_hooks
     hooks.use_hooks = hooked and visible
     try:
-        return Problem(
+        problem = Problem(
             model,
             comm=MPI.COMM_SELF if MPI else FakeComm(),
             name=f"rbdo{next(_serial_numbers)}",
@@ -38,6 +38,9 @@ def quiet_problem(model: Group | None = None, visible: bool = False) -> Problem:
         )
     finally:
         hooks.use_hooks = hooked
+    if folder := worker_folder.get():
+        problem.options["work_dir"] = str(folder)
+    return problem
 
 
 def instantiate(model: Callable[..., Any] | Script) -> tuple[System, bool]:
@@ -105,11 +108,3 @@ def finish(problem: Problem) -> None:
     private.drop_optimization(problem.model)
     quietly_finish(problem)
     make_strict(problem.model)
-
-
-def quietly_finish(problem: Problem) -> None:
-    private.keep_coloring_in_memory(problem.model)
-    problem.set_solver_print(-1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Inefficient choice of derivative mode")
-        problem.final_setup()

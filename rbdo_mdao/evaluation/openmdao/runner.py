@@ -12,11 +12,12 @@ from openmdao.core.problem import Problem
 from openmdao.utils.shell_proc import ShellProc
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import Undefined
 from rbdo_mdao.evaluation.openmdao import private, self_checks
 from rbdo_mdao.evaluation.openmdao.solvers import arose_in_a_solver, make_thorough
 from rbdo_mdao.evaluation.openmdao.state import State
-from rbdo_mdao.evaluation.openmdao.structure import Structure, lineage
+from rbdo_mdao.evaluation.openmdao.structure import Structure, lineage, owner
 from rbdo_mdao.evaluation.openmdao.wiring import Wire, output_vector, storage
 
 # How OpenMDAO's direct solver reports a Jacobian that it cannot factor.
@@ -71,6 +72,11 @@ class ProblemRunner:
         self._state = output_vector(problem).asarray()
         self._inputs, self._outputs = self._places(inputs), self._places(outputs)
         self._input_units, self._output_units = _conversions(inputs), _conversions(outputs)
+        self._sources = [wire.source for wire in inputs for _ in wire.positions]
+        # The inputs that are states of an implicit component, which it must leave alone.
+        self._states = np.flatnonzero(
+            [not structure.is_independent(owner(s)) for s in self._sources]
+        )
         self._running: frozenset[str] = frozenset(self._systems)
         self._needed: frozenset[str] | None = None
         self._idle = frozenset(filter(structure.is_independent, structure.components))
@@ -130,11 +136,21 @@ class ProblemRunner:
     def _run_from(self, start: State, x: Array) -> None:
         factors, offsets = self._input_units
         start.restore()
-        self._state[self._inputs] = (x + offsets) * factors
+        self._state[self._inputs] = given = (x + offsets) * factors
         for vector in self._leftovers:
             vector[:] = 0.0
         with UndefinedOnFailure():
             self._run_model()
+        if self._states.size:
+            self._refuse_overwritten(given[:, self._states])
+
+    def _refuse_overwritten(self, given: Array) -> None:
+        kept = np.isclose(self._state[self._inputs[:, self._states]], given, atol=0).all(axis=0)
+        if not kept.all():
+            raise StudyError(
+                f"{self._sources[self._states[kept.argmin()]]!r} is a state that the model solves "
+                "for, so it cannot be set or varied. Choose an input, or constrain it."
+            )
 
     def run(self, x: Array, needed: frozenset[str], width: int) -> Array:
         """The first `width` columns at the rows of `x`; only `needed` components' mean anything."""

@@ -3,12 +3,17 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 from openmdao.core.problem import Problem
 
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.backend import worker_folder
 from rbdo_mdao.evaluation.openmdao import private
-from rbdo_mdao.evaluation.openmdao.snapshot import Snapshot
+from rbdo_mdao.evaluation.openmdao.copy_check import doubts_about
+from rbdo_mdao.evaluation.openmdao.snapshot import Snapshot, undone
+from rbdo_mdao.evaluation.openmdao.solvers import systems_in
+from rbdo_mdao.evaluation.parallel.worker import copy_files
 
 
 class Script:
@@ -16,6 +21,7 @@ class Script:
 
     def __init__(self, build: Callable[[], object], name: str) -> None:
         self.build, self.__name__ = build, name
+        self.warnings: list[str] = []
 
     def problem(self) -> Problem:
         """One that is set up, and has no driver, recorders or reports."""
@@ -27,6 +33,9 @@ def open_script(source: object) -> tuple[Script, Problem]:
     if isinstance(source, Problem):
         name = type(source.model).__name__
         script = Script(_copier(source), "problem" if name == "Group" else name)
+        copy = script.problem()
+        with undone(source, private.attachments(source)):
+            script.warnings = doubts_about(copy, taken_over(source))
         return script, script.problem()
     if not callable(source):
         raise _not_a_problem("was given", source)
@@ -48,23 +57,45 @@ def open_script(source: object) -> tuple[Script, Problem]:
 def taken_over(candidate: object) -> Problem:
     problem = _checked(candidate)
     private.detach(problem)
+    folder = worker_folder.get()
     if problem.model.pathname is None:
+        problem.options["work_dir"] = str(folder or problem.options["work_dir"])
         problem.setup()
+    if folder:
+        _move_outputs(problem, folder)
     private.drop_recorders(problem)
     return problem
 
 
+def _move_outputs(problem: Problem, folder: Path) -> None:
+    """With the files that its set-up has left there."""
+    shared = problem.get_outputs_dir().absolute()
+    if not shared.is_relative_to(folder):
+        copy_files(shared, folder / shared.name)
+    for system in systems_in(problem.model):
+        private.set_work_dir(system, folder)
+
+
 def _copier(problem: Problem) -> Callable[[], Problem]:
     _checked(problem)
+    outputs = "" if problem.model.pathname is None else str(problem.get_outputs_dir().absolute())
     try:
-        snapshot = Snapshot(problem, private.attachments(problem))
+        snapshot = Snapshot(problem, private.attachments(problem), outputs)
         snapshot.copy()
     except Exception as error:
         raise StudyError(
             f"The problem cannot be copied ({type(error).__name__}: {error}). Pass a function that "
             "builds a new one on each call."
         ) from error
-    return snapshot.copy
+    return partial(_copy, snapshot)
+
+
+def _copy(snapshot: Snapshot) -> Problem:
+    """A component may have kept the path of its outputs, which no two workers may share."""
+    folder = worker_folder.get()
+    own = str(folder / Path(snapshot.folder).name) if folder else ""
+    problem: Problem = snapshot.copy(own)
+    return problem
 
 
 def _checked(candidate: object) -> Problem:

@@ -8,7 +8,11 @@ systems, and each of their vectors is a view of one array.
 import io
 import pickle
 import weakref
-from collections.abc import Iterable
+from collections import OrderedDict, defaultdict, deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import PurePath
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple, Self
 
@@ -29,20 +33,47 @@ _MARKERS[id(vars(constants)["_UNDEFINED"])] = "_UNDEFINED"
 class Snapshot:
     """Copies share the original's code, and what cannot be copied, such as an open file.
 
-    They have no recorders, and None in place of all that is `left_out`.
+    They have no recorders, and None in place of all that is `left_out`. A copy may be given
+    another path in place of `folder`, wherever the original holds that.
     """
 
-    def __init__(self, original: object, left_out: Iterable[object] = ()) -> None:
+    def __init__(self, original: object, left_out: Iterable[object] = (), folder: str = "") -> None:
         stream = io.BytesIO()
-        writer = _Writer(stream, {id(item) for item in left_out})
+        writer = _Writer(stream, {id(item) for item in left_out}, folder)
         writer.dump(original)
-        self._data, self._shared = stream.getvalue(), writer.shared
+        self._data, self._shared, self.folder = stream.getvalue(), writer.shared, folder
 
-    def copy(self) -> Any:
-        return _Reader(self._data, self._shared).load()
+    def copy(self, folder: str = "") -> Any:
+        return _Reader(self._data, self._shared, folder or self.folder).load()
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+
+@contextmanager
+def undone(original: object, left_out: Iterable[object] = ()) -> Iterator[None]:
+    """Afterwards, all that a snapshot would copy is put back as it was, in place."""
+    writer = _Writer(io.BytesIO(), {id(item) for item in left_out}, "")
+    writer.dump(original)
+    steps = [step for item in writer.met.values() for step in _undoing(item)]
+    try:
+        yield
+    finally:
+        for step in steps:
+            step()
+
+
+def _undoing(item: Any) -> Iterator[Callable[[], object]]:
+    if isinstance(item, np.ndarray) and item.flags.writeable:
+        yield partial(np.copyto, item, item.copy())
+    elif isinstance(item, list | deque | bytearray):
+        yield from (item.clear, partial(item.extend, list(item)))
+    elif type(item) in (dict, defaultdict, OrderedDict, set):
+        yield from (item.clear, partial(item.update, item.copy()))
+    if isinstance(attributes := getattr(item, "__dict__", None), dict):
+        yield from _undoing(attributes)
+    if hasattr(type(item), "__slots__") and isinstance(state := object.__getstate__(item), tuple):
+        yield partial(_restore, item, (None, state[1]))
 
 
 class _Shared(NamedTuple):
@@ -50,24 +81,31 @@ class _Shared(NamedTuple):
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, data: bytes, shared: dict[int, object]) -> None:
+    def __init__(self, data: bytes, shared: dict[int, object], folder: str) -> None:
         super().__init__(io.BytesIO(data))
-        self._shared = shared
+        self._shared, self._folder = shared, folder
 
-    def persistent_load(self, key: int) -> object:
-        return self._shared[key]
+    def persistent_load(self, key: int | tuple[type, list[str]]) -> object:
+        if isinstance(key, int):
+            return self._shared[key]
+        kind, around_folder = key
+        return kind(self._folder.join(around_folder))
 
 
 class _Writer(pickle.Pickler):
-    def __init__(self, stream: io.BytesIO, left_out: set[int]) -> None:
+    def __init__(self, stream: io.BytesIO, left_out: set[int], folder: str) -> None:
         super().__init__(stream, _PROTOCOL)
-        self._left_out = left_out
+        self._left_out, self._folder = left_out, folder
         self.shared: dict[int, object] = {}
+        self.met: dict[int, object] = {}
 
-    def persistent_id(self, item: Any) -> int | None:
+    def persistent_id(self, item: Any) -> int | tuple[type, list[str]] | None:
+        if isinstance(item, str | PurePath) and self._folder and self._folder in str(item):
+            return type(item), str(item).split(self._folder)
         if isinstance(item, _Shared):
             item = item.item
         elif not isinstance(item, type | ModuleType | CodeType | FunctionType) or _is_bound(item):
+            self.met[id(item)] = item
             return None
         self.shared[id(item)] = item
         return id(item)

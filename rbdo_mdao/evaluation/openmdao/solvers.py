@@ -1,11 +1,13 @@
 """Making a model's nonlinear solvers safe to run from a state that is nearly the answer."""
 
 import traceback
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from openmdao.core.analysis_error import AnalysisError
+from openmdao.core.problem import Problem
 from openmdao.core.system import System
 from openmdao.solvers.nonlinear.broyden import BroydenSolver
 from openmdao.solvers.nonlinear.newton import NewtonSolver
@@ -121,3 +123,13 @@ def arose_in_a_solver(error: BaseException) -> bool:
     """Whether other first guesses might have avoided it."""
     frames = traceback.walk_tb((error.__cause__ or error).__traceback__)
     return any(frame.f_code is _solve.__code__ for frame, _ in frames)
+
+
+def quietly_finish(problem: Problem) -> None:
+    """The final set-up, after which the model prints and writes nothing unasked."""
+    private.keep_coloring_in_memory(problem.model)
+    problem.set_solver_print(-1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Inefficient choice of derivative mode")
+        warnings.filterwarnings("ignore", ".*cannot be impacted by the design variables")
+        problem.final_setup()

@@ -46,9 +46,10 @@ class Structure:
         self.components = {p: s for p, s in self.systems.items() if isinstance(s, Component)}
         self._flow = nx.DiGraph(model.compute_sys_graph(comps_only=True, add_edge_info=False))
         self._flow.add_nodes_from(self.components)
+        keys = ["shape", "size", "units", "tags"]
         # OpenMDAO's metadata of the inputs and the outputs, by absolute name.
         self.variables: dict[str, dict[str, dict[str, Any]]] = {
-            role: model.get_io_metadata(role, ["shape", "size", "units"], return_rel_names=False)
+            role: model.get_io_metadata(role, keys, return_rel_names=False)
             for role in ("input", "output")
         }
         self._readers: defaultdict[str, set[str]] = defaultdict(set)
@@ -76,7 +77,11 @@ class Structure:
 
     def moved_by(self, variables: Iterable[str]) -> set[str]:
         """The components downstream of these outputs."""
-        first = set().union(*(self._readers[variable] for variable in variables))
+        first = set()
+        for variable in variables:
+            first |= self._readers[variable]
+            if not self.is_independent(owner(variable)):
+                first.add(owner(variable))
         return first.union(*(nx.descendants(self._flow, component) for component in first))
 
     def is_read(self, variable: str) -> bool:
@@ -108,6 +113,10 @@ class Structure:
 
     def is_independent(self, component: str) -> bool:
         return isinstance(self.components[component], IndepVarComp)
+
+    def may_be_designed(self, output: str) -> bool:
+        """As OpenMDAO has it: an implicit component may leave some of its states free."""
+        return "openmdao:allow_desvar" in self.variables["output"][output].get("tags", ())
 
     def takes_guesses(self, component: str) -> bool:
         implicit = isinstance(self.components[component], ImplicitComponent)

@@ -69,7 +69,8 @@ class Wiring:
 
     def input(self, port: Port) -> Wire:
         source = self._source(port.name, "input")
-        self._require_independent(port.name, source)
+        if not self._structure.may_be_designed(source):
+            self._require_independent(port.name, source)
         return self._wire(port, source)
 
     def output(self, port: Port) -> Wire:

@@ -32,6 +32,8 @@ _CHECK_SECONDS = 0.1
 _PARTING_SECONDS = 5.0
 # A batch that hangs or crashes is split as one that raises is, which a budget allows for.
 _PIECES = 8
+# How the variables begin by which MPICH, Open MPI and their kin tell a process its rank.
+_MPI_LAUNCHERS = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "MPIR_", "MPI_LOCAL", "MPIEXEC_")
 # Starting a process collects those that ended, so no other thread may be waiting for one.
 _starting = threading.RLock()
 
@@ -285,7 +287,11 @@ def _serve(pipe: Any, parent: int, lent: bool) -> None:
     if hasattr(os, "setsid"):
         os.setsid()
     multiprocessing.current_process().daemon = False  # The model may start processes too.
-    faulthandler.enable()
+    with suppress(RuntimeError, AttributeError, OSError):  # A windowed Python has no stderr.
+        faulthandler.enable()
+    # The launcher did not start this process, and MPI would fail if it tried to join the job.
+    for name in [name for name in os.environ if name.startswith(_MPI_LAUNCHERS)]:
+        del os.environ[name]
     with suppress(EOFError, OSError):
         order: Order = pipe.recv()
         threading.Thread(target=_follow, args=(parent, order, lent), daemon=True).start()

@@ -3,18 +3,19 @@
 import atexit
 import os
 import pickle
+import re
 import shutil
 import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
-from contextlib import chdir
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import chdir, contextmanager
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
-from rbdo_mdao.evaluation.backend import Backend, Done, Job, ModelError, explain
+from rbdo_mdao.evaluation.backend import Backend, Done, Job, ModelError, explain, worker_folder
 from rbdo_mdao.evaluation.mishaps import Heard, listening
 
 # A long-lived cluster serves one study after another.
@@ -24,6 +25,7 @@ _MOST_FOLDER_BYTES = 2**28
 _OWN_FOLDER = (
     "A worker runs in a folder of its own, so give a file that it lacks by its absolute path."
 )
+_MISSING_FILE = re.compile(r"no such file|not found|(cannot|can't|could not) (open|find)", re.I)
 
 
 class Order(NamedTuple):
@@ -64,7 +66,7 @@ def execute(order: Order, jobs: Sequence[Job], send: Callable[[Done], None] | No
             return Reply([], 0.0, found, heard)
         backend, folder = found
         started = time.perf_counter()
-        with chdir(folder), listening(backend, heard):
+        with _working_in(folder, order), listening(backend, heard):
             for job in jobs:
                 try:
                     outcome = backend.execute(job)
@@ -72,6 +74,8 @@ def execute(order: Order, jobs: Sequence[Job], send: Callable[[Done], None] | No
                     lacks_file = order.scratch and isinstance(error.__cause__, FileNotFoundError)
                     failure = ModelError(f"{error} {_OWN_FOLDER}") if lacks_file else error
                     break
+                if outcome.reason and order.scratch and _MISSING_FILE.search(outcome.reason):
+                    outcome = outcome._replace(reason=f"{outcome.reason.rstrip()} {_OWN_FOLDER}")
                 (send or done.append)(outcome)
         return Reply(done, time.perf_counter() - started, failure, heard)
 
@@ -90,9 +94,19 @@ def _set_up(order: Order) -> tuple[Backend, Path]:
     sys.path.extend(entry for entry in order.import_path if entry not in sys.path)
     recipe = pickle.loads(order.recipe)
     folder = _own_folder(order) if order.scratch else Path(order.origin)
-    with chdir(folder):
+    with _working_in(folder, order):
         _models[order.token] = recipe.build(recipe), folder
     return _models[order.token]
+
+
+@contextmanager
+def _working_in(folder: Path, order: Order) -> Iterator[None]:
+    token = worker_folder.set(folder if order.scratch else None)
+    try:
+        with chdir(folder):
+            yield
+    finally:
+        worker_folder.reset(token)
 
 
 def _own_folder(order: Order) -> Path:
@@ -100,17 +114,19 @@ def _own_folder(order: Order) -> Path:
     folder = Path(tempfile.mkdtemp(prefix="rbdo-worker-", dir=scratch))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     for name in order.files:
-        source = Path(order.origin, name)
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        if source.is_file():
-            shutil.copy2(source, folder / name)
-        elif source.is_dir() and _is_small(source) and not folder.is_relative_to(source):
-            shutil.copytree(
-                source, folder / name, dirs_exist_ok=True, ignore_dangling_symlinks=True
-            )
-        elif source.is_dir():
-            (folder / name).mkdir(exist_ok=True)
+        copy_files(Path(order.origin, name), folder / name)
     return folder
+
+
+def copy_files(source: Path, target: Path) -> None:
+    """A file or a folder, if it exists."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if source.is_file():
+        shutil.copy2(source, target)
+    elif source.is_dir() and _is_small(source) and not target.is_relative_to(source):
+        shutil.copytree(source, target, dirs_exist_ok=True, ignore_dangling_symlinks=True)
+    elif source.is_dir():
+        target.mkdir(exist_ok=True)
 
 
 def _is_small(folder: Path) -> bool:

@@ -69,3 +69,23 @@ def test_a_killed_store_is_read_from_its_log_and_left_as_it_was(tmp_path):
     assert "evaluations.sqlite-wal" in before
     assert databases.count_evaluations(tmp_path) == Calls(107, 1)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_store_on_a_windows_share_is_read(tmp_path, monkeypatch):
+    """A real file stands in, under the address that pathlib gives a share: file://server/..."""
+    Store(tmp_path / "evaluations.sqlite").close()
+    monkeypatch.setattr(Path, "as_uri", lambda path: PureWindowsPath(f"/{path}").as_uri())
+    assert databases.count_evaluations(tmp_path).values == 0
+
+
+@pytest.mark.parametrize(
+    ("platform", "path", "quoted"),
+    [
+        ("win32", r"C:\runs\beam-1", r"C:\runs\beam-1"),
+        ("win32", r"C:\my runs\a&b", r'"C:\my runs\a&b"'),
+        ("linux", "my runs/a", "'my runs/a'"),
+    ],
+)
+def test_a_folder_in_a_command_is_quoted_for_the_system_s_shell(platform, path, quoted, monkeypatch):
+    monkeypatch.setattr(wording, "sys", SimpleNamespace(platform=platform))
+    assert wording.for_shell(path) == quoted

@@ -77,11 +77,47 @@ def test_a_format_gives_the_unit_and_rounds_nothing(number_format, units, factor
 
 def test_a_formula_gives_its_stored_result():
     path = saved(Data=[*TABLE[:-1], [6, "=900+50"]])
-    with pytest.raises(StudyError, match="row 7: the formula in B7 has no stored result"):
+    with pytest.raises(StudyError, match=r"row 7: the formula in 'gap .* no stored result"):
         fit_distribution(path)
     with zipfile.ZipFile(path) as archive:
         empty = b"<v />" if b"<v />" in archive.read(SHEET) else b"<v></v>"
     assert_is_the_table(fit_distribution(edited(path, empty, b"<v>950</v>")))
+
+
+def test_the_zero_that_stands_for_an_uncalculated_formula_is_no_value():
+    """XlsxWriter stores one. It matters only in the rows and the column that are read."""
+
+    def as_xlsxwriter(rows):
+        with zipfile.ZipFile(path := saved(Data=rows)) as archive:
+            empty = b"<v />" if b"<v />" in archive.read(SHEET) else b"<v></v>"
+        return edited(path, empty, b"<v>0</v>")
+
+    with pytest.raises(StudyError, match=r"row 7: the formula .* has no stored result"):
+        fit_distribution(as_xlsxwriter([*TABLE[:-1], [6, "=900+50"]]))
+    assert_is_the_table(fit_distribution(as_xlsxwriter([*TABLE, ["Total", "=SUM(B2:B7)"]])))
+
+
+@pytest.mark.parametrize(
+    ("number_format", "units", "factor"),
+    [
+        ('0.0,," MPa"', "MPa", 1e-6),
+        ("#,##0,", None, 1e-3),
+        ("#,##0.00", None, 1),
+        ('0.0,,"M"', None, 1),
+        ("0.0_%", None, 1),
+        ("[Blue]0.0_);[Red](0.0)", None, 1),
+    ],
+)
+def test_a_number_is_what_its_format_shows(number_format, units, factor):
+    fit = fit_distribution(saved(number_format, Data=[["part", "strength"], *TABLE[1:]]))
+    assert (fit.units, fit.mean) == (units, pytest.approx(factor * np.mean(VALUES)))
+
+
+def test_a_merged_unit_holds_for_all_of_its_columns():
+    book = openpyxl.load_workbook(saved(Data=[["a", "b"], ["mm"], *([v, v] for v in VALUES)]))
+    book.active.merge_cells("A2:B2")
+    book.save("t.xlsx")
+    assert_is_the_table(fit_distribution("t.xlsx", "b", units="m"), "m", 1e-3)
 
 
 def test_a_wrong_stored_size_cuts_nothing_off():

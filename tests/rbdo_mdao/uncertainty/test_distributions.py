@@ -124,3 +124,13 @@ def test_a_distribution_is_frozen_and_keeps_no_link_to_the_users_array():
     assert normal.std == (1, 2)
     with pytest.raises(dataclasses.FrozenInstanceError):
         normal.std = 3
+
+
+@pytest.mark.parametrize(("mean", "std"), [(250, 0.5), (1e6, 10), (3, 1e-3)])
+def test_moments_that_scipy_integrates_wrongly_come_from_the_quantiles(mean, std):
+    """A cut hundreds of deviations away leaves the normal's own moments."""
+    from rbdo_mdao.uncertainty.scipy_marginals import ScipyShape
+
+    shape = ScipyShape(stats.truncate(stats.Normal(mu=mean, sigma=std), lb=0))
+    assert shape.centre == pytest.approx(mean, abs=1e-3 * std)
+    assert shape.std == pytest.approx(std, rel=1e-3)

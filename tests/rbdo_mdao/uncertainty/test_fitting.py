@@ -125,6 +125,32 @@ def test_a_wild_value_is_a_poor_fit_and_no_crash():
         ("surge (MV)", "kV", "kV", 1e4),
         ("shunt (mΩ)", "ohm", "ohm", 0.01),
         ("x100", "mm", "mm", 10),
+        # The factors are those of the units' definitions.
+        ("Load (t)", "kg", "kg", 1e4),
+        ("Load (t)", "kN", "kN", 98.0665),
+        ("Load (lb)", "lbf", "lbf", 10),
+        ("mass (lb)", None, "lbm", 10),
+        ("LOAD (KN)", None, "kN", 10),
+        ("LOAD (KG)", None, "kg", 10),
+        ("mass (tonne)", None, "t", 10),
+        ("oven (C)", "K", "K", 283.15),
+        ("oven (deg F)", None, "degF", 10),
+        ("oven\nDeg C", "K", "K", 283.15),
+        ("charge (C)", None, "C", 10),
+        ("Br (kG)", None, "T", 1),
+        ("field (G)", "mT", "mT", 1),
+        ("field (Gs)", None, "T", 1e-3),
+        ("Hc (kOe)", "kA/m", "kA/m", 1e4 / (4 * np.pi)),
+        ("TORQUE (NM)", None, "N*m", 10),
+        ("torque (mNm)", "N*m", "N*m", 0.01),
+        ("torque_N_m", None, "N*m", 10),
+        ("torque (kgf·cm)", "N*m", "N*m", 0.980665),
+        ("strength (kgf/mm²)", "MPa", "MPa", 98.0665),
+        ("pressure (kg/cm2)", "kPa", "kPa", 980.665),
+        ("gap_thou", "mm", "mm", 0.254),
+        ("wind (kn)", "m/s", "m/s", 18520 / 3600),
+        ("wind (mph)", "m/s", "m/s", 4.4704),
+        ("acidity (pH)", None, None, 10),
         ("bolt M10x100 (mm)", "mm", "mm", 10),
         ("All sizes in mm\n\ngap", "mm", "mm", 10),
     ],
@@ -132,6 +158,33 @@ def test_a_wild_value_is_a_poor_fit_and_no_crash():
 def test_units_come_from_the_header(heading, wanted, units, mean):
     fit = fit_distribution(saved(heading), units=wanted)
     assert (fit.units, fit.mean) == (units, pytest.approx(mean))
+
+
+@pytest.mark.parametrize("unit", ["t", "C", "F", "kG", "NM", "lb", "kn"])
+def test_a_label_with_several_meanings_gives_no_unit_and_says_so(unit):
+    fit = fit_distribution(saved(f"READING ({unit})"))
+    assert (fit.units, fit.mean) == (None, pytest.approx(10))
+    assert f"{unit!r} in the header can mean several units" in fit.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "options"),
+    [
+        ('"TOA5","mast","CR1000"\n"TIME","RECORD","v"\n"TS","RN","meters/second"\n"","","Avg"',
+         '"2016-01-09 15:{k}0:00",{k},{v}', {"column": "v", "units": "m/s"}),
+        ('"v" "w"', '"{k}" {v} 3', {"column": "v"}),
+        ('"v"', '"{k}" {v}', {}),
+        ('"v"\t"w"', '"part {k}"\t{v}\t3', {"column": "v"}),
+        ("v w", "{k} {v} 3", {"column": "v"}),
+        ("no,2024,2025", "{k},{v},3.5", {"column": "2024"}),
+        ("site;2024;2025", "s{k};{v};3.5", {"column": 1}),
+        ("no 2024", "{k} {v}", {}),
+    ],
+)  # fmt: skip
+def test_a_logger_s_file_one_of_r_and_years_as_headings_are_read(head, row, options):
+    rows = [row.format(k=k, v=v) for k, v in enumerate(VALUES, 1)]
+    fit = fit_distribution(saved(head, rows), **options)
+    assert (fit.count, fit.mean) == (len(VALUES), pytest.approx(np.mean(VALUES)))
 
 
 def test_the_whole_heading_takes_numbers_of_an_unknown_unit_as_they_are():
@@ -157,10 +210,9 @@ def test_a_file_fits_as_its_values_do_and_says_what_it_left_out():
         ("gap (kg)", VALUES, {"units": "mm"}, "line 1: cannot convert"),
         ("gap (9**9**9)", VALUES, {"units": "mm"}, "line 1: cannot convert"),
         ("gap (furlongs)", VALUES, {}, "line 1: the unit of .* is not understood"),
-        ("gap_thou", VALUES, {"units": "mm"}, "line 1: cannot convert"),
+        ("mass (ton)", VALUES, {"units": "kg"}, "line 1: the unit 'ton' is ambiguous"),
         ("gap x1000 (mm)", VALUES, {}, "line 1: the unit of .* is not understood"),
         ("gap 10^-3 mm", VALUES, {"units": "mm"}, "line 1: cannot convert"),
-        ("torque_N_m", VALUES, {}, "line 1: the unit 'N_m' is ambiguous"),
         ("Sizes in inches\n\ngap", VALUES, {"units": "mm"}, "line 1: this speaks of 'inch'"),
         ("p (MPa)", [f"{v} mPa" for v in VALUES], {}, "line 2: '10.2 mPa' is not in 'MPa'"),
         ("P (mW)", [f"{v} MW" for v in VALUES], {}, "line 2: '10.2 MW' is not in 'mW'"),

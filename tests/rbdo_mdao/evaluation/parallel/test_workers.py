@@ -246,3 +246,24 @@ def test_mpiexec():
     assert len(set(Path("log").read_text().split())) == 3
     assert rb.load("run").converged
     assert sorted(os.listdir()) == ["log", "run", "script.py"]
+
+
+OPENMDAO_UNDER_MPI = """
+import openmdao.api as om, rbdo_mdao as rb
+from mpi4py.futures import MPIPoolExecutor
+if __name__ == "__main__":
+    study = rb.Study(lambda: om.ExecComp("stress = load / 12"))
+    study.add_random_param("load", rb.Normal(mean=10, std=1))
+    study.add_constraint("stress", upper=1, pf=0.05)
+    with MPIPoolExecutor() as executor:
+        calls = {"executor": executor, "timeout": 60}, {"workers": 2}
+        print([study.assess(method="ria", **call)["stress"].beta for call in calls])
+"""
+
+
+@pytest.mark.slow
+def test_an_openmdao_model_has_workers_and_a_timeout_under_mpiexec():
+    Path("script.py").write_text(OPENMDAO_UNDER_MPI)
+    status, out, err = finish(start_under_mpi("script.py"))
+    assert status == 0, err
+    assert json.loads(out) == pytest.approx([2, 2])

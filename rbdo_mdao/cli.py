@@ -68,6 +68,7 @@ def _parser() -> argparse.ArgumentParser:
         add("--budget", type=int, metavar="N", help="run the model at no more than N points")
         add("--reuse", metavar="DIR", help="start kriging from the evaluations of the run in DIR")
         add("--timeout", type=float, metavar="SECONDS", help="stop a point that takes longer")
+        add("--retries", type=int, metavar="N", help="run a point that fails up to N times more")
         add("--out", metavar="DIR", help=f"the run folder (default: {_DEFAULT_OUT[sub is run]})")
         add("--resume", metavar="DIR", help="go on with the run in DIR, with its settings")
         add("--require-targets", action="store_true", help="exit with 3 if a target is missed")
@@ -180,6 +181,7 @@ def _common_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dic
         "budget": saved.get("budget") if arguments.budget is None else arguments.budget,
         "reuse": arguments.reuse or saved.get("reuse"),
         "timeout": saved.get("timeout") if arguments.timeout is None else arguments.timeout,
+        "retries": saved.get("retries", 0) if arguments.retries is None else arguments.retries,
     }
 
 

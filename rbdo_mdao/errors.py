@@ -1,4 +1,4 @@
-"""The two errors that users catch, and two that never reach them."""
+"""The two errors that users catch, and those that never reach them."""
 
 
 class StudyError(ValueError):
@@ -22,3 +22,7 @@ class BudgetSpent(Exception):
 
 class Declined(Exception):
     """A route cannot give a design; the argument says why. The next one is then taken."""
+
+
+class ReplayStrayed(Exception):
+    """A resumed run asks for new points, though it has not come to all of those that it stored."""

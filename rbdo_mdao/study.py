@@ -715,6 +715,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        retries: int = 0,
     ) -> Assessment:
         """Find how often each constraint, system and failure mode fails at one design.
 
@@ -749,6 +750,9 @@ class Study:
         timeout : float, optional
             The seconds after which a point is stopped, and counts as a failure. By default there is
             no limit.
+        retries : int, default 0
+            How many times a point is run again if the model gives no value there, raises or runs
+            out of time. Each try counts as a point.
 
         Returns
         -------
@@ -777,7 +781,9 @@ class Study:
         (0.023, False)
         """
         chosen = chosen_method(method, optimizing=False)
-        settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
+        settings = make_settings(
+            seed, workers, executor, out, resume, budget, reuse, timeout, retries
+        )
         definition = self._definition
         if not (definition.constraints or definition.modes or definition.systems):
             raise StudyError("There is nothing to assess. Add a constraint with add_constraint.")
@@ -801,6 +807,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        retries: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
     ) -> Result:
         """Find the best design that meets the targets, and verify it on fresh runs of the model.
@@ -846,7 +853,7 @@ class Study:
         resume : str or path-like, optional
             The folder of an earlier run to go on in, in place of `out`. Its stored points are
             replayed at no cost. The study and the arguments must be the same, but for `workers`,
-            `executor`, `budget` and `timeout`.
+            `executor`, `budget`, `timeout` and `retries`.
         budget : int, optional
             The most model points of the whole call, with finite differences and verification. A
             point is one run of the model. "auto" takes a route that fits, which `Result.route`
@@ -859,6 +866,9 @@ class Study:
         timeout : float, optional
             The seconds after which a point is stopped. The model is then undefined there, which
             counts as a failure. By default there is no limit.
+        retries : int, default 0
+            How many times a point is run again if the model gives no value there, raises or runs
+            out of time. Each try counts as a point.
         start : mapping of str to float or array_like, optional
             Where this search starts, by variable or by an element such as ``"x[2]"``, in the
             declared units and within the bounds. An earlier `Result.x` serves. A variable that is
@@ -903,7 +913,9 @@ class Study:
         (True, True, 4.9)
         """
         request = self._request(method, strategy, optimizer, verify, start)
-        settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
+        settings = make_settings(
+            seed, workers, executor, out, resume, budget, reuse, timeout, retries
+        )
         prepare_optimization(self._model, [request])
         with self._runner(settings, request.start) as runner:
             return optimize_once(runner, request, settings.path)
@@ -923,6 +935,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        retries: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
     ) -> Comparison:
         """Optimize by each of several methods in turn, for one table.
@@ -957,6 +970,9 @@ class Study:
             The folder of an earlier run, whose evaluations "auto" or "kriging" starts from.
         timeout : float, optional
             The seconds after which a point is stopped. By default there is no limit.
+        retries : int, default 0
+            How many times a point is run again if the model gives no value there, raises or runs
+            out of time. Each try counts as a point.
         start : mapping of str to float or array_like, optional
             Where each search starts, in place of the declared start.
 
@@ -992,7 +1008,9 @@ class Study:
             requests[name if seen[name] == 1 else f"{name}-{seen[name]}"] = request
         if not requests:
             raise StudyError("There is nothing to compare. Give at least one method.")
-        settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
+        settings = make_settings(
+            seed, workers, executor, out, resume, budget, reuse, timeout, retries
+        )
         prepare_optimization(self._model, list(requests.values()))
         with self._runner(settings, request.start) as runner:
             return compare(runner, requests, settings.path)
@@ -1014,6 +1032,7 @@ class Study:
         budget: int | None = None,
         reuse: PathLike | None = None,
         timeout: float | None = None,
+        retries: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
     ) -> Sweep:
         """Find the price of reliability: the optimum for each of several targets.
@@ -1054,6 +1073,9 @@ class Study:
             The folder of an earlier run, whose evaluations "auto" or "kriging" starts from.
         timeout : float, optional
             The seconds after which a point is stopped. By default there is no limit.
+        retries : int, default 0
+            How many times a point is run again if the model gives no value there, raises or runs
+            out of time. Each try counts as a point.
         start : mapping of str to float or array_like, optional
             Where the search for the loosest target starts, in place of the declared start.
 
@@ -1084,7 +1106,9 @@ class Study:
         """
         targets = check_target(pf, "Each pf of a sweep").ravel()
         request = self._request(method, strategy, optimizer, verify, start)
-        settings = make_settings(seed, workers, executor, out, resume, budget, reuse, timeout)
+        settings = make_settings(
+            seed, workers, executor, out, resume, budget, reuse, timeout, retries
+        )
         known = [name for event in self._model.events for name in (event.key, event.label)]
         keys = [constraints] if isinstance(constraints, str) else list(constraints or known)
         if not keys or not request.method.sees_scatter:

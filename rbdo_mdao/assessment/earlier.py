@@ -1,18 +1,18 @@
 """Runs of the model that were paid for before, as a surrogate's first data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.evaluation.stored_points import Point
 
-# More than so many runs would leave a surrogate too little room for new ones.
-_MOST = 200
+# Nearer points, in the inputs' scales, add nothing, and more would leave a surrogate too little
+# room for new ones. A resumed run's own points were all chosen for it.
+_OTHERS, _OWN = (0.02, 200), (1e-4, 450)
 # So many, at even steps through all, are looked at.
 _MOST_CANDIDATES = 2000
-# In the inputs' scales: nearer points, such as those of a difference, add nothing.
-_LEAST_GAP = 0.02
 
 
 class Earlier(NamedTuple):
@@ -30,20 +30,42 @@ class Earlier(NamedTuple):
     jacobians: Mapping[int, Array]
     points: int
 
+    @classmethod
+    def of(cls, stored: Sequence[Point], points: int) -> "Earlier":
+        slopes = {row: point.numbers[:, 1:] for row, point in enumerate(stored)}
+        return cls(
+            np.array([point.x for point in stored]),
+            np.array([point.values for point in stored]),
+            np.array([point.known for point in stored]),
+            {row: jacobian for row, jacobian in slopes.items() if np.isfinite(jacobian).any()},
+            points,
+        )
+
+    def thinned(self) -> "Earlier":
+        """No more of each set of outputs than a surrogate looks at."""
+        kinds = np.unique(self.known, axis=0, return_inverse=True)[1].ravel()
+        each = (_evenly(np.flatnonzero(kinds == kind), _MOST_CANDIDATES) for kind in set(kinds))
+        rows = np.sort(np.concatenate(list(each))).tolist()
+        jacobians = {
+            at: self.jacobians[row] for at, row in enumerate(rows) if row in self.jacobians
+        }
+        return Earlier(self.x[rows], self.values[rows], self.known[rows], jacobians, self.points)
+
     def sharing(self, x: Array, inputs: list[int]) -> "Earlier":
         """Only the runs that agree with the row `x` in these inputs."""
         agrees = (self.x[:, inputs] == x[inputs]).all(axis=1, keepdims=True)
         return self._replace(known=self.known & agrees)
 
-    def rows_for(self, columns: tuple[int, ...], scales: Array) -> Indices:
+    def rows_for(self, columns: tuple[int, ...], scales: Array, is_own: bool = False) -> Indices:
         """A spread of the runs that gave all of these outputs."""
         rows = np.flatnonzero(self.known[:, columns].all(axis=1))
         rows, kept = _evenly(rows, _MOST_CANDIDATES), list[int]()
+        gap, most = _OWN if is_own else _OTHERS
         z = self.x[:, scales > 0] / scales[scales > 0]
         for row in rows.tolist():
-            if np.abs(z[kept] - z[row]).max(axis=1, initial=0).min(initial=np.inf) > _LEAST_GAP:
+            if np.abs(z[kept] - z[row]).max(axis=1, initial=0).min(initial=np.inf) > gap:
                 kept.append(row)
-        return _evenly(np.array(kept, dtype=np.intp), _MOST)
+        return _evenly(np.array(kept, dtype=np.intp), most)
 
 
 def _evenly(rows: Indices, most: int) -> Indices:

@@ -2,14 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.dependence import positions
 from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.assessment.journal import Journal
 from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
+from rbdo_mdao.errors import ReplayStrayed
 from rbdo_mdao.evaluation.events import Margins, columns_for
 from rbdo_mdao.evaluation.model import Event, Limit, System, sides_of
 from rbdo_mdao.evaluation.site import LiveModel, Site
@@ -29,12 +34,19 @@ from rbdo_mdao.reliability.kriging.surrogate import (
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sobol import generator
 
+T = TypeVar("T")
+
 _FIRST_PURPOSE, _PURPOSE = 11, 12
 # The test of a model's partials takes up to this many runs.
 _TEST_RUNS = 8
 # An input is idle if its slope at the failures is below this share of the steepest one's.
 _IDLE_SLOPE = 1e-3
 _SLOPE_ROWS = 200
+# So many failures may all be chance. A later one may be if the model is surely defined there, by
+# so many deviations of its domain's process.
+_CHANCE_FAILURES, _SURELY_DEFINED = 3, 2.0
+# In the inputs' scales: too short a step to change an output, but not to be stored apart.
+_BESIDE = 1e-6
 _UNPROVEN = "it rests on a surrogate that has not proved itself, as a warning tells"
 
 
@@ -75,23 +87,54 @@ class ModelSurrogate:
                 for column, (gathered, largest, _) in aggregates.items()
             },
         )
+        self.journal = Journal(live)
         self.sloped: tuple[int, ...] = ()
-        self._asked = 0
+        self._asked = self._failed = 0
 
     def use_gradients(self, x: Array) -> None:
         """From now on, take as data the model's own partials that pass a test about the row `x`."""
         self.sloped = self.live.derivatives.proven(x, self.columns)
 
     def run(self, x: Array) -> tuple[Array, Array | None]:
-        self._asked += len(x)
-        values = self.live.evaluator.values(x, self.columns, linearize=bool(self.sloped))
+        """A run that fails by chance, as for want of a licence, gives way to one right beside."""
+        evaluator, x = self.live.evaluator, x.copy()
+        values = self._values(x)
+        for row in np.flatnonzero(np.isnan(values).any(axis=1)):
+            for tried in range(self._tries(x[row])):
+                if evaluator.remaining <= evaluator.reserve:
+                    break
+                beside = self._beside(x[row], 1 + tried)
+                if not np.isnan(again := self._values(beside[None])[0]).any():
+                    x[row], values[row] = beside, again
+                    evaluator.failures.isolated += 1
+                    break
         if not self.sloped:
             return values, None
         gradients = np.full((*values.shape, x.shape[1]), np.nan)
         places = [self.place[column] for column in self.sloped]
         if len(rows := np.flatnonzero(np.isfinite(values[:, places]).any(axis=1))):
-            gradients[rows[:, None], places] = self.live.evaluator.jacobians(x[rows], self.sloped)
+            gradients[rows[:, None], places] = evaluator.jacobians(x[rows], self.sloped)
         return values, gradients
+
+    def _values(self, x: Array) -> Array:
+        self._asked += len(x)
+        values = self.live.evaluator.values(x, self.columns, linearize=bool(self.sloped))
+        self._failed += int(np.isnan(values).any(axis=1).sum())
+        return values
+
+    def _tries(self, x: Array) -> int:
+        """None once failures have shown a region of their own, unless this one lies outside."""
+        if self.live.evaluator.failures.isolated or self._failed <= _CHANCE_FAILURES:
+            return 2
+        domains = filter(None, map(self.surrogate.domain, range(len(self.columns))))
+        scores = [np.divide(*domain.warped(x[None]))[0] for domain in domains]
+        return int(min(scores, default=0) > _SURELY_DEFINED)
+
+    def _beside(self, x: Array, steps: int) -> Array:
+        """A design variable without scatter stays within its bounds."""
+        model, fixed, step = self.live.model, self.live.fixed, _BESIDE * self.surrogate.scales
+        step[fixed] *= np.where(x[fixed] + steps * step[fixed] > model.upper[fixed], -1, 1)
+        return x + steps * step
 
     def allowance(self, most: float = MOST_RUNS) -> Callable[[], int]:
         """Tells how many runs are left of `most` from now on, within the evaluator's budget."""
@@ -102,15 +145,29 @@ class ModelSurrogate:
     def add(self, x: Array) -> None:
         self.surrogate.add(x, *self.run(x))
 
-    def take(self, earlier: Earlier) -> None:
+    def take(self, earlier: Earlier, is_own: bool = False) -> None:
         """Learn from another run's points, with those of their gradients that have proved right."""
-        rows = earlier.rows_for(self.columns, self.surrogate.scales)
+        rows = earlier.rows_for(self.columns, self.surrogate.scales, is_own)
         gradients = np.full((len(rows), len(self.columns), earlier.x.shape[1]), np.nan)
         places = [self.place[column] for column in self.sloped]
         for at, row in enumerate(rows.tolist()):
             if row in earlier.jacobians:
                 gradients[at, places] = earlier.jacobians[row][list(self.sloped)]
         self.surrogate.add(earlier.x[rows], earlier.values[rows][:, self.columns], gradients)
+
+    def resumed(self, work: Callable[[], T], site: Site, again: Callable[[], T]) -> T:
+        """Do the work as a replay. If that strays, take the stored runs as they are, and go on.
+
+        A last digit or a larger budget changes the next point, and with it all that follow.
+        """
+        awaited = partial(self.journal.unreplayed, site.means, self.surrogate.scales == 0)
+        with suppress(ReplayStrayed), self.live.evaluator.replaying(awaited):
+            return work()
+        before = self.live.evaluator.points
+        if earlier := self.journal.recall(awaited()):
+            self.take(earlier, is_own=True)
+        self._asked += self.live.evaluator.points - before
+        return again()
 
     def event(self, *events: Event, target: float | None = None) -> learning.Event:
         """The failure of any of these, in the surrogate's terms."""
@@ -156,8 +213,12 @@ def measure_by_kriging(
     first = first_runs(site.dimension, sloped, generator(seed, _FIRST_PURPOSE))
     if earlier:
         model.take(earlier)
-    model.add(site.inputs(first[: max(min(left(), len(first) - len(model.surrogate)), 1)]))
-    measured, union = measure_on(model, site, events, options, seed, most=left())
+
+    def measure() -> tuple[list[Measured], Probability | None]:
+        model.add(site.inputs(first[: max(min(left(), len(first) - len(model.surrogate)), 1)]))
+        return measure_on(model, site, events, options, seed, most=left())
+
+    measured, union = model.resumed(measure, site, measure)
     return [replace(one, calls=calls_so_far(site) - before) for one in measured], union
 
 
@@ -187,7 +248,8 @@ def measure_on(
         for event in events
     ]
     left = model.allowance(most)
-    learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng)
+    plan = partial(model.journal.audit_at, site.design)
+    learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng, plan)
     totals = concluded(model.surrogate, learned, options.accuracy)
     calls = calls_so_far(site) - before
     measured = [

@@ -25,6 +25,8 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 _FRAMEWORK = str(Path(__file__).parents[1]) + os.sep
 # Merely numbering the elements of a larger variable would take gigabytes.
 _MOST_ELEMENTS = 10**8
+# How the reason for an undefined point begins, if that was a crash.
+RAISED = "The model raised"
 
 # The outputs, by position among the ports, that one run of some of the model yields.
 Part = tuple[int, ...]
@@ -133,15 +135,30 @@ class Job(NamedTuple):
 class Done(NamedTuple):
     """A job's numbers, flat, with the points it ran and linearized and why any was undefined.
 
-    `stopped` counts the points that were ended after `timeout` seconds.
+    `stopped` counts the points that were ended after `timeout` seconds. `crashes` has the inputs
+    and the error of each at which the model raised; its numbers are NaN.
     """
 
     numbers: Array
     points: int
     gradients: int
-    reason: str = ""
+    reasons: tuple[str, ...] = ()
     stopped: int = 0
     timeout: float = 0.0
+    crashes: tuple[tuple[Array, ModelError], ...] = ()
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Done"], wasted: int = 0) -> "Done":
+        """Of the rows of a block, one piece after another, after `wasted` points that failed."""
+        return cls(
+            np.concatenate([piece.numbers for piece in pieces]),
+            wasted + sum(piece.points for piece in pieces),
+            sum(piece.gradients for piece in pieces),
+            tuple(reason for piece in pieces for reason in piece.reasons),
+            sum(piece.stopped for piece in pieces),
+            max(piece.timeout for piece in pieces),
+            tuple(crash for piece in pieces for crash in piece.crashes),
+        )
 
 
 class Backend(ABC):
@@ -256,7 +273,7 @@ class Backend(ABC):
             return done
         defined = not np.isnan(done.numbers).all()
         derivatives = self._derivatives(job) if defined else self._no_derivatives(job)
-        return Done(np.concatenate([done.numbers, derivatives]), 1, int(defined), done.reason)
+        return done._replace(numbers=np.append(done.numbers, derivatives), gradients=int(defined))
 
     def _derivatives(self, job: Job) -> Array:
         try:
@@ -288,32 +305,30 @@ class Backend(ABC):
             except (Exception, SystemExit):
                 size, wasted = self.block_size(max(1, len(x) // 8)), len(x)
         pieces = [self._run(x[first : first + size], part) for first in range(0, len(x), size)]
-        return Done(
-            np.concatenate([piece.numbers for piece in pieces]),
-            wasted + sum(piece.points for piece in pieces),
-            0,
-            max(piece.reason for piece in pieces),
-        )
+        return Done.joined(pieces, wasted)
 
     def _run_each(self, x: Array, part: Part) -> Done:
-        values, reason = np.empty((len(x), self.width_of(part))), ""
+        values, reasons, crashes = np.full((len(x), self.width_of(part)), np.nan), [], []
         for row in range(len(x)):
             try:
                 self.in_flight = point = x[row]
                 values[row] = self._point(point, part)
             except Undefined as error:
-                values[row], reason = np.nan, str(error)
+                reasons.append(str(error))
             except StudyError:
                 raise
             except (Exception, SystemExit) as error:
-                raise self._crash(error, x[row]) from error
-        return Done(values.ravel(), len(x), 0, reason)
+                reasons.append(f"{RAISED} {explain(error)}")
+                crashes.append((x[row], self._crash(error, x[row])))
+        return Done(values.ravel(), len(x), 0, tuple(reasons), crashes=tuple(crashes))
 
     def _crash(self, error: BaseException, x: Array) -> ModelError:
-        return ModelError(
-            f"The model raised {explain(error)}\nIts inputs were {self.describe(x)}."
+        crash = ModelError(
+            f"{RAISED} {explain(error)}\nIts inputs were {self.describe(x)}."
             " If it has no answer there, raise openmdao.api.AnalysisError or return NaN."
         )
+        crash.__cause__ = error
+        return crash
 
     def describe(self, x: Array) -> str:
         units = [port.units for port in self.inputs for _ in range(port.elements.size)]

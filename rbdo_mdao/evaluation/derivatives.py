@@ -34,6 +34,10 @@ _NOISE_POINTS = 12
 # In scales: the lines along which noise is measured. The shortest that shows it has fewest kinks.
 _NOISE_LINES = (0.04, 0.5, 3.0)
 _BESIDE = 0.01
+# A line shows an output's change if that is this many times its noise.
+_CLEAR = 6.0
+# `noise` is three median residuals of a cubic, which is about so many standard deviations.
+NOISE_IN_DEVIATIONS = 1.65
 # In scales: a step is about this many times the noise, but no longer than the second.
 _ABOVE_NOISE, _LONGEST_STEP = 50, 2.0
 # The share of a gradient that noise may spoil, and that a model's partials may miss.
@@ -245,15 +249,24 @@ class Derivatives:
         """From the scatter of points on a line about a cubic, against the outputs' slopes."""
         along = np.linspace(0, 1, _NOISE_POINTS) ** 1.2
         errors, changes = np.zeros((2, len(columns)))
-        unknown = np.ones(len(columns), dtype=bool)
+        unknown, drowned = np.ones(len(columns), dtype=bool), np.zeros(len(columns), dtype=bool)
         for length in _NOISE_LINES:
             points = x + np.outer(length * along, self._along(x, length))
             lines = self._evaluator.values(np.clip(points, self._lower, self._upper), columns).T
             for i in np.flatnonzero(unknown & np.isfinite(lines).all(axis=1)):
                 residuals = lines[i] - np.polyval(np.polyfit(along, lines[i], 3), along)
-                errors[i], changes[i] = 3 * np.median(np.abs(residuals)), np.ptp(lines[i]) / length
+                if not drowned[i]:
+                    errors[i] = 3 * np.median(np.abs(residuals))
+                changes[i] = np.ptp(lines[i]) / length
                 # A rounded output shows its noise only over several of its steps.
                 unknown[i] = len(np.unique(lines[i])) < _NOISE_POINTS / 3
+                # The change along a line that is too short is itself mostly noise.
+                drowned[i] = not unknown[i] and np.ptp(lines[i]) < _CLEAR * errors[i]
+                if drowned[i]:
+                    unknown[i], changes[i] = (
+                        True,
+                        max(abs(np.polyfit(along, lines[i], 1)[0]), errors[i]) / length,
+                    )
             if not unknown.any():
                 break
         moving, known, noisy = np.flatnonzero(self._scales), self.noise, changes > 0

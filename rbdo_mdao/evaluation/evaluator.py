@@ -7,23 +7,27 @@ same for any number of them, and a stored run can be replayed.
 import math
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from contextlib import contextmanager
 from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
-from rbdo_mdao.errors import BudgetSpent
-from rbdo_mdao.evaluation.backend import Backend, Done, Job, Kind, Part
+from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.errors import BudgetSpent, ReplayStrayed
+from rbdo_mdao.evaluation.backend import Backend, Done, Job, Kind, ModelError, Part
 from rbdo_mdao.evaluation.cache import Cache, Entry, Task
+from rbdo_mdao.evaluation.failures import Failures
 from rbdo_mdao.evaluation.parallel.workers import Workers
-from rbdo_mdao.evaluation.store import Store
+from rbdo_mdao.evaluation.store import Row, Store
 
 T = TypeVar("T")
 R = TypeVar("R")
 Columns = tuple[int, ...]
+# Runs jobs, and gives each one's position and outcome as it finishes.
+Run = Callable[[Sequence[Job]], Iterator[tuple[int, Done]]]
 
 # A larger request is a fresh sample, which nothing will ask for again.
 _MOST_CACHED_ROWS = 512
@@ -50,6 +54,10 @@ class Evaluator:
 
     A request that would take `points` past the `budget` raises `BudgetSpent`, and runs nothing.
     Unless `batched`, even a vectorized model gets its points one by one.
+
+    A point without a value is run again up to `retries` times, but never on the last `reserve`
+    points of the budget. If the model raises, that ends the run, unless the point `is_remote`. So
+    does a model that has given no value after `patience` points.
     """
 
     def __init__(
@@ -60,11 +68,18 @@ class Evaluator:
         on_progress: Callable[[int], None] | None = None,
         budget: float = math.inf,
         batched: bool = True,
+        retries: int = 0,
+        patience: float = math.inf,
     ) -> None:
         self.backend, self.budget = backend, budget
         self.points = self.gradients = self.stopped = 0
-        self.last_failure = ""
-        self._workers, self._store, self._on_progress = workers, store, on_progress
+        self.retries, self.reserve, self.failures = retries, 0, Failures()
+        self.is_remote: Callable[[Array], bool] = lambda x: False
+        self._patience, self._has_answered = patience, False
+        # The points of the present request that are not counted yet.
+        self._promised = 0
+        self._awaited: Callable[[], list[Row]] = list
+        self._workers, self.store, self._on_progress = workers, store, on_progress
         self._batched, self._wasteful = batched, False
         self._cache = Cache()
         self._lock = threading.Lock()
@@ -81,6 +96,49 @@ class Evaluator:
     @property
     def remaining(self) -> float:
         return self.budget - self.points
+
+    @contextmanager
+    def retrying(self) -> Iterator[None]:
+        """For a point that a search cannot do without: it gets a second try, unasked."""
+        asked, self.retries = self.retries, max(self.retries, 1)
+        try:
+            yield
+        finally:
+            self.retries = asked
+
+    @contextmanager
+    def replaying(self, awaited: Callable[[], list[Row]]) -> Iterator[None]:
+        """Raise `ReplayStrayed` instead of running the model, while stored rows are `awaited`."""
+        self._awaited = awaited
+        try:
+            yield
+        finally:
+            self._awaited = list
+
+    def _strays(self, found: list[int | None]) -> bool:
+        if any(row.number not in found for row in self._awaited()):
+            return True
+        self._awaited = list
+        return False
+
+    def recall(self, rows: Iterable[Row], kept: int) -> list[Row]:
+        """Count stored rows that no request has found, as many as leave `kept` points."""
+        assert self.store is not None
+        taken = []
+        for row in rows:
+            if row.points <= self.remaining - kept:
+                self._count(self.store.recall(row))
+                self._has_answered |= not np.isnan(row.outputs).all()
+                taken.append(row)
+        return taken
+
+    def refuse_silence(self) -> None:
+        """A model that never answers has a fault of its own, which says nothing of the design."""
+        if self.points and not self._has_answered:
+            raise ModelError(
+                f"The model gave no value in any of its first {self.points:,} runs, so nothing is "
+                f"known of the design.{self.failures.quote() or ' It returned NaN.'}"
+            )
 
     def part(self, columns: Columns) -> Part:
         if columns not in self._parts:
@@ -221,6 +279,18 @@ class Evaluator:
             raise CancelledError
         if kind is not Kind.JACOBIAN and len(x) > self.remaining:
             raise BudgetSpent
+        first = max(self._patience - self.points, 1)
+        if not (self._has_answered or self.backend.takes_batches) and len(x) > first:
+            head, rest = np.split(x, [int(first)])
+            return np.vstack([self._compute(rows, part, kind, wrt) for rows in (head, rest)])
+        numbers = self._run(x, part, kind, wrt)
+        self._has_answered = self._has_answered or not np.isnan(numbers).all()
+        if self.points >= self._patience:
+            self.refuse_silence()
+        return numbers
+
+    def _run(self, x: Array, part: Part, kind: Kind, wrt: Columns) -> Array:
+        self._promised = len(x) * (kind is not Kind.JACOBIAN)
         if self._on_progress:  # Before as well as after, which tells what a point costs.
             self._on_progress(self.points)
         # A lone point's linearization can follow in the same process, without another run.
@@ -229,26 +299,21 @@ class Evaluator:
         on_workers = self._workers is not None and not lone
         if len(x) == 1 and not on_workers:
             return self._here(Job(kind, part, x, wrt))[None]
-        unseen = self._store is None and not on_workers
+        unseen = self.store is None and not on_workers
         if kind is Kind.VALUES and unseen and not self.backend.takes_batches:
             return np.concatenate(self._in_spans(x, part)).reshape(len(x), -1)
         numbers: list[Array] = []
         for blocks in self._rounds(x, part, kind):
             jobs, before = [Job(kind, part, block, wrt) for block in blocks], self.points
-            numbers += (
-                self._on_workers(jobs, self._workers) if self._workers else map(self._here, jobs)
-            )
+            numbers += self._outcomes(jobs, self._workers.run if self._workers else self._in_turn)
             self._wasteful |= self.points - before > sum(map(len, blocks))
         return np.concatenate(numbers).reshape(len(x), -1)
 
     def _here(self, job: Job) -> Array:
-        done = self._store.find(job) if self._store else None
-        if done is None:
-            done = (self._workers or self.backend).execute(job)
-            if self._store:
-                self._store.add(job, done)
-        self._count(done)
-        return done.numbers
+        return self._outcomes([job], self._in_turn)[0]
+
+    def _in_turn(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Done]]:
+        return enumerate(map((self._workers or self.backend).execute, jobs))
 
     def _in_spans(self, x: Array, part: Part) -> list[Array]:
         """For a model that takes one point at a time, so that the spans cannot change a result."""
@@ -261,17 +326,53 @@ class Evaluator:
                 size *= 2
         return numbers
 
-    def _on_workers(self, jobs: list[Job], workers: Workers) -> list[Array]:
-        outcomes = [self._store.find(job) if self._store else None for job in jobs]
-        for done in filter(None, outcomes):
-            self._count(done)
+    def _outcomes(self, jobs: list[Job], run: Run) -> list[Array]:
+        """From the store, or else from the model. Each is stored as soon as it is final."""
+        rows = [self.store.find(job) if self.store else None for job in jobs]
+        if None in rows and self._strays(rows):
+            raise ReplayStrayed
+        outcomes = [self.store.replay(row) if self.store and row else None for row in rows]
+        for job, done in zip(jobs, outcomes, strict=True):
+            if done:
+                self._count(done, len(job.x))
         missing = [i for i, done in enumerate(outcomes) if done is None]
-        for position, done in workers.run([jobs[i] for i in missing]):
+        for position, done in self._retried([jobs[i] for i in missing], run):
+            for x, error in done.crashes:
+                if not self.is_remote(x):
+                    raise error
             outcomes[missing[position]] = done
-            if self._store:
-                self._store.add(jobs[missing[position]], done)
-            self._count(done)
+            if self.store:
+                self.store.add(jobs[missing[position]], done)
+            self._count(done, len(jobs[missing[position]].x))
         return [done.numbers for done in filter(None, outcomes)]
+
+    def _retried(self, jobs: list[Job], run: Run) -> Iterator[tuple[int, Done]]:
+        """As `run`. Jobs with undefined points come last, when those have had their retries."""
+        failed = []
+        for position, done in run(jobs):
+            if self.retries and len(self._gaps(jobs[position], done)):
+                failed.append((position, done))
+            else:
+                yield position, done
+        for position, done in sorted(failed, key=lambda pair: pair[0]):
+            job, spare = jobs[position], self.remaining - self._promised - self.reserve
+            for _ in range(self.retries):
+                rows = self._gaps(job, done)
+                if not 0 < len(rows) <= spare - (done.points - len(job.x)):
+                    break
+                again = dict(run([job._replace(x=job.x[[row]]) for row in rows]))
+                numbers = done.numbers.reshape(len(job.x), -1).copy()
+                done = Done.joined([again[i] for i in range(len(rows))], done.points)
+                numbers[rows] = done.numbers.reshape(len(rows), -1)
+                done = done._replace(numbers=numbers.ravel())
+            yield position, done
+
+    def _gaps(self, job: Job, done: Done) -> Indices:
+        """The rows that lack a value which was asked for."""
+        outputs = () if job.kind is Kind.JACOBIAN else job.part
+        columns = [column for column, output in enumerate(self._output_of) if output in outputs]
+        values = done.numbers.reshape(len(job.x), -1)[:, columns]
+        return np.flatnonzero(np.isnan(values).any(axis=1))
 
     def _rounds(self, x: Array, part: Part, kind: Kind) -> Iterator[list[Array]]:
         """Blocks that may run side by side. The budget holds even if all those of a round fail."""
@@ -296,15 +397,15 @@ class Evaluator:
 
     def _stored_blocks(self, x: Array, part: Part, sizes: tuple[int, ...]) -> list[Array]:
         """The blocks in which an earlier run took these points, perhaps under another budget."""
-        if self._store is None or not self._store.is_resumed:
+        if self.store is None or not self.store.is_resumed:
             return []
         for size in sizes:
             blocks = self._split(x, size)
-            stored = (self._store.find(Job(Kind.VALUES, part, block)) for block in blocks)
-            points = [done.points for done in takewhile(bool, stored) if done]
+            rows = (self.store.find(Job(Kind.VALUES, part, block)) for block in blocks)
+            points = [self.store.stored(row).points for row in takewhile(bool, rows) if row]
             if len(points) == len(blocks) and sum(points) <= self.remaining:
                 return blocks
-        return list(x[:, None]) if self._store.find(Job(Kind.VALUES, part, x[:1])) else []
+        return list(x[:, None]) if self.store.find(Job(Kind.VALUES, part, x[:1])) else []
 
     def _split(self, x: Array, wanted: int) -> list[Array]:
         blocks = []
@@ -314,12 +415,14 @@ class Evaluator:
             x = x[size:]
         return blocks
 
-    def _count(self, done: Done) -> None:
+    def _count(self, done: Done, promised: int = 0) -> None:
         with self._lock:
+            self._promised = max(self._promised - promised, 0)
             self.points += done.points
             self.gradients += done.gradients
             self.stopped += done.stopped
-            self.last_failure = done.reason or self.last_failure
+            if done.reasons:
+                self.failures.add(done.reasons)
         if self._on_progress:
             self._on_progress(self.points)
 

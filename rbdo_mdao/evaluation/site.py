@@ -1,10 +1,12 @@
 """A model in use, and its limit states in u-space at one design."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc, ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.derivatives import Derivatives
@@ -29,6 +31,10 @@ _LEAST_SIZE = 1e-7
 _STALE = 4.0
 # In deviations: at a failure, an input moves about this many times as far as its tolerance.
 _TYPICAL_REACH = 3.0
+# A probability below this share of the strictest target, or else of the second, cannot matter.
+_NEGLIGIBLE, _USUAL_TARGET = 0.01, 1e-4
+# No request to the model has points of more designs than this.
+_MOST_LATEST = 1000
 
 
 def columns_of(limits: Sequence[Limit]) -> Columns:
@@ -42,7 +48,7 @@ class LiveModel:
         self, model: UncertainModel, evaluator: Evaluator, design: Array, moving: bool
     ) -> None:
         self.model, self.evaluator = model, evaluator
-        self.size = len(design)
+        self.size, self.latest = len(design), deque[Array](maxlen=_MOST_LATEST)
         # The design variables without scatter, but for those that no difference may move.
         self.fixed = np.setdiff1d(np.arange(model.mean_count), [*model.random, *model.held])
         members = [member for system in model.systems if system.target for member in system.members]
@@ -57,6 +63,20 @@ class LiveModel:
             self.scales[self.fixed] = self.widths[self.fixed] / _DEVIATIONS_IN_RANGE
             lower[self.fixed], upper[self.fixed] = model.lower[self.fixed], model.upper[self.fixed]
         self.derivatives = Derivatives(evaluator, self.scales, lower, upper, self.fixed)
+        evaluator.is_remote, evaluator.reserve = (
+            self._is_remote,
+            1 + model.statistic_points * moving,
+        )
+        if evaluator.store:
+            evaluator.store.scales = self.scales
+
+    def _is_remote(self, x: Array) -> bool:
+        """Whether inputs as far out as these are too rare to matter to any target."""
+        targets = [event.target for event in self.model.events if event.target]
+        negligible = _NEGLIGIBLE * min(targets, default=_USUAL_TARGET)
+        # The evaluator does not know which of the latest designs they belong to.
+        designs = {design.tobytes(): design for design in [*self.latest]}.values()
+        return all(self.at(design).chance_beyond(x) < negligible for design in designs)
 
     @property
     def design_scales(self) -> Array:
@@ -128,8 +148,7 @@ class LiveModel:
         ] * bool(stopped)
 
     def why_undefined(self) -> str:
-        reason = self.evaluator.last_failure
-        return f" The model last said: {reason}" if reason else ""
+        return self.evaluator.failures.quote()
 
 
 def _widths(design: Array, lower: Array, upper: Array, std: Array) -> Array:
@@ -148,6 +167,7 @@ class Site:
 
     def __init__(self, live: LiveModel, design: Array) -> None:
         self.live, self.design = live, design
+        live.latest.append(design)
         self.random = live.model.random
         self.dimension = len(self.random)
         self._count = count = live.model.mean_count
@@ -172,11 +192,20 @@ class Site:
         return deviations
 
     def inputs(self, u: Array) -> Array:
+        self.live.latest.append(self.design)
         x = np.empty((len(u), len(self._base)))
         x[:] = self._base
         if self.dimension:
             x[:, self.random] = self.transform.to_x(u)
         return x
+
+    def chance_beyond(self, x: Array) -> float:
+        """Of inputs that lie as far out as the row `x`: in any one of them, or in all together."""
+        if not self.dimension:
+            return 1.0
+        u = self.transform.to_u(x[None, self.random])[0]
+        farthest = np.abs(self.transform.directions @ u).max()
+        return float(np.fmin(2 * self.dimension * ndtr(-farthest), chdtrc(self.dimension, u @ u)))
 
     def outputs(self, u: Array, columns: Columns) -> Array:
         return self.live.evaluator.values(self.inputs(u), columns)

@@ -13,11 +13,12 @@ UNVERIFIED = "unverified.json"
 SUPERSEDED = "superseded.json"
 HISTORY = "history.sqlite"
 EVALUATIONS = "evaluations.sqlite"
+REUSED = "reused.json"
 N2 = "n2.html"
 REPORT = "report.html"
 DEVICE = "device.json"
 
-MANIFEST_VERSION = 1
+MANIFEST_VERSION = REUSED_VERSION = 1
 
 
 def write_atomically(path: Path, text: str) -> None:

@@ -214,9 +214,9 @@ def of_assessment(assessment: Assessment) -> list[str]:
     else:
         sentences = [f"The targets are not met: {_clauses(map(rate, over or ranked[:1]))}."]
         if mostly := [name for name in over if assessment[name].pf > 0.5]:
-            sentences.append(
-                f"Tighter tolerances will not mend {listed(mostly)}: change the design."
-            )
+            is_silent = any(assessment[name].undefined for name in mostly)
+            remedy = "first see why the model gave no value" if is_silent else "change the design"
+            sentences.append(f"Tighter tolerances will not mend {listed(mostly)}: {remedy}.")
         for name in [] if mostly else over[:_MOST_NAMED]:
             sentences += _leading_mode(name, assessment[name])
             sentences += _tighten(name, assessment[name].tolerances)

@@ -19,7 +19,7 @@ from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.outcomes import Assessment
 from rbdo_mdao.runs import budget, results
 from rbdo_mdao.runs.folder import RunFolder
-from rbdo_mdao.runs.routes import EXPANSIONS, Trail, points_for, routes_for
+from rbdo_mdao.runs.routes import EXPANSIONS, Trail, points_for, routes_of_run
 from rbdo_mdao.runs.runner import Runner
 
 
@@ -32,7 +32,7 @@ def assess_design(
         progress.stage("assessing")
         site = runner.live(folder, progress, design, moving=False).at(design)
         evaluator, traits = site.live.evaluator, budget.traits_of(site.live, False, bool(earlier))
-        trail = Trail(routes_for(traits, asked, evaluator.remaining), evaluator)
+        trail = Trail(routes_of_run(evaluator, traits, asked), evaluator)
         while True:
             route = trail.routes[0]
             typical, expanding = points_for(route, traits, False), route.what == EXPANSIONS
@@ -47,6 +47,7 @@ def assess_design(
             except BudgetSpent:
                 found, more = _unknown(site, method), budget.more_points(site.live, typical)
                 break
+    evaluator.refuse_silence()
     measured = found.measured
     verdicts = [meets(m.total, m.limit.target) for m in measured if m.limit.target]
     assessment = Assessment(
@@ -59,9 +60,9 @@ def assess_design(
         estimates=Named((m.limit.label, results.estimate_of(site, m, True)) for m in measured),
         targets=Named((m.limit.label, m.limit.target) for m in measured),
         meets_targets=all_met(verdicts) if verdicts else None,
-        any_failure=results.union_estimate(found.any_failure),
+        any_failure=results.union_estimate(site, found.any_failure),
         calls=calls_so_far(site),
-        warnings=(*trail.warnings, *notes, *found.warnings, *results.model_warnings(site.live)),
+        warnings=results.with_model_warnings(site.live, *trail.warnings, *notes, *found.warnings),
         modes=tuple(mode.label for mode in model.modes),
         more_points=more,
         route=trail.steps(),

@@ -1,21 +1,23 @@
 """The evaluations of another run, for a new one to start from."""
 
+import json
 import sqlite3
 from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import Backend
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Row, rows_of
+from rbdo_mdao.evaluation.stored_points import OtherModel, Reader
 from rbdo_mdao.results import databases, files
 from rbdo_mdao.results.manifest import Manifest, read_manifest
 from rbdo_mdao.runs.folder import interface, versions
 from rbdo_mdao.runs.recheck import recheck
-from rbdo_mdao.runs.stored_points import OtherModel, Reader
 
 
 def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = None) -> Earlier:
@@ -39,14 +41,38 @@ def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = 
             point.known = np.isfinite(point.values)
     if not (points := [point for point in points if point.known.any()]):
         raise StudyError(f"{path} holds no evaluations to reuse.")
-    slopes = {row: point.numbers[:, 1:] for row, point in enumerate(points)}
-    return Earlier(
-        np.array([point.x for point in points]),
-        np.array([point.values for point in points]),
-        np.array([point.known for point in points]),
-        {row: jacobian for row, jacobian in slopes.items() if np.isfinite(jacobian).any()},
-        runs,
-    )
+    return Earlier.of(points, runs).thinned()
+
+
+def keep_reused(earlier: Earlier, folder: Path) -> None:
+    """So that the run resumes on the same points, whatever becomes of the other folder."""
+    if (folder / files.REUSED).exists():
+        return
+    stored = {
+        "format_version": files.REUSED_VERSION,
+        "x": earlier.x.tolist(),
+        "values": _with_nulls(earlier.values),
+        "known": earlier.known.tolist(),
+        "jacobians": {row: _with_nulls(jacobian) for row, jacobian in earlier.jacobians.items()},
+        "points": earlier.points,
+    }
+    files.write_atomically(folder / files.REUSED, json.dumps(stored))
+
+
+def _with_nulls(numbers: Array) -> object:
+    return np.where(np.isnan(numbers), None, numbers.astype(object)).tolist()  # type: ignore[call-overload]
+
+
+def kept_reused(folder: Path) -> Earlier | None:
+    if not (path := folder / files.REUSED).exists():
+        return None
+    stored = files.read_versioned(path, files.REUSED_VERSION)
+    try:
+        x, values = (np.array(stored[key], dtype=float) for key in ("x", "values"))
+        jacobians = {int(row): np.array(j, dtype=float) for row, j in stored["jacobians"].items()}
+        return Earlier(x, values, np.array(stored["known"], bool), jacobians, int(stored["points"]))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise StudyError(f"{path} is damaged ({error!r}). Delete it, and give reuse=.") from None
 
 
 def _read(store: Path) -> list[Row]:

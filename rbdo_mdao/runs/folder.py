@@ -1,6 +1,7 @@
 """A run's folder: claimed at the start, never overwritten, and checked before it is resumed."""
 
 import json
+import math
 import os
 import platform
 import re
@@ -17,15 +18,15 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.backend import Backend, Done, Job, Port, Resolved
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Store
+from rbdo_mdao.evaluation.stored_points import OtherModel, Reader
 from rbdo_mdao.results import databases, files
 from rbdo_mdao.results.manifest import read_manifest
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.runs.recheck import recheck
-from rbdo_mdao.runs.stored_points import OtherModel, Reader
 
 PathLike = str | os.PathLike[str]
 # The settings that are no part of what a run is.
-_LIMITS = ("budget", "timeout")
+_LIMITS = ("budget", "timeout", "retries")
 # Those that the command line takes apart. The others are checked as the arguments that they are.
 _SHAPES: dict[str, Any] = {"method": str | list, "targets": list, "at": dict, "start": dict}
 
@@ -149,7 +150,8 @@ class RunFolder:
     A run that is in the folder must be of the same study and model. `checked_points` counts the
     model runs, through `workers` if there are any, that it took to see that. `random` are the
     inputs to which Hessians are taken. `budget` and `timeout` are stored, but may change: the run
-    is then no longer `finished`, and starts again on the evaluations that it has.
+    is then no longer `finished`, and starts again on the evaluations that it has. But a run
+    `has_better_result` than a smaller budget would give, and keeps that.
     """
 
     def __init__(
@@ -164,11 +166,12 @@ class RunFolder:
         parts: Sequence[str] = (),
         budget: int | None = None,
         timeout: float | None = None,
+        retries: int = 0,
         workers: Workers | None = None,
         random: Sequence[int] = (),
     ) -> None:
-        self.path, self.checked_points = path, 0
-        limits = {"budget": budget, "timeout": timeout}
+        self.path, self.checked_points, self.has_better_result = path, 0, False
+        limits = {"budget": budget, "timeout": timeout, "retries": retries or None}
         manifest: dict[str, Any] = {
             "format_version": files.MANIFEST_VERSION,
             "kind": kind,
@@ -236,7 +239,10 @@ class RunFolder:
             outdated += [row.number for row in self.store.rows() if reader.has_gaps(row)]
         # A run in parts has no evaluations of its own, and is always put together anew.
         answers = self.finished and not now["parts"]
-        if answers and (outdated or had.get("budget") != has.get("budget")):
+        before, budget = had.get("budget") or math.inf, has.get("budget", math.inf)
+        is_smaller = isinstance(before, int | float) and budget < before
+        self.has_better_result = answers and is_smaller and not outdated
+        if answers and (outdated or budget != before) and not self.has_better_result:
             # This comes first, so that a kill never leaves the old result to pass for the new.
             (self.path / files.REPORT).unlink(missing_ok=True)
             (self.path / files.RESULT).replace(self.path / files.SUPERSEDED)
@@ -246,14 +252,19 @@ class RunFolder:
                 "this model. Read it with rbdo_mdao.load or `rbdo show`, or start a new run."
             )
         self.store.forget(outdated)
-        if had != has:
+        if had != has and not self.has_better_result:
             self._write({**earlier, "settings": has})
 
 
 def _refuse_other_study(path: Path, earlier: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     def lines(manifest: Mapping[str, Any]) -> list[str]:
         settings = manifest.get("settings", {}).items()
-        identity = [f"{name} = {value}" for name, value in settings if name not in _LIMITS]
+        # A run holds what it reused, so the other folder may move or go.
+        identity = [
+            "a reused run" if name == "reuse" else f"{name} = {value}"
+            for name, value in settings
+            if name not in _LIMITS
+        ]
         for side in filter(earlier.get, ("inputs", "outputs")):
             identity += manifest[side]
         return [f"kind = {manifest.get('kind')}", *manifest.get("definition", ()), *identity]

@@ -50,6 +50,7 @@ from rbdo_mdao.runs.routes import (
     Trail,
     points_for,
     routes_for,
+    routes_of_run,
 )
 from rbdo_mdao.runs.runner import Runner
 
@@ -87,7 +88,7 @@ class Optimization:
             )
         reusing = bool(runner.shared.earlier or runner.shared.surrogate)
         self._traits, self._notes = budget.traits_of(self._live, True, reusing), list[str]()
-        routes = routes_for(self._traits, request.method, self._evaluator.remaining)
+        routes = routes_of_run(self._evaluator, self._traits, request.method)
         self._trail = Trail(routes, self._evaluator)
         # The other strategies follow design points, which a discrete input's steps hide.
         steps = request.strategy and self._model.variables.discrete
@@ -196,7 +197,12 @@ class Optimization:
             if result.converged
             else result.message
         )
-        return replace(result, converged=False, message=message, warnings=(*result.warnings, fault))
+        return replace(
+            result,
+            converged=False,
+            message=message,
+            warnings=(*result.warnings, *self._evaluator.failures.explained([fault])),
+        )
 
     def _left(self) -> int:
         return int(min(self._evaluator.remaining, UNLIMITED))

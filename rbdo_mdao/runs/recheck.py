@@ -9,7 +9,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.backend import Done, Job, Kind
 from rbdo_mdao.evaluation.store import Row
-from rbdo_mdao.runs.stored_points import OtherModel, Point, Reader
+from rbdo_mdao.evaluation.stored_points import OtherModel, Point, Reader
 
 # The points are chosen from this many rows at each end of the store, and any of a new pattern.
 _END_ROWS = 1000
@@ -139,6 +139,8 @@ def _compare(
     job, runs = Job(kind, reader.part_for(wanted), point.x[None], wrt), []
     while True:
         runs.append(reader.laid_out(kind, (done := execute(job)).numbers))
+        if done.crashes and stored.any():
+            raise done.crashes[0][1]
         fresh = np.ma.masked_invalid(runs)
         mean = fresh.mean(axis=0).filled(np.nan)
         noise = fresh.std(axis=0, ddof=1).filled(0.0) if len(runs) > 1 else np.zeros(mean.shape)
@@ -164,5 +166,5 @@ def _difference(
         f"the model now gives other {what}. At {backend.describe(point.x)}, "
         f"{f'a derivative of {name}' if entry else name} was "
         f"{float(point.numbers[column, entry])!r} and is now {found}"
-        + (f" ({done.reason.rstrip('.')})" if done.reason else "")
+        + "".join(f" ({reason.rstrip('.')})" for reason in done.reasons)
     )

@@ -25,7 +25,7 @@ from rbdo_mdao.reliability.method import Method, check_count
 from rbdo_mdao.reliability.registry import METHODS
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
 from rbdo_mdao.runs.diagram import diagram_problem
-from rbdo_mdao.runs.folder import PathLike, check_destination
+from rbdo_mdao.runs.folder import PathLike, check_destination, read_settings
 
 MethodLike = str | Method | type[Method]
 
@@ -44,6 +44,7 @@ class Settings:
     budget: int | None = None
     reuse: Path | None = None
     timeout: float | None = None
+    retries: int = 0
 
 
 def make_settings(
@@ -55,6 +56,7 @@ def make_settings(
     budget: int | None = None,
     reuse: PathLike | None = None,
     timeout: float | None = None,
+    retries: int = 0,
 ) -> Settings:
     seed = check_count("seed", seed, lowest=0, highest=2**63)
     if budget is not None:
@@ -66,7 +68,10 @@ def make_settings(
     if timeout is not None and not (is_number and 0 < timeout < math.inf):
         raise StudyError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     path = check_destination(out, resume)
-    return Settings(seed, workers, executor, path, budget, earlier, timeout)
+    if path and resume is not None and (taken := read_settings(path).get("reuse")):
+        earlier = earlier or Path(str(taken))
+    retries = check_count("retries", retries, lowest=0)
+    return Settings(seed, workers, executor, path, budget, earlier, timeout, retries)
 
 
 @dataclass(frozen=True)

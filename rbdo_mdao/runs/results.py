@@ -11,6 +11,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured, meets
 from rbdo_mdao.assessment.tolerances import rank_tolerances
 from rbdo_mdao.assessment.verification import Verification, all_met, is_active
+from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
 from rbdo_mdao.evaluation.events import Logic, members_of
 from rbdo_mdao.evaluation.model import Event, Limit, System
 from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
@@ -40,7 +41,7 @@ def estimate_of(site: Site, measured: Measured, ranked: bool, advise: bool = Tru
     shares = sorted(measured.shares.items(), key=lambda item: -item[1])
     highest = total.interval[1] if total.interval else total.pf
     tails = site.transform.cautions(highest, measured.limit.target)
-    fields = _probability(total, measured.doubt)
+    fields = _probability(site, total, measured.doubt)
     fields["warnings"] += tails
     return Estimate(
         **fields,
@@ -52,17 +53,20 @@ def estimate_of(site: Site, measured: Measured, ranked: bool, advise: bool = Tru
     )
 
 
-def union_estimate(union: Probability | None) -> Estimate | None:
-    return Estimate(**_probability(union)) if union else None
+def union_estimate(site: Site, union: Probability | None) -> Estimate | None:
+    return Estimate(**_probability(site, union)) if union else None
 
 
-def _probability(found: Probability, doubt: str = "") -> dict[str, Any]:
+def _probability(site: Site, found: Probability, doubt: str = "") -> dict[str, Any]:
+    warnings = found.warnings
+    if found.undefined and not any("undefined" in text for text in warnings):
+        warnings += ("the model was undefined at some points, which count as failures.",)
     return {
         "pf": float(found.pf),
         "beta": float(found.beta),
         "method": found.method,
         "interval": found.interval and (float(found.interval[0]), float(found.interval[1])),
-        "warnings": found.warnings,
+        "warnings": site.live.evaluator.failures.explained(warnings),
         "undefined": found.undefined,
         "doubt": doubt or (_UNACCOUNTED if found.doubtful else ""),
         "audit": found.audit and Audit(**vars(found.audit)),
@@ -82,7 +86,7 @@ def units_of(live: LiveModel) -> Named[str | None]:
     return Named(units)
 
 
-def model_warnings(live: LiveModel) -> list[str]:
+def with_model_warnings(live: LiveModel, *warnings: str) -> tuple[str, ...]:
     members = set(members_of(live.model.systems))
     loose = [repr(mode.label) for mode in live.model.modes if mode not in members]
     subject = f"mode {loose[0]} is" if len(loose) == 1 else f"modes {listed(loose)} are"
@@ -91,15 +95,22 @@ def model_warnings(live: LiveModel) -> list[str]:
         "system. Name it in add_system, or use add_constraint."
     )
     own = [unbound] * bool(loose) + derivative_warnings(live)
-    return [*live.model.warnings, *live.model.variables.warnings, *own, *live.timeout_warnings()]
+    failures = live.evaluator.failures
+    own += [*live.timeout_warnings(), *failures.passed_over()]
+    return (
+        *failures.explained(warnings),
+        *live.model.warnings,
+        *live.model.variables.warnings,
+        *own,
+    )
 
 
 def derivative_warnings(live: LiveModel) -> list[str]:
     warnings = []
     if (noise := live.derivatives.noise) > _NOTABLE_NOISE:
         warnings.append(
-            f"The model's outputs are noisy, by about {noise:.1g} of their scatter, so this result "
-            "is rough. Print more digits, or tighten its solvers."
+            f"The model's outputs are noisy, by about {noise / NOISE_IN_DEVIATIONS:.1g} of their "
+            "scatter, so this result is rough. Print more digits, or tighten its solvers."
         )
     names = defaultdict(list)
     for port, reason in live.derivatives.dropped().items():
@@ -157,8 +168,8 @@ def design_fields(
         "feasible": solution.feasible,
         "message": _message(solution),
         "meets_targets": False if verdict is None and not solution.feasible else verdict,
-        "any_failure": union_estimate(verification.any_failure),
-        "warnings": (*optimum.warnings, *verification.warnings, *model_warnings(site.live)),
+        "any_failure": union_estimate(site, verification.any_failure),
+        "warnings": with_model_warnings(site.live, *optimum.warnings, *verification.warnings),
         "plane": verification.plane,
     }
 

@@ -4,13 +4,14 @@ import logging
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA
 from rbdo_mdao.reliability.kriging.analysis import Kriging
-from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS, MOST_OUTPUTS
+from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS, MOST_OUTPUTS, MOST_RUNS
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results.evidence import Step
@@ -68,6 +69,17 @@ def routes_for(traits: Traits, asked: Method, budget: float) -> list[Route]:
         routes.append(Route(KRIGING, f"{passed}A surrogate learns from tens of runs.", kriging))
     elif passed:
         routes.append(_last_resort(traits, asked, budget, f"{passed}And {no_kriging}."))
+    return routes
+
+
+def routes_of_run(evaluator: Evaluator, traits: Traits, asked: Method) -> list[Route]:
+    """A resumed run that began by kriging keeps to it, as no other route could use its points."""
+    routes, store = routes_for(traits, asked, evaluator.remaining), evaluator.store
+    if store is None:
+        return routes
+    if store.notes.get("route") == KRIGING != routes[0].what and evaluator.budget <= MOST_RUNS:
+        routes = routes_for(replace(traits, reusing=True), asked, evaluator.remaining)
+    store.note("route", routes[0].what)
     return routes
 
 

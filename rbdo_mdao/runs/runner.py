@@ -23,7 +23,7 @@ from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.results import databases, files, storage
 from rbdo_mdao.results.records import Record
 from rbdo_mdao.review.outcomes import load
-from rbdo_mdao.runs.earlier import earlier_evaluations
+from rbdo_mdao.runs.earlier import earlier_evaluations, keep_reused, kept_reused
 from rbdo_mdao.runs.folder import RunFolder, versions
 from rbdo_mdao.runs.progress import Progress
 from rbdo_mdao.runs.request import Settings
@@ -34,6 +34,10 @@ R = TypeVar("R", bound=Record)
 _LEAST_FOR_REUSE = 10
 # Under a smaller budget points run one by one, which spares the runs that check a batch.
 _BATCHED_BUDGET = 100
+# A model that has given no value in so many runs never will. A swarm, or a search among stock
+# sizes, may well begin with many designs that have none.
+_PATIENCE, _SEARCH_PATIENCE = 16, 100
+_KEPT = "This result was found before, with a larger budget, so the run was not repeated."
 
 
 @dataclass
@@ -76,7 +80,7 @@ class Runner:
         """
         if reuse := self.settings.reuse:
             identity = identity | {"reuse": str(reuse)}
-        self._read_earlier()
+        self._read_earlier(path)
         if path is None:
             return work(None)
         from rbdo_mdao.review.report import write_report
@@ -92,12 +96,18 @@ class Runner:
                 parts=parts,
                 budget=self.settings.budget,
                 timeout=self.settings.timeout,
+                retries=self.settings.retries,
                 workers=self.workers,
                 random=self.model.random.tolist(),
             )
             stack.callback(folder.store.close)
-            if folder.finished and not (parts or replay):
+            if self.shared.earlier and path == self.settings.path:
+                keep_reused(self.shared.earlier, path)
+            if folder.has_better_result:
                 record: Any = load(path)
+                record = replace(record, warnings=(*record.warnings, _KEPT))
+            elif folder.finished and not (parts or replay):
+                record = load(path)
             else:
                 record = replace(work(folder), folder=path)
                 storage.save(record, path)
@@ -106,7 +116,7 @@ class Runner:
             write_report(path)
         return record
 
-    def _read_earlier(self) -> None:
+    def _read_earlier(self, path: Path | None) -> None:
         if not self.settings.reuse or self.shared.earlier:
             return
         budget = self.settings.budget
@@ -115,7 +125,10 @@ class Runner:
                 f"reuse= runs a few points again to check the model, so it needs a budget of at "
                 f"least {_LEAST_FOR_REUSE}, not {budget}."
             )
-        earlier = earlier_evaluations(self.settings.reuse, self.model.backend, self.workers)
+        earlier = kept_reused(path) if path else None
+        earlier = earlier or earlier_evaluations(
+            self.settings.reuse, self.model.backend, self.workers
+        )
         self.shared.earlier, self.shared.unpaid = earlier, earlier.points
 
     def origin(self, started: float) -> dict[str, Any]:
@@ -133,7 +146,17 @@ class Runner:
             budget -= MOST_CHECKS
         if WARM_START in self.model.description:
             budget = max(budget - 1, 1)
-        evaluator = Evaluator(backend, self.workers, store, progress.points, budget, batched)
+        patience = self.shared.unpaid + (_SEARCH_PATIENCE if moving else _PATIENCE)
+        evaluator = Evaluator(
+            backend,
+            self.workers,
+            store,
+            progress.points,
+            budget,
+            batched,
+            self.settings.retries,
+            patience,
+        )
         # The check of an earlier run is this run's expense.
         evaluator.points = self.shared.unpaid
         self.shared.unpaid = 0

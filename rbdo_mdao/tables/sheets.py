@@ -70,7 +70,9 @@ def _rows(path: Grid, raw: bytes, reader: Any, sheet: Any) -> list[Row]:
     from openpyxl.utils import range_boundaries
 
     # A writer that calculates nothing stores no result, or a zero and a request to calculate.
-    is_stale = re.search(rb'CalcOnLoad="(1|true)"', reader.archive.read(reader.parser.workbook_part_name))
+    is_stale = re.search(
+        rb'CalcOnLoad="(1|true)"', reader.archive.read(reader.parser.workbook_part_name)
+    )
     grid, unsure, size = {}, set(), 0
     for line, stored in _stored_rows(sheet):
         cells = [""] * len(stored)

@@ -17,7 +17,8 @@ from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sampling.survey.edges import EdgeFinder
-from rbdo_mdao.reliability.sobol import SobolCopies, generator, to_normal
+from rbdo_mdao.reliability.sampling.survey.exploration import inflated
+from rbdo_mdao.reliability.sobol import SobolCopies, generator
 
 _PURPOSE = 16
 # In deviations beyond the index: how far out a hidden region or a band could matter.
@@ -65,7 +66,7 @@ class Exploration:
 
     def __init__(self, local: LocalModel, count: int, rng: np.random.Generator) -> None:
         self._local, self._scale = local, reach_of(local) / _REACH
-        self.u = self._scale * to_normal(SobolCopies(local.site.dimension, 1, rng).draw(count))
+        self.u = inflated(SobolCopies(local.site.dimension, 1, rng).draw(count), self._scale)
         self.outputs = local.site.outputs(self.u, local.columns)
         self.gained = follow_leads(local, self.u, self.outputs)
         for event in list(local.expansions):

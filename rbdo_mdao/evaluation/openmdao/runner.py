@@ -22,6 +22,7 @@ from rbdo_mdao.evaluation.openmdao.wiring import Wire, output_vector, storage
 
 # How OpenMDAO's direct solver reports a Jacobian that it cannot factor.
 _NUMERICAL_FAILURES = ("NaN entries found", "Singular entry found", "is not full rank")
+_GAVE_UP = "failed to converge in"
 
 
 class UndefinedOnFailure:
@@ -44,7 +45,8 @@ class UndefinedOnFailure:
             phrase in str(cause) for phrase in _NUMERICAL_FAILURES
         )
         if singular or isinstance(cause, AnalysisError):
-            raise Undefined(str(cause)) from cause
+            advice = " Raise its maxiter, or loosen its tolerances." * (_GAVE_UP in str(cause))
+            raise Undefined(f"{cause}{advice}") from cause
         if cause is not error:
             raise cause from None
 

@@ -194,11 +194,11 @@ class Processes:
         if len(job.x) > 1:
             pieces = np.array_split(job.x, min(_PIECES, len(job.x)))
             reply = self.execute([job._replace(x=piece) for piece in pieces], size)
-            return reply._replace(done=[] if reply.error else [_joined(job, reply.done, timeout)])
+            return reply._replace(done=[] if reply.error else [Done.joined(reply.done, len(job.x))])
         if gone.args:
             return Reply([], 0.0, Crash(gone.args[0], job.x[0]), Heard())
         points, reason = int(job.kind is not Kind.JACOBIAN), f"it ran for over {timeout:g} s."
-        stopped = Done(np.full(size, np.nan), points, 1 - points, reason, 1, timeout)
+        stopped = Done(np.full(size, np.nan), points, 1 - points, (reason,), 1, timeout)
         return Reply([stopped], timeout, None, Heard())
 
     def figures(self, x: Array) -> dict[str, Any]:
@@ -224,14 +224,6 @@ class Processes:
         finally:
             for process in processes:
                 process.kill()
-
-
-def _joined(batch: Job, pieces: list[Done], timeout: float) -> Done:
-    """The batch that was lost counts too."""
-    numbers = np.concatenate([piece.numbers for piece in pieces])
-    reason, stopped = max(p.reason for p in pieces), sum(p.stopped for p in pieces)
-    points = len(batch.x) + sum(piece.points for piece in pieces)
-    return Done(numbers, points, 0, reason, stopped, timeout)
 
 
 def _fate(status: int | None) -> str:

@@ -25,7 +25,7 @@ _MOST_FOLDER_BYTES = 2**28
 _OWN_FOLDER = (
     "A worker runs in a folder of its own, so give a file that it lacks by its absolute path."
 )
-_MISSING_FILE = re.compile(r"no such file|not found|(cannot|can't|could not) (open|find)", re.I)
+_MISSING_FILE = re.compile(r"no such file|not ?found|(cannot|can't|could not) (open|find)", re.I)
 
 
 class Order(NamedTuple):
@@ -71,13 +71,20 @@ def execute(order: Order, jobs: Sequence[Job], send: Callable[[Done], None] | No
                 try:
                     outcome = backend.execute(job)
                 except Exception as error:
-                    lacks_file = order.scratch and isinstance(error.__cause__, FileNotFoundError)
-                    failure = ModelError(f"{error} {_OWN_FOLDER}") if lacks_file else error
+                    failure = error
                     break
-                if outcome.reason and order.scratch and _MISSING_FILE.search(outcome.reason):
-                    outcome = outcome._replace(reason=f"{outcome.reason.rstrip()} {_OWN_FOLDER}")
-                (send or done.append)(outcome)
+                (send or done.append)(_advised(outcome) if order.scratch else outcome)
         return Reply(done, time.perf_counter() - started, failure, heard)
+
+
+def _advised(done: Done) -> Done:
+    """A model that lacks a file here may have it where it was started."""
+
+    def advised(text: str) -> str:
+        return f"{text.rstrip()} {_OWN_FOLDER}" if _MISSING_FILE.search(text) else text
+
+    crashes = tuple((x, ModelError(advised(str(error)))) for x, error in done.crashes)
+    return done._replace(reasons=tuple(map(advised, done.reasons)), crashes=crashes)
 
 
 def set_up_once(order: Order) -> tuple[Backend, Path] | ModelError:

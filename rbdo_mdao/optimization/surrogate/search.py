@@ -28,7 +28,7 @@ from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
 from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import estimate
-from rbdo_mdao.reliability.kriging.learning import first_runs
+from rbdo_mdao.reliability.kriging.learning import first_count, first_runs
 from rbdo_mdao.reliability.kriging.stopping import runs_needed
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sobol import SobolCopies, generator
@@ -101,7 +101,8 @@ def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
     new = ModelSurrogate(live, [*model.limits, *model.systems], scales, [model.objective or 0])
     if live.evaluator.remaining >= _LEAST_FOR_GRADIENTS:
         means, width = live.at(start).means, live.evaluator.backend.width
-        live.derivatives.values(means[None], tuple(range(width)))
+        with live.evaluator.retrying():
+            live.derivatives.values(means[None], tuple(range(width)))
         new.use_gradients(means)
     return new
 
@@ -150,21 +151,38 @@ class Search:
 
         events: list[Event] = [*model.targeted, *model.systems] if len(model.random) else []
         kept = min(FULL_RUNS, max(LEAST_RUNS, int(_AUDIT_SHARE * left()))) * bool(events)
-        self._begin(start, left)
         # The design itself is run last.
-        kept, design, best = 1 + kept * (left() > kept), start, None
+        kept = 1 + (kept if left() > kept + self._first_count() else 0)
+
+        def search(design: Array) -> Found:
+            self._begin(start, left)
+            return self._search(start, design, events, left, kept)
+
+        def after_a_stray() -> Found:
+            self._planner.sampling = True
+            return search(self._model.journal.last_design(start))
+
+        return self._model.resumed(partial(search, start), self._live.at(start), after_a_stray)
+
+    def _search(
+        self, start: Array, design: Array, events: list[Event], left: Callable[[], int], kept: int
+    ) -> Found:
+        best = None
         while True:
             self._on_stage("learning")
-            outlook, calm = self._learn_best(design, lambda: left() - kept)
-            plan = outlook.plan
-            if left() > _ROOM_TO_NARROW * kept and self._narrows_the_gap(outlook):
-                design = plan.design
-                continue
-            if calm and not model.is_stocked(plan.design):
-                # A design between stock sizes only bounds a branch, and is worth no audit.
-                found = self._confirm(Found(self._live.at(plan.design), outlook, True))
-                return replace(found, converged=True, feasible=not plan.shortfall)
-            design = self._last_steps(plan.design) if left() else start
+            if (audited := self._model.journal.audited()) is not None:
+                design, outlook = audited, self._planner.outlook(audited)
+                calm = outlook.unrest <= _ROUGHLY
+            else:
+                outlook, calm = self._learn_best(design, lambda: left() - kept)
+                if left() > _ROOM_TO_NARROW * kept and self._narrows_the_gap(outlook):
+                    design = outlook.plan.design
+                    continue
+                if calm and not self._live.model.is_stocked(outlook.plan.design):
+                    # A design between stock sizes only bounds a branch, and is worth no audit.
+                    found = self._confirm(Found(self._live.at(outlook.plan.design), outlook, True))
+                    return replace(found, converged=True, feasible=not outlook.plan.shortfall)
+                design = self._last_steps(outlook.plan.design) if left() else start
             found = Found(self._live.at(design), outlook, calm and left() > 0)
             if events:
                 self._on_stage("auditing")
@@ -177,6 +195,14 @@ class Search:
                 best = best or self._confirm(Found(self._live.at(start), outlook, False))
                 return replace(best, needed=self._needed())
             design = found.site.design
+
+    def _first_count(self) -> int:
+        """The first runs that are still to be made."""
+        model = self._model
+        count = first_count(
+            int(np.count_nonzero(model.surrogate.scales)), len(model.sloped) == len(model.columns)
+        )
+        return max(count - len(model.surrogate), 0)
 
     def _moves_a_band(self) -> bool:
         """Whether the design decides how likely a band is, which the rows have no slope for."""
@@ -222,7 +248,8 @@ class Search:
     def _run_design(self, site: Site) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""
         model, evaluator, x = self._model, self._live.evaluator, site.means[None]
-        evaluator.values(x, tuple(range(evaluator.backend.width)), linearize=bool(model.sloped))
+        with evaluator.retrying():
+            evaluator.values(x, tuple(range(evaluator.backend.width)), linearize=bool(model.sloped))
         values, gradients = model.run(x)
         model.surrogate.add(x, values, gradients)
         return values[0]
@@ -274,20 +301,21 @@ class Search:
             if not planner.sampling and (outlook.unrest < _ROUGHLY or left() < 1):
                 planner.sampling = True
                 continue
-            if self._follows_up(design, left()):
+            if self._follows_up(design, left):
                 continue
             self._unrests.append((len(self._model.surrogate), outlook.unrest))
             calm = calm + 1 if outlook.unrest <= 1 else 0
             if calm >= _CALM or left() < 1:
                 return outlook, calm > 0
+            self._model.journal.note_design(design)
             self._model.add(planner.next_runs(outlook, min(self._options.batch, left())))
             free = max(free, is_known)
 
-    def _follows_up(self, design: Array, most: int) -> bool:
+    def _follows_up(self, design: Array, left: Callable[[], int]) -> bool:
         """Whether a run that the others do not explain has led to a sharp change."""
         model, site = self._model, self._live.at(design)
         outlier = model.surrogate.outlier() if site.dimension else None
-        return follow_up(model.surrogate, scatter_at(site), outlier, most, model.run, self._rng)
+        return follow_up(model.surrogate, scatter_at(site), outlier, left, model.run, self._rng)
 
     def _tell(self, plan: Plan) -> None:
         self._on_design(plan.design, self._live.model.sense * plan.objective, plan.shortfall)

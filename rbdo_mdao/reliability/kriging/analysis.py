@@ -2,11 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS, Audited, audit, audit_size
+from rbdo_mdao.reliability.kriging.audit import (
+    FULL_RUNS,
+    LEAST_RUNS,
+    Audited,
+    Plan,
+    audit,
+    audit_size,
+)
 from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import Estimate, estimate
 from rbdo_mdao.reliability.kriging.events import Event, Scatter
@@ -82,6 +90,7 @@ def learn(
     left: Callable[[], int],
     run: Run,
     rng: np.random.Generator,
+    plan: Plan | None = None,
 ) -> Learned:
     """Add runs to a surrogate that has some, until an audit upholds all, or none are `left`."""
     accuracy, needs, untried = options.accuracy, [], scatter.dimension
@@ -90,7 +99,7 @@ def learn(
     found = [estimate(surrogate, scatter, event, rng) for event in events]
 
     def finds_sharp_change(outlier: Outlier | None) -> bool:
-        return follow_up(surrogate, scatter, outlier, left(), run, rng)
+        return follow_up(surrogate, scatter, outlier, left, run, rng)
 
     while True:
         if finds_sharp_change(surrogate.outlier()):
@@ -113,7 +122,8 @@ def learn(
                 size = LEAST_RUNS if upheld else most if most - size <= kept else size
                 # A scan for bands leaves enough runs for another audit.
                 spare = most - size - FULL_RUNS
-                audited = audit(surrogate, scatter, found, accuracy, size, run, rng, spare)
+                chosen = plan and partial(plan, most=most)
+                audited = audit(surrogate, scatter, found, accuracy, size, run, rng, spare, chosen)
                 # One that only widened the intervals need not be repeated in full.
                 found, untried, upheld = audited.estimates, 0, audited.passed
                 if finds_sharp_change(audited.outlier or surrogate.outlier()):

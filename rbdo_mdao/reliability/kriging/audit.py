@@ -1,7 +1,7 @@
 """Fresh real runs, near the limits and far from all data, against what was predicted of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,9 @@ _LEAST_INDEX, _MOST_INDEX = 2.0, 5.5
 _CANDIDATES = 500
 # Away from a limit, an error matters if it takes this share of the predicted margin.
 _SHARE_OF_MARGIN = 0.5
+
+# Hears of an audit's rows and of how many come first as near a limit, and may give others.
+Plan = Callable[..., tuple[Array, int]]
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,7 @@ def audit(
     run: Run,
     rng: np.random.Generator,
     spare: int = 0,
+    plan: Plan | None = None,
 ) -> Audited:
     """Make `count` runs at once, judge the estimates by them, and add them to the surrogate.
 
@@ -125,10 +129,12 @@ def audit(
         u = np.vstack([u, scan(scatter, np.vstack([known, u]), reach, width, most, rng)])
     safe = _held_safe(surrogate, scatter, estimates, index + _BEYOND, count, rng)
     u = np.vstack([u, safe[farthest(safe, np.vstack([known, u]), count - len(u))]])
-    x, columns = scatter.to_x(u), range(surrogate.values.shape[1])
+    planned, columns = scatter.to_x(u), range(surrogate.values.shape[1])
+    x, near_count = plan(planned, len(failures)) if plan else (planned, len(failures))
+    u = u if x is planned else np.nan_to_num(scatter.to_u(x))
     predicted, std = surrogate.mean(x, columns), surrogate.std(x, columns)
     real, gradients = run(x)
-    near = np.arange(len(u)) < len(failures)
+    near = np.arange(len(u)) < near_count
     surprised = [_is_surprised(surrogate, scatter, e, accuracy, u, real, near) for e in estimates]
     # Bounded inputs can make two runs one, which the surrogate takes only once.
     fresh = surrogate.add(x, real, gradients)

@@ -65,13 +65,13 @@ def follow_up(
     surrogate: Surrogate,
     scatter: Scatter,
     outlier: Outlier | None,
-    left: int,
+    left: Callable[[], int],
     run: Run,
     rng: np.random.Generator,
 ) -> bool:
-    """Whether at most `left` runs beside the outlier showed a sharp change. The surrogate takes
-    them, with the band that they bound."""
-    if outlier is None or left < 2 or surrogate.false_alarms >= _MOST_FALSE_ALARMS:
+    """Whether the runs that are `left` showed a sharp change beside the outlier. The surrogate
+    takes them, with the band that they bound."""
+    if outlier is None or left() < 2 or surrogate.false_alarms >= _MOST_FALSE_ALARMS:
         return False
     first, x = len(surrogate), surrogate.x[outlier.row]
     surrogate.examined.add(outlier.row)
@@ -88,7 +88,7 @@ def follow_up(
         return moved
 
     def value(scores: Array) -> float:
-        if len(runs) >= left:
+        if left() < 1:
             raise _OutOfRuns
         runs.append((at := inputs(scores), *run(at)))
         return float(runs[-1][1][0, outlier.column])

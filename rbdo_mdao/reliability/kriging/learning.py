@@ -23,6 +23,10 @@ _POOL, _POOL_PER_RUN = 300, 4
 _MOST_NEED = 10.0
 
 
+def first_count(dimension: int, sloped: bool) -> int:
+    return _LEAST_FIRST_SLOPED if sloped else max(_LEAST_FIRST, dimension + 2)
+
+
 def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
     """In u-space: the origin, and a randomly turned simplex about it, filled up if it is small.
 
@@ -32,7 +36,7 @@ def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
     corners = corners @ np.linalg.qr(rng.normal(size=(dimension, dimension)))[0]
     radius = max(_FIRST_RADIUS, float(np.sqrt(dimension)))
     u = np.vstack([np.zeros(dimension), radius * corners / np.linalg.norm(corners[0])])
-    count = _LEAST_FIRST_SLOPED if sloped else max(_LEAST_FIRST, len(u))
+    count = first_count(dimension, sloped)
     more = rng.normal(size=(_POOL, dimension))
     more *= radius * rng.uniform(1 / 2, 4 / 3, (_POOL, 1)) / np.linalg.norm(more, axis=1)[:, None]
     return np.vstack([u, more[farthest(more, u, count - len(u))]])[:count]

@@ -2,11 +2,14 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import pytest
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results import databases
+from rbdo_mdao.evaluation.store import Store
+from rbdo_mdao.results import databases, wording
 from rbdo_mdao.results.evidence import Calls
 from tests.support import records
 
@@ -86,6 +89,8 @@ def test_a_store_on_a_windows_share_is_read(tmp_path, monkeypatch):
         ("linux", "my runs/a", "'my runs/a'"),
     ],
 )
-def test_a_folder_in_a_command_is_quoted_for_the_system_s_shell(platform, path, quoted, monkeypatch):
+def test_a_folder_in_a_command_is_quoted_for_the_system_s_shell(
+    platform, path, quoted, monkeypatch
+):
     monkeypatch.setattr(wording, "sys", SimpleNamespace(platform=platform))
     assert wording.for_shell(path) == quoted

@@ -13,9 +13,18 @@ from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Seed, SobolCopies, gener
 _SCALES = (1.0, 1.5, 2.2, 3.2, 4.6)
 # A scale reaches planes this many times as far away: about one point in twenty lies beyond them.
 _REACH = 1.7
+# No variable goes more than a deviation past that reach, held within these. Further out no
+# probability is left, and a model may refuse its inputs.
+_FARTHEST = 5.0, 8.0
 _LOWER_POINTS, _TOP_POINTS = 16, 96
 _PURPOSE = 0
 _ISLAND_DENSITY = 3  # In few dimensions, more points near the origin can find small islands.
+
+
+def inflated(uniform: Array, scale: float) -> Array:
+    """Normal points of this many times the scatter, from uniform ones."""
+    farthest = np.clip(_REACH * scale + 1, *_FARTHEST)
+    return np.clip(scale * to_normal(uniform), -farthest, farthest)
 
 
 class Exploration:
@@ -55,7 +64,7 @@ class Exploration:
         if scale not in self._streams:
             rng = generator(self._seed, _PURPOSE, _SCALES.index(scale))
             self._streams[scale] = SobolCopies(self._meter.dimension, 1, rng)
-        return scale * to_normal(self._streams[scale].draw(count))
+        return inflated(self._streams[scale].draw(count), scale)
 
     @property
     def failed(self) -> np.ndarray:

@@ -43,12 +43,22 @@ def test_a_scan_leaves_no_input_a_gap_and_builds_on_the_known_runs(size, correla
 def followed(change, left=60, at=2.1):
     """What becomes of a run at which the second of five inputs is `at`."""
 
+    runs = []
+
     def run(x):
+        runs.extend(x)
         return (4 - 0.4 * x.sum(axis=1) - change(*x.T))[:, None], None
 
     surrogate, x = Surrogate(np.ones(5), 1, [Bound(0, 1.0, 0.0)]), np.array([[1, at, 0, -1, 0.5]])
     surrogate.add(x, *run(x))
-    follow_up(surrogate, normals(5), Outlier(0, 0, 2.0), left, run, np.random.default_rng(0))
+    follow_up(
+        surrogate,
+        normals(5),
+        Outlier(0, 0, 2.0),
+        lambda: 1 + left - len(runs),
+        run,
+        np.random.default_rng(0),
+    )
     assert len(surrogate) <= 1 + left
     return surrogate
 

@@ -90,6 +90,8 @@ class Definition:
         self.model = model
         self.settings: list[tuple[Port, Any]] = []
         self.design_vars: list[DesignVar] = []
+        # By name: the sizes that a script's `ref` or `scaler` gives its design variables.
+        self.refs: dict[str, Array] = {}
         self.random_params: list[RandomParam] = []
         self.correlations: dict[tuple[str, str], float] = {}
         # The pairs whose correlation is Spearman's.

@@ -162,6 +162,10 @@ class UncertainModel:
         checks.refuse_too_many(len(self.labels), MAX_INPUTS, "design and random variables")
         _refuse_repeats(self.labels)
         laws = self._free_tolerances(definition, self._read_inputs(definition))
+        # The size of each element of the design by its script, or zero.
+        self.refs = np.zeros(len(self.start))
+        for name, refs in definition.refs.items():
+            self.refs[self.design_elements[name]] = np.resize(refs, self.design_elements[name].size)
         self.random: Indices = np.flatnonzero([law is not None for law in laws])
         names = [self.labels[i] for i in self.random]
         self.variables = self._variables(definition, names, [laws[i] for i in self.random])

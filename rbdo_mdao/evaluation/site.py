@@ -12,21 +12,11 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.derivatives import Derivatives
 from rbdo_mdao.evaluation.evaluator import Columns, Evaluator
 from rbdo_mdao.evaluation.model import Limit, Side, UncertainModel
+from rbdo_mdao.evaluation.sizes import WIDTH, Response, Sizes
 from rbdo_mdao.uncertainty.transform import Transform
 
-# A design variable without scatter is differenced as if its range were this many deviations.
-_DEVIATIONS_IN_RANGE = 20
-# Bounds further apart than this only stand for none.
-_NOMINAL_SPAN = 1e12
 # In deviations. More noise than this is no excuse for a violation.
 _MOST_NOISE = 0.02
-# Near zero, a variable's size is this share of the move that would double an output: a good share
-# if it may change its sign, and otherwise just enough to difference by.
-_SIGNED_SHARE, _FAINT_SHARE = 0.05, 1e-4
-# A variable of one sign is never sized at more than this many times its value.
-_MOST_OVERSIZE = 1e3
-# Nor, if it may be zero, at less than this share of one or of its first width.
-_LEAST_SIZE = 1e-7
 # Scales that are off by less than this factor still serve.
 _STALE = 4.0
 # In deviations: at a failure, an input moves about this many times as far as its tolerance.
@@ -54,13 +44,16 @@ class LiveModel:
         members = [member for system in model.systems if system.target for member in system.members]
         # What an optimization needs at the means: the objective, the limits, the systems' members.
         self.columns = (model.objective or 0, *columns_of([*model.limits, *members]))
+        self.bounds = np.array(
+            [0.0, *(one.sides[0].bound if one.sides else 0.0 for one in (*model.limits, *members))]
+        )
         self.scales = np.zeros(len(model.labels))
         self.scales[model.random] = self.at(design).transform.std
-        self.widths = _widths(design, model.lower, model.upper, model.for_design(self.scales))
-        self._first_widths = self.widths
+        self.sizes = Sizes(model, design, model.for_design(self.scales))
+        self.widths = self.sizes.first_widths
         lower, upper = np.full((2, len(self.scales)), [[-np.inf], [np.inf]])
         if moving:
-            self.scales[self.fixed] = self.widths[self.fixed] / _DEVIATIONS_IN_RANGE
+            self.scales[self.fixed] = self.widths[self.fixed] / WIDTH
             lower[self.fixed], upper[self.fixed] = model.lower[self.fixed], model.upper[self.fixed]
         self.derivatives = Derivatives(evaluator, self.scales, lower, upper, self.fixed)
         evaluator.is_remote, evaluator.reserve = (
@@ -86,37 +79,26 @@ class LiveModel:
 
     def sizes_at(self, site: "Site") -> Array:
         """How far each design variable can move from here before it is quite another design."""
-        model, design = self.model, np.abs(site.design)
-        slopes = np.abs(np.nan_to_num(site.nominal_rates(self.columns)))
-        nominal = site.nominal(self.columns, linearize=False)
-        signed = (model.lower < 0) & (model.upper > 0)
-        most = np.where(signed | (design == 0), np.inf, _MOST_OVERSIZE * design)
+        response = self.response_at(site)
 
-        def sizes_for(outputs: Array) -> Array:
-            with np.errstate(all="ignore"):
-                doubling = np.fmin.reduce(outputs[:, None] / slopes, initial=np.inf)
-            least = np.where(signed, _SIGNED_SHARE, _FAINT_SHARE) * doubling
-            return np.maximum(design, np.minimum.reduce([least, most, self._first_widths]))
-
-        outputs = np.abs(np.nan_to_num(nominal)) + slopes @ design
-        sizes, near_zero = sizes_for(outputs), (model.lower <= 0) & (model.upper >= 0)
-        if (near_zero & (sizes < _FAINT_SHARE * self.widths)).any():
-            # An output that is zero at the means has the size of its scatter.
+        def scatter() -> Array:
             u = np.resize([1.0, -0.7, 0.4], (1, site.dimension))
-            scatter = np.abs(np.nan_to_num(site.outputs(u, self.columns)[0] - nominal))
-            most = np.where(near_zero, np.inf, most)
-            floor = _LEAST_SIZE * np.minimum(self._first_widths, 1.0)
-            sizes = np.maximum(sizes_for(outputs + scatter), near_zero * floor)
-        sizes = np.maximum(sizes, model.for_design(site.deviations))
-        span = model.upper - model.lower
-        return np.where(span > 0, np.minimum(sizes, span), sizes)
+            return np.abs(np.nan_to_num(site.outputs(u, self.columns)[0] - response.values))
+
+        sizes = self.sizes.by_slopes(response, scatter, self.widths)
+        return self.sizes.within_bounds(np.maximum(sizes, self.model.for_design(site.deviations)))
+
+    def response_at(self, site: "Site") -> Response:
+        slopes = np.nan_to_num(site.nominal_rates(self.columns))
+        values = np.nan_to_num(site.nominal(self.columns, linearize=False))
+        return Response(site.design, values, slopes, self.bounds)
 
     def rescale(self, site: "Site") -> bool:
         """Take the scales from this design, if it is far from where they came from."""
         span, scales = self.model.upper - self.model.lower, site.deviations
         sizes = self.sizes_at(site)
-        widths = np.minimum(_DEVIATIONS_IN_RANGE * sizes, np.where(span > 0, span, np.inf))
-        scales[self.fixed] = widths[self.fixed] / _DEVIATIONS_IN_RANGE
+        widths = np.minimum(WIDTH * sizes, np.where(span > 0, span, np.inf))
+        scales[self.fixed] = widths[self.fixed] / WIDTH
         # Too short a difference costs only a few digits, so that side has more room.
         stale = (self.scales > _STALE * scales) | (_STALE**3 * self.scales < scales)
         if not (stale.any() or ((self.widths > _STALE * widths) | (self.widths < sizes)).any()):
@@ -149,17 +131,6 @@ class LiveModel:
 
     def why_undefined(self) -> str:
         return self.evaluator.failures.quote()
-
-
-def _widths(design: Array, lower: Array, upper: Array, std: Array) -> Array:
-    """The range of each design variable, unless its bounds are absent or only nominal."""
-    span = upper - lower
-    typical = np.maximum(np.abs(design), _DEVIATIONS_IN_RANGE * std)
-    bounded = (span > 0) & (span < _NOMINAL_SPAN)
-    guess = np.where(typical > 0, typical, np.where(bounded, span, 1.0))
-    # A start next to zero says nothing of the variable's size.
-    least = np.minimum(1e-4 * np.where(bounded, span, 0), 1.0)
-    return np.where(bounded, np.clip(20 * guess, least, span), guess)
 
 
 class Site:

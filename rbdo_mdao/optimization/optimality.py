@@ -52,6 +52,8 @@ _NEAR_ZERO = 1e-4
 _NEAR, _UNEXPLORED = 0.1, 1e-3
 # A bound holds a variable if it takes up more slope than differences err by.
 _PRESSED = 1e-5
+# A difference cannot tell a smaller slope from rounding.
+_UNRESOLVED = 1e-7
 # A function that falls below its plane by this share of the change, right beside it, is at a tie.
 _TIE = 0.02
 # A plane that misses by this share is another mode's, or a mixture where differences cross a kink.
@@ -151,6 +153,24 @@ class Check:
         excess = (self._values(probe) - self._values(centre)) / scales - model.slopes @ move
         allowed = _TIE * np.abs(model.slopes) @ np.abs(move) + self._noise
         return bool(step.weights @ (excess + allowed) < 0)
+
+    def finds_undersized(self) -> bool:
+        """After a pass: whether it rests on a size too small for a variable to show its use."""
+        centre, model, live = self._centre, self._model(), self._live
+        if self._is_noisy or (step := self._step(model, 1.0, _REACH)) is None:
+            return False
+        unbalanced, pulls = step.weights @ model.slopes, step.weights @ np.abs(model.slopes)
+        room = np.where(
+            unbalanced > 0, centre.design - live.model.lower, live.model.upper - centre.design
+        )
+        is_drawn = (np.abs(unbalanced) > _TIE * pulls) & (room > self._sizes)
+
+        def run(design: Array) -> Array:
+            return live.at(design).nominal(live.columns, linearize=False)
+
+        chosen = is_drawn | (pulls < _UNRESOLVED)
+        chosen[live.model.mean_count :] = False
+        return live.sizes.look_beyond(live.response_at(centre.site), self._sizes, chosen, run)
 
     def off_the_saddle(self) -> Point | None:
         """After a pass: a design to start again from, in case this one is only a saddle.

@@ -231,7 +231,9 @@ class OuterLoop:
                 point = _renewed(stage, point) if again else point
                 continue
             if not again and (check := self._check(stage, point, soft)).passes_at_once():
-                return self._past_saddle(check, self._solution(stage, point, True), tolerance)
+                return self._looked_beyond(
+                    check, self._solution(stage, point, True), tolerance, soft
+                )
             if not (again or recalibrated):
                 again = live.derivatives.recalibrate(point.site.means, live.columns)
                 recalibrated = True
@@ -250,6 +252,17 @@ class OuterLoop:
         self._refuse_unbounded(verdict.point)
         solution = self._solution(stage, verdict.point, verdict.passed)
         solution = replace(solution, feasible=verdict.feasible, supports=verdict.supports)
+        return self._looked_beyond(check, solution, tolerance, soft)
+
+    def _looked_beyond(
+        self, check: Check, solution: Solution, tolerance: float, soft: bool
+    ) -> Solution:
+        """A check sees only as far as the variables' sizes, and only what has a slope."""
+        if not (soft and solution.feasible) and check.finds_undersized():
+            self.live.rescale(solution.point.site)
+            return self._descend(
+                solution.stage, _renewed(solution.stage, solution.point), tolerance, soft
+            )
         return solution if soft else self._past_saddle(check, solution, tolerance)
 
     def _past_saddle(self, check: Check, solution: Solution, tolerance: float) -> Solution:

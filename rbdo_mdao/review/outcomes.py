@@ -80,8 +80,8 @@ class Result(records.Result, _Shown):
     converged : bool
         Whether `x` passed the check of a local optimum. A design that is not feasible never has.
     feasible : bool
-        Whether the method believes that `x` meets the targets. If not, `x` is the nearest design
-        that it found.
+        Whether the method believes, or verification shows, that `x` meets the targets. If not, `x`
+        is the nearest design that it found.
     out_of_reach : bool
         Whether the search converged on the design nearest to the targets, which still misses them.
     more_points : int

@@ -404,6 +404,9 @@ def _met(c: ConstraintResult) -> Cell:
 
 
 def _state(c: ConstraintResult) -> Cell:
-    if c.met is False and not c.verified:
+    is_outside = c.value < (-math.inf if c.lower is None else c.lower) or c.value > (
+        math.inf if c.upper is None else c.upper
+    )
+    if c.met is False and (is_outside or not c.verified):
         return Marked("VIOLATED", "bad")
     return "active" if c.active else "inactive"

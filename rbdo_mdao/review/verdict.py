@@ -106,18 +106,26 @@ def _so_far(result: Result) -> list[str]:
 
 
 def _go_on(run: Result | Assessment) -> str:
-    spent = run.calls.values + (run.verification_calls.values if isinstance(run, Result) else 0)
     how = "Resume it" if run.folder else "Run it again"
     return (
         f"It needs about {run.more_points:,} more points. {how} with a budget of about "
-        f"{spent + run.more_points:,}."
+        f"{_advised_budget([run]):,}."
     )
+
+
+def _advised_budget(runs: Iterable[Result | Assessment]) -> int:
+    """That of each part of a call is a total for all of them. Zero if none lacks points."""
+    totals = [0]
+    for run in (run for run in runs if run.more_points):
+        checks = run.verification_calls.values if isinstance(run, Result) else 0
+        totals.append(run.calls.values + checks + run.more_points)
+    return max(totals)
 
 
 def advice_among(results: Mapping[str, Result], name: str) -> list[str]:
     """The advice for the design `name`, worded to stand below several."""
-    if more := sum(result.more_points for result in results.values()):
-        return [f"They need a budget of about {more:,} more points."]
+    if total := _advised_budget(results.values()):
+        return [f"Together they need a budget of about {total:,}."]
     steps = advice(results[name])
     untried = all(result.method != "auto" for result in results.values())
     own = [step for step in steps if step != _USE_AUTO]
@@ -179,8 +187,8 @@ def of_sweep(sweep: Sweep) -> list[str]:
         sentences += [_standing(out_of_reach[0]), *advice(out_of_reach[0])]
     if any(_has_failed(r) for _, r in points):
         sentences += ["Where the search failed, a design may exist.", _SEARCH_AGAIN]
-    if more := sum(r.more_points for _, r in points):
-        sentences.append(f"The sweep needs a budget of about {more:,} more points.")
+    if total := _advised_budget(sweep.results):
+        sentences.append(f"The sweep needs a budget of about {total:,} in all.")
     return sentences
 
 
@@ -386,7 +394,10 @@ def _miss(c: ConstraintResult, feasible: bool) -> str:
 
 
 def _violation(c: ConstraintResult) -> str:
-    return f"{c.name} is {quantity(c.value, c.units)} and should be {limits(c.lower, c.upper)}"
+    wanted = (
+        number(c.lower) if c.lower is not None and c.lower == c.upper else limits(c.lower, c.upper)
+    )
+    return f"{c.name} is {quantity(c.value, c.units)} and should be {wanted}"
 
 
 def _how_often(estimate: Estimate, target: float | None) -> str:

@@ -45,7 +45,10 @@ def assess_design(
             except Declined as reason:
                 trail.give_way(str(reason))
             except BudgetSpent:
-                found, more = _unknown(site, method), budget.more_points(site.live, typical)
+                found, more = (
+                    _unknown(site, method),
+                    budget.more_points(site.live, budget.ample(typical)),
+                )
                 break
     evaluator.refuse_silence()
     measured = found.measured

@@ -29,8 +29,10 @@ _LEAST_EXPANDING = 50
 _LEAN_GRADIENTS, _CYCLES = 5, 20
 # What the whole scan adds to a lean run, and each event.
 _SCAN, _EACH_EXPANDED = 350, 15
-# A run that its budget ended needs at least this share of it again, and this many points.
-_AT_LEAST_AGAIN, _LEAST_MORE = 0.5, 10
+# A run that its budget ended needs at least this many times that, and this many more points.
+_AT_LEAST_AGAIN, _LEAST_MORE = 2, 10
+# Hardly a run takes more than this many times the typical points.
+_AMPLE = 4
 
 
 @dataclass(frozen=True)
@@ -113,10 +115,18 @@ def _statistics(traits: Traits) -> int:
     return _STATISTICS * traits.statistic_points * _gradient(traits, traits.designed)
 
 
-def more_points(live: LiveModel, needed: int) -> int:
-    """What a run that its budget ended still lacks of those `needed`, to a round total."""
+def ample(typical: int) -> int:
+    """A budget is only a cap, so advice errs on the high side."""
+    return _AMPLE * typical
+
+
+def more_points(live: LiveModel, needed: int, parts: int = 1) -> int:
+    """What a run that its budget ended still lacks of those `needed`, to a round total.
+
+    If it is one of several `parts`, that total is the whole call's, which they share.
+    """
     spent = live.evaluator.points
-    total = max(needed, spent + max(_AT_LEAST_AGAIN * spent, _LEAST_MORE))
+    total = parts * max(needed, _AT_LEAST_AGAIN * live.evaluator.budget, spent + _LEAST_MORE)
     step = 10 ** max(int(math.log10(total)) - 1, 1)
     return math.ceil(total / step) * step - spent
 

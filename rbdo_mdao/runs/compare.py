@@ -74,7 +74,7 @@ def _part_of(runner: Runner, done: Collection[Result], parts: int, weight: int =
     left = budget - sum((r.calls + r.verification_calls).values for r in done)
     later, unpaid = parts - len(done) - 1, runner.shared.unpaid
     share = unpaid + max((left - unpaid) * weight // (weight + later), 1)
-    return replace(runner, settings=replace(runner.settings, budget=share))
+    return replace(runner, settings=replace(runner.settings, budget=share, parts=parts))
 
 
 def compare(runner: Runner, requests: Mapping[str, Request], path: Path | None) -> Comparison:

@@ -32,6 +32,7 @@ class Designed:
 
     `rates` gives an output's derivatives to the design where the model cannot be asked for them.
     `needed` is about the number of points in all that would finish a search which was cut short.
+    If it is `beyond_kriging`, only sampling would.
     """
 
     optimum: Optimum
@@ -39,6 +40,7 @@ class Designed:
     audit_calls: Calls = field(default_factory=Calls)
     rates: Callable[[int], Array] | None = None
     needed: int = 0
+    beyond_kriging: bool = False
 
 
 class Watched(History):
@@ -84,14 +86,18 @@ def by_kriging(
     seed: int,
     start: Array,
     most: float,
+    is_branch: bool,
 ) -> Designed:
     def tell(design: Array, objective: float, shortfall: float) -> None:
         History.add(history, design, objective, shortfall)
         history.show(design, objective)
 
-    search = Search(model, options, seed, progress.stage, tell)
+    search = Search(model, options, seed, progress.stage, tell, is_branch)
     found = history.during(options.name, lambda: search.run(start, most))
-    site, solution = found.site, solution_at(found.site, found.feasible, found.converged)
+    site, solution = (
+        found.site,
+        solution_at(found.site, found.feasible, found.converged, found.broken),
+    )
     history.during("optimum", lambda: tell(site.design, found.objective, found.shortfall))
 
     def rates(column: int) -> Array:
@@ -103,4 +109,4 @@ def by_kriging(
         solution, None, believed, objective_scale=found.outlook.problem.objective_size
     )
     audit = Verification(found.measured, found.any_failure)
-    return Designed(optimum, audit, search.audit_calls, rates, found.needed)
+    return Designed(optimum, audit, search.audit_calls, rates, found.needed, found.is_hopeless)

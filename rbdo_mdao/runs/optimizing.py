@@ -29,6 +29,7 @@ from rbdo_mdao.optimization.surrogate.search import surrogate_for
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
+from rbdo_mdao.reliability.method import AdaptiveMethod
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.evidence import Calls
@@ -90,6 +91,9 @@ class Optimization:
         self._traits, self._notes = budget.traits_of(self._live, True, reusing), list[str]()
         routes = routes_of_run(self._evaluator, self._traits, request.method)
         self._trail = Trail(routes, self._evaluator)
+        # By label: what a step back designs for, in place of a target that was missed.
+        self._aims: dict[str, float] = {}
+        self._is_branch = False
         # The other strategies follow design points, which a discrete input's steps hide.
         steps = request.strategy and self._model.variables.discrete
         self._strategy = DOUBLE_LOOP if steps else request.strategy
@@ -110,8 +114,7 @@ class Optimization:
                 self._model, self._path and self._path / files.HISTORY, self._progress
             )
             try:
-                designed = self._from_stock(history) if self._model.stock else self._search(history)
-                result, designed = self._checked(designed)
+                result, designed = self._checked(self._designed(history), history)
             finally:
                 history.close()
             # A drawing takes a run of the model, which is not counted but needs room in a budget.
@@ -119,7 +122,10 @@ class Optimization:
             drawn = self._draw_device(site.means, path) if path else ()
         return replace(result, warnings=(*result.warnings, *drawn), route=self._trail.steps())
 
-    def _checked(self, designed: Designed) -> tuple[Result, Designed]:
+    def _designed(self, history: Watched, near: Array | None = None) -> Designed:
+        return self._from_stock(history) if self._model.stock else self._search(history, near)
+
+    def _checked(self, designed: Designed, history: Watched) -> tuple[Result, Designed]:
         """Verify the design. If that just misses, step back and verify again on fresh runs."""
         for steps_back in range(_MOST_STEPS_BACK + 1):
             site = designed.optimum.solution.point.site
@@ -140,7 +146,7 @@ class Optimization:
                 )
             spent = calls_so_far(site) - calls
             may_go_on = steps_back < _MOST_STEPS_BACK and self._left() > spent.values
-            if not (mended := may_go_on and self._stepped_back(designed, found)):
+            if not (mended := may_go_on and self._stepped_back(designed, found, history)):
                 break
             designed = mended
         if slack := doubts.needlessly_safe(designed.optimum, found, _BELIED):
@@ -154,28 +160,73 @@ class Optimization:
             result = self._record(designed, equalities, found, spent)
             return self._with_statistic(result, designed, checked=True), designed
 
-    def _stepped_back(self, designed: Designed, found: Verification) -> Designed | None:
+    def _stepped_back(
+        self, designed: Designed, found: Verification, history: Watched
+    ) -> Designed | None:
+        """Expansions go on from where they are. Any other search starts anew, aiming lower."""
         optimum, search = designed.optimum, designed.optimum.search
         unmet = [
             event
             for event, one in found.measured.items()
             if event.target and not (one.total.doubtful or meets(one.total, event.target))
         ]
-        is_free = self._request.verify is True and not self._model.stock
         slack = doubts.needlessly_safe(optimum, found, FAR_BELOW)
-        if not (search and is_free and search.can_mend(unmet or slack)):
+        goes_on = search and not self._model.stock and search.can_mend(unmet or slack)
+        missed = {e: pf for e in unmet if (pf := found.measured[e].total.pf) > (e.target or 1)}
+        aims_at_truth = (
+            isinstance(self._request.method, AdaptiveMethod) and found is not designed.audit
+        )
+        starts_anew = missed and aims_at_truth and optimum.solution.feasible and not designed.needed
+        if self._request.verify is not True or not (goes_on or starts_anew):
             return None
-        for event in doubts.needlessly_safe(optimum, found, _BELIED):
-            search.local.give_up(event, "verification found it far safer than they had it")
         names = listed([event.label for event in unmet or slack])
         why = f"Verification did not show {names} to {'be met' if unmet else 'bind'}."
         try:
             with self._trail.aside("step back", why):
+                if not (search and goes_on):
+                    return self._stricter(designed, missed, history)
+                for event in doubts.needlessly_safe(optimum, found, _BELIED):
+                    search.local.give_up(event, "verification found it far safer than they had it")
                 solution, believed = search.step_back(unmet)
         except (BudgetSpent, AnalysisFailed) as failure:
             self._notes.append(f"{why} A step back failed: {failure or 'the budget ran out.'}")
             return None
         return Designed(replace(optimum, solution=solution, believed=believed))
+
+    def _stricter(
+        self, designed: Designed, missed: dict[Event, float], history: Watched
+    ) -> Designed | None:
+        """The design for aims that are lower by as much as their targets were missed, and a gap."""
+        whole, live, before = self._model, self._live, designed.optimum
+        accuracy = getattr(self._request.method, "accuracy", Auto.accuracy)
+        for event, pf in missed.items():
+            assert event.target is not None
+            aim = self._aims.get(event.label, event.target)
+            self._aims[event.label] = aim * event.target / pf * (1 - accuracy / 2)
+        design, model = before.solution.design, whole
+        for label, aim in self._aims.items():
+            model = model.retargeted([label], aim)
+        self._model = model.confined(whole.lower, whole.upper, design)
+        self._live = LiveModel(self._model, self._evaluator, design, moving=True)
+        try:
+            again = self._designed(history, design)
+        finally:
+            self._model, self._live = whole, live
+        solution = again.optimum.solution
+        if not (solution.feasible and solution.converged):
+            return None
+        events = {event.label: event for event in whole.events}
+        believed = {
+            events[event.label]: replace(one, limit=events[event.label])
+            for event, one in again.optimum.believed.items()
+        }
+        point = replace(solution.point, site=live.at(solution.design))
+        return Designed(
+            replace(
+                before, solution=replace(solution, point=point), believed=believed, search=None
+            ),
+            rates=again.rates,
+        )
 
     def _with_statistic(self, result: Result, designed: Designed, checked: bool) -> Result:
         if not self._model.statistic:
@@ -223,13 +274,16 @@ class Optimization:
             enter(model)
             return fixed_objective(self._live) if whole.held and has_room() else -np.inf
 
-        def search(model: UncertainModel, is_root: bool = False) -> Designed | None:
+        def search(
+            model: UncertainModel, is_root: bool = False, is_last: bool = False
+        ) -> Designed | None:
             if not has_room():
                 return None
             if whole.held and (is_root or (model.start != self._model.start)[whole.held].any()):
                 # A surrogate knows the held variables at one value each.
                 self._runner.shared.surrogate = None
             enter(model)
+            self._is_branch = not is_last and (bool(whole.held) or not is_root)
             evaluator.budget -= kept
             try:
                 return self._search(history, None if is_root else model.start)
@@ -238,7 +292,9 @@ class Optimization:
 
         with hint_on_failure(whole):
             branched = branch_and_bound(whole, search, least)
-        found = branched.best or (None if branched.needed else search(branched.nearest))
+        found = branched.best or (
+            None if branched.needed else search(branched.nearest, is_last=True)
+        )
         if found is None:
             enter(branched.nearest)
             history.best, history.holds = branched.nearest.start, False
@@ -340,14 +396,15 @@ class Optimization:
         if len(self._model.random) and any(limit.may_be_physics for limit in self._model.limits):
             kept = min(_EQUALITY_POINTS + len(start), self._left() // 2)
         seed, most = self._runner.seed, self._left() - kept
-        designed = by_kriging(model, history, self._progress, options, seed, start, most)
+        designed = by_kriging(
+            model, history, self._progress, options, seed, start, most, self._is_branch
+        )
         if designed.needed and self._evaluator.budget >= MOST_RUNS:
             self._notes.append(
                 f"Kriging did not settle in {len(model.surrogate):,} runs, and handles at most "
                 f"{MOST_RUNS}. Use method='auto' with no budget, or with a far larger one."
             )
-            sampled = budget.typical_points(self._traits, Auto(), True)
-            designed = replace(designed, needed=max(designed.needed, sampled))
+            designed = replace(designed, beyond_kriging=True)
         return designed
 
     def _verify(self, designed: Designed, seed: int) -> Verification:
@@ -400,7 +457,13 @@ class Optimization:
             # Nothing was measured, so only a limit that is broken at the means is known to fail.
             broken = any(c.met is False for c in fields["constraints"].values())
             fields["meets_targets"] = False if broken else None
-        if self._request.verify and fields["meets_targets"] is None and self._is_spent():
+        is_open = any(c.met is None and not c.doubt for c in fields["constraints"].values())
+        if (
+            self._request.verify
+            and fields["meets_targets"] is None
+            and is_open
+            and self._is_spent()
+        ):
             needed = max(needed, 1)
         result = Result(
             **self._runner.origin(self._started),
@@ -420,23 +483,20 @@ class Optimization:
         """Whether the budget, and not the design, is what leaves a verdict open."""
         return self._evaluator.budget < self._typical and self._route.what != KRIGING
 
-    def _learns_on(self) -> bool:
-        """Whether a larger budget would let kriging go on, or `auto` do without it."""
-        return isinstance(self._request.method, Auto) or self._evaluator.budget < MOST_RUNS
-
     def _more_points(self, designed: Designed, needed: int) -> int:
-        if (
-            not needed
-            or self._evaluator.budget == math.inf
-            or (designed.audit and not self._learns_on())
-        ):
+        """Zero where no budget would help: beyond kriging, only `auto` has another route."""
+        method, verified = self._request.method, bool(self._request.verify)
+        is_stuck = designed.beyond_kriging and not isinstance(method, Auto)
+        if not needed or is_stuck or self._evaluator.budget == math.inf:
             return 0
-        if not designed.audit:
+        if designed.beyond_kriging:
+            needed = budget.ample(budget.typical_points(self._traits, method, True))
+        elif self._route.what != KRIGING:
             # A larger budget may open a better route.
-            best = routes_for(self._traits, self._request.method, math.inf)[0]
+            best = routes_for(self._traits, method, math.inf)[0]
             route = self._route if self._trail.has_declined(best.what) else best
-            needed = points_for(route, self._traits, bool(self._request.verify))
-        return budget.more_points(self._live, needed)
+            needed = budget.ample(points_for(route, self._traits, verified))
+        return budget.more_points(self._live, needed, self._runner.settings.parts)
 
     def _draw_device(self, x: Array, path: Path) -> tuple[str, ...]:
         """A picture that fails is worth a warning, and not the loss of the result."""

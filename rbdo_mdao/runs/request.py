@@ -34,7 +34,8 @@ MethodLike = str | Method | type[Method]
 class Settings:
     """How any call is run. `path` is its run folder, if it has one.
 
-    `budget` caps the model points of the whole call, and `timeout` the seconds of each.
+    `budget` caps the model points of the whole call, and `timeout` the seconds of each. In a
+    call of several `parts`, each has its share of the budget.
     """
 
     seed: int
@@ -45,6 +46,7 @@ class Settings:
     reuse: Path | None = None
     timeout: float | None = None
     retries: int = 0
+    parts: int = 1
 
 
 def make_settings(

@@ -150,6 +150,13 @@ def design_fields(
     limits, systems = [*map(rows.limit, model.limits)], [*map(rows.system, model.systems)]
     constraints = [*limits, *systems]
     verdict = all_met([c.met for c in (*limits, *(s for s in systems if s.target))])
+    is_verified = any(c.verified and c.target for c in constraints)
+    if verdict and not solution.feasible:
+        # Verification outweighs what the method believed, but shows no optimum.
+        solution = replace(solution, feasible=is_verified, converged=False)
+    is_open = is_verified and not solution.converged
+    if not solution.feasible and not (verdict is None and is_open):
+        verdict = False
     reference = optimum.deterministic
     return {
         "x": Named(model.means_by_name(site.design)),
@@ -167,7 +174,7 @@ def design_fields(
         "out_of_reach": solution.converged and not solution.feasible,
         "feasible": solution.feasible,
         "message": _message(solution),
-        "meets_targets": False if verdict is None and not solution.feasible else verdict,
+        "meets_targets": verdict,
         "any_failure": union_estimate(site, verification.any_failure),
         "warnings": with_model_warnings(site.live, *optimum.warnings, *verification.warnings),
         "plane": verification.plane,

@@ -59,6 +59,8 @@ class _Reader:
         inside = np.clip(values, lower, upper)
         start = None if np.array_equal(inside, values) else _compact(inside)
         self.definition.add_design_var(port, _compact(lower), _compact(upper), start, None)
+        if any(meta[key] is not None for key in ("ref", "scaler")):
+            self.definition.refs[port.name] = np.abs(1 / _scaling(meta)[1])
 
     def objective(self, key: str, meta: Meta) -> None:
         port = self._port(key, meta, self._elements(key, meta))

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
-from rbdo_mdao.evaluation.model import Event, Side
+from rbdo_mdao.evaluation.model import Event, Side, System
 from rbdo_mdao.evaluation.site import LiveModel, Site
 from rbdo_mdao.optimization.carriers import LOOSEST_MEMBER
 from rbdo_mdao.optimization.surrogate import rows as limits
@@ -64,7 +64,7 @@ def sizes_at(live: LiveModel, site: Site) -> Array:
     least = np.maximum(
         shares * live.widths, _SIZE_IN_DEVIATIONS * live.model.for_design(site.deviations)
     )
-    return np.minimum(np.maximum(np.abs(site.design), least), upper - lower)
+    return live.sizes.within_bounds(np.maximum(np.abs(site.design), least)) * (lower < upper)
 
 
 def box_about(live: LiveModel, design: Array, reach: Array) -> tuple[Array, Array]:
@@ -153,20 +153,24 @@ class Planner:
     ) -> list[Row]:
         assert event.target is not None
         target = event.target - _GAP * self.accuracy * min(event.target, 1 - event.target)
-        alone, joint = list[Row](), list[Row]()
+        alone, joint, rigid = list[Row](), list[Row](), []
         for whole in event.cuts:
             cut = [side for side in whole if side in (carriers or ())][:1] or whole
             beta = -ndtri(max(target, min(target ** (1 / len(cut)), LOOSEST_MEMBER)))
-            for side in cut:
-                (joint if len(cut) > 1 else alone).extend(self._worst_rows(side, site, sizes, beta))
-        margins = [row.index_at(site) for row in alone]
-        is_far = not joint and min(margins, default=0) > _FAR and event not in self.watched
-        if carriers is not None or is_far or not self.sampling:
+            own = [row for side in cut for row in self._worst_rows(side, site, sizes, beta)]
+            (joint if len(cut) > 1 else alone).extend(own)
+            if len(whole) == 1 and all(row.is_rigid for row in own):
+                rigid.append(whole)
+        margins = [row.index_at(site) for row in alone if not row.is_rigid]
+        is_far = min(margins, default=np.inf) > _FAR and event not in self.watched
+        if carriers is not None or (is_far and not joint) or not self.sampling:
             return [*alone, *joint]
+        # A rigid side fails always or never, so its own rows hold it, and no sample.
+        loose = tuple(cut for cut in event.cuts if cut not in rigid) or event.cuts
         found = estimate(
             self._model.surrogate,
             scatter_at(site),
-            self._model.event(event),
+            self._model.event(System(event.label, event.target, loose)),
             self._rng,
             self._estimates.get(event),
             self.accuracy if sharp else None,
@@ -198,12 +202,22 @@ class Planner:
                 there = self.problem_at(design, carriers=carriers)
                 plan = there.solve(box_about(self._live, design, _STEP * there.sizes), design)
                 design = plan.design
-            if (
-                not plan.shortfall
-                and plan.gain_over(best, outlook.tolerance, _SHORTFALL) > _WORTH_A_STEP
-            ):
+            unit = _SHORTFALL * max(best.shortfall, 1.0)
+            if plan.gain_over(best, outlook.tolerance, unit) > _WORTH_A_STEP:
                 best, found = plan, design
         return found
+
+    def better_beyond(self, outlook: Outlook) -> Array | None:
+        """A better design that lies more than a step away in variables of little say."""
+        design, problem, sizes = outlook.plan.design, outlook.problem, self._live.sizes
+        wide = problem.stretched()
+        plan = wide.solve(box_about(self._live, design, _STEP * wide.sizes), design)
+        moves, unit = np.abs(plan.design - design), _SHORTFALL * max(outlook.plan.shortfall, 1.0)
+        is_beyond = moves > 2 * _STEP * problem.sizes
+        if plan.gain_over(outlook.plan, outlook.tolerance, unit) <= 2 or not is_beyond.any():
+            return None
+        sizes.least[is_beyond] = moves[is_beyond]
+        return plan.design
 
     def _carriers(self, problem: Subproblem) -> Iterator[set[Side]]:
         """Each choice of members for parallel systems is a local optimum, and sharing the load is

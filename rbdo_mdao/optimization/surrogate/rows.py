@@ -28,6 +28,8 @@ _MOST_WORST, _SAME_DIRECTION = 6, 0.9
 _FORGOTTEN = 3.0
 # A side that no scatter moves counts this share of its change over the sizes as one deviation.
 _LEAST_SCATTER = 1e-4
+# It is rigid if its real scatter is below this share of that.
+_RIGID = 0.9
 # In such deviations: a limit without a target is held this far inside, beyond the solver's error.
 _HAIR = 0.03
 # A sampled boundary has at most so many points, from the thinnest of these shells (in
@@ -63,6 +65,7 @@ class Row:
 
     The row's own index is that of their mean probability, and is to be at least `aim`. Without
     `u`, its one point is the means. `faces` has each point's; `doubt` is the index's deviation.
+    It `is_rigid` if no scatter is seen to move it, so that only the surrogate's doubt matters.
     """
 
     faces: Sequence[Face]
@@ -72,6 +75,7 @@ class Row:
     doubt: float
     aim: float = 0.0
     estimate: Estimate | None = None
+    is_rigid: bool = False
 
     def inputs(self, site: Site) -> Array:
         return site.means[None] if self.u is None else site.inputs(self.u)
@@ -99,8 +103,9 @@ def at_means(face: Face, site: Site, sizes: Array) -> Row:
     """A limit without a target, with room for the noise of a real run."""
     x = site.means[None]
     rate = 1 / _least_slopes(site, face.slopes(x), face.margins(x), sizes)
+    doubt = float((face.doubt(x) * rate)[0])
     noise = 0.0 if _is_edge(face) else 2 * face.response.noise
-    return Row([face], None, rate, -noise * rate - _HAIR, float((face.doubt(x) * rate)[0]))
+    return Row([face], None, rate, -noise * rate - _HAIR, doubt, is_rigid=True)
 
 
 def on_sphere(
@@ -129,9 +134,18 @@ def on_sphere(
         if not kept or (is_new and len(kept) < _MOST_WORST and lead < _FORGOTTEN):
             kept.append(int(i))
     doubts = face.doubt(site.inputs(u[kept])) * rates[kept]
+    scatter = site.transform.gradient_to_u(u[kept], _random_slopes(face, site, u[kept]))
+    rigid = np.linalg.norm(scatter, axis=1) * rates[kept] < _RIGID
     return [
-        Row([face], u[[i]], rates[[i]], np.zeros(1), float(doubt))
-        for i, doubt in zip(kept, doubts, strict=True)
+        Row(
+            [face],
+            u[[i]],
+            rates[[i]],
+            np.array([-_HAIR * is_rigid]),
+            float(doubt),
+            is_rigid=is_rigid,
+        )
+        for i, doubt, is_rigid in zip(kept, doubts, rigid.tolist(), strict=True)
     ]
 
 
@@ -199,6 +213,8 @@ def _with_mirror_images(
 
 def loosened(row: Row, site: Site, least: float, slack: float) -> Row:
     """A worst point that only guards a sampled event: `slack` looser, and at `least` now."""
+    if row.is_rigid:
+        return row
     return replace(row, offsets=np.array([max(slack, least - row.index_at(site))]), doubt=0.0)
 
 

@@ -5,14 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy.stats import rankdata
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
 from rbdo_mdao.assessment.measurement import Measured, derived_seed, meets
 from rbdo_mdao.assessment.verification import is_active
-from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.evaluation.model import Event, Limit, sides_of
 from rbdo_mdao.evaluation.questions.objective import Objective
 from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.sizes import Response
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.outer_loop import Solution
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
@@ -29,7 +31,7 @@ from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
 from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import estimate
 from rbdo_mdao.reliability.kriging.learning import first_count, first_runs
-from rbdo_mdao.reliability.kriging.stopping import runs_needed
+from rbdo_mdao.reliability.kriging.stopping import is_plateau, runs_needed
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sobol import SobolCopies, generator
 from rbdo_mdao.results.evidence import Calls
@@ -42,7 +44,7 @@ _LEAST_FOR_GRADIENTS = 12
 # So many steps are taken without a run, where the surrogate is sure of them; then every other.
 _FREE_STEPS = 8
 # A search that was cut short needs at least this many times its runs.
-_AGAIN = 1.3
+_AGAIN = 2.0
 # Events are sampled once the unrest of the first-order search is below this.
 _ROUGHLY = 8.0
 # So many outlooks in a row must be at rest, with a run after each but the last.
@@ -64,12 +66,21 @@ _FOR_A_DEAR_GAP, _ROOM_TO_NARROW = 0.4, 3
 # Scouting takes so many runs for each design variable and one more, if this many times as many are
 # left. So many of its designs start a search on the surrogate.
 _SCOUTS_EACH, _ROOM_TO_SCOUT, _BEST_SCOUTS = 6, 3, 4
+# In the sizes: how far a scout goes where there is no bound.
+_FAR_AFIELD = 4.0
+# A variable whose bounds are so many of its sizes apart has its size tried before the first runs.
+_SMALL_START = 200
+# A surrogate learns a slope only from a larger change than a difference needs: this share.
+_TELLING = 0.25
+# In deviations: a branch that falls shorter than this is worth no audit.
+_FAR_SHORT = 0.3
 
 
 @dataclass(frozen=True)
 class Found:
     """The `objective` is that of a real run. `needed` is about the number of runs in all that
-    would finish the search, and zero if it is finished."""
+    would finish the search, and zero if it is finished. If it `is_hopeless`, no surrogate would.
+    The `broken` limits are those without a target that the real run fails."""
 
     site: Site
     outlook: Outlook
@@ -79,6 +90,8 @@ class Found:
     measured: dict[Event, Measured] = field(default_factory=dict)
     any_failure: Probability | None = None
     needed: int = 0
+    is_hopeless: bool = False
+    broken: frozenset[Limit] = frozenset()
 
     @property
     def shortfall(self) -> float:
@@ -107,18 +120,21 @@ def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
     return new
 
 
-def solution_at(site: Site, feasible: bool, converged: bool) -> Solution:
+def solution_at(
+    site: Site, feasible: bool, converged: bool, broken: frozenset[Limit] = frozenset()
+) -> Solution:
     """The model has run at these means, so this costs no point."""
     stage = Stage(site.live, AtTheMeans(site.live, []))
     stage.warm = False
     plain = [limit for limit in site.live.model.limits if not (limit.target or limit.is_equality)]
-    broken = frozenset(c for c in plain if c.margin(site.nominal(c.columns, False)[0]) < 0)
+    broken |= frozenset(c for c in plain if c.margin(site.nominal(c.columns, False)[0]) < 0)
     return Solution(stage.point(site.design), stage, feasible, converged, broken=broken)
 
 
 class Search:
     """`on_design` is told each design that is expected to be the best, with its objective and its
-    shortfall. `audit_calls` counts what the audits took."""
+    shortfall. `audit_calls` counts what the audits took. It `is_branch` if it is one of many among
+    stock sizes, after a wider search."""
 
     def __init__(
         self,
@@ -127,15 +143,16 @@ class Search:
         seed: int,
         on_stage: Callable[[str], None] = lambda name: None,
         on_design: Callable[[Array, float, float], None] = lambda *plan: None,
+        is_branch: bool = False,
     ) -> None:
         if model.live.model.tolerances:
             options = replace(options, accuracy=_FOR_TOLERANCES * options.accuracy)
         self._model, self._live, self._options, self._seed = model, model.live, options, seed
-        self._on_stage, self._on_design = on_stage, on_design
+        self._on_stage, self._on_design, self._is_branch = on_stage, on_design, is_branch
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
         self._objective = model.place[self._live.model.objective or 0]
-        self._may_scout, self._may_narrow = self._live.model.statistic is not None, True
+        self._has_scouted, self._may_narrow = False, True
         self._unrests: list[tuple[int, float]] = []
         self.audit_calls = Calls()
 
@@ -178,8 +195,7 @@ class Search:
                 if left() > _ROOM_TO_NARROW * kept and self._narrows_the_gap(outlook):
                     design = outlook.plan.design
                     continue
-                if calm and not self._live.model.is_stocked(outlook.plan.design):
-                    # A design between stock sizes only bounds a branch, and is worth no audit.
+                if calm and self._only_bounds(outlook.plan):
                     found = self._confirm(Found(self._live.at(outlook.plan.design), outlook, True))
                     return replace(found, converged=True, feasible=not outlook.plan.shortfall)
                 design = self._last_steps(outlook.plan.design) if left() else start
@@ -189,12 +205,23 @@ class Search:
                 found = self._audit(found, events, left() - 1)
             found = self._confirm(found, calm)
             if found.converged and found.is_decided:
+                if not found.feasible and self._is_lost(found.outlook) and not self._has_scouted:
+                    return replace(found, converged=False, needed=self._needed())
                 return replace(found, converged=not self._moves_a_band())
+            if calm and any(
+                is_plateau(self._model.surrogate, self._model.event(e)) for e in events
+            ):
+                return replace(found, converged=False, needed=self._needed(), is_hopeless=True)
             best = found if np.isfinite(found.objective) else best
             if left() <= max(kept, LEAST_RUNS * bool(events)):
                 best = best or self._confirm(Found(self._live.at(start), outlook, False))
                 return replace(best, needed=self._needed())
             design = found.site.design
+
+    def _only_bounds(self, plan: Plan) -> bool:
+        """A design between stock sizes, or far from feasible, only bounds or ends a branch."""
+        is_short = self._is_branch and plan.shortfall > _FAR_SHORT
+        return is_short or not self._live.model.is_stocked(plan.design)
 
     def _first_count(self) -> int:
         """The first runs that are still to be made."""
@@ -227,14 +254,16 @@ class Search:
     def _begin(self, start: Array, left: Callable[[], int]) -> None:
         """A simplex about the start, in the design and the scatter together."""
         live, model, site, reach = self._live, self._model, self._live.at(start), _FIRST_STEP
+        if not len(model.surrogate):
+            values = self._run_design(site)
+            is_small = _SMALL_START * sizes_at(live, site) < live.model.upper - live.model.lower
+            self._looks_beyond(site, values, np.zeros((len(values), len(start))), is_small, left)
         varying = np.flatnonzero(model.surrogate.scales)
         u = first_runs(len(varying), len(model.sloped) == len(model.columns), self._rng)
         spread, steps = np.zeros((len(u), len(site.means))), reach * sizes_at(live, site)
         spread[:, varying] = u
         steps = steps * live.model.for_design(spread) / np.sqrt(np.mean(u[1:] ** 2))
         designs = np.clip(start + steps, *box_about(live, start, 2 * reach * sizes_at(live, site)))
-        if not len(model.surrogate):
-            self._run_design(site)
         rows = range(1, 1 + min(len(u) - len(model.surrogate), left() - 1))
         if rows:
             x = [live.at(designs[row]).inputs(spread[[row]][:, site.random]) for row in rows]
@@ -244,6 +273,43 @@ class Search:
                 f"The model is undefined at or near {live.evaluator.backend.describe(site.means)}. "
                 f"Start from another design.{live.why_undefined()}"
             )
+
+    def _looks_beyond(
+        self, site: Site, values: Array, slopes: Array, chosen: np.ndarray, left: Callable[[], int]
+    ) -> bool:
+        """Whether runs show a variable to be larger than its size. Rows are the surrogate's."""
+        live, model = self._live, self._model
+        places = [model.place[column] for column in live.columns]
+
+        def run(design: Array) -> Array:
+            if left() <= 1:
+                return np.full(len(places), np.nan)
+            return model.run(live.at(design).means[None])[0][0, places]
+
+        response = Response(site.design, values[places], slopes[places], live.bounds)
+        chosen[live.model.mean_count :] = False
+        if not (
+            np.isfinite(response.values).all()
+            and live.sizes.look_beyond(response, sizes_at(live, site), chosen, run, _TELLING)
+        ):
+            return False
+        fixed, scales = live.fixed, model.surrogate.scales
+        scales[fixed] = np.maximum(scales[fixed], live.sizes.least[fixed] * (scales[fixed] > 0))
+        return True
+
+    def _finds_undersized(self, design: Array, left: Callable[[], int]) -> bool:
+        """If so, the surrogate gets a run at each new size, as it took that variable for idle."""
+        live, surrogate, site = self._live, self._model.surrogate, self._live.at(design)
+        x, columns, before = site.means[None], range(len(self._model.columns)), sizes_at(live, site)
+        slopes = np.nan_to_num(site.chain_at_means(surrogate.gradient(x, columns)[0]))
+        if not self._looks_beyond(site, surrogate.mean(x, columns)[0], slopes, before > 0, left):
+            return False
+        sizes = sizes_at(live, site)
+        steps = np.diag(np.where(design + sizes > live.model.upper, -sizes, sizes))[sizes > before]
+        designs = np.clip(design + steps, live.model.lower, live.model.upper)[: max(left(), 0)]
+        if len(designs):
+            self._model.add(np.array([live.at(one).means for one in designs]))
+        return True
 
     def _run_design(self, site: Site) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""
@@ -257,6 +323,10 @@ class Search:
     def _learn_best(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
         """The best of the local optima that parallel systems and statistics have."""
         outlook, calm = self._learn(design, left)
+        while calm and self._finds_undersized(outlook.plan.design, left):
+            outlook, calm = self._learn(outlook.plan.design, left)
+        while calm and (beyond := self._planner.better_beyond(outlook)) is not None:
+            outlook, calm = self._learn(beyond, left)
         if (starts := self._scout(outlook, left())) and calm:
             outlook, calm = self._learn(outlook.plan.design, left)
         while (other := self._planner.better_elsewhere(outlook, starts)) is not None:
@@ -268,19 +338,35 @@ class Search:
             outlook, calm = there, is_sure
         return outlook, calm
 
+    def _is_lost(self, outlook: Outlook) -> bool:
+        """Whether no design nearby is feasible, though one might be elsewhere."""
+        return bool(outlook.plan.shortfall and outlook.problem.sizes.any()) and not self._is_branch
+
     def _scout(self, outlook: Outlook, left: int) -> list[Array]:
         """Run designs far and wide, once, and give the best. A statistic has a local optimum
-        wherever the output is flat, and a surrogate knows nothing of those that it has not seen."""
+        wherever the output is flat, and a surrogate knows nothing of those that it has not seen.
+        Nor are the targets out of reach until designs all over the bounds have been tried."""
         live, sizes = self._live, outlook.problem.sizes
         count = _SCOUTS_EACH * (1 + int(np.count_nonzero(sizes)))
-        if not self._may_scout or left < _ROOM_TO_SCOUT * count:
+        is_lost = self._is_lost(outlook)
+        wanted = is_lost or live.model.statistic is not None
+        if self._has_scouted or not wanted or left < count * (1 if is_lost else _ROOM_TO_SCOUT):
             return []
-        self._may_scout = False
-        lower, upper = box_about(live, outlook.plan.design, sizes)
+        self._has_scouted, span = True, live.model.upper - live.model.lower
+        reach = np.where(np.isfinite(span), span, _FAR_AFIELD * sizes) if is_lost else sizes
+        lower, upper = box_about(live, outlook.plan.design, reach)
         shares = SobolCopies(len(sizes), 1, self._rng).draw(count)
         sites = [live.at(design) for design in lower + shares * (upper - lower)]
         x = np.array([site.means for site in sites])
         self._model.add(x)
+        if is_lost:
+            sides = sides_of([*live.model.limits, *live.model.systems])
+            outputs = self._model.surrogate.mean(
+                x, [self._model.place[s.limit.column] for s in sides]
+            )
+            shortfalls = [np.minimum(s.margin(y), 0) for s, y in zip(sides, outputs.T, strict=True)]
+            ranks = rankdata(np.nan_to_num(shortfalls, nan=-np.inf), axis=1).min(axis=0)
+            return [sites[i].design for i in np.argsort(-ranks)[:_BEST_SCOUTS]]
         goals = [Objective(site) for site in sites]
         predict = self._model.surrogate.mean
         values = [one.of(predict(one.inputs, [self._objective])[:, 0])[0] for one in goals]
@@ -307,6 +393,11 @@ class Search:
             calm = calm + 1 if outlook.unrest <= 1 else 0
             if calm >= _CALM or left() < 1:
                 return outlook, calm > 0
+            if calm and self._is_branch:
+                # The design has to run anyway, so that run serves as the test.
+                self._run_design(self._live.at(design))
+                if planner.outlook(design).unrest <= 1 or left() < 1:
+                    return outlook, True
             self._model.journal.note_design(design)
             self._model.add(planner.next_runs(outlook, min(self._options.batch, left())))
             free = max(free, is_known)
@@ -413,12 +504,15 @@ class Search:
         values = self._run_design(found.site)
         slopes = found.site.chain_at_means(model.surrogate.gradient(x, range(len(values)))[0])
         slack = FEASIBLE * np.linalg.norm(slopes * outlook.problem.sizes, axis=1)
-        holds = all(
-            limit.margin(values[place]) >= -slack[place] * limit.is_equality
-            for limit in self._live.model.limits
-            for place in [model.place[limit.column]] * (limit.target is None)
+        plain = {c: model.place[c.column] for c in self._live.model.limits if c.target is None}
+        broken = frozenset(
+            limit
+            for limit, place in plain.items()
+            if not limit.margin(values[place]) >= -slack[place] * limit.is_equality
         )
-        holds &= all(m.total.pf <= e.target for e, m in found.measured.items() if e.target)
+        holds = not broken and all(
+            m.total.pf <= e.target for e, m in found.measured.items() if e.target
+        )
         objective = goal.real(values[self._objective])[0]
         noise = np.abs(weights) @ model.surrogate.std(goal.inputs, column)[:, 0]
         as_expected = abs(objective - expected) <= 2 * (outlook.tolerance + 2 * noise)
@@ -428,4 +522,6 @@ class Search:
         converged = (found.converged and as_expected) or (was_calm and is_least)
         converged = converged and holds == (not outlook.plan.shortfall)
         objective *= self._live.model.sense
-        return replace(found, objective=objective, feasible=bool(holds), converged=bool(converged))
+        return replace(
+            found, objective=objective, feasible=holds, converged=bool(converged), broken=broken
+        )

@@ -34,6 +34,8 @@ _STEP = 1e-3
 _DOUBT_POINTS = 5
 # Beyond this index, probabilities are no longer told apart.
 _FARTHEST = 30.0
+# A size is stretched by at most this factor, where the search looks beyond it.
+_MOST_STRETCH = 30.0
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,18 @@ class Subproblem:
         curvatures = np.abs(ahead + behind - 2 * self.values[0]) / NEARBY**2
         self._curvatures = np.maximum(curvatures / self.objective_size, 1.0)
         self.steepness = float(self._curvatures.max())
+
+    def stretched(self) -> "Subproblem":
+        """The same in sizes over which each variable has about as much say as the others.
+
+        SLSQP takes a faint slope for none, and a trust region cuts its gain short.
+        """
+        slopes = np.abs(self.at(self.site.design)[1]) * self.sizes
+        say = (slopes / np.maximum(slopes.max(axis=1, keepdims=True), np.finfo(float).tiny)).max(0)
+        model, stretch = self.site.live.model, 1 / np.clip(say, 1 / _MOST_STRETCH, 1)
+        sizes = np.minimum(self.sizes * stretch, model.upper - model.lower)
+        rows, equal = self.rows[: self._count], self.rows[self._count :]
+        return Subproblem(self.site, sizes, self._response, self.floor, rows, equal, self._slack)
 
     def is_equality(self, row: int) -> bool:
         return row >= self._count
@@ -202,7 +216,7 @@ class Subproblem:
         scales = np.r_[self.objective_size, row_scales] * steepness
         slsqp = partial(_slsqp, tolerance=_TOLERANCE / steepness)
         signs = np.r_[-1.0, np.ones(count), np.zeros(len(self.rows) - count)]
-        most = [np.inf if row.u is None else _MOST_CAUTION for row in self.rows]
+        most = [np.inf if row.is_rigid else _MOST_CAUTION for row in self.rows]
         spared = np.r_[
             self.values[0], np.minimum(caution * self.doubts, most) * signs[1:] + stricter
         ]

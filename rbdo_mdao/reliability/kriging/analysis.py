@@ -123,7 +123,9 @@ def learn(
                 # A scan for bands leaves enough runs for another audit.
                 spare = most - size - FULL_RUNS
                 chosen = plan and partial(plan, most=most)
-                audited = audit(surrogate, scatter, found, accuracy, size, run, rng, spare, chosen)
+                audited = audit(
+                    surrogate, scatter, found, accuracy, size, run, rng, spare, chosen, left
+                )
                 # One that only widened the intervals need not be repeated in full.
                 found, untried, upheld = audited.estimates, 0, audited.passed
                 if finds_sharp_change(audited.outlier or surrogate.outlier()):

@@ -47,6 +47,9 @@ _AXIAL_BEYOND = 0.8
 # The indices between which the runs' distance follows the index.
 _LEAST_INDEX, _MOST_INDEX = 2.0, 5.5
 _CANDIDATES = 500
+# The share of planes that may be left open about a constant output. Their probability is its
+# target, or else the second.
+_OPEN, _NO_GOAL = 0.01, 1e-4
 # Away from a limit, an error matters if it takes this share of the predicted margin.
 _SHARE_OF_MARGIN = 0.5
 
@@ -59,7 +62,8 @@ class Audited:
     """The audit's runs `x`; the other arrays have a column for each of the surrogate's.
 
     `estimates` are sharp, and rest on these runs too. `upheld` says of each whether no run
-    surprised it, and it is about where it was.
+    surprised it, and it is about where it was. It `encloses` the design if nearly every plane as
+    far out as a target has one of its runs beyond it.
     """
 
     x: Array
@@ -70,6 +74,7 @@ class Audited:
     upheld: list[bool]
     runs: int
     outlier: Outlier | None
+    encloses: bool
 
     @property
     def passed(self) -> bool:
@@ -108,10 +113,11 @@ def audit(
     rng: np.random.Generator,
     spare: int = 0,
     plan: Plan | None = None,
+    left: Callable[[], int] = lambda: 0,
 ) -> Audited:
     """Make `count` runs at once, judge the estimates by them, and add them to the surrogate.
 
-    Up to `spare` more scan the inputs for bands.
+    Up to `spare` more scan the inputs for bands. Any that are `left` may enclose a constant output.
     """
     index = max(_index(found) for found in _telling(estimates, accuracy))
     third, reach = min(count, FULL_RUNS) // 3, index + _AXIAL_BEYOND
@@ -132,8 +138,15 @@ def audit(
     planned, columns = scatter.to_x(u), range(surrogate.values.shape[1])
     x, near_count = plan(planned, len(failures)) if plan else (planned, len(failures))
     u = u if x is planned else np.nan_to_num(scatter.to_u(x))
-    predicted, std = surrogate.mean(x, columns), surrogate.std(x, columns)
     real, gradients = run(x)
+    beyond = _index_about_constants(surrogate, scatter, estimates, x, real)
+    if len(corners := _enclosing(u, beyond, min(left(), _MOST_SCAN_RUNS), rng)):
+        u, x = np.vstack([u, corners]), np.vstack([x, scatter.to_x(corners)])
+        more, slopes = run(scatter.to_x(corners))
+        real = np.vstack([real, more])
+        gradients = None if gradients is None or slopes is None else np.vstack([gradients, slopes])
+        beyond = _index_about_constants(surrogate, scatter, estimates, x, real)
+    predicted, std = surrogate.mean(x, columns), surrogate.std(x, columns)
     near = np.arange(len(u)) < near_count
     surprised = [_is_surprised(surrogate, scatter, e, accuracy, u, real, near) for e in estimates]
     # Bounded inputs can make two runs one, which the surrogate takes only once.
@@ -144,7 +157,8 @@ def audit(
         not surprise and _agree(old, new, accuracy)
         for surprise, old, new in zip(surprised, estimates, after, strict=True)
     ]
-    return Audited(x, predicted, std, real, after, upheld, len(surrogate), outlier)
+    encloses = len(_open_sides(u, beyond)) <= _OPEN * _CANDIDATES
+    return Audited(x, predicted, std, real, after, upheld, len(surrogate), outlier, encloses)
 
 
 def _margins(bound: Bound, values: Array) -> Array:
@@ -186,6 +200,39 @@ def _probes(known: Array, reach: float, pairs: int, rng: np.random.Generator) ->
     corners = reach * signs * rng.uniform(*_PROBE_SHARES, signs.shape)
     corners = corners[farthest(corners, np.vstack([known, -known]), pairs, mirrored=True)]
     return np.vstack([corners, -corners])
+
+
+def _index_about_constants(
+    surrogate: Surrogate, scatter: Scatter, estimates: Sequence[Estimate], x: Array, real: Array
+) -> float:
+    """Note the outputs that no run of this design has changed, and give their strictest index."""
+    designed = np.delete(np.arange(x.shape[1]), scatter.random)
+    here = (surrogate.x[:, designed] == x[0, designed]).all(axis=1)
+    changes = np.ptp(np.vstack([surrogate.values[here], real]), axis=0)
+    surrogate.constant = set(np.flatnonzero(changes == 0).tolist())
+    events = [
+        e.event for e in estimates if any(b.column in surrogate.constant for b in e.event.bounds)
+    ]
+    return float(max((-ndtri(e.goal or e.target or _NO_GOAL) for e in events), default=-np.inf))
+
+
+def _open_sides(u: Array, index: float) -> Array:
+    """Of many planes at the distance `index`, the normals of those with no run beyond them."""
+    normals = np.random.default_rng(0).normal(size=(_CANDIDATES, u.shape[1]))
+    normals /= np.linalg.norm(normals, axis=1)[:, None]
+    return normals[(normals @ u.T).max(axis=1) < index]
+
+
+def _enclosing(u: Array, index: float, most: int, rng: np.random.Generator) -> Array:
+    """Up to `most` corners that close the sides which `u` leaves open.
+
+    An output that has never changed gives no lead, so only runs all round show that it never does.
+    """
+    known = len(u)
+    while len(normals := _open_sides(u, index)) > _OPEN * _CANDIDATES and len(u) < known + most:
+        corners = (index + _BEYOND) * rng.choice([-1.0, 1.0], (_CANDIDATES, u.shape[1]))
+        u = np.vstack([u, corners[(corners @ normals.T > index).sum(axis=1).argmax()]])
+    return u[known:]
 
 
 def _axial(dimension: int, pairs: int, rng: np.random.Generator) -> Array:

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.kriging.prior import NOISE, ROUGH, SLOPE_NOISE, SMOOTH, prior_for
 from rbdo_mdao.reliability.kriging.process import Process, Sites
-from rbdo_mdao.reliability.kriging.warps import Band, Coordinates, Warp
+from rbdo_mdao.reliability.kriging.warps import Band, Coordinates, Logarithm, Warp
 
 # Likelihoods that one search may evaluate, from an earlier fit and from a guess, and on one line.
 _WARM_STEPS, _COLD_STEPS, _LINE_STEPS = 15, 40, 8
@@ -20,6 +20,8 @@ _SPARE_FOR_WARPS = 5
 # A skew of s puts the pole exp(-2 s) of the outputs' range from their end. Its prior and bound:
 _SKEW_SPREAD, _MOST_SKEW = 1.0, 5.0
 _SKEW_STEP = 1e-5
+# Values that span more than this factor are also tried in logarithms, however few they are.
+_DECADES = 300.0
 # In log likelihood: what logarithms of the inputs must gain.
 _LOGARITHM_PRICE = 1.0
 # A second guess is of a rough and noisy output: its rates are higher by this log, with this noise.
@@ -35,7 +37,7 @@ class Response:
     """`caution` widens the process's standard deviations. `of_signs`: runs show only its sign."""
 
     coordinates: Coordinates
-    warp: Warp
+    warp: Warp | Logarithm
     process: Process
     caution: float = 1.0
     of_signs: bool = False
@@ -97,7 +99,7 @@ class Observations:
         z = coordinates(self.x)
         return Sites(z, z[self.sloped])
 
-    def seen_in(self, coordinates: Coordinates, warp: Warp) -> tuple[Array, float]:
+    def seen_in(self, coordinates: Coordinates, warp: Warp | Logarithm) -> tuple[Array, float]:
         """The process's observations, and the log of the volume by which they were shrunk."""
         stretch = warp.stretch(self.y)
         if not len(self.sloped):
@@ -106,6 +108,23 @@ class Observations:
         slopes = self.gradients[:, coordinates.varying] * factors
         volume = np.log(stretch).sum() - np.log(factors).sum()
         return np.append(warp(self.y), slopes), float(volume)
+
+    def gap_to(self, pole: float, sign: float) -> float:
+        """From a pole below (`sign` 1) or above all values and bounds, to the nearest of them."""
+        return float((sign * (np.r_[self.y, self.bounds] - pole)).min())
+
+    def poles(self) -> list[tuple[float, float]]:
+        """The signs and gaps of those from which the values and the bounds span many decades.
+
+        Zero is the usual one. That of a shifted output lies where its values crowd.
+        """
+        found = []
+        for sign in (1.0, -1.0):
+            ordered = np.unique(sign * np.r_[self.y, self.bounds])
+            crowding = ordered[min(max(len(ordered) // 4, 1), len(ordered) - 1)] - ordered[0]
+            gaps = [gap for gap in (ordered[0], crowding) if 0 < _DECADES * gap < np.ptp(ordered)]
+            found += [(sign, float(gap)) for gap in gaps]
+        return found
 
     def straight_warp(self) -> Warp:
         centre = float(self.y.mean())
@@ -133,7 +152,12 @@ def fitted(runs: Observations, earlier: Response | None, thorough: bool) -> Resp
     """The likeliest form near the `earlier` one; if `thorough`, from fresh guesses too."""
     plain, logarithmic = _Search(runs, False), _Search(runs, True)
     found = []
-    if earlier is not None:
+    if earlier is not None and isinstance(earlier.warp, Logarithm):
+        warp, in_logs = earlier.warp, bool(earlier.coordinates.knees.any())
+        if (gap := runs.gap_to(warp.pole, warp.sign)) > 0:
+            search: _Search = _DecadeSearch(runs, in_logs, warp.sign, gap)
+            found.append(search.run(earlier.process.logs, 0.0, _WARM_STEPS))
+    elif earlier is not None and isinstance(earlier.warp, Warp):
         search = logarithmic if earlier.coordinates.knees.any() else plain
         found.append(search.run(earlier.process.logs, search.skew_of(earlier.warp), _WARM_STEPS))
     if thorough or not found or found[0][1] is None:
@@ -146,6 +170,11 @@ def fitted(runs: Observations, earlier: Response | None, thorough: bool) -> Resp
             found.append(plain.run(rough, 0.0, _COLD_STEPS))
             if logarithmic.coordinates.knees.any():
                 found.append(logarithmic.run(prior.mean, 0.0, _COLD_STEPS))
+        for sign, gap in runs.poles():
+            for in_logs in {False, bool(logarithmic.coordinates.knees.any())}:
+                found.append(
+                    _DecadeSearch(runs, in_logs, sign, gap).run(prior.mean, 0.0, _COLD_STEPS)
+                )
     best = min(found, key=lambda one: one[0])[1]
     assert best is not None, "the noisy guess is positive definite"
     return best
@@ -163,7 +192,7 @@ class _Search:
         self._below, self._above = -float(reached.min()), float(reached.max())
         self._bends = runs.spare >= _SPARE_FOR_WARPS and runs.spread > _ROUNDING * abs(runs.y[0])
 
-    def _warp(self, skew: float) -> Warp:
+    def _warp(self, skew: float) -> Warp | Logarithm:
         if not skew:
             return self._straight
         odds = np.exp(2 * skew)
@@ -212,3 +241,17 @@ class _Search:
         )
         change = process.weights @ (ahead[0] - behind[0]) + ahead[1] - behind[1]
         return float(change / (2 * _SKEW_STEP) + skew / _SKEW_SPREAD**2)
+
+
+class _DecadeSearch(_Search):
+    """In the logarithm of the distance from a pole, whose skew multiplies its first `gap`."""
+
+    def __init__(self, runs: Observations, logarithmic: bool, sign: float, gap: float) -> None:
+        super().__init__(runs, logarithmic)
+        self._sign, self._gap, self._nearest = sign, gap, runs.gap_to(0.0, sign)
+
+    def _warp(self, skew: float) -> Logarithm:
+        gap = max(self._gap * np.exp(2 * skew), _ROUNDING * abs(self._nearest))
+        pole = self._sign * (self._nearest - gap)
+        logs = np.log(self._sign * (self._runs.y - pole))
+        return Logarithm(pole, self._sign, float(logs.mean()), float(logs.std()) or 1.0)

@@ -59,7 +59,7 @@ def concluded(surrogate: Surrogate, learned: Learned, accuracy: float) -> list[P
 
 def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) -> str:
     found, runs = learned.estimates[place], len(surrogate)
-    if is_flat(surrogate, found.event):
+    if is_plateau(surrogate, found.event):
         return (
             f"the output had one and the same value at most of {runs} runs, so a surrogate cannot "
             "tell where it changes. Use method='auto'."
@@ -84,6 +84,13 @@ def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) 
             f"no runs were left to audit the surrogate after run {runs}, so it may be wrong. "
             f"Allow at least {2 * FULL_RUNS} more."
         )
+    if not learned.audited.encloses and any(
+        b.column in surrogate.constant for b in found.event.bounds
+    ):
+        return (
+            f"the output had one and the same value at all runs of this design, but they are too "
+            f"few to show that it has no other. Allow about {3 * FULL_RUNS} more."
+        )
     if not learned.audited.upheld[place]:
         return (
             f"the surrogate failed its last audit: fresh runs were not as it predicted, and after "
@@ -93,11 +100,12 @@ def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) 
     return ""
 
 
-def is_flat(surrogate: Surrogate, event: Event) -> bool:
-    for column in {bound.column for bound in event.bounds}:
+def is_plateau(surrogate: Surrogate, event: Event) -> bool:
+    """Whether an output is mostly of one value, and yet is no constant."""
+    for column in {bound.column for bound in event.bounds} - surrogate.constant:
         y = surrogate.values[:, column]
         repeats = np.unique(y[np.isfinite(y)], return_counts=True)[1].max(initial=0)
-        if repeats > max(1, _FLAT_SHARE * len(y)):
+        if max(1, _FLAT_SHARE * len(y)) < repeats < len(y):
             return True
     return False
 

@@ -41,6 +41,8 @@ SURPRISE = 3.5
 _LEAST_OUTLIER = 0.2
 # Among more undefined runs than this, one is no outlier.
 _LONE_UNDEFINED = 2
+# In its spreads: how far a constant output is from its bound.
+_CONSTANT_GAP = 10.0
 
 # Runs the model at rows of inputs, and returns the arguments of `Surrogate.add` after the first.
 Run = Callable[[Array], tuple[Array, Array | None]]
@@ -84,7 +86,8 @@ class Surrogate:
     a KS function, its members' columns and whether it is their maximum.
 
     The search for bands keeps its record here: the runs that it has `examined`, how many were
-    `false_alarms`, and whether the model `has_other_jump` than those of the `bands`.
+    `false_alarms`, and whether the model `has_other_jump` than those of the `bands`. The last
+    audit has found the columns that are `constant` over all the runs of its design.
     """
 
     def __init__(
@@ -113,6 +116,7 @@ class Surrogate:
         self._kept: Indices | None = None
         self.bands: tuple[Band, ...] = ()
         self.examined: set[int] = set()
+        self.constant: set[int] = set()
         self.false_alarms, self.has_other_jump = 0, False
 
     def __len__(self) -> int:
@@ -207,6 +211,8 @@ class Surrogate:
         response, y = self.response(bound.column), self.values[:, bound.column]
         assert response is not None
         margins = bound.sign * (y - bound.value)
+        if not margins.any():  # An output that is always at its bound has not failed.
+            return float(response.warp(np.array(bound.value))) - bound.sign * _CONSTANT_GAP
         ends = margins[margins >= 0].min(initial=np.inf), margins[margins < 0].max(initial=-np.inf)
         if np.isfinite(ends).all():
             safe, failed = response.warp(bound.value + bound.sign * np.array(ends))

@@ -97,3 +97,32 @@ class Warp:
         if abs(self.bend) >= _STRAIGHT:
             warped = np.expm1(np.minimum(self.bend * warped, _MOST_EXPONENT)) / self.bend
         return self.centre + self.spread * warped
+
+
+@dataclass(frozen=True)
+class Logarithm:
+    """``log(sign * (y - pole))``, standardized and rising with y, for an output of many decades.
+
+    It is a `Warp` whose pole is so near that the other form would lose the small values' digits.
+    """
+
+    pole: float
+    sign: float
+    centre: float
+    width: float
+
+    @property
+    def spread(self) -> float:
+        return self.width * float(np.exp(self.centre))
+
+    def __call__(self, y: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.maximum(self.sign * (y - self.pole), 0))
+        return self.sign * (logs - self.centre) / self.width
+
+    def stretch(self, y: Array) -> Array:
+        return self.width * self.sign * (y - self.pole)
+
+    def inverse(self, warped: Array) -> Array:
+        logs = np.minimum(self.sign * self.width * warped, _MOST_EXPONENT + 4 * self.width)
+        return self.pole + self.sign * np.exp(self.centre + logs)

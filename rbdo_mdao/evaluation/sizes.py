@@ -1,0 +1,158 @@
+"""How far each design variable can move before the design is quite another one.
+
+Steps, differences and tolerances are all measured in these sizes. A variable's value is a fair
+size, unless it is near zero. There its bounds, its script's `ref` and the response say more.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.backend import ModelError
+from rbdo_mdao.evaluation.model import UncertainModel
+
+# A variable's width, which scales an optimizer's steps, is about so many of its sizes.
+WIDTH = 20
+# Bounds that are more than this apart, and as many times the start, only stand for none.
+_NOMINAL_SPAN = 1e12
+# A start below this share of a script's `ref` says nothing of the size, and that share serves.
+_OF_REF = 0.25
+# A size changes some output by about this share of what the others or its distance from a limit do.
+_TELLING = 0.05
+# Near zero, a variable that keeps its sign has only this share, as it may be near a pole.
+_FAINT = 1e-4
+# Nor is it sized at more than this many times its value, without a run to show that.
+_MOST_OVERSIZE = 1e3
+# One that may be zero has at least this share of one, or of its first width.
+_LEAST = 1e-7
+# A variable without bounds may be far from its own zero. Its size then changes the objective by
+# at most the first of these multiples, but is at least the second share of its value.
+_MOST_CHANGE, _LEAST_SHARE = 30.0, 0.01
+# A size is tried by runs if it seems too small by this factor. Each goes up to the second further.
+_UNDERSIZED, _LONGEST_LEAP = 8.0, 1e3
+_MOST_PROBES = 7
+# Of a telling change: a variable that does less on its whole way to a bound is idle.
+_IDLE = 1e-3
+
+
+class Response(NamedTuple):
+    """The objective and the limits at a design, with their slopes to it and their bounds."""
+
+    design: Array
+    values: Array
+    slopes: Array
+    bounds: Array
+
+
+class Sizes:
+    """`least` has the sizes that a script's `ref` or real runs have shown."""
+
+    def __init__(self, model: UncertainModel, design: Array, deviations: Array) -> None:
+        self._lower, self._upper = lower, upper = model.lower, model.upper
+        self._span = span = upper - lower
+        refs = _OF_REF * model.refs
+        self.least = np.where(np.abs(design) < _OF_REF * refs, np.minimum(refs, span), 0.0)
+        typical = np.maximum.reduce([np.abs(design), WIDTH * deviations, self.least / _OF_REF])
+        bounded = (span > 0) & (span < _NOMINAL_SPAN * np.maximum(typical, 1))
+        guess = np.where(typical > 0, typical, np.where(bounded, span, 1.0))
+        # A start next to zero says nothing of the variable's size.
+        narrowest = np.minimum(_FAINT * np.where(bounded, span, 0), 1.0)
+        self.first_widths = np.where(bounded, np.clip(WIDTH * guess, narrowest, span), guess)
+        # For each variable, the design at which runs last tried its size.
+        self._probed_at = np.full((len(design), len(design)), np.inf)
+
+    def within_bounds(self, sizes: Array) -> Array:
+        sizes = np.maximum(sizes, self.least)
+        return np.where(self._span > 0, np.minimum(sizes, self._span), sizes)
+
+    def by_slopes(self, response: Response, scatter: Callable[[], Array], widths: Array) -> Array:
+        """`scatter` gives that of the outputs, for which it runs the model."""
+        design, slopes = np.abs(response.design), np.abs(response.slopes)
+        signed = (self._lower < 0) & (self._upper > 0)
+        most = np.where(signed | (design == 0), np.inf, _MOST_OVERSIZE * design)
+        with np.errstate(all="ignore"):
+            steep = np.fmax(
+                _MOST_CHANGE * abs(response.values[0]) / slopes[0], _LEAST_SHARE * design
+            )
+        own = np.where(
+            np.isinf(self._span) & signed & (slopes[0] > 0), np.fmin(steep, design), design
+        )
+
+        def sizes_for(outputs: Array) -> Array:
+            with np.errstate(all="ignore"):
+                doubling = np.fmin.reduce(outputs[:, None] / slopes, initial=np.inf)
+            least = np.where(signed, _TELLING, _FAINT) * doubling
+            return np.maximum(own, np.minimum.reduce([least, most, self.first_widths]))
+
+        outputs = np.abs(response.values) + slopes @ own
+        sizes, near_zero = sizes_for(outputs), (self._lower <= 0) & (self._upper >= 0)
+        if (near_zero & (sizes < _FAINT * widths)).any():
+            # An output that is zero at the means has the size of its scatter.
+            most = np.where(near_zero, np.inf, most)
+            floor = _LEAST * np.minimum(self.first_widths, 1.0)
+            sizes = np.maximum(sizes_for(outputs + scatter()), near_zero * floor)
+        return sizes
+
+    def look_beyond(
+        self,
+        response: Response,
+        sizes: Array,
+        chosen: np.ndarray,
+        run: Callable[[Array], Array],
+        share: float = _TELLING,
+    ) -> bool:
+        """Whether any of the `chosen` variables turns out to be larger than its size.
+
+        One that hardly changes any output over its size would never move, whatever there is to
+        gain. It is moved until an output changes by the `share` that is telling.
+        `run` gives them at a design.
+        """
+        design, swings = response.design, np.abs(response.slopes) * sizes
+        gaps = np.abs(response.values - response.bounds) / len(design)
+        telling = share * np.fmax(swings.max(axis=1), gaps)
+        telling[~(telling > 0)] = np.finfo(float).tiny
+        seeming = (swings / telling[:, None]).max(axis=0)
+        room = (
+            np.where(self._upper - design >= design - self._lower, self._upper, self._lower)
+            - design
+        )
+        chosen = chosen & (_UNDERSIZED * seeming < 1) & (np.abs(room) > _UNDERSIZED * sizes)
+        chosen &= (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
+        before = np.maximum(sizes, self.least)
+        for i in np.flatnonzero(chosen).tolist():
+
+            def change(step: float, i: int = i) -> float:
+                moved = design.copy()
+                moved[i] += np.sign(room[i]) * step
+                try:
+                    outputs = run(np.clip(moved, self._lower, self._upper))
+                except ModelError:  # A variable without bounds may have left the model's range.
+                    return np.nan
+                with np.errstate(over="ignore"):
+                    return float((np.abs(outputs - response.values) / telling).max())
+
+            self._probed_at[i] = design
+            length = _telling_step(change, _UNDERSIZED * sizes[i], abs(room[i]))
+            self.least[i] = max(self.least[i], length)
+        return bool((self.least > 2 * before).any())
+
+
+def _telling_step(change: Callable[[float], float], first: float, most: float) -> float:
+    """About the step at which `change` is one, or zero if that is below `first` or nowhere."""
+    short, step = 0.0, first
+    for _ in range(_MOST_PROBES):
+        found = change(step)
+        if found < 1 and step == most:
+            return step if found > _IDLE else 0.0
+        if found < 1:
+            leap = min(2 / found, _LONGEST_LEAP) if found else _LONGEST_LEAP
+            short, step = step, min(leap * step, most)
+        elif short and found < _UNDERSIZED:
+            return step / found
+        elif short and step > _UNDERSIZED * short:
+            step = most = float(np.sqrt(short * step))
+        else:
+            return short
+    return 0.0

@@ -155,9 +155,11 @@ class Check:
         return bool(step.weights @ (excess + allowed) < 0)
 
     def finds_undersized(self) -> bool:
-        """After a pass: whether it rests on a size too small for a variable to show its use."""
+        """At the end: whether that rests on a size too small for a variable to show its use."""
+        if self._is_noisy or not len(self._bundle.rows):
+            return False
         centre, model, live = self._centre, self._model(), self._live
-        if self._is_noisy or (step := self._step(model, 1.0, _REACH)) is None:
+        if (step := self._step(model, 1.0, _REACH)) is None:
             return False
         unbalanced, pulls = step.weights @ model.slopes, step.weights @ np.abs(model.slopes)
         room = np.where(

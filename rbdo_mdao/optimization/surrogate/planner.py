@@ -43,6 +43,8 @@ _MOST_CARRIERS, _TRIAL_STEPS = 12, 4
 _GAP = 0.7
 # In deviations, over the accuracy: a smaller violation of a row is none.
 _SLACK = 0.2
+# The same: about how far a sampled boundary moves from one sample to the next.
+_JITTER = 0.06
 # In tolerances: a gap that costs more of the objective is worth the runs that narrow it.
 _DEAR_GAP = 7.0
 # In deviations: a row this near zero holds the design.
@@ -234,8 +236,16 @@ class Planner:
             yield {min(cut, key=[member, *members].index) for cut in cuts}
 
     def tolerance_of(self, problem: Subproblem) -> float:
-        """A smaller change of the objective is worth no run."""
-        return self._tolerance * problem.objective_size
+        """A smaller change of the objective is worth no run.
+
+        One whose optimum is near zero still moves with the error of each sampled boundary.
+        """
+        sampled = problem.changes[1:][[row.estimate is not None for row in problem.rows]]
+        share = _JITTER * self.accuracy / sampled.max() if sampled.any() else 0.0
+        return max(
+            self._tolerance * problem.objective_size,
+            min(share, self._tolerance) * problem.changes[0],
+        )
 
     def outlook(self, design: Array) -> Outlook:
         problem = self.problem_at(design, self.sharp)
@@ -311,9 +321,12 @@ class Planner:
                     return x
         runs = []
         for turn, (at, u, _) in enumerate(islice(cycle(wanted), count)):
-            if turn >= len(wanted):
-                u = (0 if u is None else u) + _APART * self._rng.normal(size=(1, at.dimension))
-            runs.append(at.means[None] if u is None else at.inputs(u))
+            x = at.means[None] if u is None else at.inputs(u)
+            # A point that has run would teach nothing, and be asked for again and again.
+            if turn >= len(wanted) or (x == self._model.surrogate.x).all(axis=1).any():
+                aside = _APART * self._rng.normal(size=(1, at.dimension))
+                x = at.inputs(aside if u is None else u + aside)
+            runs.append(x)
         return np.vstack(runs)
 
     def _telling(

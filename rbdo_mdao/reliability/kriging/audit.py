@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.kriging.bands import scan
@@ -49,7 +49,7 @@ _LEAST_INDEX, _MOST_INDEX = 2.0, 5.5
 _CANDIDATES = 500
 # The share of planes that may be left open about a constant output. Their probability is its
 # target, or else the second.
-_OPEN, _NO_GOAL = 0.01, 1e-4
+_OPEN, NO_GOAL = 0.01, 1e-4
 # Away from a limit, an error matters if it takes this share of the predicted margin.
 _SHARE_OF_MARGIN = 0.5
 
@@ -62,8 +62,8 @@ class Audited:
     """The audit's runs `x`; the other arrays have a column for each of the surrogate's.
 
     `estimates` are sharp, and rest on these runs too. `upheld` says of each whether no run
-    surprised it, and it is about where it was. It `encloses` the design if nearly every plane as
-    far out as a target has one of its runs beyond it.
+    surprised it, and it is about where it was. Nearly every half-space that is likelier than
+    `unseen` holds one of its runs.
     """
 
     x: Array
@@ -74,7 +74,7 @@ class Audited:
     upheld: list[bool]
     runs: int
     outlier: Outlier | None
-    encloses: bool
+    unseen: float
 
     @property
     def passed(self) -> bool:
@@ -145,7 +145,7 @@ def audit(
         more, slopes = run(scatter.to_x(corners))
         real = np.vstack([real, more])
         gradients = None if gradients is None or slopes is None else np.vstack([gradients, slopes])
-        beyond = _index_about_constants(surrogate, scatter, estimates, x, real)
+        _index_about_constants(surrogate, scatter, estimates, x, real)
     predicted, std = surrogate.mean(x, columns), surrogate.std(x, columns)
     near = np.arange(len(u)) < near_count
     surprised = [_is_surprised(surrogate, scatter, e, accuracy, u, real, near) for e in estimates]
@@ -157,8 +157,8 @@ def audit(
         not surprise and _agree(old, new, accuracy)
         for surprise, old, new in zip(surprised, estimates, after, strict=True)
     ]
-    encloses = len(_open_sides(u, beyond)) <= _OPEN * _CANDIDATES
-    return Audited(x, predicted, std, real, after, upheld, len(surrogate), outlier, encloses)
+    unseen = float(ndtr(-np.quantile(_planes(u)[1], _OPEN, method="higher")))
+    return Audited(x, predicted, std, real, after, upheld, len(surrogate), outlier, unseen)
 
 
 def _margins(bound: Bound, values: Array) -> Array:
@@ -213,14 +213,14 @@ def _index_about_constants(
     events = [
         e.event for e in estimates if any(b.column in surrogate.constant for b in e.event.bounds)
     ]
-    return float(max((-ndtri(e.goal or e.target or _NO_GOAL) for e in events), default=-np.inf))
+    return float(max((-ndtri(e.goal or e.target or NO_GOAL) for e in events), default=-np.inf))
 
 
-def _open_sides(u: Array, index: float) -> Array:
-    """Of many planes at the distance `index`, the normals of those with no run beyond them."""
+def _planes(u: Array) -> tuple[Array, Array]:
+    """Many directions, and how far the rows of `u` reach in each."""
     normals = np.random.default_rng(0).normal(size=(_CANDIDATES, u.shape[1]))
     normals /= np.linalg.norm(normals, axis=1)[:, None]
-    return normals[(normals @ u.T).max(axis=1) < index]
+    return normals, (normals @ u.T).max(axis=1)
 
 
 def _enclosing(u: Array, index: float, most: int, rng: np.random.Generator) -> Array:
@@ -229,7 +229,10 @@ def _enclosing(u: Array, index: float, most: int, rng: np.random.Generator) -> A
     An output that has never changed gives no lead, so only runs all round show that it never does.
     """
     known = len(u)
-    while len(normals := _open_sides(u, index)) > _OPEN * _CANDIDATES and len(u) < known + most:
+    for _ in range(most):
+        normals, reached = _planes(u)
+        if len(normals := normals[reached < index]) <= _OPEN * _CANDIDATES:
+            break
         corners = (index + _BEYOND) * rng.choice([-1.0, 1.0], (_CANDIDATES, u.shape[1]))
         u = np.vstack([u, corners[(corners @ normals.T > index).sum(axis=1).argmax()]])
     return u[known:]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.reliability.kriging.analysis import Learned
-from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
+from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, NO_GOAL
 from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY
 from rbdo_mdao.reliability.kriging.events import Event
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Surrogate
@@ -41,12 +41,13 @@ def concluded(surrogate: Surrogate, learned: Learned, accuracy: float) -> list[P
                 f"the model was undefined at {undefined.sum()} of {len(surrogate)} runs. The "
                 "region where it probably is so counts as failed."
             )
+        high = max(found.interval[1], _unseen(surrogate, learned, found.event))
         is_resolved = found.pf >= LEAST_PROBABILITY
         probabilities.append(
             Probability(
                 found.pf if is_resolved else 0.0,
                 method,
-                found.interval if is_resolved else (0.0, found.interval[1]),
+                (found.interval[0] if is_resolved else 0.0, high),
                 tuple(warnings),
                 failures=found.failures,
                 undefined=int(undefined.sum()),
@@ -84,9 +85,7 @@ def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) 
             f"no runs were left to audit the surrogate after run {runs}, so it may be wrong. "
             f"Allow at least {2 * FULL_RUNS} more."
         )
-    if not learned.audited.encloses and any(
-        b.column in surrogate.constant for b in found.event.bounds
-    ):
+    if _unseen(surrogate, learned, found.event) > (found.event.target or NO_GOAL):
         return (
             f"the output had one and the same value at all runs of this design, but they are too "
             f"few to show that it has no other. Allow about {3 * FULL_RUNS} more."
@@ -98,6 +97,12 @@ def _doubt(surrogate: Surrogate, learned: Learned, place: int, accuracy: float) 
             f"{max(runs // 2, 2 * FULL_RUNS)} more, or use method='auto'."
         )
     return ""
+
+
+def _unseen(surrogate: Surrogate, learned: Learned, event: Event) -> float:
+    """The probability with which an output that has never changed might yet do so."""
+    is_constant = any(bound.column in surrogate.constant for bound in event.bounds)
+    return learned.audited.unseen if is_constant and learned.audited else 0.0
 
 
 def is_plateau(surrogate: Surrogate, event: Event) -> bool:

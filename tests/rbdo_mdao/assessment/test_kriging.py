@@ -171,13 +171,29 @@ def test_too_few_runs_give_a_doubtful_answer_that_says_so(budget):
     assert any("more" in warning for warning in estimate.warnings)
 
 
-@pytest.mark.parametrize("value", [1.0, np.nan])
-def test_an_output_that_shows_nothing_is_doubtful(value):
-    study = normals(lambda x, y: {"g": np.where(abs(x) < 1e-9, 1.0, value)})
+def test_an_output_that_has_a_value_only_at_the_means_is_doubtful():
+    study = normals(lambda x, y: {"g": np.where(abs(x) < 1e-9, 1.0, np.nan)})
     study.add_constraint("g", lower=0)
     estimate = assess(study, 40)["g"]
     assert estimate.doubt or estimate.pf > 0.9
     assert estimate.warnings
+
+
+@pytest.mark.parametrize("value", [0.0, 1.0])
+def test_a_constant_is_met_on_runs_all_round(value):
+    study = normals(lambda x, y: {"g": value + 0 * x})
+    study.add_constraint("g", lower=0, pf=1e-3)
+    found = assess(study, 40)
+    assert found.meets_targets
+    assert found["g"].pf == 0
+
+
+@pytest.mark.parametrize("angle", np.arange(0, 6.28, 0.7))
+def test_a_pass_or_fail_output_is_not_taken_for_a_constant(angle):
+    """It fails beyond a plane at 2.9 deviations, with twice its target."""
+    study = normals(lambda x, y: {"g": 1.0 * (x * np.cos(angle) + y * np.sin(angle) < 2.88)})
+    study.add_constraint("g", lower=0.5, pf=1e-3)
+    assert not assess(study, 30).meets_targets
 
 
 @pytest.mark.slow
@@ -250,7 +266,7 @@ def test_an_outputs_units_do_not_matter(unit):
 
 
 def test_a_large_budget_goes_on_by_sampling_where_kriging_is_unsure():
-    study = normals(lambda x, y: {"g": np.where(x > 9, 0.0, 1.0), "h": x + y})
+    study = normals(lambda x, y: {"g": np.where(x > 3, 0.0, 1.0), "h": x + y})
     study.add_constraint("g", lower=0.5)
     study.add_constraint("h", upper=2)
     found = assess(study, 5000)

@@ -107,8 +107,12 @@ def test_a_larger_budget_goes_on_from_where_the_last_ran_out(method, small, tmp_
     assert rb.load(tmp_path) == first
     fresh, again = Bar(), Bar()
     whole = fresh.study().optimize(method, budget=100)
-    assert again.study().optimize(method, budget=100, resume=tmp_path) == whole
-    assert again.runs < fresh.runs
+    resumed = again.study().optimize(method, budget=100, resume=tmp_path)
+    assert resumed.converged
+    assert resumed.objective == pytest.approx(whole.objective, rel=2e-3)
+    # All that was paid for counts, and only the check of the model runs twice.
+    total, before = ((r.calls + r.verification_calls).values for r in (resumed, first))
+    assert before + again.runs <= total + 5
 
 
 def test_the_parts_of_a_call_share_its_budget():

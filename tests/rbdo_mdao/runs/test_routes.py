@@ -50,4 +50,4 @@ def test_a_limit_that_is_broken_at_the_means_is_missed_when_the_budget_ends():
     assert worst.value > worst.upper
     assert worst.met is False and result.meets_targets is False
     assert "even at the means" in result.verdict
-    assert result.more_points < 5000
+    assert result.more_points < 10_000

@@ -15,7 +15,7 @@ _SCALES = (1.0, 1.5, 2.2, 3.2, 4.6)
 _REACH = 1.7
 # No variable goes more than a deviation past that reach, held within these. Further out no
 # probability is left, and a model may refuse its inputs.
-_FARTHEST = 5.0, 8.0
+_FARTHEST = 6.0, 8.0
 _LOWER_POINTS, _TOP_POINTS = 16, 96
 _PURPOSE = 0
 _ISLAND_DENSITY = 3  # In few dimensions, more points near the origin can find small islands.
@@ -23,8 +23,10 @@ _ISLAND_DENSITY = 3  # In few dimensions, more points near the origin can find s
 
 def inflated(uniform: Array, scale: float) -> Array:
     """Normal points of this many times the scatter, from uniform ones."""
-    farthest = np.clip(_REACH * scale + 1, *_FARTHEST)
-    return np.clip(scale * to_normal(uniform), -farthest, farthest)
+    u, edge = scale * to_normal(uniform), np.clip(_REACH * scale + 1, *_FARTHEST) - 1
+    # Bent and not cut, since equal values would tie the modes of a symmetric model.
+    beyond = np.maximum(np.abs(u) - edge, 0)
+    return np.where(beyond > 0, np.sign(u) * (edge + beyond / (1 + beyond)), u)
 
 
 class Exploration:

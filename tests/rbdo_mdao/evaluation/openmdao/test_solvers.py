@@ -72,8 +72,8 @@ def test_an_unconverged_solver_gives_no_number():
     study = sellar("unconverged")
     with pytest.raises(rb.ReliabilityError, match=r"'y1'.*failed to converge"):
         study.assess(method="ria")
-    sampled = study.assess(method=rb.MCS(samples=20))["y1"]
-    assert (sampled.pf, sampled.undefined) == (1, 20)
+    with pytest.raises(rb.ReliabilityError, match=r"first 16 runs.*NLBGS.*maxiter"):
+        study.assess(method=rb.MCS(samples=20))
 
 
 def test_a_cycle_without_a_solver_is_refused():

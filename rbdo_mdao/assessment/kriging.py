@@ -139,8 +139,15 @@ class ModelSurrogate:
     def allowance(self, most: float = MOST_RUNS) -> Callable[[], int]:
         """Tells how many runs are left of `most` from now on, within the evaluator's budget."""
         evaluator = self.live.evaluator
-        end = self._asked + min(most, DEFAULT_RUNS if evaluator.budget == math.inf else MOST_RUNS)
-        return lambda: int(max(min(end - self._asked, evaluator.remaining), 0))
+        most = min(most, DEFAULT_RUNS if evaluator.budget == math.inf else MOST_RUNS)
+        asked, points = self._asked, evaluator.points
+
+        def left() -> int:
+            # A point that is known costs none, and one that is retried several.
+            spent = max(self._asked - asked, evaluator.points - points)
+            return int(max(min(most - spent, evaluator.remaining), 0))
+
+        return left
 
     def add(self, x: Array) -> None:
         self.surrogate.add(x, *self.run(x))
@@ -163,10 +170,8 @@ class ModelSurrogate:
         awaited = partial(self.journal.unreplayed, site.means, self.surrogate.scales == 0)
         with suppress(ReplayStrayed), self.live.evaluator.replaying(awaited):
             return work()
-        before = self.live.evaluator.points
         if earlier := self.journal.recall(awaited()):
             self.take(earlier, is_own=True)
-        self._asked += self.live.evaluator.points - before
         return again()
 
     def event(self, *events: Event, target: float | None = None) -> learning.Event:

@@ -133,7 +133,8 @@ class Sizes:
                 with np.errstate(over="ignore"):
                     return float((np.abs(outputs - response.values) / telling).max())
 
-            self._probed_at[i] = design
+            if swings.any():  # Without slopes, what is telling is only a guess.
+                self._probed_at[i] = design
             length = _telling_step(change, _UNDERSIZED * sizes[i], abs(room[i]))
             self.least[i] = max(self.least[i], length)
         return bool((self.least > 2 * before).any())

@@ -491,7 +491,9 @@ class Optimization:
             return 0
         if designed.beyond_kriging:
             needed = budget.ample(budget.typical_points(self._traits, method, True))
-        elif self._route.what != KRIGING:
+        elif self._route.what == KRIGING:
+            needed = max(needed, min(budget.ample(self._typical) // 2, MOST_RUNS))
+        else:
             # A larger budget may open a better route.
             best = routes_for(self._traits, method, math.inf)[0]
             route = self._route if self._trail.has_declined(best.what) else best

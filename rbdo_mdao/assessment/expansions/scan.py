@@ -66,7 +66,8 @@ class Exploration:
 
     def __init__(self, local: LocalModel, count: int, rng: np.random.Generator) -> None:
         self._local, self._scale = local, reach_of(local) / _REACH
-        self.u = inflated(SobolCopies(local.site.dimension, 1, rng).draw(count), self._scale)
+        uniform = SobolCopies(local.site.dimension, 1, rng).draw(count)
+        self.u = inflated(uniform, self._scale, reach_of(local))
         self.outputs = local.site.outputs(self.u, local.columns)
         self.gained = follow_leads(local, self.u, self.outputs)
         for event in list(local.expansions):

@@ -13,17 +13,20 @@ from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Seed, SobolCopies, gener
 _SCALES = (1.0, 1.5, 2.2, 3.2, 4.6)
 # A scale reaches planes this many times as far away: about one point in twenty lies beyond them.
 _REACH = 1.7
-# No variable goes more than a deviation past that reach, held within these. Further out no
-# probability is left, and a model may refuse its inputs.
-_FARTHEST = 6.0, 8.0
+# In deviations: beyond this, a probability is lost in the rounding of one.
+_FARTHEST = 8.0
 _LOWER_POINTS, _TOP_POINTS = 16, 96
 _PURPOSE = 0
 _ISLAND_DENSITY = 3  # In few dimensions, more points near the origin can find small islands.
 
 
-def inflated(uniform: Array, scale: float) -> Array:
-    """Normal points of this many times the scatter, from uniform ones."""
-    u, edge = scale * to_normal(uniform), np.clip(_REACH * scale + 1, *_FARTHEST) - 1
+def inflated(uniform: Array, scale: float, radius: float) -> Array:
+    """Normal points of `scale` times the scatter, to see failure out to `radius`.
+
+    No variable goes far beyond that, where no probability is left and a model may refuse it.
+    """
+    # In whole deviations, so that limits share their points.
+    u, edge = scale * to_normal(uniform), min(np.ceil(radius) + 2, _FARTHEST) - 1
     # Bent and not cut, since equal values would tie the modes of a symmetric model.
     beyond = np.maximum(np.abs(u) - edge, 0)
     return np.where(beyond > 0, np.sign(u) * (edge + beyond / (1 + beyond)), u)
@@ -56,17 +59,17 @@ class Exploration:
         paid = min(1.0, room / sum(missing.values()))
         self.is_thin = paid < 1
         counts = {scale: max(1, int(paid * count)) for scale, count in missing.items()}
-        u = np.vstack([self._draw(scale, count) for scale, count in counts.items()])
+        u = np.vstack([self._draw(scale, count, radius) for scale, count in counts.items()])
         self.values = np.concatenate([self.values, self._meter.values(u)])
         self.u = np.vstack([self.u, u])
         self.scales = np.concatenate([self.scales, np.repeat(list(counts), list(counts.values()))])
         return True
 
-    def _draw(self, scale: float, count: int) -> Array:
+    def _draw(self, scale: float, count: int, radius: float) -> Array:
         if scale not in self._streams:
             rng = generator(self._seed, _PURPOSE, _SCALES.index(scale))
             self._streams[scale] = SobolCopies(self._meter.dimension, 1, rng)
-        return inflated(self._streams[scale].draw(count), scale)
+        return inflated(self._streams[scale].draw(count), scale, radius)
 
     @property
     def failed(self) -> np.ndarray:

@@ -5,6 +5,7 @@ size, unless it is near zero. There its bounds, its script's `ref` and the respo
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ _NOMINAL_SPAN = 1e12
 _OF_REF = 0.25
 # A size changes some output by about this share of what the others or its distance from a limit do.
 _TELLING = 0.05
+# A surrogate learns a slope only from a larger change than a difference needs.
+_TELLING_TO_LEARN = 0.25
 # Near zero, a variable that keeps its sign has only this share, as it may be near a pole.
 _FAINT = 1e-4
 # Nor is it sized at more than this many times its value, without a run to show that.
@@ -38,12 +41,16 @@ _IDLE = 1e-3
 
 
 class Response(NamedTuple):
-    """The objective and the limits at a design, with their slopes to it and their bounds."""
+    """The objective and the limits at a design, with their slopes to it and their bounds.
+
+    The slopes are the model's if it `is_exact`, and else a surrogate's.
+    """
 
     design: Array
     values: Array
     slopes: Array
     bounds: Array
+    is_exact: bool = True
 
 
 class Sizes:
@@ -52,6 +59,7 @@ class Sizes:
     def __init__(self, model: UncertainModel, design: Array, deviations: Array) -> None:
         self._lower, self._upper = lower, upper = model.lower, model.upper
         self._span = span = upper - lower
+        self._mean_count = model.mean_count
         refs = _OF_REF * model.refs
         self.least = np.where(np.abs(design) < _OF_REF * refs, np.minimum(refs, span), 0.0)
         typical = np.maximum.reduce([np.abs(design), WIDTH * deviations, self.least / _OF_REF])
@@ -99,49 +107,49 @@ class Sizes:
         self,
         response: Response,
         sizes: Array,
-        chosen: np.ndarray,
+        may_gain: Callable[[int, float], bool],
         run: Callable[[Array], Array],
-        share: float = _TELLING,
     ) -> bool:
-        """Whether any of the `chosen` variables turns out to be larger than its size.
+        """Whether any variable turns out to be larger than its size.
 
         One that hardly changes any output over its size would never move, whatever there is to
-        gain. It is moved until an output changes by the `share` that is telling.
-        `run` gives them at a design.
+        gain. So it is moved until an output does change, if it `may_gain` by a first long step.
+        `run` gives the outputs at a design.
         """
         design, swings = response.design, np.abs(response.slopes) * sizes
         gaps = np.abs(response.values - response.bounds) / len(design)
-        telling = share * np.fmax(swings.max(axis=1), gaps)
-        telling[~(telling > 0)] = np.finfo(float).tiny
-        seeming = (swings / telling[:, None]).max(axis=0)
-        room = (
-            np.where(self._upper - design >= design - self._lower, self._upper, self._lower)
-            - design
-        )
-        chosen = chosen & (_UNDERSIZED * seeming < 1) & (np.abs(room) > _UNDERSIZED * sizes)
+        share = _TELLING if response.is_exact else _TELLING_TO_LEARN
+        telling = np.fmax(share * np.fmax(swings.max(axis=1), gaps), np.finfo(float).tiny)
+        above, below = self._upper - design, design - self._lower
+        rooms = np.where(above >= below, above, -below)
+        chosen = (_UNDERSIZED * swings < telling[:, None]).all(axis=0)
+        chosen[self._mean_count :] = False
+        chosen &= np.abs(rooms) > _UNDERSIZED * sizes
         chosen &= (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
+
+        def change(i: int, step: float) -> float:
+            moved = design.copy()
+            moved[i] += np.sign(rooms[i]) * step
+            try:
+                outputs = run(np.clip(moved, self._lower, self._upper))
+            except ModelError:  # A variable without bounds may have left the model's range.
+                return np.nan
+            with np.errstate(over="ignore"):
+                return float((np.abs(outputs - response.values) / telling).max())
+
         before = np.maximum(sizes, self.least)
         for i in np.flatnonzero(chosen).tolist():
-
-            def change(step: float, i: int = i) -> float:
-                moved = design.copy()
-                moved[i] += np.sign(room[i]) * step
-                try:
-                    outputs = run(np.clip(moved, self._lower, self._upper))
-                except ModelError:  # A variable without bounds may have left the model's range.
-                    return np.nan
-                with np.errstate(over="ignore"):
-                    return float((np.abs(outputs - response.values) / telling).max())
-
+            if not may_gain(i, first := _UNDERSIZED * sizes[i]):
+                continue
+            length = _telling_step(partial(change, i), first, abs(rooms[i]))
+            self.least[i] = max(self.least[i], length)
             if swings.any():  # Without slopes, what is telling is only a guess.
                 self._probed_at[i] = design
-            length = _telling_step(change, _UNDERSIZED * sizes[i], abs(room[i]))
-            self.least[i] = max(self.least[i], length)
         return bool((self.least > 2 * before).any())
 
 
 def _telling_step(change: Callable[[float], float], first: float, most: float) -> float:
-    """About the step at which `change` is one, or zero if that is below `first` or nowhere."""
+    """About the step at which `change` is one; zero if not beyond `first`."""
     short, step = 0.0, first
     for _ in range(_MOST_PROBES):
         found = change(step)

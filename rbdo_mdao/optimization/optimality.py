@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.evaluation.backend import ModelError
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.cutting_planes import Bundle, Model, Step
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Point, Scaling, Stage
@@ -48,6 +49,8 @@ _PROOF = 5e-3
 _SAME_MODE = 0.8
 # An objective that is about zero is judged by this share of its swing over the sizes.
 _NEAR_ZERO = 1e-4
+# Or by this share of its distance from the deterministic optimum.
+_OF_THE_PRICE = 0.5
 # In sizes: how far a saddle is left, in the ways that no step has gone by more than the second.
 _NEAR, _UNEXPLORED = 0.1, 1e-3
 # A bound holds a variable if it takes up more slope than differences err by.
@@ -95,6 +98,8 @@ class Slopes:
         self._seen: list[tuple[Array, Array]] = []
         # The objective's change over the widths, at the first design.
         self.first = 0.0
+        # The deterministic optimum, once it is known.
+        self.least: float | None = None
 
     def add(self, point: Point) -> None:
         self._seen.append((point.design, point.rates().objective))
@@ -104,6 +109,9 @@ class Slopes:
         designs, gradients = np.transpose(self._seen, (1, 0, 2))
         near = np.abs((designs - point.design) / sizes).max(axis=1) <= _LONGEST
         swing, value = (np.abs(gradients[near]) @ sizes).max(initial=0), abs(point.objective)
+        if self.least is not None:
+            # An objective may well be zero at the reliable optimum. What reliability costs is not.
+            value = max(value, _OF_THE_PRICE * (point.objective - self.least))
         return float(np.clip(value, _NEAR_ZERO * swing, swing)) or value or 1.0
 
 
@@ -162,17 +170,28 @@ class Check:
         if (step := self._step(model, 1.0, _REACH)) is None:
             return False
         unbalanced, pulls = step.weights @ model.slopes, step.weights @ np.abs(model.slopes)
-        room = np.where(
-            unbalanced > 0, centre.design - live.model.lower, live.model.upper - centre.design
-        )
-        is_drawn = (np.abs(unbalanced) > _TIE * pulls) & (room > self._sizes)
+        scales = np.append(self._objective_scale(), self._lengths[1:])
+        weights = np.bincount(model.rows, step.weights, len(scales)) / scales
+
+        def may_gain(i: int, length: float) -> bool:
+            """Whether the Lagrangian goes on falling that far, as it does not beside a pole."""
+            if pulls[i] < _UNRESOLVED:
+                return True
+            design = centre.design.copy()
+            design[i] -= np.sign(unbalanced[i]) * length
+            has_room = live.model.lower[i] <= design[i] <= live.model.upper[i]
+            if has_room and abs(unbalanced[i]) > _TIE * pulls[i]:
+                with suppress(AnalysisFailed, ModelError):
+                    gain = weights @ (
+                        self._values(centre) - self._values(self._stage.point(design))
+                    )
+                    return bool(gain > _ACCEPTED * abs(unbalanced[i]) * length / self._sizes[i])
+            return False
 
         def run(design: Array) -> Array:
             return live.at(design).nominal(live.columns, linearize=False)
 
-        chosen = is_drawn | (pulls < _UNRESOLVED)
-        chosen[live.model.mean_count :] = False
-        return live.sizes.look_beyond(live.response_at(centre.site), self._sizes, chosen, run)
+        return live.sizes.look_beyond(live.response_at(centre.site), self._sizes, may_gain, run)
 
     def off_the_saddle(self) -> Point | None:
         """After a pass: a design to start again from, in case this one is only a saddle.

@@ -119,6 +119,8 @@ def _run_stages(
         reference = _deterministic(outer, nominal, start) if warm is None else None
         first = reference.design if reference else warm
         assert first is not None
+        if reference and reference.feasible:
+            outer.slopes.least = reference.point.objective
         optimum = stages(shared).solve([first, start])
         # Reliability may cost far more in the deterministic optimum's basin than at the start.
         if _is_promising(outer, nominal, start, first, optimum.solution):

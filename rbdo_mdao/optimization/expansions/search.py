@@ -84,6 +84,8 @@ _FAR = 4.0
 _ROOM = 2.0
 _SCAN = "scan", "An expansion is blind to bands, jumps and further modes."
 _CORRECTION = "correction", "Real runs on the limits show how far off the expansions are."
+# In deviations: a search that ends this much less safe than it has been has gone astray.
+_ASTRAY = 1.0
 
 
 @dataclass(frozen=True)
@@ -134,6 +136,8 @@ class ExpansionSearch:
         self._strikes = Counter[tuple[Event, str]]()
         self._sampled: dict[Event, Measured] = {}
         self._cycles = self._explorations = 0
+        # The best of the cycles' least reserves.
+        self._safest = -np.inf
 
     def run(self, start: Array) -> tuple[Solution, dict[Event, Measured]]:
         """Raises `Declined` if it has nothing to offer over sampling each limit."""
@@ -145,7 +149,13 @@ class ExpansionSearch:
         self.local = LocalModel(site, self._events, self._seed, True)
         self._aim()
         self.local.step()
-        return self._converge(may_decline=True)
+        solution, believed = self._converge(may_decline=True)
+        if (
+            not solution.feasible
+            and min(self._reserves().values(), default=0) < self._safest - _ASTRAY
+        ):
+            raise Declined("they led away from the targets, to a design less safe than an earlier")
+        return solution, believed
 
     def can_mend(self, unmet: Iterable[Event]) -> bool:
         """Whether a step back may meet these. Those that it has sampled would end as they did."""
@@ -250,6 +260,8 @@ class ExpansionSearch:
             float(np.abs((end.design - site.design) / sizes).max()),
             bool(np.any(np.abs(end.design - site.design) > _EDGE * trust)) and not local.alone,
         )
+        if not solution.broken:
+            self._safest = max(self._safest, cycle.before.min(initial=0))
         _log.debug(
             "cycle %d: %d points, objective %.6g, step %.3g of %.3g, promise %.2g, margin %.3g",
             *(self._cycles, self._live.evaluator.points, end.objective),

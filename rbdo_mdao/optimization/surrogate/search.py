@@ -70,8 +70,6 @@ _SCOUTS_EACH, _ROOM_TO_SCOUT, _BEST_SCOUTS = 6, 3, 4
 _FAR_AFIELD = 4.0
 # A variable whose bounds are so many of its sizes apart has its size tried before the first runs.
 _SMALL_START = 200
-# A surrogate learns a slope only from a larger change than a difference needs: this share.
-_TELLING = 0.25
 # In deviations: a branch that falls shorter than this is worth no audit.
 _FAR_SHORT = 0.3
 
@@ -286,11 +284,12 @@ class Search:
                 return np.full(len(places), np.nan)
             return model.run(live.at(design).means[None])[0][0, places]
 
-        response = Response(site.design, values[places], slopes[places], live.bounds)
-        chosen[live.model.mean_count :] = False
+        response = Response(
+            site.design, values[places], slopes[places], live.bounds, is_exact=False
+        )
         if not (
             np.isfinite(response.values).all()
-            and live.sizes.look_beyond(response, sizes_at(live, site), chosen, run, _TELLING)
+            and live.sizes.look_beyond(response, sizes_at(live, site), lambda i, _: chosen[i], run)
         ):
             return False
         fixed, scales = live.fixed, model.surrogate.scales

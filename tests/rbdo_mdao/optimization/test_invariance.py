@@ -23,7 +23,7 @@ def assert_solved(result, objective, rel=0.01):
 # These once ended on a false claim, or crept.
 @pytest.mark.parametrize(
     ("number", "budget"),
-    [*((n, None) for n in (8, 21, 56, 59, 83)), *((n, BUDGET) for n in (7, 21, 22, 35, 126))],
+    [*((n, None) for n in (8, 21, 56, 59, 83, 209, 251)), *((n, BUDGET) for n in (7, 21, 22, 35, 126))],
 )
 def test_a_problem_in_disguise_is_solved(number, budget):
     assert run(number, budget)[0] == "solved"

@@ -13,8 +13,9 @@ from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Seed, SobolCopies, gener
 _SCALES = (1.0, 1.5, 2.2, 3.2, 4.6)
 # A scale reaches planes this many times as far away: about one point in twenty lies beyond them.
 _REACH = 1.7
-# In deviations: beyond this, a probability is lost in the rounding of one.
-_FARTHEST = 8.0
+# In deviations: points beyond the radius still lead to modes within it, so they go this far past
+# it. But beyond half a deviation more than the second, a probability is lost in rounding.
+_BEYOND, _FARTHEST = 2.0, 7.5
 _LOWER_POINTS, _TOP_POINTS = 16, 96
 _PURPOSE = 0
 _ISLAND_DENSITY = 3  # In few dimensions, more points near the origin can find small islands.
@@ -25,11 +26,11 @@ def inflated(uniform: Array, scale: float, radius: float) -> Array:
 
     No variable goes far beyond that, where no probability is left and a model may refuse it.
     """
-    # In whole deviations, so that limits share their points.
-    u, edge = scale * to_normal(uniform), min(np.ceil(radius) + 2, _FARTHEST) - 1
+    # In half deviations, so that limits share their points.
+    u, edge = scale * to_normal(uniform), min(np.round(2 * radius) / 2 + _BEYOND, _FARTHEST)
     # Bent and not cut, since equal values would tie the modes of a symmetric model.
     beyond = np.maximum(np.abs(u) - edge, 0)
-    return np.where(beyond > 0, np.sign(u) * (edge + beyond / (1 + beyond)), u)
+    return np.where(beyond > 0, np.sign(u) * (edge + beyond / (1 + 2 * beyond)), u)
 
 
 class Exploration:

@@ -8,11 +8,19 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.equalities import OpenEqualities, open_equalities
 from rbdo_mdao.assessment.expansions.estimates import FAR_BELOW
-from rbdo_mdao.assessment.measurement import SAMPLED, UNLIMITED, calls_so_far, derived_seed, meets
+from rbdo_mdao.assessment.measurement import (
+    SAMPLED,
+    UNLIMITED,
+    Measured,
+    calls_so_far,
+    derived_seed,
+    meets,
+)
 from rbdo_mdao.assessment.statistic import points_to_check, spread_at
 from rbdo_mdao.assessment.verification import Verification, verify
 from rbdo_mdao.errors import BudgetSpent, Declined, StudyError
@@ -20,6 +28,7 @@ from rbdo_mdao.evaluation.backend import explain
 from rbdo_mdao.evaluation.model import Event, UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel
 from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.optimization.correction.loop import step_back
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.optimum import Optimum, find_optimum
@@ -30,6 +39,7 @@ from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 from rbdo_mdao.reliability.method import AdaptiveMethod
+from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.evidence import Calls
@@ -94,6 +104,8 @@ class Optimization:
         # By label: what a step back designs for, in place of a target that was missed.
         self._aims: dict[str, float] = {}
         self._is_branch = False
+        # That of a search over the whole of the bounds.
+        self._outer: OuterLoop | None = None
         # The other strategies follow design points, which a discrete input's steps hide.
         steps = request.strategy and self._model.variables.discrete
         self._strategy = DOUBLE_LOOP if steps else request.strategy
@@ -163,7 +175,7 @@ class Optimization:
     def _stepped_back(
         self, designed: Designed, found: Verification, history: Watched
     ) -> Designed | None:
-        """Expansions go on from where they are. Any other search starts anew, aiming lower."""
+        """Expansions and corrections go on from where they are. Any other search starts anew."""
         optimum, search = designed.optimum, designed.optimum.search
         unmet = [
             event
@@ -184,7 +196,7 @@ class Optimization:
         try:
             with self._trail.aside("step back", why):
                 if not (search and goes_on):
-                    return self._stricter(designed, missed, history)
+                    return self._safer(optimum, missed) or self._stricter(designed, missed, history)
                 for event in doubts.needlessly_safe(optimum, found, _BELIED):
                     search.local.give_up(event, "verification found it far safer than they had it")
                 solution, believed = search.step_back(unmet)
@@ -193,16 +205,29 @@ class Optimization:
             return None
         return Designed(replace(optimum, solution=solution, believed=believed))
 
+    def _lowered(self, missed: dict[Event, float]) -> dict[Event, float]:
+        """The factor by which each probability has to fall, to clear its target by a gap."""
+        share = 1 - getattr(self._request.method, "accuracy", Auto.accuracy) / 2
+        return {event: share * (event.target or 1) / pf for event, pf in missed.items()}
+
+    def _safer(self, optimum: Optimum, missed: dict[Event, float]) -> Designed | None:
+        factors = self._lowered(missed)
+        gains = {e: float(ndtri(pf) - ndtri(factors[e] * pf)) for e, pf in missed.items()}
+        if not self._outer or not (solution := step_back(self._outer, optimum.solution, gains)):
+            return None
+        believed = dict(optimum.believed)
+        for event, pf in missed.items():
+            aimed = Probability(factors[event] * pf, believed[event].total.method)
+            believed[event] = Measured(event, aimed)
+        return Designed(replace(optimum, solution=solution, believed=believed, search=None))
+
     def _stricter(
         self, designed: Designed, missed: dict[Event, float], history: Watched
     ) -> Designed | None:
         """The design for aims that are lower by as much as their targets were missed, and a gap."""
         whole, live, before = self._model, self._live, designed.optimum
-        accuracy = getattr(self._request.method, "accuracy", Auto.accuracy)
-        for event, pf in missed.items():
-            assert event.target is not None
-            aim = self._aims.get(event.label, event.target)
-            self._aims[event.label] = aim * event.target / pf * (1 - accuracy / 2)
+        for event, factor in self._lowered(missed).items():
+            self._aims[event.label] = factor * self._aims.get(event.label, event.target or 1)
         design, model = before.solution.design, whole
         for label, aim in self._aims.items():
             model = model.retargeted([label], aim)
@@ -335,6 +360,7 @@ class Optimization:
     def _by_outer_loop(self, history: Watched, near: Array | None) -> Designed:
         seed, driver = self._runner.seed, chosen_driver(self._request.optimizer, self._runner.seed)
         outer, direct = OuterLoop(self._live, history, driver, self._progress.stage), None
+        self._outer = None if self._model.stock or self._aims else outer
         if self._route.what == EXPANSIONS:
             self._trail.turn_to(*_DETERMINISTIC)
             direct = partial(self._by_expansions, outer)

@@ -4,17 +4,19 @@ Each failure region is bounded by faces, which follow the design. An event's ind
 regions together, offset to agree with the measurement.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import islice, pairwise
+from typing import Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured
-from rbdo_mdao.evaluation.model import Side
+from rbdo_mdao.evaluation.model import Event, Side
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
 from rbdo_mdao.optimization.correction.faces import Region
@@ -159,6 +161,23 @@ class Calibrated(Analysis):
         self._ends = np.cumsum([len(model.faces) for model in self._models])[:-1]
         self.rows, self._design = sum(len(model.origins) for model in self._models), site.design
         self.rows += sum(other.rows for other in self._beside)
+        self._stricter = np.zeros(self.rows)
+
+    def stricter(self, margins: Array, gains: Mapping[Event, float]) -> Self | None:
+        """A copy in which these events must gain so many deviations on their present `margins`.
+
+        None if it does not model them all.
+        """
+        if not gains.keys() <= {one.limit for one in self._measured}:
+            return None
+        other = copy(self)
+        other._stricter, first = self._stricter.copy(), 0
+        for model, one in zip(self._models, self._measured, strict=True):
+            rows = first + np.arange(len(model.origins))[model.main]
+            if one.limit in gains:
+                other._stricter[rows] += margins[rows].min() + gains[one.limit]
+            first += len(model.origins)
+        return other
 
     def run(self, site: Site, warm: bool = True) -> Prediction:
         faces, sides = self._first, [face.side for face in self._first]
@@ -184,7 +203,7 @@ class Calibrated(Analysis):
         rows, moved = list(zip(self._models, margins, strict=True)), iter(faces)
         moves = np.split(betas - [face.beta for face in self._first], self._ends)
         return Prediction(
-            np.concatenate([*margins, *(other.margins for other in others)]),
+            np.concatenate([*margins, *(other.margins for other in others)]) - self._stricter,
             rates,
             lambda: [measured.total for measured in self._measured],
             in_deviations=[True] * self.rows,

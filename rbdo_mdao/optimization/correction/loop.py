@@ -4,7 +4,7 @@ Each round measures the probabilities at the design, and optimizes on a model ca
 within a region that shrinks where the next measurement belies the model.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +36,8 @@ _BINDING, _NONE = 1e-3, 0.005
 _FIRST_RADIUS, _LEAST_RADIUS, _AT_THE_EDGE = 0.5, 1e-3, 0.99
 # A region that holds no feasible design grows by this factor.
 _HASTE = 8.0
+# In the variables' sizes: the radii of a step back.
+_STEPS_BACK = (0.002, 0.01, 0.05)
 # In deviations: a rough prediction that is off by this and half its promise shrinks the region.
 _BELIED = 0.1
 # A step that gains less than this share of the objective is not worth another measurement.
@@ -122,6 +124,26 @@ def correct(
         telling &= (_TELLING[0] < np.abs(promised)) & (np.abs(promised) < _TELLING[1])
         gains[telling] = np.clip(gains[telling] * came[telling] / promised[telling], *_GAINS)
     return _best(outer, tried, None)
+
+
+def step_back(outer: OuterLoop, last: Solution, gains: Mapping[Event, float]) -> Solution | None:
+    """The nearby design at which these events are safer by so many deviations, on the last model.
+
+    None if `last` is no correction's, or if its model gives none.
+    """
+    model, site = last.stage.analysis, last.point.site
+    stricter = isinstance(model, Calibrated) and model.stricter(last.point.outcome.margins, gains)
+    if not stricter:
+        return None
+    # The shortest of these steps that serves, since the model holds only nearby.
+    for radius in _STEPS_BACK:
+        trust = radius * outer.live.sizes_at(site)
+        found = outer.solve("step back", stricter, site.design, _TOLERANCE, False, trust)
+        if found.feasible:
+            if not found.converged:
+                found = outer.solve("step back", stricter, found.design, _TOLERANCE, trust=trust)
+            return replace(found, converged=last.converged and found.converged)
+    return None
 
 
 def _of(solution: Solution) -> Prediction:

@@ -23,7 +23,10 @@ def assert_solved(result, objective, rel=0.01):
 # These once ended on a false claim, or crept.
 @pytest.mark.parametrize(
     ("number", "budget"),
-    [*((n, None) for n in (8, 21, 56, 59, 83, 209, 251)), *((n, BUDGET) for n in (7, 21, 22, 35, 126))],
+    [
+        *((n, None) for n in (8, 21, 56, 59, 83, 209, 251)),
+        *((n, BUDGET) for n in (7, 21, 22, 35, 126)),
+    ],
 )
 def test_a_problem_in_disguise_is_solved(number, budget):
     assert run(number, budget)[0] == "solved"
@@ -132,8 +135,8 @@ def test_stock_sizes_find_a_band_under_a_budget():
     assert_solved(study.optimize(budget=100), 5 / (2.7 + 1.2), rel=1e-9)
 
 
-@pytest.mark.parametrize("method", ["line", "importance"])
-def test_a_sampled_design_that_just_misses_steps_back(method, monkeypatch):
+@pytest.mark.parametrize(("method", "anew"), [("line", False), ("importance", True)])
+def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch):
     """The search is made to end a little too far out, as by an unlucky sample."""
     find, calls = optimizing.find_optimum, []
 
@@ -146,12 +149,15 @@ def test_a_sampled_design_that_just_misses_steps_back(method, monkeypatch):
         return optimum
 
     monkeypatch.setattr(optimizing, "find_optimum", too_bold)
+    if anew:
+        monkeypatch.setattr(optimizing, "step_back", lambda *_: None)
     study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
     study.add_design_var("A", 1, 20)
     study.add_random_param("P", rb.Normal(mean=1000, std=100))
     study.add_objective("mass")
     study.add_constraint("stress", upper=250, pf=1e-3)
     result = study.optimize(method)
+    assert len(calls) == 1 + anew
     assert "step back" in [step.what for step in result.route]
     assert_solved(result, (1000 + 100 * BETA) / 250)
     assert ndtr((1000 - 250 * result.x["A"]) / 100) <= 1e-3

@@ -86,7 +86,9 @@ class LiveModel:
             return np.abs(np.nan_to_num(site.outputs(u, self.columns)[0] - response.values))
 
         sizes = self.sizes.by_slopes(response, scatter, self.widths)
-        return self.sizes.within_bounds(np.maximum(sizes, self.model.for_design(site.deviations)))
+        return self.sizes.within_bounds(
+            site.design, np.maximum(sizes, self.model.for_design(site.deviations))
+        )
 
     def response_at(self, site: "Site") -> Response:
         slopes = np.nan_to_num(site.nominal_rates(self.columns))

@@ -54,7 +54,10 @@ class Response(NamedTuple):
 
 
 class Sizes:
-    """`least` has the sizes that a script's `ref` or real runs have shown."""
+    """`least` and `most` hold what a script's `ref` or real runs have shown of the sizes.
+
+    The second gives way as a variable moves further from its start.
+    """
 
     def __init__(self, model: UncertainModel, design: Array, deviations: Array) -> None:
         self._lower, self._upper = lower, upper = model.lower, model.upper
@@ -68,10 +71,14 @@ class Sizes:
         # A start next to zero says nothing of the variable's size.
         narrowest = np.minimum(_FAINT * np.where(bounded, span, 0), 1.0)
         self.first_widths = np.where(bounded, np.clip(WIDTH * guess, narrowest, span), guess)
+        self.is_free = (span > 0) & ~bounded
+        self.is_free[model.mean_count :] = False
+        self.most, self._start = np.full(len(design), np.inf), design
         # For each variable, the design at which runs last tried its size.
         self._probed_at = np.full((len(design), len(design)), np.inf)
 
-    def within_bounds(self, sizes: Array) -> Array:
+    def within_bounds(self, design: Array, sizes: Array) -> Array:
+        sizes = np.minimum(sizes, np.maximum(self.most, np.abs(design - self._start)))
         sizes = np.maximum(sizes, self.least)
         return np.where(self._span > 0, np.minimum(sizes, self._span), sizes)
 
@@ -103,6 +110,34 @@ class Sizes:
             sizes = np.maximum(sizes_for(outputs + scatter()), near_zero * floor)
         return sizes
 
+    def trim(self, response: Response, sizes: Array, run: Callable[[Array], Array]) -> None:
+        """Shrink each variable without bounds whose size changes all outputs beyond measure.
+
+        Its start is then zero, or far from its own zero, and says nothing of its size.
+        """
+        gaps = np.abs(response.values - response.bounds)
+        for i in np.flatnonzero(self.is_free).tolist():
+            step = sizes[i]
+            for _ in range(_MOST_PROBES):
+                changes = self._changes(response, i, step, run)
+                telling = (changes != 0) & (gaps > 0)
+                least = (changes[telling] / gaps[telling]).min(initial=np.inf)
+                if not telling.any() or least < _MOST_CHANGE:
+                    self.most[i] = step if step < sizes[i] else np.inf
+                    break
+                step /= np.sqrt(least) if np.isfinite(least) else _UNDERSIZED**2
+
+    def _changes(
+        self, response: Response, i: int, step: float, run: Callable[[Array], Array]
+    ) -> Array:
+        """Of the outputs, after one variable's step toward its farther bound."""
+        moved = response.design.copy()
+        moved[i] += step if self._upper[i] - moved[i] >= moved[i] - self._lower[i] else -step
+        try:
+            return np.abs(run(np.clip(moved, self._lower, self._upper)) - response.values)
+        except ModelError:  # A variable without bounds may have left the model's range.
+            return np.full(len(response.values), np.nan)
+
     def look_beyond(
         self,
         response: Response,
@@ -120,28 +155,21 @@ class Sizes:
         gaps = np.abs(response.values - response.bounds) / len(design)
         share = _TELLING if response.is_exact else _TELLING_TO_LEARN
         telling = np.fmax(share * np.fmax(swings.max(axis=1), gaps), np.finfo(float).tiny)
-        above, below = self._upper - design, design - self._lower
-        rooms = np.where(above >= below, above, -below)
+        rooms = np.maximum(self._upper - design, design - self._lower)
         chosen = (_UNDERSIZED * swings < telling[:, None]).all(axis=0)
         chosen[self._mean_count :] = False
-        chosen &= np.abs(rooms) > _UNDERSIZED * sizes
+        chosen &= rooms > _UNDERSIZED * sizes
         chosen &= (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
 
         def change(i: int, step: float) -> float:
-            moved = design.copy()
-            moved[i] += np.sign(rooms[i]) * step
-            try:
-                outputs = run(np.clip(moved, self._lower, self._upper))
-            except ModelError:  # A variable without bounds may have left the model's range.
-                return np.nan
             with np.errstate(over="ignore"):
-                return float((np.abs(outputs - response.values) / telling).max())
+                return float((self._changes(response, i, step, run) / telling).max())
 
         before = np.maximum(sizes, self.least)
         for i in np.flatnonzero(chosen).tolist():
             if not may_gain(i, first := _UNDERSIZED * sizes[i]):
                 continue
-            length = _telling_step(partial(change, i), first, abs(rooms[i]))
+            length = _telling_step(partial(change, i), first, rooms[i])
             self.least[i] = max(self.least[i], length)
             if swings.any():  # Without slopes, what is telling is only a guess.
                 self._probed_at[i] = design

@@ -66,7 +66,9 @@ def sizes_at(live: LiveModel, site: Site) -> Array:
     least = np.maximum(
         shares * live.widths, _SIZE_IN_DEVIATIONS * live.model.for_design(site.deviations)
     )
-    return live.sizes.within_bounds(np.maximum(np.abs(site.design), least)) * (lower < upper)
+    return live.sizes.within_bounds(site.design, np.maximum(np.abs(site.design), least)) * (
+        lower < upper
+    )
 
 
 def box_about(live: LiveModel, design: Array, reach: Array) -> tuple[Array, Array]:

@@ -150,6 +150,7 @@ class Search:
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
         self._objective = model.place[self._live.model.objective or 0]
+        self._places = [model.place[column] for column in self._live.columns]
         self._has_scouted, self._may_narrow = False, True
         self._unrests: list[tuple[int, float]] = []
         self.audit_calls = Calls()
@@ -253,9 +254,7 @@ class Search:
         """A simplex about the start, in the design and the scatter together."""
         live, model, site, reach = self._live, self._model, self._live.at(start), _FIRST_STEP
         if not len(model.surrogate):
-            values = self._run_design(site)
-            is_small = _SMALL_START * sizes_at(live, site) < live.model.upper - live.model.lower
-            self._looks_beyond(site, values, np.zeros((len(values), len(start))), is_small, left)
+            self._size_the_start(site, left)
         varying = np.flatnonzero(model.surrogate.scales)
         u = first_runs(len(varying), len(model.sloped) == len(model.columns), self._rng)
         spread, steps = np.zeros((len(u), len(site.means))), reach * sizes_at(live, site)
@@ -272,43 +271,59 @@ class Search:
                 f"Start from another design.{live.why_undefined()}"
             )
 
-    def _looks_beyond(
-        self, site: Site, values: Array, slopes: Array, chosen: np.ndarray, left: Callable[[], int]
-    ) -> bool:
-        """Whether runs show a variable to be larger than its size. Rows are the surrogate's."""
-        live, model = self._live, self._model
-        places = [model.place[column] for column in live.columns]
-
-        def run(design: Array) -> Array:
-            if left() <= 1:
-                return np.full(len(places), np.nan)
-            return model.run(live.at(design).means[None])[0][0, places]
-
-        response = Response(
-            site.design, values[places], slopes[places], live.bounds, is_exact=False
-        )
-        if not (
-            np.isfinite(response.values).all()
-            and live.sizes.look_beyond(response, sizes_at(live, site), lambda i, _: chosen[i], run)
-        ):
-            return False
-        fixed, scales = live.fixed, model.surrogate.scales
-        scales[fixed] = np.maximum(scales[fixed], live.sizes.least[fixed] * (scales[fixed] > 0))
-        return True
+    def _size_the_start(self, site: Site, left: Callable[[], int]) -> None:
+        """Try by runs each variable whose start and bounds leave its size in doubt."""
+        live, values = self._live, self._run_design(site)
+        response = self._response(site, values, np.zeros((len(values), len(site.design))))
+        if not np.isfinite(response.values).all():
+            return
+        run = partial(self._probe, left)
+        live.sizes.trim(response, sizes_at(live, site), run)
+        sizes = sizes_at(live, site)
+        is_small = _SMALL_START * sizes < live.model.upper - live.model.lower
+        live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
+        self._rescale()
 
     def _finds_undersized(self, design: Array, left: Callable[[], int]) -> bool:
         """If so, the surrogate gets a run at each new size, as it took that variable for idle."""
         live, surrogate, site = self._live, self._model.surrogate, self._live.at(design)
-        x, columns, before = site.means[None], range(len(self._model.columns)), sizes_at(live, site)
-        slopes = np.nan_to_num(site.chain_at_means(surrogate.gradient(x, columns)[0]))
-        if not self._looks_beyond(site, surrogate.mean(x, columns)[0], slopes, before > 0, left):
+        before, columns = sizes_at(live, site), range(len(self._model.columns))
+        # Secants, since in logarithms a slope says little of the change over a whole size.
+        here = surrogate.mean(site.means[None], columns)[0]
+        there = surrogate.mean(self._stepped(design, before), columns)
+        slopes = np.nan_to_num(np.transpose(there - here) / np.where(before > 0, before, 1))
+        response = self._response(site, here, slopes)
+        run = partial(self._probe, left)
+        if not live.sizes.look_beyond(response, before, lambda i, _: before[i] > 0, run):
             return False
+        self._rescale()
         sizes = sizes_at(live, site)
-        steps = np.diag(np.where(design + sizes > live.model.upper, -sizes, sizes))[sizes > before]
-        designs = np.clip(design + steps, live.model.lower, live.model.upper)[: max(left(), 0)]
-        if len(designs):
-            self._model.add(np.array([live.at(one).means for one in designs]))
+        if len(x := self._stepped(design, sizes)[sizes > before][: max(left(), 0)]):
+            self._model.add(x)
         return True
+
+    def _stepped(self, design: Array, sizes: Array) -> Array:
+        """The means after each variable alone has moved by its size, within its bounds."""
+        lower, upper = self._live.model.lower, self._live.model.upper
+        steps = np.diag(np.where(upper - design >= design - lower, sizes, -sizes))
+        return np.array([self._live.at(one).means for one in np.clip(design + steps, lower, upper)])
+
+    def _response(self, site: Site, values: Array, slopes: Array) -> Response:
+        """From a row for each of the surrogate's columns."""
+        places, bounds = self._places, self._live.bounds
+        return Response(site.design, values[places], slopes[places], bounds, is_exact=False)
+
+    def _probe(self, left: Callable[[], int], design: Array) -> Array:
+        """It may lie far afield, so the surrogate does not learn it."""
+        if left() <= 1:
+            return np.full(len(self._places), np.nan)
+        return self._model.run(self._live.at(design).means[None])[0][0, self._places]
+
+    def _rescale(self) -> None:
+        fixed, scales, sizes = self._live.fixed, self._model.surrogate.scales, self._live.sizes
+        varies = scales[fixed] > 0
+        scales[fixed] = np.maximum(np.minimum(scales[fixed], sizes.most[fixed]), sizes.least[fixed])
+        scales[fixed] *= varies
 
     def _run_design(self, site: Site) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""

@@ -102,8 +102,11 @@ class Subproblem:
         ahead, behind = (objective.after(way * NEARBY * sizes, response.mean) for way in (1, -1))
         changes = np.abs([ahead - self.values[0], behind - self.values[0]]).max(axis=0)
         # What a change of it is judged against: its value, unless that is near zero or an offset.
-        least, most = _LEAST_OBJECTIVE * changes.max(), changes.sum() / NEARBY**2
-        self.objective_size = float(np.clip(abs(self.objective), least, most)) or 1.0
+        # The size of a variable without bounds may be far too large, so others have the first word.
+        bounded = changes[~site.live.sizes.is_free].max(initial=0)
+        least = _LEAST_OBJECTIVE * (bounded or changes.max())
+        most = changes.sum() / NEARBY
+        self.objective_size = float(min(max(abs(self.objective), least), most)) or 1.0
         curvatures = np.abs(ahead + behind - 2 * self.values[0]) / NEARBY**2
         self._curvatures = np.maximum(curvatures / self.objective_size, 1.0)
         self.steepness = float(self._curvatures.max())

@@ -25,7 +25,7 @@ def assert_solved(result, objective, rel=0.01):
     ("number", "budget"),
     [
         *((n, None) for n in (8, 21, 56, 59, 83, 209, 251)),
-        *((n, BUDGET) for n in (7, 21, 22, 35, 126)),
+        *((n, BUDGET) for n in (21, 22, 35, 126, 239, 287)),
     ],
 )
 def test_a_problem_in_disguise_is_solved(number, budget):

@@ -22,8 +22,13 @@ _WORDS = {
     "micron": "um",
     "microns": "um",
     "sec": "s",
-    "°c": "degC",
-    "°f": "degF",
+    "amp": "A",
+    "amps": "A",
+    "celsius": "degC",
+    "fahrenheit": "degF",
+    "kelvin": "K",
+    "tonne": "t",
+    "tonnes": "t",
     "°": "deg",
     "%": "percent",
     "ω": "ohm",
@@ -37,15 +42,6 @@ _WORDS |= {
     for prefix, short in _PREFIXES.items()
     for base, symbol in _BASES.items()
     for plural in ("", "s")
-}
-_WORDS |= {
-    "amp": "A",
-    "amps": "A",
-    "celsius": "degC",
-    "fahrenheit": "degF",
-    "kelvin": "K",
-    "tonne": "t",
-    "tonnes": "t",
 }
 # What a label may mean, in any letter case.
 _GAUSS, _MIL, _KGF, _TF = "0.0001*T", "0.001*inch", "9.80665*N", "9806.65*N"

@@ -240,10 +240,12 @@ class Planner:
     def tolerance_of(self, problem: Subproblem) -> float:
         """A smaller change of the objective is worth no run.
 
-        One whose optimum is near zero still moves with the error of each sampled boundary.
+        One that passes through zero at its optimum still moves with the error of each sampled boundary.
         """
         sampled = problem.changes[1:][[row.estimate is not None for row in problem.rows]]
-        share = _JITTER * self.accuracy / sampled.max() if sampled.any() else 0.0
+        values = self._model.surrogate.values[:, self._model.place[self._live.columns[0]]]
+        has_both_signs = (values < 0).any() and (values > 0).any()
+        share = _JITTER * self.accuracy / sampled.max() if sampled.any() and has_both_signs else 0.0
         return max(
             self._tolerance * problem.objective_size,
             min(share, self._tolerance) * problem.changes[0],

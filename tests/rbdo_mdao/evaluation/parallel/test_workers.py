@@ -267,3 +267,21 @@ def test_an_openmdao_model_has_workers_and_a_timeout_under_mpiexec():
     status, out, err = finish(start_under_mpi("script.py"))
     assert status == 0, err
     assert json.loads(out) == pytest.approx([2, 2])
+
+
+WITHOUT_STDERR = """
+import sys
+sys.stderr = None
+"""
+
+
+@pytest.mark.slow
+def test_workers_start_without_standard_error(monkeypatch):
+    """As under pythonw.exe."""
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text(WITHOUT_STDERR)
+    monkeypatch.setenv("PYTHONPATH", str(Path("site").absolute()))
+    study = rb.Study.from_function(lambda load: {"stress": load / 12 * (sys.stderr is None)})
+    study.add_random_param("load", rb.Normal(mean=10, std=1))
+    study.add_constraint("stress", upper=1)
+    assert study.assess(method="ria", workers=2)["stress"].beta == pytest.approx(2)

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.equalities import OpenEqualities, open_equalities
@@ -16,7 +15,6 @@ from rbdo_mdao.assessment.expansions.estimates import FAR_BELOW
 from rbdo_mdao.assessment.measurement import (
     SAMPLED,
     UNLIMITED,
-    Measured,
     calls_so_far,
     derived_seed,
     meets,
@@ -28,7 +26,6 @@ from rbdo_mdao.evaluation.backend import explain
 from rbdo_mdao.evaluation.model import Event, UncertainModel
 from rbdo_mdao.evaluation.site import LiveModel
 from rbdo_mdao.mdao.analysis import AnalysisFailed
-from rbdo_mdao.optimization.correction.loop import step_back
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.optimum import Optimum, find_optimum
@@ -39,7 +36,6 @@ from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 from rbdo_mdao.reliability.method import AdaptiveMethod
-from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.evidence import Calls
@@ -53,6 +49,7 @@ from rbdo_mdao.runs.designing import Designed, Watched, best_so_far, by_kriging
 from rbdo_mdao.runs.diagram import write_diagram
 from rbdo_mdao.runs.folder import RunFolder
 from rbdo_mdao.runs.request import Request
+from rbdo_mdao.runs.retreat import Retreat
 from rbdo_mdao.runs.routes import (
     EXPANSIONS,
     KRIGING,
@@ -101,8 +98,7 @@ class Optimization:
         self._traits, self._notes = budget.traits_of(self._live, True, reusing), list[str]()
         routes = routes_of_run(self._evaluator, self._traits, request.method)
         self._trail = Trail(routes, self._evaluator)
-        # By label: what a step back designs for, in place of a target that was missed.
-        self._aims: dict[str, float] = {}
+        self._retreat = Retreat(self._model, getattr(request.method, "accuracy", Auto.accuracy))
         self._is_branch = False
         # That of a search over the whole of the bounds.
         self._outer: OuterLoop | None = None
@@ -196,7 +192,8 @@ class Optimization:
         try:
             with self._trail.aside("step back", why):
                 if not (search and goes_on):
-                    return self._safer(optimum, missed) or self._stricter(designed, missed, history)
+                    anew = partial(self._search_anew, history)
+                    return self._retreat.safer(optimum, missed, self._outer, anew)
                 for event in doubts.needlessly_safe(optimum, found, _BELIED):
                     search.local.give_up(event, "verification found it far safer than they had it")
                 solution, believed = search.step_back(unmet)
@@ -205,53 +202,14 @@ class Optimization:
             return None
         return Designed(replace(optimum, solution=solution, believed=believed))
 
-    def _lowered(self, missed: dict[Event, float]) -> dict[Event, float]:
-        """The factor by which each probability has to fall, to clear its target by a gap."""
-        share = 1 - getattr(self._request.method, "accuracy", Auto.accuracy) / 2
-        return {event: share * (event.target or 1) / pf for event, pf in missed.items()}
-
-    def _safer(self, optimum: Optimum, missed: dict[Event, float]) -> Designed | None:
-        factors = self._lowered(missed)
-        gains = {e: float(ndtri(pf) - ndtri(factors[e] * pf)) for e, pf in missed.items()}
-        if not self._outer or not (solution := step_back(self._outer, optimum.solution, gains)):
-            return None
-        believed = dict(optimum.believed)
-        for event, pf in missed.items():
-            aimed = Probability(factors[event] * pf, believed[event].total.method)
-            believed[event] = Measured(event, aimed)
-        return Designed(replace(optimum, solution=solution, believed=believed, search=None))
-
-    def _stricter(
-        self, designed: Designed, missed: dict[Event, float], history: Watched
-    ) -> Designed | None:
-        """The design for aims that are lower by as much as their targets were missed, and a gap."""
-        whole, live, before = self._model, self._live, designed.optimum
-        for event, factor in self._lowered(missed).items():
-            self._aims[event.label] = factor * self._aims.get(event.label, event.target or 1)
-        design, model = before.solution.design, whole
-        for label, aim in self._aims.items():
-            model = model.retargeted([label], aim)
-        self._model = model.confined(whole.lower, whole.upper, design)
-        self._live = LiveModel(self._model, self._evaluator, design, moving=True)
+    def _search_anew(self, history: Watched, model: UncertainModel) -> Designed:
+        """On a model with other targets, from its start."""
+        kept = self._model, self._live, self._outer
+        self._model, self._live = model, LiveModel(model, self._evaluator, model.start, moving=True)
         try:
-            again = self._designed(history, design)
+            return self._designed(history, model.start)
         finally:
-            self._model, self._live = whole, live
-        solution = again.optimum.solution
-        if not (solution.feasible and solution.converged):
-            return None
-        events = {event.label: event for event in whole.events}
-        believed = {
-            events[event.label]: replace(one, limit=events[event.label])
-            for event, one in again.optimum.believed.items()
-        }
-        point = replace(solution.point, site=live.at(solution.design))
-        return Designed(
-            replace(
-                before, solution=replace(solution, point=point), believed=believed, search=None
-            ),
-            rates=again.rates,
-        )
+            self._model, self._live, self._outer = kept
 
     def _with_statistic(self, result: Result, designed: Designed, checked: bool) -> Result:
         if not self._model.statistic:
@@ -360,7 +318,7 @@ class Optimization:
     def _by_outer_loop(self, history: Watched, near: Array | None) -> Designed:
         seed, driver = self._runner.seed, chosen_driver(self._request.optimizer, self._runner.seed)
         outer, direct = OuterLoop(self._live, history, driver, self._progress.stage), None
-        self._outer = None if self._model.stock or self._aims else outer
+        self._outer = None if self._model.stock else outer
         if self._route.what == EXPANSIONS:
             self._trail.turn_to(*_DETERMINISTIC)
             direct = partial(self._by_expansions, outer)

@@ -66,14 +66,23 @@ def undone(original: object, left_out: Iterable[object] = ()) -> Iterator[None]:
 def _undoing(item: Any) -> Iterator[Callable[[], object]]:
     if isinstance(item, np.ndarray) and item.flags.writeable:
         yield partial(np.copyto, item, item.copy())
-    elif isinstance(item, list | deque | bytearray):
-        yield from (item.clear, partial(item.extend, list(item)))
-    elif type(item) in (dict, defaultdict, OrderedDict, set):
-        yield from (item.clear, partial(item.update, item.copy()))
+    elif type(item) in (list, deque, dict, defaultdict, OrderedDict, set):
+        yield partial(_put_back, item, item.copy())
     if isinstance(attributes := getattr(item, "__dict__", None), dict):
         yield from _undoing(attributes)
     if hasattr(type(item), "__slots__") and isinstance(state := object.__getstate__(item), tuple):
         yield partial(_restore, item, (None, state[1]))
+
+
+def _put_back(container: Any, saved: Any) -> None:
+    """One that has not changed is left alone, since another thread may be using it."""
+
+    def identities(held: Any) -> list[int]:
+        return [*map(id, held), *map(id, held.values() if isinstance(held, dict) else ())]
+
+    if identities(container) != identities(saved):
+        container.clear()
+        (container.extend if isinstance(saved, list | deque) else container.update)(saved)
 
 
 class _Shared(NamedTuple):

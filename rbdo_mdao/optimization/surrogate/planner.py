@@ -240,7 +240,7 @@ class Planner:
     def tolerance_of(self, problem: Subproblem) -> float:
         """A smaller change of the objective is worth no run.
 
-        One that passes through zero at its optimum still moves with the error of each sampled boundary.
+        One that is zero at its optimum still moves with the error of each sampled boundary.
         """
         sampled = problem.changes[1:][[row.estimate is not None for row in problem.rows]]
         values = self._model.surrogate.values[:, self._model.place[self._live.columns[0]]]

@@ -14,7 +14,6 @@ from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.model import Event, Limit, sides_of
 from rbdo_mdao.evaluation.questions.objective import Objective
 from rbdo_mdao.evaluation.site import LiveModel, Site
-from rbdo_mdao.evaluation.sizes import Response
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.outer_loop import Solution
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
@@ -25,6 +24,7 @@ from rbdo_mdao.optimization.surrogate.planner import (
     box_about,
     sizes_at,
 )
+from rbdo_mdao.optimization.surrogate.sizing import Sizing
 from rbdo_mdao.optimization.surrogate.subproblem import Plan, Subproblem
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
@@ -68,8 +68,6 @@ _FOR_A_DEAR_GAP, _ROOM_TO_NARROW = 0.4, 3
 _SCOUTS_EACH, _ROOM_TO_SCOUT, _BEST_SCOUTS = 6, 3, 4
 # In the sizes: how far a scout goes where there is no bound.
 _FAR_AFIELD = 4.0
-# A variable whose bounds are so many of its sizes apart has its size tried before the first runs.
-_SMALL_START = 200
 # In deviations: a branch that falls shorter than this is worth no audit.
 _FAR_SHORT = 0.3
 
@@ -150,7 +148,7 @@ class Search:
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
         self._objective = model.place[self._live.model.objective or 0]
-        self._places = [model.place[column] for column in self._live.columns]
+        self._sizing = Sizing(model)
         self._has_scouted, self._may_narrow = False, True
         self._unrests: list[tuple[int, float]] = []
         self.audit_calls = Calls()
@@ -254,7 +252,7 @@ class Search:
         """A simplex about the start, in the design and the scatter together."""
         live, model, site, reach = self._live, self._model, self._live.at(start), _FIRST_STEP
         if not len(model.surrogate):
-            self._size_the_start(site, left)
+            self._sizing.try_start(site, self._run_design(site), left)
         varying = np.flatnonzero(model.surrogate.scales)
         u = first_runs(len(varying), len(model.sloped) == len(model.columns), self._rng)
         spread, steps = np.zeros((len(u), len(site.means))), reach * sizes_at(live, site)
@@ -271,60 +269,6 @@ class Search:
                 f"Start from another design.{live.why_undefined()}"
             )
 
-    def _size_the_start(self, site: Site, left: Callable[[], int]) -> None:
-        """Try by runs each variable whose start and bounds leave its size in doubt."""
-        live, values = self._live, self._run_design(site)
-        response = self._response(site, values, np.zeros((len(values), len(site.design))))
-        if not np.isfinite(response.values).all():
-            return
-        run = partial(self._probe, left)
-        live.sizes.trim(response, sizes_at(live, site), run)
-        sizes = sizes_at(live, site)
-        is_small = _SMALL_START * sizes < live.model.upper - live.model.lower
-        live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
-        self._rescale()
-
-    def _finds_undersized(self, design: Array, left: Callable[[], int]) -> bool:
-        """If so, the surrogate gets a run at each new size, as it took that variable for idle."""
-        live, surrogate, site = self._live, self._model.surrogate, self._live.at(design)
-        before, columns = sizes_at(live, site), range(len(self._model.columns))
-        # Secants, since in logarithms a slope says little of the change over a whole size.
-        here = surrogate.mean(site.means[None], columns)[0]
-        there = surrogate.mean(self._stepped(design, before), columns)
-        slopes = np.nan_to_num(np.transpose(there - here) / np.where(before > 0, before, 1))
-        response = self._response(site, here, slopes)
-        run = partial(self._probe, left)
-        if not live.sizes.look_beyond(response, before, lambda i, _: before[i] > 0, run):
-            return False
-        self._rescale()
-        sizes = sizes_at(live, site)
-        if len(x := self._stepped(design, sizes)[sizes > before][: max(left(), 0)]):
-            self._model.add(x)
-        return True
-
-    def _stepped(self, design: Array, sizes: Array) -> Array:
-        """The means after each variable alone has moved by its size, within its bounds."""
-        lower, upper = self._live.model.lower, self._live.model.upper
-        steps = np.diag(np.where(upper - design >= design - lower, sizes, -sizes))
-        return np.array([self._live.at(one).means for one in np.clip(design + steps, lower, upper)])
-
-    def _response(self, site: Site, values: Array, slopes: Array) -> Response:
-        """From a row for each of the surrogate's columns."""
-        places, bounds = self._places, self._live.bounds
-        return Response(site.design, values[places], slopes[places], bounds, is_exact=False)
-
-    def _probe(self, left: Callable[[], int], design: Array) -> Array:
-        """It may lie far afield, so the surrogate does not learn it."""
-        if left() <= 1:
-            return np.full(len(self._places), np.nan)
-        return self._model.run(self._live.at(design).means[None])[0][0, self._places]
-
-    def _rescale(self) -> None:
-        fixed, scales, sizes = self._live.fixed, self._model.surrogate.scales, self._live.sizes
-        varies = scales[fixed] > 0
-        scales[fixed] = np.maximum(np.minimum(scales[fixed], sizes.most[fixed]), sizes.least[fixed])
-        scales[fixed] *= varies
-
     def _run_design(self, site: Site) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""
         model, evaluator, x = self._model, self._live.evaluator, site.means[None]
@@ -337,7 +281,7 @@ class Search:
     def _learn_best(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
         """The best of the local optima that parallel systems and statistics have."""
         outlook, calm = self._learn(design, left)
-        while calm and self._finds_undersized(outlook.plan.design, left):
+        while calm and self._sizing.finds_undersized(outlook.plan.design, left):
             outlook, calm = self._learn(outlook.plan.design, left)
         while calm and (beyond := self._planner.better_beyond(outlook)) is not None:
             outlook, calm = self._learn(beyond, left)

@@ -116,10 +116,11 @@ class Observations:
     def poles(self) -> list[tuple[float, float]]:
         """The signs and gaps of those from which the values and the bounds span many decades.
 
-        Zero is the usual one. That of a shifted output lies where its values crowd.
+        Zero is the usual one. That of a shifted output lies where its values crowd. An objective
+        has none: it crowds at its minimum, which a logarithm would make a sharp well.
         """
         found = []
-        for sign in (1.0, -1.0):
+        for sign in (1.0, -1.0) if len(self.bounds) else ():
             ordered = np.unique(sign * np.r_[self.y, self.bounds])
             crowding = ordered[min(max(len(ordered) // 4, 1), len(ordered) - 1)] - ordered[0]
             gaps = [gap for gap in (ordered[0], crowding) if 0 < _DECADES * gap < np.ptp(ordered)]

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
-from rbdo_mdao.runs import optimizing
+from rbdo_mdao.runs import optimizing, retreat
 from tests.support.invariance_problems import BUDGET, run
 
 BETA = -ndtri(1e-3)
@@ -150,7 +150,7 @@ def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch)
 
     monkeypatch.setattr(optimizing, "find_optimum", too_bold)
     if anew:
-        monkeypatch.setattr(optimizing, "step_back", lambda *_: None)
+        monkeypatch.setattr(retreat, "step_back", lambda *_: None)
     study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
     study.add_design_var("A", 1, 20)
     study.add_random_param("P", rb.Normal(mean=1000, std=100))
@@ -223,3 +223,27 @@ def test_no_budget_is_advised_where_kriging_cannot_serve():
     result = study.optimize("kriging", budget=200)
     assert not result.more_points
     assert "budget of about" not in result.verdict
+
+
+def test_stock_sizes_that_just_miss_step_back_to_the_next(monkeypatch):
+    """Verification is made to find a little more than there is, the first time."""
+    verify, calls = optimizing.verify, []
+
+    def unlucky(*arguments):
+        found = verify(*arguments)
+        calls.append(found)
+        if len(calls) == 1:
+            for event, one in found.measured.items():
+                total = replace(one.total, pf=1.2e-3, interval=(1.1e-3, 1.3e-3))
+                found.measured[event] = replace(one, total=total)
+        return found
+
+    monkeypatch.setattr(optimizing, "verify", unlucky)
+    study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
+    study.add_design_var("A", choices=[4, 5.25, 5.5, 7])
+    study.add_random_param("P", rb.Normal(mean=1000, std=100))
+    study.add_objective("mass")
+    study.add_constraint("stress", upper=250, pf=1e-3)
+    result = study.optimize()
+    assert_solved(result, 5.5, rel=1e-9)
+    assert result.bounds["A"] == (4, 7)

@@ -1,4 +1,4 @@
-"""A safer design in place of one that was found by sampling, and that verification shows to miss."""
+"""A safer design in place of a sampled one that verification shows to miss its targets."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

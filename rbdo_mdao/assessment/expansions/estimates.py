@@ -1,6 +1,7 @@
 """Failure probabilities from expansions: corrected by real runs, and measured on fresh ones."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -34,6 +35,8 @@ from rbdo_mdao.reliability.sobol import generator
 from rbdo_mdao.results.wording import listed
 
 METHOD = "expansions, corrected by runs"
+# Of one side of a limit.
+_MOST_DESIGN_POINTS = 5
 _PURPOSE = 14
 # About the points of a measurement with a thin scan, beside those of its gradients.
 LEAN_POINTS = 110
@@ -126,7 +129,7 @@ def measure_by_expansions(
         return most - (calls_so_far(site) - before).values
 
     lines = Lines(site.dimension, rng)
-    local = local or LocalModel(site, events, seed, designing=False)
+    is_new, local = local is None, local or LocalModel(site, events, seed, designing=False)
     local.lines, local.designing = lines, False
     _expand(local, events, bounding, left)
     if not local.expansions:
@@ -160,6 +163,8 @@ def measure_by_expansions(
             break
     for event in pending:
         local.give_up(event, "fresh runs keep belying them")
+    if is_new:
+        _give_up_rings(local)
     if all(map(_is_met, measured.values())):
         # No step back will need the runs that are left.
         scan_lines(local, left() - _TO_NARROW)
@@ -174,6 +179,13 @@ def measure_by_expansions(
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
     histograms = explored.histograms(lines.first(_HISTOGRAM_LINES)) if bounding else {}
     return Evidence(measured, local.alone, union, histograms, warnings)
+
+
+def _give_up_rings(local: LocalModel) -> None:
+    """Many tangents of one curved limit overlap, and a few runs cannot correct their union."""
+    for event, members in list(local.expansions.items()):
+        if max(Counter(one.side for one in members).values(), default=0) > _MOST_DESIGN_POINTS:
+            local.give_up(event, "it has too many design points, as if it curved round the means")
 
 
 def _learn_from_surprises(

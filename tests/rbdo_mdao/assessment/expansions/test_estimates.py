@@ -94,3 +94,11 @@ def test_only_the_limit_that_fails_a_check_is_sampled_alone():
     assert alone.what == "sampling g alone"
     assert "safe again beyond its limit" in alone.why
     assert sum(step.points for step in found.route) == found.calls.values
+
+
+@pytest.mark.parametrize("seed", [11, 13, 15])
+def test_a_ring_of_design_points_is_sampled(seed):
+    """The union of its tangents put these at 1.5 to 2.5 times the closed form."""
+    problem = (PUBLIC | SHAPES)["circle"]
+    found = beside_a_plane(problem.g, 2).assess(seed=seed)
+    assert found["g"].pf == pytest.approx(problem.pf, rel=0.1)

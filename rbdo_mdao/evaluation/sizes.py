@@ -36,6 +36,8 @@ _MOST_CHANGE, _LEAST_SHARE = 30.0, 0.01
 # A size is tried by runs if it seems too small by this factor. Each goes up to the second further.
 _UNDERSIZED, _LONGEST_LEAP = 8.0, 1e3
 _MOST_PROBES = 7
+# In sizes: with this much room, too much is at stake to take a surrogate's word for a size.
+_VAST = 200
 # Of a telling change: a variable that does less on its whole way to a bound is idle.
 _IDLE = 1e-3
 
@@ -127,16 +129,41 @@ class Sizes:
                     break
                 step /= np.sqrt(least) if np.isfinite(least) else _UNDERSIZED**2
 
+    def _rooms(self, design: Array) -> Array:
+        return np.maximum(self._upper - design, design - self._lower)
+
+    def has_vast_room(self, design: Array, sizes: Array) -> np.ndarray:
+        return self._rooms(design) > _VAST * sizes
+
+    def stepped(self, design: Array, steps: Array) -> Array:
+        """A row for each variable, in which it alone has moved toward its farther bound."""
+        is_upward = self._upper - design >= design - self._lower
+        moved = design + np.diag(np.where(is_upward, steps, -steps))
+        return np.clip(moved, self._lower, self._upper)
+
     def _changes(
         self, response: Response, i: int, step: float, run: Callable[[Array], Array]
     ) -> Array:
-        """Of the outputs, after one variable's step toward its farther bound."""
-        moved = response.design.copy()
-        moved[i] += step if self._upper[i] - moved[i] >= moved[i] - self._lower[i] else -step
+        """Of the outputs, after one variable's step."""
+        moved = self.stepped(response.design, np.full(len(response.design), step))[i]
         try:
-            return np.abs(run(np.clip(moved, self._lower, self._upper)) - response.values)
+            return np.abs(run(moved) - response.values)
         except ModelError:  # A variable without bounds may have left the model's range.
             return np.full(len(response.values), np.nan)
+
+    def in_doubt(self, response: Response, sizes: Array) -> np.ndarray:
+        """Which variables hardly change any output over their sizes, and have room for more.
+
+        Such a one would never move, whatever there is to gain. A surrogate may see a change where
+        there is none, so with vast room it is not asked.
+        """
+        design, swings = response.design, np.abs(response.slopes) * sizes
+        doubted = (_UNDERSIZED * swings < _telling_changes(response, sizes)[:, None]).all(axis=0)
+        if not response.is_exact:
+            doubted |= self.has_vast_room(design, sizes)
+        doubted[self._mean_count :] = False
+        doubted &= self._rooms(design) > _UNDERSIZED * sizes
+        return doubted & (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
 
     def look_beyond(
         self,
@@ -145,35 +172,34 @@ class Sizes:
         may_gain: Callable[[int, float], bool],
         run: Callable[[Array], Array],
     ) -> bool:
-        """Whether any variable turns out to be larger than its size.
+        """Whether any variable `in_doubt` turns out to be larger than its size.
 
-        One that hardly changes any output over its size would never move, whatever there is to
-        gain. So it is moved until an output does change, if it `may_gain` by a first long step.
-        `run` gives the outputs at a design.
+        Each is moved until an output does change, if it `may_gain` by a first long step. `run`
+        gives the outputs at a design, and the response's values must be those of a run too.
         """
-        design, swings = response.design, np.abs(response.slopes) * sizes
-        gaps = np.abs(response.values - response.bounds) / len(design)
-        share = _TELLING if response.is_exact else _TELLING_TO_LEARN
-        telling = np.fmax(share * np.fmax(swings.max(axis=1), gaps), np.finfo(float).tiny)
-        rooms = np.maximum(self._upper - design, design - self._lower)
-        chosen = (_UNDERSIZED * swings < telling[:, None]).all(axis=0)
-        chosen[self._mean_count :] = False
-        chosen &= rooms > _UNDERSIZED * sizes
-        chosen &= (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
+        telling, rooms = _telling_changes(response, sizes), self._rooms(response.design)
 
         def change(i: int, step: float) -> float:
             with np.errstate(over="ignore"):
                 return float((self._changes(response, i, step, run) / telling).max())
 
         before = np.maximum(sizes, self.least)
-        for i in np.flatnonzero(chosen).tolist():
+        for i in np.flatnonzero(self.in_doubt(response, sizes)).tolist():
             if not may_gain(i, first := _UNDERSIZED * sizes[i]):
                 continue
             length = _telling_step(partial(change, i), first, rooms[i])
             self.least[i] = max(self.least[i], length)
-            if swings.any():  # Without slopes, what is telling is only a guess.
-                self._probed_at[i] = design
+            if response.slopes.any():  # Without them, what is telling is only a guess.
+                self._probed_at[i] = response.design
         return bool((self.least > 2 * before).any())
+
+
+def _telling_changes(response: Response, sizes: Array) -> Array:
+    """Of each output: a share of what the sizes do to it, or of its distance from its bound."""
+    swings = (np.abs(response.slopes) * sizes).max(axis=1)
+    gaps = np.abs(response.values - response.bounds) / len(sizes)
+    share = _TELLING if response.is_exact else _TELLING_TO_LEARN
+    return np.fmax(share * np.fmax(swings, gaps), np.finfo(float).tiny)
 
 
 def _telling_step(change: Callable[[float], float], first: float, most: float) -> float:

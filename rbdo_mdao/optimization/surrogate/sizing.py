@@ -11,9 +11,6 @@ from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.evaluation.sizes import Response
 from rbdo_mdao.optimization.surrogate.planner import sizes_at
 
-# A variable whose bounds are so many of its sizes apart has its size tried before the first runs.
-_SMALL_START = 200
-
 
 class Sizing:
     def __init__(self, model: ModelSurrogate) -> None:
@@ -29,7 +26,7 @@ class Sizing:
         run = partial(self._probe, left)
         live.sizes.trim(response, sizes_at(live, site), run)
         sizes = sizes_at(live, site)
-        is_small = _SMALL_START * sizes < live.model.upper - live.model.lower
+        is_small = live.sizes.has_vast_room(site.design, sizes)
         live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
         self._rescale()
 
@@ -42,7 +39,11 @@ class Sizing:
         there = surrogate.mean(self._stepped(design, before), columns)
         slopes = np.nan_to_num(np.transpose(there - here) / np.where(before > 0, before, 1))
         response = self._response(site, here, slopes)
+        if not live.sizes.in_doubt(response, before).any():
+            return False
         run = partial(self._probe, left)
+        # Against a prediction, the surrogate's own error would pass for a change.
+        response = response._replace(values=run(design))
         if not live.sizes.look_beyond(response, before, lambda i, _: before[i] > 0, run):
             return False
         self._rescale()
@@ -52,10 +53,9 @@ class Sizing:
         return True
 
     def _stepped(self, design: Array, sizes: Array) -> Array:
-        """The means after each variable alone has moved by its size, within its bounds."""
-        lower, upper = self._live.model.lower, self._live.model.upper
-        steps = np.diag(np.where(upper - design >= design - lower, sizes, -sizes))
-        return np.array([self._live.at(one).means for one in np.clip(design + steps, lower, upper)])
+        """The means after each variable alone has moved by its size."""
+        designs = self._live.sizes.stepped(design, sizes)
+        return np.array([self._live.at(one).means for one in designs])
 
     def _response(self, site: Site, values: Array, slopes: Array) -> Response:
         """From a row for each of the surrogate's columns."""
@@ -69,7 +69,5 @@ class Sizing:
         return self._model.run(self._live.at(design).means[None])[0][0, self._places]
 
     def _rescale(self) -> None:
-        fixed, scales, sizes = self._live.fixed, self._model.surrogate.scales, self._live.sizes
-        varies = scales[fixed] > 0
-        scales[fixed] = np.maximum(np.minimum(scales[fixed], sizes.most[fixed]), sizes.least[fixed])
-        scales[fixed] *= varies
+        fixed, sizes = self._live.fixed, self._live.sizes
+        self._model.surrogate.resize(fixed, sizes.least[fixed], sizes.most[fixed])

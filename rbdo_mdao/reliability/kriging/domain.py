@@ -36,7 +36,7 @@ def fitted_domain(
 
     Signs say too little to fit hyperparameters by, and a plane is learned far sooner as such.
     """
-    coordinates = Coordinates.about(x, scales, False, bands)
+    coordinates = Coordinates.about(x, scales, None, bands)
     z, signs = coordinates(x), np.where(defined, 1.0, -1.0)
     prior = prior_for(z.shape[1])
     plane, quadric = prior.mean.copy(), prior.mean.copy()

@@ -73,6 +73,7 @@ class Observations:
     """The finite runs of one output, with `gradients` at the rows `sloped`.
 
     `bounds` are values that the output is compared with; no warp may put them out of its reach.
+    An input does next to nothing below its value in `floors`.
     """
 
     x: Array
@@ -80,6 +81,7 @@ class Observations:
     sloped: Indices
     gradients: Array
     scales: Array
+    floors: Array
     bounds: Array
     bands: tuple[Band, ...] = ()
 
@@ -186,7 +188,8 @@ class _Search:
 
     def __init__(self, runs: Observations, logarithmic: bool) -> None:
         self._runs, self._straight = runs, runs.straight_warp()
-        self.coordinates = Coordinates.about(runs.x, runs.scales, logarithmic, runs.bands)
+        floors = runs.floors if logarithmic else None
+        self.coordinates = Coordinates.about(runs.x, runs.scales, floors, runs.bands)
         self._sites = runs.sites(self.coordinates)
         self._price = _LOGARITHM_PRICE * logarithmic
         reached = self._straight.standard(np.r_[runs.y, runs.bounds])

@@ -109,6 +109,7 @@ class Surrogate:
         ]
         self._pooled: dict[int, Pooled | None] = {}
         self.x, self.values = np.empty((0, len(scales))), np.empty((0, width))
+        self._floors = np.zeros(len(scales))
         self._gradients: dict[int, Array] = {}
         self._rows: dict[bytes, int] = {}
         self._fits = [_Fit() for _ in range(width)]
@@ -142,6 +143,20 @@ class Surrogate:
     def add_band(self, band: Band) -> None:
         """Every process is fitted anew, and takes no gradients from now on."""
         self.bands += (band,)
+        self._forget_fits()
+
+    def resize(self, inputs: Indices, least: Array, most: Array) -> None:
+        """Keep the scales of these inputs within what runs have shown of their sizes.
+
+        Far below its size an input does nothing, and its logarithm would make a slope of noise.
+        """
+        scales = self.scales[inputs]
+        self.scales[inputs] = np.maximum(np.minimum(scales, most), least) * (scales > 0)
+        if (least > self._floors[inputs]).any():
+            self._floors[inputs] = least
+            self._forget_fits()
+
+    def _forget_fits(self) -> None:
         self._fits, self._domains, self._pooled = [_Fit() for _ in self._fits], {}, {}
 
     def outlier(self) -> Outlier | None:
@@ -281,9 +296,8 @@ class Surrogate:
         }
         sloped = list(known)[-max(_LEAST_SLOPED, _MOST_SLOPES // int(varying.sum())) :]
         gradients = np.reshape([known[place] for place in sloped], (len(sloped), len(varying)))
-        return Observations(
-            self.x[rows], y, np.array(sloped, np.intp), gradients, self.scales, bounds, self.bands
-        )
+        x, places = self.x[rows], np.array(sloped, np.intp)
+        return Observations(x, y, places, gradients, self.scales, self._floors, bounds, self.bands)
 
     def _rows_in_use(self) -> Indices:
         if self._kept is None:

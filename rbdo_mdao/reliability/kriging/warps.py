@@ -40,9 +40,12 @@ class Coordinates:
     bands: tuple[Band, ...] = ()
 
     @classmethod
-    def about(cls, x: Array, scales: Array, logarithmic: bool, bands: tuple[Band, ...]) -> Self:
+    def about(cls, x: Array, scales: Array, floors: Array | None, bands: tuple[Band, ...]) -> Self:
+        """With `floors`, positive inputs are in logarithms, down to about those values."""
         varying = np.flatnonzero(scales > 0)
-        knees = _KNEE * np.maximum(x[:, varying].min(axis=0), 0) * logarithmic
+        knees, lowest = np.zeros(len(varying)), x[:, varying].min(axis=0)
+        if floors is not None:
+            knees = np.where(lowest > 0, _KNEE * np.maximum(lowest, floors[varying]), 0.0)
         plain = cls(varying, knees, np.zeros(len(varying)), np.ones(len(varying)))
         z, least = plain(x), scales[varying] / plain.stretch(x.mean(axis=0)[None])[0]
         # A wide scatter about a small value is not as wide in logarithms as its slope suggests.

@@ -129,6 +129,9 @@ class Sizes:
                     break
                 step /= np.sqrt(least) if np.isfinite(least) else _UNDERSIZED**2
 
+    def forget_probes(self) -> None:
+        self._probed_at[:] = np.inf
+
     def _rooms(self, design: Array) -> Array:
         return np.maximum(self._upper - design, design - self._lower)
 
@@ -162,7 +165,7 @@ class Sizes:
         if not response.is_exact:
             doubted |= self.has_vast_room(design, sizes)
         doubted[self._mean_count :] = False
-        doubted &= self._rooms(design) > _UNDERSIZED * sizes
+        doubted &= (sizes > 0) & (self._rooms(design) > _UNDERSIZED * sizes)
         return doubted & (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
 
     def look_beyond(
@@ -183,14 +186,15 @@ class Sizes:
             with np.errstate(over="ignore"):
                 return float((self._changes(response, i, step, run) / telling).max())
 
+        # A surrogate's slope can have the wrong sign over a size that exact slopes would serve.
+        is_eager = not response.is_exact and bool(response.slopes.any())
         before = np.maximum(sizes, self.least)
         for i in np.flatnonzero(self.in_doubt(response, sizes)).tolist():
             if not may_gain(i, first := _UNDERSIZED * sizes[i]):
                 continue
-            length = _telling_step(partial(change, i), first, rooms[i])
+            length = _telling_step(partial(change, i), first, rooms[i], is_eager)
             self.least[i] = max(self.least[i], length)
-            if response.slopes.any():  # Without them, what is telling is only a guess.
-                self._probed_at[i] = response.design
+            self._probed_at[i] = response.design
         return bool((self.least > 2 * before).any())
 
 
@@ -202,8 +206,10 @@ def _telling_changes(response: Response, sizes: Array) -> Array:
     return np.fmax(share * np.fmax(swings, gaps), np.finfo(float).tiny)
 
 
-def _telling_step(change: Callable[[float], float], first: float, most: float) -> float:
-    """About the step at which `change` is one; zero if not beyond `first`."""
+def _telling_step(
+    change: Callable[[float], float], first: float, most: float, is_eager: bool
+) -> float:
+    """About the step at which `change` is one; zero if not beyond `first`, unless it `is_eager`."""
     short, step = 0.0, first
     for _ in range(_MOST_PROBES):
         found = change(step)
@@ -212,7 +218,7 @@ def _telling_step(change: Callable[[float], float], first: float, most: float) -
         if found < 1:
             leap = min(2 / found, _LONGEST_LEAP) if found else _LONGEST_LEAP
             short, step = step, min(leap * step, most)
-        elif short and found < _UNDERSIZED:
+        elif (short or is_eager) and found < _UNDERSIZED:
             return step / found
         elif short and step > _UNDERSIZED * short:
             step = most = float(np.sqrt(short * step))

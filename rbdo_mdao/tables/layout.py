@@ -13,6 +13,7 @@ from rbdo_mdao.tables.text import file_error, folded
 from rbdo_mdao.tables.units import is_common_unit, is_same_unit, split_heading
 
 _YEAR = re.compile(r"(19|20)\d\d")
+_NEAR_A_YEAR = re.compile(r"[12]\d{3}\b")
 
 
 class Layout(NamedTuple):
@@ -58,11 +59,10 @@ def _with_years(rows: list[Row], expected: str) -> list[Row]:
         return rows
     row, places = rows[first], _numeric_places(rows[first])
     years = [row.cells[k] for k in sorted(places)]
-    below = (rows[second].cell(k) for k in places)
-    in_order = len(years) > 1 and years == sorted(set(years)) and not any(map(_YEAR.match, below))
-    if all(map(_YEAR.fullmatch, years)) and (
-        in_order or expected in years or (not first and places < _numeric_places(rows[second]))
-    ):
+    is_apart = not any(_NEAR_A_YEAR.match(rows[second].cell(k)) for k in places)
+    in_order = is_apart and len(years) > 1 and years == sorted(set(years))
+    has_names = not first and any(is_label(row.cell(k)) for k in _numeric_places(rows[second]))
+    if all(map(_YEAR.fullmatch, years)) and (in_order or has_names or expected in years):
         rows[first] = row._replace(cells=[Year(c) if c in years else c for c in row.cells])
     return rows
 

@@ -96,9 +96,10 @@ def _rows(path: Grid, raw: bytes, reader: Any, sheet: Any) -> list[Row]:
                         grid[line][k] = Uncalculated("0")
     # A sheet that is read row by row does not tell of its merged cells.
     (part,) = (to.target for own, to in reader.parser.find_sheets() if own.name == sheet.title)
+    width = max(map(len, grid.values()), default=0)
     for span in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', reader.archive.read(part)):
         first, line, last, _ = range_boundaries(span.decode())
-        cells = grid.get(line, [])
+        cells, last = grid.get(line, []), min(last, width)
         if first <= len(cells) and is_common_unit(cells[first - 1].strip("()[]")):
             cells[first:last] = [cells[first - 1]] * (last - first)
     return [row_of_cells(line, cells) for line, cells in grid.items() if any(cells)]

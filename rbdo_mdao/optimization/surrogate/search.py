@@ -201,6 +201,8 @@ class Search:
                 self._on_stage("auditing")
                 found = self._audit(found, events, left() - 1)
             found = self._confirm(found, calm)
+            if found.converged and not self._sizing.upholds(found.site.design, left):
+                found = replace(found, converged=False)
             if found.converged and found.is_decided:
                 if not found.feasible and self._is_lost(found.outlook) and not self._has_scouted:
                     return replace(found, converged=False, needed=self._needed())
@@ -281,12 +283,15 @@ class Search:
     def _learn_best(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
         """The best of the local optima that parallel systems and statistics have."""
         outlook, calm = self._learn(design, left)
-        while calm and self._sizing.finds_undersized(outlook.plan.design, left):
+        starts: list[Array] = []
+        while calm and (grown := self._sizing.undersized(outlook.plan.design, left)):
+            starts += grown
             outlook, calm = self._learn(outlook.plan.design, left)
         while calm and (beyond := self._planner.better_beyond(outlook)) is not None:
             outlook, calm = self._learn(beyond, left)
-        if (starts := self._scout(outlook, left())) and calm:
+        if (scouts := self._scout(outlook, left())) and calm:
             outlook, calm = self._learn(outlook.plan.design, left)
+        starts += scouts
         while (other := self._planner.better_elsewhere(outlook, starts)) is not None:
             if left() < 1:
                 return outlook, False

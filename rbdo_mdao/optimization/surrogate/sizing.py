@@ -1,12 +1,14 @@
 """The runs by which a search on a surrogate learns the sizes of its design variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate
+from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.site import Site
 from rbdo_mdao.evaluation.sizes import Response
 from rbdo_mdao.optimization.surrogate.planner import sizes_at
@@ -24,37 +26,56 @@ class Sizing:
         if not np.isfinite(response.values).all():
             return
         run = partial(self._probe, left)
-        live.sizes.trim(response, sizes_at(live, site), run)
-        sizes = sizes_at(live, site)
-        is_small = live.sizes.has_vast_room(site.design, sizes)
-        live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
+        with suppress(BudgetSpent):  # The sizes then stay in doubt, and so does the optimum.
+            live.sizes.trim(response, sizes_at(live, site), run)
+            sizes = sizes_at(live, site)
+            is_small = live.sizes.has_vast_room(site.design, sizes)
+            live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
+        # Without slopes, what is telling was only a guess.
+        live.sizes.forget_probes()
         self._rescale()
 
-    def finds_undersized(self, design: Array, left: Callable[[], int]) -> bool:
-        """If so, the surrogate gets a run at each new size, as it took that variable for idle."""
-        live, surrogate, site = self._live, self._model.surrogate, self._live.at(design)
-        before, columns = sizes_at(live, site), range(len(self._model.columns))
-        # Secants, since in logarithms a slope says little of the change over a whole size.
-        here = surrogate.mean(site.means[None], columns)[0]
-        there = surrogate.mean(self._stepped(design, before), columns)
-        slopes = np.nan_to_num(np.transpose(there - here) / np.where(before > 0, before, 1))
-        response = self._response(site, here, slopes)
-        if not live.sizes.in_doubt(response, before).any():
-            return False
-        run = partial(self._probe, left)
-        # Against a prediction, the surrogate's own error would pass for a change.
-        response = response._replace(values=run(design))
-        if not live.sizes.look_beyond(response, before, lambda i, _: before[i] > 0, run):
-            return False
-        self._rescale()
-        sizes = sizes_at(live, site)
-        if len(x := self._stepped(design, sizes)[sizes > before][: max(left(), 0)]):
-            self._model.add(x)
-        return True
+    def undersized(self, design: Array, left: Callable[[], int]) -> list[Array]:
+        """For each variable that proves larger than its size, the design one new size away.
 
-    def _stepped(self, design: Array, sizes: Array) -> Array:
-        """The means after each variable alone has moved by its size."""
-        designs = self._live.sizes.stepped(design, sizes)
+        The surrogate gets a run there, as it took that variable for idle.
+        """
+        if not self._is_in_doubt(design):
+            return []
+        live, run = self._live, partial(self._probe, left)
+        before = sizes_at(live, live.at(design))
+        try:
+            # Against a prediction, the surrogate's own error would pass for a change.
+            response = self._predicted(design, before)._replace(values=run(design))
+            if not live.sizes.look_beyond(response, before, lambda *_: True, run):
+                return []
+        except BudgetSpent:
+            return []
+        self._rescale()
+        sizes = sizes_at(live, live.at(design))
+        beyond = list(live.sizes.stepped(design, sizes)[sizes > before])
+        if affordable := beyond[: max(left(), 0)]:
+            self._model.add(self._means(affordable))
+        return beyond
+
+    def upholds(self, design: Array, left: Callable[[], int]) -> bool:
+        """Whether every size that was in doubt at this design has been tried, and has stood."""
+        return not (self.undersized(design, left) or self._is_in_doubt(design))
+
+    def _is_in_doubt(self, design: Array) -> bool:
+        sizes = sizes_at(self._live, self._live.at(design))
+        return bool(self._live.sizes.in_doubt(self._predicted(design, sizes), sizes).any())
+
+    def _predicted(self, design: Array, sizes: Array) -> Response:
+        """With secants, since in logarithms a slope says little of the change over a whole size."""
+        site, columns = self._live.at(design), range(len(self._model.columns))
+        here = self._model.surrogate.mean(site.means[None], columns)[0]
+        stepped = self._live.sizes.stepped(design, sizes)
+        there = self._model.surrogate.mean(self._means(stepped), columns)
+        slopes = np.nan_to_num(np.transpose(there - here) / np.where(sizes > 0, sizes, 1))
+        return self._response(site, here, slopes)
+
+    def _means(self, designs: Iterable[Array]) -> Array:
         return np.array([self._live.at(one).means for one in designs])
 
     def _response(self, site: Site, values: Array, slopes: Array) -> Response:
@@ -65,7 +86,7 @@ class Sizing:
     def _probe(self, left: Callable[[], int], design: Array) -> Array:
         """It may lie far afield, so the surrogate does not learn it."""
         if left() <= 1:
-            return np.full(len(self._places), np.nan)
+            raise BudgetSpent
         return self._model.run(self._live.at(design).means[None])[0][0, self._places]
 
     def _rescale(self) -> None:

@@ -9,8 +9,10 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
+from rbdo_mdao.errors import BudgetSpent
+from rbdo_mdao.optimization.surrogate.sizing import Sizing
 from rbdo_mdao.runs import optimizing, retreat
-from tests.support.invariance_problems import BUDGET, run
+from tests.support.invariance_problems import BUDGET, Disguise, run
 
 BETA = -ndtri(1e-3)
 
@@ -25,11 +27,35 @@ def assert_solved(result, objective, rel=0.01):
     ("number", "budget"),
     [
         *((n, None) for n in (8, 21, 56, 59, 83, 209, 251)),
-        *((n, BUDGET) for n in (21, 22, 35, 126, 239, 287)),
+        *((n, BUDGET) for n in (21, 22, 35, 126, 239)),
     ],
 )
 def test_a_problem_in_disguise_is_solved(number, budget):
     assert run(number, budget)[0] == "solved"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "seed"), [(287, 0), (287, 4), (385, 1)])
+def test_a_surrogate_s_error_does_not_hide_a_small_start(number, seed):
+    """The limit spans 13 decades, and a variable has to grow from 0.01 to 2,000."""
+    disguise = Disguise(number)
+    assert disguise.judge(disguise.study().optimize(budget=BUDGET, seed=seed)) == "solved"
+
+
+def test_an_optimum_whose_sizes_no_run_has_tried_is_not_converged(monkeypatch):
+    def no_runs_left(*_):
+        raise BudgetSpent
+
+    monkeypatch.setattr(Sizing, "_probe", no_runs_left)
+    study = rb.Study.from_function(lambda t, A, P: {"f": 1000 * t + A, "g": 1000 * t + 4 * A - P})
+    study.add_design_var("t", 2, 30, start=20)
+    study.add_design_var("A", 1e-6, 2000, start=1e-6)
+    study.add_random_param("P", rb.Normal(mean=1e4, std=1e3))
+    study.add_objective("f")
+    study.add_constraint("g", lower=0, pf=1e-3)
+    result = study.optimize(budget=50)
+    assert result.x["A"] < 1000
+    assert not result.converged
 
 
 @pytest.mark.slow

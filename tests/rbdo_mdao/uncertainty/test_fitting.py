@@ -187,6 +187,12 @@ def test_a_logger_s_file_one_of_r_and_years_as_headings_are_read(head, row, opti
     assert (fit.count, fit.mean) == (len(VALUES), pytest.approx(np.mean(VALUES)))
 
 
+@pytest.mark.parametrize("first", ["1995;2003", "1995;"])
+def test_readings_that_look_like_years_are_no_headings(first):
+    rows = [f"{1890 + 20 * k};{2100 + k}" for k in range(6)]
+    assert fit_distribution(saved(first, rows), column=0).count == 7
+
+
 def test_the_whole_heading_takes_numbers_of_an_unknown_unit_as_they_are():
     fit = fit_distribution(saved("gap (furlongs)"), column="gap (furlongs)")
     assert (fit.units, fit.mean) == (None, pytest.approx(10))

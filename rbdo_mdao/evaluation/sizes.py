@@ -161,7 +161,8 @@ class Sizes:
         there is none, so with vast room it is not asked.
         """
         design, swings = response.design, np.abs(response.slopes) * sizes
-        doubted = (_UNDERSIZED * swings < _telling_changes(response, sizes)[:, None]).all(axis=0)
+        is_faint = _UNDERSIZED * swings < _telling_changes(response, sizes)[:, None]
+        doubted = np.asarray(is_faint.all(axis=0))
         if not response.is_exact:
             doubted |= self.has_vast_room(design, sizes)
         doubted[self._mean_count :] = False

@@ -170,6 +170,7 @@ def test_an_interrupted_run_resumes_in_python(name):
     assert_finished_at_the_optimum(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INTERRUPTED)
 def test_an_interrupted_run_resumes_by_the_command_line_after_its_script_is_edited(name):
     Path("edited.py").write_text(RUNS[name].script.read_text("utf-8") + "# Edited.\n")

@@ -59,6 +59,7 @@ def test_and_an_optimization_too(call):
     assert bar.runs <= 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [{}, {"budget": 40}, {"method": "mcs"}], ids=str)
 def test_a_warning_of_undefined_points_quotes_the_commonest_message_even_when_resumed(call):
     def model(load):

@@ -76,6 +76,7 @@ def test_a_variable_may_have_any_name(name):
     assert study.optimize("pma", verify=False).x[name] == pytest.approx(4 + BETA)
 
 
+@pytest.mark.slow
 def test_a_limit_that_bounded_scatter_cannot_reach_holds_nothing_back():
     study = rb.Study.from_function(function_of(PROBLEMS["youn-choi"]), vectorized=True)
     for name in ("x1", "x2"):

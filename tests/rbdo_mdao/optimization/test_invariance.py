@@ -23,6 +23,7 @@ def assert_solved(result, objective, rel=0.01):
 
 
 # These once ended on a false claim, or crept.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "budget"),
     [
@@ -100,6 +101,7 @@ def test_an_unbounded_variable_leaves_zero_under_a_budget(scaling):
     assert_solved(study.optimize(budget=100), (1 + 0.3 * BETA) ** 2 / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_margin", [False, True])
 def test_a_target_that_is_decades_away_is_not_out_of_reach(as_margin):
     def model(cooling, C):
@@ -150,6 +152,7 @@ def test_a_yield_with_a_limit_that_has_no_scatter_converges_under_a_budget():
     assert_solved(beam().optimize(budget=60), BEAM)
 
 
+@pytest.mark.slow
 def test_stock_sizes_find_a_band_under_a_budget():
     """Of all 169 pairs, by the closed form of each side of the band, this is the best."""
     e12 = [1, 1.2, 1.5, 1.8, 2.2, 2.7, 3.3, 3.9, 4.7, 5.6, 6.8, 8.2, 10]
@@ -211,6 +214,7 @@ def test_the_fields_the_table_and_the_verdict_agree(budget):
     assert ("VIOLATED" in str(result)) == (result.constraints["CL"].met is False)
 
 
+@pytest.mark.slow
 def test_a_limit_that_is_broken_at_the_means_is_not_called_active():
     study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
     study.add_design_var("A", 1, 3)
@@ -228,11 +232,13 @@ def advised(record):
     return int(total.replace(",", ""))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [12, 22])
 def test_the_advised_budget_is_enough(budget):
     assert_solved(beam().optimize(budget=advised(beam().optimize(budget=budget))), BEAM)
 
 
+@pytest.mark.slow
 def test_each_part_of_a_sweep_advises_a_total_that_is_enough_for_all():
     short = beam().sweep([0.01, 0.001], budget=24)
     total = advised(short)
@@ -240,6 +246,7 @@ def test_each_part_of_a_sweep_advises_a_total_that_is_enough_for_all():
     assert all(part.converged for part in beam().sweep([0.01, 0.001], budget=total).results)
 
 
+@pytest.mark.slow
 def test_no_budget_is_advised_where_kriging_cannot_serve():
     study = rb.Study.from_function(lambda A, P: {"mass": A, "excess": max(P / A - 240, 0)})
     study.add_design_var("A", 1, 20, start=6)

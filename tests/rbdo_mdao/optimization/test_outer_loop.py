@@ -85,6 +85,7 @@ def test_first_order_holds_each_side_of_a_band_and_auto_their_sum():
     assert true.meets_targets is True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ALL)
 def test_a_target_out_of_reach_gives_the_safest_design(method):
     result = one_variable(lambda x: x, bounds=(-5, 0.1), start=0).optimize(method)

@@ -58,6 +58,7 @@ def test_an_assessment_by_kriging_does_too(monkeypatch):
     assert again.runs <= 8 < first.calls.values / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "pma"])
 def test_other_routes_find_their_points_in_spite_of_last_digits(method, monkeypatch):
     first = Rib().study.optimize(method, out="run")
@@ -97,6 +98,7 @@ def test_a_resume_with_other_threads_and_another_processor_s_kernels(budget):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("statistic", "small", "large"), [(None, 20, 60), (rb.Mean(), 80, 130)])
 def test_a_larger_budget_is_the_total_of_both_runs(statistic, small, large):
     (rib := Rib(statistic)).study.optimize(budget=small, out="run")
@@ -116,12 +118,14 @@ def test_a_smaller_budget_leaves_a_result_as_it_is():
     assert not Path("run/superseded.json").exists()
 
 
+@pytest.mark.slow
 def test_and_the_parts_of_a_sweep():
     first = (rib := Rib()).study.sweep([0.1, 0.01], budget=120, out="run")
     kept = rib.study.sweep([0.1, 0.01], budget=20, resume="run")
     assert [result.x for result in kept.results] == [result.x for result in first.results]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reuse", ["runs/a", "moved/a", None])
 def test_a_run_holds_what_it_reused(reuse):
     Rib(pf=0.01).study.optimize(budget=15, out="runs/a")
@@ -133,6 +137,7 @@ def test_a_run_holds_what_it_reused(reuse):
     assert again.runs <= 5
 
 
+@pytest.mark.slow
 def test_a_damaged_copy_of_reused_points_is_named():
     Rib(pf=0.01).study.optimize(budget=15, out="a")
     Rib().study.optimize(budget=20, reuse="a", out="b")

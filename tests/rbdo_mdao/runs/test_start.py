@@ -84,6 +84,7 @@ def test_a_start_is_stored_within_its_bounds_and_only_if_given(study):
             study.optimize("deterministic", verify=False, start=start, resume=folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "arguments"),
     [("optimize", ["pma"]), ("compare", [["pma", "ria"]]), ("sweep", [[0.1], "pma"])],

@@ -180,7 +180,7 @@ class Optimization:
         ]
         slack = doubts.needlessly_safe(optimum, found, FAR_BELOW)
         goes_on = search and not self._model.stock and search.can_mend(unmet or slack)
-        missed = {e: pf for e in unmet if (pf := found.measured[e].total.pf) > (e.target or 1)}
+        missed = self._retreat.too_likely({e: found.measured[e].total.pf for e in unmet})
         aims_at_truth = (
             isinstance(self._request.method, AdaptiveMethod) and found is not designed.audit
         )

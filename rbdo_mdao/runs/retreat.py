@@ -24,6 +24,11 @@ class Retreat:
         # What a new search designs for, in place of each target.
         self._aims = {event: event.target or 1.0 for event in model.events}
 
+    def too_likely(self, unmet: Mapping[Event, float]) -> dict[Event, float]:
+        """Those that miss, or are too close to call. A stock size is given up only for a miss."""
+        share = 1.0 if self._model.stock else self._share
+        return {event: pf for event, pf in unmet.items() if pf > share * (event.target or 1.0)}
+
     def safer(
         self, last: Optimum, missed: Mapping[Event, float], outer: OuterLoop | None, search: Search
     ) -> Designed | None:

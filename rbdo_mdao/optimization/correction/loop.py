@@ -110,7 +110,9 @@ def correct(
             )
             settled = spent and (not confined or radius >= _FIRST_RADIUS)
         if settled:
-            return _best(outer, tried, solution.converged)
+            if _only_confirms(outer, tried):
+                tried.pop()
+            return _best(outer, tried, tried[-1][0].converged)
 
         came = now.betas - before.betas
         sampled = np.array([0 < m.total.pf < 1 for m in before.measured])
@@ -164,6 +166,18 @@ def _to_the_aims(
         return full
     level = outer.solve(name, model, site.design, _TOLERANCE, patient=False, trust=radius * sizes)
     return level if level.feasible else None
+
+
+def _only_confirms(outer: OuterLoop, tried: list[tuple[Solution, Round]]) -> bool:
+    """Whether the last round found nothing better than a checked optimum that meets the targets.
+
+    In noise its own check may fail by chance, which takes nothing from that optimum.
+    """
+    if not outer.live.derivatives.noise or len(tried) < 2:
+        return False
+    (earlier, measured), (last, _) = tried[-2:]
+    holds = earlier.converged and earlier.feasible and measured.excess == 0
+    return holds and not last.converged and outer.gain(last.point, earlier.point) <= 0
 
 
 def _best(

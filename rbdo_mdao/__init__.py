@@ -21,7 +21,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rbdo_mdao.errors import ReliabilityError, StudyError
-    from rbdo_mdao.evaluation.questions.statistics import Mean, Quantile, Std
     from rbdo_mdao.mdao.components import (
         DRMComp,
         FSMCSComp,
@@ -32,6 +31,7 @@ if TYPE_CHECKING:
         SSMCSComp,
     )
     from rbdo_mdao.mdao.swarm_driver import SwarmDriver
+    from rbdo_mdao.problem.statistics import Mean, Quantile, Std
     from rbdo_mdao.reliability.first_order.drm import DRM
     from rbdo_mdao.reliability.first_order.pma import PMA
     from rbdo_mdao.reliability.first_order.ria import RIA
@@ -71,7 +71,7 @@ if TYPE_CHECKING:
 _EXPORTS = {
     "errors": ("ReliabilityError", "StudyError"),
     "study": ("Study",),
-    "evaluation.questions.statistics": ("Mean", "Quantile", "Std"),
+    "problem.statistics": ("Mean", "Quantile", "Std"),
     "uncertainty.distributions": (
         "Exponential",
         "Gumbel",

@@ -29,7 +29,7 @@ def load_study(name: str) -> Any:
     registered = {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP)}
     path = Path(name).expanduser()
     if name not in registered and not path.is_file():
-        from rbdo_mdao.evaluation.checks import suggestion
+        from rbdo_mdao.checks import suggestion
 
         hint = "Check the path." if name.endswith(".py") else suggestion(name, registered)
         raise StudyError(f"{name!r} is neither a registered study nor a file. {hint}")

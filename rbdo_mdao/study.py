@@ -14,15 +14,15 @@ from numpy.typing import ArrayLike
 from openmdao.core.driver import Driver
 from openmdao.core.problem import Problem
 
+from rbdo_mdao.backends.backend import Port
+from rbdo_mdao.backends.function_backend import FunctionModel
+from rbdo_mdao.backends.openmdao.declarations import definition_of
+from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Port
-from rbdo_mdao.evaluation.checks import suggestion
-from rbdo_mdao.evaluation.definition import Definition, check_target
-from rbdo_mdao.evaluation.function_backend import FunctionModel
-from rbdo_mdao.evaluation.model import WARM_START, UncertainModel
-from rbdo_mdao.evaluation.openmdao.declarations import definition_of
 from rbdo_mdao.evaluation.parallel.workers import workers_for
-from rbdo_mdao.evaluation.questions.statistics import Statistic
+from rbdo_mdao.problem.definition import Definition, check_target
+from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
+from rbdo_mdao.problem.statistics import Statistic
 from rbdo_mdao.results import files
 from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
 from rbdo_mdao.runs.compare import assess_once, compare, optimize_once, sweep
@@ -79,7 +79,7 @@ class Study:
 
     def __init__(self, model: Callable[..., Any], *, name: str | None = None) -> None:
         self._definition = Definition(model)
-        self._resolved: UncertainModel | None = None
+        self._resolved: DesignProblem | None = None
         self._busy = threading.Lock()
         if not isinstance(name, str | None):
             raise StudyError(f"A study's name must be a string, not {name!r}.")
@@ -1138,9 +1138,9 @@ class Study:
         return replace(request, start=dict(zip(self._model.labels, means, strict=False)))
 
     @property
-    def _model(self) -> UncertainModel:
+    def _model(self) -> DesignProblem:
         if self._resolved is None:
-            self._resolved = UncertainModel(self._definition)
+            self._resolved = DesignProblem(self._definition)
         return self._resolved
 
     @contextmanager
@@ -1152,9 +1152,9 @@ class Study:
                 stack.callback(self._busy.release)
                 model = self._model
             else:  # Another thread is running it, and a model holds the state of its last point.
-                model = UncertainModel(self._definition)
+                model = DesignProblem(self._definition)
             if WARM_START in model.description and _began_cold(settings.path):
-                model = UncertainModel(self._definition, cold=True)
+                model = DesignProblem(self._definition, cold=True)
             if start is not None:
                 # Solvers keep their first guess, so the model's values do not depend on this start.
                 model = model.confined(model.lower, model.upper, model.start_from(start))

@@ -17,11 +17,13 @@ BELOW = {
     "reliability": set(),
     "review": {"results"},
     "uncertainty": {"tables"},
-    "evaluation": {"uncertainty"},
-    "mdao": {"reliability", "evaluation"},
-    "assessment": {"mdao", "reliability", "evaluation", "uncertainty", "results"},
-    "optimization": {"assessment", "mdao", "reliability", "evaluation", "uncertainty", "results"},
+    "backends": set(),
+    "problem": {"backends", "uncertainty"},
+    "evaluation": {"problem", "backends", "uncertainty"},
 }
+BELOW["mdao"] = BELOW["evaluation"] | {"evaluation", "reliability"}
+BELOW["assessment"] = BELOW["mdao"] | {"mdao", "results"}
+BELOW["optimization"] = BELOW["assessment"] | {"assessment"}
 
 
 def imports_of(file):
@@ -56,7 +58,7 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_a_layer_imports_only_those_below_it(layer):
     modules = imported_by(layer)
     layers = {module.split(".")[1] for module in modules if module.startswith("rbdo_mdao.")}
-    assert layers - {layer, "arrays", "errors"} <= BELOW[layer]
+    assert layers - {layer, "arrays", "checks", "errors"} <= BELOW[layer]
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import numpy as np
 
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.events import Margins
-from rbdo_mdao.evaluation.model import Limit, Side
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Limit, Side
 from rbdo_mdao.reliability.probability import Probability
 
 _MOST_POINTS = 400
@@ -16,7 +16,9 @@ _LEAST_POINTS = 20
 _NEGLIGIBLE = 0.005
 
 
-def any_failure(site: Site, measured: Sequence[Measured], seed: int, budget: int) -> Probability:
+def any_failure(
+    at_design: ModelAtDesign, measured: Sequence[Measured], seed: int, budget: int
+) -> Probability:
     """The sum of the probabilities less their overlap, which the failed samples show.
 
     From the likeliest limit down, each adds the share of its failures that fail no earlier one.
@@ -37,7 +39,9 @@ def any_failure(site: Site, measured: Sequence[Measured], seed: int, budget: int
                     rng.choice(len(weights), count, p=weights), return_counts=True
                 )
                 earlier = Margins([m.limit for m in ordered[:rank]])
-                safe = (earlier(site.outputs(own.failures.u[rows], earlier.columns)) >= 0).all(1)
+                safe = (earlier(at_design.outputs(own.failures.u[rows], earlier.columns)) >= 0).all(
+                    1
+                )
                 new = float(repeats @ safe / count)
                 draws = 1 / (1 / count + weights @ weights)
                 error = 2 * float(np.sqrt((new * (1 - new) + 1 / draws) / draws))

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import ModelError
+from rbdo_mdao.backends.backend import ModelError
 from rbdo_mdao.evaluation.evaluator import Columns
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.probability import DesignPoint
 
 # A slope or a change below this share of the whole is a solver's noise.
@@ -24,21 +24,21 @@ _WIDER = 1.5
 _FEW = 3
 
 
-def sloped(site: Site, points: Sequence[DesignPoint]) -> np.ndarray:
+def sloped(at_design: ModelAtDesign, points: Sequence[DesignPoint]) -> np.ndarray:
     """The inputs that have a slope at any of these points."""
-    gradients = np.reshape([point.gradient for point in points], (len(points), site.dimension))
-    slopes = np.abs(_along_inputs(site, gradients))
+    gradients = np.reshape([point.gradient for point in points], (len(points), at_design.dimension))
+    slopes = np.abs(_along_inputs(at_design, gradients))
     return (slopes > _NOISE * slopes.max(axis=1, keepdims=True, initial=0)).any(axis=0)
 
 
-def trending(site: Site, u: Array, margins: Array) -> np.ndarray:
+def trending(at_design: ModelAtDesign, u: Array, margins: Array) -> np.ndarray:
     """For each column of `margins`, the inputs with which a plain sample shows it to rise or fall.
 
     By Stein's lemma, the mean of the margin times u is the margin's mean gradient.
     """
     ordered = np.sort(margins, axis=0)
     ranks = np.array([np.searchsorted(o, m) for o, m in zip(ordered.T, margins.T, strict=True)])
-    centred, scores = ranks - ranks.mean(axis=1, keepdims=True), _along_inputs(site, u)
+    centred, scores = ranks - ranks.mean(axis=1, keepdims=True), _along_inputs(at_design, u)
     return np.abs(centred @ scores) > _SIGNIFICANT * np.sqrt(centred**2 @ scores**2)
 
 
@@ -46,24 +46,24 @@ def positions(mask: np.ndarray) -> frozenset[int]:
     return frozenset(np.flatnonzero(mask).tolist())
 
 
-def mask_of(site: Site, chosen: frozenset[int]) -> np.ndarray:
-    return np.isin(np.arange(site.dimension), list(chosen))
+def mask_of(at_design: ModelAtDesign, chosen: frozenset[int]) -> np.ndarray:
+    return np.isin(np.arange(at_design.dimension), list(chosen))
 
 
-def _along_inputs(site: Site, gradients: Array) -> Array:
+def _along_inputs(at_design: ModelAtDesign, gradients: Array) -> Array:
     """From gradients in u to slopes for one deviation of each input, with the others held."""
-    if not site.transform.correlated:
+    if not at_design.transform.correlated:
         return gradients
-    n = site.dimension
-    mixing = site.transform.gradient_to_u(np.zeros((n, n)), np.eye(n))
+    n = at_design.dimension
+    mixing = at_design.transform.gradient_to_u(np.zeros((n, n)), np.eye(n))
     mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
     return np.asarray(np.linalg.solve(mixing.T, gradients.T).T, dtype=float)
 
 
-def tentative_outputs(site: Site, x: Array, columns: Columns) -> Array:
+def tentative_outputs(at_design: ModelAtDesign, x: Array, columns: Columns) -> Array:
     """NaN if the model crashes: a point that no method asked for must not cost the result."""
     try:
-        return site.live.evaluator.values(x, columns)
+        return at_design.live.evaluator.values(x, columns)
     except ModelError:
         return np.full((len(x), len(columns)), np.nan)
 
@@ -78,11 +78,11 @@ class Trial:
     `acting` marks the inputs that changed an output, and `tried` counts the bases that are done.
     """
 
-    def __init__(self, site: Site, columns: Columns, budget: int) -> None:
-        self._site, self._columns = site, columns
-        self._end = site.live.evaluator.points + budget
+    def __init__(self, at_design: ModelAtDesign, columns: Columns, budget: int) -> None:
+        self._at_design, self._columns = at_design, columns
+        self._end = at_design.live.evaluator.points + budget
         self._rng = np.random.default_rng(0)
-        self.acting = np.zeros(site.dimension, dtype=bool)
+        self.acting = np.zeros(at_design.dimension, dtype=bool)
         self.tried = 0
 
     def run(self, bases: Array, suspects: np.ndarray) -> None:
@@ -97,12 +97,12 @@ class Trial:
 
     def changes_the_means(self, suspects: np.ndarray) -> bool:
         """Whether moving all `suspects` at once changes an output. It takes one new point."""
-        means = self._site.means[self._site.random]
+        means = self._at_design.means[self._at_design.random]
         return self._changes(means, self._elsewhere(), np.flatnonzero(suspects))
 
     def _elsewhere(self) -> Array:
-        u = _WIDER * self._rng.standard_normal((1, self._site.dimension))
-        return self._site.transform.to_x(u)[0]
+        u = _WIDER * self._rng.standard_normal((1, self._at_design.dimension))
+        return self._at_design.transform.to_x(u)[0]
 
     def _find(self, base: Array, elsewhere: Array, group: np.ndarray) -> None:
         if not self._changes(base, elsewhere, group):
@@ -118,15 +118,18 @@ class Trial:
     def _changes(self, base: Array, elsewhere: Array, group: np.ndarray) -> bool:
         moved = base.copy()
         moved[group] = elsewhere[group]
-        nominal, here = self._outputs(self._site.means[self._site.random]), self._outputs(base)
+        nominal, here = (
+            self._outputs(self._at_design.means[self._at_design.random]),
+            self._outputs(base),
+        )
         there = self._outputs(moved)
         noise = _NOISE * np.nan_to_num(np.abs(here - nominal)) + _ROUNDING * np.abs(here)
         same = (np.abs(there - here) <= noise) | (np.isnan(there) & np.isnan(here))
         return not same.all()
 
     def _outputs(self, random: Array) -> Array:
-        evaluator, x = self._site.live.evaluator, self._site.means.copy()
+        evaluator, x = self._at_design.live.evaluator, self._at_design.means.copy()
         if evaluator.points >= self._end:
             raise _Spent
-        x[self._site.random] = random
-        return tentative_outputs(self._site, x[None], self._columns)[0]
+        x[self._at_design.random] = random
+        return tentative_outputs(self._at_design, x[None], self._columns)[0]

@@ -13,8 +13,8 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.dependence import tentative_outputs
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.events import columns_for
-from rbdo_mdao.evaluation.model import Limit, System
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Limit, System
 from rbdo_mdao.results.wording import listed
 
 # A design variable is moved by this share of its width, to see what depends on it.
@@ -42,21 +42,21 @@ class OpenEqualities:
         return measured
 
 
-def open_equalities(site: Site, budget: int) -> OpenEqualities:
+def open_equalities(at_design: ModelAtDesign, budget: int) -> OpenEqualities:
     """It takes one point beside the means, unless scatter does move an equality."""
-    model, evaluator = site.live.model, site.live.evaluator
+    model, evaluator = at_design.problem, at_design.live.evaluator
     limits, end = [*model.limits, *model.modes], evaluator.points + budget
     equal = np.array([limit.may_be_physics for limit in limits], dtype=bool)
-    if not (equal.any() and site.dimension) or budget <= len(_REACHES):
+    if not (equal.any() and at_design.dimension) or budget <= len(_REACHES):
         return OpenEqualities()
     columns = columns_for(limits)
-    nominal = site.nominal(columns, linearize=False)
+    nominal = at_design.nominal(columns, linearize=False)
 
     def changes(x: Array) -> Array:
-        return np.nan_to_num(np.abs(tentative_outputs(site, x, columns) - nominal), nan=np.inf)
+        return np.nan_to_num(np.abs(tentative_outputs(at_design, x, columns) - nominal), nan=np.inf)
 
     for reach in _REACHES:
-        scattered = _scattered(site, reach)
+        scattered = _scattered(at_design, reach)
         if np.isfinite(by_scatter := changes(scattered[None])[0])[equal].all():
             break
     if not by_scatter[equal].any():
@@ -65,15 +65,15 @@ def open_equalities(site: Site, budget: int) -> OpenEqualities:
     size = model.mean_count
     by_design, by_parameters = np.full((size, len(limits)), np.inf), by_scatter
     if evaluator.points + size < end:
-        scattered[:size] = site.design[:size]
-        probed = changes(np.vstack([_each_moved(site), scattered]))
+        scattered[:size] = at_design.design[:size]
+        probed = changes(np.vstack([_each_moved(at_design), scattered]))
         by_design, by_parameters = probed[:-1], probed[-1]
     rounding = _ROUNDING * np.where(np.isfinite(by_design), by_design, 0).sum(axis=0)
     moved, depends = by_scatter > rounding, by_design > rounding
     if not (broken := equal & moved).any():
         return OpenEqualities()
 
-    held = _held(site, depends, equal, broken, by_parameters > rounding)
+    held = _held(at_design, depends, equal, broken, by_parameters > rounding)
     names = list(dict.fromkeys(repr(limits[i].key) for i in np.flatnonzero(broken)))
     which = f"{'equality' if len(names) == 1 else 'equalities'} {listed(names)}"
     doubts = {}
@@ -95,16 +95,20 @@ def open_equalities(site: Site, budget: int) -> OpenEqualities:
 
 
 def _held(
-    site: Site, depends: np.ndarray, equal: np.ndarray, broken: np.ndarray, loaded: np.ndarray
+    at_design: ModelAtDesign,
+    depends: np.ndarray,
+    equal: np.ndarray,
+    broken: np.ndarray,
+    loaded: np.ndarray,
 ) -> np.ndarray:
     """The design variables that may be states: those without scatter in the broken equalities.
 
     An equality that a random parameter moves (`loaded`) is no rule among design variables, so it
     has a state even if they all have scatter. A state hands the fault on to its other equalities.
     """
-    model = site.live.model
+    model = at_design.problem
     depends = depends & (model.lower < model.upper)[: model.mean_count, None]
-    exact = ~np.isin(np.arange(model.mean_count), site.random)
+    exact = ~np.isin(np.arange(model.mean_count), at_design.random)
     stateless = broken & loaded & ~depends[exact].any(axis=0)
     held = (exact & depends[:, broken].any(axis=1)) | depends[:, stateless].any(axis=1)
     while True:
@@ -114,16 +118,23 @@ def _held(
         held |= more
 
 
-def _scattered(site: Site, reach: float) -> Array:
+def _scattered(at_design: ModelAtDesign, reach: float) -> Array:
     """The means, with every random input moved by an amount that no symmetry cancels."""
     rng = np.random.default_rng(0)
-    u = reach * rng.choice([-1.0, 1.0], site.dimension) * rng.uniform(0.6, 1, site.dimension)
-    return site.inputs(u[None])[0]
+    u = (
+        reach
+        * rng.choice([-1.0, 1.0], at_design.dimension)
+        * rng.uniform(0.6, 1, at_design.dimension)
+    )
+    return at_design.inputs(u[None])[0]
 
 
-def _each_moved(site: Site) -> Array:
+def _each_moved(at_design: ModelAtDesign) -> Array:
     """A row of inputs for each design variable, moved towards its farther bound."""
-    model, design = site.live.model, site.design
+    model, design = at_design.problem, at_design.design
     inwards = np.where(model.upper - design >= design - model.lower, 1.0, -1.0)
-    steps = _STEP * site.live.widths * inwards * (model.lower < model.upper)
-    return site.means + np.eye(model.mean_count, len(site.means)) * steps[: model.mean_count, None]
+    steps = _STEP * at_design.live.widths * inwards * (model.lower < model.upper)
+    return (
+        at_design.means
+        + np.eye(model.mean_count, len(at_design.means)) * steps[: model.mean_count, None]
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.evaluation.store import Row
 from rbdo_mdao.evaluation.stored_points import Reader
 
@@ -15,7 +15,11 @@ class Journal:
     """The notes are the latest design, and the points of the latest audit."""
 
     def __init__(self, live: LiveModel) -> None:
-        self._model, self._evaluator, self._store = live.model, live.evaluator, live.evaluator.store
+        self._model, self._evaluator, self._store = (
+            live.problem,
+            live.evaluator,
+            live.evaluator.store,
+        )
         self._earlier = self._store.notes if self._store else {}
         # The earlier run's last audit. The surrogate has not seen its runs, so they serve again.
         self._audit: dict[str, Any] | None = None

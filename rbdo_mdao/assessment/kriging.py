@@ -16,8 +16,8 @@ from rbdo_mdao.assessment.journal import Journal
 from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
 from rbdo_mdao.errors import ReplayStrayed
 from rbdo_mdao.evaluation.events import Margins, columns_for
-from rbdo_mdao.evaluation.model import Event, Limit, System, sides_of
-from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.problem.design_problem import Event, Limit, System, sides_of
 from rbdo_mdao.reliability.kriging import events as learning
 from rbdo_mdao.reliability.kriging.analysis import DEFAULT_RUNS, Kriging, learn
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
@@ -50,12 +50,12 @@ _BESIDE = 1e-6
 _UNPROVEN = "it rests on a surrogate that has not proved itself, as a warning tells"
 
 
-def scatter_at(site: Site) -> learning.Scatter:
+def scatter_at(at_design: ModelAtDesign) -> learning.Scatter:
     return learning.Scatter(
-        site.random,
-        site.transform.directions,
-        site.inputs,
-        lambda x: site.transform.to_u(x[:, site.random]),
+        at_design.random,
+        at_design.transform.directions,
+        at_design.inputs,
+        lambda x: at_design.transform.to_u(x[:, at_design.random]),
     )
 
 
@@ -132,7 +132,7 @@ class ModelSurrogate:
 
     def _beside(self, x: Array, steps: int) -> Array:
         """A design variable without scatter stays within its bounds."""
-        model, fixed, step = self.live.model, self.live.fixed, _BESIDE * self.surrogate.scales
+        model, fixed, step = self.live.problem, self.live.fixed, _BESIDE * self.surrogate.scales
         step[fixed] *= np.where(x[fixed] + steps * step[fixed] > model.upper[fixed], -1, 1)
         return x + steps * step
 
@@ -162,12 +162,12 @@ class ModelSurrogate:
                 gradients[at, places] = earlier.jacobians[row][list(self.sloped)]
         self.surrogate.add(earlier.x[rows], earlier.values[rows][:, self.columns], gradients)
 
-    def resumed(self, work: Callable[[], T], site: Site, again: Callable[[], T]) -> T:
+    def resumed(self, work: Callable[[], T], at_design: ModelAtDesign, again: Callable[[], T]) -> T:
         """Do the work as a replay. If that strays, take the stored runs as they are, and go on.
 
         A last digit or a larger budget changes the next point, and with it all that follow.
         """
-        awaited = partial(self.journal.unreplayed, site.means, self.surrogate.scales == 0)
+        awaited = partial(self.journal.unreplayed, at_design.means, self.surrogate.scales == 0)
         with suppress(ReplayStrayed), self.live.evaluator.replaying(awaited):
             return work()
         if earlier := self.journal.recall(awaited()):
@@ -183,7 +183,7 @@ class ModelSurrogate:
         )
         return learning.Event(tuple(dict.fromkeys(cuts)), target)
 
-    def measured(self, site: Site, event: Event, total: Probability) -> Measured:
+    def measured(self, at_design: ModelAtDesign, event: Event, total: Probability) -> Measured:
         """With the members' shares and the idle inputs, which the surrogate gives without runs."""
         measured = Measured(event, total, doubt=_UNPROVEN * total.doubtful)
         if total.failures is None:
@@ -191,45 +191,51 @@ class ModelSurrogate:
         u, weights = total.failures.u, total.failures.weights
         places, shares = [self.place[column] for column in event.columns], dict[Limit, float]()
         if isinstance(event, System):
-            outputs = self.surrogate.mean(site.inputs(u), places)
+            outputs = self.surrogate.mean(at_design.inputs(u), places)
             blamed = Margins([event]).culprits(event, outputs)
             if failed := weights @ blamed.any(axis=1):
                 shares = dict(zip(event.members, (weights @ blamed / failed).tolist(), strict=True))
-        x = site.inputs(u[:: 1 + len(u) // _SLOPE_ROWS])
-        slopes = np.abs(self.surrogate.gradient(x, places) * site.deviations).max(axis=0)
-        acts = ~(slopes <= _IDLE_SLOPE * slopes.max(axis=1, keepdims=True)).all(axis=0)[site.random]
+        x = at_design.inputs(u[:: 1 + len(u) // _SLOPE_ROWS])
+        slopes = np.abs(self.surrogate.gradient(x, places) * at_design.deviations).max(axis=0)
+        acts = ~(slopes <= _IDLE_SLOPE * slopes.max(axis=1, keepdims=True)).all(axis=0)[
+            at_design.random
+        ]
         # Any input may be what makes the model fail to give a value.
         acts |= bool(total.undefined) or total.doubtful
         return replace(measured, shares=shares, acting=positions(acts), idle=positions(~acts))
 
 
 def measure_by_kriging(
-    site: Site, events: Sequence[Event], options: Kriging, seed: int, earlier: Earlier | None = None
+    at_design: ModelAtDesign,
+    events: Sequence[Event],
+    options: Kriging,
+    seed: int,
+    earlier: Earlier | None = None,
 ) -> tuple[list[Measured], Probability | None]:
     """Each event's probability, and that of any failure, from a new surrogate."""
-    scales = site.deviations
+    scales = at_design.deviations
     if earlier:  # Its runs may be of other designs.
-        scales = np.where(scales > 0, scales, np.abs(earlier.x - site.means).mean(axis=0))
-    before, model = calls_so_far(site), ModelSurrogate(site.live, events, scales)
+        scales = np.where(scales > 0, scales, np.abs(earlier.x - at_design.means).mean(axis=0))
+    before, model = calls_so_far(at_design), ModelSurrogate(at_design.live, events, scales)
     left = model.allowance()
     if left() >= _TEST_RUNS + LEAST_RUNS + FULL_RUNS:
-        model.use_gradients(site.inputs(np.zeros((1, site.dimension)))[0])
+        model.use_gradients(at_design.inputs(np.zeros((1, at_design.dimension)))[0])
     sloped = len(model.sloped) == len(model.columns)
-    first = first_runs(site.dimension, sloped, generator(seed, _FIRST_PURPOSE))
+    first = first_runs(at_design.dimension, sloped, generator(seed, _FIRST_PURPOSE))
     if earlier:
         model.take(earlier)
 
     def measure() -> tuple[list[Measured], Probability | None]:
-        model.add(site.inputs(first[: max(min(left(), len(first) - len(model.surrogate)), 1)]))
-        return measure_on(model, site, events, options, seed, most=left())
+        model.add(at_design.inputs(first[: max(min(left(), len(first) - len(model.surrogate)), 1)]))
+        return measure_on(model, at_design, events, options, seed, most=left())
 
-    measured, union = model.resumed(measure, site, measure)
-    return [replace(one, calls=calls_so_far(site) - before) for one in measured], union
+    measured, union = model.resumed(measure, at_design, measure)
+    return [replace(one, calls=calls_so_far(at_design) - before) for one in measured], union
 
 
 def measure_on(
     model: ModelSurrogate,
-    site: Site,
+    at_design: ModelAtDesign,
     events: Sequence[Event],
     options: Kriging,
     seed: int,
@@ -242,8 +248,8 @@ def measure_on(
     It adds at most `most` runs, within the evaluator's budget. If `verifying`, an event far below
     its target is only bounded.
     """
-    before, rng, scatter = calls_so_far(site), generator(seed, _PURPOSE), scatter_at(site)
-    counted = binding(site, events)
+    before, rng, scatter = calls_so_far(at_design), generator(seed, _PURPOSE), scatter_at(at_design)
+    counted = binding(at_design, events)
     asked = [
         replace(
             model.event(event, target=event.target if verifying else None),
@@ -253,12 +259,12 @@ def measure_on(
         for event in events
     ]
     left = model.allowance(most)
-    plan = partial(model.journal.audit_at, site.design)
+    plan = partial(model.journal.audit_at, at_design.design)
     learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng, plan)
     totals = concluded(model.surrogate, learned, options.accuracy)
-    calls = calls_so_far(site) - before
+    calls = calls_so_far(at_design) - before
     measured = [
-        replace(model.measured(site, event, total), calls=calls)
+        replace(model.measured(at_design, event, total), calls=calls)
         for event, total in zip(events, totals, strict=True)
     ]
     own = [total for event, total in zip(events, totals, strict=True) if event in counted]

@@ -11,10 +11,10 @@ from rbdo_mdao.assessment.dependence import positions, trending
 from rbdo_mdao.assessment.systems import SystemLimitState
 from rbdo_mdao.assessment.undefined import Observed, stated
 from rbdo_mdao.evaluation.events import Margins, members_of
-from rbdo_mdao.evaluation.model import Event, Limit, System, sides_of
-from rbdo_mdao.evaluation.site import BandLimitState, Site
+from rbdo_mdao.evaluation.live_model import BandLimitState, ModelAtDesign
 from rbdo_mdao.mdao.analysis import above_noise, for_each_side, naming
 from rbdo_mdao.mdao.expansion import expand
+from rbdo_mdao.problem.design_problem import Event, Limit, System, sides_of
 from rbdo_mdao.reliability.first_order.ria import SearchOptions, ria
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
@@ -71,8 +71,8 @@ def meets(probability: Probability, target: float) -> bool | None:
     return True if upper <= target and not probability.doubtful else None
 
 
-def calls_so_far(site: Site) -> Calls:
-    return Calls(site.live.evaluator.points, site.live.evaluator.gradients)
+def calls_so_far(at_design: ModelAtDesign) -> Calls:
+    return Calls(at_design.live.evaluator.points, at_design.live.evaluator.gradients)
 
 
 def derived_seed(seed: int, *purpose: int) -> int:
@@ -81,42 +81,42 @@ def derived_seed(seed: int, *purpose: int) -> int:
 
 
 def measure(
-    site: Site, events: Sequence[Event], method: Method, seed: int
+    at_design: ModelAtDesign, events: Sequence[Event], method: Method, seed: int
 ) -> tuple[list[Measured], Probability | None]:
     """Each event's probability, and that of any failure where shared samples give it."""
-    before = calls_so_far(site)
-    if not site.dimension:
-        measured, union = _certain(site, events, method.name), None
+    before = calls_so_far(at_design)
+    if not at_design.dimension:
+        measured, union = _certain(at_design, events, method.name), None
     elif isinstance(method, SamplingOptions):
-        measured, union = _by_shared_samples(site, events, method, seed)
+        measured, union = _by_shared_samples(at_design, events, method, seed)
     elif isinstance(method, SearchOptions):
         limits = [event for event in events if isinstance(event, Limit)]
         assert len(limits) == len(events), "a search is refused a system before the run"
-        measured, union = _by_searches(site, limits, method), None
+        measured, union = _by_searches(at_design, limits, method), None
     else:
         assert isinstance(method, AdaptiveMethod)
-        return [sample_limit(site, event, method, seed) for event in events], None
+        return [sample_limit(at_design, event, method, seed) for event in events], None
     # These methods share their points among the events.
-    return [replace(m, calls=calls_so_far(site) - before) for m in measured], union
+    return [replace(m, calls=calls_so_far(at_design) - before) for m in measured], union
 
 
-def within_the_data(site: Site, measured: Measured) -> Measured:
+def within_the_data(at_design: ModelAtDesign, measured: Measured) -> Measured:
     """In doubt, if it and its target are rarer than anything that the measured inputs can show."""
     rarest = max(measured.total.pf, measured.limit.target or 0.0)
-    if measured.doubt or not (why := site.live.model.variables.unsupported(rarest)):
+    if measured.doubt or not (why := at_design.problem.variables.unsupported(rarest)):
         return measured
     return replace(measured, total=replace(measured.total, doubtful=True), doubt=why)
 
 
-def binding(site: Site, events: Sequence[Event]) -> list[Event]:
+def binding(at_design: ModelAtDesign, events: Sequence[Event]) -> list[Event]:
     """Those whose failure is the product's: a mode's counts only through a system."""
-    modes = set(site.live.model.modes)
+    modes = set(at_design.problem.modes)
     return [event for event in events if event not in modes]
 
 
-def _certain(site: Site, events: Sequence[Event], name: str) -> list[Measured]:
+def _certain(at_design: ModelAtDesign, events: Sequence[Event], name: str) -> list[Measured]:
     measured, margins = [], Margins(events)
-    values = margins(site.nominal(margins.columns, False)[None])[0]
+    values = margins(at_design.nominal(margins.columns, False)[None])[0]
     for event, margin in zip(events, values, strict=True):
         pf = 0.0 if margin >= 0 else 1.0
         note = ("no input is random, so the outcome is certain.",)
@@ -124,35 +124,41 @@ def _certain(site: Site, events: Sequence[Event], name: str) -> list[Measured]:
     return measured
 
 
-def _by_searches(site: Site, limits: Sequence[Limit], method: SearchOptions) -> list[Measured]:
-    site.prepare_searches(limits)
+def _by_searches(
+    at_design: ModelAtDesign, limits: Sequence[Limit], method: SearchOptions
+) -> list[Measured]:
+    at_design.prepare_searches(limits)
     sides = sides_of(limits)
-    method = replace(method, tolerance=above_noise(method.tolerance, site))
-    found = for_each_side(site, sides, lambda row: ria(site.limit_state(sides[row], True), method))
+    method = replace(method, tolerance=above_noise(method.tolerance, at_design))
+    found = for_each_side(
+        at_design, sides, lambda row: ria(at_design.limit_state(sides[row], True), method)
+    )
     by_side = dict(zip(sides, found, strict=True))
     return [summed(limit, {s.name: by_side[s] for s in limit.sides}) for limit in limits]
 
 
 def _by_shared_samples(
-    site: Site, events: Sequence[Event], method: SamplingOptions, seed: int
+    at_design: ModelAtDesign, events: Sequence[Event], method: SamplingOptions, seed: int
 ) -> tuple[list[Measured], Probability | None]:
-    margins, counted = Margins(events), set(binding(site, events))
+    margins, counted = Margins(events), set(binding(at_design, events))
     in_union = [event in counted for event in events]
     limits = members_of(events)
-    taylor = expand(site, limits, method) if isinstance(method, TaylorOptions) else None
+    taylor = expand(at_design, limits, method) if isinstance(method, TaylorOptions) else None
     blamed = {e: np.zeros(len(e.members)) for e in events if isinstance(e, System)}
     trends: list[np.ndarray] = []
 
     def with_union(u: Array) -> Array:
-        outputs = taylor(site.transform.to_x(u)) if taylor else site.outputs(u, margins.columns)
+        outputs = (
+            taylor(at_design.transform.to_x(u)) if taylor else at_design.outputs(u, margins.columns)
+        )
         for system, counts in blamed.items():
             counts += margins.culprits(system, outputs).sum(axis=0)
         each = margins(outputs)
         if not (trends or taylor):
-            trends.extend(trending(site, u[:_TREND_ROWS], each[:_TREND_ROWS]))
+            trends.extend(trending(at_design, u[:_TREND_ROWS], each[:_TREND_ROWS]))
         return np.column_stack([each, each[:, in_union].min(axis=1, initial=np.inf)])
 
-    *found, union = monte_carlo(with_union, site.dimension, method, seed)
+    *found, union = monte_carlo(with_union, at_design.dimension, method, seed)
     if taylor:
         *found, union = (replace(probability, interval=None) for probability in (*found, union))
     measured, samples = [], method.samples or method.default_samples
@@ -177,7 +183,7 @@ def _in_model(taylor: TaylorModel, outputs: list[int]) -> np.ndarray:
 
 
 def sample_limit(
-    site: Site,
+    at_design: ModelAtDesign,
     event: Event,
     method: AdaptiveMethod,
     seed: int,
@@ -186,12 +192,12 @@ def sample_limit(
 ) -> Measured:
     """Run a sampler within one budget. It may stop early far below `target`."""
     if isinstance(event, System):
-        return _sample_system(site, event, method, seed, target, starts)
-    return _sample_sides(site, event, method, seed, target, starts)
+        return _sample_system(at_design, event, method, seed, target, starts)
+    return _sample_sides(at_design, event, method, seed, target, starts)
 
 
 def _estimate(
-    site: Site,
+    at_design: ModelAtDesign,
     method: AdaptiveMethod,
     g: LimitState,
     seed: int,
@@ -200,79 +206,83 @@ def _estimate(
 ) -> tuple[Probability, float]:
     """The probability of failure, and the part of it in which the model is undefined."""
     found = method.estimate(
-        observed := Observed(g, site.live.model.variables.steps()), seed, target, starts
+        observed := Observed(g, at_design.problem.variables.steps()), seed, target, starts
     )
     undefined = observed.undefined_probability(found)
     return stated(found, undefined), undefined
 
 
-def _position(site: Site, event: Event) -> int:
+def _position(at_design: ModelAtDesign, event: Event) -> int:
     """What sets an event's samples apart. The modes have one, so that they share many points."""
-    model = site.live.model
+    model = at_design.problem
     labels = [*(limit.label for limit in model.limits), None, *(s.label for s in model.systems)]
     return labels.index(event.label if event.label in labels else None)
 
 
 def _sample_system(
-    site: Site,
+    at_design: ModelAtDesign,
     system: System,
     method: AdaptiveMethod,
     seed: int,
     target: float | None,
     starts: Sequence[Array],
 ) -> Measured:
-    before = calls_so_far(site)
-    with naming(system, site):
+    before = calls_so_far(at_design)
+    with naming(system, at_design):
         # A central difference takes two points for each input.
-        affordable = method.budget >= 2 * (_LEAST_BUDGET_FOR_GRADIENTS + site.dimension)
-        g = SystemLimitState(site, system, linearize=affordable)
+        affordable = method.budget >= 2 * (_LEAST_BUDGET_FOR_GRADIENTS + at_design.dimension)
+        g = SystemLimitState(at_design, system, linearize=affordable)
         near = [*g.cut_points(int(_CUT_SEARCH_SHARE * method.budget)), *starts]
-        left = method.budget - (calls_so_far(site) - before).values
-        own_seed = derived_seed(seed, _position(site, system), 0)
-        total, _ = _estimate(site, replace(method, budget=max(1, left)), g, own_seed, target, near)
-    return Measured(system, total, calls=calls_so_far(site) - before)
+        left = method.budget - (calls_so_far(at_design) - before).values
+        own_seed = derived_seed(seed, _position(at_design, system), 0)
+        total, _ = _estimate(
+            at_design, replace(method, budget=max(1, left)), g, own_seed, target, near
+        )
+    return Measured(system, total, calls=calls_so_far(at_design) - before)
 
 
 def _sample_sides(
-    site: Site,
+    at_design: ModelAtDesign,
     limit: Limit,
     method: AdaptiveMethod,
     seed: int,
     target: float | None,
     starts: Sequence[Array],
 ) -> Measured:
-    before, position = calls_so_far(site), _position(site, limit)
+    before, position = calls_so_far(at_design), _position(at_design, limit)
     undefined: dict[int, float] = {}
 
     def run(g: LimitState, purpose: int, share: float, enough: float | None) -> Probability:
-        left = method.budget - (calls_so_far(site) - before).values
+        left = method.budget - (calls_so_far(at_design) - before).values
         effort = replace(method, budget=max(1, int(share * left)))
         near = [u for u in starts if len(limit.sides) == 1 or _faces(g, u)]
-        with naming(limit, site):
+        with naming(limit, at_design):
             own_seed = derived_seed(seed, position, purpose)
-            found, undefined[purpose] = _estimate(site, effort, g, own_seed, enough, near)
+            found, undefined[purpose] = _estimate(at_design, effort, g, own_seed, enough, near)
         return found
 
     sides = limit.sides
     if method.budget < _LEAST_BUDGET_FOR_GRADIENTS * len(sides):
-        found = summed(limit, {}, run(BandLimitState(site, limit), 2, 1.0, target))
-        return replace(found, calls=calls_so_far(site) - before)
-    site.prepare_searches([limit])
-    origin = site.outputs(np.zeros((1, site.dimension)), (limit.column,))[0, 0]
+        found = summed(limit, {}, run(BandLimitState(at_design, limit), 2, 1.0, target))
+        return replace(found, calls=calls_so_far(at_design) - before)
+    at_design.prepare_searches([limit])
+    origin = at_design.outputs(np.zeros((1, at_design.dimension)), (limit.column,))[0, 0]
     first, *others = sorted(sides, key=lambda side: side.margin(origin))
-    by_side = {first.name: run(site.limit_state(first, False), 0, 0.6 if others else 1.0, target)}
+    by_side = {
+        first.name: run(at_design.limit_state(first, False), 0, 0.6 if others else 1.0, target)
+    }
     whole = None
     for second in others:
         nearer = by_side[first.name]
         if undefined[0] > _NEGLIGIBLE_OVERLAP * method.accuracy * nearer.pf:
             # An undefined point fails both sides, and must count once.
-            by_side, whole = {}, run(BandLimitState(site, limit), 2, 1.0, target)
+            by_side, whole = {}, run(BandLimitState(at_design, limit), 2, 1.0, target)
         else:
             # The farther side needs only the accuracy that it lends to the sum.
             negligible = method.accuracy * nearer.pf
             enough = target if target and nearer.pf < target / 3 else negligible or target
-            by_side[second.name] = run(site.limit_state(second, False), 1, 1.0, enough)
-    return replace(summed(limit, by_side, whole), calls=calls_so_far(site) - before)
+            by_side[second.name] = run(at_design.limit_state(second, False), 1, 1.0, enough)
+    return replace(summed(limit, by_side, whole), calls=calls_so_far(at_design) - before)
 
 
 def _faces(g: LimitState, u: Array) -> bool:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rbdo_mdao.evaluation.questions.objective import Objective
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.reliability.sobol import generator
 from rbdo_mdao.results.evidence import Spread
 from rbdo_mdao.results.named import Named
@@ -18,28 +18,31 @@ _RESAMPLES, _Z95 = 200, 1.96
 _NEGLIGIBLE = 0.05
 
 
-def points_to_check(site: Site, wanted: int) -> int:
+def points_to_check(at_design: ModelAtDesign, wanted: int) -> int:
     """Those `wanted`, or as many more as this statistic needs."""
-    assert site.live.model.statistic
-    return max(wanted, _LEAST_POINTS, math.ceil(_LEAST_IN_TAIL / site.live.model.statistic.tail))
+    assert at_design.problem.statistic
+    return max(wanted, _LEAST_POINTS, math.ceil(_LEAST_IN_TAIL / at_design.problem.statistic.tail))
 
 
-def spread_at(site: Site, count: int, seed: int) -> tuple[Spread, str]:
+def spread_at(at_design: ModelAtDesign, count: int, seed: int) -> tuple[Spread, str]:
     """With what is wrong with it, if a check on `count` fresh points shows anything to be.
 
     The polynomial is a control variate: the check adds what the model and it differ by there.
     """
-    model, objective = site.live.model, Objective(site)
+    model, objective = at_design.problem, Objective(at_design)
     statistic, chaos, sense = model.statistic, model.chaos, model.sense
     assert statistic
     assert chaos
-    outputs = site.outputs(chaos.nodes, objective.columns)[:, 0]
+    outputs = at_design.outputs(chaos.nodes, objective.columns)[:, 0]
     value, std = statistic.of(chaos, outputs, sense)[0], chaos.std(outputs)[0]
     verified, interval, fault = None, None, ""
-    if count >= points_to_check(site, 0):
+    if count >= points_to_check(at_design, 0):
         rng = generator(seed, _PURPOSE)
-        u = rng.normal(size=(count, site.dimension))
-        real, expected = site.outputs(u, objective.columns)[:, 0], chaos.interpolation(u) @ outputs
+        u = rng.normal(size=(count, at_design.dimension))
+        real, expected = (
+            at_design.outputs(u, objective.columns)[:, 0],
+            chaos.interpolation(u) @ outputs,
+        )
         if undefined := int(np.isnan(real).sum()):
             fault = f"The objective is undefined at {undefined:,} of {count:,} sampled points"
         else:
@@ -51,12 +54,12 @@ def spread_at(site: Site, count: int, seed: int) -> tuple[Spread, str]:
             if abs(errors[0]) > half + _NEGLIGIBLE * real.std() and np.ptp(real):
                 fault = f"Samples put the statistic at {verified:.4g}, not {value:.4g}"
     shares = zip(
-        (model.labels[i] for i in site.random), chaos.shares(outputs).tolist(), strict=True
+        (model.labels[i] for i in at_design.random), chaos.shares(outputs).tolist(), strict=True
     )
     spread = Spread(
         name=model.statistic_name,
         value=value,
-        nominal=float(site.nominal(objective.columns, linearize=False)[0]),
+        nominal=float(at_design.nominal(objective.columns, linearize=False)[0]),
         mean=chaos.mean(outputs)[0],
         std=std,
         verified=verified,

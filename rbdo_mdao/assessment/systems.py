@@ -8,8 +8,8 @@ from scipy.special import log_ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.events import Logic
-from rbdo_mdao.evaluation.model import System
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import System
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
 from rbdo_mdao.reliability.first_order.design_point import (
     FARTHEST,
@@ -39,11 +39,11 @@ class SystemLimitState:
     Without `linearize` the sides keep their units, which changes no sign.
     """
 
-    def __init__(self, site: Site, system: System, linearize: bool) -> None:
-        self.dimension, self.input_directions = site.dimension, site.transform.directions
-        self._site, self._columns, self._logic = site, system.columns, Logic(system)
-        self._sides = [site.limit_state(side, searching=False) for side in system.sides]
-        self._origin = np.zeros(site.dimension)
+    def __init__(self, at_design: ModelAtDesign, system: System, linearize: bool) -> None:
+        self.dimension, self.input_directions = at_design.dimension, at_design.transform.directions
+        self._at_design, self._columns, self._logic = at_design, system.columns, Logic(system)
+        self._sides = [at_design.limit_state(side, searching=False) for side in system.sides]
+        self._origin = np.zeros(at_design.dimension)
         self._planes: list[DesignPoint] = []
         self._scales = np.ones(len(self._sides))
         if linearize:
@@ -52,11 +52,11 @@ class SystemLimitState:
 
     @property
     def gradient_cost(self) -> int:
-        return self._site.live.derivatives.cost(self._columns, self.dimension)
+        return self._at_design.live.derivatives.cost(self._columns, self.dimension)
 
     @property
     def gradient_step(self) -> float:
-        return self._site.live.derivatives.second_step(self._columns)
+        return self._at_design.live.derivatives.second_step(self._columns)
 
     def values(self, u: Array) -> Array:
         return self._logic.margin(self._margins(u) / self._scales)
@@ -74,7 +74,7 @@ class SystemLimitState:
         """The likeliest way for each near cut to fail, likeliest first, for `budget` points."""
         if not self._planes:
             return []
-        evaluator, cuts = self._site.live.evaluator, self._logic.cuts
+        evaluator, cuts = self._at_design.live.evaluator, self._logic.cuts
         end = evaluator.points + budget
         guesses = [_nearest([self._planes[side] for side in cut]) for cut in cuts]
         found: list[Array] = []
@@ -91,15 +91,17 @@ class SystemLimitState:
         return sorted((u for u in found if _log_pf(u) > least), key=_log_pf, reverse=True)
 
     def _margins(self, u: Array) -> Array:
-        return self._logic.side_margins(self._site.outputs(u, self._columns))
+        return self._logic.side_margins(self._at_design.outputs(u, self._columns))
 
     def _linearized(self, sides: Sequence[int], u: Array) -> list[DesignPoint]:
         """Their tangent planes, from one set of differences."""
-        site, chosen = self._site, [self._sides[i].side for i in sides]
+        at_design, chosen = self._at_design, [self._sides[i].side for i in sides]
         columns = tuple(side.limit.column for side in chosen)
-        slopes = site.live.derivatives.jacobians(site.inputs(u[None]), columns, site.random)[0]
-        gradients = site.transform.gradient_to_u(np.tile(u, (len(chosen), 1)), slopes)
-        values = site.outputs(u[None], columns)[0]
+        slopes = at_design.live.derivatives.jacobians(
+            at_design.inputs(u[None]), columns, at_design.random
+        )[0]
+        gradients = at_design.transform.gradient_to_u(np.tile(u, (len(chosen), 1)), slopes)
+        values = at_design.outputs(u[None], columns)[0]
         return [
             DesignPoint(u, side.margin(value), side.sign * gradient)
             for side, value, gradient in zip(chosen, values, gradients, strict=True)
@@ -125,7 +127,7 @@ class SystemLimitState:
 
     def _joint_point(self, cut: list[int], u: Array | None, end: int) -> Array | None:
         """HL-RF on all sides at once: step to the nearest point beyond every tangent plane."""
-        evaluator = self._site.live.evaluator
+        evaluator = self._at_design.live.evaluator
         if u is None:
             # A side that is flat at the origin has a slope where it fails.
             farthest = max(cut, key=lambda side: self._planes[side].beta)

@@ -7,7 +7,7 @@ from scipy.special import log_ndtr, ndtr, softmax
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.dependence import mask_of, sloped
 from rbdo_mdao.assessment.measurement import Measured
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.probability import FailureSample, Probability, density, hazard
 from rbdo_mdao.results.evidence import Tolerance
 
@@ -22,19 +22,21 @@ _CLEARLY = 3  # Standard errors by which a sample must differ to overrule first 
 _TIGHTEST = 0.01  # Advice to keep less of a scatter than this is of no use.
 
 
-def rank_tolerances(site: Site, measured: Measured, advise: bool = True) -> tuple[Tolerance, ...]:
+def rank_tolerances(
+    at_design: ModelAtDesign, measured: Measured, advise: bool = True
+) -> tuple[Tolerance, ...]:
     """From the design points and failed samples at hand: it costs no run of the model."""
     total, target = measured.total, measured.limit.target if advise else None
     # The advice takes the output to be normal, which a discrete input belies.
-    target = None if site.live.model.variables.discrete else target
-    effects = effects_of(site, measured)
+    target = None if at_design.problem.variables.discrete else target
+    effects = effects_of(at_design, measured)
     if effects is None:
         return ()
-    model, ranked = site.live.model, []
+    model, ranked = at_design.problem, []
     for i in np.argsort(-np.abs(effects), kind="stable"):
-        std, effect = float(site.transform.stated_std[i]), float(effects[i])
+        std, effect = float(at_design.transform.stated_std[i]), float(effects[i])
         factor = _factor_needed(measured, effect, target) if target and total.pf > target else None
-        name, units = model.labels[site.random[i]], model.units[site.random[i]]
+        name, units = model.labels[at_design.random[i]], model.units[at_design.random[i]]
         if np.isfinite(effect):
             ranked.append(
                 Tolerance(
@@ -44,23 +46,23 @@ def rank_tolerances(site: Site, measured: Measured, advise: bool = True) -> tupl
     return tuple(ranked)
 
 
-def effects_of(site: Site, measured: Measured) -> Array | None:
+def effects_of(at_design: ModelAtDesign, measured: Measured) -> Array | None:
     """d ln(pf) / d ln(std) for each random input; None where nothing tells."""
     if not 0 < measured.total.pf < 1:
         return None
     # One plane at a corner stands for only one of the sides that meet there.
     cornered = measured.total.failures is not None and max(map(len, measured.limit.cuts)) > 1
     # Nor does a plane stand for more than one value of a discrete input.
-    cornered |= bool(site.live.model.variables.discrete)
-    first_order = None if cornered else _first_order_effects(site, measured.total)
-    effects = _effects(site, measured.total, first_order)
-    return None if effects is None else np.where(mask_of(site, measured.idle), 0.0, effects)
+    cornered |= bool(at_design.problem.variables.discrete)
+    first_order = None if cornered else _first_order_effects(at_design, measured.total)
+    effects = _effects(at_design, measured.total, first_order)
+    return None if effects is None else np.where(mask_of(at_design, measured.idle), 0.0, effects)
 
 
-def significance(site: Site, failures: FailureSample) -> Array:
+def significance(at_design: ModelAtDesign, failures: FailureSample) -> Array:
     """Each sampled effect in standard errors. Points of one line or chain count as one."""
-    weights, scores = _scores(site, failures)
-    ratios = np.zeros(site.dimension)
+    weights, scores = _scores(at_design, failures)
+    ratios = np.zeros(at_design.dimension)
     for i in np.flatnonzero(np.isfinite(scores).all(axis=0)):
         distinct, groups = np.unique(scores[:, i].round(6), return_inverse=True)
         masses = np.bincount(groups, weights)
@@ -71,18 +73,20 @@ def significance(site: Site, failures: FailureSample) -> Array:
     return ratios
 
 
-def _scores(site: Site, failures: FailureSample) -> tuple[Array, Array]:
-    scores = site.transform.spread_scores(site.transform.to_x(failures.u))
-    scores[:, site.transform.moving_support] = np.nan
+def _scores(at_design: ModelAtDesign, failures: FailureSample) -> tuple[Array, Array]:
+    scores = at_design.transform.spread_scores(at_design.transform.to_x(failures.u))
+    scores[:, at_design.transform.moving_support] = np.nan
     return failures.weights / failures.weights.sum(), scores
 
 
-def _effects(site: Site, probability: Probability, first_order: Array | None) -> Array | None:
+def _effects(
+    at_design: ModelAtDesign, probability: Probability, first_order: Array | None
+) -> Array | None:
     """The first-order value, unless the sample clearly says otherwise."""
     # Where failure is the rule, its sample is mostly noise about the few points that are safe.
     if probability.failures is None or (probability.pf > 0.5 and first_order is not None):
         return first_order
-    weights, scores = _scores(site, probability.failures)
+    weights, scores = _scores(at_design, probability.failures)
     with np.errstate(invalid="ignore"):
         sampled = weights @ scores
         errors = np.sqrt(weights**2 @ (scores - sampled) ** 2)
@@ -91,12 +95,12 @@ def _effects(site: Site, probability: Probability, first_order: Array | None) ->
         return np.where(np.abs(sampled - first_order) > _CLEARLY * errors, sampled, first_order)
 
 
-def _first_order_effects(site: Site, probability: Probability) -> Array | None:
+def _first_order_effects(at_design: ModelAtDesign, probability: Probability) -> Array | None:
     points = [point for point in probability.design_points if point.slope > 0]
     if not points:
         return None
-    transform = site.transform
-    tighter = transform.tightened(np.full(site.dimension, 1 - _STEP))
+    transform = at_design.transform
+    tighter = transform.tightened(np.full(at_design.dimension, 1 - _STEP))
     betas = np.array([point.beta for point in points])
     rates = []
     for point in points:
@@ -106,7 +110,7 @@ def _first_order_effects(site: Site, probability: Probability) -> Array | None:
         rates.append((transform.to_u(x) - moved) @ point.direction / _STEP)
     effects = (softmax(log_ndtr(-betas)) * hazard(betas)) @ np.array(rates)
     # Correlation leaves a trace of rounding where there is no slope.
-    return np.where(sloped(site, points), effects, 0.0)
+    return np.where(sloped(at_design, points), effects, 0.0)
 
 
 def _factor_needed(measured: Measured, effect: float, target: float) -> float | None:

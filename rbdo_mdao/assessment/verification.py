@@ -31,8 +31,8 @@ from rbdo_mdao.assessment.measurement import (
 )
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.events import columns_for, members_of
-from rbdo_mdao.evaluation.model import Event, Limit
-from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.evaluation.live_model import ModelAtDesign, columns_of
+from rbdo_mdao.problem.design_problem import Event, Limit
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
@@ -84,7 +84,7 @@ def all_met(verdicts: Sequence[bool | None]) -> bool | None:
 
 
 def verify(
-    site: Site,
+    at_design: ModelAtDesign,
     believed: Mapping[Event, Probability | None],
     seed: int,
     cap: int | None,
@@ -97,40 +97,40 @@ def verify(
     Given an `aside`, expansions are tried first: the `local` ones of a search, or else new ones.
     """
     seed, events = derived_seed(seed, _PURPOSE), list(believed)
-    end = calls_so_far(site).values + (cap or UNLIMITED)
+    end = calls_so_far(at_design).values + (cap or UNLIMITED)
 
     def left() -> int:
-        return end - calls_so_far(site).values
+        return end - calls_so_far(at_design).values
 
-    found = _expanded(site, events, accuracy, seed, cap, local) if aside else Evidence({}, {})
+    found = _expanded(at_design, events, accuracy, seed, cap, local) if aside else Evidence({}, {})
     measured, union, samples = dict(found.measured), found.union, found.histograms
     rest = {event: belief for event, belief in believed.items() if event not in measured}
-    is_shared = not site.dimension or left() < _LEAST_BUDGET_A_SIDE * _sides(list(rest))
+    is_shared = not at_design.dimension or left() < _LEAST_BUDGET_A_SIDE * _sides(list(rest))
     with aside(*sampled_alone(found.alone)) if aside and found.alone else nullcontext():
         if is_shared and left():
             count = cap and left() - min(left() // 10, _TRIAL_POINTS)
-            shared, union = measure(site, list(rest), MCS(samples=count), seed)
+            shared, union = measure(at_design, list(rest), MCS(samples=count), seed)
             measured |= zip(rest, shared, strict=True)
         elif rest and left():
             spare = min(left() // 10, _HISTOGRAM_POINTS)
-            samples = samples | _output_samples(site, members_of(rest), spare, seed)
-            measured |= _sample_each(site, rest, seed, end - spare, accuracy)
+            samples = samples | _output_samples(at_design, members_of(rest), spare, seed)
+            measured |= _sample_each(at_design, rest, seed, end - spare, accuracy)
     if rest and measured and (found.measured or not is_shared):
-        union = any_failure(site, list(measured.values()), seed, left())
+        union = any_failure(at_design, list(measured.values()), seed, left())
     for event, one in measured.items():
-        one = with_shares(site, one, list(measured.values()), left() // 2)
+        one = with_shares(at_design, one, list(measured.values()), left() // 2)
         active = is_active(event, one.total, believed[event])
-        measured[event] = with_idle(site, one, left() // 2) if active else one
+        measured[event] = with_idle(at_design, one, left() // 2) if active else one
     seen = [Measured(event, belief) for event, belief in believed.items() if belief]
-    warnings = unused_inputs(site, [*measured.values(), *seen], left())
+    warnings = unused_inputs(at_design, [*measured.values(), *seen], left())
     # A picture must not cost more runs than the verification itself.
     runs = _GRID_POINTS if rest else _SMOOTH_GRID_POINTS
-    plane = _plane(site, events, runs) if not is_shared and left() >= runs**2 else None
+    plane = _plane(at_design, events, runs) if not is_shared and left() >= runs**2 else None
     return Verification(measured, union, samples, plane, (*found.warnings, *warnings))
 
 
 def _expanded(
-    site: Site,
+    at_design: ModelAtDesign,
     events: list[Event],
     accuracy: float,
     seed: int,
@@ -138,20 +138,20 @@ def _expanded(
     local: LocalModel | None,
 ) -> Evidence:
     """New expansions pay only if several outputs share their runs."""
-    series, evaluator = expandable(events), site.live.evaluator
+    series, evaluator = expandable(events), at_design.live.evaluator
     columns = columns_for(series)
-    gradients = _GRADIENTS * site.live.derivatives.cost(columns, site.dimension)
+    gradients = _GRADIENTS * at_design.live.derivatives.cost(columns, at_design.dimension)
     has_room = (cap or UNLIMITED) >= (_LEAST_EXPANDED if local else LEAN_POINTS + gradients)
     if local:
         series = [event for event in series if set(event.columns) <= set(local.columns)]
-    elif len(columns) < 2 or not site.dimension or site.live.model.variables.listed:
+    elif len(columns) < 2 or not at_design.dimension or at_design.problem.variables.listed:
         has_room = False
     if not has_room:
         return Evidence({}, {})
     whole, most = evaluator.budget, cap or math.inf
     evaluator.budget = min(whole, evaluator.points + most)
     try:
-        return measure_by_expansions(site, series, accuracy, seed, most, True, local)
+        return measure_by_expansions(at_design, series, accuracy, seed, most, True, local)
     except BudgetSpent:
         return Evidence({}, dict.fromkeys(series, "the points ran out before they were checked"))
     finally:
@@ -164,12 +164,16 @@ def _sides(events: Sequence[Event]) -> int:
 
 
 def _sample_each(
-    site: Site, believed: Mapping[Event, Probability | None], seed: int, end: int, accuracy: float
+    at_design: ModelAtDesign,
+    believed: Mapping[Event, Probability | None],
+    seed: int,
+    end: int,
+    accuracy: float,
 ) -> dict[Event, Measured]:
     """Measure each event, and again where that is close, until the run has `end` points."""
 
     def left() -> int:
-        return end - calls_so_far(site).values
+        return end - calls_so_far(at_design).values
 
     # The safest go first: they stop early, and leave the budget to those that need it.
     ordered = sorted(believed, key=lambda event: getattr(believed[event], "pf", 0.0))
@@ -178,7 +182,7 @@ def _sample_each(
         starts = [point.u for point in getattr(believed[event], "design_points", ())]
         share = left() * _sides([event]) // _sides(ordered[done:])
         effort = Auto(accuracy=accuracy, budget=max(1, min(share, Auto.budget)))
-        measured[event] = sample_limit(site, event, effort, seed, event.target, starts)
+        measured[event] = sample_limit(at_design, event, effort, seed, event.target, starts)
     fine, finest = finer(accuracy), finer(accuracy, _FINEST)
     for look, (effort, wanted) in enumerate([(fine, _is_close), (finest, _is_decidable)]):
         again = [e for e in ordered if e.target and wanted(measured[e], believed[e], fine.accuracy)]
@@ -187,7 +191,7 @@ def _sample_each(
             if share >= measured[event].calls.values:
                 fresh = derived_seed(seed, look)
                 measured[event] = _closer(
-                    site, measured[event], replace(effort, budget=share), fresh
+                    at_design, measured[event], replace(effort, budget=share), fresh
                 )
     return measured
 
@@ -211,9 +215,9 @@ def _is_decidable(measured: Measured, believed: Probability | None, fine: float)
     return has_gap and not measured.total.doubtful and meets(measured.total, target) is None
 
 
-def _closer(site: Site, first: Measured, effort: Auto, seed: int) -> Measured:
+def _closer(at_design: ModelAtDesign, first: Measured, effort: Auto, seed: int) -> Measured:
     starts = [point.u for point in first.total.design_points]
-    second = sample_limit(site, first.limit, effort, seed, None, starts)
+    second = sample_limit(at_design, first.limit, effort, seed, None, starts)
     return combined(first, second)
 
 
@@ -242,28 +246,30 @@ def combined(first: Measured, second: Measured) -> Measured:
     return replace(best, total=total, calls=first.calls + second.calls)
 
 
-def _output_samples(site: Site, limits: list[Limit], count: int, seed: int) -> dict[Limit, Array]:
-    u = np.concatenate(list(FSMCS().draw(site.dimension, count, seed)))
-    outputs = site.outputs(u, columns_of(limits)).T
+def _output_samples(
+    at_design: ModelAtDesign, limits: list[Limit], count: int, seed: int
+) -> dict[Limit, Array]:
+    u = np.concatenate(list(FSMCS().draw(at_design.dimension, count, seed)))
+    outputs = at_design.outputs(u, columns_of(limits)).T
     return {limit: y[np.isfinite(y)] for limit, y in zip(limits, outputs, strict=True)}
 
 
-def _plane(site: Site, events: list[Event], runs: int) -> Plane | None:
+def _plane(at_design: ModelAtDesign, events: list[Event], runs: int) -> Plane | None:
     """The limits about the design, if it has two variables that can be drawn.
 
     The model runs on a grid of so many `runs` each way, and a spline fills in the rest.
     """
-    live, model, limits = site.live, site.live.model, members_of(events)
-    if len(site.design) != 2 or model.tolerances or (model.lower == model.upper).any():
+    live, model, limits = at_design.live, at_design.problem, members_of(events)
+    if len(at_design.design) != 2 or model.tolerances or (model.lower == model.upper).any():
         return None
     beta = max([3.0, *(event.beta + 1.5 for event in events if event.target)])
     reach = np.maximum(0.15 * live.widths * np.isin([0, 1], live.fixed), beta * live.scales[:2])
     # Scatter carries a variable beyond its bounds; without it the model has never run there.
-    lower, upper = site.design - reach, site.design + reach
+    lower, upper = at_design.design - reach, at_design.design + reach
     lower[live.fixed] = np.maximum(lower, model.lower)[live.fixed]
     upper[live.fixed] = np.minimum(upper, model.upper)[live.fixed]
     axes = np.linspace(lower, upper, _GRID_POINTS).T
-    x, nodes = np.tile(site.means, (runs**2, 1)), np.linspace(lower, upper, runs).T
+    x, nodes = np.tile(at_design.means, (runs**2, 1)), np.linspace(lower, upper, runs).T
     x[:, :2] = np.reshape(np.meshgrid(*nodes, indexing="ij"), (2, -1)).T
     grids = live.evaluator.values(x, columns_of(limits)).T.reshape(-1, runs, runs)
     if runs < _GRID_POINTS and np.isfinite(grids).all():

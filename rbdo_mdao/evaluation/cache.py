@@ -5,7 +5,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import Kind, Part
+from rbdo_mdao.backends.backend import Kind, Part
 
 MAX_BYTES = 96 * 2**20
 # What Python's own objects add to an entry.

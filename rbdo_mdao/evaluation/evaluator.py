@@ -16,8 +16,8 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.backends.backend import Backend, Done, Job, Kind, ModelError, Part
 from rbdo_mdao.errors import BudgetSpent, ReplayStrayed
-from rbdo_mdao.evaluation.backend import Backend, Done, Job, Kind, ModelError, Part
 from rbdo_mdao.evaluation.cache import Cache, Entry, Task
 from rbdo_mdao.evaluation.failures import Failures
 from rbdo_mdao.evaluation.parallel.workers import Workers

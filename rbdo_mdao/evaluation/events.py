@@ -6,7 +6,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.evaluator import Columns
-from rbdo_mdao.evaluation.model import Event, Limit, System
+from rbdo_mdao.problem.design_problem import Event, Limit, System
 
 # Bounds the memory of a system with thousands of cuts, on a large sample.
 _MOST_FLOATS = 2**22

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from rbdo_mdao.evaluation.backend import RAISED
+from rbdo_mdao.backends.backend import RAISED
 
 _LONGEST_QUOTE = 500
 

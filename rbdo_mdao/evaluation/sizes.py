@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import ModelError
-from rbdo_mdao.evaluation.model import UncertainModel
+from rbdo_mdao.backends.backend import ModelError
+from rbdo_mdao.problem.design_problem import DesignProblem
 
 # A variable's width, which scales an optimizer's steps, is about so many of its sizes.
 WIDTH = 20
@@ -61,7 +61,7 @@ class Sizes:
     The second gives way as a variable moves further from its start.
     """
 
-    def __init__(self, model: UncertainModel, design: Array, deviations: Array) -> None:
+    def __init__(self, model: DesignProblem, design: Array, deviations: Array) -> None:
         self._lower, self._upper = lower, upper = model.lower, model.upper
         self._span = span = upper - lower
         self._mean_count = model.mean_count

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.backends.backend import Done, Job, Kind
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Done, Job, Kind
 
 FORMAT_VERSION = 1
 # Larger blocks are samples, whose inputs follow from the seed; only their first row is kept.

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import Backend, Job, Kind, Part
+from rbdo_mdao.backends.backend import Backend, Job, Kind, Part
 from rbdo_mdao.evaluation.store import Row
 
 

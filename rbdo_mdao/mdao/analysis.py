@@ -10,10 +10,10 @@ import numpy as np
 import openmdao.api as om
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.backends.backend import ModelError
 from rbdo_mdao.errors import ReliabilityError
-from rbdo_mdao.evaluation.backend import ModelError
-from rbdo_mdao.evaluation.model import Event, Limit, Side, sides_of
-from rbdo_mdao.evaluation.site import ModelLimitState, Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
+from rbdo_mdao.problem.design_problem import Event, Limit, Side, sides_of
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
 T = TypeVar("T")
@@ -30,34 +30,36 @@ class AnalysisFailed(ReliabilityError, om.AnalysisError):
 
 
 @contextmanager
-def naming(limit: Event, site: Site) -> Iterator[None]:
+def naming(limit: Event, at_design: ModelAtDesign) -> Iterator[None]:
     """Say which constraint a method failed on. A crash of the model passes as it is."""
     try:
         yield
     except (ModelError, AnalysisFailed):
         raise
     except ReliabilityError as error:
-        why = site.live.why_undefined() if "undefined" in str(error) else ""
+        why = at_design.live.why_undefined() if "undefined" in str(error) else ""
         raise AnalysisFailed(f"Constraint {limit.label!r}: {error}{why}") from error
 
 
-def above_noise(tolerance: float, site: Site) -> float:
+def above_noise(tolerance: float, at_design: ModelAtDesign) -> float:
     """A search's tolerance, raised to what the model's noise allows."""
-    return max(tolerance, min(_ROUGHEST, _NOISES * site.live.derivatives.noise))
+    return max(tolerance, min(_ROUGHEST, _NOISES * at_design.live.derivatives.noise))
 
 
-def for_each_side(site: Site, sides: Sequence[Side], work: Callable[[int], T]) -> list[T]:
+def for_each_side(
+    at_design: ModelAtDesign, sides: Sequence[Side], work: Callable[[int], T]
+) -> list[T]:
     """Do each side's work, at once if there are workers, and then raise the first failure."""
 
     def attempt(row: int) -> T | AnalysisFailed:
         try:
-            with naming(sides[row].limit, site):
+            with naming(sides[row].limit, at_design):
                 return work(row)
         except AnalysisFailed as failure:
             return failure
 
     results = []
-    for result in site.live.evaluator.map(attempt, range(len(sides))):
+    for result in at_design.live.evaluator.map(attempt, range(len(sides))):
         if isinstance(result, AnalysisFailed):
             raise result
         results.append(result)
@@ -101,7 +103,7 @@ class Analysis(ABC):
         self.rows = len(self.row_limits)
 
     @abstractmethod
-    def run(self, site: Site, warm: bool = True) -> Outcome:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
 
     def search_tolerance(self, asked: float, g: ModelLimitState, corrected: bool = False) -> float:
@@ -110,12 +112,12 @@ class Analysis(ABC):
         An index errs by the square of the tolerance; its partials and a correction err by it.
         """
         tighter = (corrected or not self.optimizing) and not g.gradient_cost
-        return above_noise(asked * (_TIGHTER if tighter else 1.0), g.site)
+        return above_noise(asked * (_TIGHTER if tighter else 1.0), g.at_design)
 
-    def kept_inside(self, site: Site, margins: Array, idle: Sequence[bool]) -> Array:
+    def kept_inside(self, at_design: ModelAtDesign, margins: Array, idle: Sequence[bool]) -> Array:
         """A limit that no random input moves fails for certain if rounding leaves it outside."""
         margins = margins.copy()
         for row in np.flatnonzero(idle) if self.optimizing else ():
-            rates = site.nominal_rates((self.row_limits[row].column,))[0]
-            margins[row] -= _HAIR * np.linalg.norm(rates * site.live.widths)
+            rates = at_design.nominal_rates((self.row_limits[row].column,))[0]
+            margins[row] -= _HAIR * np.linalg.norm(rates * at_design.live.widths)
         return margins

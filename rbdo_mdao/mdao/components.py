@@ -5,13 +5,13 @@ from inspect import cleandoc
 from typing import Any, ClassVar
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.mdao.analysis import Analysis
 from rbdo_mdao.mdao.index_analysis import IndexAnalysis
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.mdao.reliability_component import ReliabilityComp
 from rbdo_mdao.mdao.sampled_analysis import SampledAnalysis
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.first_order.drm import DRM
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA, CorrectedOptions
@@ -160,7 +160,7 @@ class MCSComp(ReliabilityComp):
     def analysis_for(
         cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
     ) -> Analysis:
-        return SampledAnalysis(limits, method, len(live.model.random), seed, optimizing)
+        return SampledAnalysis(limits, method, len(live.problem.random), seed, optimizing)
 
 
 class FSMCSComp(MCSComp):

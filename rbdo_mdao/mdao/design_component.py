@@ -9,8 +9,8 @@ import openmdao.api as om
 from openmdao.utils.units import valid_units
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import UncertainModel
-from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.problem.design_problem import DesignProblem
 
 # OpenMDAO evaluates units as Python, so only products of names and their powers may reach it.
 _POWER = r"\*\*[( ]*+-?\d++(?:[./]\d++)?"
@@ -31,7 +31,7 @@ def known_units(units: str | None) -> str | None:
     return None
 
 
-def design_variables(model: UncertainModel) -> dict[str, dict[str, Any]]:
+def design_variables(model: DesignProblem) -> dict[str, dict[str, Any]]:
     """The arguments that declare each design variable, by its name in a component."""
     starts = model.design_by_name(model.start)
     return {
@@ -42,13 +42,13 @@ def design_variables(model: UncertainModel) -> dict[str, dict[str, Any]]:
 
 class DesignComp(om.ExplicitComponent):
     live: LiveModel
-    _site: Site | None = None
+    _at_design: ModelAtDesign | None = None
 
     def _add_design_inputs(self) -> None:
-        for name, arguments in design_variables(self.live.model).items():
+        for name, arguments in design_variables(self.live.problem).items():
             self.add_input(name, **arguments)
         self._elements = {
-            variable_name(name): at for name, at in self.live.model.design_elements.items()
+            variable_name(name): at for name, at in self.live.problem.design_elements.items()
         }
         self._order = np.concatenate([np.empty(0, dtype=int), *self._elements.values()])
 
@@ -58,11 +58,11 @@ class DesignComp(om.ExplicitComponent):
         design[self._order] = values
         return design
 
-    def _site_at(self, inputs: Any) -> Site:
+    def _model_at(self, inputs: Any) -> ModelAtDesign:
         design = self.design_of(inputs.asarray().real)
-        if self._site is None or not np.array_equal(design, self._site.design):
-            self._site = self.live.at(design)
-        return self._site
+        if self._at_design is None or not np.array_equal(design, self._at_design.design):
+            self._at_design = self.live.at(design)
+        return self._at_design
 
     def _set_rates(self, partials: Any, output: str, rates: Array) -> None:
         for name, at in self._elements.items():

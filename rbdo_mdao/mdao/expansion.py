@@ -4,27 +4,27 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.evaluator import Columns
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.evaluation.live_model import ModelAtDesign, columns_of
 from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.sampling.taylor import SSMCS, TaylorModel, TaylorOptions
 
 
-def expand(site: Site, limits: list[Limit], options: TaylorOptions) -> TaylorModel:
+def expand(at_design: ModelAtDesign, limits: list[Limit], options: TaylorOptions) -> TaylorModel:
     """A function of the random inputs, with a column for each limit's output."""
-    live, columns, x = site.live, columns_of(limits), site.means
+    live, columns, x = at_design.live, columns_of(limits), at_design.means
     second_order = isinstance(options, SSMCS)
-    hessians = _offered_hessians(site, columns) if second_order else None
-    gradients = live.derivatives.jacobians(x[None], columns, site.random)[0]
+    hessians = _offered_hessians(at_design, columns) if second_order else None
+    gradients = live.derivatives.jacobians(x[None], columns, at_design.random)[0]
     values = live.evaluator.values(x[None], columns)[0]
     numbers = [values[:, None], gradients]
     if hessians is not None:
         missing = np.isnan(hessians).any(axis=(1, 2))
         if missing.any():
             others = tuple(np.array(columns)[missing].tolist())
-            hessians[missing] = _differenced_hessians(site, others, gradients[missing])
+            hessians[missing] = _differenced_hessians(at_design, others, gradients[missing])
         if isinstance(options, SSMCS) and options.hessian == "diagonal":
-            hessians = hessians * np.eye(site.dimension)
+            hessians = hessians * np.eye(at_design.dimension)
         numbers.append(hessians.reshape(len(columns), -1))
     for limit, row in zip(limits, np.hstack(numbers), strict=True):
         if not np.isfinite(row).all():
@@ -32,22 +32,22 @@ def expand(site: Site, limits: list[Limit], options: TaylorOptions) -> TaylorMod
                 f"Constraint {limit.label!r}: the model or its derivatives are undefined at the "
                 f"means, so it has no Taylor model. Use method='auto'.{live.why_undefined()}"
             )
-    return TaylorModel(x[site.random], values, gradients, hessians)
+    return TaylorModel(x[at_design.random], values, gradients, hessians)
 
 
-def _offered_hessians(site: Site, columns: Columns) -> Array:
+def _offered_hessians(at_design: ModelAtDesign, columns: Columns) -> Array:
     """The model's own, and NaN for an output of which it offers none."""
-    evaluator = site.live.evaluator
+    evaluator = at_design.live.evaluator
     if any(evaluator.backend.has_hessian(evaluator.port_of[column]) for column in columns):
-        return evaluator.hessians(site.means, columns, tuple(site.random.tolist()))
-    return np.full((len(columns), site.dimension, site.dimension), np.nan)
+        return evaluator.hessians(at_design.means, columns, tuple(at_design.random.tolist()))
+    return np.full((len(columns), at_design.dimension, at_design.dimension), np.nan)
 
 
-def _differenced_hessians(site: Site, columns: Columns, gradients: Array) -> Array:
-    live = site.live
-    steps = live.derivatives.second_step(columns) * live.scales[site.random]
-    points = np.tile(site.means, (site.dimension, 1))
-    points[np.arange(site.dimension), site.random] += steps
-    beside = live.derivatives.jacobians(points, columns, site.random)
+def _differenced_hessians(at_design: ModelAtDesign, columns: Columns, gradients: Array) -> Array:
+    live = at_design.live
+    steps = live.derivatives.second_step(columns) * live.scales[at_design.random]
+    points = np.tile(at_design.means, (at_design.dimension, 1))
+    points[np.arange(at_design.dimension), at_design.random] += steps
+    beside = live.derivatives.jacobians(points, columns, at_design.random)
     rows = ((beside - gradients) / steps[:, None, None]).transpose(1, 0, 2)
     return (rows + rows.transpose(0, 2, 1)) / 2

@@ -9,9 +9,9 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.site import ModelLimitState, Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.first_order.curvature import design_point_shifts, hessian
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, plane_at_origin, tangent_plane
 from rbdo_mdao.reliability.first_order.ria import CorrectedOptions, SearchOptions, from_index
@@ -38,9 +38,9 @@ class IndexAnalysis(Analysis):
         self._targets = np.array([limit.beta if limit.target else 0.0 for limit in self.row_limits])
         self._starts: list[Array | None] = [None] * len(self.sides)
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
-        site.prepare_searches(self.limits)
-        rows = for_each_side(site, self.sides, lambda row: self._search(site, row, warm))
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
+        at_design.prepare_searches(self.limits)
+        rows = for_each_side(at_design, self.sides, lambda row: self._search(at_design, row, warm))
         if warm:
             self._starts = [row.point.u for row in rows]
         # A limit that no random variable moves holds or fails for certain: g itself is its margin.
@@ -50,10 +50,12 @@ class IndexAnalysis(Analysis):
 
         @cache
         def rates() -> Array:
-            return np.array(for_each_side(site, self.sides, lambda row: self._rates(rows[row])))
+            return np.array(
+                for_each_side(at_design, self.sides, lambda row: self._rates(rows[row]))
+            )
 
         return Outcome(
-            self.kept_inside(site, margins, idle.tolist()),
+            self.kept_inside(at_design, margins, idle.tolist()),
             rates,
             lambda: [from_index(row.beta, self.options.name, row.point) for row in rows],
             lambda: np.where(idle[:, None], 0.0, rates()),
@@ -61,8 +63,8 @@ class IndexAnalysis(Analysis):
             points=[row.point for row in rows],
         )
 
-    def _search(self, site: Site, row: int, warm: bool) -> _Row:
-        g = site.limit_state(self.sides[row], searching=True)
+    def _search(self, at_design: ModelAtDesign, row: int, warm: bool) -> _Row:
+        g = at_design.limit_state(self.sides[row], searching=True)
         target, options = self._targets[row], self.options
         radius = min(FARTHEST, abs(target) + _SEARCH_REACH) if self.optimizing else FARTHEST
         corrected = isinstance(options, CorrectedOptions)
@@ -87,11 +89,11 @@ class IndexAnalysis(Analysis):
     def _correction_rates(self, row: _Row, value_rates: Array) -> Array:
         """Difference the correction alone, at design points that are predicted, not searched."""
         assert isinstance(self.options, CorrectedOptions)
-        g, point, site = row.g, row.point, row.g.site
-        steps = site.design_steps((g.side.limit.column,))
+        g, point, at_design = row.g, row.point, row.g.at_design
+        steps = at_design.design_steps((g.side.limit.column,))
         moved = [
-            site.live.at(design).limit_state(g.side, searching=True)
-            for design in site.design + np.diag(steps)
+            at_design.live.at(design).limit_state(g.side, searching=True)
+            for design in at_design.design + np.diag(steps)
         ]
         turns = np.array([other.gradient(point.u) - point.gradient for other in moved])
         shifts = design_point_shifts(point, hessian(g, point), value_rates, turns / steps[:, None])

@@ -7,9 +7,9 @@ from functools import cache
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.first_order.design_point import (
     SearchFailed,
     SearchStalled,
@@ -40,36 +40,36 @@ class PerformanceAnalysis(Analysis):
         self.options = options
         self.starts: list[Array | None] = [None] * len(self.sides)
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
-        site.prepare_searches(self.limits)
-        found = for_each_side(site, self.sides, lambda row: self._search(site, row, warm))
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
+        at_design.prepare_searches(self.limits)
+        found = for_each_side(at_design, self.sides, lambda row: self._search(at_design, row, warm))
         points = [performance.point for performance in found]
         if warm:
             self.starts = [point.u for point in points]
 
         def rate(row: int) -> Array:
-            return site.limit_state(self.sides[row], True).design_gradient(points[row].u)
+            return at_design.limit_state(self.sides[row], True).design_gradient(points[row].u)
 
         margins = np.array([performance.margin for performance in found])
         return Outcome(
-            self.kept_inside(site, margins, [point.slope == 0 for point in points]),
-            cache(lambda: np.array(for_each_side(site, self.sides, rate))),
+            self.kept_inside(at_design, margins, [point.slope == 0 for point in points]),
+            cache(lambda: np.array(for_each_side(at_design, self.sides, rate))),
             lambda: believed(points, self.options.name),
             spreads=[point.slope for point in points],
             points=points,
         )
 
-    def _search(self, site: Site, row: int, warm: bool) -> Performance:
+    def _search(self, at_design: ModelAtDesign, row: int, warm: bool) -> Performance:
         try:
-            return self._descend(site, row, warm)
+            return self._descend(at_design, row, warm)
         except SearchFailed as stall:
-            in_noise = isinstance(stall, SearchStalled) and site.live.derivatives.noise
+            in_noise = isinstance(stall, SearchStalled) and at_design.live.derivatives.noise
             if stall.last is None or not (self.lenient or in_noise):
                 raise
             return Performance(stall.last.value, stall.last)
 
-    def _descend(self, site: Site, row: int, warm: bool) -> Performance:
-        g = site.limit_state(self.sides[row], searching=True)
+    def _descend(self, at_design: ModelAtDesign, row: int, warm: bool) -> Performance:
+        g = at_design.limit_state(self.sides[row], searching=True)
         beta, start = self.sides[row].limit.beta, self.starts[row] if warm else None
         if self.optimizing and plane_at_origin(g).beta > beta + _SLACK:
             options = replace(self.options, tolerance=max(self.options.tolerance, _ROUGH_TOLERANCE))

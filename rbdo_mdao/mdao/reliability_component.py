@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.backends.backend import Port
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Port
-from rbdo_mdao.evaluation.definition import Definition
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.model import Limit, UncertainModel
-from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.design_component import DesignComp, known_units, variable_name
+from rbdo_mdao.problem.definition import Definition
+from rbdo_mdao.problem.design_problem import DesignProblem, Limit
 from rbdo_mdao.reliability.probability import density
 
 # Stands for an infinite index, which no driver could use. Its probability rounds to zero.
@@ -42,7 +42,7 @@ class ReliabilityComp(DesignComp):
         )
         self._definition: Definition | None = None
         self._shared: LiveModel | None = None
-        self._outcome: tuple[Site, Outcome] | None = None
+        self._outcome: tuple[ModelAtDesign, Outcome] | None = None
 
     @classmethod
     def analysis_for(
@@ -203,7 +203,7 @@ class ReliabilityComp(DesignComp):
 
     def setup(self) -> None:
         if self._shared is None:
-            model = UncertainModel(self._declared)
+            model = DesignProblem(self._declared)
             self.live, limits = (
                 LiveModel(model, Evaluator(model.backend), model.start, True),
                 model.limits,
@@ -212,9 +212,11 @@ class ReliabilityComp(DesignComp):
                 raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
         else:
             self.live = self._shared
-            limits = self.live.model.targeted
-        self.options["method"].refuse_listed(self.live.model.variables.listed * (not self._shared))
-        self._site, self._outcome = None, None
+            limits = self.live.problem.targeted
+        self.options["method"].refuse_listed(
+            self.live.problem.variables.listed * (not self._shared)
+        )
+        self._at_design, self._outcome = None, None
         self._add_design_inputs()
         self._add_results(limits)
 
@@ -239,9 +241,9 @@ class ReliabilityComp(DesignComp):
             self.declare_partials("*", "*")
 
     def _outcome_at(self, inputs: Any) -> Outcome:
-        site = self._site_at(inputs)
-        if self._outcome is None or self._outcome[0] is not site:
-            self._outcome = site, self.analysis.run(site)
+        at_design = self._model_at(inputs)
+        if self._outcome is None or self._outcome[0] is not at_design:
+            self._outcome = at_design, self.analysis.run(at_design)
         return self._outcome[1]
 
     def compute(self, inputs: Any, outputs: Any) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.site import Site, columns_of
+from rbdo_mdao.evaluation.live_model import ModelAtDesign, columns_of
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.expansion import expand
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.probability import Probability, density
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions, count_failures
 from rbdo_mdao.reliability.sampling.quantile import Window, smooth_quantile, smooth_share_below_zero
@@ -52,16 +52,18 @@ class SampledAnalysis(Analysis):
         self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
         self._first_inputs: Array | None = None
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         on_taylor_model = isinstance(self.options, TaylorOptions)
-        outputs, rates = self._of_expansion(site) if on_taylor_model else self._of_model(site)
+        outputs, rates = (
+            self._of_expansion(at_design) if on_taylor_model else self._of_model(at_design)
+        )
         sampled = [limit.margin(outputs[:, i]) for i, limit in enumerate(self.limits)]
         ranked = [np.where(np.isnan(margins), -np.inf, margins) for margins in sampled]
-        quantiles = [self._quantile(site, i, margins) for i, margins in enumerate(ranked)]
+        quantiles = [self._quantile(at_design, i, margins) for i, margins in enumerate(ranked)]
         shares = cache(lambda: [smooth_share_below_zero(margins) for margins in ranked])
 
         def window_rates(windows: Sequence[Window]) -> Array:
-            total = np.zeros((len(windows), len(site.design)))
+            total = np.zeros((len(windows), len(at_design.design)))
             for i, (limit, window) in enumerate(zip(self.limits, windows, strict=True)):
                 if len(window.rows):
                     y = outputs[window.rows, i]
@@ -84,7 +86,7 @@ class SampledAnalysis(Analysis):
         margins = np.array([quantile.value for quantile in quantiles])
         # With discrete inputs alone, the samples about a quantile tie, and fail all at once.
         tied = [y[q.rows] if len(q.rows) else y for y, q in zip(outputs.T, quantiles, strict=True)]
-        margins = self.kept_inside(site, margins, [bool(np.ptp(y) == 0) for y in tied])
+        margins = self.kept_inside(at_design, margins, [bool(np.ptp(y) == 0) for y in tied])
         return Outcome(
             margins,
             cache(lambda: window_rates(quantiles)),
@@ -93,7 +95,7 @@ class SampledAnalysis(Analysis):
             spreads=[float(np.std(y[:_SPREAD_SAMPLES])) for y in outputs.T],
         )
 
-    def _quantile(self, site: Site, position: int, margins: Array) -> Window:
+    def _quantile(self, at_design: ModelAtDesign, position: int, margins: Array) -> Window:
         limit = self.limits[position]
         if limit.target is None:
             return Window(0.0, np.empty(0, dtype=np.intp), np.empty(0))
@@ -103,49 +105,49 @@ class SampledAnalysis(Analysis):
             raise AnalysisFailed(
                 f"Constraint {limit.label!r}: the model is undefined at {np.isinf(margins).sum()} "
                 f"of {len(margins)} samples, about as many as may fail or more."
-                f"{site.live.why_undefined()}"
+                f"{at_design.live.why_undefined()}"
             )
         return window
 
-    def _of_model(self, site: Site) -> tuple[Array, _Rates]:
+    def _of_model(self, at_design: ModelAtDesign) -> tuple[Array, _Rates]:
         columns = columns_of(self.limits)
         batches = np.array_split(self._u, -(-len(self._u) // _BATCH))
-        outputs = np.concatenate([site.outputs(batch, columns) for batch in batches])
-        return outputs, lambda i, rows: site.design_rates(self._u[rows], columns[i])
+        outputs = np.concatenate([at_design.outputs(batch, columns) for batch in batches])
+        return outputs, lambda i, rows: at_design.design_rates(self._u[rows], columns[i])
 
-    def _of_expansion(self, site: Site) -> tuple[Array, _Rates]:
+    def _of_expansion(self, at_design: ModelAtDesign) -> tuple[Array, _Rates]:
         options, columns = self.options, columns_of(self.limits)
         assert isinstance(options, TaylorOptions)
-        taylor = expand(site, self.limits, options)
+        taylor = expand(at_design, self.limits, options)
 
         @cache
-        def neighbours() -> list[tuple[float, Site, Callable[[Array], Array]]]:
-            steps = site.design_steps(columns)
-            sites = [site.live.at(design) for design in site.design + np.diag(steps)]
-            models = [expand(other, self.limits, options) for other in sites]
+        def neighbours() -> list[tuple[float, ModelAtDesign, Callable[[Array], Array]]]:
+            steps = at_design.design_steps(columns)
+            at_designs = [at_design.live.at(design) for design in at_design.design + np.diag(steps)]
+            models = [expand(other, self.limits, options) for other in at_designs]
             centred = [replace(model, values=taylor.values) for model in models]
-            return list(zip(steps, sites, centred, strict=True))
+            return list(zip(steps, at_designs, centred, strict=True))
 
         def rates(i: int, rows: Indices) -> Array:
             # The constant term has an exact rate; only the terms in the scatter are differenced.
             u = self._u[rows]
-            here = taylor(site.transform.to_x(u))[:, i]
+            here = taylor(at_design.transform.to_x(u))[:, i]
             scatter = [
                 (model(other.transform.to_x(u))[:, i] - here) / step
                 for step, other, model in neighbours()
             ]
-            return site.nominal_rates(columns)[i] + np.transpose(scatter)
+            return at_design.nominal_rates(columns)[i] + np.transpose(scatter)
 
-        return taylor(self._inputs(site)), rates
+        return taylor(self._inputs(at_design)), rates
 
-    def _inputs(self, site: Site) -> Array:
+    def _inputs(self, at_design: ModelAtDesign) -> Array:
         """The samples in x-space. Where a design only shifts them, that saves the transform."""
         if self._first_inputs is None:
-            self._first_inputs = site.live.at(site.live.model.start).transform.to_x(self._u)
-        shifts = site.transform.to_x(self._u[:_PROBES]) - self._first_inputs[:_PROBES]
-        if (np.ptp(shifts, axis=0) <= _ROUNDING * site.transform.std).all():
+            self._first_inputs = at_design.live.at(at_design.problem.start).transform.to_x(self._u)
+        shifts = at_design.transform.to_x(self._u[:_PROBES]) - self._first_inputs[:_PROBES]
+        if (np.ptp(shifts, axis=0) <= _ROUNDING * at_design.transform.std).all():
             return self._first_inputs + shifts[0]
-        return site.transform.to_x(self._u)
+        return at_design.transform.to_x(self._u)
 
 
 def sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbdo_mdao.evaluation.model import Cut, Event, Limit, Side, System
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Cut, Event, Limit, Side, System
 
 # A member of a parallel system starts with at most this target, so that it is safe at the means.
 # Members that are given up may still cut the failures of their carrier to this share.
@@ -44,11 +44,11 @@ def first_order_limits(events: Sequence[Event], carriers: Carriers | None = None
 class Choices:
     """Each member in turn carries its cut sets, and the safest at `site` carry the others."""
 
-    def __init__(self, site: Site) -> None:
-        events = site.live.model.events
+    def __init__(self, at_design: ModelAtDesign) -> None:
+        events = at_design.problem.events
         self._cuts = [cut for event in events if isinstance(event, System) for cut in event.cuts]
         self._members = list(dict.fromkeys(s for cut in self._cuts if len(cut) > 1 for s in cut))
-        self.site = site
+        self.at_design = at_design
 
     def __iter__(self) -> Iterator[Carriers]:
         tried = []
@@ -59,14 +59,16 @@ class Choices:
                 tried.append(carriers)
                 yield carriers
 
-    def is_new(self, carriers: Carriers, there: Site) -> bool:
+    def is_new(self, carriers: Carriers, there: ModelAtDesign) -> bool:
         """Whether a design gives up a member that the one at `site` keeps."""
         spared = {side for cut, carrier in carriers.items() for side in cut if side != carrier}
         return any(self._reserve(s, there) < self._reserve(s) - _GIVEN_UP for s in spared)
 
-    def _reserve(self, side: Side, there: Site | None = None) -> float:
+    def _reserve(self, side: Side, there: ModelAtDesign | None = None) -> float:
         """A margin at the means, in the variables' sizes at `site`."""
-        site, column = self.site, (side.limit.column,)
-        slope = np.linalg.norm(site.nominal_rates(column)[0] * site.live.sizes_at(site))
-        margin = float(side.margin((there or site).nominal(column, linearize=False)[0]))
+        at_design, column = self.at_design, (side.limit.column,)
+        slope = np.linalg.norm(
+            at_design.nominal_rates(column)[0] * at_design.live.sizes_at(at_design)
+        )
+        margin = float(side.margin((there or at_design).nominal(column, linearize=False)[0]))
         return margin / (float(slope) or abs(margin) or 1.0)

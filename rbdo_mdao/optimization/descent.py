@@ -57,7 +57,7 @@ class Descent:
 
         If `cautious`, so does one whose bound is zero.
         """
-        scaled, start, model = self.scaled, self._start.design, self._stage.live.model
+        scaled, start, model = self.scaled, self._start.design, self._stage.live.problem
         floors = (model.lower > 0) | (cautious & (model.lower == 0))
         self._floor = np.where(
             floors & (start / _MOST_FALL > self._stage.lower), start / _MOST_FALL, -np.inf

@@ -10,9 +10,9 @@ from typing import Any
 import openmdao.api as om
 from openmdao.core.driver import Driver
 
+from rbdo_mdao.backends.openmdao import private
+from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.checks import suggestion
-from rbdo_mdao.evaluation.openmdao import private
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 
 _PYOPTSPARSE = "pyoptsparse:"

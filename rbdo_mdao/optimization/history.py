@@ -10,9 +10,9 @@ from openmdao.core.driver import Driver
 from openmdao.recorders.recording_iteration_stack import Recording
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import UncertainModel
-from rbdo_mdao.evaluation.openmdao.problem import quiet_problem
+from rbdo_mdao.backends.openmdao.problem import quiet_problem
 from rbdo_mdao.mdao.design_component import design_variables, variable_name
+from rbdo_mdao.problem.design_problem import DesignProblem
 
 T = TypeVar("T")
 
@@ -30,7 +30,7 @@ class _Host(Driver):
 class History:
     """Without a `path` it records nothing."""
 
-    def __init__(self, model: UncertainModel, path: Path | None) -> None:
+    def __init__(self, model: DesignProblem, path: Path | None) -> None:
         self._model, self._host, self._cases = model, _Host(), 0
         self._recorder = path and om.SqliteRecorder(path.absolute())
         if not self._recorder:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import Limit, Side, sides_of
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import above_noise, for_each_side
+from rbdo_mdao.problem.design_problem import Limit, Side, sides_of
 from rbdo_mdao.reliability.first_order.design_point import (
     generic_directions,
     is_flat,
@@ -50,7 +50,7 @@ class KeptPoints:
 
     def update(
         self,
-        site: Site,
+        at_design: ModelAtDesign,
         found: Sequence[DesignPoint],
         kinked: bool,
         afresh: bool,
@@ -64,8 +64,8 @@ class KeptPoints:
 
         def modes_of(row: int) -> Modes:
             side, point = self.sides[row], found[row]
-            g = site.limit_state(side, searching=True)
-            tolerance = above_noise(self.options.tolerance, site)
+            g = at_design.limit_state(side, searching=True)
+            tolerance = above_noise(self.options.tolerance, at_design)
             modes = Modes(g, side.limit.beta, replace(self.options, tolerance=tolerance), [point])
             if side.limit.beta <= 0 or not g.dimension:
                 return modes
@@ -75,10 +75,10 @@ class KeptPoints:
                 starts += [u for u in self.left[row] if value_at(g, u) < _BINDING * point.slope]
             for start in starts:
                 modes.follow(start)
-            origin, inner = plane_at_origin(g), site.live.modes_of(side)
+            origin, inner = plane_at_origin(g), at_design.live.modes_of(side)
             if min(point.beta, origin.beta) > side.limit.beta + _FAR and not (kinked or inner):
                 return modes
-            for plane in (plane_at_origin(site.limit_state(mode, True)) for mode in inner):
+            for plane in (plane_at_origin(at_design.limit_state(mode, True)) for mode in inner):
                 if plane.slope > 0 and plane.beta < side.limit.beta + _FAR:
                     modes.follow(plane.direction)
             if afresh or kinked:
@@ -87,7 +87,7 @@ class KeptPoints:
                 modes.look_along(_directions(g.dimension))
             return modes
 
-        searched = for_each_side(site, self.sides, modes_of)
+        searched = for_each_side(at_design, self.sides, modes_of)
         self._updates += 1
         for row, modes in enumerate(searched):
             points = sorted(modes.points, key=lambda point: point.beta)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import ModelError
+from rbdo_mdao.backends.backend import ModelError
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.cutting_planes import Bundle, Model, Step
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Point, Scaling, Stage
@@ -120,7 +120,7 @@ class Check:
         self._stage, self._scaling, self._known = stage, scaling, slopes
         self._live = stage.live
         self._bundle, self._rng = Bundle(len(start.design)), np.random.default_rng(0)
-        self._sizes = self._live.sizes_at(start.site)
+        self._sizes = self._live.sizes_at(start.at_design)
         self._lengths = self._lengths_at(start)
         self._radius, self._overshoot, self._kinked = _FIRST, _SPENT, False
         self._inequalities = int((~scaling.soft).sum())
@@ -179,7 +179,7 @@ class Check:
                 return True
             design = centre.design.copy()
             design[i] -= np.sign(unbalanced[i]) * length
-            has_room = live.model.lower[i] <= design[i] <= live.model.upper[i]
+            has_room = live.problem.lower[i] <= design[i] <= live.problem.upper[i]
             if has_room and abs(unbalanced[i]) > _TIE * pulls[i]:
                 with suppress(AnalysisFailed, ModelError):
                     gain = weights @ (
@@ -191,7 +191,9 @@ class Check:
         def run(design: Array) -> Array:
             return live.at(design).nominal(live.columns, linearize=False)
 
-        return live.sizes.look_beyond(live.response_at(centre.site), self._sizes, may_gain, run)
+        return live.sizes.look_beyond(
+            live.response_at(centre.at_design), self._sizes, may_gain, run
+        )
 
     def off_the_saddle(self) -> Point | None:
         """After a pass: a design to start again from, in case this one is only a saddle.
@@ -451,7 +453,7 @@ class Check:
                     if self._misfit(probe, point) > _OTHER_MODE:
                         other = self._stage.point(self._beside(point, factor * shares))
                         probe = min(probe, other, key=lambda each: self._misfit(each, point))
-            there = np.maximum(self._live.sizes_at(probe.site), np.abs(self._centre.design))
+            there = np.maximum(self._live.sizes_at(probe.at_design), np.abs(self._centre.design))
             self._sizes = np.minimum(self._sizes, _MOST_RESIZE * there)
             self._add_planes(probe)
             limits = range(0 if self._scaling.soft.any() else 1, self._inequalities + 1)
@@ -473,7 +475,7 @@ class Check:
         jitter = np.clip(_STAYING * violation or np.inf, _LEAST_JITTER * most, most)
         # In noise, differences at one place would all be wrong in one way.
         move = max(jitter, _ABOVE_NOISE * self._noise) * self._sizes * shares
-        model, design = self._live.model, point.design
+        model, design = self._live.problem, point.design
         outside = (design + move < model.lower) | (design + move > model.upper)
         return np.clip(design + np.where(outside, -move, move), model.lower, model.upper)
 
@@ -490,12 +492,12 @@ class Check:
         if probe := probe or self._learn(point):
             if not self._scaling.soft.any():
                 self._scaling = replace(self._stage.scaling_at(probe), inside=self._scaling.inside)
-            sizes = self._live.sizes_at(probe.site)
+            sizes = self._live.sizes_at(probe.at_design)
             most = _MOST_RESIZE * np.maximum(self._sizes, np.abs(point.design))
             self._sizes = np.minimum(sizes, most)
             self._lengths = self._lengths_at(probe)
             if (sizes <= most).all():
-                self._live.rescale(probe.site)
+                self._live.rescale(probe.at_design)
 
     def _along_valleys(self) -> Point | None:
         """A slope too faint to count adds up along a narrow valley, or over a tiny variable."""

@@ -9,9 +9,8 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import ReliabilityError, StudyError
-from rbdo_mdao.evaluation.checks import suggestion
-from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
 from rbdo_mdao.mdao.components import component_for
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
@@ -33,6 +32,7 @@ from rbdo_mdao.optimization.strategies import (
     double_loop,
     is_confirmed,
 )
+from rbdo_mdao.problem.design_problem import Event, Limit
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
 from rbdo_mdao.reliability.method import AdaptiveMethod, Deterministic, Method
@@ -88,9 +88,9 @@ def find_optimum(
     """`warm` is the optimum for a neighbouring target: no other stage then comes before."""
     live = outer.live
     stages = partial(_Reliable, outer, method, strategy, seed, direct=direct) if strategy else None
-    optimum = _run_stages(outer, stages, warm, live.model.start)
+    optimum = _run_stages(outer, stages, warm, live.problem.start)
     # A partial that is missing may be truly zero at the start, and not here.
-    if not live.derivatives.recheck_zeros(optimum.solution.point.site.means, live.columns):
+    if not live.derivatives.recheck_zeros(optimum.solution.point.at_design.means, live.columns):
         optimum = _run_stages(outer, stages, None, optimum.solution.design)
     outer.finish(optimum.solution)
     optimum.objective_scale = outer.slopes.first
@@ -103,7 +103,7 @@ def _run_stages(
     warm: Array | None,
     start: Array,
 ) -> Optimum:
-    events = outer.live.model.events
+    events = outer.live.problem.events
     nominal = AtTheMeans(outer.live, events)
     if stages is None or not events:
         if outer.explores:
@@ -156,23 +156,23 @@ def _with_best_carriers(
     finish: Callable[[list[Limit], Array], Optimum],
 ) -> Optimum:
     """Let other members of parallel systems carry them, where a cheap `screen` promises a gain."""
-    choices = Choices(best.solution.point.site)
+    choices = Choices(best.solution.point.at_design)
     for carriers in choices:
-        limits, known = first_order_limits(outer.live.model.events, carriers), best.solution
+        limits, known = first_order_limits(outer.live.problem.events, carriers), best.solution
         with suppress(AnalysisFailed):
             rough = screen(limits, known.design)
             if outer.is_better(rough, known) and (
-                not known.feasible or choices.is_new(carriers, rough.point.site)
+                not known.feasible or choices.is_new(carriers, rough.point.at_design)
             ):
                 other = finish(limits, rough.design)
                 if outer.is_better(other.solution, known):
-                    best, choices.site = other, other.solution.point.site
+                    best, choices.at_design = other, other.solution.point.at_design
     return best
 
 
 def _from_start_or_middle(outer: OuterLoop, nominal: Analysis, start: Array) -> Solution:
     """The middle of the bounds serves where the start leads to no feasible design."""
-    solution, model = outer.solve(Deterministic.name, nominal, start), outer.live.model
+    solution, model = outer.solve(Deterministic.name, nominal, start), outer.live.problem
     if solution.feasible:
         return solution
     middle, bounded = start.copy(), np.isfinite(model.upper - model.lower)
@@ -191,9 +191,9 @@ def _is_promising(
     with suppress(AnalysisFailed):
         point = Stage(outer.live, nominal).point(start)
         if outer.gain(point, found.point) > TOLERANCE and (start != first).any():
-            rough = MeanValue(first_order_limits(outer.live.model.events))
+            rough = MeanValue(first_order_limits(outer.live.problem.events))
             return bool(
-                (point.inequalities >= 0).all() and rough.run(point.site).margins.min() >= 0
+                (point.inequalities >= 0).all() and rough.run(point.at_design).margins.min() >= 0
             )
     return False
 
@@ -247,7 +247,7 @@ class _Reliable:
                 starts = [self.search(starts)[0].design, *starts[1:]]
         if self._direct and (optimum := self._direct(starts)):
             return optimum
-        if isinstance(self._method, AdaptiveMethod) and outer.live.model.variables.discrete:
+        if isinstance(self._method, AdaptiveMethod) and outer.live.problem.variables.discrete:
             return self._under_discrete_inputs(self._method, starts)
         if own and not isinstance(self._method, SearchOptions):
             return self._as_believed(double_loop(outer, own, starts))
@@ -261,7 +261,7 @@ class _Reliable:
             if self._method.is_first_order or solution.stage.analysis is own:
                 return self._as_believed(solution, warnings)
             design = solution.design
-        events = outer.live.model.events
+        events = outer.live.problem.events
         seeds = [first_order_seeds(event, self._kept) for event in events]
         solution, measured = correct(outer, events, self._method, design, self._seed, seeds)
         warnings = self._crowding() if isinstance(self._method, SearchOptions) else []
@@ -325,7 +325,7 @@ class _Reliable:
 
     def _is_fair(self, solution: Solution) -> bool:
         """As a start for a correction. Among stock sizes, many a branch has no feasible one."""
-        return solution.feasible or bool(self._outer.live.model.stock)
+        return solution.feasible or bool(self._outer.live.problem.stock)
 
     def _confirms(self, solution: Solution) -> bool:
         return not solution.point.outcome.points or is_confirmed(self._outer, solution, self._kept)

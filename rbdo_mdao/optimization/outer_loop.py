@@ -11,9 +11,8 @@ from openmdao.core.driver import Driver
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.questions.objective import Objective
-from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization import drivers, optimality
@@ -22,6 +21,7 @@ from rbdo_mdao.optimization.history import History
 from rbdo_mdao.optimization.optimality import Check, Slopes
 from rbdo_mdao.optimization.scaled import ScaledStage, run_driver
 from rbdo_mdao.optimization.stage import FEASIBLE, Point, Scaling, Stage
+from rbdo_mdao.problem.design_problem import Limit
 
 T = TypeVar("T")
 
@@ -151,8 +151,8 @@ class OuterLoop:
             best[:] = [min([*best, point], key=scaling.rank)]
 
         def screen(members: Array, bars: Array) -> list[bool]:
-            sites = [self.live.at(scaled.design(z)) for z in members]
-            return self._screen(stage, sites, bars * scaling.objective)
+            at_designs = [self.live.at(scaled.design(z)) for z in members]
+            return self._screen(stage, at_designs, bars * scaling.objective)
 
         self._scaling, stage.warm = scaling, False
         scaled = ScaledStage(stage, start, scaling, note)
@@ -165,17 +165,23 @@ class OuterLoop:
         passed = final and self._check(stage, point, soft=False).passes_at_once()
         return self._solution(stage, point, passed)
 
-    def _screen(self, stage: Stage, sites: list[Site], bars: Array) -> list[bool]:
+    def _screen(self, stage: Stage, at_designs: list[ModelAtDesign], bars: Array) -> list[bool]:
         """Run a generation's means as a batch, then analyze those that beat their bars."""
         live = self.live
-        values = live.evaluator.values(np.array([site.means for site in sites]), live.columns)
-        objectives = [Objective(s).real(y)[0] for s, y in zip(sites, values[:, 0], strict=True)]
+        values = live.evaluator.values(
+            np.array([at_design.means for at_design in at_designs]), live.columns
+        )
+        objectives = [
+            Objective(s).real(y)[0] for s, y in zip(at_designs, values[:, 0], strict=True)
+        ]
         worthwhile = (np.array(objectives) < bars).tolist()
-        chosen = {site.design.tobytes(): site for site in compress(sites, worthwhile)}
+        chosen = {
+            at_design.design.tobytes(): at_design for at_design in compress(at_designs, worthwhile)
+        }
 
-        def attempt(site: Site) -> Outcome | AnalysisFailed:
+        def attempt(at_design: ModelAtDesign) -> Outcome | AnalysisFailed:
             try:
-                return stage.analysis.run(site, warm=False)
+                return stage.analysis.run(at_design, warm=False)
             except AnalysisFailed as failure:
                 return failure
 
@@ -192,7 +198,7 @@ class OuterLoop:
             self.history.add(design)
         else:
             violation = self._scaling.violation(point, soft_too=True)
-            self.history.add(design, self.live.model.sense * point.objective, violation)
+            self.history.add(design, self.live.problem.sense * point.objective, violation)
 
     def _minimize(self, stage: Stage, point: Point, tolerance: float, patient: bool) -> Solution:
         """Run the user's driver, rescaled for as long as that helps; SLSQP then confirms it."""
@@ -226,7 +232,7 @@ class OuterLoop:
             self._refuse_unbounded(point)
             if soft and stage.is_feasible(point):
                 return self._solution(stage, point, True)
-            again = live.rescale(point.site)
+            again = live.rescale(point.at_design)
             if descent.is_held_back(point) and descent.gained(point, _WORTH_A_RESTART):
                 point = _renewed(stage, point) if again else point
                 continue
@@ -235,7 +241,7 @@ class OuterLoop:
                     check, self._solution(stage, point, True), tolerance, soft
                 )
             if not (again or recalibrated):
-                again = live.derivatives.recalibrate(point.site.means, live.columns)
+                again = live.derivatives.recalibrate(point.at_design.means, live.columns)
                 recalibrated = True
             if again:
                 point, recalibrated = _renewed(stage, point), True
@@ -259,7 +265,7 @@ class OuterLoop:
     ) -> Solution:
         """A check sees only as far as the variables' sizes, and only what has a slope."""
         if not (soft and solution.feasible) and check.finds_undersized():
-            self.live.rescale(solution.point.site)
+            self.live.rescale(solution.point.at_design)
             return self._descend(
                 solution.stage, _renewed(solution.stage, solution.point), tolerance, soft
             )
@@ -286,7 +292,7 @@ class OuterLoop:
         return Solution(point, stage, stage.is_feasible(point), converged, broken=broken)
 
     def _refuse_unbounded(self, point: Point) -> None:
-        model = self.live.model
+        model = self.live.problem
         travelled = np.abs(point.design - model.start) / self._first_widths
         travelled[np.isfinite(model.upper - model.lower)] = 0
         if travelled.max() > _ENDLESS:
@@ -315,7 +321,7 @@ class OuterLoop:
     def gain(self, point: Point, over: Point) -> float:
         """By what share the objective is lower. A constant term in it plays no part."""
         self.slopes.add(over)
-        scale = self.slopes.scale(over, self.live.sizes_at(over.site))
+        scale = self.slopes.scale(over, self.live.sizes_at(over.at_design))
         return (over.objective - point.objective) / scale
 
     def is_better(self, one: Solution, other: Solution) -> bool:

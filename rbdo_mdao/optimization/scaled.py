@@ -12,7 +12,7 @@ from openmdao.jacobians.jacobian import Jacobian
 from openmdao.vectors.vector import Vector
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.openmdao.problem import quiet_problem
+from rbdo_mdao.backends.openmdao.problem import quiet_problem
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.stage import Point, Scaling, Stage
 

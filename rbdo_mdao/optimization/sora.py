@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.site import ModelLimitState, Site, columns_of
+from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState, columns_of
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
 from rbdo_mdao.mdao.performance_analysis import believed
 from rbdo_mdao.optimization.kept_points import KeptPoints
@@ -24,12 +24,12 @@ _SLACK, _STEADY = 2.0, 0.1
 _LEAST_TURN = 1e-3
 
 
-def _at_means(site: Site, analysis: Analysis) -> tuple[Array, Callable[[], Array]]:
+def _at_means(at_design: ModelAtDesign, analysis: Analysis) -> tuple[Array, Callable[[], Array]]:
     """The margin of each side at the means, and its rates."""
     columns = columns_of(analysis.row_limits)
     signs, bounds = np.transpose([(side.sign, side.bound) for side in analysis.sides])
-    margins = signs * (site.nominal(columns, linearize=False) - bounds)
-    return margins, lambda: signs[:, None] * site.nominal_rates(columns)
+    margins = signs * (at_design.nominal(columns, linearize=False) - bounds)
+    return margins, lambda: signs[:, None] * at_design.nominal_rates(columns)
 
 
 class Shifted(Analysis):
@@ -40,14 +40,20 @@ class Shifted(Analysis):
     and by the slope of that shift in the design. Further modes have rows after those of the sides.
     """
 
-    def __init__(self, site: Site, found: Outcome, kept: KeptPoints, kinked: bool) -> None:
+    def __init__(
+        self, at_design: ModelAtDesign, found: Outcome, kept: KeptPoints, kinked: bool
+    ) -> None:
         super().__init__(kept.limits)
-        self._design = site.design
-        margins, rates = _at_means(site, self)
+        self._design = at_design.design
+        margins, rates = _at_means(at_design, self)
         self._shifts = found.margins - margins
         self._shift_rates = found.margin_rates() - rates()
         drift, slope = np.linalg.norm(
-            [self._shift_rates * site.live.widths, found.margin_rates() * site.live.widths], axis=2
+            [
+                self._shift_rates * at_design.live.widths,
+                found.margin_rates() * at_design.live.widths,
+            ],
+            axis=2,
         )
         self._planes = [points[0] for points in kept.points]
         self._owners = list(range(self.rows))
@@ -69,17 +75,17 @@ class Shifted(Analysis):
         self._near += range(self.rows, len(self._owners))
         self.points, self.rows = [plane.u for plane in self._planes], len(self._owners)
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         sides = [self.sides[self._owners[row]] for row in self._near]
         points, further = [self.points[row] for row in self._near], self.rows - len(self.sides)
 
         def at_each_point(work: Callable[[ModelLimitState, Array], T]) -> list[T]:
             return for_each_side(
-                site, sides, lambda i: work(site.limit_state(sides[i], True), points[i])
+                at_design, sides, lambda i: work(at_design.limit_state(sides[i], True), points[i])
             )
 
-        nominal, nominal_rates = _at_means(site, self)
-        margins = nominal + self._shifts + self._shift_rates @ (site.design - self._design)
+        nominal, nominal_rates = _at_means(at_design, self)
+        margins = nominal + self._shifts + self._shift_rates @ (at_design.design - self._design)
         margins = np.pad(margins, (0, further))
         margins[self._near] = at_each_point(value_at)
 
@@ -101,10 +107,12 @@ class Shifted(Analysis):
 
         return Outcome(margins, rates, probabilities, spreads=[p.slope for p in self._planes])
 
-    def direction_at(self, site: Site, row: int) -> tuple[int, Array]:
+    def direction_at(self, at_design: ModelAtDesign, row: int) -> tuple[int, Array]:
         """A row's side, and the way to failure of the mode that decides the row at this design."""
         side = self._owners[row]
-        return side, -site.limit_state(self.sides[side], searching=True).gradient(self.points[row])
+        return side, -at_design.limit_state(self.sides[side], searching=True).gradient(
+            self.points[row]
+        )
 
     def _after_linearizing(self, gradients: Callable[[], list[Array]]) -> None:
         """SORA's points stay where they are."""
@@ -115,8 +123,10 @@ class SingleLoop(Shifted):
 
     drifts = True
 
-    def __init__(self, site: Site, found: Outcome, kept: KeptPoints, kinked: bool) -> None:
-        super().__init__(site, found, kept, kinked)
+    def __init__(
+        self, at_design: ModelAtDesign, found: Outcome, kept: KeptPoints, kinked: bool
+    ) -> None:
+        super().__init__(at_design, found, kept, kinked)
         self._turns = [0 * u for u in self.points]
 
     def _after_linearizing(self, gradients: Callable[[], list[Array]]) -> None:
@@ -136,11 +146,11 @@ class SingleLoop(Shifted):
 class MeanValue(Analysis):
     """Each limit linearized at the origin: rough, but enough for a swarm to choose a basin by."""
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         def margin(row: int) -> float:
-            plane = plane_at_origin(site.limit_state(self.sides[row], searching=True))
+            plane = plane_at_origin(at_design.limit_state(self.sides[row], searching=True))
             return plane.value - self.sides[row].limit.beta * plane.slope
 
-        site.prepare_searches(self.limits)
-        margins = np.array(for_each_side(site, self.sides, margin))
-        return Outcome(margins, _at_means(site, self)[1], tuple)
+        at_design.prepare_searches(self.limits)
+        margins = np.array(for_each_side(at_design, self.sides, margin))
+        return Outcome(margins, _at_means(at_design, self)[1], tuple)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import Event, Limit
-from rbdo_mdao.evaluation.questions.objective import Objective
-from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign, columns_of
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.optimization.cutting_planes import shortest_move
+from rbdo_mdao.problem.design_problem import Event, Limit
 
 # The largest scaled violation that may count as none.
 FEASIBLE = 1e-5
@@ -42,7 +42,7 @@ class Rates(NamedTuple):
 class Point:
     """A design under one stage's analysis. The objective is signed to be minimized."""
 
-    site: Site
+    at_design: ModelAtDesign
     objective: float
     inequalities: Array
     equalities: Array
@@ -51,7 +51,7 @@ class Point:
 
     @property
     def design(self) -> Array:
-        return self.site.design
+        return self.at_design.design
 
 
 @dataclass(frozen=True)
@@ -120,16 +120,16 @@ class AtTheMeans(Analysis):
         self._firsts = np.cumsum([0, *map(len, self.cuts)])[:-1]
         self.rows = len(self.cuts)
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         if not self.cuts:
-            return Outcome(np.empty(0), lambda: np.empty((0, len(site.design))), tuple)
-        margins = self._signs * (site.nominal(self._columns, linearize=False) - self._bounds)
+            return Outcome(np.empty(0), lambda: np.empty((0, len(at_design.design))), tuple)
+        margins = self._signs * (at_design.nominal(self._columns, linearize=False) - self._bounds)
         rows = self._firsts
         if len(rows) < len(margins):
             rows = rows + [part.argmax() for part in np.split(margins, rows[1:])]
 
         def rates() -> Array:
-            return (self._signs[:, None] * site.nominal_rates(self._columns))[rows]
+            return (self._signs[:, None] * at_design.nominal_rates(self._columns))[rows]
 
         return Outcome(margins[rows], rates, tuple)
 
@@ -139,8 +139,8 @@ class Stage:
 
     def __init__(self, live: LiveModel, analysis: Analysis) -> None:
         self.live, self.analysis = live, analysis
-        self.lower, self.upper = live.model.lower, live.model.upper
-        plain = [limit for limit in live.model.limits if limit.target is None]
+        self.lower, self.upper = live.problem.lower, live.problem.upper
+        plain = [limit for limit in live.problem.limits if limit.target is None]
         self._at_means = AtTheMeans(live, [limit for limit in plain if not limit.is_equality])
         self._equal = [limit for limit in plain if limit.is_equality]
         self.certain = self._at_means.rows
@@ -160,31 +160,33 @@ class Stage:
 
     def point(self, design: Array) -> Point:
         """Raises `AnalysisFailed` where the model or the method has no answer."""
-        live, site = self.live, self.live.at(design)
+        live, at_design = self.live, self.live.at(design)
         # The limits with targets run too: their searches start from this point.
-        columns, equal = live.columns, [1 + live.model.limits.index(c) for c in self._equal]
-        values = site.nominal(columns, self.warm)
-        certain = self._at_means.run(site)
-        value, weights = (objective := Objective(site)).real(values[0])
+        columns, equal = live.columns, [1 + live.problem.limits.index(c) for c in self._equal]
+        values = at_design.nominal(columns, self.warm)
+        certain = self._at_means.run(at_design)
+        value, weights = (objective := Objective(at_design)).real(values[0])
         if not np.isfinite([value, *values[equal], *certain.margins]).all():
-            raise self._undefined("is undefined", site)
-        outcome = self.prepared.get(site.design.tobytes()) or self.analysis.run(site, self.warm)
+            raise self._undefined("is undefined", at_design)
+        outcome = self.prepared.get(at_design.design.tobytes()) or self.analysis.run(
+            at_design, self.warm
+        )
         if isinstance(outcome, AnalysisFailed):
             raise outcome
         if not np.isfinite(outcome.margins).all():
-            raise self._undefined("is undefined", site)
+            raise self._undefined("is undefined", at_design)
 
         @cache
         def rates() -> Rates:
-            nominal = site.nominal_rates(columns)
+            nominal = at_design.nominal_rates(columns)
             inequalities = np.vstack([certain.margin_rates(), outcome.margin_rates()])
             found = Rates(objective.real_rates(weights), inequalities, nominal[equal])
             if not all(np.isfinite(part).all() for part in found):
-                raise self._undefined("has no derivatives", site)
+                raise self._undefined("has no derivatives", at_design)
             return found
 
         return Point(
-            site,
+            at_design,
             value,
             np.append(certain.margins, outcome.margins),
             values[equal] - [limit.lower for limit in self._equal],
@@ -241,8 +243,8 @@ class Stage:
             [*(cut[0].limit for cut in cuts), *compress(self._equal, errors > FEASIBLE)]
         )
 
-    def _undefined(self, fault: str, site: Site) -> AnalysisFailed:
-        where = self.live.evaluator.backend.describe(site.means)
+    def _undefined(self, fault: str, at_design: ModelAtDesign) -> AnalysisFailed:
+        where = self.live.evaluator.backend.describe(at_design.means)
         return AnalysisFailed(
             f"The model {fault} at or near {where}. Start from another design."
             f"{self.live.why_undefined()}"

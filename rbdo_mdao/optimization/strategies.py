@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, above_noise
 from rbdo_mdao.mdao.index_analysis import IndexAnalysis
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
@@ -83,9 +83,9 @@ def first_feasible(
 
 def is_confirmed(outer: OuterLoop, solution: Solution, kept: KeptPoints) -> bool:
     """Whether a fresh search finds no mode that the double loop's own searches have missed."""
-    site, own = solution.point.site, solution.point.outcome.points
-    kept.update(site, own, outer.kinked, afresh=True)
-    slack = above_noise(_SHORTFALL, site)
+    at_design, own = solution.point.at_design, solution.point.outcome.points
+    kept.update(at_design, own, outer.kinked, afresh=True)
+    slack = above_noise(_SHORTFALL, at_design)
     return all(
         points[0].beta > min(side.limit.beta, point.beta) - slack or points[0] is point
         for side, points, point in zip(kept.sides, kept.points, own, strict=True)
@@ -109,21 +109,21 @@ def decoupled(
     solution: Solution | None = None
     for cycle in range(1, _MOST_WITH_NEW_MODES + 1):
         outer.on_stage(name := f"{strategy}-{cycle}")
-        site, known = live.at(design), sum(map(len, kept.points))
+        at_design, known = live.at(design), sum(map(len, kept.points))
         try:
-            found = pma.run(site)
-            kept.update(site, found.points, outer.kinked, False, hints)
-            several, allowed = kept.count > len(kept.sides), above_noise(_SHORTFALL, site)
+            found = pma.run(at_design)
+            kept.update(at_design, found.points, outer.kinked, False, hints)
+            several, allowed = kept.count > len(kept.sides), above_noise(_SHORTFALL, at_design)
             if solution and solution.feasible and _shortfall(kept) <= allowed:
                 best = min(best or solution, solution, key=lambda s: s.point.objective)
                 proven = best if best is solution and _shortfall(kept) <= 0 else proven
                 # Among several modes an optimum stands once the searches at it find no fault.
                 final = several and solution.converged and (exact or steps[-1] <= _SETTLED)
-                if final and _stands(site, kept, outer.kinked):
+                if final and _stands(at_design, kept, outer.kinked):
                     return _no_worse(outer, solution, proven)
             # A single loop is confirmed by a cycle of SORA, which costs nothing if it has settled.
             single = strategy == SINGLE_LOOP and cycle % 2 == 1 and not several
-            analysis = (SingleLoop if single else Shifted)(site, found, kept, outer.kinked)
+            analysis = (SingleLoop if single else Shifted)(at_design, found, kept, outer.kinked)
             solution = outer.solve(name, analysis, design, _CYCLE_TOLERANCE)
         except AnalysisFailed:
             if solution is None:
@@ -136,14 +136,14 @@ def decoupled(
             if row >= first
         ]
         pma.starts = list(analysis.points[: len(kept.sides)])
-        sizes = live.sizes_at(site)
+        sizes = live.sizes_at(at_design)
         steps.append(np.abs((solution.design - design) / sizes).max())
         design, noise = solution.design, (live.scaled_noise() * live.widths / sizes).max()
         if steps[-1] <= max(_SETTLED, _NOISES * noise) and not single:
             stuck = several and not steps[-1] and not steps[-2]
             if stuck or not solution.feasible or not (solution.converged or several):
                 break
-            if not several and _stands(site, kept, outer.kinked):
+            if not several and _stands(at_design, kept, outer.kinked):
                 return _no_worse(outer, solution, proven)
         if sum(map(len, kept.points)) > max(known, len(kept.sides)):
             steps = [np.inf, steps[-1]]
@@ -155,11 +155,11 @@ def decoupled(
     return replace(best or solution, converged=False, feasible=best is not None)
 
 
-def _stands(site: Site, kept: KeptPoints, kinked: bool) -> bool:
+def _stands(at_design: ModelAtDesign, kept: KeptPoints, kinked: bool) -> bool:
     """Whether a fresh search from the means finds no worse mode."""
     known = max(_shortfall(kept), 0.0)
-    kept.update(site, [points[0] for points in kept.points], kinked, afresh=True)
-    return _shortfall(kept) <= known + above_noise(_SHORTFALL, site)
+    kept.update(at_design, [points[0] for points in kept.points], kinked, afresh=True)
+    return _shortfall(kept) <= known + above_noise(_SHORTFALL, at_design)
 
 
 def _shortfall(kept: KeptPoints) -> float:

@@ -11,7 +11,7 @@ from rbdo_mdao.assessment.findings import Findings, assess, assessed_events
 from rbdo_mdao.assessment.measurement import Measured, calls_so_far, meets
 from rbdo_mdao.assessment.verification import all_met
 from rbdo_mdao.errors import BudgetSpent, Declined
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.results.named import Named
@@ -30,8 +30,11 @@ def assess_design(
     earlier, more = runner.shared.earlier, 0
     with progress.shown():
         progress.stage("assessing")
-        site = runner.live(folder, progress, design, moving=False).at(design)
-        evaluator, traits = site.live.evaluator, budget.traits_of(site.live, False, bool(earlier))
+        at_design = runner.live(folder, progress, design, moving=False).at(design)
+        evaluator, traits = (
+            at_design.live.evaluator,
+            budget.traits_of(at_design.live, False, bool(earlier)),
+        )
         trail = Trail(routes_of_run(evaluator, traits, asked), evaluator)
         while True:
             route = trail.routes[0]
@@ -40,14 +43,14 @@ def assess_design(
             left = math.inf if expanding else evaluator.remaining
             method, notes = budget.capped(route.method, left, traits.events)
             try:
-                found = assess(site, method, runner.seed, trail.aside, earlier, expanding)
+                found = assess(at_design, method, runner.seed, trail.aside, earlier, expanding)
                 break
             except Declined as reason:
                 trail.give_way(str(reason))
             except BudgetSpent:
                 found, more = (
-                    _unknown(site, method),
-                    budget.more_points(site.live, budget.ample(typical)),
+                    _unknown(at_design, method),
+                    budget.more_points(at_design.live, budget.ample(typical)),
                 )
                 break
     evaluator.refuse_silence()
@@ -59,13 +62,15 @@ def assess_design(
         at=Named(model.means_by_name(design)),
         std=Named(model.std_by_name(design)),
         labels=tuple(model.labels[: model.mean_count]),
-        units=results.units_of(site.live),
-        estimates=Named((m.limit.label, results.estimate_of(site, m, True)) for m in measured),
+        units=results.units_of(at_design.live),
+        estimates=Named((m.limit.label, results.estimate_of(at_design, m, True)) for m in measured),
         targets=Named((m.limit.label, m.limit.target) for m in measured),
         meets_targets=all_met(verdicts) if verdicts else None,
-        any_failure=results.union_estimate(site, found.any_failure),
-        calls=calls_so_far(site),
-        warnings=results.with_model_warnings(site.live, *trail.warnings, *notes, *found.warnings),
+        any_failure=results.union_estimate(at_design, found.any_failure),
+        calls=calls_so_far(at_design),
+        warnings=results.with_model_warnings(
+            at_design.live, *trail.warnings, *notes, *found.warnings
+        ),
         modes=tuple(mode.label for mode in model.modes),
         more_points=more,
         route=trail.steps(),
@@ -73,8 +78,8 @@ def assess_design(
     return replace(assessment, warnings=warnings_of(assessment))
 
 
-def _unknown(site: Site, method: Method) -> Findings:
-    model, why = site.live.model, f"the budget ran out before the method {method.name!r} was done"
+def _unknown(at_design: ModelAtDesign, method: Method) -> Findings:
+    model, why = at_design.problem, f"the budget ran out before the method {method.name!r} was done"
     nothing = Probability(np.nan, method.name, (0.0, 1.0), (f"{why}.",), doubtful=True)
     events = assessed_events(model)
     return Findings([Measured(event, nothing, doubt=why) for event in events], None, [])

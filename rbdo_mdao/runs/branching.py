@@ -9,12 +9,12 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
-from rbdo_mdao.evaluation.model import UncertainModel
-from rbdo_mdao.evaluation.questions.objective import Objective
-from rbdo_mdao.evaluation.questions.stock import MOST_SEARCHES, nearest_size
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.optimum import WORST
+from rbdo_mdao.problem.design_problem import DesignProblem
+from rbdo_mdao.problem.stock import MOST_SEARCHES, nearest_size
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.runs.designing import Designed
 
@@ -23,7 +23,7 @@ from rbdo_mdao.runs.designing import Designed
 class _Branch:
     """No design within the bounds of `model` has an objective below `least`."""
 
-    model: UncertainModel
+    model: DesignProblem
     least: float = -np.inf
     is_root: bool = False
 
@@ -38,14 +38,14 @@ class Branched:
 
     best: Designed | None
     complete: bool
-    nearest: UncertainModel
+    nearest: DesignProblem
     needed: int
 
 
 def branch_and_bound(
-    model: UncertainModel,
-    search: Callable[[UncertainModel, bool], Designed | None],
-    least: Callable[[UncertainModel], float],
+    model: DesignProblem,
+    search: Callable[[DesignProblem, bool], Designed | None],
+    least: Callable[[DesignProblem], float],
 ) -> Branched:
     """Depth first, and the nearer size first.
 
@@ -91,7 +91,7 @@ def branch_and_bound(
 
 
 @contextmanager
-def hint_on_failure(model: UncertainModel) -> Iterator[None]:
+def hint_on_failure(model: DesignProblem) -> Iterator[None]:
     """A model that looks its sizes up fails at the first value between them."""
     try:
         yield
@@ -106,10 +106,10 @@ def hint_on_failure(model: UncertainModel) -> Iterator[None]:
 
 def fixed_objective(live: LiveModel) -> float:
     """The objective of a branch that leaves nothing to choose, if one run gives it."""
-    model, site = live.model, live.at(live.model.start)
+    model, at_design = live.problem, live.at(live.problem.start)
     if (model.lower < model.upper).any() or model.statistic:
         return -np.inf
-    value = Objective(site).real(site.nominal(live.columns, linearize=False)[0])[0]
+    value = Objective(at_design).real(at_design.nominal(live.columns, linearize=False)[0])[0]
     return value if np.isfinite(value) else WORST
 
 
@@ -123,7 +123,7 @@ def concluded(found: Designed, branched: Branched) -> Designed:
     return replace(found, optimum=optimum, needed=max(found.needed, branched.needed))
 
 
-def _roots(model: UncertainModel) -> list[UncertainModel]:
+def _roots(model: DesignProblem) -> list[DesignProblem]:
     """One for each combination of the values that cannot be relaxed, the start's own first."""
     roots, held = [], model.held
     for values in product(*(model.stock[i] for i in held)):
@@ -134,7 +134,7 @@ def _roots(model: UncertainModel) -> list[UncertainModel]:
     return sorted(roots, key=lambda root: np.abs((root.start - model.start)[held] / spans).sum())
 
 
-def _halves(model: UncertainModel, design: Array) -> list[UncertainModel]:
+def _halves(model: DesignProblem, design: Array) -> list[DesignProblem]:
     """Below and above the variable that is deepest between two sizes; the nearer comes last."""
     gaps = []
     for i, sizes in model.stock.items():
@@ -154,7 +154,7 @@ def _halves(model: UncertainModel, design: Array) -> list[UncertainModel]:
     return halves if share >= 0.5 else halves[::-1]
 
 
-def _rounded(model: UncertainModel, design: Array) -> UncertainModel:
+def _rounded(model: DesignProblem, design: Array) -> DesignProblem:
     lower, upper = model.lower.copy(), model.upper.copy()
     for i, sizes in model.stock.items():
         lower[i] = upper[i] = nearest_size(sizes, design[i])

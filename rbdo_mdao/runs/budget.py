@@ -9,8 +9,8 @@ from rbdo_mdao.assessment.expansions.estimates import LEAN_POINTS, expandable
 from rbdo_mdao.assessment.findings import assessed_events
 from rbdo_mdao.assessment.measurement import SAMPLED
 from rbdo_mdao.evaluation.events import columns_for
-from rbdo_mdao.evaluation.model import System
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
+from rbdo_mdao.problem.design_problem import System
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
@@ -59,7 +59,7 @@ class Traits:
 
 
 def traits_of(live: LiveModel, optimizing: bool, reusing: bool) -> Traits:
-    model = live.model
+    model = live.problem
     events = model.events if optimizing else assessed_events(model)
     series = len(expandable(events))
     return Traits(

@@ -12,12 +12,12 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate
 from rbdo_mdao.assessment.verification import Verification
 from rbdo_mdao.errors import BudgetSpent
-from rbdo_mdao.evaluation.model import UncertainModel
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.optimization.history import History
 from rbdo_mdao.optimization.optimum import Optimum
 from rbdo_mdao.optimization.stage import FEASIBLE
 from rbdo_mdao.optimization.surrogate.search import Search, solution_at
+from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.results.wording import listed, number
@@ -46,7 +46,7 @@ class Designed:
 class Watched(History):
     """A history that keeps the best design of the latest stage, and shows it as progress."""
 
-    def __init__(self, model: UncertainModel, path: Path | None, progress: Progress) -> None:
+    def __init__(self, model: DesignProblem, path: Path | None, progress: Progress) -> None:
         super().__init__(model, path)
         self._progress, self.best, self.holds = progress, model.start, False
         self._rank = (np.inf, np.inf)
@@ -71,10 +71,10 @@ class Watched(History):
 
 def best_so_far(live: LiveModel, history: Watched, is_reliable: bool, needed: int) -> Designed:
     """Of a search that has run out of points. No stage before the last shows a target to hold."""
-    site = live.at(history.best)
+    at_design = live.at(history.best)
     with suppress(BudgetSpent):
-        site.nominal(tuple(range(live.evaluator.backend.width)), linearize=False)
-    solution = solution_at(site, history.holds and not is_reliable, False)
+        at_design.nominal(tuple(range(live.evaluator.backend.width)), linearize=False)
+    solution = solution_at(at_design, history.holds and not is_reliable, False)
     return Designed(Optimum(solution), rates=lambda _: np.zeros(live.size), needed=needed)
 
 
@@ -94,15 +94,15 @@ def by_kriging(
 
     search = Search(model, options, seed, progress.stage, tell, is_branch)
     found = history.during(options.name, lambda: search.run(start, most))
-    site, solution = (
-        found.site,
-        solution_at(found.site, found.feasible, found.converged, found.broken),
+    at_design, solution = (
+        found.at_design,
+        solution_at(found.at_design, found.feasible, found.converged, found.broken),
     )
-    history.during("optimum", lambda: tell(site.design, found.objective, found.shortfall))
+    history.during("optimum", lambda: tell(at_design.design, found.objective, found.shortfall))
 
     def rates(column: int) -> Array:
-        slopes = model.surrogate.gradient(site.means[None], [model.place[column]])[0]
-        return site.chain_at_means(slopes)[0]
+        slopes = model.surrogate.gradient(at_design.means[None], [model.place[column]])[0]
+        return at_design.chain_at_means(slopes)[0]
 
     believed = {event: one for event, one in found.measured.items() if event.target}
     optimum = Optimum(

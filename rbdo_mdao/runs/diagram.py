@@ -12,16 +12,16 @@ import numpy as np
 import openmdao.api as om
 from openmdao.core.system import System
 
-from rbdo_mdao.evaluation.backend import Backend
+from rbdo_mdao.backends.backend import Backend
+from rbdo_mdao.backends.openmdao import private
+from rbdo_mdao.backends.openmdao.backend import OpenMDAOBackend, Terminal
+from rbdo_mdao.backends.openmdao.problem import assemble, instantiate, quiet_problem
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.events import members_of
-from rbdo_mdao.evaluation.model import Limit, UncertainModel
-from rbdo_mdao.evaluation.openmdao import private
-from rbdo_mdao.evaluation.openmdao.backend import OpenMDAOBackend, Terminal
-from rbdo_mdao.evaluation.openmdao.problem import assemble, instantiate, quiet_problem
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.mdao.components import component_for
 from rbdo_mdao.mdao.design_component import design_variables, known_units, variable_name
+from rbdo_mdao.problem.design_problem import DesignProblem, Limit
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.results.files import write_atomically
 
@@ -38,7 +38,7 @@ addEventListener("load", () => setTimeout(() => document.querySelector("#desvars
 _OURS = ("design", "parameters", "reliability", "objective")
 
 
-def write_diagram(model: UncertainModel, method: Method, path: Path) -> None:
+def write_diagram(model: DesignProblem, method: Method, path: Path) -> None:
     """Write OpenMDAO's page, with the names, descriptions and options in it kept as text."""
     om.n2(diagram_problem(model, method), str(path), show_browser=False, display_in_notebook=False)
     page = _COMPRESSED_MODEL.sub(_without_markup, path.read_text("utf-8"))
@@ -53,14 +53,14 @@ def _without_markup(compressed: re.Match[str]) -> str:
     return base64.b64encode(zlib.compress(_OPENS_MARKUP.sub(rb"\g<0>\\u2060", as_json))).decode()
 
 
-def diagram_problem(model: UncertainModel, method: Method) -> om.Problem:
+def diagram_problem(model: DesignProblem, method: Method) -> om.Problem:
     """It is set up and never run: in a run, the physics is inside the reliability component."""
     # The model has given its warnings already, and those about derivatives do not apply.
     with warnings.catch_warnings(action="ignore"):
         return _with_physics(model, method)
 
 
-def _with_physics(model: UncertainModel, method: Method) -> om.Problem:
+def _with_physics(model: DesignProblem, method: Method) -> om.Problem:
     backend = model.backend
     maker = getattr(backend.recipe.model, "function", backend.recipe.model)
     if isinstance(backend, OpenMDAOBackend):
@@ -83,7 +83,7 @@ class _Diagram:
     """The design and the parameters feed the physics, and all three feed the reliability."""
 
     def __init__(
-        self, model: UncertainModel, physics: System, maker: object, terminals: list[Terminal]
+        self, model: DesignProblem, physics: System, maker: object, terminals: list[Terminal]
     ) -> None:
         self._model, self._physics, self._problem = model, physics, quiet_problem(visible=True)
         self._group, recipe = self._problem.model, model.backend.recipe

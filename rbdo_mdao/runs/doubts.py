@@ -11,8 +11,8 @@ from rbdo_mdao.assessment.expansions.estimates import is_far_below
 from rbdo_mdao.assessment.expansions.scan import scan_warnings
 from rbdo_mdao.assessment.measurement import Measured, within_the_data
 from rbdo_mdao.assessment.verification import Verification, is_active
-from rbdo_mdao.evaluation.model import Event, Limit
 from rbdo_mdao.optimization.optimum import Optimum
+from rbdo_mdao.problem.design_problem import Event, Limit
 from rbdo_mdao.results.wording import listed
 
 # A failure region matters if it is at least this likely, beside the likeliest.
@@ -23,11 +23,11 @@ _BINDS = 0.85
 
 def without_verification(optimum: Optimum, budget: int) -> Optimum:
     """Find the inputs that play no part from what the method saw, for as few points as can be."""
-    site, believed = optimum.solution.point.site, dict(optimum.believed)
+    at_design, believed = optimum.solution.point.at_design, dict(optimum.believed)
     for event, one in optimum.believed.items():
         if is_active(event, one.total):
-            believed[event] = with_idle(site, one, budget // 2 // len(believed), frugal=True)
-    unused = unused_inputs(site, list(believed.values()), budget // 2, frugal=True)
+            believed[event] = with_idle(at_design, one, budget // 2 // len(believed), frugal=True)
+    unused = unused_inputs(at_design, list(believed.values()), budget // 2, frugal=True)
     unscanned = (
         scan_warnings(optimum.search.local) if optimum.search and optimum.solution.feasible else []
     )
@@ -40,7 +40,7 @@ def with_doubts(
     """What the search saw and could not account for stays a doubt, whatever was verified."""
 
     def marked(one: Measured) -> Measured:
-        return within_the_data(optimum.solution.point.site, equalities.mark(one))
+        return within_the_data(optimum.solution.point.at_design, equalities.mark(one))
 
     believed = {event: marked(one) for event, one in optimum.believed.items()}
     doubted = {event for event, one in believed.items() if one.total.doubtful}

@@ -9,8 +9,8 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.backends.backend import Backend
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Backend
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Row, rows_of
 from rbdo_mdao.evaluation.stored_points import OtherModel, Reader

@@ -14,8 +14,8 @@ from itertools import count, zip_longest
 from pathlib import Path
 from typing import Any
 
+from rbdo_mdao.backends.backend import Backend, Done, Job, Port, Resolved
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Backend, Done, Job, Port, Resolved
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Store
 from rbdo_mdao.evaluation.stored_points import OtherModel, Reader

@@ -21,10 +21,9 @@ from rbdo_mdao.assessment.measurement import (
 )
 from rbdo_mdao.assessment.statistic import points_to_check, spread_at
 from rbdo_mdao.assessment.verification import Verification, verify
+from rbdo_mdao.backends.backend import explain
 from rbdo_mdao.errors import BudgetSpent, Declined, StudyError
-from rbdo_mdao.evaluation.backend import explain
-from rbdo_mdao.evaluation.model import Event, UncertainModel
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
@@ -32,6 +31,7 @@ from rbdo_mdao.optimization.optimum import Optimum, find_optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.optimization.strategies import DOUBLE_LOOP
 from rbdo_mdao.optimization.surrogate.search import surrogate_for
+from rbdo_mdao.problem.design_problem import DesignProblem, Event
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
@@ -126,8 +126,11 @@ class Optimization:
             finally:
                 history.close()
             # A drawing takes a run of the model, which is not counted but needs room in a budget.
-            path, site = self._path if self._left() else None, designed.optimum.solution.point.site
-            drawn = self._draw_device(site.means, path) if path else ()
+            path, at_design = (
+                self._path if self._left() else None,
+                designed.optimum.solution.point.at_design,
+            )
+            drawn = self._draw_device(at_design.means, path) if path else ()
         return replace(result, warnings=(*result.warnings, *drawn), route=self._trail.steps())
 
     def _designed(self, history: Watched, near: Array | None = None) -> Designed:
@@ -136,8 +139,8 @@ class Optimization:
     def _checked(self, designed: Designed, history: Watched) -> tuple[Result, Designed]:
         """Verify the design. If that just misses, step back and verify again on fresh runs."""
         for steps_back in range(_MOST_STEPS_BACK + 1):
-            site = designed.optimum.solution.point.site
-            equalities = open_equalities(site, self._left())
+            at_design = designed.optimum.solution.point.at_design
+            equalities = open_equalities(at_design, self._left())
             if self._request.verify is False and not designed.rates:
                 optimum = doubts.without_verification(designed.optimum, self._left())
                 designed = replace(designed, optimum=optimum)
@@ -147,12 +150,12 @@ class Optimization:
                 return result, designed
             if self._path:
                 storage.save(result, self._path, files.UNVERIFIED)
-            calls, seed = calls_so_far(site) - designed.audit_calls, self._runner.seed
+            calls, seed = calls_so_far(at_design) - designed.audit_calls, self._runner.seed
             with self._trail.aside(*_VERIFICATION):
                 found = self._verify(
                     designed, derived_seed(seed, steps_back) if steps_back else seed
                 )
-            spent = calls_so_far(site) - calls
+            spent = calls_so_far(at_design) - calls
             may_go_on = steps_back < _MOST_STEPS_BACK and self._left() > spent.values
             if not (mended := may_go_on and self._stepped_back(designed, found, history)):
                 break
@@ -202,7 +205,7 @@ class Optimization:
             return None
         return Designed(replace(optimum, solution=solution, believed=believed))
 
-    def _search_anew(self, history: Watched, model: UncertainModel) -> Designed:
+    def _search_anew(self, history: Watched, model: DesignProblem) -> Designed:
         """On a model with other targets, from its start."""
         kept = self._model, self._live, self._outer
         self._model, self._live = model, LiveModel(model, self._evaluator, model.start, moving=True)
@@ -214,15 +217,15 @@ class Optimization:
     def _with_statistic(self, result: Result, designed: Designed, checked: bool) -> Result:
         if not self._model.statistic:
             return result
-        site, asked, count = designed.optimum.solution.point.site, self._request.verify, 0
+        at_design, asked, count = designed.optimum.solution.point.at_design, self._request.verify, 0
         # The points of a check of an unfinished search would be lost to its resumption.
         if checked and not designed.needed:
             cap = UNLIMITED if asked is True else asked - result.verification_calls.values
-            wanted = points_to_check(site, 0 if designed.audit else _STATISTIC_POINTS)
+            wanted = points_to_check(at_design, 0 if designed.audit else _STATISTIC_POINTS)
             count = min(wanted, cap, self._left())
-        before = calls_so_far(site)
-        spread, fault = spread_at(site, count, self._runner.seed)
-        spent = result.verification_calls + calls_so_far(site) - before
+        before = calls_so_far(at_design)
+        spread, fault = spread_at(at_design, count, self._runner.seed)
+        spent = result.verification_calls + calls_so_far(at_design) - before
         result = replace(result, statistic=spread, verification_calls=spent)
         if not fault:
             return result
@@ -247,18 +250,18 @@ class Optimization:
         # Kept for the design that is returned if no branch gives one.
         kept = 1 + whole.statistic_points
 
-        def enter(model: UncertainModel) -> None:
+        def enter(model: DesignProblem) -> None:
             self._model, self._live = model, LiveModel(model, evaluator, model.start, moving=True)
 
         def has_room() -> bool:
             return evaluator.remaining >= _LEAST_FOR_A_BRANCH + 2 * kept
 
-        def least(model: UncertainModel) -> float:
+        def least(model: DesignProblem) -> float:
             enter(model)
             return fixed_objective(self._live) if whole.held and has_room() else -np.inf
 
         def search(
-            model: UncertainModel, is_root: bool = False, is_last: bool = False
+            model: DesignProblem, is_root: bool = False, is_last: bool = False
         ) -> Designed | None:
             if not has_room():
                 return None
@@ -288,7 +291,7 @@ class Optimization:
                 "sizes may exist. Narrow their range."
             )
         point = found.optimum.solution.point
-        self._model, self._live = whole, point.site.live
+        self._model, self._live = whole, point.at_design.live
         violation = 0.0 if found.optimum.solution.feasible else np.nan
         history.during(
             "optimum", lambda: history.add(point.design, whole.sense * point.objective, violation)
@@ -405,16 +408,16 @@ class Optimization:
         self._progress.stage("verifying")
         accuracy = getattr(request.method, "accuracy", Auto.accuracy)
         beliefs = {one.limit: one.total for one in optimum.believed.values()}
-        believed, site = (
+        believed, at_design = (
             {event: beliefs.get(event) for event in events},
-            optimum.solution.point.site,
+            optimum.solution.point.at_design,
         )
         local = optimum.search.local if optimum.search else None
         # Expansions that have failed the search would fail here too.
         aside = None if self._trail.has_declined(EXPANSIONS) else self._trail.aside
         try:
             most = None if cap == UNLIMITED else cap
-            found = verify(site, believed, seed, most, accuracy, aside, local)
+            found = verify(at_design, believed, seed, most, accuracy, aside, local)
         except BudgetSpent:
             return designed.audit or Verification()
         if isinstance(self._route.method, SearchOptions):
@@ -425,7 +428,7 @@ class Optimization:
     def _record(
         self, designed: Designed, equalities: OpenEqualities, found: Verification, spent: Calls
     ) -> Result:
-        site = designed.optimum.solution.point.site
+        at_design = designed.optimum.solution.point.at_design
         doubted = doubts.with_doubts(designed.optimum, found, equalities)
         fields = results.design_fields(*doubted, designed.rates)
         notes = dict.fromkeys([*self._trail.warnings, *self._notes])
@@ -455,8 +458,8 @@ class Optimization:
             method=self._request.method.name,
             strategy=self._strategy,
             optimizer=optimizer_name(self._request.optimizer),
-            outputs=results.reported_outputs(site),
-            calls=calls_so_far(site) - spent,
+            outputs=results.reported_outputs(at_design),
+            calls=calls_so_far(at_design) - spent,
             verification_calls=spent,
             more_points=self._more_points(designed, needed),
             route=self._trail.steps(),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import Done, Job, Kind
+from rbdo_mdao.backends.backend import Done, Job, Kind
 from rbdo_mdao.evaluation.store import Row
 from rbdo_mdao.evaluation.stored_points import OtherModel, Point, Reader
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from openmdao.core.driver import Driver
 
+from rbdo_mdao.backends.openmdao.private import a_tool_is_watching
+from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.checks import suggestion
-from rbdo_mdao.evaluation.definition import Definition
-from rbdo_mdao.evaluation.model import UncertainModel
-from rbdo_mdao.evaluation.openmdao.private import a_tool_is_watching
 from rbdo_mdao.mdao.sampled_analysis import sample_count
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.optimum import choose_strategy
+from rbdo_mdao.problem.definition import Definition
+from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.reliability.method import Method, check_count
 from rbdo_mdao.reliability.registry import METHODS
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
@@ -147,7 +147,7 @@ def refuse_unserved(definition: Definition, method: Method, *, optimizing: bool)
         )
 
 
-def _refuse_discrete_design(model: UncertainModel) -> None:
+def _refuse_discrete_design(model: DesignProblem) -> None:
     name = model.variables.names[min(model.variables.discrete)]
     if aimed := [system.label for system in model.systems if system.target]:
         raise StudyError(
@@ -156,7 +156,7 @@ def _refuse_discrete_design(model: UncertainModel) -> None:
         )
 
 
-def prepare_optimization(model: UncertainModel, requests: Sequence[Request]) -> None:
+def prepare_optimization(model: DesignProblem, requests: Sequence[Request]) -> None:
     """Refuse what cannot be optimized; under `openmdao n2`, show the model and go no further."""
     if not len(model.start):
         raise StudyError("There is nothing to optimize. Add a variable with add_design_var.")

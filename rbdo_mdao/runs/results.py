@@ -13,11 +13,11 @@ from rbdo_mdao.assessment.tolerances import rank_tolerances
 from rbdo_mdao.assessment.verification import Verification, all_met, is_active
 from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
 from rbdo_mdao.evaluation.events import Logic, members_of
-from rbdo_mdao.evaluation.model import Event, Limit, System
-from rbdo_mdao.evaluation.site import LiveModel, Site, columns_of
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign, columns_of
 from rbdo_mdao.optimization.optimum import Optimum
 from rbdo_mdao.optimization.outer_loop import Solution
 from rbdo_mdao.optimization.stage import FEASIBLE
+from rbdo_mdao.problem.design_problem import Event, Limit, System
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.results.evidence import Allocation, Audit, ConstraintResult, Estimate
 from rbdo_mdao.results.named import Named
@@ -35,29 +35,31 @@ _NOTABLE_NOISE = 2e-3
 _UNACCOUNTED = "its estimate leaves out something that the run saw, as a warning tells"
 
 
-def estimate_of(site: Site, measured: Measured, ranked: bool, advise: bool = True) -> Estimate:
-    total, labels = measured.total, [site.live.model.labels[i] for i in site.random]
-    points = [site.inputs(point.u[None])[0, site.random] for point in total.design_points]
+def estimate_of(
+    at_design: ModelAtDesign, measured: Measured, ranked: bool, advise: bool = True
+) -> Estimate:
+    total, labels = measured.total, [at_design.problem.labels[i] for i in at_design.random]
+    points = [at_design.inputs(point.u[None])[0, at_design.random] for point in total.design_points]
     shares = sorted(measured.shares.items(), key=lambda item: -item[1])
     highest = total.interval[1] if total.interval else total.pf
-    tails = site.transform.cautions(highest, measured.limit.target)
-    fields = _probability(site, total, measured.doubt)
+    tails = at_design.transform.cautions(highest, measured.limit.target)
+    fields = _probability(at_design, total, measured.doubt)
     fields["warnings"] += tails
     return Estimate(
         **fields,
         calls=measured.calls,
         sides=Named((name, float(side.pf)) for name, side in measured.sides.items()),
         design_points=tuple(Named(zip(labels, x.tolist(), strict=True)) for x in points),
-        tolerances=rank_tolerances(site, measured, advise) if ranked else (),
+        tolerances=rank_tolerances(at_design, measured, advise) if ranked else (),
         shares=Named((limit.label, float(share)) for limit, share in shares),
     )
 
 
-def union_estimate(site: Site, union: Probability | None) -> Estimate | None:
-    return Estimate(**_probability(site, union)) if union else None
+def union_estimate(at_design: ModelAtDesign, union: Probability | None) -> Estimate | None:
+    return Estimate(**_probability(at_design, union)) if union else None
 
 
-def _probability(site: Site, found: Probability, doubt: str = "") -> dict[str, Any]:
+def _probability(at_design: ModelAtDesign, found: Probability, doubt: str = "") -> dict[str, Any]:
     warnings = found.warnings
     if found.undefined and not any("undefined" in text for text in warnings):
         warnings += ("the model was undefined at some points, which count as failures.",)
@@ -66,7 +68,7 @@ def _probability(site: Site, found: Probability, doubt: str = "") -> dict[str, A
         "beta": float(found.beta),
         "method": found.method,
         "interval": found.interval and (float(found.interval[0]), float(found.interval[1])),
-        "warnings": site.live.evaluator.failures.explained(warnings),
+        "warnings": at_design.live.evaluator.failures.explained(warnings),
         "undefined": found.undefined,
         "doubt": doubt or (_UNACCOUNTED if found.doubtful else ""),
         "audit": found.audit and Audit(**vars(found.audit)),
@@ -74,7 +76,7 @@ def _probability(site: Site, found: Probability, doubt: str = "") -> dict[str, A
 
 
 def units_of(live: LiveModel) -> Named[str | None]:
-    model = live.model
+    model = live.problem
     units = {n: model.units[model.design_elements[n][0]] for n in model.means_by_name(model.start)}
     units |= {
         n: model.design_units[model.mean_count + at[0]]
@@ -87,8 +89,8 @@ def units_of(live: LiveModel) -> Named[str | None]:
 
 
 def with_model_warnings(live: LiveModel, *warnings: str) -> tuple[str, ...]:
-    members = set(members_of(live.model.systems))
-    loose = [repr(mode.label) for mode in live.model.modes if mode not in members]
+    members = set(members_of(live.problem.systems))
+    loose = [repr(mode.label) for mode in live.problem.modes if mode not in members]
     subject = f"mode {loose[0]} is" if len(loose) == 1 else f"modes {listed(loose)} are"
     unbound = (
         f"The failure {subject} in no system's minimal cut sets, and a mode binds only through a "
@@ -99,8 +101,8 @@ def with_model_warnings(live: LiveModel, *warnings: str) -> tuple[str, ...]:
     own += [*live.timeout_warnings(), *failures.passed_over()]
     return (
         *failures.explained(warnings),
-        *live.model.warnings,
-        *live.model.variables.warnings,
+        *live.problem.warnings,
+        *live.problem.variables.warnings,
         *own,
     )
 
@@ -126,10 +128,10 @@ def derivative_warnings(live: LiveModel) -> list[str]:
     return warnings
 
 
-def reported_outputs(site: Site) -> Named[Any]:
+def reported_outputs(at_design: ModelAtDesign) -> Named[Any]:
     outputs = {}
-    for name, (port, columns) in site.live.model.reported.items():
-        values = site.nominal(tuple(range(columns.start, columns.stop)), linearize=False)
+    for name, (port, columns) in at_design.problem.reported.items():
+        values = at_design.nominal(tuple(range(columns.start, columns.stop)), linearize=False)
         outputs[name] = (
             float(values[0]) if port.whole_size == 1 else values.reshape(port.elements.shape)
         )
@@ -143,10 +145,12 @@ def design_fields(
 
     `rates` gives an output's derivatives to the design, if the model is not to be asked for them.
     """
-    solution, site = optimum.solution, optimum.solution.point.site
-    model = site.live.model
+    solution, at_design = optimum.solution, optimum.solution.point.at_design
+    model = at_design.problem
     sign = model.sense
-    rows = _Rows(optimum, verification, rates or (lambda column: site.nominal_rates((column,))[0]))
+    rows = _Rows(
+        optimum, verification, rates or (lambda column: at_design.nominal_rates((column,))[0])
+    )
     limits, systems = [*map(rows.limit, model.limits)], [*map(rows.system, model.systems)]
     constraints = [*limits, *systems]
     verdict = all_met([c.met for c in (*limits, *(s for s in systems if s.target))])
@@ -159,10 +163,10 @@ def design_fields(
         verdict = False
     reference = optimum.deterministic
     return {
-        "x": Named(model.means_by_name(site.design)),
-        "std": Named(model.std_by_name(site.design)),
-        "allocation": _allocation(site, constraints),
-        "units": units_of(site.live),
+        "x": Named(model.means_by_name(at_design.design)),
+        "std": Named(model.std_by_name(at_design.design)),
+        "allocation": _allocation(at_design, constraints),
+        "units": units_of(at_design.live),
         "objective_name": model.objective_name,
         "objective": float(sign * solution.point.objective),
         "maximize": model.maximize,
@@ -175,19 +179,19 @@ def design_fields(
         "feasible": solution.feasible,
         "message": _message(solution),
         "meets_targets": verdict,
-        "any_failure": union_estimate(site, verification.any_failure),
-        "warnings": with_model_warnings(site.live, *optimum.warnings, *verification.warnings),
+        "any_failure": union_estimate(at_design, verification.any_failure),
+        "warnings": with_model_warnings(at_design.live, *optimum.warnings, *verification.warnings),
         "plane": verification.plane,
     }
 
 
-def _allocation(site: Site, constraints: list[ConstraintResult]) -> Named[Allocation]:
-    model, free = site.live.model, site.live.model.tolerances
+def _allocation(at_design: ModelAtDesign, constraints: list[ConstraintResult]) -> Named[Allocation]:
+    model, free = at_design.problem, at_design.problem.tolerances
     # d pf / d ln(std), over all that has a target.
     blame: dict[str, float] = defaultdict(float)
     for ranked in (one for row in constraints if row.target for one in row.tolerances):
         blame[ranked.name] += max(ranked.derivative * ranked.std, 0.0)
-    total, costs, before = sum(blame.values()), free.costs(site.std), free.costs(free.stated)
+    total, costs, before = sum(blame.values()), free.costs(at_design.std), free.costs(free.stated)
     priced = (free.lower <= free.stated * (1 + _ROUNDING)) & (
         free.stated <= free.upper * (1 + _ROUNDING)
     )
@@ -196,7 +200,7 @@ def _allocation(site: Site, constraints: list[ConstraintResult]) -> Named[Alloca
             model.labels[i],
             Allocation(
                 units=model.units[i],
-                std=float(site.std[at]),
+                std=float(at_design.std[at]),
                 cost=float(costs[at]),
                 std_before=float(free.stated[at]),
                 cost_before=float(before[at]) if priced[at] else None,
@@ -214,14 +218,14 @@ class _Rows:
 
     def __init__(self, optimum: Optimum, verification: Verification, rates: Rates) -> None:
         self._solution = optimum.solution
-        self._site = site = optimum.solution.point.site
+        self._at_design = at_design = optimum.solution.point.at_design
         self._believed = {one.limit: one for one in optimum.believed.values()}
         self._verified = verification.measured
         self._samples, self._rates = verification.samples, rates
         # Tighter tolerances are no remedy for a search that has failed.
         self._advise = optimum.solution.converged
-        limits = [*site.live.model.limits, *site.live.model.modes]
-        values = site.nominal(columns_of(limits), linearize=False).tolist() if limits else []
+        limits = [*at_design.problem.limits, *at_design.problem.modes]
+        values = at_design.nominal(columns_of(limits), linearize=False).tolist() if limits else []
         self._values = dict(zip(limits, values, strict=True))
         self._blamed = {
             limit
@@ -233,10 +237,10 @@ class _Rows:
     def limit(self, limit: Limit) -> ConstraintResult:
         if limit.target and (limit in self._believed or limit in self._verified):
             return self._measured(limit, self._output(limit, self._is_active(limit), None))
-        site = self._site
-        rates = self._rates(limit.column) * site.live.widths
+        at_design = self._at_design
+        rates = self._rates(limit.column) * at_design.live.widths
         margin = limit.margin(self._values[limit]) / (np.linalg.norm(rates) or 1.0)
-        slight = margin >= -FEASIBLE - site.live.scaled_noise()
+        slight = margin >= -FEASIBLE - at_design.live.scaled_noise()
         holds = self._solution.feasible or (slight and limit not in self._solution.broken)
         met: bool | None = bool(holds)
         if limit.target:
@@ -283,7 +287,11 @@ class _Rows:
         )
 
     def _measured(self, event: Event, row: ConstraintResult) -> ConstraintResult:
-        site, believed, verified = self._site, self._believed.get(event), self._verified.get(event)
+        at_design, believed, verified = (
+            self._at_design,
+            self._believed.get(event),
+            self._verified.get(event),
+        )
         ranked = row.active and not verified
         if believed and believed.total.index == np.inf and not believed.total.doubtful:
             # That a search found no failure within reach is no news of an inactive limit.
@@ -291,8 +299,10 @@ class _Rows:
         return replace(
             row,
             met=meets(verified.total, event.target) if verified and event.target else None,
-            estimate=estimate_of(site, believed, ranked, self._advise) if believed else None,
-            verified=estimate_of(site, verified, row.active, self._advise) if verified else None,
+            estimate=estimate_of(at_design, believed, ranked, self._advise) if believed else None,
+            verified=estimate_of(at_design, verified, row.active, self._advise)
+            if verified
+            else None,
         )
 
 

@@ -6,20 +6,20 @@ from dataclasses import replace
 from scipy.special import ndtri
 
 from rbdo_mdao.assessment.measurement import Measured
-from rbdo_mdao.evaluation.model import Event, UncertainModel
 from rbdo_mdao.optimization.correction.loop import step_back
 from rbdo_mdao.optimization.optimum import Optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
+from rbdo_mdao.problem.design_problem import DesignProblem, Event
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.runs.designing import Designed
 
-Search = Callable[[UncertainModel], Designed]
+Search = Callable[[DesignProblem], Designed]
 
 
 class Retreat:
     """Each probability is to fall by as much as it missed, and by half the `accuracy`."""
 
-    def __init__(self, model: UncertainModel, accuracy: float) -> None:
+    def __init__(self, model: DesignProblem, accuracy: float) -> None:
         self._model, self._share = model, 1 - accuracy / 2
         # What a new search designs for, in place of each target.
         self._aims = {event: event.target or 1.0 for event in model.events}
@@ -55,7 +55,7 @@ class Retreat:
         # The record is of the study's own targets.
         own = dict(zip(model.events, self._model.events, strict=True))
         believed = {own[e]: replace(one, limit=own[e]) for e, one in again.optimum.believed.items()}
-        site = last.solution.point.site.live.at(solution.design)
-        solution = replace(solution, point=replace(solution.point, site=site))
+        at_design = last.solution.point.at_design.live.at(solution.design)
+        solution = replace(solution, point=replace(solution.point, at_design=at_design))
         optimum = replace(last, solution=solution, believed=believed, search=None)
         return Designed(optimum, rates=again.rates)

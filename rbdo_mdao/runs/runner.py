@@ -11,13 +11,13 @@ from typing import Any, TypeVar
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.backends.batch_check import MOST_CHECKS
+from rbdo_mdao.backends.function_backend import FunctionBackend
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.batch_check import MOST_CHECKS
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.function_backend import FunctionBackend
-from rbdo_mdao.evaluation.model import WARM_START, UncertainModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.evaluation.parallel.workers import Workers
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.results import databases, files, storage
@@ -55,7 +55,7 @@ class Runner:
     """What the runs of one call share. `definition` identifies the study in a run folder."""
 
     study: str
-    model: UncertainModel
+    model: DesignProblem
     definition: list[str]
     settings: Settings
     workers: Workers | None

@@ -13,7 +13,7 @@ from rbdo_mdao.assessment.expansions.limit_runs import (
 )
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.expansions.scan import follow_leads
-from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.problem.design_problem import Event
 
 # The first runs of an event, and of all events together.
 _FIRST_RUNS, _FIRST_IN_ALL = 8, 24

@@ -27,8 +27,8 @@ from rbdo_mdao.assessment.expansions.scan import (
 )
 from rbdo_mdao.assessment.expansions.surface import Lines, Surface, surface_of
 from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far, meets
-from rbdo_mdao.evaluation.model import Event, Limit, System
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Event, Limit, System
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sobol import generator
@@ -97,9 +97,9 @@ class Evidence:
     warnings: Sequence[str] = ()
 
 
-def obstacle(site: Site) -> str:
+def obstacle(at_design: ModelAtDesign) -> str:
     """Why no expansion can serve this model; empty if they may."""
-    if site.live.derivatives.noise > _MOST_NOISE:
+    if at_design.live.derivatives.noise > _MOST_NOISE:
         return "the outputs are noisy"
     return ""
 
@@ -111,7 +111,7 @@ def expandable(events: Sequence[Event]) -> list[Event]:
 
 
 def measure_by_expansions(
-    site: Site,
+    at_design: ModelAtDesign,
     events: Sequence[Event],
     accuracy: float,
     seed: int,
@@ -123,13 +123,13 @@ def measure_by_expansions(
 
     A `local` model of a search has been scanned for bands, and is corrected by these runs in turn.
     """
-    before, rng = calls_so_far(site), generator(seed, _PURPOSE)
+    before, rng = calls_so_far(at_design), generator(seed, _PURPOSE)
 
     def left() -> float:
-        return most - (calls_so_far(site) - before).values
+        return most - (calls_so_far(at_design) - before).values
 
-    lines = Lines(site.dimension, rng)
-    is_new, local = local is None, local or LocalModel(site, events, seed, designing=False)
+    lines = Lines(at_design.dimension, rng)
+    is_new, local = local is None, local or LocalModel(at_design, events, seed, designing=False)
     local.lines, local.designing = lines, False
     _expand(local, events, bounding, left)
     if not local.expansions:
@@ -171,7 +171,7 @@ def measure_by_expansions(
     if not bounding:
         # No search has gone before, whose runs might have met a band.
         scan_lines(local, SCANNING * left(), again=True)
-    calls = calls_so_far(site) - before
+    calls = calls_so_far(at_design) - before
     measured = {
         e: replace(one, calls=calls) for e, one in measured.items() if e in local.expansions
     }
@@ -212,7 +212,7 @@ def _expand(
     highest = {e: e.beta + _SLACK if bounding and e.target else _HIGHEST for e in events}
     is_known = local.indices.keys() >= set(events)
     local.watch({event: (LOWEST, highest[event]) for event in events})
-    for event in list(local.expansions) if (reason := obstacle(local.site)) else ():
+    for event in list(local.expansions) if (reason := obstacle(local.at_design)) else ():
         local.give_up(event, reason)
     if not is_known:
         for event in local.settle():
@@ -363,11 +363,11 @@ def _any_failure(
     local: LocalModel, measured: Mapping[Event, Measured], accuracy: float
 ) -> Probability | None:
     """The expansions' own, which is as uncertain as the least certain event that was measured."""
-    totals = {e: measured[e].total for e in binding(local.site, list(measured))}
+    totals = {e: measured[e].total for e in binding(local.at_design, list(measured))}
     if len(totals) < 2:
         return next((replace(total, design_points=()) for total in totals.values()), None)
     members = [one for event in totals for one in local.expansions[event]]
-    union = Union(local.site, local.coordinates, members)
+    union = Union(local.at_design, local.coordinates, members)
     surface = surface_of(union, local.lines, -_HIGHEST, _HIGHEST, _SAMPLING * accuracy)
     pfs, (lowers, uppers) = (
         np.array([t.pf for t in totals.values()]),

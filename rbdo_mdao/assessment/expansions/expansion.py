@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import Side
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Side
 
 # In deviations: an input that keeps its sign this far out has a logarithm.
 _ONE_SIGN = 6.5
@@ -43,17 +43,17 @@ _NOISES = np.logspace(-7, 0, 15)
 class Coordinates:
     """The random inputs at one design, in standard deviations from their means."""
 
-    def __init__(self, site: Site) -> None:
-        self.transform = transform = site.transform
+    def __init__(self, at_design: ModelAtDesign) -> None:
+        self.transform = transform = at_design.transform
         self.mean, self.std = transform.mean, transform.std
         # A step of u by this moves every input by one of its own deviations.
-        self.diagonal = np.linalg.solve(transform.directions, np.ones(site.dimension))
+        self.diagonal = np.linalg.solve(transform.directions, np.ones(at_design.dimension))
         ends = transform.to_x(np.outer([-_ONE_SIGN, _ONE_SIGN], self.diagonal))
         has_logarithm = (ends * self.mean > 0).all(axis=0)
         has_logarithm &= self.std > _PARABOLA * np.abs(self.mean)
-        self.cov = np.full(site.dimension, _PARABOLA)
+        self.cov = np.full(at_design.dimension, _PARABOLA)
         self.cov[has_logarithm] = self.std[has_logarithm] / self.mean[has_logarithm]
-        names = [site.live.model.labels[i].partition("[")[0] for i in site.random]
+        names = [at_design.problem.labels[i].partition("[")[0] for i in at_design.random]
         # A row for each declared variable, which marks its elements.
         self.variables = np.unique(names)[:, None] == names
 
@@ -112,13 +112,15 @@ class Expansion:
 class Union:
     """Expansions as arrays, a row each. An event fails where any of their margins is negative."""
 
-    def __init__(self, site: Site, coordinates: Coordinates, members: Sequence[Expansion]) -> None:
+    def __init__(
+        self, at_design: ModelAtDesign, coordinates: Coordinates, members: Sequence[Expansion]
+    ) -> None:
         self.coordinates, self.members = coordinates, list(members)
         self.scales = np.array([one.scale for one in members])
         self.anchors = coordinates.of(np.array([one.u for one in members]))
-        slopes = np.array([one.slopes[site.random] for one in members])
+        slopes = np.array([one.slopes[at_design.random] for one in members])
         self._tangents = slopes * coordinates.std / self.scales[:, None]
-        zeros = np.zeros(site.dimension)
+        zeros = np.zeros(at_design.dimension)
         self._bends = np.array([one.bend + zeros for one in members])
         self._linear = self._tangents + [one.tilt + zeros for one in members]
         self._linear -= self._bends * coordinates.curve_slope(self.anchors)
@@ -128,7 +130,9 @@ class Union:
         self._floors = np.minimum(lines, 0) - _FAR_SIDE
         ridges = [(k, *ridge) for k, one in enumerate(members) for ridge in one.ridges]
         self._owners = np.array([k for k, _, _ in ridges], dtype=int)
-        self._ridges = np.reshape([direction for _, _, direction in ridges], (-1, site.dimension))
+        self._ridges = np.reshape(
+            [direction for _, _, direction in ridges], (-1, at_design.dimension)
+        )
         self._middles = np.sum(self._ridges * self.anchors[self._owners], axis=1)
         # A row for each member, with the curvatures of its own ridges.
         self._curvatures = np.zeros((len(members), len(ridges)))

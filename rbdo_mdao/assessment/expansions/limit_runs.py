@@ -21,7 +21,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.expansion import Expansion
 from rbdo_mdao.assessment.expansions.local_model import UNDEFINED, LocalModel
 from rbdo_mdao.assessment.expansions.surface import Surface
-from rbdo_mdao.evaluation.model import Event
+from rbdo_mdao.problem.design_problem import Event
 from rbdo_mdao.reliability.probability import density
 
 # In deviations: runs lie this far to either side of a surface. A wider slab would serve more
@@ -55,7 +55,7 @@ class LimitRuns:
     ) -> None:
         self._local, self.surfaces, self._rng = local, dict(surfaces), rng
         self._place = {event: place for place, event in enumerate(surfaces)}
-        self.u, self._z = np.empty((2, 0, local.site.dimension))
+        self.u, self._z = np.empty((2, 0, local.at_design.dimension))
         self.outputs = np.empty((0, len(local.columns)))
         # For each run and event: the density of the event's draws over that of the inputs.
         self._densities = np.empty((0, len(surfaces)))
@@ -83,7 +83,7 @@ class LimitRuns:
                 break
         if len(self.u) == first:
             return False
-        outputs = self._local.site.outputs(self.u[first:], self._local.columns)
+        outputs = self._local.at_design.outputs(self.u[first:], self._local.columns)
         self.outputs = np.vstack([self.outputs, outputs])
         for event in self.surfaces if np.isnan(outputs).any() else ():
             if np.isnan(self.errors(event)).any():
@@ -140,17 +140,21 @@ class LimitRuns:
     def seek_ridges(self, event: Event) -> None:
         """Let later fits curve along the directions in which the real gradients stray the most
         (Constantine, Active Subspaces, 2015), or without those, among the steepest inputs."""
-        site, union, rows = self._local.site, self.surfaces[event].union, self._weights(event)[0]
-        derivatives = site.live.derivatives
+        at_design, union, rows = (
+            self._local.at_design,
+            self.surfaces[event].union,
+            self._weights(event)[0],
+        )
+        derivatives = at_design.live.derivatives
         owners = self._local.errors(union, self._z[rows], self.outputs[rows])[2]
         for k in np.flatnonzero(np.bincount(owners) >= _LEAST_TO_FIT).tolist():
-            member, x = union.members[k], site.inputs(self.u[rows[owners == k][:_GRADIENTS]])
-            slopes, columns = member.slopes[site.random], member.side.limit.columns
-            if member in self._axes or site.live.evaluator.remaining < 2 * len(x):
+            member, x = union.members[k], at_design.inputs(self.u[rows[owners == k][:_GRADIENTS]])
+            slopes, columns = member.slopes[at_design.random], member.side.limit.columns
+            if member in self._axes or at_design.live.evaluator.remaining < 2 * len(x):
                 continue
             strays = np.diag(slopes)
             if derivatives.is_analytic(columns):
-                real = derivatives.jacobians(x, columns, site.random)[:, 0]
+                real = derivatives.jacobians(x, columns, at_design.random)[:, 0]
                 strays = np.nan_to_num(member.side.sign * real - slopes)
             axes = np.linalg.svd(strays * union.coordinates.std, full_matrices=False)[2]
             self._axes[member] = axes[:_AXES]

@@ -17,8 +17,8 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.expansion import Coordinates, Expansion, Union
 from rbdo_mdao.assessment.expansions.surface import NEAR, Lines, Surface, surface_of
 from rbdo_mdao.evaluation.events import columns_for
-from rbdo_mdao.evaluation.model import Event, Side
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Event, Side
 from rbdo_mdao.reliability.sobol import generator
 
 _PURPOSE = 17
@@ -77,14 +77,18 @@ class LocalModel:
     `designing`, no derivative to the design is taken. `scanned` counts the lines of the scan.
     """
 
-    def __init__(self, site: Site, events: Sequence[Event], seed: int, designing: bool) -> None:
-        self.site, self.seed, self.designing = site, seed, designing
-        self.lines = Lines(site.dimension, generator(seed, _PURPOSE))
-        modes = [m for event in events for side in event.sides for m in site.live.modes_of(side)]
+    def __init__(
+        self, at_design: ModelAtDesign, events: Sequence[Event], seed: int, designing: bool
+    ) -> None:
+        self.at_design, self.seed, self.designing = at_design, seed, designing
+        self.lines = Lines(at_design.dimension, generator(seed, _PURPOSE))
+        modes = [
+            m for event in events for side in event.sides for m in at_design.live.modes_of(side)
+        ]
         self.columns = tuple(
             dict.fromkeys([*columns_for(events), *(m.limit.column for m in modes)])
         )
-        self.coordinates = Coordinates(site)
+        self.coordinates = Coordinates(at_design)
         self._place = {column: place for place, column in enumerate(self.columns)}
         self.indices: dict[Event, tuple[float, float]] = {}
         self.expansions: dict[Event, list[Expansion]] = {}
@@ -97,10 +101,12 @@ class LocalModel:
         """Set these events' ranges, and expand the new ones at the means."""
         new = [event for event in indices if event not in self.indices]
         self.indices |= indices
-        site, unknown = self.site, np.full(len(self.site.means), np.nan)
+        at_design, unknown = self.at_design, np.full(len(self.at_design.means), np.nan)
         for event in new:
             self.expansions[event] = [
-                Expansion(side, np.zeros(site.dimension), 0.0, unknown, 0 * site.design, 1.0)
+                Expansion(
+                    side, np.zeros(at_design.dimension), 0.0, unknown, 0 * at_design.design, 1.0
+                )
                 for side in event.sides
             ]
         self._expand_at_means(new)
@@ -113,16 +119,16 @@ class LocalModel:
 
     def _parts(self, whole: Expansion) -> list[Expansion]:
         """A sharp KS function is the union of its members, and a blunt one is smooth by itself."""
-        live, side = self.site.live, whole.side
+        live, side = self.at_design.live, whole.side
         modes, aggregates = live.modes_of(side), live.evaluator.backend.aggregates
         if not modes or aggregates[side.limit.column].blur > _SHARP * whole.scale:
             return [whole]
         unknown = np.nan * whole.slopes
         return [replace(whole, side=mode, aggregate=side, slopes=unknown) for mode in modes]
 
-    def move_to(self, site: Site, changes: Mapping[Expansion, float]) -> None:
+    def move_to(self, at_design: ModelAtDesign, changes: Mapping[Expansion, float]) -> None:
         """Go on at another design, at which the margins are predicted to have changed so."""
-        self.site, self.coordinates = site, Coordinates(site)
+        self.at_design, self.coordinates = at_design, Coordinates(at_design)
         for event, members in self.expansions.items():
             for k, one in enumerate(members):
                 value = one.value + one.scale * (change := changes.get(one, 0.0))
@@ -137,7 +143,7 @@ class LocalModel:
         self.expansions.pop(event, None)
 
     def union(self, event: Event) -> Union:
-        return Union(self.site, self.coordinates, self.expansions[event])
+        return Union(self.at_design, self.coordinates, self.expansions[event])
 
     def surface(self, event: Event, error: float = np.inf, least: int = 0) -> Surface:
         """Sampled to this relative error, by at `least` so many lines, or better."""
@@ -250,12 +256,12 @@ class LocalModel:
         It gives the events that have gained one which matters. The others stay as they were, but
         for a side that has had no run of its own. Without a `stride`, each run's own tangent stays.
         """
-        everything, before = np.ones(self.site.dimension, dtype=bool), {}
+        everything, before = np.ones(self.at_design.dimension, dtype=bool), {}
         requests = [Request(event, _unfitted(old), z, everything) for event, old, z in leads]
         for (event, *_), new in zip(requests, self._run(requests), strict=True):
             if not new:
                 self.give_up(event, UNDEFINED)
-            elif not new.slopes[self.site.random].any():
+            elif not new.slopes[self.at_design.random].any():
                 self.give_up(event, "it nearly fails where it has no slope")
             elif not (twin := self._twin(event, new)) or twin.aim is None:
                 before[event] = list(self.expansions[event]), self._modes(event)
@@ -297,13 +303,13 @@ class LocalModel:
 
     def _masks(self, new: Expansion, old: Expansion) -> bool:
         """Whether the old mode may still lie beneath the other one that its run has met."""
-        union = Union(self.site, self.coordinates, [_unfitted(old)])
+        union = Union(self.at_design, self.coordinates, [_unfitted(old)])
         margin = float(union.margins(self.coordinates.of(new.u), 0))
         return new.value < old.scale * (margin + _SETTLED)
 
     def _needed(self, event: Event, expansion: Expansion) -> np.ndarray:
         """The inputs that its run must have right. Others might bring another mode to the top."""
-        slopes = np.abs(expansion.slopes[self.site.random]) * self.coordinates.std
+        slopes = np.abs(expansion.slopes[self.at_design.random]) * self.coordinates.std
         modes = sum(one.side == expansion.side for one in self.expansions[event])
         return (slopes > _IDLE * slopes.max()) | (modes > 1)
 
@@ -326,12 +332,12 @@ class LocalModel:
         return next((one for one in others if self._cosine(new, one) > _SAME_MODE), None)
 
     def _cosine(self, new: Expansion, old: Expansion) -> float:
-        slopes = np.array([new.slopes, old.slopes])[:, self.site.random]
-        own, other = self.site.transform.gradient_to_u(np.array([new.u, new.u]), slopes)
+        slopes = np.array([new.slopes, old.slopes])[:, self.at_design.random]
+        own, other = self.at_design.transform.gradient_to_u(np.array([new.u, new.u]), slopes)
         return float(own @ other / (np.linalg.norm(own) * np.linalg.norm(other) or 1.0))
 
     def _expand_at_means(self, events: Iterable[Event]) -> None:
-        z = np.zeros(self.site.dimension)
+        z = np.zeros(self.at_design.dimension)
         requests = [
             Request(event, one, z, z != 0)
             for event in events
@@ -348,11 +354,13 @@ class LocalModel:
         """The expansion that each request leads to, or None where the model is undefined."""
         if not requests:
             return []
-        site, z = self.site, _shared_runs(requests)
+        at_design, z = self.at_design, _shared_runs(requests)
         runs, rows = np.unique(z, axis=0, return_inverse=True)
-        x = np.tile(site.means, (len(runs), 1))
-        x[:, site.random] += self.coordinates.std * runs
-        size = max(1, _MOST_FLOATS // (site.live.evaluator.backend.width * len(site.means)))
+        x = np.tile(at_design.means, (len(runs), 1))
+        x[:, at_design.random] += self.coordinates.std * runs
+        size = max(
+            1, _MOST_FLOATS // (at_design.live.evaluator.backend.width * len(at_design.means))
+        )
         found: dict[int, Expansion] = {}
         for first in range(0, len(x), size):
             own = np.flatnonzero((first <= rows) & (rows < first + size))
@@ -366,9 +374,9 @@ class LocalModel:
 
     def _expanded(self, olds: list[Expansion], x: Array, rows: np.ndarray) -> list[Expansion]:
         """Each of `olds` anew, about its own row of the inputs `x`."""
-        site, derivatives = self.site, self.site.live.derivatives
+        at_design, derivatives = self.at_design, self.at_design.live.derivatives
         outputs = derivatives.values(x, self.columns)
-        nominal = site.nominal(self.columns, linearize=True)
+        nominal = at_design.nominal(self.columns, linearize=True)
         values = np.array(
             [self.margin(o.side, outputs[r]) for o, r in zip(olds, rows, strict=True)]
         )
@@ -377,24 +385,28 @@ class LocalModel:
         places = np.array([self._place[old.side.limit.column] for old in olds])
 
         predicted = [self.margin(old.side, nominal) for old in olds]
-        predicted += np.sum(slopes * (x - site.means)[rows], axis=1)
+        predicted += np.sum(slopes * (x - at_design.means)[rows], axis=1)
         is_linear = np.abs(values - predicted) < _LINEAR * np.array([old.scale for old in olds])
         is_new = np.isin(np.arange(len(x)), rows[~is_linear]) | derivatives.is_analytic(
             self.columns
         )
-        designed = np.arange(site.live.model.mean_count if self.designing else 0)
+        designed = np.arange(at_design.problem.mean_count if self.designing else 0)
         slopes = np.nan_to_num(slopes)
-        for runs, wrt in (is_new, np.union1d(designed, site.random)), (~is_new, designed):
+        for runs, wrt in (is_new, np.union1d(designed, at_design.random)), (~is_new, designed):
             if runs.any() and len(wrt):
                 jacobians = derivatives.jacobians(x[runs], self.columns, wrt)
                 own, among = runs[rows], np.cumsum(runs) - 1
                 chosen = jacobians[among[rows[own]], places[own]]
                 slopes[np.ix_(own, wrt)] = signs[own, None] * chosen
 
-        u = site.transform.to_u(x[:, site.random])[rows]
-        rates = site.chain_to_design(u, slopes) if self.designing else [old.rates for old in olds]
-        scales = np.linalg.norm(site.transform.gradient_to_u(u, slopes[:, site.random]), axis=1)
-        hairs = _HAIR * np.linalg.norm(rates * site.live.widths, axis=1)
+        u = at_design.transform.to_u(x[:, at_design.random])[rows]
+        rates = (
+            at_design.chain_to_design(u, slopes) if self.designing else [old.rates for old in olds]
+        )
+        scales = np.linalg.norm(
+            at_design.transform.gradient_to_u(u, slopes[:, at_design.random]), axis=1
+        )
+        hairs = _HAIR * np.linalg.norm(rates * at_design.live.widths, axis=1)
         scales = np.where(scales == 0, np.where(hairs == 0, _HAIR * np.abs(values), hairs), scales)
         return [
             replace(

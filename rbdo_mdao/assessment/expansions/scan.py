@@ -13,7 +13,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.expansion import Expansion
 from rbdo_mdao.assessment.expansions.local_model import Lead, LocalModel
 from rbdo_mdao.assessment.expansions.surface import Surface
-from rbdo_mdao.evaluation.model import Event, Limit
+from rbdo_mdao.problem.design_problem import Event, Limit
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sampling.survey.edges import EdgeFinder
@@ -66,9 +66,9 @@ class Exploration:
 
     def __init__(self, local: LocalModel, count: int, rng: np.random.Generator) -> None:
         self._local, self._scale = local, reach_of(local) / _REACH
-        uniform = SobolCopies(local.site.dimension, 1, rng).draw(count)
+        uniform = SobolCopies(local.at_design.dimension, 1, rng).draw(count)
         self.u = inflated(uniform, self._scale, reach_of(local))
-        self.outputs = local.site.outputs(self.u, local.columns)
+        self.outputs = local.at_design.outputs(self.u, local.columns)
         self.gained = follow_leads(local, self.u, self.outputs)
         for event in list(local.expansions):
             holes = int(np.isnan(self._errors(event)[1]).sum())
@@ -105,7 +105,7 @@ class Exploration:
                 probes[event] = surface.draw(np.array([-_DEEP]), rng)[0]
         if not probes:
             return
-        outputs = local.site.outputs(np.array(list(probes.values())), local.columns)
+        outputs = local.at_design.outputs(np.array(list(probes.values())), local.columns)
         for event, own in zip(probes, outputs, strict=True):
             if min(local.margin(side, own) for side in event.sides) > 0:
                 local.give_up(event, "it is safe again beyond its limit")
@@ -126,7 +126,7 @@ class Exploration:
         return samples
 
     def _varies_without_slope(self, one: Expansion) -> bool:
-        if one.slopes[self._local.site.random].any():
+        if one.slopes[self._local.at_design.random].any():
             return False
         changes = self._local.margin(one.side, self.outputs) - one.value
         return bool(np.any(np.abs(changes) > _CHANGE * max(abs(one.value), one.scale)))
@@ -180,15 +180,19 @@ def scan_lines(local: LocalModel, most: float, again: bool = False) -> None:
     """
     if not local.expansions:
         return
-    site, reach, rng = local.site, reach_of(local), generator(local.seed + again, _PURPOSE)
+    at_design, reach, rng = (
+        local.at_design,
+        reach_of(local),
+        generator(local.seed + again, _PURPOSE),
+    )
     surfaces = sorted(map(local.surface, local.expansions), key=lambda surface: -surface.pf)
     points = [s.design_point(int(s.indices.argmin())) for s in surfaces if s.crossings]
-    middles = [(np.zeros(site.dimension), reach)] * _LINES
+    middles = [(np.zeros(at_design.dimension), reach)] * _LINES
     middles += [(u, _ABOUT) for u in points[:_MOST_POINTS]]
-    signs = rng.choice([-1.0, 1.0], (_LINES + _MOST_POINTS, site.dimension))
+    signs = rng.choice([-1.0, 1.0], (_LINES + _MOST_POINTS, at_design.dimension))
     # One of the first two moves the sum of neighbouring inputs, the other their difference.
-    signs[0], signs[1] = 1, (-1) ** np.arange(site.dimension)
-    moves = signs @ np.linalg.inv(site.transform.directions).T
+    signs[0], signs[1] = 1, (-1) ** np.arange(at_design.dimension)
+    moves = signs @ np.linalg.inv(at_design.transform.directions).T
     phase, lines = rng.random(), list[Array]()
     for place, (u, length) in list(enumerate(middles))[0 if again else local.scanned :]:
         steps = np.arange(-np.ceil(length / _STEP), np.ceil(length / _STEP))
@@ -199,7 +203,7 @@ def scan_lines(local: LocalModel, most: float, again: bool = False) -> None:
         lines.append(u + _STEP * np.outer(steps + shift, moves[place]))
     if not lines:
         return
-    outputs = site.outputs(np.vstack(lines), local.columns)
+    outputs = at_design.outputs(np.vstack(lines), local.columns)
     each = np.split(outputs, np.cumsum([len(line) for line in lines])[:-1])
     for event in list(local.expansions):
         if _has_an_edge(local, event, lines, each, reach):
@@ -220,11 +224,11 @@ def _has_an_edge(
     local: LocalModel, event: Event, lines: list[Array], outputs: list[Array], reach: float
 ) -> bool:
     union = local.union(event)
-    at_means = union.margins(np.zeros(local.site.dimension))
+    at_means = union.margins(np.zeros(local.at_design.dimension))
     for side, k in {union.members[k].limited: k for k in np.argsort(-at_means)}.items():
         # Only a high edge could bring a far side to fail.
         height = union.scales[k] * max(_LEAST_HEIGHT, (at_means[k] - 2 * reach) / 4)
-        meter = Meter(local.site.limit_state(side, searching=False), 2**62)
+        meter = Meter(local.at_design.limit_state(side, searching=False), 2**62)
         finder = EdgeFinder(meter, height)
         for line, own in zip(lines, outputs, strict=True):
             edges = finder.along(line, local.margin(side, own))

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 
-from rbdo_mdao.evaluation.backend import is_users_code
+from rbdo_mdao.backends.backend import is_users_code
 
 # These bound the search through a model that holds much data.
 _LONGEST_PATH, _MOST_ITEMS, _DEEPEST = 1024, 10_000, 40

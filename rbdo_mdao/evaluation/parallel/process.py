@@ -21,8 +21,8 @@ import numpy as np
 import psutil
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.backend import Done, Job, Kind, ModelError, explain
-from rbdo_mdao.evaluation.mishaps import Heard
+from rbdo_mdao.backends.backend import Done, Job, Kind, ModelError, explain
+from rbdo_mdao.backends.mishaps import Heard
 from rbdo_mdao.evaluation.parallel import worker
 from rbdo_mdao.evaluation.parallel.worker import Order, Reply
 

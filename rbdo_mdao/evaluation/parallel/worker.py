@@ -15,8 +15,8 @@ from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
-from rbdo_mdao.evaluation.backend import Backend, Done, Job, ModelError, explain, worker_folder
-from rbdo_mdao.evaluation.mishaps import Heard, listening
+from rbdo_mdao.backends.backend import Backend, Done, Job, ModelError, explain, worker_folder
+from rbdo_mdao.backends.mishaps import Heard, listening
 
 # A long-lived cluster serves one study after another.
 MOST_MODELS = 4

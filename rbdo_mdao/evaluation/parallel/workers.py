@@ -17,9 +17,9 @@ from typing import Any
 import cloudpickle
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.backends.backend import Backend, Done, Job, ModelError
+from rbdo_mdao.backends.mishaps import Heard, crash_message, watching
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.backend import Backend, Done, Job, ModelError
-from rbdo_mdao.evaluation.mishaps import Heard, crash_message, watching
 from rbdo_mdao.evaluation.parallel import worker
 from rbdo_mdao.evaluation.parallel.named_files import named_files
 from rbdo_mdao.evaluation.parallel.process import Crash, Processes, execute_in_time, release

@@ -16,10 +16,10 @@ from scipy.special import ndtr, ndtri, softmax
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured, derived_seed, sample_limit
 from rbdo_mdao.assessment.verification import finer
-from rbdo_mdao.evaluation.model import Limit
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, tangent_plane
 from rbdo_mdao.reliability.method import AdaptiveMethod
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
@@ -54,10 +54,10 @@ class _Planes:
         self._reach = -ndtri(np.minimum(_NEGLIGIBLE * aim / self._masses, 0.1))
         self.points: list[DesignPoint] = []
 
-    def follow(self, site: Site) -> bool:
+    def follow(self, at_design: ModelAtDesign) -> bool:
         """Move each point to where its value fails at the margin; whether little changed."""
-        before = self.pf(self.values(site)) if self.points else np.nan
-        self.points = self._linearized(site, [p.u for p in self.points] or list(self._middles))
+        before = self.pf(self.values(at_design)) if self.points else np.nan
+        self.points = self._linearized(at_design, [p.u for p in self.points] or list(self._middles))
         last = np.zeros(self._middles.shape)
         for step in range(_MOST_STEPS):
             values = np.array([p.value for p in self.points])
@@ -75,16 +75,20 @@ class _Planes:
             # On a curved limit the plain update swings to and fro; half of it settles.
             shares = np.where((moves * last).sum(axis=1) < 0, 0.5, 1.0)
             last = moves * (shares * _LONGEST / np.maximum(lengths, _LONGEST))[:, None]
-            self.points = self._linearized(site, list(u + last * (lengths > _SETTLED)[:, None]))
+            self.points = self._linearized(
+                at_design, list(u + last * (lengths > _SETTLED)[:, None])
+            )
         return False
 
-    def calibrate(self, site: Site, method: AdaptiveMethod, seed: int) -> Measured | None:
+    def calibrate(
+        self, at_design: ModelAtDesign, method: AdaptiveMethod, seed: int
+    ) -> Measured | None:
         """Measure the limit, and take up a new `error`. None if that belies the planes."""
-        values = self.values(site)
+        values = self.values(at_design)
         pf, is_step = self.pf(values), self.quantile(values)[2]
         is_near = 1 / _MOST_ERROR < self.error * pf / self.aim < _MOST_ERROR and not is_step
         effort = replace(method, accuracy=finer(method.accuracy).accuracy) if is_near else method
-        measured = sample_limit(site, self.limit, effort, seed, self.limit.target)
+        measured = sample_limit(at_design, self.limit, effort, seed, self.limit.target)
         true = measured.total.pf
         if not is_near and max(true, self.error * pf) <= self.aim:
             return measured
@@ -94,15 +98,15 @@ class _Planes:
             self.error = true / pf
         return measured
 
-    def _linearized(self, site: Site, places: list[Array]) -> list[DesignPoint]:
+    def _linearized(self, at_design: ModelAtDesign, places: list[Array]) -> list[DesignPoint]:
         each = zip(self.sides, places, strict=True)
-        planes = [tangent_plane(site.limit_state(side, True), u) for side, u in each]
+        planes = [tangent_plane(at_design.limit_state(side, True), u) for side, u in each]
         if not all(planes):
             raise AnalysisFailed(f"The model is undefined near {self.limit.label!r}.")
         return list(filter(None, planes))
 
-    def values(self, site: Site) -> Array:
-        outputs = site.outputs(np.array([p.u for p in self.points]), self.limit.columns)[:, 0]
+    def values(self, at_design: ModelAtDesign) -> Array:
+        outputs = at_design.outputs(np.array([p.u for p in self.points]), self.limit.columns)[:, 0]
         if not np.isfinite(outputs).all():
             raise AnalysisFailed(f"The model is undefined near {self.limit.label!r}.")
         return np.array([side.margin(y) for side, y in zip(self.sides, outputs, strict=True)])
@@ -132,10 +136,10 @@ class _Planes:
         is_step = bool(slopes[main] > self.points[main].slope)
         return float(origins[main]) if is_step else margin, weights, is_step
 
-    def rates(self, site: Site, weights: Array) -> Array:
+    def rates(self, at_design: ModelAtDesign, weights: Array) -> Array:
         rows = np.flatnonzero(weights > _NEGLIGIBLE**2)
         signs, u = zip(*((self.sides[i].sign, self.points[i].u) for i in rows), strict=True)
-        return (weights[rows] * signs) @ site.design_rates(np.array(u), self.limit.column)
+        return (weights[rows] * signs) @ at_design.design_rates(np.array(u), self.limit.column)
 
 
 class _Quantiles(Analysis):
@@ -145,13 +149,13 @@ class _Quantiles(Analysis):
         super().__init__([own.limit for own in planes])
         self._planes = planes
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
-        each = [(own, own.values(site)) for own in self._planes]
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
+        each = [(own, own.values(at_design)) for own in self._planes]
         margins, weights, steps = zip(*(own.quantile(v) for own, v in each), strict=True)
         pairs = list(zip(self._planes, weights, strict=True))
         return Outcome(
-            self.kept_inside(site, np.array(margins), steps),
-            cache(lambda: np.array([own.rates(site, w) for own, w in pairs])),
+            self.kept_inside(at_design, np.array(margins), steps),
+            cache(lambda: np.array([own.rates(at_design, w) for own, w in pairs])),
             lambda: [Probability(min(own.error * own.pf(v), 1.0), "planes") for own, v in each],
             spreads=[float(w @ [p.slope for p in own.points]) for own, w in pairs],
         )
@@ -161,7 +165,7 @@ def by_values(
     outer: OuterLoop, method: AdaptiveMethod, start: Array, seed: int
 ) -> tuple[Solution, list[Measured]] | None:
     """Nothing where the values are too many, or the measurements belie the planes."""
-    model, seed = outer.live.model, derived_seed(seed, _PURPOSE)
+    model, seed = outer.live.problem, derived_seed(seed, _PURPOSE)
     targets = [limit.target or 1.0 for limit in model.targeted]
     if (listed := model.variables.combinations(_NEGLIGIBLE * min(targets))) is None:
         return None
@@ -170,17 +174,19 @@ def by_values(
         _Planes(limit, *listed, target - gap * min(target, 1 - target), _OF_GAP * gap)
         for limit, target in zip(model.targeted, targets, strict=True)
     ]
-    site, solution = outer.live.at(start), None
+    at_design, solution = outer.live.at(start), None
     for cycle in range(1, _MOST_CYCLES + 1):
-        settled = [own.follow(site) for own in planes]
+        settled = [own.follow(at_design) for own in planes]
         if solution and all(settled):
             outer.on_stage("measuring")
             errors = [own.error for own in planes]
-            found = [own.calibrate(site, method, seed) for own in planes]
+            found = [own.calibrate(at_design, method, seed) for own in planes]
             if not all(found):
                 return None
             if errors == [own.error for own in planes]:
                 return solution, list(filter(None, found))
-        solution = outer.solve(f"by-values-{cycle}", _Quantiles(planes), site.design, _TOLERANCE)
-        site = solution.point.site
+        solution = outer.solve(
+            f"by-values-{cycle}", _Quantiles(planes), at_design.design, _TOLERANCE
+        )
+        at_design = solution.point.at_design
     return None

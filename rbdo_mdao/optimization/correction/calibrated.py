@@ -16,10 +16,10 @@ from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured
-from rbdo_mdao.evaluation.model import Event, Side
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
 from rbdo_mdao.optimization.correction.faces import Region
+from rbdo_mdao.problem.design_problem import Event, Side
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, generic_directions
 from rbdo_mdao.reliability.polyhedra import Polyhedra
 from rbdo_mdao.reliability.probability import hazard
@@ -49,7 +49,12 @@ class _EventModel:
     """
 
     def __init__(
-        self, site: Site, measured: Measured, regions: list[Region], aim: float, joined: bool
+        self,
+        at_design: ModelAtDesign,
+        measured: Measured,
+        regions: list[Region],
+        aim: float,
+        joined: bool,
     ) -> None:
         total, self.aim = measured.total, aim
         self.faces = [face for region in regions for face in region.faces]
@@ -58,7 +63,7 @@ class _EventModel:
         self._weights = np.array([_really_failing(region, measured) for region in regions])
         covered = {region.cut for region in regions}
         self._others = [cut for cut in measured.limit.cuts if cut not in covered]
-        spreads = {side: _scatter(site, side) for cut in self._others for side in cut}
+        spreads = {side: _scatter(at_design, side) for cut in self._others for side in cut}
         self._scatter = {side: spread for side, (spread, _) in spreads.items()}
         joined = joined or len(covered) == len(regions)
         self._union = None
@@ -68,7 +73,7 @@ class _EventModel:
             self._union = Polyhedra(
                 directions, self._members, self._weights, _centres(regions, aim)
             )
-        now = self._indices(site, np.array([face.beta for face in self.faces]))[0]
+        now = self._indices(at_design, np.array([face.beta for face in self.faces]))[0]
         self.origins, own = now, len(now) - len(self._others)
         first = now[0] if self._union or not joined else now[: own or None].min()
         # Where the sample says only "never" or "always", the regions say more, on the same side.
@@ -86,7 +91,7 @@ class _EventModel:
         # Whether a row stands for the event's own probability, or only guards a part of it.
         self.main = slice(0, 1 if self._union else own or None)
 
-    def _indices(self, site: Site, betas: Array) -> tuple[Array, Array, list[Side]]:
+    def _indices(self, at_design: ModelAtDesign, betas: Array) -> tuple[Array, Array, list[Side]]:
         """The rows' indices, their derivatives to the faces', and the deciding side of each cut."""
         indices, slopes = [], []
         if self._union:
@@ -101,7 +106,7 @@ class _EventModel:
             slopes.append(rate * np.eye(len(betas))[face])
 
         def at_means(side: Side) -> float:
-            value = site.nominal((side.limit.column,), linearize=True)[0]
+            value = at_design.nominal((side.limit.column,), linearize=True)[0]
             return float(side.margin(value)) / self._scatter[side]
 
         deciding = [max(cut, key=at_means) for cut in self._others]
@@ -109,13 +114,13 @@ class _EventModel:
         return np.array(indices), np.reshape(slopes, (len(slopes), len(betas))), deciding
 
     def margins(
-        self, site: Site, betas: Array, gain: float
+        self, at_design: ModelAtDesign, betas: Array, gain: float
     ) -> tuple[Array, Callable[[Array], Array]]:
-        indices, slopes, deciding = self._indices(site, betas)
+        indices, slopes, deciding = self._indices(at_design, betas)
 
         def rates(face_rates: Array) -> Array:
             others = [
-                side.sign * site.nominal_rates((side.limit.column,))[0] / self._scatter[side]
+                side.sign * at_design.nominal_rates((side.limit.column,))[0] / self._scatter[side]
                 for side in deciding
             ]
             return gain * np.vstack([slopes @ face_rates, *others])
@@ -144,7 +149,7 @@ class Calibrated(Analysis):
 
     def __init__(
         self,
-        site: Site,
+        at_design: ModelAtDesign,
         measured: Sequence[Measured],
         regions: Sequence[list[Region]],
         aims: Array,
@@ -156,10 +161,13 @@ class Calibrated(Analysis):
         self._beside = [beside] if beside else []
         self._measured, self._regions, self._gains = measured, regions, gains
         each = zip(measured, regions, aims, strict=True)
-        self._models = [_EventModel(site, *event, joined) for event in each]
+        self._models = [_EventModel(at_design, *event, joined) for event in each]
         self._first = self._faces = [face for model in self._models for face in model.faces]
         self._ends = np.cumsum([len(model.faces) for model in self._models])[:-1]
-        self.rows, self._design = sum(len(model.origins) for model in self._models), site.design
+        self.rows, self._design = (
+            sum(len(model.origins) for model in self._models),
+            at_design.design,
+        )
         self.rows += sum(other.rows for other in self._beside)
         self._stricter = np.zeros(self.rows)
 
@@ -179,24 +187,24 @@ class Calibrated(Analysis):
             first += len(model.origins)
         return other
 
-    def run(self, site: Site, warm: bool = True) -> Prediction:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Prediction:
         faces, sides = self._first, [face.side for face in self._first]
-        if not np.array_equal(site.design, self._design):
+        if not np.array_equal(at_design.design, self._design):
             # After a wild step, the last crossing is a worse start than the first.
             pairs = zip(self._first, self._faces, strict=True)
             known = [
                 last if abs(last.beta - first.beta) < _WILD else first for first, last in pairs
             ]
-            faces = self._faces = for_each_side(site, sides, lambda i: known[i].at(site))
+            faces = self._faces = for_each_side(at_design, sides, lambda i: known[i].at(at_design))
         betas = np.array([face.beta for face in faces])
         each = zip(self._models, np.split(betas, self._ends), self._gains, strict=True)
-        margins, chains = zip(*(m.margins(site, b, gain) for m, b, gain in each), strict=True)
-        others = [other.run(site) for other in self._beside]
+        margins, chains = zip(*(m.margins(at_design, b, gain) for m, b, gain in each), strict=True)
+        others = [other.run(at_design) for other in self._beside]
 
         @cache
         def rates() -> Array:
-            found = for_each_side(site, sides, lambda i: faces[i].rates(site))
-            split = np.split(np.reshape(found, (len(faces), len(site.design))), self._ends)
+            found = for_each_side(at_design, sides, lambda i: faces[i].rates(at_design))
+            split = np.split(np.reshape(found, (len(faces), len(at_design.design))), self._ends)
             ours = [chain(own) for chain, own in zip(chains, split, strict=True)]
             return np.vstack([*ours, *(other.margin_rates() for other in others)])
 
@@ -246,17 +254,17 @@ def _centres(regions: Sequence[Region], aim: float) -> Array:
     return np.array(centres)
 
 
-def _scatter(site: Site, side: Side) -> tuple[float, bool]:
+def _scatter(at_design: ModelAtDesign, side: Side) -> tuple[float, bool]:
     """What one deviation is worth to a side at the means, and whether no input moves it."""
-    live, inputs, column = site.live, np.arange(len(site.means)), (side.limit.column,)
-    slopes = live.derivatives.jacobians(site.means[None], column, inputs)[0, 0]
-    scatter = np.linalg.norm(slopes[site.random] * site.transform.std)
-    least = _LEAST_SCATTER * np.linalg.norm(live.model.for_design(slopes) * live.widths)
-    least = least or abs(side.margin(site.nominal(column, False)[0])) / FARTHEST or 1.0
+    live, inputs, column = at_design.live, np.arange(len(at_design.means)), (side.limit.column,)
+    slopes = live.derivatives.jacobians(at_design.means[None], column, inputs)[0, 0]
+    scatter = np.linalg.norm(slopes[at_design.random] * at_design.transform.std)
+    least = _LEAST_SCATTER * np.linalg.norm(live.problem.for_design(slopes) * live.widths)
+    least = least or abs(side.margin(at_design.nominal(column, False)[0])) / FARTHEST or 1.0
     far = (
-        site.outputs(_PROBE * generic_directions(site.dimension, 1), column)
+        at_design.outputs(_PROBE * generic_directions(at_design.dimension, 1), column)
         if not scatter > least
         else None
     )
-    idle = far is not None and bool(np.ptp(far) == 0 and far[0] == site.nominal(column, False))
+    idle = far is not None and bool(np.ptp(far) == 0 and far[0] == at_design.nominal(column, False))
     return float(np.fmax(scatter, least)), idle

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.model import Cut, Event, Side
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Cut, Event, Side
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
 from rbdo_mdao.reliability.first_order.design_point import (
     SearchFailed,
@@ -81,9 +81,12 @@ class Face:
     # At a corner within one output: the way further into the other faces.
     deeper: Array | None = None
 
-    def at(self, site: Site) -> "Face":
+    def at(self, at_design: ModelAtDesign) -> "Face":
         if self.turns:
-            g, reach = site.limit_state(self.side, searching=True), abs(self.beta) + _ROOT_REACH
+            g, reach = (
+                at_design.limit_state(self.side, searching=True),
+                abs(self.beta) + _ROOT_REACH,
+            )
             with suppress(SearchFailed):
                 point = find_design_point(
                     g,
@@ -102,19 +105,24 @@ class Face:
                         point.u,
                         True,
                     )
-        face = self._on_its_line(site)
+        face = self._on_its_line(at_design)
         if self.deeper is not None and face.beta > self.beta + _ROOT_REACH / 2:
             # The corner's other faces have moved past this line.
-            face = replace(self, foot=self.foot + _ROOT_REACH / 2 * self.deeper)._on_its_line(site)
+            face = replace(self, foot=self.foot + _ROOT_REACH / 2 * self.deeper)._on_its_line(
+                at_design
+            )
         return replace(face, foot=self.foot)
 
-    def _on_its_line(self, site: Site) -> "Face":
+    def _on_its_line(self, at_design: ModelAtDesign) -> "Face":
         """Extrapolate from two failed points, and confirm that the line is safe just short of that.
 
         Safe points give no slope, since a mode of a smaller scale may be lowest there. In noise, at
         a jump and at the edge of where the model is defined, the crossing is bisected.
         """
-        g, noise = site.limit_state(self.side, searching=True), site.live.derivatives.noise
+        g, noise = (
+            at_design.limit_state(self.side, searching=True),
+            at_design.live.derivatives.noise,
+        )
         noisy = noise > _NOISY
         gap, exact = max(_GAP, _NOISY_GAP * noise), max(_EXACT, noisy * _NOISY_EXACT * noise)
         safe, failed, t = -np.inf, np.inf, self.beta + gap
@@ -157,8 +165,8 @@ class Face:
             t = float(np.clip(t, self.beta - _ROOT_REACH, self.beta + _ROOT_REACH))
         return replace(face, beta=t)
 
-    def rates(self, site: Site) -> Array:
-        return site.limit_state(self.side, searching=True).design_gradient(self.u) / self.slope
+    def rates(self, at_design: ModelAtDesign) -> Array:
+        return at_design.limit_state(self.side, searching=True).design_gradient(self.u) / self.slope
 
 
 @dataclass(frozen=True)
@@ -198,7 +206,7 @@ class Region:
 
 
 def find_regions(
-    site: Site,
+    at_design: ModelAtDesign,
     event: Event,
     seeds: Iterable[Seed],
     failed: FailureSample | None,
@@ -213,14 +221,14 @@ def find_regions(
         return True
 
     for cut, u in seeds:
-        cut = cut or _failing_cut(site, event, u)
+        cut = cut or _failing_cut(at_design, event, u)
         near = any(cut == r.cut and np.linalg.norm(u - r.faces[0].u) < _CLOSE for r in regions)
         if not near and len(regions) < _MOST_REGIONS:
-            region = _through(site, cut, u)
-            if not keep(_settled(site, region)):
+            region = _through(at_design, cut, u)
+            if not keep(_settled(at_design, region)):
                 keep(region)
     if failed is None:
-        return _set_apart(site, regions)
+        return _set_apart(at_design, regions)
     weights, rng, fruitless = failed.weights / failed.weights.sum(), np.random.default_rng(0), 0
     while fruitless < _PATIENCE and len(regions) < _MOST_REGIONS:
         depths = np.max([np.full(len(weights), -np.inf), *(r.depth(failed.u) for r in regions)], 0)
@@ -228,20 +236,20 @@ def find_regions(
         if stray.sum() < _UNEXPLAINED:
             break
         u = failed.u[rng.choice(len(stray), p=stray / stray.sum())]
-        flank = _through(site, _failing_cut(site, event, u), u)
-        known, settled = list(regions), _settled(site, flank)
+        flank = _through(at_design, _failing_cut(at_design, event, u), u)
+        known, settled = list(regions), _settled(at_design, flank)
         # A surface that bends towards the origin is one region, and needs a plane on each flank.
         if flank and not (keep(settled) and settled and settled.depth(u[None])[0] > -_CLOSE):
             keep(flank)
         new = [r for r in regions[len(known) :] if not any(r.resembles(k, _SIMILAR) for k in known)]
         fruitless = 0 if new else fruitless + 1
-    found, regions = [_cornered(site, region, failed) for region in regions], []
+    found, regions = [_cornered(at_design, region, failed) for region in regions], []
     for region in sorted(found, key=lambda region: -len(region.faces)):
         keep(region)
-    return _set_apart(site, regions)
+    return _set_apart(at_design, regions)
 
 
-def turning(site: Site, regions: list[Region]) -> list[Region]:
+def turning(at_design: ModelAtDesign, regions: list[Region]) -> list[Region]:
     """Let each side's face follow its design point, if it is the only one and lies there."""
     sides = Counter(face.side for region in regions for face in region.faces)
 
@@ -249,12 +257,12 @@ def turning(site: Site, regions: list[Region]) -> list[Region]:
         face, *corner = region.faces
         if corner or sides[face.side] > 1 or np.linalg.norm(face.foot) > _CLOSE:
             return region
-        return Region(region.cut, (replace(face, turns=True).at(site),))
+        return Region(region.cut, (replace(face, turns=True).at(at_design),))
 
     return [turned(region) for region in regions]
 
 
-def _set_apart(site: Site, regions: list[Region]) -> list[Region]:
+def _set_apart(at_design: ModelAtDesign, regions: list[Region]) -> list[Region]:
     """Modes that share most of their scatter hide each other, so each line moves aside."""
     faces = [region.faces[0] for region in regions]
 
@@ -266,18 +274,18 @@ def _set_apart(site: Site, regions: list[Region]) -> list[Region]:
             return region
         away = np.sum([(other @ face.direction) * face.direction - other for other in near], 0)
         foot = face.foot + _APART * away / (np.linalg.norm(away) or 1.0)
-        there = replace(face, foot=foot).at(site)
+        there = replace(face, foot=foot).at(at_design)
         return Region(region.cut, (there,)) if abs(there.beta - face.beta) < _CLOSE / 2 else region
 
     return [moved(region) for region in regions]
 
 
-def _failing_cut(site: Site, event: Event, u: Array) -> Cut:
+def _failing_cut(at_design: ModelAtDesign, event: Event, u: Array) -> Cut:
     """The cut set that is nearest to failing at `u`, as a share of the way from the origin."""
     if len(event.cuts) == 1:
         return event.cuts[0]
     columns = tuple(side.limit.column for side in event.sides)
-    origin, there = site.outputs(np.array([0 * u, u]), columns)
+    origin, there = at_design.outputs(np.array([0 * u, u]), columns)
     way = {
         side: np.nan_to_num(side.margin(b) / (abs(b - a) or 1e-300), nan=-np.inf)
         for side, a, b in zip(event.sides, origin.tolist(), there.tolist(), strict=True)
@@ -285,24 +293,26 @@ def _failing_cut(site: Site, event: Event, u: Array) -> Cut:
     return min(event.cuts, key=lambda cut: max(way[side] for side in cut))
 
 
-def _face(site: Site, side: Side, plane: DesignPoint | None, through: Array) -> Face | None:
+def _face(
+    at_design: ModelAtDesign, side: Side, plane: DesignPoint | None, through: Array
+) -> Face | None:
     if plane is None or plane.slope == 0:
         return None
     along = float(through @ plane.direction)
     foot, guess = through - along * plane.direction, np.clip(plane.beta, along - 1, along + 1)
-    return Face(side, foot, plane.direction, float(guess), plane.slope, plane.u).at(site)
+    return Face(side, foot, plane.direction, float(guess), plane.slope, plane.u).at(at_design)
 
 
-def _through(site: Site, cut: Cut, u: Array) -> Region | None:
+def _through(at_design: ModelAtDesign, cut: Cut, u: Array) -> Region | None:
     """Each side's face on the line through `u` along its gradient. One without any is left out."""
     u = u * (1 + _WITHIN / max(float(np.linalg.norm(u)), 1.0))
-    planes = [tangent_plane(site.limit_state(side, searching=True), u) for side in cut]
-    found = [_face(site, side, plane, u) for side, plane in zip(cut, planes, strict=True)]
+    planes = [tangent_plane(at_design.limit_state(side, searching=True), u) for side in cut]
+    found = [_face(at_design, side, plane, u) for side, plane in zip(cut, planes, strict=True)]
     faces = tuple(face for face in found if face)
     return Region(cut, faces) if faces else None
 
 
-def _settled(site: Site, region: Region | None) -> Region | None:
+def _settled(at_design: ModelAtDesign, region: Region | None) -> Region | None:
     """Move the faces to the region's likeliest point, for as long as that brings them nearer."""
     if region is None:
         return None
@@ -310,7 +320,7 @@ def _settled(site: Site, region: Region | None) -> Region | None:
         centre = region.centre
         if _offset(region.faces, centre) < _CLOSE:
             return region
-        moved = _through(site, region.cut, centre)
+        moved = _through(at_design, region.cut, centre)
         if moved is None or _distance(moved) > _distance(region) + _NO_FURTHER:
             break
         region = moved
@@ -326,7 +336,7 @@ def _distance(region: Region) -> float:
     return float(np.linalg.norm(region.faces[0].u if len(region.faces) == 1 else region.centre))
 
 
-def _cornered(site: Site, region: Region, failed: FailureSample) -> Region:
+def _cornered(at_design: ModelAtDesign, region: Region, failed: FailureSample) -> Region:
     """Add the faces of modes that hide in one output, and must fail together with this one.
 
     The failed points then fill only a part of the half-space, and the way from their middle to the
@@ -337,7 +347,7 @@ def _cornered(site: Site, region: Region, failed: FailureSample) -> Region:
     mass = failed.weights[within].sum()
     if others or not 0 < mass < _FILLED * ndtr(-face.beta):
         return region
-    g = site.limit_state(face.side, searching=True)
+    g = at_design.limit_state(face.side, searching=True)
     middle = failed.weights[within] @ failed.u[within] / mass
     inside = middle + _DEEP * face.direction
     for _ in range(_MOST_FACES if value_at(g, inside) < 0 else 0):
@@ -349,7 +359,7 @@ def _cornered(site: Site, region: Region, failed: FailureSample) -> Region:
         if value_at(g, empty) < 0:
             break
         edge = edge_between(Meter(g, _MOST_ROOT_STEPS), empty, inside)
-        new = _face(site, face.side, tangent_plane(g, edge), edge)
+        new = _face(at_design, face.side, tangent_plane(g, edge), edge)
         if new is None or any(new.direction @ f.direction > _SIMILAR for f in region.faces):
             break
         region = Region(region.cut, (*region.faces, new))
@@ -360,5 +370,5 @@ def _cornered(site: Site, region: Region, failed: FailureSample) -> Region:
     deep, faces = region.centre + 2 * _DEEP * inwards, []
     for known in region.faces:
         foot, deeper = (v - (v @ known.direction) * known.direction for v in (deep, inwards))
-        faces.append(replace(known, foot=foot, deeper=deeper).at(site))
+        faces.append(replace(known, foot=foot, deeper=deeper).at(at_design))
     return Region(region.cut, tuple(faces))

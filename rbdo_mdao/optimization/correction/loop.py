@@ -11,14 +11,14 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured, derived_seed
-from rbdo_mdao.evaluation.model import Event
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis
 from rbdo_mdao.optimization.correction.calibrated import MOSTLY, Calibrated, Prediction
 from rbdo_mdao.optimization.correction.faces import Region, Seed, find_regions, turning
 from rbdo_mdao.optimization.correction.rounds import NEARBY, SMALL, Round, first_round, next_round
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
+from rbdo_mdao.problem.design_problem import Event
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.method import Method
@@ -68,22 +68,27 @@ def correct(
     now = first_round(live.at(start), events, method, seed, seeds)
     tried: list[tuple[Solution, Round]] = []
     for number in range(1, _MOST_ROUNDS + 1):
-        site, name, sizes = now.site, f"correction-{number}", live.sizes_at(now.site)
-        regions = [_regions(outer, site, *own) for own in zip(now.measured, seeds, strict=True)]
+        at_design, name, sizes = now.at_design, f"correction-{number}", live.sizes_at(now.at_design)
+        regions = [
+            _regions(outer, at_design, *own) for own in zip(now.measured, seeds, strict=True)
+        ]
         joined = not isinstance(method, SearchOptions)
-        model = Calibrated(site, now.measured, regions, now.aims, gains, joined, beside)
-        before, here = now, model.run(site).betas
-        solution = outer.solve(name, model, site.design, _TOLERANCE, trust=radius * sizes)
+        model = Calibrated(at_design, now.measured, regions, now.aims, gains, joined, beside)
+        before, here = now, model.run(at_design).betas
+        solution = outer.solve(name, model, at_design.design, _TOLERANCE, trust=radius * sizes)
         if not tried and before.close.all():  # The start may meet the targets, and cost less.
-            tried.append((replace(solution, point=solution.stage.point(site.design)), before))
-        length, after = float(np.abs((solution.design - site.design) / sizes).max()), _of(solution)
+            tried.append((replace(solution, point=solution.stage.point(at_design.design)), before))
+        length, after = (
+            float(np.abs((solution.design - at_design.design) / sizes).max()),
+            _of(solution),
+        )
         confined = length > _AT_THE_EDGE * radius or after.guards.min(initial=np.inf) < _BINDING
         # In noise the optimizer stops short of a limit, which holds the design all the same.
         holding = before.aims + max(_BINDING, live.derivatives.noise)
         binding = after.betas < holding
         held = before.holds_for(solution.design, here, after)[binding].all()
         if solution.feasible and before.close[binding].all() and not held:
-            level = _to_the_aims(outer, name, solution, site, sizes, length)
+            level = _to_the_aims(outer, name, solution, at_design, sizes, length)
             # Beyond a narrow region there may be more to gain.
             least = worthwhile * (min(1.0, radius / NEARBY) if confined else 1.0)
             if level and outer.gain(solution.point, level.point) < least:
@@ -91,18 +96,20 @@ def correct(
             # Each further round must promise more, since the last one's promise was not kept.
             worthwhile = min(2 * worthwhile, _MOST_NEGLIGIBLE)
 
-        after, moved = _of(solution), not np.array_equal(solution.design, site.design)
+        after, moved = _of(solution), not np.array_equal(solution.design, at_design.design)
         promised, binding = after.betas - here, after.betas < holding
         trusted = before.holds_for(solution.design, here, after)
         seeds = [[(region.cut, region.place) for region in own] for own in after.regions]
         if moved or not before.close[binding].all():
             outer.on_stage("measuring")
-            now = next_round(before, solution.point.site, method, seed, seeds, after, trusted)
+            now = next_round(before, solution.point.at_design, method, seed, seeds, after, trusted)
         tried.append((solution, now))
         if solution.feasible:
             # Noise moves a design about for ever, while neither it nor its probabilities improve.
             same = before.close & now.close & (np.abs(now.betas - before.betas) < SMALL)
-            same &= abs(outer.gain(solution.point, solution.stage.point(site.design))) < worthwhile
+            same &= (
+                abs(outer.gain(solution.point, solution.stage.point(at_design.design))) < worthwhile
+            )
             settled = not confined and (trusted | same)[binding].all() and now.excess <= _NONE
         else:
             spent = np.abs(promised[binding]).max(initial=0) < max(
@@ -133,14 +140,14 @@ def step_back(outer: OuterLoop, last: Solution, gains: Mapping[Event, float]) ->
 
     None if `last` is no correction's, or if its model gives none.
     """
-    model, site = last.stage.analysis, last.point.site
+    model, at_design = last.stage.analysis, last.point.at_design
     stricter = isinstance(model, Calibrated) and model.stricter(last.point.outcome.margins, gains)
     if not stricter:
         return None
     # The shortest of these steps that serves, since the model holds only nearby.
     for radius in _STEPS_BACK:
-        trust = radius * outer.live.sizes_at(site)
-        found = outer.solve("step back", stricter, site.design, _TOLERANCE, False, trust)
+        trust = radius * outer.live.sizes_at(at_design)
+        found = outer.solve("step back", stricter, at_design.design, _TOLERANCE, False, trust)
         if found.feasible:
             if not found.converged:
                 found = outer.solve("step back", stricter, found.design, _TOLERANCE, trust=trust)
@@ -154,17 +161,19 @@ def _of(solution: Solution) -> Prediction:
 
 
 def _to_the_aims(
-    outer: OuterLoop, name: str, full: Solution, site: Site, sizes: Array, most: float
+    outer: OuterLoop, name: str, full: Solution, at_design: ModelAtDesign, sizes: Array, most: float
 ) -> Solution | None:
     """The design that a step just long enough to reach the aims gives, if that is below `most`."""
-    here, model = full.stage.point(site.design), full.stage.analysis
+    here, model = full.stage.point(at_design.design), full.stage.analysis
     rows = (full.point.inequalities < _BINDING) | (here.inequalities < 0)
     slopes = np.abs(here.rates().inequalities[rows]) @ sizes
     needed = np.abs(here.inequalities[rows]) / np.where(slopes > 0, slopes, np.inf)
     radius = _ROOM * needed.max(initial=0) + _LEAST_RADIUS
     if radius >= most:
         return full
-    level = outer.solve(name, model, site.design, _TOLERANCE, patient=False, trust=radius * sizes)
+    level = outer.solve(
+        name, model, at_design.design, _TOLERANCE, patient=False, trust=radius * sizes
+    )
     return level if level.feasible else None
 
 
@@ -219,11 +228,15 @@ def first_order_seeds(event: Event, kept: KeptPoints) -> list[Seed]:
     return seeds
 
 
-def _regions(outer: OuterLoop, site: Site, measured: Measured, seeds: list[Seed]) -> list[Region]:
+def _regions(
+    outer: OuterLoop, at_design: ModelAtDesign, measured: Measured, seeds: list[Seed]
+) -> list[Region]:
     total, event = measured.total, measured.limit
     if total.pf < _FAR * (event.target or 0.0):
         return []
     near: list[Seed] = [(None, point.u) for point in total.design_points]
     near += [(cut, u) for cut, u in seeds if np.linalg.norm(u) < abs(event.beta) + _KEPT]
-    regions = find_regions(site, event, near, total.failures if total.pf < MOSTLY else None)
-    return regions if outer.kinked or site.live.derivatives.noise else turning(site, regions)
+    regions = find_regions(at_design, event, near, total.failures if total.pf < MOSTLY else None)
+    return (
+        regions if outer.kinked or at_design.live.derivatives.noise else turning(at_design, regions)
+    )

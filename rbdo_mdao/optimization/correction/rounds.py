@@ -9,10 +9,10 @@ from scipy.special import ndtr, ndtri
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured, measure, sample_limit
 from rbdo_mdao.assessment.verification import finer, relative_error
-from rbdo_mdao.evaluation.model import Event
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.optimization.correction.calibrated import Prediction
 from rbdo_mdao.optimization.correction.faces import Seed
+from rbdo_mdao.problem.design_problem import Event
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
 from rbdo_mdao.reliability.probability import Probability
@@ -38,7 +38,7 @@ class Round:
     Those that are `close` have been measured as closely as they will be.
     """
 
-    site: Site
+    at_design: ModelAtDesign
     measured: list[Measured]
     aims: Array
     close: np.ndarray
@@ -54,10 +54,13 @@ class Round:
 
     def distance(self, design: Array) -> float:
         """How far off a design is, where one is as far as a hidden mode surely stays hidden."""
-        live, deviations = self.site.live, self.site.live.model.for_design(self.site.deviations)
-        near = np.minimum(NEARBY * live.sizes_at(self.site), live.design_scales)
+        live, deviations = (
+            self.at_design.live,
+            self.at_design.problem.for_design(self.at_design.deviations),
+        )
+        near = np.minimum(NEARBY * live.sizes_at(self.at_design), live.design_scales)
         near = np.maximum(near, _SMALL_SHIFT * deviations)
-        return float(np.abs((design - self.site.design) / near).max())
+        return float(np.abs((design - self.at_design.design) / near).max())
 
     def holds_for(self, design: Array, here: Array, after: Prediction) -> np.ndarray:
         """For each event, whether its measurement still serves after a step from `here`."""
@@ -66,21 +69,25 @@ class Round:
 
 
 def first_round(
-    site: Site, events: Sequence[Event], method: Method, seed: int, seeds: Sequence[list[Seed]]
+    at_design: ModelAtDesign,
+    events: Sequence[Event],
+    method: Method,
+    seed: int,
+    seeds: Sequence[list[Seed]],
 ) -> Round:
     if not isinstance(method, AdaptiveMethod):
         aims, close = np.array([event.beta for event in events]), np.ones(len(events), bool)
-        return Round(site, measure(site, events, method, seed)[0], aims, close)
+        return Round(at_design, measure(at_design, events, method, seed)[0], aims, close)
     measured = [
-        sample_limit(site, event, method, seed, event.target, [u for _, u in own])
+        sample_limit(at_design, event, method, seed, event.target, [u for _, u in own])
         for event, own in zip(events, seeds, strict=True)
     ]
-    return _aimed(site, measured, [False] * len(events), method)
+    return _aimed(at_design, measured, [False] * len(events), method)
 
 
 def next_round(
     before: Round,
-    site: Site,
+    at_design: ModelAtDesign,
     method: Method,
     seed: int,
     seeds: Sequence[list[Seed]],
@@ -89,8 +96,8 @@ def next_round(
 ) -> Round:
     """Measure each event as closely as its prediction calls for, unless that is `trusted`."""
     if not isinstance(method, AdaptiveMethod):
-        return first_round(site, [m.limit for m in before.measured], method, seed, seeds)
-    nearby, measured = before.distance(site.design) <= 1 + _SAFE, []
+        return first_round(at_design, [m.limit for m in before.measured], method, seed, seeds)
+    nearby, measured = before.distance(at_design.design) <= 1 + _SAFE, []
     # An event whose regions have shifted far will need another round, so a rough look serves.
     near = np.abs(predicted.betas - [m.limit.beta for m in before.measured]) < _CLOSE
     closely = near & (predicted.shifts < 2 * _SMALL_SHIFT)
@@ -107,12 +114,15 @@ def next_round(
                 budget = min(method.budget, max(fine.budget, earlier.calls.values))
                 effort = replace(method, accuracy=fine.accuracy, budget=budget)
             starts = [u for _, u in seeds[row]] or [point.u for point in total.design_points]
-            measured.append(sample_limit(site, event, effort, seed, event.target, starts))
-    return _aimed(site, measured, (closely | trusted).tolist(), method)
+            measured.append(sample_limit(at_design, event, effort, seed, event.target, starts))
+    return _aimed(at_design, measured, (closely | trusted).tolist(), method)
 
 
 def _aimed(
-    site: Site, measured: list[Measured], close: Sequence[bool], method: AdaptiveMethod
+    at_design: ModelAtDesign,
+    measured: list[Measured],
+    close: Sequence[bool],
+    method: AdaptiveMethod,
 ) -> Round:
     fine, least = finer(method.accuracy).accuracy, _LEAST_GAP * method.accuracy
     errors = np.array([relative_error(m.total) for m in measured])
@@ -120,7 +130,7 @@ def _aimed(
     targets = np.array([m.limit.target for m in measured])
     aims = -ndtri(targets - gaps * np.minimum(targets, 1 - targets))
     exact = (errors <= _FINE_ENOUGH * fine) | [m.total.pf == 0 for m in measured]
-    return Round(site, measured, aims, exact | close)
+    return Round(at_design, measured, aims, exact | close)
 
 
 def _scaled(probability: Probability, factor: float) -> Probability:

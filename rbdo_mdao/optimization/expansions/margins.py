@@ -19,9 +19,9 @@ from scipy.special import logsumexp, softmax
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.expansions.surface import Surface
-from rbdo_mdao.evaluation.model import Event
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome
+from rbdo_mdao.problem.design_problem import Event
 
 # Gradients at a smaller cosine than this belong to functions of another shape.
 _ALIKE = 0.9
@@ -46,7 +46,7 @@ class Margins(Analysis):
         kinked: bool,
     ) -> None:
         super().__init__([])
-        site, self.events = local.site, list(surfaces)
+        at_design, self.events = local.at_design, list(surfaces)
         self.members = [one for surface in surfaces.values() for one in surface.union.members]
         counts = [len(surface.union.members) for surface in surfaces.values()]
         self._bases = np.concatenate([s.betas - aims[event] for event, s in surfaces.items()])
@@ -64,12 +64,12 @@ class Margins(Analysis):
                 self._bases[rows[shares.argmax()]] = at_level
         self.owners, self.rows = np.array(owners), len(owners)
 
-        self._design, sizes = site.design, site.live.sizes_at(site)
+        self._design, sizes = at_design.design, at_design.live.sizes_at(at_design)
         self._columns = tuple(one.side.limit.column for one in self.members)
         scales = np.array([one.scale for one in self.members])
         rates = np.array([one.rates for one in self.members]) / scales[:, None]
-        self._nominal = site.nominal(self._columns, linearize=False)
-        at_means = np.nan_to_num(site.nominal_rates(self._columns))
+        self._nominal = at_design.nominal(self._columns, linearize=False)
+        at_means = np.nan_to_num(at_design.nominal_rates(self._columns))
         own, other = rates * sizes, at_means * sizes
         products, squares = np.sum(own * other, axis=1), np.sum(other**2, axis=1)
         is_alike = np.abs(products) > _ALIKE * np.sqrt(squares * np.sum(own**2, axis=1))
@@ -81,23 +81,25 @@ class Margins(Analysis):
             ]
         self._kappas = np.divide(products, squares, out=np.zeros(len(rates)), where=is_alike)
         rest = rates - self._kappas[:, None] * at_means
-        self._is_size = (site.live.model.lower >= 0) & (site.design >= sizes)
+        self._is_size = (at_design.problem.lower >= 0) & (at_design.design >= sizes)
         self._by_logarithm = np.where(self._is_size & (rest > 0), rest, 0.0)
         self._straight = rest - self._by_logarithm
 
-    def changes(self, site: Site) -> Array:
+    def changes(self, at_design: ModelAtDesign) -> Array:
         """Of each member's margin, since the design of the expansions."""
-        steps, ratios = site.design - self._design, self._ratios(site)
-        logarithms = self._design * (np.log(ratios) - 1) + site.design / ratios
-        borrowed = self._kappas * (site.nominal(self._columns, linearize=False) - self._nominal)
+        steps, ratios = at_design.design - self._design, self._ratios(at_design)
+        logarithms = self._design * (np.log(ratios) - 1) + at_design.design / ratios
+        borrowed = self._kappas * (
+            at_design.nominal(self._columns, linearize=False) - self._nominal
+        )
         return (
             np.where(self._kappas, borrowed, 0)
             + self._straight @ steps
             + self._by_logarithm @ logarithms
         )
 
-    def run(self, site: Site, warm: bool = True) -> Outcome:
-        changes = self._gains * self.changes(site)
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
+        changes = self._gains * self.changes(at_design)
         margins, chains = [self._bases + changes], []
         for rows, log_shares, surface, at_level in self._unions:
             # Near its surface, each member's part of the probability falls exponentially.
@@ -107,8 +109,8 @@ class Margins(Analysis):
 
         @cache
         def rates() -> Array:
-            borrowed = self._kappas[:, None] * np.nan_to_num(site.nominal_rates(self._columns))
-            each = borrowed + self._straight + self._by_logarithm / self._ratios(site)
+            borrowed = self._kappas[:, None] * np.nan_to_num(at_design.nominal_rates(self._columns))
+            each = borrowed + self._straight + self._by_logarithm / self._ratios(at_design)
             each *= self._gains[:, None]
             return np.vstack([each, *(shares @ each[rows] for rows, shares in chains)])
 
@@ -120,8 +122,8 @@ class Margins(Analysis):
         np.minimum.at(least, self.owners, rows)
         return least
 
-    def _ratios(self, site: Site) -> Array:
+    def _ratios(self, at_design: ModelAtDesign) -> Array:
         ratios = np.divide(
-            site.design, self._design, out=np.ones(len(site.design)), where=self._is_size
+            at_design.design, self._design, out=np.ones(len(at_design.design)), where=self._is_size
         )
         return np.maximum(ratios, _LEAST_RATIO)

@@ -28,14 +28,14 @@ from rbdo_mdao.assessment.expansions.scan import Exploration, scan_lines
 from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured
 from rbdo_mdao.errors import Declined
-from rbdo_mdao.evaluation.model import Event
-from rbdo_mdao.evaluation.questions.objective import Objective
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.correction.faces import Seed
 from rbdo_mdao.optimization.correction.loop import correct as correct_by_sampling
 from rbdo_mdao.optimization.cutting_planes import shortest_move
 from rbdo_mdao.optimization.expansions.margins import Margins
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
 from rbdo_mdao.optimization.stage import Point, Stage
+from rbdo_mdao.problem.design_problem import Event
 from rbdo_mdao.reliability.probability import hazard
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sobol import generator
@@ -129,7 +129,7 @@ class ExpansionSearch:
         self._outer.slopes = deepcopy(outer.slopes)
         self._method, self._seed, self._aside = method, seed, aside
         self._live, self._rng = outer.live, generator(seed, _PURPOSE)
-        self._events = self._live.model.events
+        self._events = self._live.problem.events
         self._gaps = dict.fromkeys(self._events, _GAP * method.accuracy)
         self._radius, self._is_feasible = _FIRST_RADIUS, True
         self._explored_at: Array | None = None
@@ -141,12 +141,12 @@ class ExpansionSearch:
 
     def run(self, start: Array) -> tuple[Solution, dict[Event, Measured]]:
         """Raises `Declined` if it has nothing to offer over sampling each limit."""
-        site = self._live.at(start)
+        at_design = self._live.at(start)
         if self._outer.kinked and len(self._events) == 1:
             raise Declined("the one limit has a kink at the deterministic optimum")
-        if reason := estimates.obstacle(site):
+        if reason := estimates.obstacle(at_design):
             raise Declined(reason)
-        self.local = LocalModel(site, self._events, self._seed, True)
+        self.local = LocalModel(at_design, self._events, self._seed, True)
         self._aim()
         self.local.step()
         solution, believed = self._converge(may_decline=True)
@@ -167,7 +167,7 @@ class ExpansionSearch:
             self._gaps[event] = min(self._gaps[event] + _GAP * self._method.accuracy, 0.5)
         self.local.designing = True
         self._aim()
-        self.local.move_to(self.local.site, {})
+        self.local.move_to(self.local.at_design, {})
         return self._converge(may_decline=False)
 
     def _aim(self) -> None:
@@ -211,12 +211,12 @@ class ExpansionSearch:
             left = abs(cycle.promised) * max(is_confined * _FULL_RADIUS / self._radius, 1)
             is_ready &= solution.feasible or not is_confined
             if is_ready and left < _TOLERANCE and cycle.is_on_aim and not cycle.is_short:
-                here = solution.stage.point(local.site.design)
+                here = solution.stage.point(local.at_design.design)
                 if not (self._sampled or solution.stage.broken_limits(here)):
                     return self._concluded(replace(solution, point=here))
-            changes = cycle.margins.changes(solution.point.site)
+            changes = cycle.margins.changes(solution.point.at_design)
             local.move_to(
-                solution.point.site, dict(zip(cycle.margins.members, changes, strict=True))
+                solution.point.at_design, dict(zip(cycle.margins.members, changes, strict=True))
             )
             is_optimal = left < _TOLERANCE or not is_confined
             # In noise, a cycle's own optimizer may fail once by chance.
@@ -231,17 +231,17 @@ class ExpansionSearch:
         return self._concluded(replace(solution, converged=False))
 
     def _cycle(self) -> Cycle:
-        outer, local, site = self._outer, self.local, self.local.site
+        outer, local, at_design = self._outer, self.local, self.local.at_design
         self._cycles += 1
         margins = Margins(local, self._surfaces(), self._aims, outer.kinked)
-        here, sizes = margins.run(site), self._live.sizes_at(site)
+        here, sizes = margins.run(at_design), self._live.sizes_at(at_design)
         trust = self._radius * sizes
         if local.alone:
             alone = list(local.alone)
             seeds: list[list[Seed]] = [[] for _ in alone]
             with self._aside(*estimates.sampled_alone(local.alone)):
                 solution, found = correct_by_sampling(
-                    outer, alone, self._method, site.design, self._seed, seeds, margins
+                    outer, alone, self._method, at_design.design, self._seed, seeds, margins
                 )
             self._sampled = dict(zip(alone, found, strict=True))
         else:
@@ -255,10 +255,13 @@ class ExpansionSearch:
             margins.of_events(here.margins),
             margins.of_events(end.inequalities[len(end.inequalities) - count :]),
             np.bincount(margins.owners, prices, len(margins.events)).astype(float),
-            (Objective(site).real(site.nominal(self._live.columns, False)[0])[0] - end.objective)
+            (
+                Objective(at_design).real(at_design.nominal(self._live.columns, False)[0])[0]
+                - end.objective
+            )
             / scale,
-            float(np.abs((end.design - site.design) / sizes).max()),
-            bool(np.any(np.abs(end.design - site.design) > _EDGE * trust)) and not local.alone,
+            float(np.abs((end.design - at_design.design) / sizes).max()),
+            bool(np.any(np.abs(end.design - at_design.design) > _EDGE * trust)) and not local.alone,
         )
         if not solution.broken:
             self._safest = max(self._safest, cycle.before.min(initial=0))
@@ -271,7 +274,7 @@ class ExpansionSearch:
 
     def _solve(self, margins: Margins, trust: Array, sizes: Array) -> tuple[Solution, Array]:
         """Within the `trust` region, which grows as far as it must to hold a feasible design."""
-        design, name = self.local.site.design, f"expansions-{self._cycles}"
+        design, name = self.local.at_design.design, f"expansions-{self._cycles}"
         solve = partial(self._outer.solve, name, margins, design, _CYCLE_TOLERANCE)
         if self._is_feasible:
             trust = trust + _ROOM * sizes * _mending(
@@ -350,7 +353,7 @@ class ExpansionSearch:
 
     def _needs_a_scan(self) -> bool:
         """Further failures could not make a design feasible, nor undo the bound of a branch."""
-        return self._is_feasible and self._live.model.is_stocked(self.local.site.design)
+        return self._is_feasible and self._live.problem.is_stocked(self.local.at_design.design)
 
     def _is_checked(self) -> bool:
         return not self._uncorrected() and (self._is_explored or not self._needs_a_scan())
@@ -374,15 +377,17 @@ class ExpansionSearch:
         # Where there was one further mode there may be more.
         gained = count > 1 and Exploration(self.local, count, self._rng).gained
         self._explorations += 1
-        self._explored_at = None if gained else self.local.site.design
+        self._explored_at = None if gained else self.local.at_design.design
 
     @property
     def _is_explored(self) -> bool:
         """Other modes may have come up since, if the design has moved far."""
-        site, at = self.local.site, self._explored_at
+        at_design, at = self.local.at_design, self._explored_at
         if self._explorations >= _MOST_EXPLORATIONS or at is None:
             return self._explorations >= _MOST_EXPLORATIONS
-        return bool(np.all(np.abs(site.design - at) <= _STILL_NEAR * self._live.sizes_at(site)))
+        return bool(
+            np.all(np.abs(at_design.design - at) <= _STILL_NEAR * self._live.sizes_at(at_design))
+        )
 
     def _correct(self, events: list[Event], last: Cycle) -> None:
         """The more one run scatters, the wider the gap, as far as the objective can afford it."""
@@ -453,7 +458,7 @@ class ExpansionSearch:
 
 def _mending(point: Point, sizes: Array) -> Array:
     """In sizes: the shortest move to a design that is feasible by the tangents, if there is one."""
-    model = point.site.live.model
+    model = point.at_design.problem
     room = np.clip((np.array([model.lower, model.upper]) - point.design) / sizes, -_FAR, _FAR)
     slopes = point.rates().inequalities * sizes
     movable = slopes.any(axis=1)

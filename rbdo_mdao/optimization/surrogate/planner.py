@@ -9,12 +9,12 @@ from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
-from rbdo_mdao.evaluation.model import Event, Side, System
-from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.optimization.carriers import LOOSEST_MEMBER
 from rbdo_mdao.optimization.surrogate import rows as limits
 from rbdo_mdao.optimization.surrogate.rows import Face, Row
 from rbdo_mdao.optimization.surrogate.subproblem import NEARBY, Plan, Subproblem
+from rbdo_mdao.problem.design_problem import Event, Side, System
 from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY, Estimate, estimate
 from rbdo_mdao.reliability.kriging.learning import next_runs
 from rbdo_mdao.reliability.probability import hazard
@@ -57,23 +57,23 @@ _WORTH_A_STEP = 4.0
 _APART = 0.5
 
 
-def sizes_at(live: LiveModel, site: Site) -> Array:
+def sizes_at(live: LiveModel, at_design: ModelAtDesign) -> Array:
     """How far each design variable can move before it is quite another design."""
-    lower, upper = live.model.lower, live.model.upper
+    lower, upper = live.problem.lower, live.problem.upper
     shares = np.where(
         (lower < 0) & (upper > 0), _SIGNED, _FROM_ZERO * ((lower == 0) | (upper == 0))
     )
     least = np.maximum(
-        shares * live.widths, _SIZE_IN_DEVIATIONS * live.model.for_design(site.deviations)
+        shares * live.widths, _SIZE_IN_DEVIATIONS * live.problem.for_design(at_design.deviations)
     )
-    return live.sizes.within_bounds(site.design, np.maximum(np.abs(site.design), least)) * (
-        lower < upper
-    )
+    return live.sizes.within_bounds(
+        at_design.design, np.maximum(np.abs(at_design.design), least)
+    ) * (lower < upper)
 
 
 def box_about(live: LiveModel, design: Array, reach: Array) -> tuple[Array, Array]:
-    return np.maximum(design - reach, live.model.lower), np.minimum(
-        design + reach, live.model.upper
+    return np.maximum(design - reach, live.problem.lower), np.minimum(
+        design + reach, live.problem.upper
     )
 
 
@@ -123,25 +123,25 @@ class Planner:
     ) -> Subproblem:
         """With `carriers`, nothing is sampled, and a cut set's side among those holds it alone."""
         live, model = self._live, self._model
-        site = live.at(design)
-        sizes, rows, equal = sizes_at(live, site), list[Row](), list[Row]()
-        objective = model.place[live.model.objective or 0]
+        at_design = live.at(design)
+        sizes, rows, equal = sizes_at(live, at_design), list[Row](), list[Row]()
+        objective = model.place[live.problem.objective or 0]
         if domain := model.surrogate.domain(objective):
-            rows.append(limits.at_means(Face(domain, 1.0, 0.0), site, sizes))
-        for limit in (limit for limit in live.model.limits if limit.target is None):
+            rows.append(limits.at_means(Face(domain, 1.0, 0.0), at_design, sizes))
+        for limit in (limit for limit in live.problem.limits if limit.target is None):
             for side in limit.sides[: 1 if limit.is_equality else 2]:
-                own = [limits.at_means(face, site, sizes) for face in self._faces(side)]
+                own = [limits.at_means(face, at_design, sizes) for face in self._faces(side)]
                 if limit.is_equality and own:
                     equal.append(replace(own.pop(0), offsets=np.zeros(1)))
                 rows += own
-        for event in live.model.events:
-            rows += self._rows_of(event, site, sizes, sharp, carriers)
+        for event in live.problem.events:
+            rows += self._rows_of(event, at_design, sizes, sharp, carriers)
         response = model.surrogate.response(objective)
         assert response is not None
         # An objective that has never been negative may be a square, which no design takes below 0.
-        signed = live.model.sense * model.surrogate.values[:, objective]
-        floor = -np.inf if (signed < 0).any() or live.model.tolerances else 0.0
-        return Subproblem(site, sizes, response, floor, rows, equal, _SLACK * self.accuracy)
+        signed = live.problem.sense * model.surrogate.values[:, objective]
+        floor = -np.inf if (signed < 0).any() or live.problem.tolerances else 0.0
+        return Subproblem(at_design, sizes, response, floor, rows, equal, _SLACK * self.accuracy)
 
     def _faces(self, side: Side) -> list[Face]:
         """With the modes behind an aggregate, so that a step foresees them all."""
@@ -153,7 +153,12 @@ class Planner:
         return [*faces[0], *(face for own in faces[1:] for face in own[:1])]
 
     def _rows_of(
-        self, event: Event, site: Site, sizes: Array, sharp: bool, carriers: Collection[Side] | None
+        self,
+        event: Event,
+        at_design: ModelAtDesign,
+        sizes: Array,
+        sharp: bool,
+        carriers: Collection[Side] | None,
     ) -> list[Row]:
         assert event.target is not None
         target = event.target - _GAP * self.accuracy * min(event.target, 1 - event.target)
@@ -161,11 +166,11 @@ class Planner:
         for whole in event.cuts:
             cut = [side for side in whole if side in (carriers or ())][:1] or whole
             beta = -ndtri(max(target, min(target ** (1 / len(cut)), LOOSEST_MEMBER)))
-            own = [row for side in cut for row in self._worst_rows(side, site, sizes, beta)]
+            own = [row for side in cut for row in self._worst_rows(side, at_design, sizes, beta)]
             (joint if len(cut) > 1 else alone).extend(own)
             if len(whole) == 1 and all(row.is_rigid for row in own):
                 rigid.append(whole)
-        margins = [row.index_at(site) for row in alone if not row.is_rigid]
+        margins = [row.index_at(at_design) for row in alone if not row.is_rigid]
         is_far = min(margins, default=np.inf) > _FAR and event not in self.watched
         if carriers is not None or (is_far and not joint) or not self.sampling:
             return [*alone, *joint]
@@ -173,7 +178,7 @@ class Planner:
         loose = tuple(cut for cut in event.cuts if cut not in rigid) or event.cuts
         found = estimate(
             self._model.surrogate,
-            scatter_at(site),
+            scatter_at(at_design),
             self._model.event(System(event.label, event.target, loose)),
             self._rng,
             self._estimates.get(event),
@@ -181,17 +186,19 @@ class Planner:
         )
         self._estimates[event], row = found, None
         if LEAST_PROBABILITY < found.pf < _MOSTLY:
-            row = limits.sampled(self._model, found, site, sizes, -ndtri(target), self._rng)
+            row = limits.sampled(self._model, found, at_design, sizes, -ndtri(target), self._rng)
         if row is None:
             return [*alone, *joint]
         least = -ndtri(found.pf) - row.aim + _ROOM
-        return [row, *(limits.loosened(guard, site, least, _LOOSER) for guard in alone)]
+        return [row, *(limits.loosened(guard, at_design, least, _LOOSER) for guard in alone)]
 
-    def _worst_rows(self, side: Side, site: Site, sizes: Array, beta: float) -> list[Row]:
+    def _worst_rows(
+        self, side: Side, at_design: ModelAtDesign, sizes: Array, beta: float
+    ) -> list[Row]:
         found = []
         for place, face in enumerate(self._faces(side)):
-            earlier = self._worst.get((side, beta, place), np.empty((0, site.dimension)))
-            own = limits.on_sphere(face, site, sizes, beta, earlier, self._rng)
+            earlier = self._worst.get((side, beta, place), np.empty((0, at_design.dimension)))
+            own = limits.on_sphere(face, at_design, sizes, beta, earlier, self._rng)
             self._worst[side, beta, place] = np.vstack([row.u for row in own if row.u is not None])
             found += own
         return found
@@ -226,11 +233,11 @@ class Planner:
     def _carriers(self, problem: Subproblem) -> Iterator[set[Side]]:
         """Each choice of members for parallel systems is a local optimum, and sharing the load is
         often a saddle."""
-        cuts = [cut for event in self._live.model.events for cut in event.cuts if len(cut) > 1]
+        cuts = [cut for event in self._live.problem.events for cut in event.cuts if len(cut) > 1]
 
         def reserve(side: Side) -> float:
-            rows = self._worst_rows(side, problem.site, problem.sizes, 1.0)
-            return min((row.index_at(problem.site) for row in rows), default=0.0)
+            rows = self._worst_rows(side, problem.at_design, problem.sizes, 1.0)
+            return min((row.index_at(problem.at_design) for row in rows), default=0.0)
 
         members = sorted(dict.fromkeys(chain(*cuts)), key=reserve, reverse=True)
         for member in members[:_MOST_CARRIERS]:
@@ -309,7 +316,7 @@ class Planner:
 
     def next_runs(self, outlook: Outlook, count: int) -> Array:
         """Rows of inputs: where hope is greatest, or where the limits are least known."""
-        problem, site = outlook.problem, self._live.at(outlook.plan.design)
+        problem, at_design = outlook.problem, self._live.at(outlook.plan.design)
         hoped = self._telling(problem, outlook.hopeful.design, 0.0)
         feared = self._telling(problem, outlook.plan.design, CAUTION)
         if outlook.hoped > max(outlook.feared, outlook.moved):
@@ -319,7 +326,7 @@ class Planner:
             found = feared[0][2] and feared[0][2].estimate
             if found and outlook.moved < 1 and found.high > found.low:
                 x = next_runs(
-                    self._model.surrogate, scatter_at(site), [found], 0.0, count, self._rng
+                    self._model.surrogate, scatter_at(at_design), [found], 0.0, count, self._rng
                 )
                 if len(x):
                     return x
@@ -335,18 +342,18 @@ class Planner:
 
     def _telling(
         self, problem: Subproblem, design: Array, caution: float
-    ) -> Sequence[tuple[Site, Array | None, Row | None]]:
+    ) -> Sequence[tuple[ModelAtDesign, Array | None, Row | None]]:
         """The points of a design, by how far their doubt could move it; None is the means."""
-        site, doubts = self._live.at(design), problem.doubts_at(design)[0]
+        at_design, doubts = self._live.at(design), problem.doubts_at(design)[0]
         values = problem.at(design)[0]
         # Without caution it is a hopeful design, and its objective is in question too.
         stakes = np.r_[(not caution) * doubts[0], doubts[1:] - np.maximum(values[1:], 0) / CAUTION]
         stakes /= np.where(problem.changes > 0, problem.changes, 1.0)
-        points: list[tuple[Site, Array | None, Row | None]] = []
+        points: list[tuple[ModelAtDesign, Array | None, Row | None]] = []
         for place in np.argsort(-stakes, kind="stable"):
             if points and stakes[place] <= 0:
                 break
             row = problem.rows[place - 1] if place else None
-            u = row.u if row else problem.least_known(site)
-            points.append((site, u if u is None else u[[self._rng.integers(len(u))]], row))
+            u = row.u if row else problem.least_known(at_design)
+            points.append((at_design, u if u is None else u[[self._rng.integers(len(u))]], row))
         return points

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate
-from rbdo_mdao.evaluation.model import Side
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import Side
 from rbdo_mdao.reliability.kriging.estimation import Estimate
 from rbdo_mdao.reliability.kriging.pooled import Pooled
 from rbdo_mdao.reliability.kriging.proposal import evenly
@@ -77,12 +77,12 @@ class Row:
     estimate: Estimate | None = None
     is_rigid: bool = False
 
-    def inputs(self, site: Site) -> Array:
-        return site.means[None] if self.u is None else site.inputs(self.u)
+    def inputs(self, at_design: ModelAtDesign) -> Array:
+        return at_design.means[None] if self.u is None else at_design.inputs(self.u)
 
-    def index_at(self, site: Site) -> float:
+    def index_at(self, at_design: ModelAtDesign) -> float:
         """Of a row with one point."""
-        return float((self.faces[0].margins(self.inputs(site)) * self.rates + self.offsets)[0])
+        return float((self.faces[0].margins(self.inputs(at_design)) * self.rates + self.offsets)[0])
 
 
 def faces_of(model: ModelSurrogate, bound: Bound) -> list[Face]:
@@ -99,42 +99,49 @@ def bound_of(model: ModelSurrogate, side: Side) -> Bound:
     return Bound(model.place[side.limit.column], side.sign, side.bound)
 
 
-def at_means(face: Face, site: Site, sizes: Array) -> Row:
+def at_means(face: Face, at_design: ModelAtDesign, sizes: Array) -> Row:
     """A limit without a target, with room for the noise of a real run."""
-    x = site.means[None]
-    rate = 1 / _least_slopes(site, face.slopes(x), face.margins(x), sizes)
+    x = at_design.means[None]
+    rate = 1 / _least_slopes(at_design, face.slopes(x), face.margins(x), sizes)
     doubt = float((face.doubt(x) * rate)[0])
     noise = 0.0 if _is_edge(face) else 2 * face.response.noise
     return Row([face], None, rate, -noise * rate - _HAIR, doubt, is_rigid=True)
 
 
 def on_sphere(
-    face: Face, site: Site, sizes: Array, beta: float, earlier: Array, rng: np.random.Generator
+    face: Face,
+    at_design: ModelAtDesign,
+    sizes: Array,
+    beta: float,
+    earlier: Array,
+    rng: np.random.Generator,
 ) -> list[Row]:
     """The worst points at the distance `beta`, as PMA finds them; `earlier` ones are starts."""
-    u = rng.normal(size=(_DIRECTIONS, site.dimension))
+    u = rng.normal(size=(_DIRECTIONS, at_design.dimension))
     u = np.vstack([u, -u])
     u *= abs(beta) / np.linalg.norm(u, axis=1)[:, None]
     # Where failure may be the rule, it is the best point that must hold.
     sense = 1.0 if beta >= 0 else -1.0
-    first = np.argsort(sense * face.margins(site.inputs(u)))[:_MOST_WORST]
+    first = np.argsort(sense * face.margins(at_design.inputs(u)))[:_MOST_WORST]
     u = np.vstack([earlier, u[first]])
-    margins, pull = face.margins(site.inputs(u)), np.ones(len(u))
+    margins, pull = face.margins(at_design.inputs(u)), np.ones(len(u))
     for _ in range(_STEPS):
-        down = -sense * _unit(site.transform.gradient_to_u(u, _random_slopes(face, site, u)))
+        down = -sense * _unit(
+            at_design.transform.gradient_to_u(u, _random_slopes(face, at_design, u))
+        )
         tried = abs(beta) * _unit(pull[:, None] * down + (1 - pull[:, None]) * _unit(u))
-        found = face.margins(site.inputs(tried))
+        found = face.margins(at_design.inputs(tried))
         better = (sense * found < sense * margins) & tried.any(axis=1)
         u[better], margins[better] = tried[better], found[better]
         pull[~better] /= 3
-    rates, kept = 1 / _deviations(face, site, u, sizes), list[int]()
+    rates, kept = 1 / _deviations(face, at_design, u, sizes), list[int]()
     for i in np.argsort(sense * margins)[: None if beta > 0 else 1]:
         is_new = (_unit(u[kept]) @ _unit(u[[i]])[0] < _SAME_DIRECTION).all()
         lead = margins[i] * rates[i] - max(margins.min() * rates[margins.argmin()], 0)
         if not kept or (is_new and len(kept) < _MOST_WORST and lead < _FORGOTTEN):
             kept.append(int(i))
-    doubts = face.doubt(site.inputs(u[kept])) * rates[kept]
-    scatter = site.transform.gradient_to_u(u[kept], _random_slopes(face, site, u[kept]))
+    doubts = face.doubt(at_design.inputs(u[kept])) * rates[kept]
+    scatter = at_design.transform.gradient_to_u(u[kept], _random_slopes(face, at_design, u[kept]))
     rigid = np.linalg.norm(scatter, axis=1) * rates[kept] < _RIGID
     return [
         Row(
@@ -152,13 +159,13 @@ def on_sphere(
 def sampled(
     model: ModelSurrogate,
     found: Estimate,
-    site: Site,
+    at_design: ModelAtDesign,
     sizes: Array,
     aim: float,
     rng: np.random.Generator,
 ) -> Row | None:
     """The boundary of an event, from its estimate's sample; None if the sample shows none."""
-    event, x = found.event, site.inputs(found.u)
+    event, x = found.event, at_design.inputs(found.u)
     faces = [faces_of(model, bound) for bound in event.bounds]
     margins = np.full((len(faces), 2, len(x)), np.inf)
     for i, own in enumerate(faces):
@@ -167,7 +174,7 @@ def sampled(
     deciding = np.abs(margins.reshape(-1, len(x)) - margin).argmin(axis=0)
     rates, face_at = np.empty(len(x)), {i: faces[i // 2][i % 2] for i in np.unique(deciding)}
     for i, face in face_at.items():
-        rates[deciding == i] = 1 / _deviations(face, site, found.u[deciding == i], sizes)
+        rates[deciding == i] = 1 / _deviations(face, at_design, found.u[deciding == i], sizes)
     for shell in _SHELLS:
         weights = found.weights * (np.abs(margin * rates) < shell)
         if np.count_nonzero(weights) >= _ENOUGH_POINTS:
@@ -183,8 +190,8 @@ def sampled(
     gain = np.clip(weights.sum() / thickness / density(beta), *_GAINS)
     u, rates, margin = found.u[rows], rates[rows], margin[rows]
     own = [face_at[i] for i in deciding[rows]]
-    if site.live.model.tolerances:
-        u, margin = _with_mirror_images(own, site, u, margin, rates)
+    if at_design.problem.tolerances:
+        u, margin = _with_mirror_images(own, at_design, u, margin, rates)
         own, rates = 2 * own, np.tile(rates, 2)
     rates = gain * rates
     high, low = -ndtri(np.clip([found.high, found.low], found.pf / 100, 1 - (1 - found.pf) / 100))
@@ -193,7 +200,7 @@ def sampled(
 
 
 def _with_mirror_images(
-    faces: Sequence[Face], site: Site, u: Array, margins: Array, rates: Array
+    faces: Sequence[Face], at_design: ModelAtDesign, u: Array, margins: Array, rates: Array
 ) -> tuple[Array, Array]:
     """Each point, then its image across its face's normal; itself again where the face bends away.
 
@@ -203,39 +210,41 @@ def _with_mirror_images(
     images, theirs = u.copy(), margins.copy()
     for face in {id(face): face for face in faces}.values():
         rows = np.flatnonzero([one is face for one in faces])
-        normals = _unit(site.transform.gradient_to_u(u[rows], _random_slopes(face, site, u[rows])))
+        normals = _unit(
+            at_design.transform.gradient_to_u(u[rows], _random_slopes(face, at_design, u[rows]))
+        )
         across = 2 * np.sum(u[rows] * normals, axis=1)[:, None] * normals - u[rows]
-        there = face.margins(site.inputs(across))
+        there = face.margins(at_design.inputs(across))
         flat = np.abs(there - margins[rows]) * rates[rows] < _FLAT
         images[rows[flat]], theirs[rows[flat]] = across[flat], there[flat]
     return np.vstack([u, images]), np.append(margins, theirs)
 
 
-def loosened(row: Row, site: Site, least: float, slack: float) -> Row:
+def loosened(row: Row, at_design: ModelAtDesign, least: float, slack: float) -> Row:
     """A worst point that only guards a sampled event: `slack` looser, and at `least` now."""
     if row.is_rigid:
         return row
-    return replace(row, offsets=np.array([max(slack, least - row.index_at(site))]), doubt=0.0)
+    return replace(row, offsets=np.array([max(slack, least - row.index_at(at_design))]), doubt=0.0)
 
 
 def _is_edge(face: Face) -> bool:
     return isinstance(face.response, Response) and face.response.of_signs
 
 
-def _random_slopes(face: Face, site: Site, u: Array) -> Array:
-    return face.slopes(site.inputs(u))[:, site.random]
+def _random_slopes(face: Face, at_design: ModelAtDesign, u: Array) -> Array:
+    return face.slopes(at_design.inputs(u))[:, at_design.random]
 
 
-def _deviations(face: Face, site: Site, u: Array, sizes: Array) -> Array:
+def _deviations(face: Face, at_design: ModelAtDesign, u: Array, sizes: Array) -> Array:
     """What one deviation is worth to the margin, at each row of `u`."""
-    x = site.inputs(u)
+    x = at_design.inputs(u)
     slopes = face.slopes(x)
-    to_u = np.linalg.norm(site.transform.gradient_to_u(u, slopes[:, site.random]), axis=1)
-    return np.fmax(to_u, _least_slopes(site, slopes, face.margins(x), sizes))
+    to_u = np.linalg.norm(at_design.transform.gradient_to_u(u, slopes[:, at_design.random]), axis=1)
+    return np.fmax(to_u, _least_slopes(at_design, slopes, face.margins(x), sizes))
 
 
-def _least_slopes(site: Site, slopes: Array, margins: Array, sizes: Array) -> Array:
-    change = np.linalg.norm(site.live.model.for_design(slopes) * sizes, axis=1)
+def _least_slopes(at_design: ModelAtDesign, slopes: Array, margins: Array, sizes: Array) -> Array:
+    change = np.linalg.norm(at_design.problem.for_design(slopes) * sizes, axis=1)
     return _LEAST_SCATTER * np.maximum(change, _LEAST_SCATTER * (1 + np.abs(margins)))
 
 

@@ -11,9 +11,8 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
 from rbdo_mdao.assessment.measurement import Measured, derived_seed, meets
 from rbdo_mdao.assessment.verification import is_active
-from rbdo_mdao.evaluation.model import Event, Limit, sides_of
-from rbdo_mdao.evaluation.questions.objective import Objective
-from rbdo_mdao.evaluation.site import LiveModel, Site
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.outer_loop import Solution
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
@@ -26,6 +25,7 @@ from rbdo_mdao.optimization.surrogate.planner import (
 )
 from rbdo_mdao.optimization.surrogate.sizing import Sizing
 from rbdo_mdao.optimization.surrogate.subproblem import Plan, Subproblem
+from rbdo_mdao.problem.design_problem import Event, Limit, sides_of
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
 from rbdo_mdao.reliability.kriging.bands import follow_up
@@ -78,7 +78,7 @@ class Found:
     would finish the search, and zero if it is finished. If it `is_hopeless`, no surrogate would.
     The `broken` limits are those without a target that the real run fails."""
 
-    site: Site
+    at_design: ModelAtDesign
     outlook: Outlook
     converged: bool
     feasible: bool = False
@@ -104,7 +104,7 @@ class Found:
 
 def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
     """Of the objective and every limit, over the design and the random inputs together."""
-    model = live.model
+    model = live.problem
     scales = live.scales.copy()
     scales[live.fixed] *= (model.lower < model.upper)[live.fixed]
     new = ModelSurrogate(live, [*model.limits, *model.systems], scales, [model.objective or 0])
@@ -117,14 +117,17 @@ def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
 
 
 def solution_at(
-    site: Site, feasible: bool, converged: bool, broken: frozenset[Limit] = frozenset()
+    at_design: ModelAtDesign,
+    feasible: bool,
+    converged: bool,
+    broken: frozenset[Limit] = frozenset(),
 ) -> Solution:
     """The model has run at these means, so this costs no point."""
-    stage = Stage(site.live, AtTheMeans(site.live, []))
+    stage = Stage(at_design.live, AtTheMeans(at_design.live, []))
     stage.warm = False
-    plain = [limit for limit in site.live.model.limits if not (limit.target or limit.is_equality)]
-    broken |= frozenset(c for c in plain if c.margin(site.nominal(c.columns, False)[0]) < 0)
-    return Solution(stage.point(site.design), stage, feasible, converged, broken=broken)
+    plain = [limit for limit in at_design.problem.limits if not (limit.target or limit.is_equality)]
+    broken |= frozenset(c for c in plain if c.margin(at_design.nominal(c.columns, False)[0]) < 0)
+    return Solution(stage.point(at_design.design), stage, feasible, converged, broken=broken)
 
 
 class Search:
@@ -141,13 +144,13 @@ class Search:
         on_design: Callable[[Array, float, float], None] = lambda *plan: None,
         is_branch: bool = False,
     ) -> None:
-        if model.live.model.tolerances:
+        if model.live.problem.tolerances:
             options = replace(options, accuracy=_FOR_TOLERANCES * options.accuracy)
         self._model, self._live, self._options, self._seed = model, model.live, options, seed
         self._on_stage, self._on_design, self._is_branch = on_stage, on_design, is_branch
         self._rng = generator(seed, _PURPOSE)
         self._planner = Planner(model, options.accuracy, self._rng)
-        self._objective = model.place[self._live.model.objective or 0]
+        self._objective = model.place[self._live.problem.objective or 0]
         self._sizing = Sizing(model)
         self._has_scouted, self._may_narrow = False, True
         self._unrests: list[tuple[int, float]] = []
@@ -155,7 +158,7 @@ class Search:
 
     def run(self, start: Array, most: float) -> Found:
         """From `start`, in at most `most` further runs."""
-        allowed, model = self._model.allowance(most), self._live.model
+        allowed, model = self._model.allowance(most), self._live.problem
 
         def left() -> int:
             """The points of a statistic are kept for the last design."""
@@ -201,7 +204,7 @@ class Search:
                 self._on_stage("auditing")
                 found = self._audit(found, events, left() - 1)
             found = self._confirm(found, calm)
-            if found.converged and not self._sizing.upholds(found.site.design, left):
+            if found.converged and not self._sizing.upholds(found.at_design.design, left):
                 found = replace(found, converged=False)
             if found.converged and found.is_decided:
                 if not found.feasible and self._is_lost(found.outlook) and not self._has_scouted:
@@ -215,12 +218,12 @@ class Search:
             if left() <= max(kept, LEAST_RUNS * bool(events)):
                 best = best or self._confirm(Found(self._live.at(start), outlook, False))
                 return replace(best, needed=self._needed())
-            design = found.site.design
+            design = found.at_design.design
 
     def _only_bounds(self, plan: Plan) -> bool:
         """A design between stock sizes, or far from feasible, only bounds or ends a branch."""
         is_short = self._is_branch and plan.shortfall > _FAR_SHORT
-        return is_short or not self._live.model.is_stocked(plan.design)
+        return is_short or not self._live.problem.is_stocked(plan.design)
 
     def _first_count(self) -> int:
         """The first runs that are still to be made."""
@@ -232,7 +235,7 @@ class Search:
 
     def _moves_a_band(self) -> bool:
         """Whether the design decides how likely a band is, which the rows have no slope for."""
-        model = self._live.model
+        model = self._live.problem
         return any(
             band.input < model.mean_count or model.tolerances
             for band in self._model.surrogate.bands
@@ -252,28 +255,31 @@ class Search:
 
     def _begin(self, start: Array, left: Callable[[], int]) -> None:
         """A simplex about the start, in the design and the scatter together."""
-        live, model, site, reach = self._live, self._model, self._live.at(start), _FIRST_STEP
+        live, model, at_design, reach = self._live, self._model, self._live.at(start), _FIRST_STEP
         if not len(model.surrogate):
-            self._sizing.try_start(site, self._run_design(site), left)
+            self._sizing.try_start(at_design, self._run_design(at_design), left)
         varying = np.flatnonzero(model.surrogate.scales)
         u = first_runs(len(varying), len(model.sloped) == len(model.columns), self._rng)
-        spread, steps = np.zeros((len(u), len(site.means))), reach * sizes_at(live, site)
+        spread, steps = np.zeros((len(u), len(at_design.means))), reach * sizes_at(live, at_design)
         spread[:, varying] = u
-        steps = steps * live.model.for_design(spread) / np.sqrt(np.mean(u[1:] ** 2))
-        designs = np.clip(start + steps, *box_about(live, start, 2 * reach * sizes_at(live, site)))
+        steps = steps * live.problem.for_design(spread) / np.sqrt(np.mean(u[1:] ** 2))
+        designs = np.clip(
+            start + steps, *box_about(live, start, 2 * reach * sizes_at(live, at_design))
+        )
         rows = range(1, 1 + min(len(u) - len(model.surrogate), left() - 1))
         if rows:
-            x = [live.at(designs[row]).inputs(spread[[row]][:, site.random]) for row in rows]
+            x = [live.at(designs[row]).inputs(spread[[row]][:, at_design.random]) for row in rows]
             model.add(np.vstack(x))
         if model.surrogate.response(self._objective) is None:
             raise AnalysisFailed(
-                f"The model is undefined at or near {live.evaluator.backend.describe(site.means)}. "
+                f"The model is undefined at or near "
+                f"{live.evaluator.backend.describe(at_design.means)}. "
                 f"Start from another design.{live.why_undefined()}"
             )
 
-    def _run_design(self, site: Site) -> Array:
+    def _run_design(self, at_design: ModelAtDesign) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""
-        model, evaluator, x = self._model, self._live.evaluator, site.means[None]
+        model, evaluator, x = self._model, self._live.evaluator, at_design.means[None]
         with evaluator.retrying():
             evaluator.values(x, tuple(range(evaluator.backend.width)), linearize=bool(model.sloped))
         values, gradients = model.run(x)
@@ -312,28 +318,28 @@ class Search:
         live, sizes = self._live, outlook.problem.sizes
         count = _SCOUTS_EACH * (1 + int(np.count_nonzero(sizes)))
         is_lost = self._is_lost(outlook)
-        wanted = is_lost or live.model.statistic is not None
+        wanted = is_lost or live.problem.statistic is not None
         if self._has_scouted or not wanted or left < count * (1 if is_lost else _ROOM_TO_SCOUT):
             return []
-        self._has_scouted, span = True, live.model.upper - live.model.lower
+        self._has_scouted, span = True, live.problem.upper - live.problem.lower
         reach = np.where(np.isfinite(span), span, _FAR_AFIELD * sizes) if is_lost else sizes
         lower, upper = box_about(live, outlook.plan.design, reach)
         shares = SobolCopies(len(sizes), 1, self._rng).draw(count)
-        sites = [live.at(design) for design in lower + shares * (upper - lower)]
-        x = np.array([site.means for site in sites])
+        at_designs = [live.at(design) for design in lower + shares * (upper - lower)]
+        x = np.array([at_design.means for at_design in at_designs])
         self._model.add(x)
         if is_lost:
-            sides = sides_of([*live.model.limits, *live.model.systems])
+            sides = sides_of([*live.problem.limits, *live.problem.systems])
             outputs = self._model.surrogate.mean(
                 x, [self._model.place[s.limit.column] for s in sides]
             )
             shortfalls = [np.minimum(s.margin(y), 0) for s, y in zip(sides, outputs.T, strict=True)]
             ranks = rankdata(np.nan_to_num(shortfalls, nan=-np.inf), axis=1).min(axis=0)
-            return [sites[i].design for i in np.argsort(-ranks)[:_BEST_SCOUTS]]
-        goals = [Objective(site) for site in sites]
+            return [at_designs[i].design for i in np.argsort(-ranks)[:_BEST_SCOUTS]]
+        goals = [Objective(at_design) for at_design in at_designs]
         predict = self._model.surrogate.mean
         values = [one.of(predict(one.inputs, [self._objective])[:, 0])[0] for one in goals]
-        return [sites[i].design for i in np.argsort(values)[:_BEST_SCOUTS]]
+        return [at_designs[i].design for i in np.argsort(values)[:_BEST_SCOUTS]]
 
     def _learn(self, design: Array, left: Callable[[], int]) -> tuple[Outlook, bool]:
         """The last outlook, and whether it is sure."""
@@ -367,12 +373,14 @@ class Search:
 
     def _follows_up(self, design: Array, left: Callable[[], int]) -> bool:
         """Whether a run that the others do not explain has led to a sharp change."""
-        model, site = self._model, self._live.at(design)
-        outlier = model.surrogate.outlier() if site.dimension else None
-        return follow_up(model.surrogate, scatter_at(site), outlier, left, model.run, self._rng)
+        model, at_design = self._model, self._live.at(design)
+        outlier = model.surrogate.outlier() if at_design.dimension else None
+        return follow_up(
+            model.surrogate, scatter_at(at_design), outlier, left, model.run, self._rng
+        )
 
     def _tell(self, plan: Plan) -> None:
-        self._on_design(plan.design, self._live.model.sense * plan.objective, plan.shortfall)
+        self._on_design(plan.design, self._live.problem.sense * plan.objective, plan.shortfall)
 
     def _last_steps(self, design: Array) -> Array:
         """To the limits, with as much to spare as the surrogate's doubt calls for."""
@@ -391,7 +399,7 @@ class Search:
 
     def _last_step(self, problem: Subproblem, caution: float) -> Plan:
         """The shortest way to the limits, unless that climbs the side of a narrow valley."""
-        design, tolerance = problem.site.design, self._planner.tolerance_of(problem)
+        design, tolerance = problem.at_design.design, self._planner.tolerance_of(problem)
         solve = partial(problem.solve, box_about(self._live, design, problem.sizes / 4), design)
         short = solve(caution, stiffness=_STIFFNESS)
         if short.shortfall or problem.steepness == 1:
@@ -401,10 +409,13 @@ class Search:
 
     def _audit(self, found: Found, events: list[Event], most: int) -> Found:
         """An audit teaches the surrogate too, so the design may have to follow it a little."""
-        site, seed = found.site, derived_seed(self._seed, _PURPOSE, len(self._model.surrogate))
+        at_design, seed = (
+            found.at_design,
+            derived_seed(self._seed, _PURPOSE, len(self._model.surrogate)),
+        )
         measured, union = measure_on(
             self._model,
-            site,
+            at_design,
             events,
             self._options,
             seed,
@@ -416,37 +427,37 @@ class Search:
         found = replace(found, measured=dict(zip(events, measured, strict=True)), any_failure=union)
         if most < 0 or any(one.total.doubtful for one in measured):
             return replace(found, converged=False)
-        outlook = self._planner.outlook(site.design)
+        outlook = self._planner.outlook(at_design.design)
         found = replace(
             found,
             outlook=outlook,
             converged=max(outlook.hoped, outlook.moved) <= 1 + found.converged,
         )
-        here = Plan(site.design, outlook.problem.objective, 0.0)
+        here = Plan(at_design.design, outlook.problem.objective, 0.0)
         wasteful = outlook.cautious.gain_over(here, outlook.tolerance, 1.0) > 2
         undecided = any(
             e.target and not meets(m.total, e.target) for e, m in found.measured.items()
         )
         if outlook.plan.shortfall or not (wasteful or undecided):
             return found
-        design = self._last_steps(site.design)
+        design = self._last_steps(at_design.design)
         before, after = outlook.problem.values[1:], outlook.problem.at(design)[0][1:]
         sampled = np.array([row.u is not None for row in outlook.problem.rows], dtype=bool)
         shift = np.abs(after - before)[sampled & (np.minimum(before, after) < 1)].max(initial=0)
         if (
             shift > _AUDITED_SHIFT
-            or (np.abs(design - site.design) > _AUDITED_STEP * outlook.problem.sizes).any()
+            or (np.abs(design - at_design.design) > _AUDITED_STEP * outlook.problem.sizes).any()
         ):
             return replace(found, converged=False)
         return self._carried(found, self._live.at(design))
 
-    def _carried(self, found: Found, site: Site) -> Found:
+    def _carried(self, found: Found, at_design: ModelAtDesign) -> Found:
         """The audited surrogate's probabilities at a design next to that of the audit."""
 
         def anew(total: Probability, *events: Event, target: float | None = None) -> Probability:
             event, accuracy = self._model.event(*events, target=target), self._options.accuracy
             new = estimate(
-                self._model.surrogate, scatter_at(site), event, self._rng, None, accuracy
+                self._model.surrogate, scatter_at(at_design), event, self._rng, None, accuracy
             )
             return replace(total, pf=new.pf * bool(total.pf), interval=new.interval)
 
@@ -455,19 +466,19 @@ class Search:
             for event, one in found.measured.items()
         }
         union = found.any_failure and anew(found.any_failure, *measured)
-        return replace(found, site=site, measured=measured, any_failure=union)
+        return replace(found, at_design=at_design, measured=measured, any_failure=union)
 
     def _confirm(self, found: Found, was_calm: bool = False) -> Found:
         """Run the design itself: its objective and its limits without targets are real."""
-        model, x, outlook = self._model, found.site.means[None], found.outlook
-        goal, column = Objective(found.site), [self._objective]
+        model, x, outlook = self._model, found.at_design.means[None], found.outlook
+        goal, column = Objective(found.at_design), [self._objective]
         expected, weights = goal.of(
             model.surrogate.mean(goal.inputs, column, undefined=False)[:, 0]
         )
-        values = self._run_design(found.site)
-        slopes = found.site.chain_at_means(model.surrogate.gradient(x, range(len(values)))[0])
+        values = self._run_design(found.at_design)
+        slopes = found.at_design.chain_at_means(model.surrogate.gradient(x, range(len(values)))[0])
         slack = FEASIBLE * np.linalg.norm(slopes * outlook.problem.sizes, axis=1)
-        plain = {c: model.place[c.column] for c in self._live.model.limits if c.target is None}
+        plain = {c: model.place[c.column] for c in self._live.problem.limits if c.target is None}
         broken = frozenset(
             limit
             for limit, place in plain.items()
@@ -484,7 +495,7 @@ class Search:
         is_least = objective - outlook.problem.floor <= outlook.tolerance
         converged = (found.converged and as_expected) or (was_calm and is_least)
         converged = converged and holds == (not outlook.plan.shortfall)
-        objective *= self._live.model.sense
+        objective *= self._live.problem.sense
         return replace(
             found, objective=objective, feasible=holds, converged=bool(converged), broken=broken
         )

@@ -9,7 +9,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate
 from rbdo_mdao.errors import BudgetSpent
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.sizes import Response
 from rbdo_mdao.optimization.surrogate.planner import sizes_at
 
@@ -19,17 +19,17 @@ class Sizing:
         self._model, self._live = model, model.live
         self._places = [model.place[column] for column in model.live.columns]
 
-    def try_start(self, site: Site, values: Array, left: Callable[[], int]) -> None:
+    def try_start(self, at_design: ModelAtDesign, values: Array, left: Callable[[], int]) -> None:
         """Try by runs each variable whose start and bounds leave its size in doubt."""
         live = self._live
-        response = self._response(site, values, np.zeros((len(values), len(site.design))))
+        response = self._response(at_design, values, np.zeros((len(values), len(at_design.design))))
         if not np.isfinite(response.values).all():
             return
         run = partial(self._probe, left)
         with suppress(BudgetSpent):  # The sizes then stay in doubt, and so does the optimum.
-            live.sizes.trim(response, sizes_at(live, site), run)
-            sizes = sizes_at(live, site)
-            is_small = live.sizes.has_vast_room(site.design, sizes)
+            live.sizes.trim(response, sizes_at(live, at_design), run)
+            sizes = sizes_at(live, at_design)
+            is_small = live.sizes.has_vast_room(at_design.design, sizes)
             live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
         # Without slopes, what is telling was only a guess.
         live.sizes.forget_probes()
@@ -68,20 +68,20 @@ class Sizing:
 
     def _predicted(self, design: Array, sizes: Array) -> Response:
         """With secants, since in logarithms a slope says little of the change over a whole size."""
-        site, columns = self._live.at(design), range(len(self._model.columns))
-        here = self._model.surrogate.mean(site.means[None], columns)[0]
+        at_design, columns = self._live.at(design), range(len(self._model.columns))
+        here = self._model.surrogate.mean(at_design.means[None], columns)[0]
         stepped = self._live.sizes.stepped(design, sizes)
         there = self._model.surrogate.mean(self._means(stepped), columns)
         slopes = np.nan_to_num(np.transpose(there - here) / np.where(sizes > 0, sizes, 1))
-        return self._response(site, here, slopes)
+        return self._response(at_design, here, slopes)
 
     def _means(self, designs: Iterable[Array]) -> Array:
         return np.array([self._live.at(one).means for one in designs])
 
-    def _response(self, site: Site, values: Array, slopes: Array) -> Response:
+    def _response(self, at_design: ModelAtDesign, values: Array, slopes: Array) -> Response:
         """From a row for each of the surrogate's columns."""
         places, bounds = self._places, self._live.bounds
-        return Response(site.design, values[places], slopes[places], bounds, is_exact=False)
+        return Response(at_design.design, values[places], slopes[places], bounds, is_exact=False)
 
     def _probe(self, left: Callable[[], int], design: Array) -> Array:
         """It may lie far afield, so the surrogate does not learn it."""

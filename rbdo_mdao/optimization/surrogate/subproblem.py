@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.evaluation.questions.objective import Objective
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.surrogate.rows import Face, Row
 from rbdo_mdao.reliability.kriging.pooled import Pooled
 from rbdo_mdao.reliability.kriging.response import Response
@@ -60,7 +60,7 @@ class Subproblem:
 
     def __init__(
         self,
-        site: Site,
+        at_design: ModelAtDesign,
         sizes: Array,
         response: Response | Pooled,
         floor: float,
@@ -68,7 +68,7 @@ class Subproblem:
         equal: Sequence[Row],
         slack: float,
     ) -> None:
-        self.site, self.sizes, self._response, self._slack = site, sizes, response, slack
+        self.at_design, self.sizes, self._response, self._slack = at_design, sizes, response, slack
         self.rows, self._count = [*rows, *equal], len(rows)
         self._ends = np.cumsum([0, *(len(row.faces) for row in self.rows)])
         faces = [face for row in self.rows for face in row.faces]
@@ -78,7 +78,7 @@ class Subproblem:
         self._faces: list[tuple[Face, Indices]] = [
             (faces[p[0]], np.array(p)) for p in places.values()
         ]
-        origin = np.zeros((1, site.dimension))
+        origin = np.zeros((1, at_design.dimension))
         self._u = np.vstack([origin[:0], *(origin if r.u is None else r.u for r in self.rows)])
         self._at_means = np.repeat([row.u is None for row in self.rows], np.diff(self._ends)) > 0
         self._rates = np.concatenate([[], *(row.rates for row in self.rows)])
@@ -92,18 +92,18 @@ class Subproblem:
             self._telling[
                 row, first + ((np.arange(count) + 0.5) * (end - first) / count).astype(int)
             ] = 1 / count
-        self.values, slopes = self.at(site.design)
+        self.values, slopes = self.at(at_design.design)
         # The change of the objective and of each row over the sizes.
         self.changes = np.linalg.norm(slopes * sizes, axis=1)
         self.floor, self.objective = floor, max(float(self.values[0]), floor)
-        outputs = response.mean((objective := Objective(site)).inputs)
+        outputs = response.mean((objective := Objective(at_design)).inputs)
         stretches = np.abs(objective.of(outputs)[1]) @ response.warp.stretch(outputs)
         self.objective_noise = response.noise * float(stretches)
         ahead, behind = (objective.after(way * NEARBY * sizes, response.mean) for way in (1, -1))
         changes = np.abs([ahead - self.values[0], behind - self.values[0]]).max(axis=0)
         # What a change of it is judged against: its value, unless that is near zero or an offset.
         # The size of a variable without bounds may be far too large, so others have the first word.
-        bounded = changes[~site.live.sizes.is_free].max(initial=0)
+        bounded = changes[~at_design.live.sizes.is_free].max(initial=0)
         least = _LEAST_OBJECTIVE * (bounded or changes.max())
         most = changes.sum() / NEARBY
         self.objective_size = float(min(max(abs(self.objective), least), most)) or 1.0
@@ -116,30 +116,32 @@ class Subproblem:
 
         SLSQP takes a faint slope for none, and a trust region cuts its gain short.
         """
-        slopes = np.abs(self.at(self.site.design)[1]) * self.sizes
+        slopes = np.abs(self.at(self.at_design.design)[1]) * self.sizes
         say = (slopes / np.maximum(slopes.max(axis=1, keepdims=True), np.finfo(float).tiny)).max(0)
-        model, stretch = self.site.live.model, 1 / np.clip(say, 1 / _MOST_STRETCH, 1)
+        model, stretch = self.at_design.problem, 1 / np.clip(say, 1 / _MOST_STRETCH, 1)
         sizes = np.minimum(self.sizes * stretch, model.upper - model.lower)
         rows, equal = self.rows[: self._count], self.rows[self._count :]
-        return Subproblem(self.site, sizes, self._response, self.floor, rows, equal, self._slack)
+        return Subproblem(
+            self.at_design, sizes, self._response, self.floor, rows, equal, self._slack
+        )
 
     def is_equality(self, row: int) -> bool:
         return row >= self._count
 
-    def inputs(self, site: Site) -> Array:
-        x = site.inputs(self._u)
-        x[self._at_means] = site.means
+    def inputs(self, at_design: ModelAtDesign) -> Array:
+        x = at_design.inputs(self._u)
+        x[self._at_means] = at_design.means
         return x
 
     def at(self, design: Array) -> tuple[Array, Array]:
         """The objective and then each row, with their derivatives to the design."""
-        site = self.site.live.at(design)
-        x = self.inputs(site)
+        at_design = self.at_design.live.at(design)
+        x = self.inputs(at_design)
         indices, slopes = np.empty(len(x)), np.empty(x.shape)
         for face, places in self._faces:
             indices[places], slopes[places] = face.margins(x[places]), face.slopes(x[places])
         indices = indices * self._rates + self._offsets
-        slopes = self._to_design(site, slopes) * self._rates[:, None]
+        slopes = self._to_design(at_design, slopes) * self._rates[:, None]
         values, rates = indices[self._ends[:-1]], slopes[self._ends[:-1]]
         for row in np.flatnonzero(np.diff(self._ends) > 1):
             own = slice(self._ends[row], self._ends[row + 1])
@@ -148,22 +150,22 @@ class Subproblem:
             side = 1.0 if np.median(each) > 0 else -1.0
             values[row] = -side * ndtri_exp(logsumexp(log_ndtr(-side * each)) - np.log(len(each)))
             rates[row] = np.exp((values[row] ** 2 - each**2) / 2) @ slopes[own] / len(each)
-        objective = Objective(site)
+        objective = Objective(at_design)
         value, weights = objective.of(self._response.mean(objective.inputs))
         slope = objective.rates(weights, self._response.gradient(objective.inputs))
         return np.append(value, values - self._aims), np.vstack([slope, rates])
 
     def doubts_at(self, design: Array) -> tuple[Array, Array]:
         """The surrogate's deviations of the same, with their derivatives."""
-        site, size = self.site.live.at(design), len(design)
-        x = self.inputs(site)
-        steps = site.shifts(self._u, self._at_means, _STEP * self.sizes)
+        at_design, size = self.at_design.live.at(design), len(design)
+        x = self.inputs(at_design)
+        steps = at_design.shifts(self._u, self._at_means, _STEP * self.sizes)
         found, telling = np.zeros((len(x), size + 1)), self._telling.sum(axis=0) > 0
         for face, places in self._faces:
             if len(places := places[telling[places]]):
                 moved = (x[places, None] + steps[places]).reshape(-1, x.shape[1])
                 found[places] = face.doubt(moved).reshape(len(places), -1)
-        objective, warp = Objective(site), self._response.warp
+        objective, warp = Objective(at_design), self._response.warp
         moved = objective.moved(_STEP * self.sizes)
         mean, std = self._response.warped(moved.reshape(-1, x.shape[1]))
         outputs = warp.inverse(mean).reshape(len(moved), -1)
@@ -173,9 +175,9 @@ class Subproblem:
         lengths = np.where(self.sizes > 0, _STEP * self.sizes, 1.0)
         return found[:, 0], (found[:, 1:] - found[:, :1]) / lengths
 
-    def least_known(self, site: Site) -> Array | None:
+    def least_known(self, at_design: ModelAtDesign) -> Array | None:
         """The row of u-space that leaves a statistic most in doubt; None for a plain objective."""
-        if (objective := Objective(site)).u is None:
+        if (objective := Objective(at_design)).u is None:
             return None
         (mean, std), warp = self._response.warped(objective.inputs), self._response.warp
         outputs = warp.inverse(mean)
@@ -185,12 +187,12 @@ class Subproblem:
 
     @cached_property
     def doubts_here(self) -> Array:
-        return self.doubts_at(self.site.design)[0]
+        return self.doubts_at(self.at_design.design)[0]
 
-    def _to_design(self, site: Site, slopes: Array) -> Array:
-        rates = site.chain_at_means(slopes)
+    def _to_design(self, at_design: ModelAtDesign, slopes: Array) -> Array:
+        rates = at_design.chain_at_means(slopes)
         if len(slopes):
-            rates[~self._at_means] = site.chain_to_design(self._u, slopes)[~self._at_means]
+            rates[~self._at_means] = at_design.chain_to_design(self._u, slopes)[~self._at_means]
         return rates
 
     def solve(
@@ -209,7 +211,7 @@ class Subproblem:
         expected, as far as it is less known than here. `stiffness` holds the design back, like a
         spring.
         """
-        centre, count = self.site.design, self._count
+        centre, count = self.at_design.design, self._count
         # SLSQP starts from a curvature of one in every variable, and has one tolerance for all.
         steepness = self.steepness
         sizes = np.where(self.sizes > 0, self.sizes, 1.0) * np.sqrt(steepness / self._curvatures)

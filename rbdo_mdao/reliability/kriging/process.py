@@ -42,24 +42,27 @@ class Sites:
 class Process:
     """`observed` holds the values, then the gradients; `logs` are the hyperparameters."""
 
-    def __init__(self, sites: Sites, observed: Array, logs: Array) -> None:
-        self.sites, self.logs = sites, logs
-        self._prior = prior_for(sites.points.shape[1])
+    def __init__(self, at_designs: Sites, observed: Array, logs: Array) -> None:
+        self.at_designs, self.logs = at_designs, logs
+        self._prior = prior_for(at_designs.points.shape[1])
         self._kernel = kernel = self._prior.kernel(logs)
         self.noise_variance = float(np.exp(logs[NOISE]))
         self.jitter = _JITTER * kernel.variance
         self._slope_noise = (np.exp(logs[SLOPE_NOISE]) + self.jitter) * kernel.rates
-        covariance = kernel.of_observations(sites.points, sites.sloped)
+        covariance = kernel.of_observations(at_designs.points, at_designs.sloped)
         diagonal = np.einsum("ii->i", covariance)
-        diagonal[: len(sites.points)] += self.noise_variance + self.jitter + sites.blur
-        diagonal[len(sites.points) :] += np.tile(self._slope_noise, len(sites.sloped))
+        diagonal[: len(at_designs.points)] += self.noise_variance + self.jitter + at_designs.blur
+        diagonal[len(at_designs.points) :] += np.tile(self._slope_noise, len(at_designs.sloped))
         factor, failed = dpotrf(covariance.T, lower=1, overwrite_a=1)
         if failed:
             raise LinAlgError
         self._whiten = dtrtri(factor, lower=1)[0]
         # In units of their priors, the coefficients solve a ridge regression.
         self._spreads = np.sqrt(self._prior.term_variances(logs))
-        self._terms, whitened = self._whiten @ sites.terms * self._spreads, self._whiten @ observed
+        self._terms, whitened = (
+            self._whiten @ at_designs.terms * self._spreads,
+            self._whiten @ observed,
+        )
         count = len(self._spreads)
         known = np.column_stack([self._terms, whitened])
         identity = np.eye(count + 1, order="F")
@@ -84,19 +87,19 @@ class Process:
 
     def left_out(self) -> tuple[Array, Array]:
         """How far each value is from what the other runs predict, and the deviation of that."""
-        count = len(self.sites.points)
+        count = len(self.at_designs.points)
         variances = 1 / np.maximum(self.precision.diagonal()[:count], np.finfo(float).eps)
         return self.weights[:count] * variances, np.sqrt(variances)
 
     def misfit_gradient(self) -> Array:
         """To `logs`. That to the observations is `weights`."""
-        sites, kernel, count = self.sites, self._kernel, len(self.sites.points)
+        at_designs, kernel, count = self.at_designs, self._kernel, len(self.at_designs.points)
         weights = (self.precision - np.outer(self.weights, self.weights)) / 2
         unexplained = 1 - np.sum(self._unmix**2, axis=1) - self._coefficients**2
         gradient = unexplained / 2 @ self._prior.to_terms
-        rates, variances = kernel.sensitivities(sites.points, sites.sloped, weights)
+        rates, variances = kernel.sensitivities(at_designs.points, at_designs.sloped, weights)
         on_values = weights.diagonal()[:count].sum()
-        on_slopes = weights.diagonal()[count:].reshape(sites.sloped.shape).sum(axis=0)
+        on_slopes = weights.diagonal()[count:].reshape(at_designs.sloped.shape).sum(axis=0)
         on_jitter = _JITTER * (on_values + on_slopes @ kernel.rates)
         gradient[self._prior.rates] += rates + on_slopes * self._slope_noise
         gradient[[ROUGH, SMOOTH]] += variances + on_jitter * np.array([kernel.rough, kernel.smooth])
@@ -117,12 +120,12 @@ class Process:
         return np.array_split(z, 1 + len(z) // rows)
 
     def mean(self, z: Array) -> Array:
-        known = self.sites.points, self.sites.sloped, self.weights
+        known = self.at_designs.points, self.at_designs.sloped, self.weights
         residuals = [self._kernel.combined(some, *known) for some in self._blocks(z)]
         return self._trend_at(z) + np.concatenate(residuals)
 
     def gradient(self, z: Array) -> Array:
-        known = self.sites.points, self.sites.sloped, self.weights
+        known = self.at_designs.points, self.at_designs.sloped, self.weights
         residuals = [self._kernel.combined_gradient(some, *known) for some in self._blocks(z)]
         return self._trend[1] + z @ self._trend[2] + np.concatenate(residuals)
 
@@ -145,7 +148,7 @@ class Process:
 
     def _projections(self, z: Array) -> tuple[Array, Array, Array]:
         """The residual's mean, and factors of what the runs explain and the trend leaves open."""
-        across = self._kernel.of_values(z, self.sites.points, self.sites.sloped)
+        across = self._kernel.of_values(z, self.at_designs.points, self.at_designs.sloped)
         residual = across @ self.weights
         known = dtrmm(1.0, self._whiten, across.T, lower=1, overwrite_b=1).T
         open_terms = (self._prior.terms(z) * self._spreads - known @ self._terms) @ self._unmix

@@ -97,7 +97,7 @@ class Observations:
         exponent = np.frexp(np.abs(self.y).max())[1]
         return float(np.ldexp(np.ldexp(self.y, -exponent).std(), exponent))
 
-    def sites(self, coordinates: Coordinates) -> Sites:
+    def at_designs(self, coordinates: Coordinates) -> Sites:
         z = coordinates(self.x)
         return Sites(z, z[self.sloped])
 
@@ -145,7 +145,7 @@ def updated(earlier: Response, runs: Observations) -> Response | None:
         return None
     observed, _ = runs.seen_in(earlier.coordinates, earlier.warp)
     try:
-        process = Process(runs.sites(earlier.coordinates), observed, earlier.process.logs)
+        process = Process(runs.at_designs(earlier.coordinates), observed, earlier.process.logs)
     except LinAlgError:
         return None
     return replace(earlier, process=process)
@@ -190,7 +190,7 @@ class _Search:
         self._runs, self._straight = runs, runs.straight_warp()
         floors = runs.floors if logarithmic else None
         self.coordinates = Coordinates.about(runs.x, runs.scales, floors, runs.bands)
-        self._sites = runs.sites(self.coordinates)
+        self._at_designs = runs.at_designs(self.coordinates)
         self._price = _LOGARITHM_PRICE * logarithmic
         reached = self._straight.standard(np.r_[runs.y, runs.bounds])
         self._below, self._above = -float(reached.min()), float(reached.max())
@@ -219,7 +219,7 @@ class _Search:
             logs, skew = vector[:-1].copy(), float(vector[-1])
             observed, volume = self._runs.seen_in(self.coordinates, self._warp(skew))
             try:
-                process = Process(self._sites, observed, logs)
+                process = Process(self._at_designs, observed, logs)
             except LinAlgError:
                 return (2 * abs(best[0][0]) + 1 if best else 0.0), np.zeros(len(vector))
             pull = prior.precision @ (logs - prior.mean)

@@ -12,7 +12,7 @@ from rbdo_mdao import cli
 from rbdo_mdao.assessment.expansions import estimates
 from rbdo_mdao.assessment.measurement import Measured, meets, summed
 from rbdo_mdao.assessment.verification import combined
-from rbdo_mdao.evaluation.model import Limit
+from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.runs import doubts, optimizing
 
@@ -205,7 +205,7 @@ def test_a_doubtful_estimate_is_never_met(monkeypatch):
         return replace(sampler(*arguments, **keywords), doubtful=True, warnings=("odd.",))
 
     monkeypatch.setattr(rb.Auto, "estimate", doubting)
-    monkeypatch.setattr(estimates, "obstacle", lambda site: "this test wants the sampler")
+    monkeypatch.setattr(estimates, "obstacle", lambda at_design: "this test wants the sampler")
     for record in (plate().assess({"t": 2}), plate().optimize()):
         assert record.meets_targets is None
         assert "stress is in doubt" in record.verdict and "too close" not in str(record)

@@ -12,7 +12,7 @@ import rbdo_mdao as rb
 from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on
 from rbdo_mdao.assessment.verification import meets
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS
 from tests.support.kriging_problems import SMOOTH, conditional_pf, study_of
 from tests.support.reliability_problems import PUBLIC, SHAPES, standard
@@ -249,10 +249,10 @@ def test_a_trained_surrogate_is_audited_on_fresh_runs_within_the_budget():
     study = normals(lambda x, y: {"g": 3 - x - np.sin(y) / 4})
     study.add_constraint("g", lower=0, pf=0.01)
     model, design = study._model, np.empty(0)
-    site = LiveModel(model, Evaluator(model.backend, budget=30), design, False).at(design)
-    trained = ModelSurrogate(site.live, model.limits, site.deviations)
-    trained.add(site.inputs(2 * np.random.default_rng(0).normal(size=(20, 2))))
-    (found,), _ = measure_on(trained, site, model.limits, rb.Kriging(), 0, verifying=True)
+    at_design = LiveModel(model, Evaluator(model.backend, budget=30), design, False).at(design)
+    trained = ModelSurrogate(at_design.live, model.limits, at_design.deviations)
+    trained.add(at_design.inputs(2 * np.random.default_rng(0).normal(size=(20, 2))))
+    (found,), _ = measure_on(trained, at_design, model.limits, rb.Kriging(), 0, verifying=True)
     assert meets(found.total, 0.01)
     assert (len(found.total.audit.real), found.total.audit.runs) == (10, 30)
     assert found.total.audit.predicted == pytest.approx(found.total.audit.real, abs=0.3)

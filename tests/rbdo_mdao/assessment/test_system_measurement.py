@@ -7,19 +7,21 @@ import rbdo_mdao as rb
 from rbdo_mdao.assessment.measurement import measure
 from rbdo_mdao.assessment.systems import SystemLimitState
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from tests.support.system_problems import PROBLEMS, q
 
 
-def site_of(name):
+def model_at(name):
     model = PROBLEMS[name].study()._model
-    site = LiveModel(model, Evaluator(model.backend), model.start, moving=False).at(model.start)
-    return site, model.systems[0]
+    at_design = LiveModel(model, Evaluator(model.backend), model.start, moving=False).at(
+        model.start
+    )
+    return at_design, model.systems[0]
 
 
 def measured(name, options, seed=0):
-    site, system = site_of(name)
-    return measure(site, [system], options, seed)[0][0]
+    at_design, system = model_at(name)
+    return measure(at_design, [system], options, seed)[0][0]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -40,7 +42,7 @@ def test_every_sampler_serves_a_system(options):
 
 
 def test_each_cut_has_its_design_point_whatever_the_units():
-    points = SystemLimitState(*site_of("scales"), linearize=True).cut_points(budget=100)
+    points = SystemLimitState(*model_at("scales"), linearize=True).cut_points(budget=100)
     np.testing.assert_allclose(points, [[2, 2, 0], [0, 0, 3.3]], atol=0.03)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import rbdo_mdao as rb
-from rbdo_mdao.evaluation.site import Site
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 
 
 class Rib:
@@ -32,8 +32,10 @@ def points(result):
 
 
 def with_other_digits(monkeypatch, share):
-    inputs = Site.inputs
-    monkeypatch.setattr(Site, "inputs", lambda site, u: inputs(site, u * (1 + share)))
+    inputs = ModelAtDesign.inputs
+    monkeypatch.setattr(
+        ModelAtDesign, "inputs", lambda at_design, u: inputs(at_design, u * (1 + share))
+    )
 
 
 @pytest.mark.parametrize("share", [1e-15, 1e-4])

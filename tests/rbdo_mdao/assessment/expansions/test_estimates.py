@@ -9,7 +9,7 @@ import rbdo_mdao as rb
 from rbdo_mdao.assessment.expansions.estimates import METHOD
 from rbdo_mdao.assessment.expansions.expansion import Coordinates, Expansion, Union
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from tests.support.band_problems import BANDS
 from tests.support.large_problems import beam
 from tests.support.reliability_problems import PUBLIC, SHAPES
@@ -27,14 +27,16 @@ def beside_a_plane(g, size):
 
 def test_the_gradients_of_a_fitted_expansion_are_those_of_its_margins():
     model, rng = beam(3, 0.05).study()._model, np.random.default_rng(0)
-    site = LiveModel(model, Evaluator(model.backend), model.start, False).at(model.start)
-    coordinates, (side,) = Coordinates(site), model.limits[0].sides
-    u, slopes, tilt, bend, ridge, at = rng.normal(size=(6, site.dimension))
+    at_design = LiveModel(model, Evaluator(model.backend), model.start, False).at(model.start)
+    coordinates, (side,) = Coordinates(at_design), model.limits[0].sides
+    u, slopes, tilt, bend, ridge, at = rng.normal(size=(6, at_design.dimension))
     slopes = slopes / coordinates.std
     fit = {"offset": 3.0, "tilt": tilt / 9, "bend": bend / 9, "ridges": ((-0.05, ridge),)}
-    union = Union(site, coordinates, [Expansion(side, u, 9.0, slopes, 0 * site.design, 2.0, **fit)])
+    union = Union(
+        at_design, coordinates, [Expansion(side, u, 9.0, slopes, 0 * at_design.design, 2.0, **fit)]
+    )
     (margin,), (gradient,) = union.planes(at[None])
-    steps = 1e-5 * np.eye(site.dimension)
+    steps = 1e-5 * np.eye(at_design.dimension)
     above, below = (union.margins(coordinates.of(at + sign * steps), 0) for sign in (1, -1))
     assert margin == pytest.approx(union.margins(coordinates.of(at), 0))
     assert gradient == pytest.approx((above - below) / 2e-5, abs=1e-6)

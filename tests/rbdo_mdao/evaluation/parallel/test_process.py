@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 
 import rbdo_mdao as rb
 from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.evaluation.parallel.workers import workers_for
-from rbdo_mdao.evaluation.site import LiveModel
 from tests.support.own_models import with_line_inputs
 from tests.support.processes import is_running, wait_until
 

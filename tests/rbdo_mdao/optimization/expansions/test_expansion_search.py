@@ -84,14 +84,14 @@ def test_the_margins_have_the_derivatives_of_their_values(problem, monkeypatch):
     cycles, cycle = [], ExpansionSearch._cycle
     monkeypatch.setattr(ExpansionSearch, "_cycle", lambda s: cycles.append(cycle(s)) or cycles[-1])
     problem.study().optimize(verify=False)
-    margins, site = cycles[-1].margins, cycles[-1].solution.point.site
-    at = site.design * np.linspace(0.98, 1.03, len(site.design))
+    margins, at_design = cycles[-1].margins, cycles[-1].solution.point.at_design
+    at = at_design.design * np.linspace(0.98, 1.03, len(at_design.design))
 
     def values(design):
-        return margins.run(site.live.at(design)).margins
+        return margins.run(at_design.live.at(design)).margins
 
     differences = [values(at + step) - values(at - step) for step in 1e-5 * np.eye(len(at))]
-    rates = margins.run(site.live.at(at)).margin_rates()
+    rates = margins.run(at_design.live.at(at)).margin_rates()
     assert rates == pytest.approx(np.transpose(differences) / 2e-5, abs=1e-4 * np.abs(rates).max())
 
 
@@ -158,8 +158,8 @@ def test_a_design_that_its_verification_belies_moves_and_is_verified_anew(factor
         if not first:
             first.append(factor * solution.point.design)
             believed = concluded(search, solution)[1]
-            site = search.local.site.live.at(first[0])
-            search.local.move_to(site, {})
+            at_design = search.local.at_design.live.at(first[0])
+            search.local.move_to(at_design, {})
             search.local.step()
             return replace(solution, point=solution.stage.point(first[0])), believed
         return concluded(search, solution)

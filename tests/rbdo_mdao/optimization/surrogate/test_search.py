@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.site import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.optimization.surrogate.planner import Planner
 from rbdo_mdao.optimization.surrogate.search import surrogate_for
 from tests.support.rbdo_problems import PROBLEMS, sampled_probabilities, study_of

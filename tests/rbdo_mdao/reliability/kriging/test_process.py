@@ -29,11 +29,11 @@ def covariance(a, b, logs):
 
 @pytest.mark.parametrize("sloped", [0, 4])
 def test_it_is_the_conditional_normal_distribution(sloped):
-    sites, observed, logs = example(sloped)
+    at_designs, observed, logs = example(sloped)
     # Each observation is a linear combination of values: itself, or a central difference.
     step = 1e-3
     moves = np.kron(np.eye(SIZE), [[step], [-step]])
-    nodes = np.vstack([sites.points, (sites.sloped[:, None] + moves).reshape(-1, SIZE)])
+    nodes = np.vstack([at_designs.points, (at_designs.sloped[:, None] + moves).reshape(-1, SIZE)])
     mix = np.zeros((len(observed), len(nodes)))
     mix[:9, :9], mix[9:, 9:] = np.eye(9), np.kron(np.eye(sloped * SIZE), [1, -1]) / (2 * step)
     noise = np.exp(-3) * np.r_[np.ones(9), np.tile(np.exp(logs[PRIOR.rates]), sloped)]
@@ -43,7 +43,7 @@ def test_it_is_the_conditional_normal_distribution(sloped):
     mean = across @ np.linalg.solve(joint, observed)
     left = covariance(z, z, logs) - across @ np.linalg.solve(joint, across.T)
 
-    process = Process(sites, observed, logs)
+    process = Process(at_designs, observed, logs)
     assert process.mean(z) == pytest.approx(mean, abs=1e-3)
     assert np.array(process.predict(z)) == pytest.approx(
         np.array([mean, left.diagonal()]), abs=1e-3
@@ -56,10 +56,11 @@ def test_it_is_the_conditional_normal_distribution(sloped):
 
 @pytest.mark.parametrize("sloped", [0, 4])
 def test_its_derivatives_match_differences(sloped):
-    sites, observed, logs = example(sloped)
-    process, step = Process(sites, observed, logs), 1e-5
+    at_designs, observed, logs = example(sloped)
+    process, step = Process(at_designs, observed, logs), 1e-5
     changes = [
-        Process(sites, observed, logs + move).misfit - Process(sites, observed, logs - move).misfit
+        Process(at_designs, observed, logs + move).misfit
+        - Process(at_designs, observed, logs - move).misfit
         for move in step * np.eye(len(logs))
     ]
     assert process.misfit_gradient() == pytest.approx(np.array(changes) / (2 * step), abs=1e-5)

@@ -113,5 +113,5 @@ def test_repeated_and_surplus_runs_are_left_out():
     x = normal(MOST_RUNS + 200, 2)
     surrogate = trained(lambda x: x[:, 0], np.vstack([x, x[:10]]))
     assert len(surrogate) == len(x)
-    assert len(surrogate.response(0).process.sites.points) == MOST_RUNS
+    assert len(surrogate.response(0).process.at_designs.points) == MOST_RUNS
     assert errors(surrogate, lambda x: x[:, 0], x).max() < 1e-6

@@ -1,0 +1,110 @@
+"""Setting up OpenMDAO problems that leave nothing behind and never hide a failed solve."""
+
+import inspect
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+from openmdao.core.group import Group
+from openmdao.core.parallel_group import ParallelGroup
+from openmdao.core.problem import Problem
+from openmdao.core.system import System
+from openmdao.utils import hooks
+from openmdao.utils.mpi import MPI, FakeComm
+
+from rbdo_mdao.backends.backend import worker_folder
+from rbdo_mdao.backends.openmdao import private
+from rbdo_mdao.backends.openmdao.script import Script
+from rbdo_mdao.backends.openmdao.solvers import make_strict, quietly_finish
+from rbdo_mdao.errors import StudyError
+
+_serial_numbers = itertools.count(1)
+
+
+def quiet_problem(model: Group | None = None, visible: bool = False) -> Problem:
+    """A problem on this process alone, without reports.
+
+    `openmdao n2` and its siblings hook the first problem that is set up, unless it is hidden.
+    """
+    hooked = hooks.use_hooks
+    hooks.use_hooks = hooked and visible
+    try:
+        problem = Problem(
+            model,
+            comm=MPI.COMM_SELF if MPI else FakeComm(),
+            name=f"rbdo{next(_serial_numbers)}",
+            reports=False,
+            group_by_pre_opt_post=False,
+        )
+    finally:
+        hooks.use_hooks = hooked
+    if folder := worker_folder.get():
+        problem.options["work_dir"] = str(folder)
+    return problem
+
+
+def instantiate(model: Callable[..., Any] | Script) -> tuple[System, bool]:
+    """The model for one point, and whether `model(num_nodes=n)` gives it for n points."""
+    if isinstance(model, Script):
+        return model.problem().model, False
+    parameters = inspect.signature(model).parameters
+    if (nodes := parameters.get("num_nodes")) is not None:
+        batches = nodes.default in (1, None, nodes.empty)
+        return new_system(model(num_nodes=1) if batches else model()), batches
+    try:
+        inspect.signature(model).bind()
+    except TypeError as error:
+        raise StudyError(
+            f"The model cannot be called without arguments ({error}). Bind them with "
+            "functools.partial; for a function of the inputs, use Study.from_function."
+        ) from None
+    system = new_system(model())
+    if "num_nodes" not in system.options:
+        return system, False
+    takes_options = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    try:
+        return system, takes_options and system.options["num_nodes"] == 1
+    except RuntimeError:  # a required option that is not set
+        system.options["num_nodes"] = 1
+        return system, takes_options
+
+
+def new_system(candidate: object) -> System:
+    if isinstance(candidate, Problem):
+        raise StudyError("The model returned an om.Problem. Use Study.from_problem(function).")
+    if not isinstance(candidate, System):
+        raise StudyError(
+            f"The model returned {type(candidate).__name__}, not an OpenMDAO component or group. "
+            "For a function of the inputs, use Study.from_function."
+        )
+    if candidate.pathname is not None:
+        raise StudyError(
+            "The model returned a component or group that is already set up. It must build a new "
+            "one on each call: pass the class, or lambda: MyModel(...). For a finished "
+            "om.Problem, use Study.from_problem(problem)."
+        )
+    return candidate
+
+
+def set_up(system: System, derivatives: bool = True) -> Problem:
+    problem = assemble(system, derivatives)
+    finish(problem)
+    return problem
+
+
+def assemble(system: System, derivatives: bool = True) -> Problem:
+    """A problem in which the system's variables have the names that its author gave them."""
+    if isinstance(system, Group) and not isinstance(system, ParallelGroup):
+        problem = quiet_problem(system)
+    else:
+        problem = quiet_problem()
+        problem.model.add_subsystem("model", system, promotes=["*"])
+    problem.setup(derivatives=derivatives)
+    return problem
+
+
+def finish(problem: Problem) -> None:
+    """Make a problem that is set up ready to run our points."""
+    private.drop_optimization(problem.model)
+    quietly_finish(problem)
+    make_strict(problem.model)

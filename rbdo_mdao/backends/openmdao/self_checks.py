@@ -1,0 +1,134 @@
+"""Whether the installed OpenMDAO does what `private` expects of it.
+
+Each check runs once in a process, on a tiny model of our own. Where one fails, the caller takes a
+public route, which is slower and as right.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import openmdao
+from openmdao.core.explicitcomponent import ExplicitComponent
+from openmdao.core.group import Group
+from openmdao.core.problem import Problem
+from openmdao.solvers.nonlinear.nonlinear_block_gs import NonlinearBlockGS
+from openmdao.vectors.vector import Vector
+
+from rbdo_mdao.backends.openmdao import private, solvers
+from rbdo_mdao.backends.openmdao.problem import set_up
+
+
+@cache
+def passes(check: Callable[[], bool]) -> bool:
+    try:
+        if check():
+            return True
+        fault = "it gave a wrong answer"
+    except Exception as error:  # There is no telling how a private interface will change.
+        fault = f"{type(error).__name__}: {error}"
+    warnings.warn(
+        f"With OpenMDAO {openmdao.__version__}, rbdo-mdao's check {check.__name__!r} failed "
+        f"({fault}), so it takes a slower route. A newer rbdo-mdao may restore the speed.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return False
+
+
+def direct_runs() -> bool:
+    """Else `Problem.run_model` serves."""
+    problem = _chain()
+    problem.set_val("first.x", [2.0, 3.0])
+    private.run(problem)
+    return np.allclose(problem.get_val("second.y"), [16, 81])
+
+
+def skipped_components() -> bool:
+    """Else every component runs at every point."""
+    problem = _chain()
+    first, second = problem.model.first, problem.model.second
+    private.skip(second)
+    problem.run_model()
+    private.unskip(second)
+    problem.run_model()
+    return (first.runs, second.runs) == (2, 1)
+
+
+def reused_totals() -> bool:
+    """Else `Problem.compute_totals` serves. Two are used in turn, as two parts of a model are."""
+    problem = _chain()
+    wrt = [problem.model.get_source("first.x")]
+    near = private.reusable_totals(problem, ["first.y"], wrt)
+    both = private.reusable_totals(problem, ["second.y", "first.y"], wrt)
+    right = []
+    for x in np.array([[2.0, 3.0], [5.0, 7.0]]):
+        problem.set_val("first.x", x)
+        problem.run_model()
+        right.append(np.allclose(near(), np.diag(2 * x)))
+        right.append(np.allclose(both(), np.vstack([np.diag(4 * x**3), np.diag(2 * x)])))
+    return all(right)
+
+
+def thorough_solves() -> bool:
+    """Else every point starts from the model's own guesses, and no solve is carried on."""
+    model = Group()
+    model.add_subsystem("square", _Square("exact"))
+    model.add_subsystem("again", _Square("exact"))
+    model.connect("square.y", "again.x")
+    model.connect("again.y", "square.x")
+    model.nonlinear_solver = NonlinearBlockGS(atol=10.0)
+    problem = set_up(model)
+    solvers.make_thorough(model)
+    problem.set_val("again.y", 0.9)
+    problem.run_model()
+    # Its own tolerance would accept 0.9**4.
+    return bool(np.all(problem.get_val("again.y") < 1e-4))
+
+
+def kinds_of_partials() -> bool:
+    """Else no model's partials are used: they might be absent, or hide runs from the count."""
+    model = Group()
+    exact = model.add_subsystem("exact", _Square("exact"))
+    differenced = model.add_subsystem("differenced", _Square("fd"))
+    approximated = model.add_subsystem("approximated", Group())
+    bare = approximated.add_subsystem("bare", _Square(None))
+    approximated.approx_totals()
+    problem = set_up(model)
+    systems = (problem.model, exact, differenced, approximated)
+    return (
+        [private.runs_to_linearize(system) for system in systems] == [False, False, True, True]
+        and "exact.x" in private.declared_wrt(exact, {"exact"})
+        and "differenced.x" in private.declared_wrt(differenced, {"fd"})
+        and "approximated.bare.x" not in private.declared_wrt(bare, {"exact"})
+    )
+
+
+class _Square(ExplicitComponent):
+    """Its output is scaled, as a route that forgot to undo that would show."""
+
+    def __init__(self, method: str | None) -> None:
+        super().__init__()
+        self.method, self.runs = method, 0
+
+    def setup(self) -> None:
+        self.add_input("x", shape=2)
+        self.add_output("y", shape=2, ref=10.0)
+        if self.method:
+            self.declare_partials("y", "x", method=self.method)
+
+    def compute(self, inputs: Vector, outputs: Vector) -> None:
+        self.runs += 1
+        outputs["y"] = inputs["x"] ** 2
+
+    def compute_partials(self, inputs: Vector, partials: dict[tuple[str, str], object]) -> None:
+        partials["y", "x"] = np.diag(2 * inputs["x"])
+
+
+def _chain() -> Problem:
+    model = Group()
+    model.add_subsystem("first", _Square("exact"))
+    model.add_subsystem("second", _Square("exact"))
+    model.connect("first.y", "second.x")
+    return set_up(model)

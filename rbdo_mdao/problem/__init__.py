@@ -1,0 +1,1 @@
+"""What the user declared, resolved into flat vectors and scalar limits."""

@@ -1,0 +1,480 @@
+"""What a user declares about a model: its fixed values, variables, scatter and limits."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping, Set
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from openmdao.core.problem import Problem
+from scipy.special import ndtr
+
+from rbdo_mdao import checks
+from rbdo_mdao.arrays import Array, as_array
+from rbdo_mdao.backends.backend import Port
+from rbdo_mdao.backends.function_backend import FunctionModel
+from rbdo_mdao.backends.openmdao.script import Script
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.problem.correlation import KINDS, PEARSON, SPEARMAN, pairs_of
+from rbdo_mdao.problem.statistics import Statistic, Std
+from rbdo_mdao.problem.stock import stock_sizes, tightest
+from rbdo_mdao.problem.tolerances import FreeTolerance, free_tolerance
+from rbdo_mdao.uncertainty.distributions import Distribution, as_distribution
+
+MAX_INPUTS = 2_000
+MAX_LIMITS = 2_000
+# Its failure probability, 6e-300, is about the least that a float holds.
+_HIGHEST_BETA = 37.0
+_ELEMENT = re.compile(r"(.+)\[([0-9]{1,9})\]")
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+
+
+@dataclass(frozen=True)
+class DesignVar:
+    """If `choices_only`, the model cannot run at any other value."""
+
+    port: Port
+    lower: Array
+    upper: Array
+    start: Array | None
+    scatter: Distribution | None
+    choices: Array | None = None
+    choices_only: bool = False
+
+
+@dataclass(frozen=True)
+class RandomParam:
+    """If `about_value`, the distribution is scatter about the model's own value."""
+
+    port: Port
+    distribution: Distribution
+    about_value: bool = False
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`key` is the alias or else the name; `target` is the allowed failure probability."""
+
+    port: Port
+    key: str
+    lower: Array
+    upper: Array
+    target: Array | None
+
+
+@dataclass(frozen=True)
+class FailureRule:
+    """A system: it fails if all members of any one of `fails_if` do. None means any one limit."""
+
+    name: str
+    fails_if: tuple[tuple[str, ...], ...] | None
+    target: float | None
+
+
+class Definition:
+    """Declarations, each checked as far as it can be without the model.
+
+    The methods take the arguments of `Study`'s, which describes them.
+    """
+
+    def __init__(self, model: Callable[..., Any] | FunctionModel | Script) -> None:
+        if isinstance(model, Problem):
+            raise StudyError("The model is an om.Problem. Use Study.from_problem(problem).")
+        if not (callable(model) or isinstance(model, FunctionModel | Script)):
+            raise StudyError(
+                f"The model must be a callable that returns an OpenMDAO component or group, not "
+                f"an instance of {type(model).__name__}. Pass the class, or lambda: MyModel(...). "
+                "For a finished om.Problem, use Study.from_problem(problem)."
+            )
+        self.model = model
+        self.settings: list[tuple[Port, Any]] = []
+        self.design_vars: list[DesignVar] = []
+        # By name: the sizes that a script's `ref` or `scaler` gives its design variables.
+        self.refs: dict[str, Array] = {}
+        self.random_params: list[RandomParam] = []
+        self.correlations: dict[tuple[str, str], float] = {}
+        # The pairs whose correlation is Spearman's.
+        self.ranked: list[tuple[str, str]] = []
+        self.constraints: list[Constraint] = []
+        self.modes: list[Constraint] = []
+        self.systems: list[FailureRule] = []
+        self.tolerances: list[FreeTolerance] = []
+        self.objective: Port | None = None
+        self.maximize = False
+        self.statistic: Statistic | None = None
+        self.outputs: list[Port] = []
+        # For single elements, named as "x[2]", which only the model can find.
+        self.element_scatter: dict[str, Distribution] = {}
+        self.element_targets: dict[str, float] = {}
+        # The equalities, or their elements, that are rules for the nominal design.
+        self.nominal: set[str] = set()
+        self.warnings: list[str] = []
+
+    def set_val(self, port: Port, value: Any) -> None:
+        _check_port(port)
+        if _holds_floats(value):
+            checks.numbers(value, f"The value of {port.name!r}", finite=False)
+        if isinstance(value, np.ndarray):
+            value = value.copy()
+        self.settings.append((port, value))
+
+    def add_design_var(
+        self,
+        port: Port,
+        lower: Any,
+        upper: Any,
+        start: Any,
+        scatter: Any,
+        choices: Any = None,
+        integer: Any = False,
+        in_between: Any = True,
+    ) -> None:
+        name = self._new_input(port)
+        low, high = checks.bounds(name, lower, upper)
+        if (sizes := stock_sizes(name, low, high, choices, integer, in_between)) is not None:
+            low, high = tightest(sizes, low, high)
+            lower, upper = low.tolist(), high.tolist()
+        first = None if start is None else checks.numbers(start, f"start of {name!r}")
+        law = None if scatter is None else as_distribution(scatter, name, scatter=True)
+        shapes = [a.shape for a in (first, low, high) if a is not None and a.shape]
+        if first is not None:
+            size = max(first.size, low.size, high.size)
+            each = [checks.spread(a, size, f"An argument of {name!r}") for a in (low, first, high)]
+            if ((each[1] < each[0]) | (each[1] > each[2])).any():
+                raise StudyError(
+                    f"The start of {name!r}, {start}, is outside its bounds, {lower} to {upper}."
+                )
+        port = replace(port, shape=shapes[0] if shapes else _shape_of(law))
+        self._make_room(port)
+        self.design_vars.append(DesignVar(port, low, high, first, law, sizes, not in_between))
+
+    def add_random_param(self, port: Port, distribution: Any) -> None:
+        law = as_distribution(distribution, self._new_input(port), scatter=False)
+        port = replace(port, shape=_shape_of(law))
+        self._make_room(port)
+        self.random_params.append(RandomParam(port, law))
+
+    def set_scatter(self, name: str, scatter: Any) -> None:
+        law = as_distribution(scatter, checks.check_name(name), scatter=True)
+        designed = {variable.port.name for variable in self.design_vars}
+        whole, element = (name, None) if name in designed else _split(name)
+        if whole not in designed:
+            port = Port(whole) if element is None else Port(whole, None, [element], True)
+            self._scatter_about_value(replace(port, shape=_shape_of(law)), law)
+        elif element is not None:
+            self.element_scatter[f"{whole}[{element}]"] = law.elements(1, name)[0]
+        else:
+            _forget_elements(self.element_scatter, name)
+            self.design_vars = [
+                replace(variable, scatter=law) if variable.port.name == name else variable
+                for variable in self.design_vars
+            ]
+
+    def _scatter_about_value(self, port: Port, law: Distribution) -> None:
+        for parameter in self.random_params:
+            same = parameter.port.name == port.name and _overlap(parameter.port, port)
+            if same and not parameter.about_value:
+                raise StudyError(f"{port.name!r} already has a distribution, by add_random_param.")
+        self.random_params = [
+            parameter
+            for parameter in self.random_params
+            if parameter.port.name != port.name
+            or not parameter.about_value
+            or port.indices not in (None, parameter.port.indices)
+        ]
+        self._new_input(port)
+        self._make_room(port)
+        self.random_params.append(RandomParam(port, law, about_value=True))
+
+    def add_tolerance(self, name: str, lower: Any, upper: Any, cost: Any) -> None:
+        if any(other.name == name for other in self.tolerances):
+            raise StudyError(f"The tolerance of {name!r} is a duplicate.")
+        self.tolerances.append(free_tolerance(name, lower, upper, cost))
+
+    def set_target(self, name: str, pf: Any, beta: Any) -> None:
+        known = [*(limit.key for limit in self.constraints), *(rule.name for rule in self.systems)]
+        whole, element = self._find(name, known, "constraint or system")
+        target = _target("constraint", name, pf, beta)
+        if target is None:
+            raise StudyError(f"The target of {name!r} needs pf or beta.")
+        limits = [limit for limit in self.constraints if limit.key == whole]
+        if target.size > 1 and (element is not None or not limits):
+            raise StudyError(f"{name!r} has {target.size} targets. Give one number.")
+        if element is not None:
+            self.element_targets[f"{whole}[{element}]"] = target.item()
+            return
+        for limit in limits:
+            refuse_equality(name, limit.lower, limit.upper)
+        _forget_elements(self.element_targets, name)
+        self.constraints = [
+            replace(limit, target=target) if limit.key == name else limit
+            for limit in self.constraints
+        ]
+        self.systems = [
+            replace(rule, target=target.item()) if rule.name == name else rule
+            for rule in self.systems
+        ]
+
+    def hold_at_means(self, name: str) -> None:
+        whole, element = self._find(name, [limit.key for limit in self.constraints], "constraint")
+        limits = [limit for limit in self.constraints if limit.key == whole]
+        if not any((limit.lower.ravel() == limit.upper.ravel()).any() for limit in limits):
+            raise no_equality(name)
+        self.nominal.add(whole if element is None else f"{whole}[{element}]")
+
+    def _find(self, name: str, known: list[str], kind: str) -> tuple[str, int | None]:
+        """The one of `known` that a name stands for, and the element if it names one."""
+        whole, element = (name, None) if checks.check_name(name) in known else _split(name)
+        if whole not in known:
+            aliases = [limit.key for limit in self.constraints if limit.port.name == whole]
+            hint = f"Use its alias, {aliases[0]!r}." if aliases else checks.suggestion(name, known)
+            raise StudyError(f"There is no {kind} {name!r}. {hint}")
+        return whole, element
+
+    def correlate(
+        self, first: Any, second: Any, rho: Any, matrix: Any = None, kind: str = PEARSON
+    ) -> None:
+        if not isinstance(kind, str) or kind.lower() not in KINDS:
+            raise StudyError(
+                f"{kind!r} is no kind of correlation. {checks.suggestion(kind, KINDS)}"
+            )
+        is_pair = matrix is None and isinstance(first, str)
+        if not is_pair and (matrix is None or second is not None or rho is not None):
+            raise StudyError(
+                "Give correlate two names and a number, or a list of names and matrix=."
+            )
+        pairs = {(first, checks.check_name(second)): rho} if is_pair else pairs_of(first, matrix)
+        for (a, b), value in pairs.items():
+            if checks.check_name(a) == b:
+                raise StudyError(f"{a!r} cannot be correlated with itself. Name two variables.")
+            if (a, b) in self.correlations or (b, a) in self.correlations:
+                raise StudyError(f"The correlation of {a!r} and {b!r} is a duplicate.")
+            pairs[a, b] = checks.check_correlation(a, b, value)
+        self.correlations |= pairs
+        if kind.lower() == SPEARMAN:
+            self.ranked += pairs
+
+    def add_objective(self, port: Port, maximize: bool, statistic: Any = None) -> None:
+        _check_port(port)
+        if self.objective is not None:
+            raise StudyError(
+                f"{port.name!r} would be a second objective, beside {self.objective.name!r}. "
+                "Combine them in the model, or constrain one."
+            )
+        if not isinstance(statistic, Statistic | None):
+            raise StudyError(
+                f"statistic must be rb.Mean(), rb.Std() or rb.Quantile(0.95), not {statistic!r}."
+            )
+        if maximize and isinstance(statistic, Std):
+            raise StudyError(
+                "rb.Std() can only be minimized. For a large output with little scatter, maximize "
+                "rb.Mean(plus_std=3)."
+            )
+        self.objective, self.maximize, self.statistic = port, maximize, statistic
+
+    def add_output(self, port: Port) -> None:
+        _check_port(port)
+        if any(other.name == port.name for other in self.outputs):
+            raise StudyError(f"The output {port.name!r} is a duplicate.")
+        self.outputs.append(port)
+
+    def add_constraint(
+        self, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
+    ) -> None:
+        self.constraints.append(self._limit("constraint", port, alias, lower, upper, pf, beta))
+
+    def add_failure_mode(self, port: Port, alias: str | None, lower: Any, upper: Any) -> None:
+        mode = self._limit("failure mode", port, alias, lower, upper, None, None)
+        if (mode.lower.ravel() == mode.upper.ravel()).any():
+            raise StudyError(
+                f"The bounds of the failure mode {mode.key!r} are equal, so it fails for certain. "
+                "Give it a band."
+            )
+        self.modes.append(mode)
+
+    def add_system(self, name: str, fails_if: Any, pf: Any, beta: Any) -> None:
+        if not isinstance(name, str) or not name:
+            raise StudyError(f"A system's name must be a string, not {name!r}.")
+        limits = [*self.constraints, *self.modes]
+        if name in (*(limit.key for limit in limits), *(other.name for other in self.systems)):
+            raise StudyError(
+                f"The system {name!r} is a duplicate: a constraint, failure mode or system has "
+                "that name. Choose another."
+            )
+        target = _target("system", name, pf, beta)
+        if target is not None and target.size > 1:
+            raise StudyError(f"The system {name!r} has {target.size} targets. Give one number.")
+        cuts = None if fails_if is None else _cut_sets(name, fails_if)
+        self.systems.append(FailureRule(name, cuts, None if target is None else target.item()))
+
+    def _limit(
+        self, kind: str, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
+    ) -> Constraint:
+        _check_port(port)
+        key = port.name if alias is None else checks.check_name(alias)
+        others = [*self.constraints, *self.modes]
+        if any(other.key == key and _overlap(other.port, port) for other in others):
+            raise StudyError(
+                f"The {kind} {key!r} is a duplicate. Give both bounds in one call, or name "
+                "this one with alias=. To give a constraint a target later, use set_target."
+            )
+        if any(system.name == key for system in self.systems):
+            raise StudyError(
+                f"The {kind} {key!r} is a duplicate: a system has that name. Name this one with "
+                "alias=."
+            )
+        low, high = checks.bounds(key, lower, upper)
+        if (np.isinf(low).ravel() & np.isinf(high).ravel()).any():
+            raise StudyError(f"The {kind} {key!r} has no bound. Give lower, upper or both.")
+        target = _target(kind, key, pf, beta)
+        if target is not None:
+            refuse_equality(key, low, high)
+        shapes = [a.shape for a in (low, high, target) if a is not None and a.size > 1]
+        port = replace(port, shape=shapes[0] if shapes else ())
+        checks.refuse_too_many(len(others) + 1, MAX_LIMITS, "constraints")
+        return Constraint(port, key, low, high, target)
+
+    def _make_room(self, port: Port) -> None:
+        """The model may show later that the variables have more elements still."""
+        count = len(self.design_vars) + len(self.random_params) + math.prod(port.shape)
+        checks.refuse_too_many(count, MAX_INPUTS, "design and random variables")
+
+    def _new_input(self, port: Port) -> str:
+        _check_port(port)
+        others = [*(v.port for v in self.design_vars), *(v.port for v in self.random_params)]
+        if any(other.name == port.name and _overlap(other, port) for other in others):
+            raise StudyError(
+                f"{port.name!r} is a duplicate: it is already a design variable or a random "
+                "parameter. Give a design variable its tolerance with scatter= or set_scatter."
+            )
+        return port.name
+
+    def describe(self) -> list[str]:
+        """A line for each declaration; two definitions that agree in these are the same study."""
+        goal = "maximize" if self.maximize else "minimize"
+        with np.printoptions(threshold=2**31, floatmode="unique", linewidth=2**31):
+            lines = [
+                *(f"set {_words(port)} to {value!r}" for port, value in self.settings),
+                *(f"design variable {_words(variable)}" for variable in self.design_vars),
+                *(f"random parameter {_words(parameter)}" for parameter in self.random_params),
+                *(f"constraint {_words(constraint)}" for constraint in self.constraints),
+                *(f"failure mode {_words(mode)}" for mode in self.modes),
+                *(f"system {_words(system)}" for system in self.systems),
+                *(f"correlation {pair} = {rho!r}" for pair, rho in self.correlations.items()),
+                *(f"correlation {pair} is of ranks" for pair in self.ranked),
+                *(f"{goal} {_words(port)}" for port in [self.objective] if port),
+                *(f"statistic {statistic!r}" for statistic in [self.statistic] if statistic),
+                *(f"output {_words(port)}" for port in self.outputs),
+                *(f"scatter of {name!r} = {law!r}" for name, law in self.element_scatter.items()),
+                *(f"target of {name!r} = {pf!r}" for name, pf in self.element_targets.items()),
+                *(tolerance.describe() for tolerance in self.tolerances),
+                *(f"hold {name!r} at the means" for name in sorted(self.nominal)),
+            ]
+        return [_ADDRESS.sub("", line) for line in lines]
+
+
+def _words(declared: Port | DesignVar | RandomParam | Constraint | FailureRule) -> str:
+    """Its name, and each field that is given."""
+    words = []
+    for field, value in vars(declared).items():
+        if isinstance(value, Port):
+            words.append(_words(value))
+        elif field == "name":
+            words.append(repr(value))
+        elif value is not None and value is not False and field != "shape":
+            words.append(f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}")
+    return ", ".join(words)
+
+
+def _split(name: str) -> tuple[str, int | None]:
+    """The array and the flat position that a name such as "x[2]" stands for."""
+    found = _ELEMENT.fullmatch(name)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
+def _forget_elements(by_element: dict[str, Any], name: str) -> None:
+    for label in [label for label in by_element if _split(label)[0] == name]:
+        del by_element[label]
+
+
+def refuse_equality(key: str, lower: Any, upper: Any) -> None:
+    if (np.ravel(lower) == np.ravel(upper)).any():
+        raise StudyError(
+            f"The bounds of {key!r} are equal, so it fails for certain. Give it a band, or "
+            "leave out pf and beta."
+        )
+
+
+def no_equality(name: str) -> StudyError:
+    return StudyError(
+        f"{name!r} is not an equality, and hold_at_means is only for those. A constraint without "
+        "pf or beta holds at the means already."
+    )
+
+
+def _check_port(port: Port) -> None:
+    checks.check_name(port.name)
+    if port.units is not None and not isinstance(port.units, str):
+        raise StudyError(f"The units of {port.name!r} must be a string, not {port.units!r}.")
+
+
+def _holds_floats(value: Any) -> bool:
+    """A function or a discrete input may take anything else."""
+    array = as_array(value)
+    return array.size > 0 and array.dtype.kind == "f"
+
+
+def _overlap(first: Port, second: Port) -> bool:
+    """Whether they surely overlap; other overlaps show once the model's shapes are known."""
+    return first.indices is None or second.indices is None
+
+
+def _shape_of(law: Distribution | None) -> tuple[int, ...]:
+    return (law.size,) if law is not None and law.size > 1 else ()
+
+
+def _cut_sets(name: str, fails_if: object) -> tuple[tuple[str, ...], ...]:
+    def listed(given: object, what: str) -> list[object]:
+        if isinstance(given, str):
+            return [given]
+        if isinstance(given, Mapping | bytes) or not isinstance(given, Iterable):
+            raise StudyError(f"{what} must be a name or a list of names, not {given!r}.")
+        # The order of a set changes from one process to the next, and a run must resume.
+        items = sorted(given, key=repr) if isinstance(given, Set) else list(given)
+        if not items:
+            raise StudyError(f"{what} is empty. Name at least one constraint or failure mode.")
+        return items
+
+    def member(given: object) -> str:
+        if isinstance(given, str):
+            return str(given)
+        if isinstance(given, Iterable):
+            raise StudyError(
+                f"fails_if of the system {name!r} is nested too deeply at {given!r}. It is a list "
+                "of cut sets, each a name or a list of names that must all fail."
+            )
+        raise StudyError(f"A member of the system {name!r} must be a name, not {given!r}.")
+
+    return tuple(
+        tuple(map(member, listed(cut, f"A cut set of the system {name!r}")))
+        for cut in listed(fails_if, f"fails_if of the system {name!r}")
+    )
+
+
+def _target(kind: str, key: str, pf: Any, beta: Any) -> Array | None:
+    if pf is not None and beta is not None:
+        raise StudyError(f"The {kind} {key!r} has both pf and beta. Give one.")
+    if beta is not None:
+        index = checks.numbers(beta, f"beta of {key!r}")
+        if (index > _HIGHEST_BETA).any() or (ndtr(-index) == 1).any():
+            raise StudyError(f"beta of {key!r} must lie between -8 and 37, not {beta!r}.")
+        return np.asarray(ndtr(-index))
+    return None if pf is None else check_target(pf, f"pf of {key!r}")
+
+
+def check_target(pf: Any, what: str) -> Array:
+    target = checks.numbers(pf, what)
+    if ((target <= 0) | (target >= 1)).any():
+        raise StudyError(f"{what} must be a fraction between 0 and 1 (5% is 0.05), not {pf!r}.")
+    return target

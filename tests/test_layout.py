@@ -58,7 +58,7 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_a_layer_imports_only_those_below_it(layer):
     modules = imported_by(layer)
     layers = {module.split(".")[1] for module in modules if module.startswith("rbdo_mdao.")}
-    assert layers - {layer, "arrays", "checks", "errors"} <= BELOW[layer]
+    assert layers - {layer, "arrays", "budget", "checks", "errors"} <= BELOW[layer]
 
 
 @pytest.mark.parametrize(

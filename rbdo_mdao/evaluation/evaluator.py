@@ -17,6 +17,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.backends.backend import Backend, Done, Job, Kind, ModelError, Part
+from rbdo_mdao.budget import Budget
 from rbdo_mdao.errors import BudgetSpent, ReplayStrayed
 from rbdo_mdao.evaluation.cache import Cache, Entry, Task
 from rbdo_mdao.evaluation.failures import Failures
@@ -70,9 +71,10 @@ class Evaluator:
         batched: bool = True,
         retries: int = 0,
         patience: float = math.inf,
+        spent: int = 0,
     ) -> None:
-        self.backend, self.budget = backend, budget
-        self.points = self.gradients = self.stopped = 0
+        self.backend, self.spending = backend, Budget(budget, spent)
+        self.gradients = self.stopped = 0
         self.retries, self.reserve, self.failures = retries, 0, Failures()
         self.is_remote: Callable[[Array], bool] = lambda x: False
         self._patience, self._has_answered = patience, False
@@ -92,6 +94,22 @@ class Evaluator:
         self._mapping = self._stopping = False
         self._maps, self._thread = 0, _Thread()
         self._finished: list[threading.Event] = []
+
+    @property
+    def budget(self) -> float:
+        return self.spending.limit
+
+    @budget.setter
+    def budget(self, limit: float) -> None:
+        self.spending.limit = limit
+
+    @property
+    def points(self) -> int:
+        return self.spending.spent
+
+    @points.setter
+    def points(self, spent: int) -> None:
+        self.spending.spent = spent
 
     @property
     def remaining(self) -> float:

@@ -38,6 +38,7 @@ class LiveModel:
         self, model: DesignProblem, evaluator: Evaluator, design: Array, moving: bool
     ) -> None:
         self.problem, self.evaluator = model, evaluator
+        self.budget = evaluator.spending
         self.size, self.latest = len(design), deque[Array](maxlen=_MOST_LATEST)
         # The design variables without scatter, but for those that no difference may move.
         self.fixed = np.setdiff1d(np.arange(model.mean_count), [*model.random, *model.held])

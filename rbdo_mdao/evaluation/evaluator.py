@@ -124,6 +124,22 @@ class Evaluator:
         finally:
             self.retries = asked
 
+    def retry_beside(
+        self, x: Array, steps: Array, columns: Columns, linearize: bool
+    ) -> tuple[Array, Array] | None:
+        """The first point `x + step` that has values, with those; `x` then failed by chance.
+
+        A plain retry would not do: the failure at `x` may be in the cache or the store already.
+        """
+        for beside in x + steps:
+            if self.remaining <= self.reserve:
+                break
+            values = self.values(beside[None], columns, linearize)[0]
+            if not np.isnan(values).any():
+                self.failures.isolated += 1
+                return beside, values
+        return None
+
     @contextmanager
     def replaying(self, awaited: Callable[[], list[Row]]) -> Iterator[None]:
         """Raise `ReplayStrayed` instead of running the model, while stored rows are `awaited`."""

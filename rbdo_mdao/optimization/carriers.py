@@ -3,7 +3,7 @@
 Giving up all members of a cut set but one is often cheapest, and each choice is a local optimum.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,34 +41,34 @@ def first_order_limits(events: Sequence[Event], carriers: Carriers | None = None
     return [*own, *(replace(limit, target=target) for limit, target in targets.items())]
 
 
-class Choices:
-    """Each member in turn carries its cut sets, and the safest at `site` carry the others."""
+def carrier_choices(events: Sequence[Event], reserve: Callable[[Side], float]) -> list[Carriers]:
+    """Each member in turn carries its cut sets, and the safest by `reserve` carry the others.
 
-    def __init__(self, at_design: ModelAtDesign) -> None:
-        events = at_design.problem.events
-        self._cuts = [cut for event in events if isinstance(event, System) for cut in event.cuts]
-        self._members = list(dict.fromkeys(s for cut in self._cuts if len(cut) > 1 for s in cut))
-        self.at_design = at_design
+    The least safe member comes first, since its choice differs most from the present design.
+    """
+    cuts = [cut for event in events if isinstance(event, System) for cut in event.cuts]
+    members = dict.fromkeys(side for cut in cuts if len(cut) > 1 for side in cut)
+    reserves = {side: reserve(side) for side in members}
+    choices = []
+    for member in sorted(members, key=reserves.__getitem__)[:_MOST_CHOICES]:
+        ranks = reserves | {member: np.inf}
+        carriers = {cut: max(cut, key=lambda side: ranks.get(side, 0.0)) for cut in cuts}
+        if carriers not in choices:
+            choices.append(carriers)
+    return choices
 
-    def __iter__(self) -> Iterator[Carriers]:
-        tried = []
-        for member in sorted(self._members, key=self._reserve)[:_MOST_CHOICES]:
-            ranks = {side: self._reserve(side) for side in self._members} | {member: np.inf}
-            carriers = {cut: max(cut, key=lambda s: ranks.get(s, 0.0)) for cut in self._cuts}
-            if carriers not in tried:
-                tried.append(carriers)
-                yield carriers
 
-    def is_new(self, carriers: Carriers, there: ModelAtDesign) -> bool:
-        """Whether a design gives up a member that the one at `site` keeps."""
-        spared = {side for cut, carrier in carriers.items() for side in cut if side != carrier}
-        return any(self._reserve(s, there) < self._reserve(s) - _GIVEN_UP for s in spared)
+def gives_up_a_member(carriers: Carriers, here: ModelAtDesign, there: ModelAtDesign) -> bool:
+    """Whether a member that carries nothing is less safe `there`."""
+    spared = {side for cut, carrier in carriers.items() for side in cut if side != carrier}
+    return any(
+        reserve_at(here, side, there) < reserve_at(here, side) - _GIVEN_UP for side in spared
+    )
 
-    def _reserve(self, side: Side, there: ModelAtDesign | None = None) -> float:
-        """A margin at the means, in the variables' sizes at `site`."""
-        at_design, column = self.at_design, (side.limit.column,)
-        slope = np.linalg.norm(
-            at_design.nominal_rates(column)[0] * at_design.live.sizes_at(at_design)
-        )
-        margin = float(side.margin((there or at_design).nominal(column, linearize=False)[0]))
-        return margin / (float(slope) or abs(margin) or 1.0)
+
+def reserve_at(here: ModelAtDesign, side: Side, there: ModelAtDesign | None = None) -> float:
+    """A margin at the means, `there` or else `here`, over its change in the sizes `here`."""
+    column = (side.limit.column,)
+    slope = np.linalg.norm(here.nominal_rates(column)[0] * here.live.sizes_at(here))
+    margin = float(side.margin((there or here).nominal(column, linearize=False)[0]))
+    return margin / (float(slope) or abs(margin) or 1.0)

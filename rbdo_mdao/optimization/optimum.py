@@ -14,7 +14,12 @@ from rbdo_mdao.errors import ReliabilityError, StudyError
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
 from rbdo_mdao.mdao.components import component_for
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
-from rbdo_mdao.optimization.carriers import Choices, first_order_limits
+from rbdo_mdao.optimization.carriers import (
+    carrier_choices,
+    first_order_limits,
+    gives_up_a_member,
+    reserve_at,
+)
 from rbdo_mdao.optimization.correction.by_values import by_values
 from rbdo_mdao.optimization.correction.loop import correct, first_order_seeds
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
@@ -156,17 +161,18 @@ def _with_best_carriers(
     finish: Callable[[list[Limit], Array], Optimum],
 ) -> Optimum:
     """Let other members of parallel systems carry them, where a cheap `screen` promises a gain."""
-    choices = Choices(best.solution.point.at_design)
-    for carriers in choices:
-        limits, known = first_order_limits(outer.live.problem.events, carriers), best.solution
+    events = outer.live.problem.events
+    for carriers in carrier_choices(events, partial(reserve_at, best.solution.point.at_design)):
+        limits, known = first_order_limits(events, carriers), best.solution
         with suppress(AnalysisFailed):
             rough = screen(limits, known.design)
             if outer.is_better(rough, known) and (
-                not known.feasible or choices.is_new(carriers, rough.point.at_design)
+                not known.feasible
+                or gives_up_a_member(carriers, known.point.at_design, rough.point.at_design)
             ):
                 other = finish(limits, rough.design)
                 if outer.is_better(other.solution, known):
-                    best, choices.at_design = other, other.solution.point.at_design
+                    best = other
     return best
 
 

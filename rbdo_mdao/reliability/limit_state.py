@@ -49,3 +49,7 @@ def value_at(g: LimitState, u: Array) -> float:
 def fails(values: Array) -> np.ndarray:
     """Return where g fails, which includes where it is undefined."""
     return ~(values >= 0)
+
+
+def fails_at(g: LimitState, u: Array) -> bool:
+    return not value_at(g, u) >= 0

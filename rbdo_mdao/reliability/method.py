@@ -51,10 +51,29 @@ class Method:
     is_smooth: ClassVar[bool] = True
     # Whether it stops at the design point, so that a first-order optimum is its own.
     is_first_order: ClassVar[bool] = False
+    # Whether it rests on a design point of each limit: a `SearchOptions`.
+    searches: ClassVar[bool] = False
+    # Whether it corrects the first-order index by the shape of the limit surface.
+    corrects_index: ClassVar[bool] = False
+    # Whether it counts failures on a fixed sample that all limits share: a `SamplingOptions`.
+    shares_samples: ClassVar[bool] = False
+    # The order of the Taylor model that it samples in place of the real one; 0 if there is none.
+    taylor_order: ClassVar[int] = 0
+    # Whether it samples one limit at a time to an accuracy: an `AdaptiveMethod`.
+    is_adaptive: ClassVar[bool] = False
+    # Whether it always rests on a surrogate.
+    is_surrogate: ClassVar[bool] = False
+    # Whether it may give way to expansions or to a surrogate.
+    chooses_route: ClassVar[bool] = False
     assesses_systems: ClassVar[bool] = False
     designs_systems: ClassVar[bool] = False
     # Whether it is right for discrete and measured inputs, whose slopes in u mean nothing.
     takes_listed_inputs: ClassVar[bool] = False
+
+    @property
+    def model_samples(self) -> int:
+        """The size of its fixed sample of the real model in an assessment; 0 if it has none."""
+        return 0
 
     def refuse_listed(self, names: Sequence[str]) -> None:
         if names and self.sees_scatter and not self.takes_listed_inputs:
@@ -78,6 +97,7 @@ class AdaptiveMethod(Method, ABC):
     """`accuracy` is the relative half-width of the 95% interval; `budget` the most model points."""
 
     is_smooth: ClassVar[bool] = False
+    is_adaptive: ClassVar[bool] = True
     assesses_systems: ClassVar[bool] = True
     designs_systems: ClassVar[bool] = True
     accuracy: float = 0.05

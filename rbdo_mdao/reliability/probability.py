@@ -22,6 +22,17 @@ def hazard(beta: Any) -> Any:
 MAX_SAMPLE_FLOATS = 200_000
 
 
+# Cosines between two directions of failure. Above the first they belong to one failure region,
+# which one density or one expansion covers. Above the second they are one tangent plane.
+SAME_REGION = 0.95
+SAME_PLANE = 0.998
+
+
+def are_aligned(a: Array, b: Array, cosine: float = SAME_REGION) -> bool:
+    """Whether two gradients or design points, of any length, are within this cosine."""
+    return bool(a @ b > cosine * np.linalg.norm(a) * np.linalg.norm(b))
+
+
 @dataclass(frozen=True)
 class DesignPoint:
     """A point of u-space with the limit state's tangent plane there."""

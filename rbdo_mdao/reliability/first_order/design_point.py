@@ -1,5 +1,7 @@
 """The search for the design point: the point of g = 0 nearest the origin."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rbdo_mdao.arrays import Array
@@ -80,6 +82,33 @@ def find_design_point(
         metric = bfgs_update(metric, shift, shift + multiplier * (moved.gradient - point.gradient))
         point = moved
     raise not_converged(max_iterations, point)
+
+
+def hlrf(
+    planes: Callable[[Array], tuple[Array, Array]],
+    u: Array,
+    low: float = -FARTHEST,
+    high: float = FARTHEST,
+    *,
+    steps: int,
+    atol: float = 0.0,
+) -> tuple[Array, Array, Array]:
+    """Plain HL-RF, ``u <- beta * direction``, from each row of `u`: for a smooth, cheap surrogate.
+
+    ``planes(u)`` gives a value and a gradient for each row. A beta outside `low` to `high` steps
+    to that radius instead, as PMA does. It returns the last points, their betas before that clip,
+    and their gradients. A row without a slope ends at the origin, with its value for a beta.
+    """
+    for _ in range(steps):
+        values, gradients = planes(u)
+        slopes = np.linalg.norm(gradients, axis=1)
+        slopes[slopes == 0] = 1.0
+        betas = (values - np.sum(u * gradients, axis=1)) / slopes
+        before = u
+        u = -(np.clip(betas, low, high) / slopes)[:, None] * gradients
+        if np.abs(u - before).max() < atol:
+            break
+    return u, betas, gradients
 
 
 def not_converged(max_iterations: int, last: DesignPoint) -> SearchFailed:

@@ -1,6 +1,5 @@
 """The reliability index approach (RIA): first-order reliability at the design point."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -31,6 +30,7 @@ _INSIDE = 0.999  # A probe on the sphere itself would fail beside a surface that
 class SearchOptions(Method):
     """`tolerance` is in standard deviations; a search that needs more iterations is an error."""
 
+    searches: ClassVar[bool] = True
     tolerance: float = 1e-4
     max_iterations: int = 100
 
@@ -46,6 +46,10 @@ class SearchOptions(Method):
             max_iterations=self.max_iterations,
             max_radius=radius,
         )
+
+    def corrected_index(self, g: LimitState, point: DesignPoint, pivot: int | None = None) -> float:
+        """The method's index, given the design point; `pivot` is that of `tangent_axes`."""
+        return point.beta
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,19 +78,17 @@ class RIA(SearchOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrectedOptions(SearchOptions, ABC):
+class CorrectedOptions(SearchOptions):
     """A method that corrects the first-order index by the shape of the limit surface."""
 
-    @abstractmethod
-    def corrected_index(self, g: LimitState, point: DesignPoint, pivot: int | None = None) -> float:
-        """The index; `pivot` is that of `curvature.tangent_axes`."""
+    corrects_index: ClassVar[bool] = True
 
 
 def ria(g: LimitState, options: SearchOptions, start: Array | None = None) -> Probability:
     """The probability at the design point, corrected for its shape if `options` can."""
     point, warnings = nearest_design_point(g, options, start)
     beta = point.beta
-    if isinstance(options, CorrectedOptions) and abs(beta) <= FARTHEST:
+    if abs(beta) <= FARTHEST:
         beta = options.corrected_index(g, point)
     return from_index(beta, options.name, point, warnings)
 
@@ -99,7 +101,7 @@ def nearest_design_point(
         point = options.search(g, start)
     except SearchStalled as stall:
         # A corner has no curvature to correct by.
-        if isinstance(options, CorrectedOptions) or stall.last is None:
+        if options.corrects_index or stall.last is None:
             raise
         if (corner := settle_corner(g, stall.last, options.tolerance)) is None:
             raise

@@ -58,6 +58,7 @@ class Auto(AdaptiveMethod):
     """
 
     name: ClassVar[str] = "auto"
+    chooses_route: ClassVar[bool] = True
     takes_listed_inputs: ClassVar[bool] = True
 
     def estimate(

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.sampling.mixture import (
+from rbdo_mdao.reliability.mixture import (
     Gaussian,
     Mixture,
     effective_size,
     fit_gaussian,
+    k_means,
     log_normal,
     tempered,
 )
@@ -22,7 +22,7 @@ _MOST_POINTS = 3000
 _DEFENSIVE_SHARE = 0.15
 _SPANNING_SHARE = 0.15
 _LEAST_SIZE = 20  # Weights are flattened to this many effective points, so that no few dominate.
-_COUNTS, _POINTS_A_CLUSTER, _ROUNDS = (2, 4, 8, 16), 6, 6  # Rough clusters do: a fit follows.
+_COUNTS, _POINTS_A_CLUSTER = (2, 4, 8, 16), 6  # Rough clusters do: a fit follows.
 _FEWEST_TO_FIT, _FEWEST_TO_SPLIT = 4, 8  # Fewer points say less than the planes do.
 _LEAST_SHARE = 0.005  # A part without failures so far is still drawn from.
 
@@ -43,7 +43,7 @@ def fit_mixture(
         groupings.insert(0, (np.argmax(depths, axis=0), planes))
     for count in _COUNTS:
         if effective_size(weights) > count * (_POINTS_A_CLUSTER + n):
-            groupings.append((_k_means(u, weights, count, rng), ()))
+            groupings.append((k_means(u, weights, count, rng), ()))
 
     def held_out_fit(grouping: _Grouping) -> float:
         labels, known = grouping
@@ -59,7 +59,7 @@ def fit_mixture(
     fitted = _fit(u, weights, labels, known)
     # One part about the origin spans the gaps between the others.
     whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2), size=effective_size(weights))
-    return Mixture.of([*fitted.parts, whole], [*fitted.shares, _SPANNING_SHARE])
+    return Mixture([*fitted.parts, whole], [*fitted.shares, _SPANNING_SHARE])
 
 
 def _fit(
@@ -78,20 +78,7 @@ def _fit(
         masses.append(weights[rows].sum() / weights.sum())
     # Each part's mass is uncertain by about one effective point.
     shares = np.array(masses) + min(1 / effective_size(weights), 0.5 / len(parts)) + _LEAST_SHARE
-    return Mixture.of(
+    return Mixture(
         [*parts, *(part.widened() for part in parts)],
         np.concatenate([(1 - _DEFENSIVE_SHARE) * shares, _DEFENSIVE_SHARE * shares]),
     )
-
-
-def _k_means(u: Array, weights: Array, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Weighted k-means from k-means++ centres; SciPy's takes no weights."""
-    centres = u[[rng.choice(len(u), p=weights / weights.sum())]]
-    for _ in range(count - 1):
-        odds = weights * cdist(u, centres, "sqeuclidean").min(axis=1) + 1e-300
-        centres = np.vstack([centres, u[rng.choice(len(u), p=odds / odds.sum())]])
-    for _ in range(_ROUNDS):
-        labels = cdist(u, centres, "sqeuclidean").argmin(axis=1)
-        members = (labels == np.unique(labels)[:, None]) * weights
-        centres = members @ u / members.sum(axis=1, keepdims=True)
-    return labels

@@ -11,15 +11,15 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState, fails
 from rbdo_mdao.reliability.meter import ADAPTING, CHECKING, PILOT_GROWTH, PILOT_PAYS
 from rbdo_mdao.reliability.method import SearchingMethod
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
-from rbdo_mdao.reliability.sampling.clusters import fit_mixture
-from rbdo_mdao.reliability.sampling.mixture import (
+from rbdo_mdao.reliability.mixture import (
     Gaussian,
     Mixture,
     effective_size,
     log_normal,
     tempered,
 )
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
+from rbdo_mdao.reliability.sampling.clusters import fit_mixture
 from rbdo_mdao.reliability.sampling.procedure import survey_and_sample
 from rbdo_mdao.reliability.sampling.sequential import Draws, IntervalEstimate, integrate
 from rbdo_mdao.reliability.sampling.survey.regions import Survey, counted_regions
@@ -139,7 +139,9 @@ class MixtureSampler:
             explored = self._fit(self._pool.u, self._pool.log_weights)
             parts += explored.parts
             shares += list(explored.shares / 2)
-        self._density = Mixture.of(parts, shares) if parts else Mixture.standard(self._n)
+        self._density = (
+            Mixture(parts, shares) if parts else Mixture([Gaussian.round(np.zeros(self._n))])
+        )
 
     def restart_from(self, failed: Array) -> None:
         """Start again from an equally weighted sample of the failure set."""
@@ -195,7 +197,7 @@ class MixtureSampler:
     def _fit(self, u: Array, log_weights: Array) -> Mixture:
         fitted = fit_mixture(u, log_weights, self._planes, self._rng)
         shares = [_ISLAND_SHARE / len(self._islands) for _ in self._islands]
-        return Mixture.of([*fitted.parts, *self._islands], [*fitted.shares, *shares])
+        return Mixture([*fitted.parts, *self._islands], [*fitted.shares, *shares])
 
     def _place(self, uniform: Array) -> tuple[Array, Array]:
         u = self._density.place(uniform)

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.crossing import find_crossings
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.meter import ADAPTING, CHECKING, PILOT_GROWTH, PILOT_PAYS
 from rbdo_mdao.reliability.method import SearchingMethod
+from rbdo_mdao.reliability.mixture import choose, effective_size, log_normal
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
-from rbdo_mdao.reliability.sampling.line_bundle import SPAN, Bundle, check_lines, find_roots
-from rbdo_mdao.reliability.sampling.mixture import choose, effective_size, log_normal
+from rbdo_mdao.reliability.sampling.line_bundle import SPAN, Bundle, check_lines
 from rbdo_mdao.reliability.sampling.procedure import survey_and_sample
 from rbdo_mdao.reliability.sampling.sequential import Draws, IntervalEstimate, integrate
 from rbdo_mdao.reliability.sampling.survey.regions import Survey, counted_regions
@@ -249,15 +250,14 @@ class LineSampler:
 
     def _roots(self, lines: _Lines) -> Array:
         betas = self._betas[lines.picks]
-        return find_roots(
-            self._meter,
-            lines.feet,
-            self._directions[lines.picks],
-            np.maximum(lines.entries, np.minimum(betas, 0) - SPAN),
-            np.maximum(betas, 0) + SPAN,
+        directions = self._directions[lines.picks]
+        return find_crossings(
+            lambda t, rows: self._meter.values(lines.feet[rows] + t[:, None] * directions[rows]),
             lines.guesses,
             self._slopes[lines.picks],
-        )
+            np.maximum(lines.entries, np.minimum(betas, 0) - SPAN),
+            np.maximum(betas, 0) + SPAN,
+        )[0]
 
     def _run(self, lines: _Lines) -> tuple[Array, Draws]:
         feet, directions = lines.feet, self._directions[lines.picks]

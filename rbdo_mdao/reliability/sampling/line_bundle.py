@@ -9,65 +9,18 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.first_order.curvature import tangent_axes
 from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.sampling.mixture import Gaussian, Mixture, Pool, fit_gaussian, tempered
+from rbdo_mdao.reliability.mixture import Gaussian, Mixture, Pool, fit_gaussian, tempered
 from rbdo_mdao.reliability.sampling.survey.searches import Region
 from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, Surrogate
 
 # A root is followed this far beyond the design point, and this far behind the origin.
 SPAN = 7.0
-_TOLERANCE = 0.01
-_MAX_STEPS = 14
 _CHECK_SPREAD = 1.5
-_SECANT_STEPS = 5  # A root that takes more is on a kink, so every other step then bisects.
 _NEAR = 1.5  # In deviations. Flanks and guesses further off than this are not believed to matter.
 _FLANK_SHARE, _WIDE_SHARE = 0.1, 1 / 8  # Lines kept off the fit, which bound the weights.
 _PREDICTABLE = 0.3  # With this share of a constant's error, guessed lines can stand for real ones.
 _GUESSED, _GUESSED_A_VARIABLE = 500, 10  # Guessed lines cost no run, so a fit gets plenty.
 _LEAST_LINES, _LEAST_SIZE = 8, 12  # Fewer lines, or effective ones, would fit only noise.
-
-
-def find_roots(
-    meter: Meter,
-    feet: Array,
-    directions: Array,
-    lowest: Array,
-    highest: Array,
-    guesses: Array,
-    slopes: Array,
-) -> Array:
-    """Return the t beyond which ``feet + t * directions`` fails, from `lowest` to `highest`.
-
-    Secant steps from `guesses`, with bisection where they leave a bracket or g has no slope.
-    """
-    highest = np.maximum(highest, lowest)
-    t = np.clip(guesses, lowest, highest)
-    safe, failed = np.full(len(t), -np.inf), np.full(len(t), np.inf)
-    last_t, last_value = np.full(len(t), np.nan), np.full(len(t), np.nan)
-    slopes = slopes.copy()
-    rows = np.flatnonzero(lowest < highest)
-    for step in range(_MAX_STEPS):
-        if not len(rows):
-            break
-        here = t[rows]
-        values = meter.values(feet[rows] + here[:, None] * directions[rows])
-        failing = fails(values)
-        safe[rows[~failing]], failed[rows[failing]] = here[~failing], here[failing]
-        low, high = safe[rows], failed[rows]
-        with np.errstate(all="ignore"):
-            if step:
-                slopes[rows] = (last_value[rows] - values) / (here - last_t[rows])
-            reach = 2.0 ** (step + 1)
-            secant = here + np.clip(values / slopes[rows], -reach, reach)
-            usable = (slopes[rows] > 0) & np.isfinite(values) & (secant >= low) & (secant <= high)
-            blind = here + np.where(failing, -reach, reach) / 4
-            bisected = np.where(np.isfinite(high - low), (low + high) / 2, blind)
-        usable &= step < _SECANT_STEPS or step % 2 == 1
-        t[rows] = np.clip(np.where(usable, secant, bisected), lowest[rows], highest[rows])
-        last_t[rows], last_value[rows] = here, values
-        # The first step rests on another line's slope, so it must be much shorter to be trusted.
-        tolerance = _TOLERANCE * (1 if step else 0.1)
-        rows = rows[np.abs(t[rows] - here) * np.maximum(here, 1) > tolerance]
-    return t
 
 
 def check_lines(
@@ -112,7 +65,7 @@ class Bundle:
         gradient = region.point.gradient if region.point else np.zeros(n)
         self.slope = max(0.0, float(-gradient @ self.direction))
         self.axes = tangent_axes(self.direction)
-        self.density = Mixture.standard(n - 1)
+        self.density = Mixture([Gaussian.round(np.zeros(n - 1))])
         self.pool = Pool(n - 1)
         self._feet, self._roots = np.empty((0, n)), np.empty(0)
         self._surrogate: Surrogate | None = None
@@ -128,7 +81,7 @@ class Bundle:
     def _mix(self, main: Gaussian) -> None:
         flanks = self._flanks
         shares = [1 - _WIDE_SHARE, _WIDE_SHARE, *(_FLANK_SHARE / len(flanks) for _ in flanks)]
-        self.density = Mixture.of([main, main.widened(), *flanks], shares)
+        self.density = Mixture([main, main.widened(), *flanks], shares)
 
     def guess(self, feet: Array) -> Array:
         if self._surrogate is None:

@@ -26,6 +26,7 @@ class SamplingOptions(Method):
     """
 
     assesses_systems: ClassVar[bool] = True
+    shares_samples: ClassVar[bool] = True
     default_samples: ClassVar[int]
     samples: int | None = None
     confidence: float | None = None
@@ -70,6 +71,10 @@ class MCS(SamplingOptions):
     name: ClassVar[str] = "mcs"
     takes_listed_inputs: ClassVar[bool] = True
     default_samples: ClassVar[int] = 100_000
+
+    @property
+    def model_samples(self) -> int:
+        return self.samples or self.default_samples
 
 
 def batch_sizes(samples: int, dimension: int) -> Iterator[int]:

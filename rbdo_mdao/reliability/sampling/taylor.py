@@ -70,6 +70,7 @@ class FSMCS(TaylorOptions):
     """
 
     name: ClassVar[str] = "fs-mcs"
+    taylor_order: ClassVar[int] = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,6 +98,7 @@ class SSMCS(TaylorOptions):
     """
 
     name: ClassVar[str] = "ss-mcs"
+    taylor_order: ClassVar[int] = 2
     hessian: Literal["full", "diagonal"] = "full"
 
     def __post_init__(self) -> None:

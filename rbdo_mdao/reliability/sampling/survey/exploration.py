@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import CHECKING, Meter
-from rbdo_mdao.reliability.sampling.mixture import Gaussian, Mixture, Pool
+from rbdo_mdao.reliability.mixture import Gaussian, Mixture, Pool
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Seed, SobolCopies, generator, to_normal
 
@@ -80,7 +80,7 @@ class Exploration:
         pool = Pool(self._meter.dimension)
         for scale in np.unique(self.scales):
             here = self.scales == scale
-            density = Mixture.of([Gaussian.round(np.zeros(self._meter.dimension), scale)], [1.0])
+            density = Mixture([Gaussian.round(np.zeros(self._meter.dimension), scale)], [1.0])
             pool.add(density, int(here.sum()), self.u[here & self.failed])
         return pool
 

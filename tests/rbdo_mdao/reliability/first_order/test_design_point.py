@@ -9,6 +9,7 @@ from rbdo_mdao.reliability.first_order.design_point import (
     SearchFailed,
     bfgs_update,
     find_design_point,
+    hlrf,
 )
 from rbdo_mdao.reliability.limit_state import value_at
 from tests.support.limit_states import limit_state, parabola, plane
@@ -127,3 +128,14 @@ def test_the_update_meets_the_secant_condition():
 def test_the_update_stays_positive_definite():
     for shift, change in np.random.default_rng(0).standard_normal((200, 2, 3)):
         assert np.linalg.eigvalsh(bfgs_update(np.eye(3), shift, change)).min() > 0
+
+
+def test_plain_hlrf_solves_each_plane_and_holds_a_far_one_at_its_radius():
+    gradients = np.array([[-2.0, 0.0], [0.0, 1.0]])
+
+    def planes(u):
+        return np.array([6, 9]) + np.sum(u * gradients, axis=1), gradients
+
+    u, betas, _ = hlrf(planes, np.ones((2, 2)), high=5, steps=3)
+    assert u == pytest.approx(np.array([[3, 0], [0, -5]]))
+    assert betas == pytest.approx([3, 9])

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, to_normal
 
 _WIDER = 0.15  # A fit is widened, since too narrow costs far more than too wide.
+_LEAST_EXPONENT = -40.0  # A part this far below the greatest adds nothing, and denormals are slow.
+_LLOYD_STEPS = 5  # Rough clusters do, as a fit follows.
 _COOLING = 0.8  # Small steps, so that weights are flattened no more than is needed.
 _KURTOSIS, _BAND_MARGIN = 2.5, 1.2  # A normal sample has 2 and 1; weighted failures scatter more.
 
@@ -38,7 +41,8 @@ class Gaussian:
     stretches: Array
 
     @classmethod
-    def round(cls, mean: Array, scale: float = 1.0) -> "Gaussian":
+    def round(cls, mean: Array, scale: Array | float = 1.0) -> "Gaussian":
+        """One of independent variables, with one scale or a scale for each."""
         return cls(mean, np.full(len(mean), scale), np.empty((len(mean), 0)), np.empty(0))
 
     def widened(self) -> "Gaussian":
@@ -48,48 +52,52 @@ class Gaussian:
         stretches = np.maximum(self.stretches, 1)
         return replace(self, scales=np.maximum(self.scales * margin, 1), stretches=stretches)
 
-    def place(self, normal: Array) -> Array:
-        if self.axes.size:
-            # The leading Sobol coordinates are the most even, so they go along the axes.
-            normal = normal @ np.linalg.qr(self.axes, mode="complete")[0].T
-        return self.mean + self.scales * self._stretch(normal, self.stretches)
 
-    def log_density(self, u: Array) -> Array:
-        normal = self._stretch((u - self.mean) / self.scales, 1 / self.stretches)
-        return log_normal(normal) - np.log(self.scales).sum() - np.log(self.stretches).sum()
-
-    def _stretch(self, z: Array, factors: Array) -> Array:
-        return z + (z @ self.axes * (factors - 1)) @ self.axes.T if self.axes.size else z
-
-
-@dataclass(frozen=True)
 class Mixture:
-    parts: tuple[Gaussian, ...]
-    shares: Array
+    """The density ``sum(shares * parts)``. Without `weights`, the shares are equal."""
 
-    @classmethod
-    def of(cls, parts: Sequence[Gaussian], weights: Sequence[float] | Array) -> "Mixture":
-        return cls(tuple(parts), np.asarray(weights) / np.sum(weights))
-
-    @classmethod
-    def standard(cls, dimension: int) -> "Mixture":
-        return cls.of([Gaussian.round(np.zeros(dimension))], [1.0])
+    def __init__(
+        self, parts: Sequence[Gaussian], weights: Array | Sequence[float] = (1.0,)
+    ) -> None:
+        self.parts = parts
+        weights = np.broadcast_to(weights, len(parts))
+        self.shares = weights / weights.sum()
+        self._means = np.array([part.mean for part in parts])
+        self._scales = np.array([part.scales for part in parts])
+        self._stretched = [(k, part) for k, part in enumerate(parts) if part.stretches.size]
 
     def place(self, uniform: Array) -> Array:
         """Map points of the unit cube to points with this density."""
         if uniform.shape[1] == 0:
             return uniform
         picks, rest = choose(self.shares, uniform)
-        u = to_normal(rest)
-        for index in np.unique(picks):
-            u[picks == index] = self.parts[index].place(u[picks == index])
-        return u
+        return self.points(picks, to_normal(rest))
+
+    def points(self, picks: Indices, normal: Array) -> Array:
+        """Map each standard normal row to the part that is picked for it."""
+        z = normal.copy()
+        for k, part in self._stretched:
+            # The leading Sobol coordinates are the most even, so they go along the axes.
+            own = z[picks == k] @ np.linalg.qr(part.axes, mode="complete")[0].T
+            z[picks == k] = own + (own @ part.axes * (part.stretches - 1)) @ part.axes.T
+        return self._means[picks] + self._scales[picks] * z
 
     def log_density(self, u: Array) -> Array:
-        total = np.full(len(u), -np.inf)
-        for part, share in zip(self.parts, self.shares, strict=True):
-            total = np.logaddexp(total, part.log_density(u) + np.log(share))
-        return total
+        # The squares are multiplied out, so that one matrix product serves all parts.
+        precisions = self._scales**-2.0
+        at_origin = np.sum(np.log(self._scales) + self._means**2 * precisions / 2, axis=1)
+        logs = np.hstack([self._means * precisions, -precisions / 2]) @ np.hstack([u, u**2]).T
+        logs += (np.log(self.shares) - at_origin)[:, None]
+        for k, part in self._stretched:
+            along = (u - part.mean) / part.scales @ part.axes
+            logs[k] += along**2 @ (1 - part.stretches**-2) / 2 - np.log(part.stretches).sum()
+        top = logs.max(axis=0)
+        logs -= top
+        return top + np.log(np.exp(logs.clip(min=_LEAST_EXPONENT, out=logs), out=logs).sum(axis=0))
+
+    def log_weights(self, u: Array) -> Array:
+        """The log of the standard normal density over this one."""
+        return log_normal(u) - self.log_density(u)
 
 
 class Pool:
@@ -135,6 +143,31 @@ def tempered(log_weights: Array, size: float) -> Array:
         if effective_size(weights) >= min(size, len(weights) / 2):
             return weights
         power *= _COOLING
+
+
+def evenly(weights: Array, count: int, rng: np.random.Generator) -> Indices:
+    """Systematic resampling: `count` rows in proportion to their weights."""
+    total = np.cumsum(weights)
+    return np.searchsorted(total[:-1], (np.arange(count) + rng.random()) / count * total[-1])
+
+
+def k_means(u: Array, weights: Array, count: int, rng: np.random.Generator) -> Indices:
+    """Each row's cluster, numbered from 0 without gaps. SciPy's k-means takes no weights.
+
+    The first centres are those of Arthur and Vassilvitskii (2007), "k-means++: the advantages of
+    careful seeding", ACM-SIAM Symposium on Discrete Algorithms.
+    """
+    seeds, gaps = [], np.full(len(u), 1e100)
+    # The winner of a race of exponential times is drawn in proportion to its rate.
+    for luck in weights / rng.exponential(size=(count, len(u))):
+        seeds.append(u[np.argmax(luck * gaps)])
+        gaps = np.minimum(gaps, cdist(u, seeds[-1:], "sqeuclidean")[:, 0])
+    centres = np.array(seeds)
+    for _ in range(_LLOYD_STEPS):
+        nearest = cdist(u, centres, "sqeuclidean").argmin(axis=1)
+        members = (nearest == np.unique(nearest)[:, None]) * weights
+        centres = members @ u / members.sum(axis=1, keepdims=True)
+    return np.unique(nearest, return_inverse=True)[1]
 
 
 def _shrink(deviations: Array, noise: Array | float) -> Array:

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from rbdo_mdao.reliability.sampling.clusters import fit_mixture
-from rbdo_mdao.reliability.sampling.mixture import (
+from rbdo_mdao.reliability.mixture import (
     Gaussian,
     Mixture,
     Pool,
@@ -12,6 +11,7 @@ from rbdo_mdao.reliability.sampling.mixture import (
     log_normal,
     tempered,
 )
+from rbdo_mdao.reliability.sampling.clusters import fit_mixture
 
 AXIS = np.array([[0.6], [0.8], [0.0]])
 STRETCHED = Gaussian(np.array([1.0, -2.0, 0.5]), np.array([1.0, 2.0, 0.5]), AXIS, np.array([3.0]))
@@ -21,11 +21,11 @@ ROOT = np.diag(STRETCHED.scales) @ (np.eye(3) + 2 * AXIS @ AXIS.T)
 def test_the_density_is_scipys():
     u = np.random.default_rng(0).standard_normal((5, 3))
     expected = stats.multivariate_normal(STRETCHED.mean, ROOT @ ROOT.T).logpdf(u)
-    assert STRETCHED.log_density(u) == pytest.approx(expected + 1.5 * np.log(2 * np.pi))
+    assert Mixture([STRETCHED]).log_density(u) == pytest.approx(expected + 1.5 * np.log(2 * np.pi))
 
 
 def test_points_follow_the_density_that_weighs_them():
-    mixture = Mixture.of([STRETCHED, Gaussian.round(np.zeros(3), 1.2)], [3, 1])
+    mixture = Mixture([STRETCHED, Gaussian.round(np.zeros(3), 1.2)], [3, 1])
     u = mixture.place(stats.qmc.Sobol(3, rng=0).random(2**14))
     weights = np.exp(log_normal(u) - mixture.log_density(u))
     assert u.mean(axis=0) == pytest.approx(0.75 * STRETCHED.mean, abs=0.01)
@@ -36,7 +36,7 @@ def test_points_follow_the_density_that_weighs_them():
 def test_a_pool_of_unlike_densities_integrates_without_bias():
     pool, rng = Pool(1), np.random.default_rng(0)
     for centre, count in ((0.0, 2000), (3.0, 8000)):
-        density = Mixture.of([Gaussian.round(np.array([centre]))], [1.0])
+        density = Mixture([Gaussian.round(np.array([centre]))], [1.0])
         u = density.place(rng.random((count, 1)))
         pool.add(density, count, u[u[:, 0] > 3])
     assert pool.integral == pytest.approx(stats.norm.sf(3), rel=0.06)

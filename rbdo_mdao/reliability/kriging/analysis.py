@@ -60,6 +60,7 @@ class Kriging(Method):
 
     name: ClassVar[str] = "kriging"
     is_smooth: ClassVar[bool] = False
+    is_surrogate: ClassVar[bool] = True
     assesses_systems: ClassVar[bool] = True
     designs_systems: ClassVar[bool] = True
     batch: int = 1

@@ -238,7 +238,8 @@ class ConstraintResult:
     estimate : Estimate or None
         The failure probability that the method believes.
     verified : Estimate or None
-        The failure probability that verification shows.
+        The failure probability that verification shows. If it has an `audit`, it is a surrogate's
+        own number, and prints as "audited".
     sample : tuple of float
         Values of the output under the scatter, for a histogram.
     fails_if : tuple of tuple of str

@@ -69,6 +69,12 @@ def estimated(estimate: Estimate | None) -> str:
     return probability(estimate.pf) if ceiling is None else f"< {probability(ceiling, 2)}"
 
 
+def evidence(*checked: Estimate | None) -> str:
+    """The heading for these figures: a surrogate's own number is audited, and not verified."""
+    words = {"audited" if estimate.audit else "verified" for estimate in checked if estimate}
+    return " or ".join(sorted(words)) or "verified"
+
+
 def bound(estimate: Estimate) -> float | None:
     """The interval's upper end, where the evidence only bounds a probability from above."""
     if estimate.interval and estimate.interval[0] == 0 and estimate.pf < estimate.interval[1] / 10:

@@ -39,7 +39,7 @@ _CAPTIONS = {
         "Each point is a fresh run of the model, with the 95% interval that the surrogate gave it "
         "beforehand. A margin below zero fails. Errors matter most near zero."
     ),
-    "Believed and verified": "What each method believes, and what sampling the model shows.",
+    "Believed and checked": "What each method believes, and what a check on fresh runs shows.",
     "Price of reliability": "The best objective for each allowed failure probability.",
 }
 
@@ -111,7 +111,7 @@ def gallery_of(run: Record | Unfinished) -> Gallery:
         if selection.ranked_tolerances(run):
             gallery.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(run))
     elif isinstance(run, Comparison) and run.results:
-        gallery.add_plot("Believed and verified", lambda: plot_beliefs(run.results))
+        gallery.add_plot("Believed and checked", lambda: plot_beliefs(run.results))
         name = selection.featured(run.results)
         gallery.add_result(run.results[name], f": {name}")
     elif isinstance(run, Sweep):

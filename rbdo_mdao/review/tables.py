@@ -8,6 +8,7 @@ from rbdo_mdao.results.records import Assessment, Result, Sweep
 from rbdo_mdao.results.wording import (
     ANY,
     estimated,
+    evidence,
     interval,
     limits,
     number,
@@ -69,6 +70,7 @@ def of_result(result: Result) -> list[Table]:
         for mode in result.modes.values()
     ]
     objective = (_objective(result), number(result.objective))
+    checked = evidence(*(c.verified for c in targeted))
     return [
         _design(result),
         _allocation(result),
@@ -80,7 +82,7 @@ def of_result(result: Result) -> list[Table]:
         _of_limits(("Constraint", "at the means", "limits", "state"), states, bounded),
         _of_limits(("Failure mode", "at the means", "limits"), modes, result.modes.values()),
         _of_limits(
-            ("Failure probability", "target", "believed", "verified", "95% interval", "met"),
+            ("Failure probability", "target", "believed", checked, "95% interval", "met"),
             odds,
             targeted,
         ),
@@ -154,8 +156,9 @@ def of_sweep(sweep: Sweep) -> list[Table]:
     ]
     names = [label for label, _ in choices_of(sweep.results[0])]
     values = [[number(value) for _, value in choices_of(r)] for r in sweep.results]
+    checked = evidence(*(c.verified for r in sweep.results for c in r.constraints.values()))
     return [
-        Table(("Allowed", "objective", "price", "worst verified", "outcome", "points"), prices),
+        Table(("Allowed", "objective", "price", f"worst {checked}", "outcome", "points"), prices),
         folding.of_design(choice for r in sweep.results for choice in choices_of(r)).table(
             ("Design", *map(probability, sweep.targets)), list(zip(names, *values, strict=False))
         ),
@@ -352,7 +355,7 @@ def _result_entries(result: Result) -> Iterator[_Entry]:
             yield section, "at the means", number(c.value)
         yield section, "target pf", probability(c.target)
         yield section, "believed pf", estimated(c.estimate)
-        yield section, "verified pf", estimated(c.verified)
+        yield section, f"{evidence(c.verified)} pf", estimated(c.verified)
         yield section, "95% interval", interval(c.verified.interval if c.verified else None)
         yield section, "met", _met(c)
     yield "Outcome", "any constraint fails", estimated(result.any_failure)

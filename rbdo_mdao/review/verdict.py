@@ -163,9 +163,7 @@ def of_sweep(sweep: Sweep) -> list[str]:
     trusted = [(t, r) for t, r in unsure if not _doubts(r)]
     groups = {
         "The target is met at": [t for t, r in points if r.feasible and r.meets_targets],
-        "Verification shows it missed at": [
-            t for t, r in points if r.feasible and r.meets_targets is False
-        ],
+        "It is missed at": [t for t, r in points if r.feasible and r.meets_targets is False],
         "It is in doubt at": [t for t, r in unsure if _doubts(r)],
         "It is too close to call at": [t for t, r in trusted if _is_close(r)],
         "There are too few runs to tell at": [
@@ -266,8 +264,9 @@ def _standing(result: Result) -> str:
         if not search_ended(result):
             opening = "The search failed to find a design that meets the targets"
         if result.meets_targets and any(c.verified for c in result.constraints.values()):
+            check = "an audited surrogate" if audits_of(result) else "verification"
             return (
-                "The method found no design that it believes meets the targets, yet verification "
+                f"The method found no design that it believes meets the targets, yet {check} "
                 "shows that this one does."
             )
         if len(missed) == 1 and not broken:
@@ -386,9 +385,10 @@ def _miss(c: ConstraintResult, feasible: bool) -> str:
         return f"{c.name} is believed to fail {believed} of the time {target}"
     really = _how_often(c.verified, c.target)
     if feasible and c.estimate and probability(c.estimate.pf, 2) != probability(c.verified.pf, 2):
+        how = "by an audited surrogate" if c.verified.audit else "really"
         return (
             f"{c.name} is believed to fail {probability(c.estimate.pf, 2)} of the time, "
-            f"but really fails {really} of the time {target}"
+            f"but {how} fails {really} of the time {target}"
         )
     return f"{c.name} fails {really} of the time {target}"
 

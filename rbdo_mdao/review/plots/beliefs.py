@@ -23,6 +23,9 @@ def plot_beliefs(results: Mapping[str, Result]) -> "Figure":
         raise StudyError("No active constraint was verified, so no probabilities are plotted.")
     shown = names[: style.MOST_PANELS]
     figure, panels = style.new_figure(len(shown), 1.3 + 0.36 * len(results), of=len(names))
+    checked = wording.evidence(
+        *(r.constraints[name].verified for r in results.values() for name in shown)
+    )
     legend: dict[str, Any] = {}
     for axes, name in zip(panels, shown, strict=True):
         for row, result in enumerate(results.values()):
@@ -47,7 +50,9 @@ def plot_beliefs(results: Mapping[str, Result]) -> "Figure":
                     va="center",
                     color=colour,
                 )
-                (legend["verified, with 95% interval"],) = axes.plot([], [], "o-", color=style.GREY)
+                (legend[f"{checked}, with 95% interval"],) = axes.plot(
+                    [], [], "o-", color=style.GREY
+                )
         if style.spans_decades(axes.dataLim.intervalx.tolist()):
             axes.set_xscale("log")
             axes.set_xticks([], minor=True)

@@ -11,6 +11,7 @@ from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.storage import save
 from rbdo_mdao.review.gallery import gallery_of
 from rbdo_mdao.review.plots.audits import plot_audits
+from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.summary import verdict_of
 from tests.support import records
 
@@ -34,6 +35,21 @@ def test_it_is_stored_and_named_as_the_evidence(run):
     said = verdict_of(run)
     assert "The evidence is a surrogate audited by 3 runs of the model, of 47 in all." in said
     assert "sampling" not in said
+
+
+def test_a_surrogate_s_own_number_is_never_called_verified():
+    one = result(verified=AUDITED)
+    comparison = replace(records.comparison(), results=Named({"kriging": one}))
+    sweep = replace(records.sweep(), targets=(0.06,), results=(one,))
+    for record, heading in (
+        (one, ">audited<"),
+        (comparison, ">audited pf<"),
+        (sweep, ">worst audited<"),
+    ):
+        assert heading in record._repr_html_()
+        assert "verified" not in str(record)
+    legend = [text.get_text() for text in plot_beliefs(comparison.results).legends[0].texts]
+    assert "audited, with 95% interval" in legend
 
 
 def test_limits_that_were_sampled_are_told_apart():

@@ -134,7 +134,7 @@ def test_a_comparison_draws_its_best_design_and_links_to_each(tmp_path):
     save_device_figures({"Coils": Figure(figsize=(1, 1))}, tmp_path / "auto #2")
     save(replace(records.comparison(), results=placed), tmp_path)
     page = write_report(tmp_path).read_text(encoding="utf-8")
-    assert (titles(page)[0], titles(page)[-1]) == ("Believed and verified", "Coils: auto #2")
+    assert (titles(page)[0], titles(page)[-1]) == ("Believed and checked", "Coils: auto #2")
     links = re.findall(r'<a href="([^"#]*)"', page)
     assert [Path(unquote(link)).parent.name for link in links] == ["", "pma", "auto #2"]
 

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results.records import Result
+from rbdo_mdao.results.records import ResultData
 
 _BY_CONNECTION = [f"{how}_{what}" for how in ("copy", "compute") for what in ("shape", "units")]
 _BY_CONNECTION += ["shape_by_conn", "units_by_conn"]
 
 
-def apply_design(result: Result, problem: Any) -> None:
+def apply_design(result: ResultData, problem: Any) -> None:
     """All of the design is set, or none of it."""
     from openmdao.core.problem import Problem
 
@@ -30,7 +30,7 @@ def apply_design(result: Result, problem: Any) -> None:
         problem.set_val(name, values if indices else values[0], result.units[name], indices or None)
 
 
-def _indices(result: Result, problem: Any, name: str) -> tuple[np.ndarray, ...]:
+def _indices(result: ResultData, problem: Any, name: str) -> tuple[np.ndarray, ...]:
     """Where the designed elements lie in the problem's variable; nothing for a single number."""
     try:
         shape = np.shape(problem.get_val(name, units=result.units[name]))

@@ -45,7 +45,7 @@ class InUseError(StudyError):
 
 
 @dataclass(frozen=True)
-class Stage:
+class RecordedStage:
     """The designs that one run of a driver tried. Violations are scaled; above 0 is infeasible."""
 
     name: str
@@ -53,7 +53,7 @@ class Stage:
     violation: Array
 
 
-def read_stages(folder: Path) -> list[Stage]:
+def read_stages(folder: Path) -> list[RecordedStage]:
     """The recorder's driver cases, in order."""
     path = folder / files.HISTORY
     rows = _query(path, "SELECT iteration_coordinate, outputs FROM driver_iterations ORDER BY id")
@@ -62,7 +62,7 @@ def read_stages(folder: Path) -> list[Stage]:
         for name, cases in groupby(rows, key=lambda row: row[0].rpartition("_rank0:")[0]):
             outputs = (json.loads(text) for _, text in cases)
             pairs = np.array([(o[_OBJECTIVE], o[_VIOLATION]) for o in outputs], dtype=float)
-            stages.append(Stage(name, *pairs.reshape(-1, 2).T))
+            stages.append(RecordedStage(name, *pairs.reshape(-1, 2).T))
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise StudyError(f"{path} is damaged: a case cannot be read ({error!r}).") from error
     return stages

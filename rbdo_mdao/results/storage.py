@@ -9,10 +9,15 @@ from typing import Any
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, files
 from rbdo_mdao.results.named import Named
-from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.results.records import AssessmentData, ComparisonData, Record, ResultData, SweepData
 
 FORMAT_VERSION = 1
-KINDS = {"result": Result, "assessment": Assessment, "comparison": Comparison, "sweep": Sweep}
+KINDS = {
+    "result": ResultData,
+    "assessment": AssessmentData,
+    "comparison": ComparisonData,
+    "sweep": SweepData,
+}
 
 
 def to_data(record: Record) -> dict[str, Any]:
@@ -80,16 +85,16 @@ def _relative(part: Path | None, folder: Path | None) -> str | None:
 def _placed(record: Record, folder: Path) -> Record:
     """`record` in `folder`, and each of its results in its subfolder."""
 
-    def inside(part: Result) -> Result:
+    def inside(part: ResultData) -> ResultData:
         if part.folder is None:
             return part
         if part.folder.anchor or ".." in part.folder.parts:
             raise ValueError(f"the subfolder {str(part.folder)!r} lies outside the run")
         return replace(part, folder=folder / part.folder)
 
-    if isinstance(record, Comparison):
+    if isinstance(record, ComparisonData):
         record = replace(record, results=Named((n, inside(r)) for n, r in record.results.items()))
-    if isinstance(record, Sweep):
+    if isinstance(record, SweepData):
         if len(record.targets) != len(record.results):
             raise ValueError("its targets and results differ in number")
         record = replace(record, results=tuple(map(inside, record.results)))

@@ -5,14 +5,18 @@ import re
 import shlex
 import sys
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
 
 from rbdo_mdao.results.evidence import Calls, Estimate
 
 ANY = "any constraint"
 _HIDDEN_CATEGORIES = {"Cc", "Cf", "Cs", "Cn", "Zl", "Zp"}
 _JOINERS = "\u200c\u200d"  # Part of ordinary spelling in some scripts.
+# A smaller probability would print as a percentage of mostly zeros.
 _SMALLEST_PERCENTAGE = 1e-4
+
+T = TypeVar("T")
 
 
 def plain(text: str) -> str:
@@ -57,8 +61,10 @@ def probability_beside(pf: float, target: float | None) -> str:
     return probability(pf, digits)
 
 
-def share(part: float) -> str:
+def share(part: float | None) -> str:
     """A sampled share, which is good to no more than a whole percent."""
+    if part is None:
+        return "-"
     return "< 1%" if part < 0.005 else f"{part:.0%}"
 
 
@@ -109,6 +115,19 @@ def listed(names: Sequence[str], most: int = 4) -> str:
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+
+
+def top(name: str, shown: int, count: int) -> str:
+    """The title of a ranking that may be cut short."""
+    return f"{name} (top {shown} of {count})" if count > shown else name
+
+
+def grouped(pairs: Iterable[tuple[str, T]]) -> dict[str, list[T]]:
+    """What each text is said of, so that it is said once."""
+    groups: dict[str, list[T]] = {}
+    for text, subject in pairs:
+        groups.setdefault(text, []).append(subject)
+    return groups
 
 
 def for_shell(path: object) -> str:

@@ -3,89 +3,66 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping
 
-from rbdo_mdao.results.wording import listed, number
-from rbdo_mdao.review.layout import Cell, Table
+from rbdo_mdao.results.evidence import ConstraintResult
+from rbdo_mdao.results.wording import grouped, listed, number
+from rbdo_mdao.review.layout import Fold
+from rbdo_mdao.review.selection import Events, excess, known
 
 # An array of more elements than this is folded.
 _LONGEST = 12
 # The limits that are left then are folded as one group, if there are more than this.
 _MOST_OTHERS = 24
-_SHOWN = 5
+# The rows that stand for a long list.
+SHOWN = 5
 # In a comparison each limit takes up to seven rows.
 _SHOWN_OF_SEVERAL = 3
 # An element's index, which its units may follow.
 _INDEX = re.compile(r"\[\d+\](?=( \(.*\))?$)")
 # The states that a reader must hear of come first. Any other has a severity of zero.
-_SEVERITY = {"violated": 4, "missed": 4, "in doubt": 3, "undecided": 2, "unverified": 1}
+_SEVERITY = Counter({"violated": 4, "missed": 4, "in doubt": 3, "undecided": 2, "unverified": 1})
 
 
-class Standing(NamedTuple):
-    """A limit's state in a word or two. Among equal states, a larger `nearness` is worse."""
-
-    state: str
-    nearness: float
-    active: bool = False
-
-
-@dataclass
-class Fold:
-    """The names whose rows are left out, and the sentences that stand for them."""
-
-    hidden: set[str] = field(default_factory=set)
-    sentences: list[str] = field(default_factory=list)
-
-    def table(
-        self, header: tuple[str, ...], rows: list[tuple[Cell, ...]], names: Iterable[str] = ()
-    ) -> Table:
-        """The first rows go by `names`; by default each goes by its first cell."""
-        names = list(names) or [str(row[0]) for row in rows]
-        places = frozenset(at for at, name in enumerate(names) if name in self.hidden)
-        return Table(header, rows, places, tuple(self.sentences))
-
-
-def of_limits(runs: Mapping[str, Mapping[str, Standing]]) -> Fold:
-    """Keep the worst few of each long array. `runs` is by column; a lone one may be named ""."""
-    names = list(dict.fromkeys(name for run in runs.values() for name in run))
-    arrays = _long_arrays(names)
+def of_limits(runs: Mapping[str, Events], label: Callable[[ConstraintResult], str]) -> Fold:
+    """Keep the worst few of each long array. `runs` is by column, and `label` gives a row's."""
+    by_name = grouped((c.name, c) for run in runs.values() for c in run)
+    arrays = _long_arrays(by_name)
     groups = {f"{array} has {len(own):,} limits": own for array, own in arrays.items()}
-    others = [name for name in names if _INDEX.sub("", name) not in arrays]
+    others = [name for name in by_name if _INDEX.sub("", name) not in arrays]
     if len(others) > _MOST_OTHERS:
         groups[f"There are {len(others):,} {'other limits' if arrays else 'limits'}"] = others
 
     def badness(name: str) -> tuple[int, float]:
-        each = [run[name] for run in runs.values() if name in run]
-        nearness = sum(one.nearness for one in each)
-        severity = sum(_SEVERITY.get(one.state, 0) for one in each)
+        nearness = sum(map(_nearness, by_name[name]))
+        severity = sum(_SEVERITY[_state(c)] for c in by_name[name])
         return severity, math.inf if math.isnan(nearness) else nearness
 
-    fold, shown = Fold(), _SHOWN if len(runs) == 1 else _SHOWN_OF_SEVERAL
-    for opening, own in groups.items():
-        fold.hidden.update(sorted(own, key=badness, reverse=True)[shown:])
-        words = [f"{opening}, of which the worst {shown} are shown."]
+    fold = Fold()
+    shown = SHOWN if len(runs) == 1 else _SHOWN_OF_SEVERAL
+    for opening, names in groups.items():
+        for name in sorted(names, key=badness, reverse=True)[shown:]:
+            fold.hidden.update(map(label, by_name[name]))
+        sentence = f"{opening}, of which the worst {shown} are shown."
+        members = set(names)
         for column, run in runs.items():
-            if standings := [run[name] for name in own if name in run]:
-                words.append(f"{column or 'In all'}: {_tally(standings)}.")
-        fold.sentences.append(" ".join(words))
+            if own := [c for c in run if c.name in members]:
+                sentence += f" {column}: {_tally(own)}."
+        fold.sentences.append(sentence)
     return fold
 
 
-def of_design(values: Iterable[tuple[str, float]], marks: Mapping[str, str] | None = None) -> Fold:
-    """Keep the first few of each long array. A label may have several values, and one mark."""
-    by_label: dict[str, list[float]] = {}
-    for label, value in values:
-        by_label.setdefault(label, []).append(value)
+def of_designs(designs: Iterable[Mapping[str, float]], at_bound: Mapping[str, str] = {}) -> Fold:
+    """Keep the first few of each long array. The values and their bounds are by label."""
+    by_label = grouped(item for design in designs for item in design.items())
     fold = Fold()
     for array, labels in _long_arrays(by_label).items():
-        fold.hidden.update(labels[_SHOWN:])
+        fold.hidden.update(labels[SHOWN:])
         every = [value for label in labels for value in by_label[label]]
-        counts = Counter(marks[label] for label in labels if marks and marks[label])
+        counts = Counter(filter(None, map(at_bound.get, labels)))
         bounds = [f"{count:,} at the {bound} bound" for bound, count in sorted(counts.items())]
         fold.sentences.append(
-            f"{array} has {len(labels):,} elements, of which the first {_SHOWN} are shown. They "
+            f"{array} has {len(labels):,} elements, of which the first {SHOWN} are shown. They "
             f"range from {number(min(every))} to {number(max(every))}"
             + (f", with {listed(bounds)}." if bounds else ".")
         )
@@ -93,15 +70,36 @@ def of_design(values: Iterable[tuple[str, float]], marks: Mapping[str, str] | No
 
 
 def _long_arrays(labels: Iterable[str]) -> dict[str, list[str]]:
-    arrays: dict[str, list[str]] = {}
-    for label in filter(_INDEX.search, labels):
-        arrays.setdefault(_INDEX.sub("", label), []).append(label)
+    arrays = grouped((_INDEX.sub("", label), label) for label in filter(_INDEX.search, labels))
     return {array: own for array, own in arrays.items() if len(own) > _LONGEST}
 
 
-def _tally(standings: Sequence[Standing]) -> str:
-    counts = Counter(one.state for one in standings)
-    states = sorted(counts, key=lambda state: -_SEVERITY.get(state, 0))
+def _state(c: ConstraintResult) -> str:
+    if not (c.target or known(c)):
+        return "violated" if c.met is False else "within bounds at the means"
+    if c.met is not None:
+        return "met" if c.met else "missed"
+    if c.doubt:
+        return "in doubt"
+    if not c.target:
+        return "without a target"
+    return "undecided" if c.verified else "unverified"
+
+
+def _nearness(c: ConstraintResult) -> float:
+    """Among limits in the same state, a larger one is worse."""
+    if c.target or known(c):
+        return excess(c)
+    # How far beyond its nearer bound it is at the means, as a share of that bound.
+    sides = [(1, c.upper), (-1, c.lower)]
+    beyond = [sign * (c.value - at) / (abs(at) or 1) for sign, at in sides if at is not None]
+    return max(beyond, default=0.0)
+
+
+def _tally(limits: Events) -> str:
+    counts = Counter(map(_state, limits))
+    states = sorted(counts, key=lambda state: -_SEVERITY[state])
     words = ", ".join(f"{counts[state]:,} {state}" for state in states)
-    active = sum(one.active for one in standings)
+    # An assessment has no values at the means, and nothing in it holds a design back.
+    active = sum(c.active and not math.isnan(c.value) for c in limits)
     return f"{words}; {active:,} active" if active else words

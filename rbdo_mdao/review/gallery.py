@@ -3,23 +3,25 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.device import read_device_figures
-from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
-from rbdo_mdao.review import plots, selection, tables
+from rbdo_mdao.results.records import ComparisonData, DesignRecord, Record, ResultData, SweepData
+from rbdo_mdao.review import plots, selection
 from rbdo_mdao.review.plots.audits import plot_audits
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.plots.convergence import draw_stages
-from rbdo_mdao.review.plots.shares import plot_shares
+from rbdo_mdao.review.plots.rankings import plot_shares
 from rbdo_mdao.review.unfinished import Unfinished
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_Plot = Callable[[Any], "Figure"]
 
 _CAPTIONS = {
     "Convergence": "Each point is a design that the optimizer tried. A violation of 0 is feasible.",
@@ -51,82 +53,69 @@ class Picture:
     address: str
 
 
-@dataclass
 class Gallery:
-    """`omitted` says why a picture is missing."""
+    """The pictures of a run. `omitted` says why one is missing.
 
-    plots: list[Picture] = field(default_factory=list)
-    device: list[Picture] = field(default_factory=list)
-    omitted: list[str] = field(default_factory=list)
+    Of several designs only one is drawn, since each has a page of its own. That is a comparison's
+    best, or the strictest of a sweep that meets its target.
+    """
 
-    def add_plot(self, title: str, draw: Callable[[], "Figure"], of: str = "") -> None:
+    def __init__(self, run: Record | Unfinished) -> None:
+        self.plots: list[Picture] = []
+        self.device: list[Picture] = []
+        self.omitted: list[str] = []
+        self._suffix = ""
+        self._add_device(run.folder)
+        parts = selection.parts_of(run)
+        if isinstance(run, DesignRecord):
+            self._add_design(run)
+        elif isinstance(run, ComparisonData) and parts:
+            self._add("Believed and checked", plot_beliefs, parts)
+            self._add_part(parts, selection.featured(parts))
+        elif isinstance(run, SweepData) and parts:
+            self._add("Price of reliability", plots.plot_sweep, run)
+            met = [name for name, result in parts.items() if selection.outcome(result) == "met"]
+            self._add_part(parts, met[-1] if met else next(iter(parts)))
+        elif isinstance(run, Unfinished) and run.stages:
+            self._add("Convergence", draw_stages, run.stages)
+
+    def _add_part(self, parts: Mapping[str, ResultData], name: str) -> None:
+        self._suffix = f": {name}"
+        self._add_design(parts[name])
+        self._add_device(parts[name].folder)
+
+    def _add_design(self, run: DesignRecord) -> None:
+        if isinstance(run, ResultData):
+            self._add("Convergence", plots.plot_convergence, run)
+            self._add("Outputs against their limits", plots.plot_distributions, run)
+        if selection.audits_of(run):
+            self._add("Audit of the surrogate", plot_audits, run)
+        if selection.shares_of(run):
+            self._add("Which modes fail", plot_shares, run)
+        if isinstance(run, ResultData) or selection.ranked_tolerances(run):
+            self._add("Which tolerances matter", plots.plot_tolerances, run)
+        if isinstance(run, ResultData) and run.plane:
+            self._add("Limit states", plots.plot_limit_states, run)
+
+    def _add(self, title: str, plot: _Plot, data: object) -> None:
         try:
-            address = _address("svg+xml", _svg(draw))
+            address = _address("svg+xml", _svg(plot, data))
+            self.plots.append(Picture(title + self._suffix, _CAPTIONS[title], address))
         except StudyError as error:
             self.omitted.append(str(error))
         except (ValueError, ArithmeticError) as error:
             # Numbers that Matplotlib cannot place must not cost a finished run its page.
             self.omitted.append(f'"{title}" could not be drawn: {error}')
-        else:
-            self.plots.append(Picture(title + of, _CAPTIONS[title], address))
 
-    def add_device(self, folder: Path | None, of: str = "") -> None:
+    def _add_device(self, folder: Path | None) -> None:
         try:
             for title, data in read_device_figures(folder) if folder else ():
-                self.device.append(Picture(title + of, "", _address("png", data)))
+                self.device.append(Picture(title + self._suffix, "", _address("png", data)))
         except StudyError as error:
             self.omitted.append(str(error))
 
-    def add_shares(self, run: Result | Assessment, of: str = "") -> None:
-        if selection.shares_of(run):
-            self.add_plot("Which modes fail", lambda: plot_shares(run), of)
 
-    def add_audits(self, run: Result | Assessment, of: str = "") -> None:
-        if selection.audits_of(run):
-            self.add_plot("Audit of the surrogate", lambda: plot_audits(run), of)
-
-    def add_result(self, result: Result, of: str = "") -> None:
-        self.add_plot("Convergence", lambda: plots.plot_convergence(result), of)
-        self.add_plot("Outputs against their limits", lambda: plots.plot_distributions(result), of)
-        self.add_audits(result, of)
-        self.add_shares(result, of)
-        self.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(result), of)
-        if result.plane:
-            self.add_plot("Limit states", lambda: plots.plot_limit_states(result), of)
-        self.add_device(result.folder, of)
-
-
-def gallery_of(run: Record | Unfinished) -> Gallery:
-    """Of several designs only one is drawn, since each has a page of its own.
-
-    That is a comparison's best, or the strictest of a sweep that meets its target.
-    """
-    gallery = Gallery()
-    if isinstance(run, Result):
-        gallery.add_result(run)
-        return gallery
-    if isinstance(run, Assessment):
-        gallery.add_audits(run)
-        gallery.add_shares(run)
-        if selection.ranked_tolerances(run):
-            gallery.add_plot("Which tolerances matter", lambda: plots.plot_tolerances(run))
-    elif isinstance(run, Comparison) and run.results:
-        gallery.add_plot("Believed and checked", lambda: plot_beliefs(run.results))
-        name = selection.featured(run.results)
-        gallery.add_result(run.results[name], f": {name}")
-    elif isinstance(run, Sweep):
-        gallery.add_plot("Price of reliability", lambda: plots.plot_sweep(run))
-        if results := selection.by_target(run):
-            met = [name for name, r in results.items() if tables.outcome(r).text == "met"]
-            name = met[-1] if met else next(iter(results))
-            gallery.add_result(results[name], f": {name}")
-    elif isinstance(run, Unfinished) and run.stages:
-        gallery.add_plot("Convergence", lambda: draw_stages(run.stages))
-    gallery.add_device(run.folder)
-    return gallery
-
-
-def _svg(draw: Callable[[], "Figure"]) -> bytes:
+def _svg(plot: _Plot, data: object) -> bytes:
     import matplotlib.style
 
     # The page looks the same whatever the user's style, and the browser sets its text, so that
@@ -135,7 +124,7 @@ def _svg(draw: Callable[[], "Figure"]) -> bytes:
     stream = io.BytesIO()
     with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = draw()
+        figure = plot(data)
         # Laid out here, it is drawn once: savefig would rehearse the whole drawing first.
         if engine := figure.get_layout_engine():
             engine.execute(figure)

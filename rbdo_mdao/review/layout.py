@@ -1,47 +1,82 @@
 """A summary as plain data, and as HTML."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cache
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 from rbdo_mdao.results.wording import plain
 
 if TYPE_CHECKING:
     from jinja2 import Environment
 
-Tone = Literal["good", "bad", "unsure", ""]
+# The entries of a ranking that get a row or a bar.
+MOST_RANKED = 8
 
 
 @dataclass(frozen=True)
 class Marked:
-    """A cell that the page colours."""
+    """A text that the page colours by its tone: "good", "bad", "unsure" or none."""
 
     text: str
-    tone: Tone
+    tone: str
 
     def __str__(self) -> str:
         return self.text
 
 
+# For each word of `selection.outcome`.
+HEADLINES = {
+    "met": Marked("Targets met", "good"),
+    "missed": Marked("Targets missed", "bad"),
+    "out of reach": Marked("Targets out of reach", "bad"),
+    "infeasible": Marked("The search failed", "bad"),
+    "unconverged": Marked("Not converged", "bad"),
+    "budget spent": Marked("The budget ran out", "unsure"),
+    "in doubt": Marked("In doubt", "unsure"),
+    "too close": Marked("Too close to call", "unsure"),
+    "too few runs": Marked("Too few runs to tell", "unsure"),
+    "unverified": Marked("Not verified", "unsure"),
+    "no targets": Marked("No targets set", ""),
+}
+
 Cell = str | Marked
+Cells = Sequence[Cell]
 
 
-@dataclass(frozen=True)
-class Table:
-    """Names in the first column and figures in the rest; a row of one cell heads a section.
+def marked(outcome: str) -> Marked:
+    return Marked(outcome, HEADLINES[outcome].tone)
 
-    The rows at `folded` are left out, and the sentences `instead` stand for them. A page has the
-    whole table too, closed.
+
+@dataclass
+class Fold:
+    """The labels of the rows and sections that are left out, and sentences to stand for them."""
+
+    hidden: set[str] = field(default_factory=set)
+    sentences: list[str] = field(default_factory=list)
+
+
+@dataclass
+class SummaryTable:
+    """Labels in the first column and figures in the rest; a row of one cell heads a section.
+
+    Below a table that is folded, a page has the whole of it too, closed.
     """
 
-    header: tuple[str, ...]
-    rows: list[tuple[Cell, ...]]
-    folded: frozenset[int] = frozenset()
-    instead: tuple[str, ...] = ()
+    header: Sequence[str]
+    rows: list[Cells]
+    fold: Fold = field(default_factory=Fold)
 
     @property
-    def shown(self) -> list[tuple[Cell, ...]]:
-        return [row for at, row in enumerate(self.rows) if at not in self.folded]
+    def shown(self) -> list[Cells]:
+        rows = []
+        section = None
+        for row in self.rows:
+            if len(row) == 1:
+                section = row[0]
+            if self.fold.hidden.isdisjoint([section, row[0]]):
+                rows.append(row)
+        return rows
 
 
 @dataclass(frozen=True)
@@ -52,10 +87,10 @@ class Summary:
     subtitle: str
     status: Marked
     verdict: list[str]
-    tables: list[Table]
-    warnings: list[str]
+    tables: list[SummaryTable]
+    warnings: Sequence[str]
     notes: list[str]
-    details: tuple[tuple[str, str], ...] = ()
+    details: Sequence[tuple[str, str]] = ()
 
 
 def as_html(summary: Summary) -> str:

@@ -29,7 +29,7 @@ class _Shown(records.Record):
         return layout.as_html(summary.summarize(self))
 
 
-class Result(records.Result, _Shown):
+class Result(records.ResultData, _Shown):
     """An optimized design and the evidence for it, as `Study.optimize` returns it.
 
     It is immutable, prints as tables with a verdict, and shows as HTML in a notebook. Every value
@@ -157,7 +157,7 @@ class Result(records.Result, _Shown):
             warnings.warn(f"The design was applied. {self.verdict}", UserWarning, stacklevel=2)
 
 
-class Assessment(records.Assessment, _Shown):
+class Assessment(records.AssessmentData, _Shown):
     """The failure probabilities of one design, as `Study.assess` returns them.
 
     It is a read-only mapping from the name of each constraint, system and failure mode to its
@@ -222,7 +222,7 @@ class Assessment(records.Assessment, _Shown):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Comparison(records.Comparison, _Shown):
+class Comparison(records.ComparisonData, _Shown):
     """One study solved by several methods, as `Study.compare` returns it.
 
     It prints as one table with a column for each method, and shows as HTML in a notebook.
@@ -269,7 +269,7 @@ class Comparison(records.Comparison, _Shown):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Sweep(records.Sweep, _Shown):
+class Sweep(records.SweepData, _Shown):
     """One study solved for several targets, as `Study.sweep` returns it.
 
     It shows the price of reliability: how the objective worsens as fewer failures are allowed.
@@ -315,7 +315,7 @@ class Sweep(records.Sweep, _Shown):
         tuple of str
             Each warning once, after the targets of the results that have it.
         """
-        return cautions.of_several(selection.by_target(self))
+        return cautions.of_several(selection.parts_of(self))
 
 
 def load(folder_or_file: str | os.PathLike[str]) -> Result | Assessment | Comparison | Sweep:

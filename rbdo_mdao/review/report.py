@@ -1,16 +1,15 @@
 """report.html: one self-contained page, from the saved files of a run alone."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.manifest import Manifest, read_manifest
-from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.results.records import DesignRecord, Record
 from rbdo_mdao.review import layout, selection, summary, unfinished
-from rbdo_mdao.review.gallery import gallery_of
+from rbdo_mdao.review.gallery import Gallery
 from rbdo_mdao.review.unfinished import Unfinished
 
 _LINKED = {
@@ -19,12 +18,6 @@ _LINKED = {
     files.HISTORY: "Recorder file",
     files.RESULT: "Result as JSON",
 }
-
-
-@dataclass(frozen=True)
-class _Link:
-    text: str
-    address: str
 
 
 def write_report(folder: str | os.PathLike[str]) -> Path:
@@ -45,7 +38,7 @@ def write_page(run: Record | Unfinished) -> Path:
     """The report of a run that `open_run` gave."""
     folder = run.folder
     assert folder is not None
-    gallery = gallery_of(run)
+    gallery = Gallery(run)
     manifest = Manifest("", "")
     if (folder / files.MANIFEST).exists():
         try:
@@ -56,8 +49,8 @@ def write_page(run: Record | Unfinished) -> Path:
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
         versions = run.versions
-    steps = run.route if isinstance(run, Result | Assessment) else ()
-    route = layout.Table(
+    steps = run.route if isinstance(run, DesignRecord) else ()
+    route = layout.SummaryTable(
         ("Step", "why", "points"), [(s.what, s.why, f"{s.points:,}") for s in steps]
     )
     template = layout.templates().get_template("report.html")
@@ -74,22 +67,17 @@ def write_page(run: Record | Unfinished) -> Path:
     return folder / files.REPORT
 
 
-def _links(run: Record | Unfinished, folder: Path) -> dict[str, list[_Link]]:
-    """The files that exist, for the run and for each of its parts."""
-    places: dict[str, Path | None] = {}
+def _links(run: Record | Unfinished, folder: Path) -> dict[str, dict[str, str]]:
+    """The addresses of the files that exist, for the run and for each of its parts."""
+    places = {name: result.folder for name, result in selection.parts_of(run).items()}
     if isinstance(run, Unfinished):
         places = {part: folder / part for part in run.manifest.parts}
-    elif isinstance(run, Comparison):
-        places = {name: result.folder for name, result in run.results.items()}
-    elif isinstance(run, Sweep):
-        places = {name: result.folder for name, result in selection.by_target(run).items()}
-    links = {
-        name: [
-            _Link(text, "./" + quote(os.fsencode((place / file).relative_to(folder).as_posix())))
+    return {
+        name: {
+            text: "./" + quote(os.fsencode((place / file).relative_to(folder).as_posix()))
             for file, text in _LINKED.items()
             if (place / file).is_file() and place / file != folder / files.REPORT
-        ]
+        }
         for name, place in [("this run", folder), *places.items()]
         if place
     }
-    return {name: found for name, found in links.items() if found}

@@ -1,5 +1,6 @@
-"""Which designs, constraints and tolerances of a record are shown, and in what order."""
+"""How the limits of a record stand, and which of its parts are shown, in what order."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,52 +8,132 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao.results.evidence import Audit, ConstraintResult, Estimate, Tolerance
-from rbdo_mdao.results.records import Assessment, Result, Sweep
+from rbdo_mdao.results.records import (
+    AssessmentData,
+    ComparisonData,
+    DesignRecord,
+    ResultData,
+    SweepData,
+)
 from rbdo_mdao.results.wording import probability, with_units
 
 # An interval is narrow if its upper end is within this factor of its lower, or about 20% each way.
 _NARROW = 1.5
+# As for `meets_targets`, an approximation misses its target beyond this factor.
+_APPROXIMATE = 1.01
+
+Events = list[ConstraintResult]
+# By the name of each element of an array: that name with units, and its value.
+Scalars = dict[str, tuple[str, float]]
 
 
-def is_narrow(estimate: Estimate | None) -> bool:
-    """Whether an interval that holds its target shows the probability to lie near that."""
-    ends = estimate.interval if estimate else None
-    return ends is not None and ends[1] <= _NARROW * ends[0]
+def events(run: DesignRecord) -> Events:
+    """The constraints and systems of a result, or the estimates of an assessment in that form."""
+    if isinstance(run, AssessmentData):
+        return [_assessed(run, name, estimate) for name, estimate in run.items()]
+    assert isinstance(run, ResultData)
+    return list(run.constraints.values())
 
 
-def undecided(run: Result | Assessment) -> dict[str, tuple[Estimate, float]]:
-    """The trusted measurements that neither show their target met nor missed, with the targets."""
-    if isinstance(run, Result):
-        return {
-            name: (c.verified, c.target)
-            for name, c in run.constraints.items()
-            if c.target is not None and c.met is None and c.verified and not c.doubt
-        }
-    return {
-        name: (e, target)
-        for name, e in run.items()
-        if (target := run.targets.get(name)) and e.interval and not e.doubt
-        if e.interval[0] <= target < e.interval[1]
-    }
+def _assessed(assessment: AssessmentData, name: str, found: Estimate) -> ConstraintResult:
+    """An approximation counts as a belief. A mode is active only if there is nothing else."""
+    target, modes = assessment.targets.get(name), assessment.modes
+    low, high = found.interval or (found.pf / _APPROXIMATE, math.inf)
+    met = None
+    if target and low > target:
+        met = False
+    elif target and high <= target and not found.doubt:
+        met = True
+    active = name not in modes or len(modes) == len(assessment)
+    verified = found if found.interval else None
+    return ConstraintResult(name, None, None, None, target, math.nan, active, met, found, verified)
+
+
+def known(c: ConstraintResult) -> Estimate | None:
+    """The best that is known of its failure probability."""
+    return c.verified or c.estimate
 
 
 def excess(c: ConstraintResult) -> float:
-    """The best known failure probability over its target; 0 if either is missing."""
-    known = c.verified or c.estimate
-    return known.pf / c.target if known and c.target else 0.0
+    """That probability, over its target if it has one."""
+    estimate = known(c)
+    return estimate.pf / (c.target or 1.0) if estimate else 0.0
 
 
-def search_ended(result: Result) -> bool:
+def margin(c: ConstraintResult, values: Any) -> Any:
+    """How far each of these values of its output lies inside the nearer bound."""
+    lower = -np.inf if c.lower is None else c.lower
+    upper = np.inf if c.upper is None else c.upper
+    return np.minimum(values - lower, upper - values)
+
+
+def worst_first(run: DesignRecord) -> Events:
+    return sorted(events(run), key=lambda c: (c.met is False, excess(c)), reverse=True)
+
+
+def targeted(run: DesignRecord) -> Events:
+    return [c for c in worst_first(run) if c.target]
+
+
+def critical(run: DesignRecord) -> Events:
+    """Those that are active, or that a check did not show to hold."""
+    return [
+        c
+        for c in worst_first(run)
+        if c.active or c.met is False or (c.met is None and c.verified and c.target)
+    ]
+
+
+def why_undecided(checked: Events) -> str:
+    """Why not all of these are shown to meet their targets, where none is shown to miss."""
+    if any(c.doubt for c in checked):
+        return "in doubt"
+    ends = [c.verified.interval for c in checked if c.met is None and c.verified]
+    if not ends:
+        return "unverified"
+    if all(each and each[1] <= _NARROW * each[0] for each in ends):
+        return "too close"
+    return "too few runs"
+
+
+def standing(run: DesignRecord) -> str:
+    """How a design stands to its targets, in a word or two."""
+    if run.meets_targets is False:
+        return "missed"
+    if not targeted(run):
+        return "no targets"
+    return "met" if run.meets_targets else why_undecided(targeted(run))
+
+
+def outcome(run: DesignRecord) -> str:
+    """The same, unless the way that the run ended matters more."""
+    if run.more_points and not run.meets_targets:
+        return "budget spent"
+    if isinstance(run, ResultData):
+        if not run.feasible:
+            return "out of reach" if run.out_of_reach else "infeasible"
+        if not run.converged:
+            return "unconverged"
+    return standing(run)
+
+
+def search_ended(result: ResultData) -> bool:
     """Whether the search converged, on an optimum or on the design nearest to the targets."""
     return result.converged or result.out_of_reach
 
 
-def featured(results: Mapping[str, Result]) -> str:
+def points_of(run: DesignRecord) -> int:
+    """The model points of the whole call."""
+    calls = run.calls + run.verification_calls if isinstance(run, ResultData) else run.calls
+    return calls.values
+
+
+def featured(results: Mapping[str, ResultData]) -> str:
     """The design that a reader would pick: the best that meets its targets, else the nearest."""
 
     def rank(name: str) -> tuple[bool, float, float]:
         result = results[name]
-        worst = max([1.0, *map(excess, result.constraints.values())])
+        worst = max([1.0, *map(excess, events(result))])
         return (
             result.method == "deterministic" and not result.meets_targets,
             0.0 if result.meets_targets and result.converged else worst,
@@ -62,90 +143,68 @@ def featured(results: Mapping[str, Result]) -> str:
     return min(results, key=rank)
 
 
-def by_target(sweep: Sweep) -> dict[str, Result]:
-    """The results by a label, the loosest target first."""
-    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: -point[0])
-    return {f"target {probability(target, 6)}": result for target, result in points}
+def loosest_first(sweep: SweepData) -> list[tuple[float, ResultData]]:
+    return sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: -point[0])
 
 
-def critical(result: Result) -> list[ConstraintResult]:
-    """The constraints that are active or not shown to hold, the worst first."""
-
-    chosen = [
-        c
-        for c in result.constraints.values()
-        if c.active or c.met is False or (c.met is None and c.verified)
-    ]
-    return sorted(chosen, key=lambda c: (c.met is False, excess(c)), reverse=True)
+def parts_of(record: object) -> Mapping[str, ResultData]:
+    """The results of a comparison or a sweep, by a label. Other records have none."""
+    if isinstance(record, SweepData):
+        return {f"target {probability(pf, 6)}": result for pf, result in loosest_first(record)}
+    return record.results if isinstance(record, ComparisonData) else {}
 
 
-def ranked_tolerances(run: Result | Assessment) -> dict[str, tuple[Tolerance, ...]]:
+def ranked_tolerances(run: DesignRecord) -> dict[str, Sequence[Tolerance]]:
     """The tolerances of the constraints that matter, the worst constraint first."""
-    if isinstance(run, Result):
-        ranked = {c.name: c.tolerances for c in critical(run) if c.tolerances}
-        if search_ended(run):
-            return ranked
+    ranked = [c for c in critical(run) if c.tolerances]
+    if isinstance(run, ResultData) and not search_ended(run):
         # Older files advise tighter tolerances after a search that failed.
-        return {n: tuple(replace(t, needed_std=None) for t in each) for n, each in ranked.items()}
-    names = sorted(binding(run), key=lambda name: -run[name].pf / (run.targets.get(name) or 1.0))
-    return {name: run[name].tolerances for name in names if run[name].tolerances}
+        return {c.name: [replace(t, needed_std=None) for t in c.tolerances] for c in ranked}
+    return {c.name: c.tolerances for c in ranked}
 
 
-def binding(assessment: Assessment) -> list[str]:
-    """The constraints and systems; the modes only if there is nothing else."""
-    modes = set(assessment.modes)
-    return [name for name in assessment if name not in modes] or list(assessment)
-
-
-def shares_of(run: Result | Assessment) -> dict[str, Mapping[str, float]]:
+def shares_of(run: DesignRecord) -> dict[str, Mapping[str, float]]:
     """Each system's members by their share of its failures, where that was measured."""
-    found = {n: c.verified for n, c in run.constraints.items()} if isinstance(run, Result) else run
-    return {name: e.shares for name, e in found.items() if e and e.shares}
+    return {c.name: found.shares for c in events(run) if (found := known(c)) and found.shares}
 
 
-def audits_of(run: Result | Assessment) -> dict[str, Audit]:
+def audits_of(run: DesignRecord) -> dict[str, Audit]:
     """The audits of the surrogates that its probabilities rest on, the worst constraint first."""
-    if isinstance(run, Result):
-        rows = sorted(run.constraints.values(), key=excess, reverse=True)
-        found = {c.name: c.verified or c.estimate for c in rows}
-    else:
-        names = sorted(run, key=lambda name: -run[name].pf / (run.targets.get(name) or 1.0))
-        found = {name: run[name] for name in names}
-    return {name: e.audit for name, e in found.items() if e and e.audit}
+    return {c.name: found.audit for c in worst_first(run) if (found := known(c)) and found.audit}
 
 
-def outputs(result: Result) -> list[ConstraintResult]:
+def outputs(result: ResultData) -> Events:
     """The constraints and modes, each of which bounds one output; the critical ones first."""
-    active = [mode for mode in result.modes.values() if mode.active]
-    rows = [*critical(result), *active, *result.constraints.values(), *result.modes.values()]
+    modes = result.modes.values()
+    rows = [*critical(result), *(mode for mode in modes if mode.active), *events(result), *modes]
     return list({c.name: c for c in rows if not c.fails_if}.values())
 
 
-def design_of(run: Result | Assessment) -> list[tuple[str, str, float]]:
-    """The name, the name with units, and the value of each element of the design."""
-    if isinstance(run, Result):
-        return elements(run.x, run.units, list(run.bounds))
-    return elements(run.at, run.units, run.labels)
+def design_of(run: DesignRecord) -> Scalars:
+    if isinstance(run, AssessmentData):
+        return scalars(run.at, run.units, run.labels)
+    assert isinstance(run, ResultData)
+    return scalars(run.x, run.units, list(run.bounds))
 
 
-def choices_of(run: Result | Assessment) -> list[tuple[str, float]]:
-    """The name with units and the value of each element of the design, then of each free std."""
-    labels = list(run.allocation) if isinstance(run, Result) else ()
-    stds = [(f"std of {label}", std) for _, label, std in elements(run.std, run.units, labels)]
-    return [*((label, value) for _, label, value in design_of(run)), *stds]
+def choices_of(run: DesignRecord) -> dict[str, float]:
+    """Each element of the design and then each free standard deviation, by name with units."""
+    labels = list(run.allocation) if isinstance(run, ResultData) else ()
+    stds = scalars(run.std, run.units, labels).values()
+    return dict(design_of(run).values()) | {f"std of {label}": std for label, std in stds}
 
 
-def elements(
+def scalars(
     values: Mapping[str, Any], units: Mapping[str, str | None], labels: Sequence[str] = ()
-) -> list[tuple[str, str, float]]:
+) -> Scalars:
     """`labels` name the elements as the model does, which differs where `indices` chose some."""
-    scalars = [
+    found = [
         (f"{name}[{index}]" if np.ndim(value) else name, units.get(name), float(scalar))
         for name, value in values.items()
         for index, scalar in enumerate(np.ravel(value))
     ]
-    names = labels if len(labels) == len(scalars) else [name for name, _, _ in scalars]
-    return [
-        (name, with_units(name, unit), scalar)
-        for name, (_, unit, scalar) in zip(names, scalars, strict=True)
-    ]
+    names = labels if len(labels) == len(found) else [name for name, _, _ in found]
+    return {
+        name: (with_units(name, unit), scalar)
+        for name, (_, unit, scalar) in zip(names, found, strict=True)
+    }

@@ -7,7 +7,7 @@ from typing import Any
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, storage
-from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.results.records import DesignRecord, Record
 from rbdo_mdao.results.wording import plain
 from rbdo_mdao.review import layout, report, selection, summary, terminal
 from rbdo_mdao.review.unfinished import Unfinished
@@ -56,13 +56,11 @@ def _document(run: Record | Unfinished) -> dict[str, Any]:
 def _compared(runs: list[Record | Unfinished]) -> list[layout.Summary]:
     """One table of the finished runs, then the state of each unfinished one."""
     finished = [run for run in runs if isinstance(run, Record)]
-    columns: dict[str, Result | Assessment] = {}
+    columns: dict[str, DesignRecord] = {}
     for name, run in zip(_names([run.folder or Path() for run in finished]), finished, strict=True):
-        if isinstance(run, Result | Assessment):
+        if isinstance(run, DesignRecord):
             columns[name] = run
-        elif isinstance(run, Comparison | Sweep):
-            parts = run.results if isinstance(run, Comparison) else selection.by_target(run)
-            columns |= {f"{name}/{part}": result for part, result in parts.items()}
+        columns |= {f"{name}/{part}": result for part, result in selection.parts_of(run).items()}
     studies = ", ".join(dict.fromkeys(run.study for run in finished))
     table = [summary.of_several(studies, "comparison of runs", columns)] if columns else []
     return [*table, *(report.summary_of(run) for run in runs if isinstance(run, Unfinished))]

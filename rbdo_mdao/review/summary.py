@@ -4,128 +4,99 @@ from collections.abc import Mapping
 
 from rbdo_mdao.results import wording
 from rbdo_mdao.results.evidence import Calls
-from rbdo_mdao.results.records import Assessment, Comparison, Record, Result, Sweep
+from rbdo_mdao.results.records import AssessmentData, DesignRecord, Record, ResultData, SweepData
 from rbdo_mdao.review import cautions, tables, verdict
-from rbdo_mdao.review.layout import Marked, Summary, Tone
-from rbdo_mdao.review.selection import by_target, featured, search_ended
-
-_HEADLINES = {
-    "met": "Targets met",
-    "missed": "Targets missed",
-    "out of reach": "Targets out of reach",
-    "infeasible": "The search failed",
-    "unconverged": "Not converged",
-    "budget spent": "The budget ran out",
-    "in doubt": "In doubt",
-    "too close": "Too close to call",
-    "too few runs": "Too few runs to tell",
-    "unverified": "Not verified",
-    "no targets": "No targets set",
-}
+from rbdo_mdao.review.layout import HEADLINES, Marked, Summary
+from rbdo_mdao.review.selection import featured, outcome, parts_of, search_ended
 
 
 def summarize(record: Record) -> Summary:
-    if isinstance(record, Result):
+    if isinstance(record, ResultData):
         return _of_result(record)
-    if isinstance(record, Assessment):
+    if isinstance(record, AssessmentData):
         return _of_assessment(record)
-    if isinstance(record, Comparison):
-        return of_several(record.study, "comparison of methods", record.results)
-    if isinstance(record, Sweep):
+    if isinstance(record, SweepData):
         return _of_sweep(record)
-    raise TypeError(f"{type(record).__name__} has no summary")
+    return of_several(record.study, "comparison of methods", parts_of(record))
 
 
 def verdict_of(record: Record) -> str:
     summary = summarize(record)
     first, *rest = summary.verdict
-    sentences = [first, *(f"{name}: {text}" for name, text in summary.details), *rest]
+    sentences = [first, *map(": ".join, summary.details), *rest]
     if summary.warnings:
         sentences.append(f"Read the {wording.counted(len(summary.warnings), 'warning')} too.")
     return wording.plain(" ".join(sentences))
 
 
-def of_several(title: str, subtitle: str, runs: Mapping[str, Result | Assessment]) -> Summary:
+def of_several(title: str, subtitle: str, runs: Mapping[str, DesignRecord]) -> Summary:
     """Runs side by side, by the heading of their column."""
-    said: dict[str, list[str]] = {}
-    for name, run in runs.items():
-        sentences = verdict.findings(run) if isinstance(run, Result) else verdict.of_assessment(run)
-        said.setdefault(" ".join(sentences), []).append(name)
-    results = {name: run for name, run in runs.items() if isinstance(run, Result)}
+    said = wording.grouped((" ".join(verdict.findings(run)), name) for name, run in runs.items())
+    results = {name: run for name, run in runs.items() if isinstance(run, ResultData)}
     advice = verdict.advice_among(results, featured(results)) if results else []
     return Summary(
         title=title,
         subtitle=subtitle,
         status=_tally(runs),
-        verdict=[
-            verdict.of_several({name: tables.outcome(run).text for name, run in runs.items()}),
-            *advice,
-        ],
-        details=tuple((wording.listed(names, 8), text) for text, names in said.items()),
+        verdict=[verdict.of_several(runs), *advice],
+        details=[(wording.listed(names, 8), text) for text, names in said.items()],
         tables=[tables.side_by_side(runs)],
-        warnings=list(cautions.of_several(runs)),
+        warnings=cautions.of_several(runs),
         notes=[],
     )
 
 
-def _of_result(result: Result) -> Summary:
+def _of_result(result: ResultData) -> Summary:
     stop = [] if search_ended(result) or result.more_points else [result.message]
     return Summary(
         title=result.study,
         subtitle=f"optimization by {_how(result)}",
-        status=_headline(result),
-        verdict=verdict.of_result(result),
+        status=HEADLINES[outcome(result)],
+        verdict=verdict.findings(result) + verdict.advice(result),
         tables=tables.of_result(result),
-        warnings=list(cautions.warnings_of(result)),
+        warnings=cautions.warnings_of(result),
         notes=[_evaluations(result.calls, result.verification_calls), *stop],
     )
 
 
-def _of_assessment(assessment: Assessment) -> Summary:
-    used: dict[str, list[str]] = {}
-    for name, estimate in assessment.items():
-        used.setdefault(estimate.method, []).append(name)
+def _of_assessment(assessment: AssessmentData) -> Summary:
+    used = wording.grouped((estimate.method, name) for name, estimate in assessment.items())
     how = [f"Method for {wording.listed(names)}: {method}." for method, names in used.items()]
     return Summary(
         title=assessment.study,
         subtitle=f"assessment by {assessment.method}",
-        status=_headline(assessment),
-        verdict=verdict.of_assessment(assessment),
+        status=HEADLINES[outcome(assessment)],
+        verdict=verdict.findings(assessment),
         tables=tables.of_assessment(assessment),
-        warnings=list(cautions.warnings_of(assessment)),
+        warnings=cautions.warnings_of(assessment),
         notes=[*how, _evaluations(assessment.calls, Calls())],
     )
 
 
-def _of_sweep(sweep: Sweep) -> Summary:
-    runs = by_target(sweep)
+def _of_sweep(sweep: SweepData) -> Summary:
+    runs = parts_of(sweep)
     searching = sum((r.calls for r in sweep.results), Calls())
     verifying = sum((r.verification_calls for r in sweep.results), Calls())
     return Summary(
         title=sweep.study,
         subtitle="price of reliability" + (f" by {_how(sweep.results[0])}" if runs else ""),
         status=_tally(runs),
-        verdict=verdict.of_sweep(sweep) or ["The sweep has no targets."],
+        verdict=verdict.of_sweep(sweep),
         tables=tables.of_sweep(sweep),
-        warnings=list(cautions.of_several(runs)),
+        warnings=cautions.of_several(runs),
         notes=[_evaluations(searching, verifying)],
     )
 
 
-def _how(result: Result) -> str:
+def _how(result: ResultData) -> str:
     return ", ".join(filter(None, (result.method, result.strategy, result.optimizer)))
 
 
-def _headline(run: Result | Assessment) -> Marked:
-    outcome = tables.outcome(run)
-    return Marked(_HEADLINES[outcome.text], outcome.tone)
-
-
-def _tally(runs: Mapping[str, Result | Assessment]) -> Marked:
-    tones = [tables.outcome(run).tone for run in runs.values()]
+def _tally(runs: Mapping[str, DesignRecord]) -> Marked:
+    tones = [HEADLINES[outcome(run)].tone for run in runs.values()]
     if not any(tones):
-        return Marked(_HEADLINES["no targets"], "")
-    tone: Tone = tones[0] if len(set(tones)) == 1 else ""
+        return HEADLINES["no targets"]
+    tone = tones[0] if len(set(tones)) == 1 else ""
     return Marked(f"Targets met by {tones.count('good')} of {len(tones)} designs", tone)
 
 

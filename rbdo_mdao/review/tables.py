@@ -1,10 +1,11 @@
 """The tables of one design, one assessment, one sweep, and of several runs side by side."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 
-from rbdo_mdao.results.evidence import ConstraintResult, Estimate, Spread, Tolerance
-from rbdo_mdao.results.records import Assessment, Result, Sweep
+from rbdo_mdao.results.evidence import Calls, ConstraintResult, Estimate, Spread
+from rbdo_mdao.results.records import AssessmentData, DesignRecord, ResultData, SweepData
 from rbdo_mdao.results.wording import (
     ANY,
     estimated,
@@ -14,402 +15,288 @@ from rbdo_mdao.results.wording import (
     number,
     probability,
     share,
+    top,
     with_units,
 )
-from rbdo_mdao.review import folding, verdict
-from rbdo_mdao.review.folding import Fold, Standing
-from rbdo_mdao.review.layout import Cell, Marked, Table
+from rbdo_mdao.review import folding
+from rbdo_mdao.review.layout import MOST_RANKED, Cell, Cells, Fold, Marked, SummaryTable, marked
+from rbdo_mdao.review.price import price
 from rbdo_mdao.review.selection import (
-    binding,
+    Events,
     choices_of,
     design_of,
-    excess,
-    is_narrow,
+    events,
+    margin,
+    outcome,
     ranked_tolerances,
     shares_of,
-    undecided,
+    why_undecided,
 )
 
-_MOST_TOLERANCES = 5
-_MOST_RANKED_CONSTRAINTS = 4
-_LARGEST_PERCENT_PRICE = 10.0
+# The constraints whose tolerances are listed.
+_MOST_CONSTRAINTS = 4
+# A variable is at a bound within this share of its range.
 _AT_BOUND = 1e-6
-_STD_AT_BOUND = 1e-4  # Of a standard deviation, which is shown to four digits.
-_MOST_SHARES = 10
-_APPROXIMATE = (
-    1.01  # As for `meets_targets`, an approximation misses its target beyond this factor.
-)
-# The constraints' sections come at 0.
-_SECTION_ORDER = {
-    "Design": -2,
-    "Objective": -1,
-    "Outcome": 1,
-    "Model evaluations": 2,
-    "Verification": 3,
-}
+# So is a standard deviation within this share of itself, as it is shown to four digits.
+_STD_AT_BOUND = 1e-4
+_LAST_SECTIONS = ("Outcome", "Model evaluations", "Verification")
 
-# A cell of a column, by section and row.
-_Entry = tuple[str, str, Cell]
+# The cells of one column by their rows' labels.
+_Section = Mapping[str, Cell]
 
 
-def of_result(result: Result) -> list[Table]:
-    targeted = [c for c in result.constraints.values() if c.target is not None or c.fails_if]
-    odds: list[tuple[Cell, ...]] = [
-        (c.name, probability(c.target), estimated(c.estimate), *_measured(c.verified), _met(c))
-        for c in targeted
-    ]
-    if result.any_failure and len(targeted) > 1:
-        odds.append((ANY, "-", "-", *_measured(result.any_failure), ""))
-    bounded = [c for c in result.constraints.values() if not c.fails_if]
-    states: list[tuple[Cell, ...]] = [
-        (with_units(c.name, c.units), number(c.value), limits(c.lower, c.upper), _state(c))
-        for c in bounded
-    ]
-    modes: list[tuple[Cell, ...]] = [
-        (with_units(mode.name, mode.units), number(mode.value), limits(mode.lower, mode.upper))
-        for mode in result.modes.values()
-    ]
-    objective = (_objective(result), number(result.objective))
-    checked = evidence(*(c.verified for c in targeted))
+def of_result(result: ResultData) -> list[SummaryTable]:
+    def odds(c: ConstraintResult) -> Cells:
+        return probability(c.target), estimated(c.estimate), *_measured(c.verified), _met(c)
+
+    def at_means(c: ConstraintResult) -> Cells:
+        return number(c.value), limits(c.lower, c.upper)
+
+    random = [c for c in events(result) if c.target or c.fails_if]
+    checked = evidence(*(c.verified for c in random))
+    probabilities = _of_limits(
+        ("Failure probability", "target", "believed", checked, "95% interval", "met"), random, odds
+    )
+    if result.any_failure and len(random) > 1:
+        probabilities.rows.append((ANY, "-", "-", *_measured(result.any_failure), ""))
+    objectives = number(result.objective), number(result.deterministic_objective)
     return [
         _design(result),
         _allocation(result),
-        Table(
+        SummaryTable(
             ("Objective", "maximum" if result.maximize else "minimum", "deterministic", "price"),
-            [(*objective, number(result.deterministic_objective), _price(result))],
+            [(_objective(result), *objectives, price(result))],
         ),
-        *_statistic(result.statistic),
-        _of_limits(("Constraint", "at the means", "limits", "state"), states, bounded),
-        _of_limits(("Failure mode", "at the means", "limits"), modes, result.modes.values()),
+        *(_statistic(result.statistic) if result.statistic else ()),
         _of_limits(
-            ("Failure probability", "target", "believed", checked, "95% interval", "met"),
-            odds,
-            targeted,
+            ("Constraint", "at the means", "limits", "state"),
+            [c for c in events(result) if not c.fails_if],
+            lambda c: (*at_means(c), _state(c)),
+            _output,
         ),
-        _shares(shares_of(result)),
-        _tolerances(ranked_tolerances(result)),
+        _of_limits(
+            ("Failure mode", "at the means", "limits"), [*result.modes.values()], at_means, _output
+        ),
+        probabilities,
+        _shares(result),
+        _tolerances(result),
     ]
 
 
-def of_values(title: str, values: Sequence[tuple[str, float]]) -> Table:
-    rows: list[tuple[Cell, ...]] = [(label, number(value)) for label, value in values]
-    return folding.of_design(values).table((title, "value"), rows)
+def of_assessment(assessment: AssessmentData) -> list[SummaryTable]:
+    def figures(estimate: Estimate) -> Cells:
+        return *_measured(estimate), number(estimate.beta, 4)
 
-
-def _of_limits(
-    header: tuple[str, ...], rows: list[tuple[Cell, ...]], each: Iterable[ConstraintResult]
-) -> Table:
-    standings = {c.name: _standing(c) for c in each}
-    return folding.of_limits({"": standings}).table(header, rows, standings)
-
-
-def of_assessment(assessment: Assessment) -> list[Table]:
-    odds: list[tuple[Cell, ...]] = [
-        (name, probability(assessment.targets.get(name)), *_measured(e), number(e.beta, 4))
-        for name, e in assessment.items()
-        if name not in assessment.modes
-    ]
-    modes: list[tuple[Cell, ...]] = [
-        (name, *_measured(e), number(e.beta, 4))
-        for name, e in assessment.items()
-        if name in assessment.modes
-    ]
-    if (either := assessment.any_failure) and len(odds) > 1:
-        odds.append((ANY, "-", *_measured(either), number(either.beta, 4)))
-
-    def fold(of_modes: bool) -> Fold:
-        every = _standings(assessment).items()
-        return folding.of_limits(
-            {"": {n: s for n, s in every if (n in assessment.modes) == of_modes}}
-        )
-
+    titles = "estimate", "95% interval", "beta"
+    modes = [c for c in events(assessment) if c.name in assessment.modes]
+    others = [c for c in events(assessment) if c.name not in assessment.modes]
+    probabilities = _of_limits(
+        ("Failure probability", "target", *titles),
+        others,
+        lambda c: (probability(c.target), *figures(assessment[c.name])),
+    )
+    if assessment.any_failure and len(others) > 1:
+        probabilities.rows.append((ANY, "-", *figures(assessment.any_failure)))
     return [
-        of_values("Design", choices_of(assessment)),
-        fold(False).table(
-            ("Failure probability", "target", "estimate", "95% interval", "beta"), odds
-        ),
-        fold(True).table(("Failure mode", "estimate", "95% interval", "beta"), modes),
-        _shares(shares_of(assessment)),
-        _tolerances(ranked_tolerances(assessment)),
+        of_designs(("Design", "value"), [choices_of(assessment)]),
+        probabilities,
+        _of_limits(("Failure mode", *titles), modes, lambda c: figures(assessment[c.name])),
+        _shares(assessment),
+        _tolerances(assessment),
     ]
 
 
-def of_sweep(sweep: Sweep) -> list[Table]:
-    def worst(target: float, result: Result) -> str:
-        swept = [c for c in result.constraints.values() if c.target == target]
-        verified = [c.verified for c in swept if c.verified]
-        return estimated(max(verified, key=lambda e: e.pf, default=None))
-
-    if not sweep.results:
-        return []
-    points = list(zip(sweep.targets, sweep.results, strict=True))
-    prices: list[tuple[Cell, ...]] = [
-        (
-            probability(t),
-            number(r.objective),
-            _price(r),
-            worst(t, r),
-            outcome(r),
-            f"{r.calls.values:,}",
-        )
-        for t, r in points
-    ]
-    names = [label for label, _ in choices_of(sweep.results[0])]
-    values = [[number(value) for _, value in choices_of(r)] for r in sweep.results]
-    checked = evidence(*(c.verified for r in sweep.results for c in r.constraints.values()))
+def of_sweep(sweep: SweepData) -> list[SummaryTable]:
+    rows: list[Cells] = []
+    checks = []
+    for target, result in zip(sweep.targets, sweep.results, strict=True):
+        swept = [c.verified for c in events(result) if c.target == target and c.verified]
+        checks += swept
+        worst = estimated(max(swept, key=attrgetter("pf"), default=None))
+        cells = number(result.objective), price(result), worst, marked(outcome(result))
+        rows.append((probability(target), *cells, f"{result.calls.values:,}"))
+    header = "Allowed", "objective", "price", f"worst {evidence(*checks)}", "outcome", "points"
     return [
-        Table(("Allowed", "objective", "price", f"worst {checked}", "outcome", "points"), prices),
-        folding.of_design(choice for r in sweep.results for choice in choices_of(r)).table(
-            ("Design", *map(probability, sweep.targets)), list(zip(names, *values, strict=False))
-        ),
+        SummaryTable(header, rows),
+        of_designs(("Design", *map(probability, sweep.targets)), [*map(choices_of, sweep.results)]),
     ]
 
 
-def side_by_side(runs: Mapping[str, Result | Assessment]) -> Table:
+def of_designs(header: Sequence[str], designs: Sequence[Mapping[str, float]]) -> SummaryTable:
+    columns = [{label: number(value) for label, value in design.items()} for design in designs]
+    return SummaryTable(header, _joined(columns), folding.of_designs(designs))
+
+
+def side_by_side(runs: Mapping[str, DesignRecord]) -> SummaryTable:
     """One table with a column a run. Runs of different studies leave gaps."""
-    sections: dict[str, dict[str, dict[str, Cell]]] = {}
-    for column, run in runs.items():
-        entries = _result_entries(run) if isinstance(run, Result) else _assessment_entries(run)
-        for section, label, cell in entries:
-            sections.setdefault(section, {}).setdefault(label, {})[column] = cell
-    design = folding.of_design(choice for run in runs.values() for choice in choices_of(run))
-    worst = folding.of_limits({column: _standings(run) for column, run in runs.items()})
-    hidden = {_failure_of(name) for name in worst.hidden}
-    for result in (run for run in runs.values() if isinstance(run, Result)):
-        hidden.update(_section(c) for c in result.constraints.values() if c.name in worst.hidden)
-    rows: list[tuple[Cell, ...]] = []
-    folded: set[int] = set()
-    for section in sorted(sections, key=lambda s: _SECTION_ORDER.get(s, 0)):
-        filled = [
-            (label, *(cells.get(column, "-") for column in runs))
-            for label, cells in sections[section].items()
-            if any(cell != "-" for cell in cells.values())
-        ]
-        for row in [(section,), *filled] if filled else []:
-            if section in hidden or (section == "Design" and row[0] in design.hidden):
-                folded.add(len(rows))
-            rows.append(row)
-    return Table(("", *runs), rows, frozenset(folded), (*design.sentences, *worst.sentences))
+    columns = [_sections(run) for run in runs.values()]
+    titles = dict.fromkeys(title for column in columns for title in column)
+    rows: list[Cells] = []
+    for title in sorted(titles, key=_LAST_SECTIONS.__contains__):
+        if section := _joined([column.get(title, {}) for column in columns]):
+            rows += [(title,), *section]
+    design = folding.of_designs(map(choices_of, runs.values()))
+    worst = folding.of_limits({name: events(run) for name, run in runs.items()}, _title)
+    fold = Fold(design.hidden | worst.hidden, design.sentences + worst.sentences)
+    return SummaryTable(("", *runs), rows, fold)
 
 
-def _standings(run: Result | Assessment) -> dict[str, Standing]:
-    if isinstance(run, Result):
-        return {c.name: _standing(c) for c in run.constraints.values()}
-    return {name: _assessed(e, run.targets.get(name)) for name, e in run.items()}
+def _joined(columns: Sequence[_Section]) -> list[Cells]:
+    """A row for each label under which some column has a figure."""
+    labels = dict.fromkeys(label for column in columns for label in column)
+    rows = [(label, *(column.get(label, "-") for column in columns)) for label in labels]
+    return [row for row in rows if set(row[1:]) != {"-"}]
 
 
-def _standing(c: ConstraintResult) -> Standing:
-    if c.target is not None:
-        unsure = "in doubt" if c.doubt else "undecided" if c.verified else "unverified"
-        return Standing({True: "met", False: "missed", None: unsure}[c.met], excess(c), c.active)
-    if known := c.verified or c.estimate:
-        return Standing("in doubt" if c.doubt else "without a target", known.pf, c.active)
-    # How far beyond its nearer bound it is at the means, as a share of that bound.
-    sides = [(1, c.upper), (-1, c.lower)]
-    beyond = [sign * (c.value - at) / (abs(at) or 1) for sign, at in sides if at is not None]
-    state = "violated" if c.met is False else "within bounds at the means"
-    return Standing(state, max(beyond, default=0.0), c.active)
+def _sections(run: DesignRecord) -> dict[str, _Section]:
+    sections: dict[str, _Section] = {
+        "Design": {label: number(value) for label, value in choices_of(run).items()},
+        "Objective": {},
+        "Outcome": {
+            "any constraint fails": estimated(run.any_failure),
+            "targets": marked(outcome(run)),
+        },
+        "Model evaluations": _counts(run.calls),
+    }
+    if isinstance(run, AssessmentData):
+        for c, estimate in zip(events(run), run.values(), strict=True):
+            sections[_title(c)] = {
+                "target pf": probability(c.target),
+                "estimated pf": estimated(estimate),
+                "95% interval": interval(estimate.interval),
+                "beta": number(estimate.beta, 4),
+            }
+    if isinstance(run, ResultData):
+        sections["Objective"] = {
+            _objective(run): number(run.objective),
+            "price of reliability": price(run),
+        }
+        sections["Verification"] = _counts(run.verification_calls)
+        for c in events(run):
+            pf, ends = _measured(c.verified)
+            is_audited = c.verified and c.verified.audit
+            sections[_title(c)] = {
+                "at the means": "-" if c.fails_if else number(c.value),
+                "target pf": probability(c.target),
+                "believed pf": estimated(c.estimate),
+                "verified pf": "-" if is_audited else pf,
+                "audited pf": pf if is_audited else "-",
+                "95% interval": ends,
+                "met": _met(c),
+            }
+    return sections
 
 
-def _assessed(estimate: Estimate, target: float | None) -> Standing:
-    if target is None:
-        return Standing("in doubt" if estimate.doubt else "without a target", estimate.pf)
-    low, high = estimate.interval or (estimate.pf / _APPROXIMATE, math.inf)
-    if low > target:
-        state = "missed"
-    elif estimate.doubt:
-        state = "in doubt"
-    else:
-        state = "met" if high <= target else "undecided" if estimate.interval else "unverified"
-    return Standing(state, estimate.pf / target)
+def _counts(calls: Calls) -> _Section:
+    return {"points": f"{calls.values:,}", "gradients": f"{calls.gradients:,}"}
 
 
-def _failure_of(name: str) -> str:
-    return f"Failure of {name}"
-
-
-def _section(c: ConstraintResult) -> str:
+def _title(c: ConstraintResult) -> str:
     if c.fails_if:
         return f"System {c.name}"
-    return f"{with_units(c.name, c.units)} {limits(c.lower, c.upper)}"
+    if c.lower is None and c.upper is None:
+        return f"Failure of {c.name}"
+    return f"{_output(c)} {limits(c.lower, c.upper)}"
 
 
-def outcome(run: Result | Assessment) -> Marked:
-    """How a run stands, in a word or two."""
-    if run.more_points and not run.meets_targets:
-        return Marked("budget spent", "unsure")
-    if isinstance(run, Result):
-        if not run.feasible:
-            return Marked("out of reach" if run.out_of_reach else "infeasible", "bad")
-        if not run.converged:
-            return Marked("unconverged", "bad")
-        targets = [c.target for c in run.constraints.values()]
-        doubted = any(c.doubt and c.target for c in run.constraints.values())
-    else:
-        targets = list(run.targets.values())
-        doubted = any(run[name].doubt and run.targets.get(name) for name in binding(run))
-    if run.meets_targets is False:
-        return Marked("missed", "bad")
-    if all(target is None for target in targets):
-        return Marked("no targets", "")
-    if run.meets_targets:
-        return Marked("met", "good")
-    return _undecided(doubted, (estimate for estimate, _ in undecided(run).values()))
+def _output(c: ConstraintResult) -> str:
+    return with_units(c.name, c.units)
 
 
-def _undecided(doubted: bool, measured: Iterable[Estimate]) -> Marked:
-    if doubted:
-        return Marked("in doubt", "unsure")
-    if not (narrow := list(map(is_narrow, measured))):
-        return Marked("unverified", "unsure")
-    return Marked("too close" if all(narrow) else "too few runs", "unsure")
-
-
-def _design(result: Result) -> Table:
-    bounds, design = dict(result.bounds), design_of(result)
-    rows: list[tuple[Cell, ...]] = []
-    for name, label, value in design:
-        if name not in bounds:
-            rows.append((label, number(value), "-", "-", ""))
-            continue
-        lower, upper = bounds[name]
-        near = _AT_BOUND * (upper - lower if math.isfinite(upper - lower) else abs(value))
-        rows.append((label, *map(number, (value, lower, upper)), _bound(value, lower, upper, near)))
-    marks = {str(row[0]): str(row[-1]) for row in rows}
-    fold = folding.of_design(((label, value) for _, label, value in design), marks)
-    return fold.table(("Design", "value", "lower", "upper", "at bound"), rows)
-
-
-def _bound(value: float, lower: float, upper: float, near: float) -> str:
-    return "lower" if value - lower <= near else "upper" if upper - value <= near else ""
-
-
-def _allocation(result: Result) -> Table:
-    rows: list[tuple[Cell, ...]] = [
-        (
-            with_units(name, one.units),
-            *(number(x, 4) for x in (one.std_before, one.std, one.cost_before, one.cost)),
-            "-" if one.share is None else share(one.share),
-            _bound(one.std, one.lower, one.upper, _STD_AT_BOUND * one.std),
-        )
-        for name, one in result.allocation.items()
-    ]
-    header = "std before", "std", "cost before", "cost", "share of failures", "at bound"
-    stds = [(with_units(name, one.units), one.std) for name, one in result.allocation.items()]
-    marks = {str(row[0]): str(row[-1]) for row in rows}
-    return folding.of_design(stds, marks).table(("Chosen tolerance", *header), rows)
-
-
-def _statistic(spread: Spread | None) -> list[Table]:
-    if spread is None:
-        return []
-    between = " to ".join(number(end, 5) for end in spread.interval) if spread.interval else "-"
-    figures = (number(x, 5) for x in (spread.nominal, spread.mean, spread.std, spread.verified))
-    header = "Statistic", "at the means", "mean", "std", "verified", "95% interval"
-    shares = list(spread.shares.items())[:_MOST_SHARES]
-    return [
-        Table(header, [(spread.name, *figures, between)]),
-        Table(("Objective's variance", "share"), [(name, share(part)) for name, part in shares]),
-    ]
-
-
-def _shares(systems: Mapping[str, Mapping[str, float]]) -> Table:
-    rows: list[tuple[Cell, ...]] = []
-    for name, shares in systems.items():
-        cut = len(shares) > _MOST_SHARES
-        rows.append((f"{name} (top {_MOST_SHARES} of {len(shares)})" if cut else name,))
-        rows += [(member, share(part)) for member, part in list(shares.items())[:_MOST_SHARES]]
-    return Table(("System's failures", "share"), rows)
-
-
-def _tolerances(ranked: Mapping[str, Sequence[Tolerance]]) -> Table:
-    rows: list[tuple[Cell, ...]] = []
-    for name, tolerances in list(ranked.items())[:_MOST_RANKED_CONSTRAINTS]:
-        cut = len(tolerances) > _MOST_TOLERANCES
-        rows.append((f"{name} (top {_MOST_TOLERANCES} of {len(tolerances)})" if cut else name,))
-        rows += [
-            (
-                with_units(t.name, t.units),
-                number(t.std, 4),
-                number(t.effect, 3),
-                number(t.derivative, 3),
-                number(t.needed_std, 3),
-            )
-            for t in tolerances[:_MOST_TOLERANCES]
-        ]
-    rest = len(ranked) - _MOST_RANKED_CONSTRAINTS
-    rows += [(f"and {rest} more",)] if rest > 0 else []
-    header = ("Tolerances", "std", "effect", "d pf / d std", "std to meet target")
-    advised = any(t.needed_std is not None for each in ranked.values() for t in each)
-    return Table(header, rows) if advised else Table(header[:-1], [row[:4] for row in rows])
-
-
-def _result_entries(result: Result) -> Iterator[_Entry]:
-    for label, value in choices_of(result):
-        yield "Design", label, number(value)
-    yield "Objective", _objective(result), number(result.objective)
-    yield "Objective", "price of reliability", _price(result)
-    for c in result.constraints.values():
-        section = _section(c)
-        if not c.fails_if:
-            yield section, "at the means", number(c.value)
-        yield section, "target pf", probability(c.target)
-        yield section, "believed pf", estimated(c.estimate)
-        yield section, f"{evidence(c.verified)} pf", estimated(c.verified)
-        yield section, "95% interval", interval(c.verified.interval if c.verified else None)
-        yield section, "met", _met(c)
-    yield "Outcome", "any constraint fails", estimated(result.any_failure)
-    yield "Outcome", "targets", outcome(result)
-    yield "Model evaluations", "points", f"{result.calls.values:,}"
-    yield "Model evaluations", "gradients", f"{result.calls.gradients:,}"
-    yield "Verification", "points", f"{result.verification_calls.values:,}"
-    yield "Verification", "gradients", f"{result.verification_calls.gradients:,}"
-
-
-def _assessment_entries(assessment: Assessment) -> Iterator[_Entry]:
-    for label, value in choices_of(assessment):
-        yield "Design", label, number(value)
-    for name, estimate in assessment.items():
-        section = _failure_of(name)
-        yield section, "target pf", probability(assessment.targets.get(name))
-        yield section, "estimated pf", estimated(estimate)
-        yield section, "95% interval", interval(estimate.interval)
-        yield section, "beta", number(estimate.beta, 4)
-    yield "Outcome", "any constraint fails", estimated(assessment.any_failure)
-    yield "Outcome", "targets", outcome(assessment)
-    yield "Model evaluations", "points", f"{assessment.calls.values:,}"
-    yield "Model evaluations", "gradients", f"{assessment.calls.gradients:,}"
-
-
-def _objective(result: Result) -> str:
+def _objective(result: ResultData) -> str:
     return with_units(result.objective_name, result.units.get(result.objective_name))
 
 
-def _price(result: Result) -> str:
-    fraction = verdict.price(result)
-    if fraction is None or result.method == "deterministic":
-        return "-"
-    if fraction > _LARGEST_PERCENT_PRICE and result.objective > 0:
-        return f"{number(1 + fraction, 3)} times"
-    return f"{100 * fraction:+,.{2 if abs(fraction) < 0.1 else 1}f}%"
+def _of_limits(
+    header: Sequence[str],
+    each: Events,
+    cells: Callable[[ConstraintResult], Cells],
+    label: Callable[[ConstraintResult], str] = attrgetter("name"),
+) -> SummaryTable:
+    fold = folding.of_limits({"In all": each}, label)
+    return SummaryTable(header, [(label(c), *cells(c)) for c in each], fold)
 
 
-def _measured(estimate: Estimate | None) -> tuple[str, str]:
+def _design(result: ResultData) -> SummaryTable:
+    design = design_of(result)
+    rows: list[Cells] = []
+    at_bound = {}
+    for name, (label, value) in design.items():
+        lower, upper = result.bounds.get(name, (-math.inf, math.inf))
+        size = upper - lower if math.isfinite(upper - lower) else abs(value)
+        at_bound[label] = _bound(value, lower, upper, _AT_BOUND * size)
+        rows.append((label, *map(number, (value, lower, upper)), at_bound[label]))
+    fold = folding.of_designs([dict(design.values())], at_bound)
+    return SummaryTable(("Design", "value", "lower", "upper", "at bound"), rows, fold)
+
+
+def _allocation(result: ResultData) -> SummaryTable:
+    rows: list[Cells] = []
+    stds, at_bound = {}, {}
+    for name, one in result.allocation.items():
+        label = with_units(name, one.units)
+        stds[label] = one.std
+        at_bound[label] = _bound(one.std, one.lower, one.upper, _STD_AT_BOUND * one.std)
+        figures = (number(x, 4) for x in (one.std_before, one.std, one.cost_before, one.cost))
+        rows.append((label, *figures, share(one.share), at_bound[label]))
+    header = "std before", "std", "cost before", "cost", "share of failures", "at bound"
+    return SummaryTable(("Chosen tolerance", *header), rows, folding.of_designs([stds], at_bound))
+
+
+def _bound(value: float, lower: float, upper: float, atol: float) -> str:
+    if value - lower <= atol:
+        return "lower"
+    return "upper" if upper - value <= atol else ""
+
+
+def _statistic(spread: Spread) -> list[SummaryTable]:
+    between = " to ".join(number(end, 5) for end in spread.interval or ()) or "-"
+    figures = (number(x, 5) for x in (spread.nominal, spread.mean, spread.std, spread.verified))
+    header = "Statistic", "at the means", "mean", "std", "verified", "95% interval"
+    return [
+        SummaryTable(header, [(spread.name, *figures, between)]),
+        SummaryTable(("Objective's variance", "share"), _largest(spread.shares)),
+    ]
+
+
+def _shares(run: DesignRecord) -> SummaryTable:
+    rows: list[Cells] = []
+    for name, shares in shares_of(run).items():
+        rows += [(top(name, MOST_RANKED, len(shares)),), *_largest(shares)]
+    return SummaryTable(("System's failures", "share"), rows)
+
+
+def _largest(shares: Mapping[str, float]) -> list[Cells]:
+    return [(name, share(shares[name])) for name in list(shares)[:MOST_RANKED]]
+
+
+def _tolerances(run: DesignRecord) -> SummaryTable:
+    ranked = ranked_tolerances(run)
+    rows: list[Cells] = []
+    for name, tolerances in list(ranked.items())[:_MOST_CONSTRAINTS]:
+        rows.append((top(name, folding.SHOWN, len(tolerances)),))
+        for t in tolerances[: folding.SHOWN]:
+            figures = (number(x, 3) for x in (t.effect, t.derivative, t.needed_std))
+            rows.append((with_units(t.name, t.units), number(t.std, 4), *figures))
+    if (rest := len(ranked) - _MOST_CONSTRAINTS) > 0:
+        rows.append((f"and {rest} more",))
+    header = "Tolerances", "std", "effect", "d pf / d std"
+    if any(t.needed_std for each in ranked.values() for t in each):
+        return SummaryTable((*header, "std to meet target"), rows)
+    return SummaryTable(header, [row[:4] for row in rows])
+
+
+def _measured(estimate: Estimate | None) -> Cells:
     return estimated(estimate), interval(estimate.interval if estimate else None)
 
 
 def _met(c: ConstraintResult) -> Cell:
-    if c.fails_if and c.target is None:
-        return "-"
     if c.met is None:
-        return _undecided(bool(c.doubt), filter(None, [c.verified]))
+        return marked(why_undecided([c])) if c.target else "-"
     return Marked("yes", "good") if c.met else Marked("NO", "bad")
 
 
 def _state(c: ConstraintResult) -> Cell:
-    is_outside = c.value < (-math.inf if c.lower is None else c.lower) or c.value > (
-        math.inf if c.upper is None else c.upper
-    )
-    if c.met is False and (is_outside or not c.verified):
+    if c.met is False and (margin(c, c.value) < 0 or not c.verified):
         return Marked("VIOLATED", "bad")
     return "active" if c.active else "inactive"

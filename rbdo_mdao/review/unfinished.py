@@ -7,9 +7,9 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import databases, files, storage, wording
 from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.results.manifest import Manifest, read_manifest
-from rbdo_mdao.results.records import Result
+from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.review import selection, summary, tables
-from rbdo_mdao.review.layout import Cell, Marked, Summary, Table
+from rbdo_mdao.review.layout import Cells, Marked, Summary, SummaryTable
 
 
 @dataclass
@@ -22,10 +22,10 @@ class Unfinished:
 
     folder: Path
     manifest: Manifest
-    results: dict[str, Result] = field(default_factory=dict)
-    stages: list[databases.Stage] = field(default_factory=list)
+    results: dict[str, ResultData] = field(default_factory=dict)
+    stages: list[databases.RecordedStage] = field(default_factory=list)
     design: dict[str, float] = field(default_factory=dict)
-    optimum: Result | None = None
+    optimum: ResultData | None = None
     stored: Calls = field(default_factory=Calls)
     live: bool = False
     problems: list[str] = field(default_factory=list)
@@ -55,10 +55,7 @@ def summarize(run: Unfinished) -> Summary:
         ]
     if parts := run.manifest.parts:
         verdict.insert(1, f"Parts finished: {len(run.results)} of {len(parts)}.")
-    if run.optimum:
-        verdict[0] = verdict[0].replace("no result", "no verified result")
-        verdict.insert(1, "Its search had ended, on the design below, which is unverified.")
-    stages: list[tuple[Cell, ...]] = [
+    stages: list[Cells] = [
         (
             stage.name,
             f"{len(stage.objective):,}",
@@ -67,7 +64,12 @@ def summarize(run: Unfinished) -> Summary:
         )
         for stage in run.stages
     ]
-    design = [] if run.optimum else list(run.design.items())
+    if run.optimum:
+        verdict[0] = verdict[0].replace("no result", "no verified result")
+        verdict.insert(1, "Its search had ended, on the design below, which is unverified.")
+        design = tables.of_result(run.optimum)
+    else:
+        design = [tables.of_designs(("Last design tried (not an optimum)", "value"), [run.design])]
     return Summary(
         title=run.manifest.study,
         subtitle=f"unfinished {run.manifest.kind.replace('result', 'optimization')}",
@@ -76,9 +78,8 @@ def summarize(run: Unfinished) -> Summary:
         details=finished.details,
         tables=[
             *finished.tables,
-            *(tables.of_result(run.optimum) if run.optimum else ()),
-            Table(("Stage", "designs tried", "last objective", "last violation"), stages),
-            tables.of_values("Last design tried (not an optimum)", design),
+            SummaryTable(("Stage", "designs tried", "last objective", "last violation"), stages),
+            *design,
         ],
         warnings=[
             *finished.warnings,
@@ -91,16 +92,15 @@ def summarize(run: Unfinished) -> Summary:
 
 def _read_progress(run: Unfinished, place: Path) -> None:
     if (place / files.RESULT).exists():
-        if isinstance(record := storage.read(place), Result):
+        if isinstance(record := storage.read(place), ResultData):
             run.results[place.name] = record
     elif (place / files.UNVERIFIED).exists():
-        if isinstance(record := storage.read(place / files.UNVERIFIED), Result):
+        if isinstance(record := storage.read(place / files.UNVERIFIED), ResultData):
             run.optimum = record
-            run.design = {name: value for name, _, value in selection.design_of(record)}
+            run.design = {name: x for name, (_, x) in selection.design_of(record).items()}
     elif (place / files.HISTORY).exists():
         run.stages = databases.read_stages(place)
-        design = selection.elements(databases.read_last_design(place), {})
-        run.design = {name: value for name, _, value in design}
+        run.design = dict(selection.scalars(databases.read_last_design(place), {}).values())
 
 
 def _read_evaluations(run: Unfinished, place: Path) -> None:

@@ -1,14 +1,15 @@
 """What a record means, in sentences: are the targets met, at what cost, and what to do if not."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from rbdo_mdao.results.evidence import ConstraintResult, Estimate, Tolerance
-from rbdo_mdao.results.records import Assessment, Result, Sweep
+from rbdo_mdao.results.evidence import ConstraintResult
+from rbdo_mdao.results.records import AssessmentData, DesignRecord, ResultData, SweepData
 from rbdo_mdao.results.wording import (
     bound,
     counted,
+    grouped,
     interval,
     limits,
     listed,
@@ -18,113 +19,87 @@ from rbdo_mdao.results.wording import (
     quantity,
     share,
 )
+from rbdo_mdao.review.price import cost_in_words, tolerances_in_words
 from rbdo_mdao.review.selection import (
+    Events,
     audits_of,
-    binding,
+    critical,
+    events,
     excess,
-    is_narrow,
+    known,
+    loosest_first,
+    outcome,
+    points_of,
     search_ended,
-    undecided,
+    standing,
+    targeted,
+    why_undecided,
+    worst_first,
 )
 
 _MOST_NAMED = 3  # The tables have the rest.
-_SAME_OBJECTIVE = 1e-5
-_TOO_FEW, _TOO_CLOSE = "There are too few runs to tell", "It is too close to call"
 _USE_AUTO = 'Use the method "auto", which designs for the true probabilities.'
 _SEARCH_AGAIN = 'Try another start, tighter bounds or optimizer="pso".'
+_UNDECIDED = {
+    "too few runs": "There are too few runs to tell",
+    "too close": "It is too close to call",
+}
+_TO_DECIDE = {
+    "too few runs": ["A larger verification budget would tell more."],
+    "too close": ["A slightly stricter target, or a larger verification budget, may decide it."],
+}
+_IN_A_SWEEP = {
+    "met": "The target is met",
+    "missed": "It is missed",
+    "in doubt": "It is in doubt",
+    **_UNDECIDED,
+    "unverified": "It is unverified",
+    "out of reach": "It is out of reach",
+    "budget spent": "The budget ran out",
+    "infeasible": "The search failed",
+    "unconverged": "The optimizer did not converge",
+}
 
 
-def of_result(result: Result) -> list[str]:
-    return [*findings(result), *advice(result)]
-
-
-def findings(result: Result) -> list[str]:
+def findings(run: DesignRecord) -> list[str]:
     """The sentences that say how a design stands."""
-    if result.more_points:
-        return [_cut_short(result), *_so_far(result), *_evidence(result), *_doubts(result)]
-    if not (result.feasible or search_ended(result)):
-        which = "a better design" if result.meets_targets else "such a design"
-        return [_standing(result), f"The optimizer did not converge, so {which} may exist."]
-    sentences = [
-        _standing(result),
-        *_evidence(result),
-        *_doubts(result),
-        *_cost(result),
-        *_chosen_tolerances(result),
-    ]
-    if not search_ended(result):
+    if isinstance(run, AssessmentData):
+        return _of_assessment(run)
+    assert isinstance(run, ResultData)
+    if run.more_points:
+        return [*_cut_short(run), *_caveats(run)]
+    if not (run.feasible or search_ended(run)):
+        which = "a better design" if run.meets_targets else "such a design"
+        return [_of_design(run), f"The optimizer did not converge, so {which} may exist."]
+    sentences = [_of_design(run), *_caveats(run), *cost_in_words(run), *tolerances_in_words(run)]
+    if not search_ended(run):
         sentences.insert(0, "The optimizer did not converge, so this design may not be the best.")
     return sentences
 
 
-def advice(result: Result) -> list[str]:
+def advice(result: ResultData) -> list[str]:
     """The next step, where a target is missed or undecided."""
     if result.more_points:
         return [_go_on(result)]
-    if not (result.feasible or search_ended(result)):
-        return [_SEARCH_AGAIN]
-    missed = _missed(result)
-    if not missed:
-        if not result.feasible:
-            return ["Widen the bounds, relax the limits or try another start."]
-        if result.meets_targets is not None or not undecided(result):
-            return []
-        if _is_close(result):
-            return ["A slightly stricter target, or a larger verification budget, may decide it."]
-        return ["A larger verification budget would tell more."]
+    missed = [c for c in _failing(result) if c.target]
+    if result.feasible and not missed:
+        return _TO_DECIDE.get(why_undecided([c for c in targeted(result) if not c.doubt]), [])
     by_another_method = result.feasible and result.method != "auto"
     if not search_ended(result):
         return [_USE_AUTO if by_another_method else _SEARCH_AGAIN]
-    steps = [
-        step
-        for c in missed[:_MOST_NAMED]
-        for step in (*_leading_mode(c.name, c.verified), *_tighten(c.name, c.tolerances))
-    ]
+    if not missed:
+        return ["Widen the bounds, relax the limits or try another start."]
+    steps = _remedies(missed)
     if by_another_method:
         return [_USE_AUTO, *steps]
-    if any(t.needed_std is not None for c in missed for t in c.tolerances):
+    if any(t.needed_std for c in missed for t in c.tolerances):
         return steps
     return [*steps, "Tighten several tolerances, widen the bounds or relax the target."]
 
 
-def _cut_short(result: Result) -> str:
-    if search_ended(result):
-        return "The search converged, but the budget left too few points to check its design."
-    spent = counted((result.calls + result.verification_calls).values, "model point")
-    return (
-        f"The budget ran out after {spent}. This is the best design so far, and a better one may "
-        "exist."
-    )
-
-
-def _so_far(result: Result) -> list[str]:
-    """Of a search that was cut short, which has not failed however far off its design is."""
-    broken = [c for c in result.constraints.values() if c.target is None and c.met is False]
-    if faults := [*map(_violation, broken), *(_miss(c, False) for c in _missed(result))]:
-        return [f"It is not feasible yet: {_clauses(faults)}."]
-    return [_standing(replace(result, feasible=True))]
-
-
-def _go_on(run: Result | Assessment) -> str:
-    how = "Resume it" if run.folder else "Run it again"
-    return (
-        f"It needs about {run.more_points:,} more points. {how} with a budget of about "
-        f"{_advised_budget([run]):,}."
-    )
-
-
-def _advised_budget(runs: Iterable[Result | Assessment]) -> int:
-    """That of each part of a call is a total for all of them. Zero if none lacks points."""
-    totals = [0]
-    for run in (run for run in runs if run.more_points):
-        checks = run.verification_calls.values if isinstance(run, Result) else 0
-        totals.append(run.calls.values + checks + run.more_points)
-    return max(totals)
-
-
-def advice_among(results: Mapping[str, Result], name: str) -> list[str]:
+def advice_among(results: Mapping[str, ResultData], name: str) -> list[str]:
     """The advice for the design `name`, worded to stand below several."""
-    if total := _advised_budget(results.values()):
+    if total := _advised_budget(*results.values()):
         return [f"Together they need a budget of about {total:,}."]
     steps = advice(results[name])
     untried = all(result.method != "auto" for result in results.values())
@@ -134,23 +109,23 @@ def advice_among(results: Mapping[str, Result], name: str) -> list[str]:
     return [_USE_AUTO, *own] if untried and _USE_AUTO in steps else own
 
 
-def of_several(outcomes: Mapping[str, str]) -> str:
-    """Which of several designs meet their targets, from the outcome of each."""
-    kinds = set(outcomes.values())
-    if kinds <= {"no targets"}:
+def of_several(runs: Mapping[str, DesignRecord]) -> str:
+    """Which of several designs meet their targets."""
+    names = grouped((outcome(run), name) for name, run in runs.items())
+    if set(names) <= {"no targets"}:
         return "No constraint has a reliability target."
-    if kinds == {"met"}:
+    if set(names) == {"met"}:
         return "Every design meets its targets."
-    if met := [name for name, outcome in outcomes.items() if outcome == "met"]:
-        return f"The targets are shown to be met by {listed(met, 8)}."
-    if kinds <= {"missed", "out of reach"}:
+    if "met" in names:
+        return f"The targets are shown to be met by {listed(names['met'], 8)}."
+    if set(names) <= {"missed", "out of reach"}:
         return "No design meets its targets."
     return "No design is shown to be an optimum that meets its targets."
 
 
-def of_sweep(sweep: Sweep) -> list[str]:
-    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda p: -p[0])
-    reached = [(t, r) for t, r in points if r.feasible and r.converged]
+def of_sweep(sweep: SweepData) -> list[str]:
+    points = loosest_first(sweep)
+    reached = [(pf, result) for pf, result in points if result.feasible and result.converged]
     sentences = []
     if len(reached) > 1:
         (loose, first), (tight, last) = reached[0], reached[-1]
@@ -159,76 +134,42 @@ def of_sweep(sweep: Sweep) -> list[str]:
             f"{probability(tight)}, {last.objective_name} goes from {number(first.objective, 4)} "
             f"to {quantity(last.objective, last.units.get(last.objective_name), 4)}."
         )
-    unsure = [(t, r) for t, r in points if r.feasible and r.meets_targets is None]
-    trusted = [(t, r) for t, r in unsure if not _doubts(r)]
-    groups = {
-        "The target is met at": [t for t, r in points if r.feasible and r.meets_targets],
-        "It is missed at": [t for t, r in points if r.feasible and r.meets_targets is False],
-        "It is in doubt at": [t for t, r in unsure if _doubts(r)],
-        "It is too close to call at": [t for t, r in trusted if _is_close(r)],
-        "There are too few runs to tell at": [
-            t for t, r in trusted if undecided(r) and not _is_close(r)
-        ],
-        "It is unverified at": [t for t, r in trusted if not undecided(r)],
-        "It is out of reach at": [t for t, r in points if r.out_of_reach],
-        "The budget ran out at": [t for t, r in points if r.more_points],
-        "The search failed at": [t for t, r in points if _has_failed(r)],
-        "The optimizer did not converge at": [
-            t for t, r in points if r.feasible and not r.converged
-        ],
-    }
-    for opening, targets in groups.items():
-        if targets:
-            sentences.append(f"{opening} {listed([probability(t) for t in targets], 8)}.")
-    sentences += next(filter(None, (_doubts(r) for _, r in points)), [])
-    if out_of_reach := [r for _, r in points if r.out_of_reach]:
-        sentences += [_standing(out_of_reach[0]), *advice(out_of_reach[0])]
-    if any(_has_failed(r) for _, r in points):
+    for word, opening in _IN_A_SWEEP.items():
+        # A design that did not converge has been checked all the same.
+        at = [pf for pf, r in points if word == outcome(r) or (r.feasible and word == standing(r))]
+        if at:
+            sentences.append(f"{opening} at {listed(list(map(probability, at)), 8)}.")
+    sentences += _doubts([c for _, result in points for c in worst_first(result)])
+    results = grouped((outcome(result), result) for _, result in points)
+    for loosest in results.get("out of reach", [])[:1]:
+        sentences += [_of_design(loosest), *advice(loosest)]
+    if "infeasible" in results:
         sentences += ["Where the search failed, a design may exist.", _SEARCH_AGAIN]
-    if total := _advised_budget(sweep.results):
+    if total := _advised_budget(*sweep.results):
         sentences.append(f"The sweep needs a budget of about {total:,} in all.")
-    return sentences
+    return sentences or ["The sweep has no targets."]
 
 
-def _has_failed(result: Result) -> bool:
-    return not (result.feasible or result.out_of_reach or result.more_points)
-
-
-def of_assessment(assessment: Assessment) -> list[str]:
-    def rate(name: str) -> str:
-        target = assessment.targets.get(name)
-        against = "" if target is None else f" (target {probability(target)})"
-        return f"{name} fails {_how_often(assessment[name], target)} of the time{against}"
-
-    def over_target(name: str) -> float:
-        return assessment[name].pf / (assessment.targets.get(name) or 1.0)
-
-    if not assessment.estimates:
+def _of_assessment(assessment: AssessmentData) -> list[str]:
+    if not assessment:
         return ["There is no constraint to assess."]
     if all(math.isnan(estimate.pf) for estimate in assessment.values()):
         return ["The budget ran out before any probability was known.", _go_on(assessment)]
-    targeted = [name for name in assessment if assessment.targets.get(name) is not None]
-    ranked = sorted(targeted or binding(assessment), key=over_target, reverse=True)
-    over = [name for name in ranked if over_target(name) > 1]
-    if not targeted:
-        sentences = [f"With no target set, the likeliest failure is this: {rate(ranked[0])}."]
-    elif assessment.meets_targets:
-        sentences = [f"Every target is met. The nearest: {rate(ranked[0])}."]
-    elif assessment.meets_targets is None:
-        unsure = f"It is not certain that the targets are met: {rate(ranked[0])}."
-        sentences = _open_questions(assessment) or [unsure]
+    if ranked := targeted(assessment):
+        unsure = f"It is not certain that the targets are met: {_rate(ranked[0])}."
+        sentences = [_on_targets(assessment, unsure)]
     else:
-        sentences = [f"The targets are not met: {_clauses(map(rate, over or ranked[:1]))}."]
-        if mostly := [name for name in over if assessment[name].pf > 0.5]:
-            is_silent = any(assessment[name].undefined for name in mostly)
-            remedy = "first see why the model gave no value" if is_silent else "change the design"
-            sentences.append(f"Tighter tolerances will not mend {listed(mostly)}: {remedy}.")
-        for name in [] if mostly else over[:_MOST_NAMED]:
-            sentences += _leading_mode(name, assessment[name])
-            sentences += _tighten(name, assessment[name].tolerances)
-    sentences += _evidence(assessment)
-    sentences += _in_doubt({name: assessment[name].doubt for name in ranked})
-    if any(estimate.interval is None for estimate in assessment.values()):
+        likeliest = _rate(critical(assessment)[0])
+        sentences = [f"With no target set, the likeliest failure is this: {likeliest}."]
+    missed = _failing(assessment)
+    if mostly := [c.name for c in missed if assessment[c.name].pf > 0.5]:
+        is_silent = any(assessment[name].undefined for name in mostly)
+        remedy = "first see why the model gave no value" if is_silent else "change the design"
+        sentences.append(f"Tighter tolerances will not mend {listed(mostly)}: {remedy}.")
+    else:
+        sentences += _remedies(missed)
+    sentences += _caveats(assessment)
+    if not all(estimate.interval for estimate in assessment.values()):
         sentences.append(
             "These are approximations, with an unknown error; a larger budget gives an interval."
             if assessment.method in ("auto", "kriging")
@@ -238,233 +179,188 @@ def of_assessment(assessment: Assessment) -> list[str]:
     return sentences
 
 
-def price(result: Result) -> float | None:
-    """How much worse the objective is than the deterministic one, as a fraction of that."""
-    base = result.deterministic_objective
-    if base is not None and _same_objective(result, base):
-        return 0.0
-    if not base or abs(base) <= result.objective_resolution:
-        return None
-    if not math.isfinite(base * result.objective) or base * result.objective < 0:
-        return None
-    return (base - result.objective if result.maximize else result.objective - base) / abs(base)
-
-
-def _same_objective(result: Result, base: float) -> bool:
-    noise = result.objective_resolution
-    return math.isclose(result.objective, base, rel_tol=_SAME_OBJECTIVE, abs_tol=noise)
-
-
-def _standing(result: Result) -> str:
-    missed = _missed(result)
-    broken = [c for c in result.constraints.values() if c.target is None and c.met is False]
-    faults = _clauses([*map(_violation, broken), *(_miss(c, result.feasible) for c in missed)])
-    if not result.feasible:
-        opening = "No design was found within the bounds that meets the targets"
-        if not search_ended(result):
-            opening = "The search failed to find a design that meets the targets"
-        if result.meets_targets and any(c.verified for c in result.constraints.values()):
-            check = "an audited surrogate" if audits_of(result) else "verification"
-            return (
-                f"The method found no design that it believes meets the targets, yet {check} "
-                "shows that this one does."
-            )
-        if len(missed) == 1 and not broken:
-            (only,) = missed
-            known = only.verified or only.estimate
-            if known:
-                return (
-                    f"{opening}: the lowest failure probability found for {only.name} is "
-                    f"{_how_often(known, only.target)}{'' if only.verified else ' (unverified)'}, "
-                    f"against a target of {probability(only.target)}."
-                )
-        return f"{opening}; at the nearest one, {faults}." if faults else f"{opening}."
-    if faults or result.meets_targets is False:
-        return f"The targets are not met: {faults}." if faults else "The targets are not met."
-    if all(c.target is None for c in result.constraints.values()):
-        watched = _clauses(
-            f"{c.name} fails {_how_often(c.verified, None)} of the time"
-            for c in result.constraints.values()
-            if c.verified
-        )
-        within = "No constraint has a reliability target; the design is within its limits"
-        return f"{within}, and {watched}." if watched else f"{within}."
-    if result.meets_targets:
-        how = "" if _evidence(result) else ", as verified by sampling the model"
-        return f"Every target is met{how}.{_nearest(result)}"
-    if questions := _open_questions(result):
-        return " ".join(questions)
-    if any(c.verified and c.target and c.met is None for c in result.constraints.values()):
-        return "The targets are not shown to be met."
-    return "The design is not verified, so it is not known whether the targets are met."
-
-
-def _nearest(result: Result) -> str:
-    """Of the targets that bind, the one with the least to spare."""
-    binds = [c for c in result.constraints.values() if c.active and c.target]
-    if not binds or not (c := max(binds, key=excess)).verified:
-        return ""
-    often, target = _how_often(c.verified, c.target), probability(c.target)
-    return f" The nearest: {c.name} fails {often} of the time (target {target})."
-
-
-def _is_close(result: Result) -> bool:
-    narrow = [is_narrow(estimate) for estimate, _ in undecided(result).values()]
-    return bool(narrow) and all(narrow)
-
-
-def _open_questions(run: Result | Assessment) -> list[str]:
-    """A sentence for the wide intervals that hold their targets, and one for the narrow."""
-    clauses: dict[str, list[str]] = {_TOO_FEW: [], _TOO_CLOSE: []}
-    for name, (estimate, target) in undecided(run).items():
-        often = interval(estimate.interval) if estimate.interval else _how_often(estimate, target)
-        clauses[_TOO_CLOSE if is_narrow(estimate) else _TOO_FEW].append(
-            f"{name} fails {often} of the time (target {probability(target)})"
-        )
-    return [
-        f"{opening} whether the targets are met: {_clauses(each)}."
-        for opening, each in clauses.items()
-        if each
-    ]
-
-
-def _evidence(run: Result | Assessment) -> list[str]:
-    """The limits of one run share their surrogate's runs and its audit."""
-    if not (audits := audits_of(run)):
-        return []
-    rows = run.constraints.items() if isinstance(run, Result) else ()
-    sampled = any(c.verified and name not in audits for name, c in rows)
-    audit, whose = next(iter(audits.values())), f" for {listed(list(audits))}" * sampled
-    return [
-        f"The evidence{whose} is a surrogate audited by {counted(len(audit.real), 'run')} of the "
-        f"model, of {audit.runs:,} in all. A narrow band of failures could lie between so few."
-    ]
-
-
-def _doubts(result: Result) -> list[str]:
-    return _in_doubt({name: c.doubt for name, c in result.constraints.items()})
-
-
-def _in_doubt(reasons: Mapping[str, str]) -> list[str]:
-    concerned: dict[str, list[str]] = {}
-    for name, reason in reasons.items():
-        if reason:
-            concerned.setdefault(reason, []).append(name)
-    return [
-        f"The failure probability of {listed(names)} is in doubt: {reason}."
-        for reason, names in list(concerned.items())[:_MOST_NAMED]
-    ]
-
-
-def _leading_mode(name: str, estimate: Estimate | None) -> list[str]:
-    """The member with the largest share, where they are not all alike."""
-    shares = list(estimate.shares.items()) if estimate else []
-    if not shares or share(shares[0][1]) == share(shares[-1][1]):
-        return []
-    return [f"The failures of {name} involve {shares[0][0]} most often ({share(shares[0][1])})."]
-
-
-def _missed(result: Result) -> list[ConstraintResult]:
-    """The constraints that miss their target probability, worst first."""
-
-    missed = [
-        c
-        for c in result.constraints.values()
-        if c.target is not None
-        and (c.met is False or (c.met is None and not result.feasible and excess(c) > 1))
-    ]
-    return sorted(missed, key=excess, reverse=True)
-
-
-def _miss(c: ConstraintResult, feasible: bool) -> str:
-    target = f"(target {probability(c.target)})"
-    if c.verified is None:
-        if c.estimate is None:
-            return f"{_violation(c)}, even at the means"
-        believed = _how_often(c.estimate, c.target)
-        return f"{c.name} is believed to fail {believed} of the time {target}"
-    really = _how_often(c.verified, c.target)
-    if feasible and c.estimate and probability(c.estimate.pf, 2) != probability(c.verified.pf, 2):
-        how = "by an audited surrogate" if c.verified.audit else "really"
-        return (
-            f"{c.name} is believed to fail {probability(c.estimate.pf, 2)} of the time, "
-            f"but {how} fails {really} of the time {target}"
-        )
-    return f"{c.name} fails {really} of the time {target}"
-
-
-def _violation(c: ConstraintResult) -> str:
-    wanted = (
-        number(c.lower) if c.lower is not None and c.lower == c.upper else limits(c.lower, c.upper)
+def _cut_short(result: ResultData) -> list[str]:
+    """Of a search that the budget ended, which has not failed however far off its design is."""
+    opening = (
+        f"The budget ran out after {counted(points_of(result), 'model point')}. This is the best "
+        "design so far, and a better one may exist."
     )
-    return f"{c.name} is {quantity(c.value, c.units)} and should be {wanted}"
+    if search_ended(result):
+        opening = "The search converged, but the budget left too few points to check its design."
+    if faults := _faults(result):
+        return [opening, f"It is not feasible yet: {faults}."]
+    return [opening, _of_design(replace(result, feasible=True))]
 
 
-def _how_often(estimate: Estimate, target: float | None) -> str:
+def _go_on(run: DesignRecord) -> str:
+    how = "Resume it" if run.folder else "Run it again"
+    return (
+        f"It needs about {run.more_points:,} more points. {how} with a budget of about "
+        f"{_advised_budget(run):,}."
+    )
+
+
+def _advised_budget(*runs: DesignRecord) -> int:
+    """That of each part of a call is a total for all of them. Zero if none lacks points."""
+    return max((points_of(run) + run.more_points for run in runs if run.more_points), default=0)
+
+
+def _of_design(result: ResultData) -> str:
+    if not result.feasible:
+        return _of_nearest_design(result)
+    checked = [c for c in worst_first(result) if c.verified]
+    if standing(result) == "no targets":
+        within = "No constraint has a reliability target; the design is within its limits"
+        return f"{within}, and {_clauses(map(_rate, checked))}." if checked else f"{within}."
+    if any(c.target and c.met is None for c in checked):
+        return _on_targets(result, "The targets are not shown to be met.")
+    return _on_targets(
+        result, "The design is not verified, so it is not known whether the targets are met."
+    )
+
+
+def _of_nearest_design(result: ResultData) -> str:
+    if result.meets_targets and any(c.verified for c in events(result)):
+        check = "an audited surrogate" if audits_of(result) else "verification"
+        return (
+            f"The method found no design that it believes meets the targets, yet {check} shows "
+            "that this one does."
+        )
+    opening = "The search failed to find a design that meets the targets"
+    if search_ended(result):
+        opening = "No design was found within the bounds that meets the targets"
+    match _failing(result):
+        case []:
+            return f"{opening}."
+        case [c] if c.target and known(c):
+            return (
+                f"{opening}: the lowest failure probability found for {c.name} is {_how_often(c)}"
+                f"{'' if c.verified else ' (unverified)'}, against a target of "
+                f"{probability(c.target)}."
+            )
+    return f"{opening}; at the nearest one, {_faults(result)}."
+
+
+def _on_targets(run: DesignRecord, unsure: str) -> str:
+    """Whether they are met. `unsure` is said if the evidence does not even come near telling."""
+    if faults := _faults(run):
+        return f"The targets are not met: {faults}."
+    if run.meets_targets is False:
+        return "The targets are not met."
+    if run.meets_targets:
+        is_sampled = isinstance(run, ResultData) and not audits_of(run)
+        met = f"Every target is met{', as verified by sampling the model' if is_sampled else ''}."
+        binding = [c for c in targeted(run) if c.active and c.verified]
+        return f"{met} The nearest: {_rate(binding[0])}." if binding else met
+    ranges = grouped(
+        (why_undecided([c]), _rate(c, often=interval(c.verified.interval)))
+        for c in targeted(run)
+        if c.verified and c.verified.interval
+    )
+    questions = [
+        f"{opening} whether the targets are met: {_clauses(ranges[why])}."
+        for why, opening in _UNDECIDED.items()
+        if why in ranges
+    ]
+    return " ".join(questions) or unsure
+
+
+def _failing(run: DesignRecord) -> Events:
+    """Those shown to fail and, where no feasible design was found, those that seem to."""
+    is_infeasible = isinstance(run, ResultData) and not run.feasible
+    failing = [
+        c
+        for c in worst_first(run)
+        if c.met is False or (c.met is None and is_infeasible and excess(c) > 1)
+    ]
+    return sorted(failing, key=lambda c: bool(c.target))
+
+
+def _faults(run: DesignRecord) -> str:
+    # A design that is known to be infeasible was never believed in.
+    is_trusted = isinstance(run, ResultData) and run.feasible
+    return _clauses(_fault(c, is_trusted) for c in _failing(run))
+
+
+def _fault(c: ConstraintResult, tell_belief: bool) -> str:
+    if not (c.target and known(c)):
+        wanted = number(c.lower) if c.lower == c.upper else limits(c.lower, c.upper)
+        violation = f"{c.name} is {quantity(c.value, c.units)} and should be {wanted}"
+        return f"{violation}, even at the means" if c.target else violation
+    if not c.verified:
+        return _rate(c, "is believed to fail")
+    believed = probability((c.estimate or c.verified).pf, 2)
+    if tell_belief and believed != probability(c.verified.pf, 2):
+        how = "by an audited surrogate" if c.verified.audit else "really"
+        return _rate(c, f"is believed to fail {believed} of the time, but {how} fails")
+    return _rate(c)
+
+
+def _rate(c: ConstraintResult, verb: str = "fails", often: str = "") -> str:
+    against = f" (target {probability(c.target)})" if c.target else ""
+    return f"{c.name} {verb} {often or _how_often(c)} of the time{against}"
+
+
+def _how_often(c: ConstraintResult) -> str:
+    estimate = known(c)
+    assert estimate
     if ceiling := bound(estimate):
         return f"less than {probability(ceiling, 2)}"
-    return f"about {probability_beside(estimate.pf, target)}"
+    return f"about {probability_beside(estimate.pf, c.target)}"
 
 
 def _clauses(clauses: Iterable[str]) -> str:
     every = list(clauses)
-    rest = [f"and {len(every) - _MOST_NAMED} more"] if len(every) > _MOST_NAMED else []
-    return "; ".join([*every[:_MOST_NAMED], *rest])
+    if len(every) > _MOST_NAMED:
+        every[_MOST_NAMED:] = [f"and {len(every) - _MOST_NAMED} more"]
+    return "; ".join(every)
 
 
-def _cost(result: Result) -> list[str]:
-    base, fraction = result.deterministic_objective, price(result)
-    if base is None or result.method == "deterministic" or not math.isfinite(result.objective):
-        return []
-    if _same_objective(result, base):
-        return ["The objective is that of the deterministic design: reliability costs nothing."]
-    side = "worse" if (result.objective < base) == result.maximize else "better"
-    if fraction is None:
-        size = f"{side} than"
-    elif base > 0 and result.objective > 3 * base:
-        size = f"{number(result.objective / base, 3)} times"
-    else:
-        size = f"{number(100 * abs(fraction), 3)}% {side} than"
-    digits = 4 if number(result.objective, 4) != number(base, 4) else 6
-    units = result.units.get(result.objective_name)
-    both = f"{number(result.objective, digits)} against {quantity(base, units, digits)}"
-    return [f"The objective is {size} the deterministic design's ({both})."]
-
-
-def _chosen_tolerances(result: Result) -> list[str]:
-    """Which standard deviations the design needs, what they cost, and what finding them took."""
-    if not (chosen := result.allocation):
-        return []
-    # The tightened ones ask something of the workshop, so they come first.
-    names = sorted(chosen, key=lambda name: chosen[name].std / chosen[name].std_before)
-    stds = [
-        f"{quantity(chosen[name].std, chosen[name].units, 3)} for {name} "
-        f"(was {number(chosen[name].std_before, 3)})"
-        for name in names
-    ]
-    units = result.units.get(result.objective_name)
-    cost = quantity(sum(one.cost for one in chosen.values()), units, 3)
-    before = [one.cost_before for one in chosen.values()]
-    if None not in before:
-        cost += f" (was {number(sum(filter(None, before)), 3)})"
-    points = counted((result.calls + result.verification_calls).values, "model point")
-    opening = "standard deviations are" if len(stds) > 1 else "standard deviation is"
+def _caveats(run: DesignRecord) -> list[str]:
+    """What rests on a surrogate, and what is in doubt."""
+    ranked = worst_first(run)
+    if not (audits := audits_of(run)):
+        return _doubts(ranked)
+    # The limits of one run share their surrogate's runs and its audit.
+    audit = next(iter(audits.values()))
+    is_mixed = any(c.verified and c.name not in audits for c in ranked)
+    whose = f" for {listed(list(audits))}" if is_mixed else ""
     return [
-        f"The chosen {opening} {listed(stds)}, at a cost of {cost}.",
-        f"The run took {points} in all.",
+        f"The evidence{whose} is a surrogate audited by {counted(len(audit.real), 'run')} of the "
+        f"model, of {audit.runs:,} in all. A narrow band of failures could lie between so few.",
+        *_doubts(ranked),
     ]
 
 
-def _tighten(name: str, tolerances: Sequence[Tolerance]) -> list[str]:
+def _doubts(ranked: Events) -> list[str]:
+    concerned = grouped((c.doubt, c.name) for c in ranked if c.doubt)
+    return [
+        f"The failure probability of {listed(list(dict.fromkeys(names)))} is in doubt: {reason}."
+        for reason, names in concerned.items()
+    ][:_MOST_NAMED]
+
+
+def _remedies(missed: Events) -> list[str]:
+    return [step for c in missed[:_MOST_NAMED] for step in _leading_mode(c) + _tighten(c)]
+
+
+def _leading_mode(c: ConstraintResult) -> list[str]:
+    """The member with the largest share, where they are not all alike."""
+    shares = c.verified.shares if c.verified else {}
+    if len(set(map(share, shares.values()))) < 2:
+        return []
+    member, part = next(iter(shares.items()))
+    return [f"The failures of {c.name} involve {member} most often ({share(part)})."]
+
+
+def _tighten(c: ConstraintResult) -> list[str]:
     """Name the tolerance whose smallest relative cut meets the target."""
-    cuts = [(t.needed_std, t) for t in tolerances if t.needed_std and t.needed_std < t.std]
-    if cuts:
+    if cuts := [(t.needed_std, t) for t in c.tolerances if t.needed_std and t.needed_std < t.std]:
         needed, best = max(cuts, key=lambda cut: cut[0] / cut[1].std)
         digits = 2 if needed < 0.95 * best.std else 3
         return [
-            f"To meet the target of {name}, tighten the standard deviation of {best.name} from "
+            f"To meet the target of {c.name}, tighten the standard deviation of {best.name} from "
             f"{number(best.std, 3)} to about {quantity(needed, best.units, digits)}."
         ]
-    if tolerances and tolerances[0].effect > 0:
-        return [f"The scatter of {tolerances[0].name} matters most to {name}."]
-    return []
+    leading = [t for t in c.tolerances[:1] if t.effect > 0]
+    return [f"The scatter of {t.name} matters most to {c.name}." for t in leading]

@@ -1,33 +1,31 @@
 """What each method believes, against what sampling shows."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import wording
-from rbdo_mdao.results.records import Result
+from rbdo_mdao.results.evidence import Estimate
+from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLOURS = {True: style.GREEN, False: style.RED, None: style.AMBER}
 
 
-def plot_beliefs(results: Mapping[str, Result]) -> "Figure":
+def plot_beliefs(results: Mapping[str, ResultData]) -> "Figure":
     """A panel for each constraint that is active in some design, and in it a row a design."""
     critical = (c for result in results.values() for c in selection.critical(result))
     names = list(dict.fromkeys(c.name for c in critical if c.target and c.verified))
     if not names:
         raise StudyError("No active constraint was verified, so no probabilities are plotted.")
-    shown = names[: style.MOST_PANELS]
-    figure, panels = style.new_figure(len(shown), 1.3 + 0.36 * len(results), of=len(names))
-    checked = wording.evidence(
-        *(r.constraints[name].verified for r in results.values() for name in shown)
-    )
-    legend: dict[str, Any] = {}
-    for axes, name in zip(panels, shown, strict=True):
+    figure, panels = style.new_figure(len(names), 1.3 + 0.36 * len(results))
+    legend: dict = {}
+    for axes, name in zip(panels, names, strict=False):
         for row, result in enumerate(results.values()):
             c = result.constraints[name]
             if c.target:
@@ -37,31 +35,29 @@ def plot_beliefs(results: Mapping[str, Result]) -> "Figure":
                     c.estimate.pf, row, "o", ms=9, mfc="white", mec=style.INK
                 )
             if c.verified:
-                low, high = c.verified.interval or (c.verified.pf, c.verified.pf)
-                ceiling, colour = wording.bound(c.verified), _COLOURS[c.met]
-                place = ceiling or c.verified.pf
-                axes.plot([low or place, high], [row, row], color=colour, lw=2.5)
-                axes.plot(place, row, "<" if ceiling else "o", color=colour)
-                axes.annotate(
-                    wording.estimated(c.verified),
-                    (high, row),
-                    xytext=(9, 0),
-                    textcoords="offset points",
-                    va="center",
-                    color=colour,
-                )
-                (legend[f"{checked}, with 95% interval"],) = axes.plot(
-                    [], [], "o-", color=style.GREY
-                )
-        if style.spans_decades(axes.dataLim.intervalx.tolist()):
+                _draw_checked(axes, row, c.verified, _COLOURS[c.met])
+                entry = f"{wording.evidence(c.verified)}, with 95% interval"
+                (legend[entry],) = axes.plot([], [], "o-", color=style.GREY)
+        least, most = axes.dataLim.intervalx
+        if style.spans_decades([least, most]):
             axes.set_xscale("log")
             axes.set_xticks([], minor=True)
-            axes.set_xlim(right=axes.dataLim.x1 * (axes.dataLim.x1 / axes.dataLim.x0) ** 0.25)
+            axes.set_xlim(right=most * (most / least) ** 0.25)
         else:
-            axes.set_xlim(0, 1.25 * axes.dataLim.x1)
+            axes.set_xlim(0, 1.25 * most)
         axes.xaxis.set_major_formatter(lambda pf, _: wording.probability(pf) if pf <= 1 else "")
-        axes.set_yticks(range(len(results)), [style.label(method) for method in results])
+        axes.set_yticks(range(len(results)), [*map(style.label, results)])
         axes.set(ylim=(len(results) - 0.5, -0.5), xlabel="failure probability")
-        axes.set_title(style.label(name), loc="left", fontsize=10)
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+        style.set_title(axes, style.label(name))
+    style.add_legend(figure, legend, "outside lower center")
     return figure
+
+
+def _draw_checked(axes: "Axes", row: int, checked: Estimate, colour: str) -> None:
+    low, high = checked.interval or (checked.pf, checked.pf)
+    ceiling = wording.bound(checked)
+    place = ceiling or checked.pf
+    axes.plot([low or place, high], [row, row], color=colour, lw=2.5)
+    axes.plot(place, row, "<" if ceiling else "o", color=colour)
+    text = wording.estimated(checked)
+    axes.annotate(text, (high, row), (9, 0), textcoords="offset points", va="center", color=colour)

@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results.databases import Stage, read_stages
-from rbdo_mdao.results.records import Result
+from rbdo_mdao.results.databases import RecordedStage, read_stages
+from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.review.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# A smaller scaled violation counts as none, and the axis is linear up to it.
 _NEGLIGIBLE_VIOLATION = 1e-4
 _LONGEST_LINE = 300  # A longer stage is a swarm's, and is drawn as a cloud.
 
 
-def plot_convergence(result: Result) -> "Figure":
+def plot_convergence(result: ResultData) -> "Figure":
     """Plot the objective and the largest violation at each design that the optimizer tried.
 
     Each stage of the search has its own colour. A scaled violation of 0 is feasible.
@@ -39,40 +40,40 @@ def plot_convergence(result: Result) -> "Figure":
     StudyError
         If `result` is no Result, has no run folder, or its history is unreadable or empty.
     """
-    style.expect(result, Result)
+    style.expect(result, ResultData, "Result")
     if result.folder is None:
         raise StudyError(
             "The convergence plot reads a run's history, and this result has no run folder. "
             "Optimize again with a folder to write to."
         )
-    objective = style.label(result.objective_name, result.units.get(result.objective_name))
-    return draw_stages(read_stages(result.folder), objective, result.maximize)
+    return draw_stages(read_stages(result.folder), style.objective_label(result), result.maximize)
 
 
 def draw_stages(
-    stages: Sequence[Stage], objective: str = "objective", maximize: bool | None = None
+    stages: Sequence[RecordedStage], objective: str = "objective", maximize: bool | None = None
 ) -> "Figure":
     """Where the sense of the objective is unknown, a cloud has no line for the best so far."""
     if not stages:
         raise StudyError("The run's history holds no design, so there is no convergence to plot.")
     figure, (left, right) = style.new_figure(2, 3.3)
-    kinds = dict.fromkeys(_kind(stage) for stage in stages)
-    colours = dict(zip(kinds, cycle(style.SERIES))) | {"optimum": style.INK}
-    legend, done = {}, 0
-    for stage in stages:
-        colour, count = colours[_kind(stage)], len(stage.objective)
-        steps, done = done + 1 + np.arange(count), done + count
-        violation = np.maximum(stage.violation, 0.0)
-        mark, size = ("*", 10) if stage.name == "optimum" else ("o-", 3)
-        cloud = count > _LONGEST_LINE
-        for axes, values in ((left, stage.objective), (right, violation)):
-            if cloud:
+    # The cycles "sora-1", "sora-2" and so on are of one kind, and share a colour.
+    kinds = [re.sub(r"-\d+", "", stage.name) or "optimizer" for stage in stages]
+    colours = dict(zip(dict.fromkeys(kinds), cycle(style.SERIES))) | {"optimum": style.INK}
+    legend = {}
+    steps = np.zeros(1)
+    for stage, kind in zip(stages, kinds, strict=True):
+        steps = steps[-1] + 1 + np.arange(len(stage.objective))
+        mark, size = ("*", 10) if kind == "optimum" else ("o-", 3)
+        colour = colours[kind]
+        (legend[style.label(kind)],) = left.plot([], [], mark, ms=size, color=colour)
+        is_cloud = len(steps) > _LONGEST_LINE
+        for axes, values in ((left, stage.objective), (right, np.maximum(stage.violation, 0.0))):
+            if is_cloud:
                 axes.plot(steps, values, ".", ms=2, color=colour, alpha=0.25, rasterized=True)
             else:
                 axes.plot(steps, values, mark, ms=size, lw=1.3, color=colour)
-        (legend[style.label(_kind(stage))],) = left.plot([], [], mark, ms=size, color=colour)
-        if cloud and maximize is not None:
-            feasible = np.where(violation <= _NEGLIGIBLE_VIOLATION, stage.objective, np.nan)
+        if is_cloud and maximize is not None:
+            feasible = np.where(stage.violation <= _NEGLIGIBLE_VIOLATION, stage.objective, np.nan)
             best = (np.fmax if maximize else np.fmin).accumulate(feasible)
             (legend["best feasible so far"],) = left.plot(steps, best, color=style.INK, lw=1.3)
 
@@ -81,20 +82,12 @@ def draw_stages(
         (legend["model failed"],) = left.plot(
             failed, 0 * failed + 0.98, "|", color=style.RED, transform=left.get_xaxis_transform()
         )
-    if style.spans_decades(values.tolist()):
-        left.set_yscale("log")
-        style.tick_decades(left)
-    right.set_yscale("symlog", linthresh=_NEGLIGIBLE_VIOLATION)
-    style.tick_decades(right)
+    if style.spans_decades(values):
+        style.by_decades(left)
+    style.by_decades(right, "symlog", linthresh=_NEGLIGIBLE_VIOLATION)
     right.set_ylim(-0.3 * _NEGLIGIBLE_VIOLATION, 2 * max(right.dataLim.y1, _NEGLIGIBLE_VIOLATION))
-    left.set(xlabel="designs tried", ylabel=objective)
-    right.set(xlabel="designs tried", ylabel="largest violation (scaled)")
-    for axes in (left, right):
+    for axes, ylabel in ((left, objective), (right, "largest violation (scaled)")):
+        axes.set(xlabel="designs tried", ylabel=ylabel)
         axes.locator_params(axis="x", integer=True, nbins=6)
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
+    style.add_legend(figure, legend)
     return figure
-
-
-def _kind(stage: Stage) -> str:
-    """The cycles "sora-1", "sora-2" and so on share a colour."""
-    return re.sub(r"-\d+", "", stage.name) or "optimizer"

@@ -8,7 +8,7 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import wording
 from rbdo_mdao.results.evidence import ConstraintResult
-from rbdo_mdao.results.records import Result
+from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
 
@@ -16,10 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_TAIL = 0.001  # The share of a sample that may lie outside the picture, at each end.
 
-
-def plot_distributions(result: Result) -> "Figure":
+def plot_distributions(result: ResultData) -> "Figure":
     """Plot a histogram of each active output against its limits, with the failures in red.
 
     If no constraint is active, all are drawn. Of many, the six most critical get a panel.
@@ -39,28 +37,26 @@ def plot_distributions(result: Result) -> "Figure":
     StudyError
         If `result` is no Result, or holds no sample.
     """
-    style.expect(result, Result)
+    style.expect(result, ResultData, "Result")
     sampled = [c for c in selection.outputs(result) if np.isfinite(c.sample).any()]
     critical = {c.name for c in selection.critical(result)}
-    involved = {name for c in result.constraints.values() for cut in c.fails_if for name in cut}
+    involved = {name for c in selection.events(result) for cut in c.fails_if for name in cut}
     sampled = [c for c in sampled if c.name in critical | involved] or sampled
     if not sampled:
         raise StudyError(
             "This result holds no sample of its outputs, so their distributions cannot be "
             "plotted. Verification takes the sample."
         )
-    shown = sampled[: style.MOST_PANELS]
-    figure, panels = style.new_figure(len(shown), 2.9, of=len(sampled))
-    for axes, constraint in zip(panels, shown, strict=True):
+    figure, panels = style.new_figure(len(sampled), 2.9)
+    for axes, constraint in zip(panels, sampled, strict=False):
         _draw(axes, constraint)
     return figure
 
 
 def _draw(axes: "Axes", c: ConstraintResult) -> None:
-    sample = np.array(c.sample)
-    sample = sample[np.isfinite(sample)]
+    sample = np.extract(np.isfinite(c.sample), c.sample)
     limits = [x for x in (c.lower, c.upper) if x is not None and np.isfinite(x)]
-    low, high = np.quantile(sample, [_TAIL, 1 - _TAIL])
+    low, high = np.quantile(sample, [0.001, 0.999])  # The far tails may lie outside the picture.
     start, stop = min([low, *limits]), max([high, *limits])
     span = max(stop - start, 1e-9 * abs(stop)) or 1.0
     start, stop = start - 0.08 * span, stop + 0.08 * span
@@ -71,9 +67,7 @@ def _draw(axes: "Axes", c: ConstraintResult) -> None:
     for left, right in pairwise(cuts):
         edges = np.linspace(left, right, max(round((right - left) / width), 1) + 1)
         density = np.histogram(sample, edges)[0] / (sample.size * np.diff(edges))
-        fails = (c.lower is not None and right <= c.lower) or (
-            c.upper is not None and left >= c.upper
-        )
+        fails = selection.margin(c, left / 2 + right / 2) < 0
         axes.stairs(density, edges, fill=True, color=style.RED if fails else style.BLUE, alpha=0.75)
         if fails:
             axes.axvspan(left, right, color=style.RED, alpha=0.06, lw=0)
@@ -88,4 +82,4 @@ def _draw(axes: "Axes", c: ConstraintResult) -> None:
         title += f": fails {wording.estimated(c.verified)}"
     if c.target is not None:
         title += f", target {wording.probability(c.target)}"
-    axes.set_title(title, loc="left", fontsize=10)
+    style.set_title(axes, title)

@@ -1,17 +1,17 @@
 """The price of reliability."""
 
+import math
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import wording
-from rbdo_mdao.results.records import Sweep
-from rbdo_mdao.review import tables
+from rbdo_mdao.results.records import SweepData
+from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_TICKS = 10
 _MARKS = {
     "met": ("o", style.GREEN, "target met"),
     "missed": ("X", style.RED, "target missed"),
@@ -24,7 +24,7 @@ _MARKS = {
 _UNVERIFIED = ("o", style.GREY, "unverified")
 
 
-def plot_sweep(sweep: Sweep) -> "Figure":
+def plot_sweep(sweep: SweepData) -> "Figure":
     """Plot the objective against the allowed failure probability.
 
     Each point's mark says whether its target was met. A dashed line is the deterministic design.
@@ -55,17 +55,17 @@ def plot_sweep(sweep: Sweep) -> "Figure":
     >>> figure.axes[0].get_xlabel()
     'allowed failure probability'
     """
-    style.expect(sweep, Sweep)
+    style.expect(sweep, SweepData, "Sweep")
     if not sweep.results:
         raise StudyError("This sweep has no results to plot.")
     figure, (axes,) = style.new_figure(1, 3.8)
-    points = sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: point[0])
-    reached = [(target, r.objective) for target, r in points if r.feasible and r.converged]
-    axes.plot([t for t, _ in reached], [objective for _, objective in reached], color=style.BLUE)
+    points = selection.loosest_first(sweep)[::-1]
+    reached = {target: r.objective for target, r in points if r.feasible and r.converged}
+    axes.plot([*reached], [*reached.values()], color=style.BLUE)
     legend = {}
     for target, result in points:
         if result.feasible:
-            marker, colour, name = _MARKS.get(tables.outcome(result).text, _UNVERIFIED)
+            marker, colour, name = _MARKS.get(selection.outcome(result), _UNVERIFIED)
             (legend[name],) = axes.plot(target, result.objective, marker, color=colour, ms=8)
         else:
             # The objective of the nearest design is no price for a target that it misses.
@@ -74,17 +74,17 @@ def plot_sweep(sweep: Sweep) -> "Figure":
     if (base := first.deterministic_objective) is not None:
         legend["deterministic"] = axes.axhline(base, color=style.GREY, ls="--")
 
-    if style.spans_decades([objective for _, objective in reached]):
-        axes.set_yscale("log")
-        style.tick_decades(axes)
-    axes.set_xscale("log")
-    ticks = [target for target, _ in points][:: 1 + (len(points) - 1) // _MOST_TICKS]
-    axes.set_xticks(ticks, [wording.probability(target) for target in ticks])
-    axes.set_xticks([], minor=True)
+    if style.spans_decades(reached.values()):
+        style.by_decades(axes)
+    targets = sorted(sweep.targets)
     axes.set(
-        xlim=(points[0][0] / 1.15, points[-1][0] * 1.15),
+        xscale="log",
+        xlim=(targets[0] / 1.15, targets[-1] * 1.15),
         xlabel="allowed failure probability",
-        ylabel=style.label(first.objective_name, first.units.get(first.objective_name)),
+        ylabel=style.objective_label(first),
     )
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
+    ticks = targets[:: math.ceil(len(targets) / 10)]
+    axes.set_xticks(ticks, [*map(wording.probability, ticks)])
+    axes.set_xticks([], minor=True)
+    style.add_legend(figure, legend)
     return figure

@@ -9,7 +9,7 @@ from rbdo_mdao import load
 from rbdo_mdao.results.evidence import Audit
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.storage import save
-from rbdo_mdao.review.gallery import gallery_of
+from rbdo_mdao.review.gallery import Gallery
 from rbdo_mdao.review.plots.audits import plot_audits
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.summary import verdict_of
@@ -67,4 +67,4 @@ def test_predicted_is_drawn_against_real():
 def test_a_report_has_the_plot_even_if_no_run_had_a_value():
     blank = replace(AUDITED, audit=replace(AUDIT, real=(math.nan,) * 3))
     run = records.assessment(estimates=Named({"energy": blank}))
-    assert [picture.title for picture in gallery_of(run).plots] == ["Audit of the surrogate"]
+    assert [picture.title for picture in Gallery(run).plots] == ["Audit of the surrogate"]

@@ -8,7 +8,7 @@ from matplotlib.colors import same_color
 from matplotlib.patches import StepPatch
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results.databases import Stage
+from rbdo_mdao.results.databases import RecordedStage
 from rbdo_mdao.review import plots
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
@@ -35,7 +35,7 @@ def test_convergence_follows_the_recorder(tmp_path):
 def test_a_swarm_shows_its_best_feasible_design(maximize):
     objective = np.random.default_rng(0).normal(size=9000)
     violation = np.abs(objective) - 1
-    figure = draw_stages([Stage("swarm", objective, violation)], "f", maximize)
+    figure = draw_stages([RecordedStage("swarm", objective, violation)], "f", maximize)
     feasible = objective[violation <= 1e-4]
     assert curves(figure.axes[0])[-1][-1] == [9000, feasible.max() if maximize else feasible.min()]
 

@@ -1,0 +1,74 @@
+"""Bars that rank the tolerances of a constraint, or the modes of a system."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.results import wording
+from rbdo_mdao.results.records import DesignRecord
+from rbdo_mdao.review import selection
+from rbdo_mdao.review.layout import MOST_RANKED
+from rbdo_mdao.review.plots import style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot_tolerances(result: DesignRecord) -> "Figure":
+    """Plot which inputs' scatter matters most to each active constraint.
+
+    A bar is d ln(pf) / d ln(std): the percentage by which the failure probability grows for 1% more
+    scatter. The six most critical constraints get a panel, each with its eight largest bars.
+
+    Parameters
+    ----------
+    result : Result or Assessment
+        A record in which a failure probability has derivatives to the scatter.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure, which pyplot does not know of. Write it to a file with its `savefig`.
+
+    Raises
+    ------
+    StudyError
+        If `result` is of another type, or ranks no tolerances.
+    """
+    style.expect(result, DesignRecord, "Result or Assessment")
+    ranked = selection.ranked_tolerances(result)
+    if not ranked:
+        raise StudyError(
+            "This result ranks no tolerances: no active constraint has a failure probability "
+            "with derivatives to the scatter."
+        )
+    effects = {name: {t.name: t.effect for t in each} for name, each in ranked.items()}
+    return _bars(effects, "% change in pf for 1% more scatter", lambda x: wording.number(x, 2))
+
+
+def plot_shares(run: DesignRecord) -> "Figure":
+    """For each system, its members by their share of its failures. It needs one that has them."""
+    figure = _bars(selection.shares_of(run), "share of the system's failures", wording.share)
+    for axes in figure.axes:
+        axes.xaxis.set_major_formatter(lambda part, _: f"{100 * part:.3g}%" if part <= 1 else "")
+    return figure
+
+
+def _bars(
+    rankings: Mapping[str, Mapping[str, float]], xlabel: str, in_words: Callable[[float], str]
+) -> "Figure":
+    bars = min(max(map(len, rankings.values())), MOST_RANKED)
+    figure, panels = style.new_figure(len(rankings), 1.1 + 0.28 * bars)
+    for axes, (title, ranking) in zip(panels, rankings.items(), strict=False):
+        names, values = zip(*list(ranking.items())[:bars], strict=True)
+        rows = range(len(names))
+        colours = [style.BLUE if value >= 0 else style.GREY for value in values]
+        drawn = axes.barh(rows, np.where(np.isfinite(values), values, 0), 0.62, color=colours)
+        axes.bar_label(drawn, [*map(in_words, values)], padding=3, fontsize=9)
+        axes.set_yticks(rows, [*map(style.label, names)])
+        axes.set(ylim=(bars - 0.5, -0.5), xlabel=xlabel, xmargin=0.18)
+        axes.grid(visible=False, axis="y")
+        style.set_title(axes, wording.top(style.label(title), bars, len(ranking)))
+    return figure

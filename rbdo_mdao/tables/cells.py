@@ -1,28 +1,24 @@
 """What one cell holds: a number in some country's spelling, perhaps with a unit, or text."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 
 from rbdo_mdao.tables.units import is_common_unit
 
+# Typographic and full-width forms of the signs in a number.
 _RESPELLED = str.maketrans(
-    dict.fromkeys("\u2212\u2013\u2010\u2011\uff0d", "-")
-    | dict.fromkeys("\xa0\u2009\u202f", " ")
-    | {"\u2019": "'", "\uff0e": ".", "\uff0c": ",", "\uff0b": "+"}
+    "\u2212\u2013\u2010\u2011\uff0d\xa0\u2009\u202f\u2019\uff0e\uff0c\uff0b", "-----   '.,+"
 )
-
-
-def _spelling(mark: str, separators: str) -> re.Pattern[str]:
-    grouped = rf"(?!0)\d{{1,3}}(?P<group>[{separators}])\d{{3}}(?:(?P=group)\d{{3}})*"
-    return re.compile(
-        rf"(?P<number>[+-]?(?:(?:{grouped}|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?)"
+# A number by its decimal mark, with the thousands marks that go with that.
+_SPELLINGS = {
+    mark: re.compile(
+        r"(?P<number>[+-]?(?:(?:"
+        rf"(?!0)\d{{1,3}}(?P<group>[{other} '])\d{{3}}(?:(?P=group)\d{{3}})*|\d+"
+        rf")(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][+-]?\d+)?)"
         r" ?(?P<unit>[^\d\s.,'].*)?"
     )
-
-
-_SPELLINGS = {".": _spelling(".", ", '"), ",": _spelling(",", ". '")}
+    for mark, other in (".,", ",.")
+}
 _MISSING = re.compile(
     r"[+-]?(nan|inf(inity)?)|n[./]?a\.?|null|none|[-?\u2013\u2014]|#[A-Z/0]{3,}[!?]?", re.I
 )
@@ -43,16 +39,12 @@ class Uncalculated(Stored):
     """What stands in for the result of a formula that was never calculated."""
 
 
-class Year(str):
-    """A heading that would read as a number."""
-
-
 def parse_number(cell: str) -> Number | None:
     """The number in a cell, or None."""
     if isinstance(cell, Stored):
         digits, _, shown = cell.partition(" ")
         return Number(dict.fromkeys(_SPELLINGS, float(digits)), shown)
-    if len(cell) > 80 or isinstance(cell, Year):
+    if len(cell) > 80:
         return None
     # A leading apostrophe and ="..." are how spreadsheets keep a number as text.
     text = cell.translate(_RESPELLED).lstrip("'=").strip('"')
@@ -61,15 +53,13 @@ def parse_number(cell: str) -> Number | None:
         match = spelling.fullmatch(text)
         if match and (not match["unit"] or is_common_unit(match["unit"])):
             digits = match["number"].replace(match["group"] or " ", "")
-            readings[mark] = float(digits.replace(mark, ".").lower().replace("d", "e"))
+            readings[mark] = float(re.sub("[dD]", "e", digits.replace(mark, ".")))
             unit = match["unit"] or ""
     return Number(readings, unit) if readings else None
 
 
 def is_label(cell: str) -> bool:
     """Whether a cell can be a name: not a number, a mistyped one, or a mark for a missing one."""
-    if isinstance(cell, Year):
-        return True
     letters, digits = sum(map(str.isalpha, cell)), sum(map(str.isdigit, cell))
-    mistyped = digits >= letters and cell.lstrip("+-<>~.(/ ±≤≥")[:1].isdigit()
+    mistyped = digits >= letters and re.match(r"[-+<>~.(/ ±≤≥]*\d", cell)
     return bool(cell) and not (mistyped or _MISSING.fullmatch(cell) or parse_number(cell))

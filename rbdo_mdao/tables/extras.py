@@ -5,15 +5,14 @@ The labels' pattern decides first, and then the arithmetic of a column.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from decimal import Decimal
+from collections.abc import Collection
 from itertools import groupby, pairwise
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.tables.cells import is_label, parse_number
-from rbdo_mdao.tables.rows import SAMPLE, Row
+from rbdo_mdao.tables.rows import SAMPLE, Rows
 from rbdo_mdao.tables.text import file_error, folded
 
 _NEVER_A_NAME = re.compile(
@@ -21,9 +20,11 @@ _NEVER_A_NAME = re.compile(
     r"|std?\.? ?dev|std|standard deviation|mittelwert|moyenne|gesamt|평균|합계|平均|合計)\.?:?"
 )
 # These are people and initials too, so such a row must also hold the statistic.
-_NAME_OR_STATISTIC = {"min": "least", "max": "most", "sd": "std", "st": "std"}
-# Fewer labels show no pattern, and fewer values no statistic.
-_FEWEST_LABELS, _FEWEST_VALUES = 4, 3
+_NAME_OR_STATISTIC = ("min", "max", "sd", "st")
+# The labels of measurements: numbers, codes or dates; letters; or, without a heading, blanks.
+_PATTERNS = (r"\d", "^[A-Z]$", "^$")
+# Fewer values have no statistic, and no more labels than this show no pattern.
+_FEWEST = 3
 # The share of the rows, from the first to the last that has it, that a pattern must hold for.
 _REGULAR = 0.75
 # A block of summaries or limits has no more rows than this.
@@ -33,217 +34,66 @@ _FAR = 10
 # In deviations. A measurement is seldom this far out and equal to a statistic as well.
 _UNUSUAL = 4
 
-
-def _label(row: Row) -> str:
-    return next(filter(None, row.cells))
-
-
-def _has_digit(cell: str) -> bool:
-    return any(map(str.isdigit, cell))
+# Rows by their positions.
+_Block = list[int]
 
 
-def _is_word(cell: str) -> bool:
-    return not _has_digit(cell) and any(map(str.isalpha, cell)) and is_label(cell)
+def _bare(label: str) -> str:
+    return label.lower().rstrip(".:")
 
 
-def _first_column(rows: Sequence[Row]) -> int:
-    return min(row.cells.index(_label(row)) for row in rows[:SAMPLE])
+def _is_word(label: str) -> bool:
+    return not re.search(r"\d", label) and any(map(str.isalpha, label)) and is_label(label)
 
 
-def _off_pattern(rows: Sequence[Row], first: int, is_headed: bool) -> list[bool] | None:
-    """Which rows break the first column's pattern: numbers, codes or dates; letters; or blanks."""
-    patterns: list[Callable[[str], bool]] = [
-        _has_digit,
-        lambda cell: len(cell) == 1 and "A" <= cell <= "Z",
-        lambda cell: not (cell or is_headed),
-    ]
-    for pattern in patterns:
-        fits = np.array([pattern(row.cell(first)) for row in rows])
-        at = np.flatnonzero(fits)
-        if len(at) >= _FEWEST_LABELS and len(at) > _REGULAR * np.ptp(at):
-            return (~fits).tolist()
-    return None
+def _first_column(rows: Rows) -> int:
+    return min(row.cells.index(row.label) for row in rows[:SAMPLE])
 
 
-def by_labels(rows: Sequence[Row], headings: Sequence[str], used: Collection[int]) -> set[int]:
+def _off_pattern(rows: Rows, column: int, is_headed: bool = True) -> set[int]:
+    """The lines that break the pattern of a column of labels, if it has one."""
+    for pattern in _PATTERNS[:2] if is_headed else _PATTERNS:
+        at = [k for k, row in enumerate(rows) if re.search(pattern, row.cell(column))]
+        if len(at) > _FEWEST and len(at) > _REGULAR * np.ptp(at):
+            return {row.line for row in rows} - {rows[k].line for k in at}
+    return set()
+
+
+def by_labels(rows: Rows, headings: list[str], used: Collection[int]) -> set[int]:
     """The lines of totals, and of words at either end of a table whose rows are numbered."""
-    worded = (row for row in rows if not _label(row)[0].isdigit())
-    lines = {row.line for row in worded if _NEVER_A_NAME.fullmatch(folded(_label(row)))}
-    rest = [row for row in rows if row.line not in lines] or rows
+    totals = {row.line for row in rows if _NEVER_A_NAME.fullmatch(folded(row.label))}
     first = _first_column(rows)
     if first in used:
         # Any other word here may be a spoilt value.
-        return lines | {row.line for row in rows if _statistic_named(_label(row))}
+        return totals | {row.line for row in rows if _bare(row.label) in _NAME_OR_STATISTIC}
     is_headed = any(headings[first : first + 1]) or not headings
-    off = _off_pattern(rest, first, is_headed)
-    if off is None:
-        return lines
-    words = {
-        row.line for row, odd in zip(rest, off, strict=True) if odd and _is_word(_label(row))
-    } | lines
-    for is_words, group in groupby(rows, key=lambda row: row.line in words):
-        block = list(group)
-        at_an_end = block[0] is rows[0] or block[-1] is rows[-1]
-        # A label that repeats names a batch. Text inside the table may head a second one.
-        if is_words and len(set(map(_label, block))) == len(block):
-            numbers = all(parse_number(row.cell(k)) for row in block for k in used)
-            if at_an_end or (numbers and any(row.line in lines for row in block)):
-                lines |= {row.line for row in block}
-    return lines
+    off = _off_pattern([row for row in rows if row.line not in totals], first, is_headed)
+    words = totals | {row.line for row in rows if row.line in off and _is_word(row.label)}
+    found = set(totals)
+    for is_words, (*block,) in groupby(rows, key=lambda row: row.line in words):
+        lines = {row.line for row in block}
+        # A label that repeats names a batch.
+        if is_words and len({row.label for row in block}) == len(block):
+            at_an_end = lines & {rows[0].line, rows[-1].line}
+            # Text inside the table may head a second one.
+            if at_an_end or (lines & totals and all(row.numeric >= set(used) for row in block)):
+                found |= lines
+    return found
 
 
-def _statistic_named(label: str) -> str | None:
-    return _NAME_OR_STATISTIC.get(label.lower().rstrip(".:"))
-
-
-def _statistics(values: Array) -> dict[str, float]:
-    n, mean, std = len(values), values.mean(), values.std(ddof=1)
-    return {
-        "mean": mean,
-        "median": float(np.median(values)),
-        "least": values.min(),
-        "most": values.max(),
-        "range": np.ptp(values),
-        "sum": values.sum(),
-        "count": n,
-        "std": std,
-        "std of all": values.std(),
-        "variance": std**2,
-        "variance of all": values.var(),
-        "standard error": std / np.sqrt(n),
-    }
-
-
-def _decimals(value: float) -> int:
-    return max(0, -int(Decimal(f"{value:.12g}").as_tuple().exponent))
-
-
-def far_out(values: Array) -> np.ndarray:
-    """Which values a wide gap parts from most of the others."""
-    distances = np.abs(values - np.median(values))
-    order = np.argsort(distances)
-    ordered = values[order]
-    ranges = np.maximum.accumulate(ordered) - np.minimum.accumulate(ordered)
-    inside = np.arange(1, len(values))
-    # A handful of values, or equal ones, can be close together by chance.
-    is_gap = (inside > max(len(values) / 2, _FEWEST_VALUES)) & (ranges[:-1] > 0)
-    is_gap &= np.diff(ranges) > _FAR * ranges[:-1]
-    if not is_gap.any():
-        return np.zeros(len(values), dtype=bool)
-    return distances >= distances[order[inside[is_gap.argmax()]]]
-
-
-class _Column:
-    """A column's values, and what the label of each one's row says."""
-
-    def __init__(self, rows: Sequence[Row], values: Array, index: int) -> None:
-        self.rows, self.values = rows, values
-        self.labels = [
-            next((cell for k, cell in enumerate(row.cells) if cell and k != index), "")
-            for row in rows
-        ]
-        first = _first_column(rows)
-        off = None if first == index else _off_pattern(rows, first, is_headed=True)
-        self.off_pattern = off or [False] * len(rows)
-        counts, forms = Counter(self.labels), Counter(map(_form, self.labels[:SAMPLE]))
-        # A label that may be that of a summary: no number or code like those of the other rows.
-        self.stands_alone = [
-            odd
-            or (counts[label] == 1 and ((_is_word(label) and not off) or _is_rare(label, forms)))
-            for label, odd in zip(self.labels, self.off_pattern, strict=True)
-        ]
-
-    def summaries(self, block: Sequence[int], body: Sequence[int]) -> int:
-        """How many rows of `block` hold a statistic of `body`, and hardly by chance."""
-        if not all(self.stands_alone[k] or not self.labels[k] for k in block):
-            return 0
-        values = self.values[body]
-        statistics, decimals = _statistics(values), max(map(_decimals, values[:SAMPLE]))
-        first, last, near = (self.rows[k].line for k in (body[0], body[-1], block[0]))
-        is_hinted = abs(last - first) < len(body) and abs(near - last) > 1  # by an empty row
-        sure = matches = 0
-        for k in block:
-            value, own, label = self.values[k], _decimals(self.values[k]), self.labels[k]
-            tolerance = 0.501 * 10.0 ** -max(own, decimals) + 1e-10 * abs(value)
-            held = {name for name, known in statistics.items() if abs(known - value) < tolerance}
-            if not held:
-                if not label:
-                    return 0
-                continue
-            distance = abs(value - statistics["mean"])
-            matches += 1
-            is_hinted |= bool(label) and distance > _UNUSUAL * statistics["std"]
-            sure += bool(
-                own > decimals
-                or distance > _FAR * statistics["range"]
-                or (self.off_pattern[k] and held - {"least", "most"})
-                or _statistic_named(label) in held
-            )
-        return sure or (matches if is_hinted and matches == len(block) else 0)
-
-    def summaries_at_end(self, order: list[int]) -> list[int]:
-        """The shortest block at the end of `order` that holds the most statistics of the rest."""
-        best, most = [], 0
-        for size in range(1, min(_LONGEST_BLOCK, len(order) - _FEWEST_VALUES) + 1):
-            if (count := self.summaries(order[-size:], order[:-size])) > most:
-                best, most = order[-size:], count
-        return best
-
-    def subtotals(self, order: list[int]) -> list[int]:
-        """The rows off the labels' pattern that hold statistics of the batch above them."""
-        runs = [list(run) for _, run in groupby(order, key=self.off_pattern.__getitem__)]
-        return [
-            k
-            for body, block in pairwise(runs)
-            if self.off_pattern[block[0]] and len(block) <= _LONGEST_BLOCK
-            if len(body) >= _FEWEST_VALUES and self.summaries(block, body)
-            for k in block
-        ]
-
-    def limits_at_end(self, order: list[int]) -> list[int]:
-        """Two or three named rows whose values enclose all others, and look chosen."""
-        for size in (2, 3):
-            block, values = order[-size:], self.values[order[:-size]]
-            if len(values) <= _FEWEST_VALUES or not all(self.stands_alone[k] for k in block):
-                break
-            low, *middle, high = np.sort(self.values[block])
-            usual = np.median([_decimals(value) for value in values[:SAMPLE]])
-            is_round = all(_decimals(value) < usual for value in self.values[block])
-            is_even = any(np.isclose(nominal - low, high - nominal, atol=0) for nominal in middle)
-            named = {_statistic_named(self.labels[k]) for k in block} >= {"least", "most"}
-            if low < values.min() and values.max() < high and (is_round or is_even or named):
-                return block
-        return []
-
-
-def _form(label: str) -> str:
-    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", label))
-
-
-def _is_rare(label: str, forms: Counter[str]) -> bool:
-    return any(map(str.isalpha, label)) and forms[_form(label)] <= 1 and not parse_number(label)
-
-
-def by_values(path: str, rows: Sequence[Row], values: Array, index: int) -> set[int]:
+def by_values(path: str, rows: Rows, values: Array, index: int) -> set[int]:
     """The lines that hold statistics of the others. One that may be a limit is refused."""
-    if len(values) <= _FEWEST_VALUES:
+    if len(values) <= _FEWEST:
         return set()
-    column, kept = _Column(rows, values, index), list(range(len(values)))
+    column = _LabelledValues(rows, values, index)
+    kept = list(range(len(values)))
     with np.errstate(all="ignore"):
-        for find, step in (
-            (column.summaries_at_end, 1),
-            (column.summaries_at_end, -1),
-            (column.subtotals, 1),
-        ):
-            found = set(find(kept[::step]))
-            kept = [k for k in kept if k not in found]
-        ends = {*kept[:_LONGEST_BLOCK], *kept[-_LONGEST_BLOCK:]}
-        doubtful = [
-            k
-            for k, is_far in zip(kept, far_out(values[kept]), strict=True)
-            if is_far and column.stands_alone[k] and (k in ends or column.off_pattern[k])
-        ]
-        doubtful = doubtful or column.limits_at_end(kept) or column.limits_at_end(kept[::-1])
+        kept = column.without_last_summaries(kept)
+        kept = column.without_last_summaries(kept[::-1])[::-1]
+        kept = column.without_subtotals(kept)
+        doubtful = (
+            column.outliers(kept) or column.last_limits(kept) or column.last_limits(kept[::-1])
+        )
     if doubtful:
         k = min(doubtful)
         raise file_error(
@@ -252,4 +102,136 @@ def by_values(path: str, rows: Sequence[Row], values: Array, index: int) -> set[
             f"the row {column.labels[k][:60]!r} with {values[k]:g} can be a measurement, or a "
             "limit or a summary. Delete such rows, or number the measurements in a first column.",
         )
-    return {row.line for row in rows} - {rows[k].line for k in kept}
+    return set(np.delete(column.lines, kept))
+
+
+def far_out(values: Array) -> np.ndarray:
+    """Which values a wide gap parts from most of the others."""
+    distances = np.abs(values - np.median(values))
+    order = np.argsort(distances)
+    ranges = np.maximum.accumulate(values[order]) - np.minimum.accumulate(values[order])
+    # A handful of values, or equal ones, can be close together by chance.
+    is_gap = np.arange(1, len(values)) > max(len(values) / 2, _FEWEST)
+    is_gap &= (np.diff(ranges) > _FAR * ranges[:-1]) & (ranges[:-1] > 0)
+    return distances >= distances[order[1:][is_gap]].min(initial=np.inf)
+
+
+def _statistics(values: Array) -> dict[str, float]:
+    """By the labels that they may go by."""
+    std = values.std(ddof=1)
+    return {
+        "mean": values.mean(),
+        "median": np.median(values),
+        "min": values.min(),
+        "max": values.max(),
+        "range": np.ptp(values),
+        "sum": values.sum(),
+        "count": len(values),
+        "sd": std,
+        "st": std,
+        "sd of all": values.std(),
+        "variance": std**2,
+        "variance of all": values.var(),
+        "standard error": std / np.sqrt(len(values)),
+    }
+
+
+def _decimals(value: float) -> int:
+    return len(
+        np.format_float_positional(value, 12, fractional=False).partition(".")[2].rstrip("0")
+    )
+
+
+def _form(label: str) -> str:
+    """Codes such as 'P-12' and 'Q-7' have one form, and so have letters. A word is its own."""
+    if re.search(r"\d|^[A-Z]$", label):
+        return re.sub(r"\d+", "0", re.sub(r"[^\W\d]+", "a", label))
+    return label
+
+
+class _LabelledValues:
+    """A column's values, and what the label of each one's row says."""
+
+    def __init__(self, rows: Rows, values: Array, index: int) -> None:
+        self.values = values
+        self.lines = [row.line for row in rows]
+        self.labels = [
+            next((cell for k, cell in enumerate(row.cells) if cell and k != index), "")
+            for row in rows
+        ]
+        first = _first_column(rows)
+        off = () if first == index else _off_pattern(rows, first)
+        self.off_pattern = np.array([line in off for line in self.lines])
+        forms = Counter(map(_form, self.labels))
+        is_unique = [
+            forms[_form(label)] == 1 and any(map(str.isalpha, label)) and not parse_number(label)
+            for label in self.labels
+        ]
+        # A label that may be that of a summary: no number or code like those of the other rows.
+        self.stands_alone = self.off_pattern | is_unique
+
+    def summaries(self, block: _Block, body: _Block) -> int:
+        """How many rows of `block` hold a statistic of `body`, and hardly by chance."""
+        if any(self.labels[k] and not self.stands_alone[k] for k in block):
+            return 0
+        statistics = _statistics(self.values[body])
+        decimals = max(map(_decimals, self.values[body[:SAMPLE]]))
+        first, last, near = (self.lines[k] for k in (body[0], body[-1], block[0]))
+        is_hinted = abs(last - first) < len(body) and abs(near - last) > 1  # by an empty row
+        sure = matches = 0
+        for k in block:
+            value, label = self.values[k], self.labels[k]
+            atol = 0.501 * 10.0 ** -max(_decimals(value), decimals) + 1e-10 * abs(value)
+            held = {name for name, known in statistics.items() if abs(known - value) < atol}
+            if not (held or label):
+                return 0
+            if not held:
+                continue
+            matches += 1
+            distance = abs(value - statistics["mean"])
+            if label and distance > _UNUSUAL * statistics["sd"]:
+                is_hinted = True
+            if (
+                _decimals(value) > decimals
+                or distance > _FAR * statistics["range"]
+                or (self.off_pattern[k] and held - {"min", "max"})
+                or _bare(label) in held
+            ):
+                sure += 1
+        return sure or (matches if is_hinted and matches == len(block) else 0)
+
+    def without_last_summaries(self, order: _Block) -> _Block:
+        """Less the shortest block at its end that holds the most statistics of the rest."""
+        ends = range(len(order), _FEWEST - 1, -1)[: _LONGEST_BLOCK + 1]
+        counts = [0, *(self.summaries(order[end:], order[:end]) for end in ends[1:])]
+        return order[: ends[np.argmax(counts)]]
+
+    def without_subtotals(self, order: _Block) -> _Block:
+        """Less the rows off the labels' pattern that hold statistics of the batch above them."""
+        runs = [list(run) for _, run in groupby(order, key=self.off_pattern.item)]
+        kept = [*runs[0]]
+        for body, block in pairwise(runs):
+            may_sum_up = len(body) >= _FEWEST and len(block) <= _LONGEST_BLOCK
+            if not (may_sum_up and self.off_pattern[block[0]] and self.summaries(block, body)):
+                kept += block
+        return kept
+
+    def outliers(self, order: _Block) -> _Block:
+        """Those with a label of their own, near an end or off the pattern."""
+        inner = set(order[_LONGEST_BLOCK:-_LONGEST_BLOCK])
+        far = np.extract(far_out(self.values[order]) & self.stands_alone[order], order).tolist()
+        return [k for k in far if k not in inner or self.off_pattern[k]]
+
+    def last_limits(self, order: _Block) -> _Block:
+        """Two or three named rows whose values enclose all others, and look chosen."""
+        for size in (2, 3):
+            block, values = order[-size:], self.values[order[:-size]]
+            if len(values) <= _FEWEST or not self.stands_alone[block].all():
+                break
+            low, *middle, high = limits = np.sort(self.values[block])
+            is_round = max(map(_decimals, limits)) < np.median([*map(_decimals, values[:SAMPLE])])
+            is_even = any(np.isclose(nominal - low, high - nominal, atol=0) for nominal in middle)
+            is_named = {_bare(self.labels[k]) for k in block} >= {"min", "max"}
+            if low < values.min() and values.max() < high and (is_round or is_even or is_named):
+                return block
+        return []

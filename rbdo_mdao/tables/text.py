@@ -1,31 +1,27 @@
 """From a path to lines of text, whatever the encoding and line ends."""
 
-from __future__ import annotations
-
 import codecs
 import os
 import re
-import stat
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import groupby
+from pathlib import Path
 
 from rbdo_mdao.errors import StudyError
 
-MAX_BYTES = 50_000_000
-MAX_LINES = 1_000_000
-MAX_LINE_LENGTH = 20_000
-_LONGEST_LISTED_RUN = 8
+MAX_BYTES = 50_000_000  # A larger table would take gigabytes as cells.
+MAX_LINES = 1_000_000  # About the rows of a spreadsheet.
+MAX_LINE_LENGTH = 20_000  # It bounds the time that any pattern takes on a line.
+_LONGEST_LISTED_RUN = 8  # A message gives more lines in a row by their ends.
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8": (codecs.BOM_UTF8,),
+}
 _CODE_PAGES = ("mac_roman", "cp850", "cp1250", "cp1251", "cp949", "cp932", "gbk", "big5")
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _UNIT_SIGNS = re.compile(
@@ -93,12 +89,10 @@ def folded(name: str) -> str:
 
 def read_bytes(path: str) -> bytes:
     try:
-        status = os.stat(path)
-        if not stat.S_ISREG(status.st_mode):
+        check_size(path, os.path.getsize(path))
+        if not os.path.isfile(path):
             raise file_error(path, None, "this is not a file. Give the path of a table.")
-        check_size(path, status.st_size)
-        with open(path, "rb") as file:
-            return file.read(MAX_BYTES)
+        return Path(path).read_bytes()
     except OSError as error:
         raise file_error(path, None, f"{error.strerror}. Check the path.") from None
 
@@ -133,7 +127,7 @@ def split_lines(path: str, raw: bytes, encoding: str | None, expected: str) -> l
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise file_error(path, None, f"this is {kind}. Save the table as .xlsx or CSV.")
-    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    marked = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), None)
     encoding = marked or encoding or _unmarked_utf16(raw)
     try:
         text = raw.decode(encoding) if encoding else _decode_unmarked(raw, expected)
@@ -143,11 +137,9 @@ def split_lines(path: str, raw: bytes, encoding: str | None, expected: str) -> l
         line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise file_error(path, line, f"not valid {encoding}. Save it again as UTF-8.") from None
     text = visible(re.sub("\r\r?\n|[\r\x85\u2028]", "\n", text)).rstrip("\x00\n")
-    if control := _CONTROL.search(text):
-        line = text.count("\n", 0, control.start()) + 1
-        raise file_error(path, line, "there are control characters. Save it as plain CSV text.")
-    check_line(path, text.count("\n") + 1, 0)
-    lines = text.split("\n")
-    longest = max(lines, key=len)
-    check_line(path, lines.index(longest) + 1, len(longest))
+    lines = text.split("\n", MAX_LINES)
+    for line, content in enumerate(lines, 1):
+        if _CONTROL.search(content):
+            raise file_error(path, line, "there are control characters. Save it as plain CSV text.")
+        check_line(path, line, len(content))
     return lines

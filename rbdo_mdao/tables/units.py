@@ -1,7 +1,5 @@
 """Units as people write them in a header, and their names in OpenMDAO."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from itertools import product
@@ -192,24 +190,27 @@ def openmdao_readings(unit: str, name: str, wanted: str | None = None) -> list[s
     """
     from openmdao.utils.units import is_compatible, valid_units
 
+    def converting(readings: list[str], *kinds: str) -> list[str]:
+        return [each for each in readings if any(is_compatible(each, kind) for kind in kinds)]
+
     plain = spelled_plainly(unit)
     alike = _BY_LOWER_CASE.get(plain.lower(), [])
-    has_lost_case = plain.isupper() or plain.islower() or plain.istitle()
     is_shouted = len(name) > 2 and name.isupper() and plain.isupper()
     is_exact = plain in alike and not is_shouted
-    usual = _joined(unit) or ([plain] if is_exact else alike * has_lost_case)
-    others = [each for each in _meanings(plain) if valid_units(each)] or alike
+    usual = _joined(unit)
+    if is_exact:
+        usual = [plain]
+    elif not usual and plain in (plain.upper(), plain.lower(), plain.title()):
+        usual = alike  # Its letter case may have been lost.
+    others = [*filter(valid_units, _meanings(plain))] or alike
     if wanted:
-        suited = [each for each in usual if is_compatible(each, wanted)]
-        return suited or [each for each in others if is_compatible(each, wanted)]
+        return converting(usual, wanted) or converting(others, wanted)
     if is_exact or is_no_unit(plain):
         return usual
-    readings = list(dict.fromkeys([*usual, *others]))
+    readings = list(dict.fromkeys(usual + others))
     kinds = [kind for kind, words in _QUANTITIES.items() if re.search(words, name.lower())]
     # A mass is taken for its weight only where a force is asked for.
-    suited = [
-        r for r in readings if r not in (_KGF, _TF) and any(is_compatible(r, k) for k in kinds)
-    ]
+    suited = converting([each for each in readings if each not in (_KGF, _TF)], *kinds)
     return suited or (usual if plain in ("KG", "Kg") else readings)
 
 

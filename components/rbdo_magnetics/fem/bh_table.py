@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from openmdao.utils.units import unit_conversion
 from scipy.constants import mu_0
 
 from rbdo_mdao.arrays import Array
@@ -19,31 +20,27 @@ from rbdo_mdao.tables.text import folded, listed_lines
 from rbdo_mdao.tables.units import (
     has_scale,
     is_common_unit,
+    openmdao_readings,
     spelled_plainly,
     split_heading,
     units_named,
 )
 
-_OERSTED = 1e3 / (4 * np.pi)
-# In lower case: no iron meets megateslas, and 'kg' here is the kilogauss.
-_TO_SI = {
-    "H": {"a/m": 1.0, "ka/m": 1e3, "a/cm": 1e2, "a/mm": 1e3, "a/in": 1 / 0.0254}
-    | {"oe": _OERSTED, "koe": 1e3 * _OERSTED},
-    "B": {"t": 1.0, "mt": 1e-3, "ut": 1e-6, "g": 1e-4, "kg": 0.1, "wb/m**2": 1.0},
-}
+_SI = {"H": "A/m", "B": "T", "J": "T"}
+# Spellings of data sheets, in lower case: no iron meets megateslas.
 _RESPELLINGS = {
     r"kilo": "k",
     r"milli": "m",
     r"teslas?|тл": "t",
-    r"gauss|gs": "g",
     r"oersteds?": "oe",
     r"(amp(ere)?s?|a)([-*]?turns?|t)?(?=[/*_])": "a",
     r"met(er|re)": "m",
-    r"^(k?a)t?\*?(m|cm|mm|in)\*\*-1": r"\1/\2",
-    r"^(k?a)t?(?:_|p|per)(m|cm|mm|in)$": r"\1/\2",
+    r"^(k?a)t?\*?(m|cm|mm|inch)\*\*-1": r"\1/\2",
+    r"^(k?a)t?(?:_|p|per)(m|cm|mm|in(?:ch)?)$": r"\1/\2",
     r"^м(?=t)": "m",
     r"^к": "k",
     "а/м": "a/m",  # noqa: RUF001
+    r"^a/in(ch)?$": "A/inch",
 }
 _NAMES = {
     "J": re.compile(r"^j\b|polari[sz]ation"),
@@ -118,15 +115,21 @@ def check_bh_table(H: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
     return _checked(h, b, fault)
 
 
-def _unit_key(unit: str) -> str:
-    key = spelled_plainly(unit).lower()
-    for spelling, plain in _RESPELLINGS.items():
-        key = re.sub(spelling, plain, key)
-    return key
+def _to_si(unit: str, quantity: str) -> float | None:
+    """The factor of a unit, or None if it is not one of this quantity."""
+    plain = spelled_plainly(unit)
+    if not plain.lower().startswith("ma/"):  # There, only the letter case tells mega from milli.
+        plain = plain.lower()
+    elif plain != "MA/m":
+        return None
+    for spelling, usual in _RESPELLINGS.items():
+        plain = re.sub(spelling, usual, plain)
+    readings = openmdao_readings(plain, "", _SI[quantity])
+    return unit_conversion(readings[0], _SI[quantity])[0] if readings else None
 
 
 def _is_magnetic(unit: str) -> bool:
-    return any(_unit_key(unit) in units for units in _TO_SI.values())
+    return any(_to_si(unit, quantity) for quantity in "HB")
 
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
@@ -146,7 +149,7 @@ def _quantity(heading: str) -> str | None:
     if re.search(r"[/*]|perm|^mu|^\N{GREEK SMALL LETTER MU}|^m\b", name.rstrip("/ ")):
         return None  # derived columns: B/H, mu0 H, the magnetization
     by_name = (quantity for quantity, pattern in _NAMES.items() if pattern.search(name))
-    by_unit = (quantity for quantity, units in _TO_SI.items() if _unit_key(unit) in units)
+    by_unit = (quantity for quantity in "HB" if _to_si(unit, quantity))
     return next(by_name, None) or next(by_unit, None)
 
 
@@ -173,15 +176,10 @@ def _find_columns(table: Table) -> dict[str, int]:
 
 
 def _scale(table: Table, quantity: str, unit: str) -> float:
-    if spelled_plainly(unit) == "MA/m" and quantity == "H":
-        return 1e6
-    known = _TO_SI["H" if quantity == "H" else "B"]
-    if unit and _unit_key(unit) not in known:
-        choices = "A/m, kA/m, A/cm or Oe" if quantity == "H" else "T, mT, G or kG"
-        raise table.error(
-            table.layout.header_line, f"{unit!r} is not a unit of {quantity}. Use {choices}."
-        )
-    return known.get(_unit_key(unit), 1.0)
+    if scale := _to_si(unit or _SI[quantity], quantity):
+        return scale
+    choices = "A/m, kA/m, A/cm or Oe" if quantity == "H" else "T, mT, G or kG"
+    raise table.error(table.top_line, f"{unit!r} is not a unit of {quantity}. Use {choices}.")
 
 
 def _check_si_is_meant(table: Table, index: int, other_has_unit: bool) -> None:
@@ -190,9 +188,9 @@ def _check_si_is_meant(table: Table, index: int, other_has_unit: bool) -> None:
     unknown = [word for word in words if not _PLAIN_NAME.fullmatch(word)]
     if unknown and (other_has_unit or any(is_common_unit(w) or _is_magnetic(w) for w in unknown)):
         raise _not_understood(table, index)
-    for row in table.layout.above:
+    for row in table.above:
         for unit in filter(_is_magnetic, units_named(" ".join(row.cells))):
-            if _unit_key(unit) not in ("a/m", "t"):
+            if 1 not in (_to_si(unit, "H"), _to_si(unit, "B")):
                 raise table.error(
                     row.line,
                     f"this speaks of {unit!r}, but a column without a unit is taken to be in A/m "
@@ -219,9 +217,7 @@ def _curve(table: Table, places: dict[str, int]) -> tuple[Array, Array]:
     ]
     scales = [_scale(table, quantity, unit) for quantity, unit in zip(places, units, strict=True)]
     if not all(units) and scales != [1.0, 1.0]:
-        raise table.error(
-            table.layout.header_line, "one column has a unit and the other none. Give both."
-        )
+        raise table.error(table.top_line, "one column has a unit and the other none. Give both.")
     for index, unit in zip(places.values(), units, strict=True):
         if has_scale(table.heading(index)):
             raise _not_understood(table, index)
@@ -229,7 +225,7 @@ def _curve(table: Table, places: dict[str, int]) -> tuple[Array, Array]:
             _check_si_is_meant(table, index, other_has_unit=any(units))
     left_out = [
         row.line
-        for rows, holds in ((table.layout.above, all), (table.layout.left_out, any))
+        for rows, holds in ((table.above, all), (table.left_out, any))
         for row in rows
         if holds(parse_number(row.cell(index)) for index in places.values())
     ]
@@ -302,7 +298,7 @@ def read_bh_table(
     flux, field = sorted(peaks, key=peaks.__getitem__)
     if peaks[field] <= _MOST_POLARIZATION:
         raise table.error(
-            table.layout.rows[0].line,
+            table.rows[0].line,
             "either column could be B. Head them 'H (A/m)' and 'B (T)', with your own units.",
         )
     return _curve(table, {"H": field, "B": flux})

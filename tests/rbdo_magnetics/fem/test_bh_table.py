@@ -44,6 +44,7 @@ def written(header, *columns, delimiter=",", mark="."):
         written("H_kA_m,B_T", H / 1e3, B),
         written("H_kApm,B_mT", H / 1e3, 1e3 * B),
         written("H_A_cm,B_T", H / 100, B),
+        written("H (A/in),B (T)", 0.0254 * H, B),
         written("H kAm-1,B T", H / 1e3, B),
         written("H applied,B (T)", H, B),
         written("H in A/m and B in T\nH,B", H, B),

@@ -1,9 +1,10 @@
 """What a reliability component computes at a design, apart from OpenMDAO."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, TypeVar
 
 import numpy as np
@@ -14,19 +15,37 @@ from rbdo_mdao.backends.backend import ModelError
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
 from rbdo_mdao.problem.design_problem import Event, Limit, Side, sides_of
+from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
 T = TypeVar("T")
 
-# As a share of the design variables' widths: just above an optimizer's tolerance.
+_log = logging.getLogger(__name__)
+
+# In scales of a function: what an optimizer sees where there is no answer, so that it steps back.
+PENALTY = 1e3
+# In deviations: a rougher search for a design point is of no use.
+ROUGHEST = 0.1
+# As a share of the design variables' widths: just above an optimizer's precision.
 _HAIR = 3e-6
-# A search settles to no better than this many noises, and is of no use if rougher than the second.
-_NOISES, _ROUGHEST = 5.0, 0.1
+# A search settles to no better than this many noises.
+_NOISES = 5.0
+# An index errs by the square of a search's precision, but its partials and a correction err by
+# that itself. Exact gradients make it cheap to search this much more precisely.
 _TIGHTER = 1e-2
 
 
 class AnalysisFailed(ReliabilityError, om.AnalysisError):
     """There is no right answer at this design; a driver may step back from it."""
+
+
+@contextmanager
+def optional(what: str) -> Iterator[None]:
+    """For work that a search can go on without. The log says why it failed."""
+    try:
+        yield
+    except AnalysisFailed as failure:
+        _log.info("Going on without %s: %s", what, failure)
 
 
 @contextmanager
@@ -41,9 +60,9 @@ def naming(limit: Event, at_design: ModelAtDesign) -> Iterator[None]:
         raise AnalysisFailed(f"Constraint {limit.label!r}: {error}{why}") from error
 
 
-def above_noise(tolerance: float, at_design: ModelAtDesign) -> float:
-    """A search's tolerance, raised to what the model's noise allows."""
-    return max(tolerance, min(_ROUGHEST, _NOISES * at_design.live.derivatives.noise))
+def above_noise(precision: float, at_design: ModelAtDesign) -> float:
+    """A search's precision in deviations, eased to what the model's noise allows."""
+    return max(precision, min(ROUGHEST, _NOISES * at_design.live.derivatives.noise))
 
 
 def for_each_side(
@@ -78,7 +97,7 @@ class Outcome:
 
     margins: Array
     margin_rates: Callable[[], Array]
-    probabilities: Callable[[], Sequence[Probability]]
+    probabilities: Callable[[], Sequence[Probability]] = tuple
     beta_rates: Callable[[], Array] | None = None
     in_deviations: Sequence[bool] = ()
     spreads: Sequence[float] = ()
@@ -106,14 +125,6 @@ class Analysis(ABC):
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
 
-    def search_tolerance(self, asked: float, g: ModelLimitState, corrected: bool = False) -> float:
-        """Tighter where gradients are exact and it shows.
-
-        An index errs by the square of the tolerance; its partials and a correction err by it.
-        """
-        tighter = (corrected or not self.optimizing) and not g.gradient_cost
-        return above_noise(asked * (_TIGHTER if tighter else 1.0), g.at_design)
-
     def kept_inside(self, at_design: ModelAtDesign, margins: Array, idle: Sequence[bool]) -> Array:
         """A limit that no random input moves fails for certain if rounding leaves it outside."""
         margins = margins.copy()
@@ -121,3 +132,20 @@ class Analysis(ABC):
             rates = at_design.nominal_rates((self.row_limits[row].column,))[0]
             margins[row] -= _HAIR * np.linalg.norm(rates * at_design.live.widths)
         return margins
+
+
+class SearchAnalysis(Analysis):
+    """One that searches for a design point on each side, from its entry in `starts`."""
+
+    def __init__(
+        self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
+    ) -> None:
+        super().__init__(limits, optimizing)
+        self.options = options
+        self.starts: list[Array | None] = [None] * len(self.sides)
+
+    def _options_for(self, g: ModelLimitState, corrected: bool = False) -> SearchOptions:
+        precision = self.options.tolerance
+        if (corrected or not self.optimizing) and not g.gradient_cost:
+            precision *= _TIGHTER
+        return replace(self.options, tolerance=above_noise(precision, g.at_design))

@@ -1,20 +1,12 @@
 """A component for each method that is smooth in the design."""
 
-from collections.abc import Sequence
 from inspect import cleandoc
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.live_model import LiveModel
-from rbdo_mdao.mdao.analysis import Analysis
-from rbdo_mdao.mdao.index_analysis import IndexAnalysis
-from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.mdao.reliability_component import ReliabilityComp
-from rbdo_mdao.mdao.sampled_analysis import SampledAnalysis
-from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.first_order.drm import DRM
 from rbdo_mdao.reliability.first_order.pma import PMA
-from rbdo_mdao.reliability.first_order.ria import RIA, CorrectedOptions
+from rbdo_mdao.reliability.first_order.ria import RIA
 from rbdo_mdao.reliability.first_order.sorm import SORM
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
@@ -100,12 +92,6 @@ class RIAComp(ReliabilityComp):
     method_class: ClassVar[type] = RIA
     margins_have_units = False
 
-    @classmethod
-    def analysis_for(
-        cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
-    ) -> Analysis:
-        return IndexAnalysis(limits, method, optimizing)
-
 
 class SORMComp(RIAComp):
     __doc__ = _docstring(
@@ -135,15 +121,6 @@ class PMAComp(ReliabilityComp):
     method_class = PMA
     quantities = ("margin",)
 
-    @classmethod
-    def analysis_for(
-        cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
-    ) -> Analysis:
-        for limit in limits:
-            if limit.target is None:
-                raise StudyError(f"PMA needs a target for {limit.label!r}. Give it pf or beta.")
-        return PerformanceAnalysis(limits, method, optimizing)
-
 
 class MCSComp(ReliabilityComp):
     __doc__ = _docstring(
@@ -155,12 +132,6 @@ class MCSComp(ReliabilityComp):
     def initialize(self) -> None:
         super().initialize()
         self.options.declare("seed", 0, types=int, lower=0, desc="seed of the samples")
-
-    @classmethod
-    def analysis_for(
-        cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
-    ) -> Analysis:
-        return SampledAnalysis(limits, method, len(live.problem.random), seed, optimizing)
 
 
 class FSMCSComp(MCSComp):
@@ -184,5 +155,5 @@ class SSMCSComp(MCSComp):
 def component_for(method: Method) -> type[ReliabilityComp]:
     """The method's own, else RIA's if it corrects the index, else PMA's, whose targets it moves."""
     kinds = (RIAComp, SORMComp, DRMComp, MCSComp, FSMCSComp, SSMCSComp)
-    otherwise = RIAComp if isinstance(method, CorrectedOptions) else PMAComp
+    otherwise = RIAComp if method.corrects_index else PMAComp
     return next((kind for kind in kinds if isinstance(method, kind.method_class)), otherwise)

@@ -1,5 +1,7 @@
 """The Taylor model of a study's outputs about the means."""
 
+from itertools import compress
+
 import numpy as np
 
 from rbdo_mdao.arrays import Array
@@ -13,15 +15,14 @@ from rbdo_mdao.reliability.sampling.taylor import SSMCS, TaylorModel, TaylorOpti
 def expand(at_design: ModelAtDesign, limits: list[Limit], options: TaylorOptions) -> TaylorModel:
     """A function of the random inputs, with a column for each limit's output."""
     live, columns, x = at_design.live, columns_of(limits), at_design.means
-    second_order = isinstance(options, SSMCS)
-    hessians = _offered_hessians(at_design, columns) if second_order else None
+    hessians = _offered_hessians(at_design, columns) if options.taylor_order == 2 else None
     gradients = live.derivatives.jacobians(x[None], columns, at_design.random)[0]
     values = live.evaluator.values(x[None], columns)[0]
     numbers = [values[:, None], gradients]
     if hessians is not None:
         missing = np.isnan(hessians).any(axis=(1, 2))
         if missing.any():
-            others = tuple(np.array(columns)[missing].tolist())
+            others = tuple(compress(columns, missing))
             hessians[missing] = _differenced_hessians(at_design, others, gradients[missing])
         if isinstance(options, SSMCS) and options.hessian == "diagonal":
             hessians = hessians * np.eye(at_design.dimension)
@@ -46,8 +47,7 @@ def _offered_hessians(at_design: ModelAtDesign, columns: Columns) -> Array:
 def _differenced_hessians(at_design: ModelAtDesign, columns: Columns, gradients: Array) -> Array:
     live = at_design.live
     steps = live.derivatives.second_step(columns) * live.scales[at_design.random]
-    points = np.tile(at_design.means, (at_design.dimension, 1))
-    points[np.arange(at_design.dimension), at_design.random] += steps
+    points = at_design.means + steps[:, None] * np.eye(len(at_design.means))[at_design.random]
     beside = live.derivatives.jacobians(points, columns, at_design.random)
     rows = ((beside - gradients) / steps[:, None, None]).transpose(1, 0, 2)
     return (rows + rows.transpose(0, 2, 1)) / 2

@@ -1,7 +1,11 @@
-"""RIA, SORM and DRM as functions of the design, with sensitivities from the design point."""
+"""RIA, SORM and DRM as functions of the design, with sensitivities from the design point u*.
 
-from collections.abc import Sequence
-from dataclasses import replace
+    d beta / d design = (d g / d design)(u*) / |grad g(u*)|
+
+Hohenbichler and Rackwitz, 1986, Sensitivity and importance measures in structural reliability,
+Civil Engineering Systems 3.
+"""
+
 from functools import cache
 from typing import NamedTuple
 
@@ -10,49 +14,46 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
-from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.problem.design_problem import Limit
+from rbdo_mdao.mdao.analysis import Outcome, SearchAnalysis, for_each_side
 from rbdo_mdao.reliability.first_order.curvature import design_point_shifts, hessian
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, plane_at_origin, tangent_plane
-from rbdo_mdao.reliability.first_order.ria import CorrectedOptions, SearchOptions, from_index
+from rbdo_mdao.reliability.first_order.ria import from_index
 from rbdo_mdao.reliability.probability import DesignPoint
 
-# An optimizer needs no design point this far beyond the target, and no correction this far.
+# In deviations: an optimizer needs no design point this far beyond the target.
 _SEARCH_REACH = 5.0
+# In deviations: nor does it need a correction this far from the target.
 _CORRECTION_REACH = 3.0
 
 
-class _Row(NamedTuple):
+class _Index(NamedTuple):
     g: ModelLimitState
     point: DesignPoint
     beta: float
     corrected: bool
 
+    @property
+    def reserve(self) -> float:
+        """A limit that no random input moves holds or fails for certain: g itself is its margin."""
+        return self.beta - _target(self.g) if self.point.slope else self.point.value
 
-class IndexAnalysis(Analysis):
-    def __init__(
-        self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
-    ) -> None:
-        super().__init__(limits, optimizing)
-        self.options = options
-        self._targets = np.array([limit.beta if limit.target else 0.0 for limit in self.row_limits])
-        self._starts: list[Array | None] = [None] * len(self.sides)
 
+def _target(g: ModelLimitState) -> float:
+    return g.side.limit.beta if g.side.limit.target else 0.0
+
+
+class IndexAnalysis(SearchAnalysis):
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         at_design.prepare_searches(self.limits)
         rows = for_each_side(at_design, self.sides, lambda row: self._search(at_design, row, warm))
         if warm:
-            self._starts = [row.point.u for row in rows]
-        # A limit that no random variable moves holds or fails for certain: g itself is its margin.
+            self.starts = [row.point.u for row in rows]
         idle = np.array([row.point.slope == 0 for row in rows])
-        betas = np.array([row.beta for row in rows])
-        margins = np.where(idle, [row.point.value for row in rows], betas - self._targets)
+        margins = np.array([row.reserve for row in rows])
 
         @cache
         def rates() -> Array:
-            return np.array(
-                for_each_side(at_design, self.sides, lambda row: self._rates(rows[row]))
-            )
+            return np.array(for_each_side(at_design, self.sides, lambda i: self._rates(rows[i])))
 
         return Outcome(
             self.kept_inside(at_design, margins, idle.tolist()),
@@ -63,32 +64,30 @@ class IndexAnalysis(Analysis):
             points=[row.point for row in rows],
         )
 
-    def _search(self, at_design: ModelAtDesign, row: int, warm: bool) -> _Row:
+    def _search(self, at_design: ModelAtDesign, row: int, warm: bool) -> _Index:
         g = at_design.limit_state(self.sides[row], searching=True)
-        target, options = self._targets[row], self.options
+        target = _target(g)
         radius = min(FARTHEST, abs(target) + _SEARCH_REACH) if self.optimizing else FARTHEST
-        corrected = isinstance(options, CorrectedOptions)
-        tolerance = self.search_tolerance(options.tolerance, g, corrected)
-        options = replace(options, tolerance=tolerance)
-        # A warm start that is within tolerance does not move, which a check of partials would see.
-        start = self._starts[row] if warm and (self.optimizing or not corrected) else None
+        corrected = self.options.corrects_index
+        options = self._options_for(g, corrected)
+        # A warm start that is precise enough does not move, which a check of partials would see.
+        start = self.starts[row] if warm and (self.optimizing or not corrected) else None
         point = options.search(g, start, radius)
-        # The nearest failure may have changed sides, as in a band written as a square.
+        # The nearest failure may have changed sides, as in a two-sided limit written as a square.
         if start is not None and point.gradient @ plane_at_origin(g).gradient < 0:
             point = min(point, options.search(g, None, radius), key=lambda p: abs(p.beta))
         near = not self.optimizing or abs(point.beta - target) < _CORRECTION_REACH
-        if isinstance(options, CorrectedOptions) and near and abs(point.beta) <= radius:
-            return _Row(g, point, options.corrected_index(g, point), True)
-        return _Row(g, point, point.beta, False)
+        if corrected and near and abs(point.beta) <= radius:
+            return _Index(g, point, options.corrected_index(g, point), True)
+        return _Index(g, point, point.beta, False)
 
-    def _rates(self, row: _Row) -> Array:
+    def _rates(self, row: _Index) -> Array:
         value_rates = row.g.design_gradient(row.point.u)
         rates = value_rates / (row.point.slope or 1.0)
         return rates + self._correction_rates(row, value_rates) if row.corrected else rates
 
-    def _correction_rates(self, row: _Row, value_rates: Array) -> Array:
+    def _correction_rates(self, row: _Index, value_rates: Array) -> Array:
         """Difference the correction alone, at design points that are predicted, not searched."""
-        assert isinstance(self.options, CorrectedOptions)
         g, point, at_design = row.g, row.point, row.g.at_design
         steps = at_design.design_steps((g.side.limit.column,))
         moved = [

@@ -1,6 +1,11 @@
-"""PMA as a function of the design, with sensitivities from the inverse design point."""
+"""PMA as a function of the design, with sensitivities from the inverse design point.
 
-from collections.abc import Sequence
+    margin = min g(u) on |u| = beta,    d margin / d design = (d g / d design)(u*)
+
+Tu, Choi and Park, 1999, A new study on reliability-based design optimization, Journal of Mechanical
+Design 121.
+"""
+
 from dataclasses import replace
 from functools import cache
 
@@ -8,37 +13,24 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
-from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.problem.design_problem import Limit
+from rbdo_mdao.mdao.analysis import Outcome, SearchAnalysis, for_each_side
 from rbdo_mdao.reliability.first_order.design_point import (
     SearchFailed,
     SearchStalled,
     plane_at_origin,
 )
 from rbdo_mdao.reliability.first_order.pma import Performance, performance_measure
-from rbdo_mdao.reliability.first_order.ria import SearchOptions, from_index
-from rbdo_mdao.reliability.probability import DesignPoint, Probability
+from rbdo_mdao.reliability.first_order.ria import from_index
 
 # A limit this many deviations inside its target needs only a rough search.
 _SLACK = 1.5
-_ROUGH_TOLERANCE = 0.2
+# In deviations: the precision of that search.
+_ROUGH = 0.2
 
 
-def believed(points: Sequence[DesignPoint], method: str) -> list[Probability]:
-    """The probability beyond each tangent plane, which is the target's where a margin is zero."""
-    return [from_index(point.beta, method, point) for point in points]
-
-
-class PerformanceAnalysis(Analysis):
+class PerformanceAnalysis(SearchAnalysis):
     # Whether the point at which a search stalls will do, as it must in noise.
     lenient = False
-
-    def __init__(
-        self, limits: Sequence[Limit], options: SearchOptions, optimizing: bool = True
-    ) -> None:
-        super().__init__(limits, optimizing)
-        self.options = options
-        self.starts: list[Array | None] = [None] * len(self.sides)
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         at_design.prepare_searches(self.limits)
@@ -54,7 +46,7 @@ class PerformanceAnalysis(Analysis):
         return Outcome(
             self.kept_inside(at_design, margins, [point.slope == 0 for point in points]),
             cache(lambda: np.array(for_each_side(at_design, self.sides, rate))),
-            lambda: believed(points, self.options.name),
+            lambda: [from_index(point.beta, self.options.name, point) for point in points],
             spreads=[point.slope for point in points],
             points=points,
         )
@@ -70,11 +62,11 @@ class PerformanceAnalysis(Analysis):
 
     def _descend(self, at_design: ModelAtDesign, row: int, warm: bool) -> Performance:
         g = at_design.limit_state(self.sides[row], searching=True)
-        beta, start = self.sides[row].limit.beta, self.starts[row] if warm else None
+        beta = g.side.limit.beta
+        start = self.starts[row] if warm else None
         if self.optimizing and plane_at_origin(g).beta > beta + _SLACK:
-            options = replace(self.options, tolerance=max(self.options.tolerance, _ROUGH_TOLERANCE))
+            options = replace(self.options, tolerance=max(self.options.tolerance, _ROUGH))
             rough = performance_measure(g, beta, options, start)
             if rough.point.beta > beta + _SLACK / 2:
                 return rough
-        options = replace(self.options, tolerance=self.search_tolerance(self.options.tolerance, g))
-        return performance_measure(g, beta, options, start)
+        return performance_measure(g, beta, self._options_for(g), start)

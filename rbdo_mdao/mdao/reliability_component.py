@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import openmdao.api as om
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
@@ -11,18 +12,20 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Port
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
-from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
-from rbdo_mdao.mdao.design_component import DesignComp, known_units, variable_name
+from rbdo_mdao.evaluation.live_model import LiveModel
+from rbdo_mdao.mdao.analyses import analysis_for
+from rbdo_mdao.mdao.analysis import AnalysisFailed, Outcome
+from rbdo_mdao.mdao.design_component import design_variables, known_units, variable_name
 from rbdo_mdao.problem.definition import Definition
-from rbdo_mdao.problem.design_problem import DesignProblem, Limit
+from rbdo_mdao.problem.design_problem import Limit
+from rbdo_mdao.problem.resolve import resolve
 from rbdo_mdao.reliability.probability import density
 
 # Stands for an infinite index, which no driver could use. Its probability rounds to zero.
 _CERTAIN = 40.0
 
 
-class ReliabilityComp(DesignComp):
+class ReliabilityComp(om.ExplicitComponent):
     """The reliability of a model's outputs, as a function of its design variables."""
 
     method_class: ClassVar[type]
@@ -42,13 +45,6 @@ class ReliabilityComp(DesignComp):
         )
         self._definition: Definition | None = None
         self._shared: LiveModel | None = None
-        self._outcome: tuple[ModelAtDesign, Outcome] | None = None
-
-    @classmethod
-    def analysis_for(
-        cls, live: LiveModel, limits: Sequence[Limit], method: Any, seed: int, optimizing: bool
-    ) -> Analysis:
-        raise NotImplementedError
 
     @classmethod
     def sharing(cls, live: LiveModel) -> Self:
@@ -202,31 +198,36 @@ class ReliabilityComp(DesignComp):
         self._declared.add_constraint(Port(name, units, indices), alias, lower, upper, pf, beta)
 
     def setup(self) -> None:
-        if self._shared is None:
-            model = DesignProblem(self._declared)
-            self.live, limits = (
-                LiveModel(model, Evaluator(model.backend), model.start, True),
-                model.limits,
-            )
-            if not limits:
-                raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
-        else:
+        if self._shared:
             self.live = self._shared
             limits = self.live.problem.targeted
-        self.options["method"].refuse_listed(
-            self.live.problem.variables.listed * (not self._shared)
+        else:
+            problem = resolve(self._declared)
+            self.live = LiveModel(problem, Evaluator(problem.backend), problem.start, moving=True)
+            limits = problem.limits
+            if not limits:
+                raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
+            self.options["method"].refuse_listed(problem.variables.listed)
+        seed = self.options["seed"] if "seed" in self.options else 0  # noqa: SIM401
+        self.analysis = analysis_for(
+            self.options["method"], limits, self.live, seed, optimizing=False
         )
-        self._at_design, self._outcome = None, None
-        self._add_design_inputs()
+        self._last: tuple[Array, Outcome] | None = None
+        variables = design_variables(self.live.problem)
+        for name, arguments in variables.items():
+            self.add_input(name, **arguments)
+        self._elements = dict(
+            zip(variables, self.live.problem.design_elements.values(), strict=True)
+        )
         self._add_results(limits)
+        if variables:
+            self.declare_partials("*", "*")
 
     def _add_results(self, limits: Sequence[Limit]) -> None:
-        seed = self.options["seed"] if "seed" in self.options else 0  # noqa: SIM401
-        self.analysis = self.analysis_for(self.live, limits, self.options["method"], seed, False)
         rows: dict[str, list[int]] = {}
-        bands = {limit.key for limit in limits if len(limit.sides) == 2 and self.analysis.by_side}
+        split = {limit.key for limit in limits if len(limit.sides) == 2 and self.analysis.by_side}
         for row, limit in enumerate(self.analysis.row_limits):
-            side = f"_{self.analysis.sides[row].name}" if limit.key in bands else ""
+            side = f"_{self.analysis.sides[row].name}" if limit.key in split else ""
             rows.setdefault(variable_name(limit.key + side), []).append(row)
         self._results = []
         for name, at in rows.items():
@@ -237,14 +238,14 @@ class ReliabilityComp(DesignComp):
                     units = _difference_units(limit.units) if physical else None
                     self.add_output(f"{name}_{quantity}", shape=len(at), units=units)
                     self._results.append((f"{name}_{quantity}", quantity, at))
-        if self._elements:
-            self.declare_partials("*", "*")
 
     def _outcome_at(self, inputs: Any) -> Outcome:
-        at_design = self._model_at(inputs)
-        if self._outcome is None or self._outcome[0] is not at_design:
-            self._outcome = at_design, self.analysis.run(at_design)
-        return self._outcome[1]
+        design = self.live.problem.start.copy()
+        for name, at in self._elements.items():
+            design[at] = inputs[name].real.ravel()
+        if self._last is None or not np.array_equal(design, self._last[0]):
+            self._last = design, self.analysis.run(self.live.at(design))
+        return self._last[1]
 
     def compute(self, inputs: Any, outputs: Any) -> None:
         outcome = self._outcome_at(inputs)
@@ -263,7 +264,8 @@ class ReliabilityComp(DesignComp):
         for name, quantity, rows in self._results:
             if not np.isfinite(rates[quantity][rows]).all():
                 raise AnalysisFailed(f"The model's derivatives are undefined for {name!r}.")
-            self._set_rates(partials, name, rates[quantity][rows])
+            for variable, at in self._elements.items():
+                partials[name, variable] = rates[quantity][rows][:, at]
 
 
 def _betas(outcome: Outcome) -> Array:

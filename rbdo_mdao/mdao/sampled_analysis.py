@@ -1,7 +1,7 @@
 """Monte Carlo, on the model or on its Taylor expansion, as a smooth function of the design.
 
 Every design sees the same points in u-space. The margin of a limit is the quantile of its sampled
-margins at the target, so a band counts the failures on both of its sides.
+margins at the target, so a two-sided limit counts the failures on both of its sides.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,14 +21,17 @@ from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions, count_fa
 from rbdo_mdao.reliability.sampling.quantile import Window, smooth_quantile, smooth_share_below_zero
 from rbdo_mdao.reliability.sampling.taylor import TaylorOptions
 
+# By default: enough samples for a smooth quantile at a loose target.
 _LEAST_SAMPLES = 2**13
+# By default: the failures to expect at the strictest target, which put its error at about 7%.
 _FAILURES_AT_TARGET = 200
+# With fewer failures at the target, its quantile is only the worst sample.
 _FEWEST_FAILURES = 3
-# Samples that all shift alike, to this share of a deviation, show that a design only shifts them.
-_PROBES, _ROUNDING = 16, 1e-11
-# Enough samples for a spread that only scales a margin, and the most that are transformed at once.
-_SPREAD_SAMPLES, _BATCH = 1000, 2**15
-# A quantile needs all its samples at once.
+# Enough samples for a spread that only scales a margin.
+_SPREAD_SAMPLES = 1000
+# The most samples that are transformed at once.
+_BATCH = 2**15
+# A quantile needs all its samples in memory.
 _MOST_FLOATS = 5 * 10**7
 
 # d output / d design at some samples, given the limit's position and the samples' rows.
@@ -50,10 +53,9 @@ class SampledAnalysis(Analysis):
         self.options = options
         samples = sample_count(limits, options, dimension)
         self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
-        self._first_inputs: Array | None = None
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
-        on_taylor_model = isinstance(self.options, TaylorOptions)
+        on_taylor_model = self.options.taylor_order > 0
         outputs, rates = (
             self._of_expansion(at_design) if on_taylor_model else self._of_model(at_design)
         )
@@ -121,43 +123,32 @@ class SampledAnalysis(Analysis):
         taylor = expand(at_design, self.limits, options)
 
         @cache
-        def neighbours() -> list[tuple[float, ModelAtDesign, Callable[[Array], Array]]]:
-            steps = at_design.design_steps(columns)
-            at_designs = [at_design.live.at(design) for design in at_design.design + np.diag(steps)]
-            models = [expand(other, self.limits, options) for other in at_designs]
-            centred = [replace(model, values=taylor.values) for model in models]
-            return list(zip(steps, at_designs, centred, strict=True))
+        def neighbour(*design: float) -> Callable[[Array], Array]:
+            """The outputs there as a function of u, with the constant terms of this design."""
+            there = at_design.live.at(np.array(design))
+            model = replace(expand(there, self.limits, options), values=taylor.values)
+            return lambda u: model(there.transform.to_x(u))
 
         def rates(i: int, rows: Indices) -> Array:
             # The constant term has an exact rate; only the terms in the scatter are differenced.
             u = self._u[rows]
+            steps = at_design.design_steps(columns)
             here = taylor(at_design.transform.to_x(u))[:, i]
-            scatter = [
-                (model(other.transform.to_x(u))[:, i] - here) / step
-                for step, other, model in neighbours()
-            ]
-            return at_design.nominal_rates(columns)[i] + np.transpose(scatter)
+            moved = [neighbour(*design)(u)[:, i] for design in at_design.design + np.diag(steps)]
+            return at_design.nominal_rates(columns)[i] + np.transpose(moved - here) / steps
 
-        return taylor(self._inputs(at_design)), rates
-
-    def _inputs(self, at_design: ModelAtDesign) -> Array:
-        """The samples in x-space. Where a design only shifts them, that saves the transform."""
-        if self._first_inputs is None:
-            self._first_inputs = at_design.live.at(at_design.problem.start).transform.to_x(self._u)
-        shifts = at_design.transform.to_x(self._u[:_PROBES]) - self._first_inputs[:_PROBES]
-        if (np.ptp(shifts, axis=0) <= _ROUNDING * at_design.transform.std).all():
-            return self._first_inputs + shifts[0]
-        return at_design.transform.to_x(self._u)
+        return taylor(at_design.transform.to_x(self._u)), rates
 
 
 def sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:
-    rarest = min((limit for limit in limits if limit.target), default=None, key=lambda c: -c.beta)
-    target = rarest.target if rarest and rarest.target else 0.5
+    targets = {limit.label: limit.target for limit in limits if limit.target}
+    rarest = min(targets, key=targets.__getitem__, default="")
+    target = targets.get(rarest, 0.5)
     enough = 2 ** round(float(np.log2(_FAILURES_AT_TARGET / target)))
     samples = options.samples or max(_LEAST_SAMPLES, enough)
     if rarest and samples * target < _FEWEST_FAILURES:
         raise StudyError(
-            f"{samples:,} samples cannot show the target {target:.3g} of {rarest.label!r}. "
+            f"{samples:,} samples cannot show the target {target:.3g} of {rarest!r}. "
             f"Take {enough:,}, or use method='auto'."
         )
     if samples * (dimension + len(limits)) > _MOST_FLOATS:

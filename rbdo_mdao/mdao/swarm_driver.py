@@ -1,33 +1,38 @@
-"""A constrained particle swarm as an OpenMDAO driver."""
+"""A constrained particle swarm as an OpenMDAO driver.
+
+Kennedy and Eberhart, 1995, Particle swarm optimization, Proceedings of ICNN'95; as implemented by
+Blank and Deb, 2020, pymoo: multi-objective optimization in Python, IEEE Access 8.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver, RecordingDebugging
-from scipy.optimize import minimize
+from scipy.optimize import NonlinearConstraint, minimize
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.mdao.analysis import PENALTY
 
 # The objective and the violation of a design at which the model fails.
 _FAILED = 1e300
 # Older releases of OpenMDAO give this for an absent bound.
 _UNBOUNDED = 1e30
-# SLSQP steps back from so many scales of the objective. It starts near the optimum, and is brief.
-_PENALTY, _POLISH = 1e3, {"ftol": 1e-10, "maxiter": 100}
+# SLSQP starts near the optimum, so it can be precise and brief.
+_POLISH = {"ftol": 1e-10, "maxiter": 100}
 
 
 class _Member(NamedTuple):
-    """A design in the unit cube. Constraints hold where `slacks` >= 0 and `errors` are zero."""
+    """A design in the unit cube. The default is one at which the model fails."""
 
     z: Array
-    objective: float
-    slacks: Array
-    errors: Array
-    violation: float
+    constraints: Array
+    objective: float = _FAILED
+    violation: float = _FAILED
 
 
 class SwarmDriver(Driver):
@@ -72,9 +77,9 @@ class SwarmDriver(Driver):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        for feature in ("optimization", "inequality_constraints", "equality_constraints"):
-            self.supports[feature] = True
-        self.supports["two_sided_constraints"] = True
+        for kind in ("inequality", "equality", "two_sided"):
+            self.supports[f"{kind}_constraints"] = True
+        self.supports["optimization"] = True
         for feature in ("gradients", "integer_design_vars", "distributed_design_vars"):
             self.supports[feature] = False
         self.supports._read_only = True
@@ -101,8 +106,9 @@ class SwarmDriver(Driver):
         self._check_for_missing_objective()
         if sum(meta["size"] for meta in self._objs.values()) > 1:
             raise StudyError("SwarmDriver takes one scalar objective. Combine them in the model.")
-        self._lower, self._upper = self._bounds("design_var", self._designvars)[:2]
-        if not (np.abs([self._lower, self._upper]) < _UNBOUNDED).all():
+        self._lower, upper = self._bounds("design_var", self._designvars)
+        self._span = upper - self._lower
+        if not np.isfinite(self._span).all():
             raise StudyError(
                 "A swarm needs finite bounds. Give lower and upper to each of "
                 f"{list(self._designvars)}."
@@ -115,17 +121,17 @@ class SwarmDriver(Driver):
         return self.fail
 
     def _bounds(self, kind: str, variables: dict[str, Any]) -> Array:
-        """Rows of scaled lower bounds, upper bounds and required values."""
-        columns = [np.empty((3, 0))]
+        """A row of scaled lower bounds and one of upper bounds, which agree for an equality."""
+        lowers, uppers = [], []
         for name, meta in variables.items():
-            given = self._scaled_bounds(kind, name, meta)
-            if meta.get("equals") is None:
-                given = (*given[:2], None)
-            rows = zip(given, (-np.inf, np.inf, np.nan), strict=True)
-            columns.append(
-                np.array([np.resize(none if b is None else b, meta["size"]) for b, none in rows])
-            )
-        return np.hstack(columns)
+            lower, upper, equals = self._scaled_bounds(kind, name, meta)
+            if meta.get("equals") is not None:
+                lower = upper = equals
+            lowers += np.resize(-np.inf if lower is None else lower, meta["size"]).tolist()
+            uppers += np.resize(np.inf if upper is None else upper, meta["size"]).tolist()
+        return np.where(
+            np.abs([lowers, uppers]) < _UNBOUNDED, [lowers, uppers], [[-np.inf], [np.inf]]
+        )
 
     def _scaled_bounds(self, kind: str, name: str, meta: dict[str, Any]) -> tuple[Any, ...]:
         if not hasattr(self, "autoscaler"):  # OpenMDAO 3.43 scales them as they are declared.
@@ -135,8 +141,10 @@ class SwarmDriver(Driver):
             return tuple(None if vector is None else vector[name] for vector in scaled)
         return scaled[name].lower, scaled[name].upper, getattr(scaled[name], "equals", None)
 
-    def _place(self, z: Array) -> None:
-        scaled = self._lower + np.clip(z, 0, 1) * (self._upper - self._lower)
+    def _scaled(self, z: Array) -> Array:
+        return self._lower + np.clip(z, 0, 1) * self._span
+
+    def _place(self, scaled: Array) -> None:
         if hasattr(self, "autoscaler"):
             vector = self._vectors["design_var"]
             vector.set_data(scaled, driver_scaling=True)
@@ -149,31 +157,21 @@ class SwarmDriver(Driver):
             for name, values in zip(self._designvars, np.split(scaled, ends[:-1]), strict=True):
                 self.set_design_var(name, values)
 
-    def _design(self, driver_scaling: bool) -> Array:
-        return _joined(self.get_design_var_values(driver_scaling=driver_scaling))
-
     def _evaluate(self, z: Array) -> _Member:
-        self._place(z)
-        failed = False
+        self._place(self._scaled(z))
         with RecordingDebugging(self._get_name(), self.iter_count, self):
             self.iter_count += 1
             try:
                 self._run_solve_nonlinear()
             except om.AnalysisError:
-                failed = True
                 self._problem().model._clear_iprint()
+                return _Member(z, np.empty(0))
         objective = _joined(self.get_objective_values())[0]
-        values, (lower, upper, equals) = _joined(self.get_constraint_values()), self._limits
-        free = np.isnan(equals)
-        slacks = np.append(
-            (values - lower)[free & (lower > -_UNBOUNDED)],
-            (upper - values)[free & (upper < _UNBOUNDED)],
-        )
-        errors = (values - equals)[~free]
-        if failed or not np.isfinite([objective, *slacks, *errors]).all():
-            return _Member(z, _FAILED, slacks, errors, _FAILED)
-        excess = np.append(-slacks, np.abs(errors)) - self.options["tolerance"]
-        return _Member(z, objective, slacks, errors, float(np.maximum(excess, 0).sum()))
+        values = _joined(self.get_constraint_values())
+        if not np.isfinite([objective, *values]).all():
+            return _Member(z, values)
+        excess = np.abs(values - values.clip(*self._limits)) - self.options["tolerance"]
+        return _Member(z, values, objective, float(excess.clip(0).sum()))
 
     def _swarm(self) -> _Member:
         from pymoo.algorithms.soo.nonconvex.pso import PSO
@@ -185,8 +183,8 @@ class SwarmDriver(Driver):
         Config.warnings["not_compiled"] = False
         size, seed = len(self._lower), self.options["seed"]
         first = qmc.LatinHypercube(size, seed=seed).random(self.options["particles"])
-        span = np.where(self._upper > self._lower, self._upper - self._lower, 1.0)
-        first[0] = np.clip((self._design(driver_scaling=True) - self._lower) / span, 0, 1)
+        present = _joined(self.get_design_var_values()) - self._lower
+        first[0] = np.clip(present / np.where(self._span > 0, self._span, 1.0), 0, 1)
         space = Problem(n_var=size, n_obj=1, n_ieq_constr=1, xl=0.0, xu=1.0)
         swarm = PSO(pop_size=len(first), sampling=first)
         swarm.setup(space, termination=("n_gen", self.options["iterations"]), seed=seed)
@@ -207,56 +205,49 @@ class SwarmDriver(Driver):
             bars = np.full(len(positions), np.inf)
             if records is not None and len(records):
                 bars = np.where(records.get("G")[:, 0] > 0, np.inf, records.get("F")[:, 0])
-            worthwhile = self._screen(np.array([self._unscaled(z) for z in positions]), bars)
+            worthwhile = self._screen(self._scaled(positions), bars)
         return [
-            self._evaluate(z) if run else _Member(z, _FAILED, np.empty(0), np.empty(0), _FAILED)
+            self._evaluate(z) if run else _Member(z, np.empty(0))
             for z, run in zip(positions, worthwhile, strict=True)
         ]
 
-    def _unscaled(self, z: Array) -> Array:
-        self._place(z)
-        return self._design(driver_scaling=False)
-
     def _polished(self, start: _Member) -> _Member:
         """The best design that SLSQP meets from `start`; that may be `start` itself."""
-        seen, scale = [start], abs(start.objective) or 1.0
-        (lower, upper, equals), span = self._limits, self._upper - self._lower
-        free = np.isnan(equals)
+        seen = [start]
+        scale = abs(start.objective) or 1.0
 
         def at(z: Array) -> _Member:
             if len(seen) == 1 or not np.array_equal(z, seen[-1].z):
                 seen.append(self._evaluate(z.copy()))
             if seen[-1].objective == _FAILED:
-                return start._replace(objective=start.objective + _PENALTY * scale)
+                return start._replace(objective=start.objective + PENALTY * scale)
             return seen[-1]
 
-        jacobians: dict[bytes, Array] = {}
+        @cache
+        def rates(*z: float) -> Array:
+            at(np.array(z))
+            of = [*self._objs, *self._cons]
+            return self._compute_totals(of, list(self._designvars), "array") * self._span
 
-        def rates(z: Array) -> Array:
-            if z.tobytes() not in jacobians:
-                at(z)
-                of, wrt = [*self._objs, *self._cons], list(self._designvars)
-                jacobians[z.tobytes()] = self._compute_totals(of, wrt, "array") * span
-            return jacobians[z.tobytes()]
-
-        def slack_rates(z: Array) -> Array:
-            rows = rates(z)[1:]
-            return np.vstack(
-                [rows[free & (lower > -_UNBOUNDED)], -rows[free & (upper < _UNBOUNDED)]]
+        def constraint(rows: np.ndarray) -> NonlinearConstraint:
+            return NonlinearConstraint(
+                lambda z: at(z).constraints[rows],
+                lower[rows],
+                upper[rows],
+                lambda z: rates(*z)[1:][rows],
             )
 
-        constraints = [
-            {"type": "ineq", "fun": lambda z: at(z).slacks, "jac": slack_rates},
-            {"type": "eq", "fun": lambda z: at(z).errors, "jac": lambda z: rates(z)[1:][~free]},
-        ]
+        lower, upper = self._limits
+        # SLSQP takes equalities and inequalities apart.
+        kinds = lower == upper, (lower < upper) & np.isfinite(self._limits).any(axis=0)
         with suppress(om.AnalysisError):
             minimize(
                 lambda z: at(z).objective / scale,
                 start.z,
-                jac=lambda z: rates(z)[0] / scale,
+                jac=lambda z: rates(*z)[0] / scale,
                 method="SLSQP",
-                bounds=[(0, 1)] * len(span),
-                constraints=[c for c, n in zip(constraints, start[2:4], strict=True) if len(n)],
+                bounds=[(0, 1)] * len(start.z),
+                constraints=[constraint(rows) for rows in kinds if rows.any()],
                 options=_POLISH,
             )
         return min(seen, key=_rank)

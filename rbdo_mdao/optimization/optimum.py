@@ -11,8 +11,8 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import ReliabilityError, StudyError
+from rbdo_mdao.mdao.analyses import analysis_for
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
-from rbdo_mdao.mdao.components import component_for
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.optimization.carriers import (
     carrier_choices,
@@ -235,8 +235,7 @@ class _Reliable:
         # The method's own analysis, if it is to run at every design.
         self._own: Analysis | None = None
         if method.is_smooth and strategy == DOUBLE_LOOP:
-            component = component_for(method)
-            self._own = component.analysis_for(outer.live, self._limits, method, seed, True)
+            self._own = analysis_for(method, limits, outer.live, seed, optimizing=True)
 
     def explore(self, start: Array) -> Optimum:
         rough = self._own or MeanValue(self._limits)

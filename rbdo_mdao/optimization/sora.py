@@ -10,9 +10,9 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState, columns_of
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.mdao.performance_analysis import believed
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.reliability.first_order.design_point import plane_at_origin
+from rbdo_mdao.reliability.first_order.ria import from_index
 from rbdo_mdao.reliability.limit_state import value_at
 from rbdo_mdao.reliability.probability import Probability
 
@@ -103,7 +103,8 @@ class Shifted(Analysis):
                 [p for p, o in zip(moved, self._owners, strict=True) if o == row]
                 for row in range(len(self.sides))
             ]
-            return believed([min(planes, key=lambda p: p.beta) for planes in own], "pma")
+            worst = [min(planes, key=lambda p: p.beta) for planes in own]
+            return [from_index(point.beta, "pma", point) for point in worst]
 
         return Outcome(margins, rates, probabilities, spreads=[p.slope for p in self._planes])
 

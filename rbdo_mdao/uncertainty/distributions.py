@@ -11,14 +11,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbdo_mdao.arrays import as_array
+from rbdo_mdao.checks import numbers
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty import marginals
-from rbdo_mdao.uncertainty.scipy_marginals import Family
+from rbdo_mdao.uncertainty.scipy_shape import NEGLIGIBLE
 from rbdo_mdao.uncertainty.scipy_source import ScipySource
+from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape
 
-# In standard deviations: a mean this near zero is zero but for rounding.
-_UNMOVED = 1e-6
 _NO_SCATTER = (
     " An input without scatter needs no distribution: fix it with set_val, or leave scatter= out "
     "of a design variable."
@@ -28,7 +27,7 @@ _NO_SCATTER = (
 class MarginalRecipe(NamedTuple):
     """How to build one scalar variable's marginal at any design."""
 
-    family: Family
+    family: marginals.Family
     mean: float  # NaN for scatter, whose bounds are offsets from the design variable
     spread: float
     relative: bool = False  # the spread is a multiple of |mean|
@@ -36,7 +35,7 @@ class MarginalRecipe(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     sigmas: float = math.inf
-    nominal: float | None = None  # what all of this is an offset from; NaN for the design variable
+    nominal: float = 0.0  # what all of this is an offset from; NaN for the design variable
     moved: float = 0.0  # the mean that scatter had as it was written, and has lost
 
 
@@ -82,29 +81,31 @@ class Distribution(ABC):
             )
         if self.size == 1:
             return (self,) * size
-        return tuple(self._element(index) for index in range(size))
+        return tuple(map(self._element, range(size)))
 
     @property
     def is_discrete(self) -> bool:
-        return False
+        return isinstance(self._element(0)._recipe().family, DiscreteShape)
 
     @property
     def is_measured(self) -> bool:
-        return False
+        return isinstance(self._element(0)._recipe().family, MeasuredShape)
 
     @property
-    @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        return 1
 
-    @abstractmethod
-    def _element(self, index: int) -> Distribution: ...
+    def _element(self, index: int) -> Distribution:
+        """The law of one entry. One of size one is that of every entry."""
+        return self
 
-    @abstractmethod
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         """This distribution as scatter or as a parameter, or a StudyError if it cannot be one."""
+        return self
 
     @abstractmethod
-    def _recipe(self) -> MarginalRecipe: ...
+    def _recipe(self) -> MarginalRecipe:
+        """For a distribution of size one."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -121,37 +122,31 @@ class _Parametric(Distribution):
     def _store_numbers(self, positive: tuple[str, ...], open_ended: bool = False) -> None:
         arrays = {}
         for key, value in self._given().items():
-            array = as_array(value)
-            if array.dtype.kind not in "iuf" or array.size == 0:
-                raise self._error(f"{key} must be a number or an array of numbers, not {value!r}.")
-            if np.isnan(array).any() or not (open_ended or np.isfinite(array).all()):
-                raise self._error(f"{key} must be finite, not {value!r}.")
+            array = numbers(value, f"{type(self).__name__}: {key}", finite=not open_ended)
             if key in positive and (array <= 0).any():
-                hint = _NO_SCATTER * (key != "mean" and not array.all())
+                hint = "" if key == "mean" or array.all() else _NO_SCATTER
                 raise self._error(f"{key} must be positive, not {value!r}.{hint}")
-            arrays[key] = array.astype(float)
+            arrays[key] = array
         try:
-            shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+            broadcast = np.broadcast_arrays(*arrays.values())
         except ValueError:
             shapes = ", ".join(f"{key} {array.shape}" for key, array in arrays.items())
             raise self._error(f"the shapes of its parameters do not match: {shapes}.") from None
-        for key, array in arrays.items():
-            flat = tuple(np.broadcast_to(array, shape).ravel().tolist())
-            object.__setattr__(self, key, array.item() if array.size == 1 else flat)
-        lower, upper = arrays.get("lower", -np.inf), arrays.get("upper", np.inf)
-        if np.any(np.greater_equal(lower, upper)):
-            hint = _NO_SCATTER * bool(np.equal(lower, upper).any())
+        for (key, array), whole in zip(arrays.items(), broadcast, strict=True):
+            stored = array.item() if array.size == 1 else tuple(whole.ravel().tolist())
+            object.__setattr__(self, key, stored)
+        width = np.subtract(arrays.get("upper", np.inf), arrays.get("lower", -np.inf))
+        if not (width > 0).all():
+            hint = "" if width.all() else _NO_SCATTER
             raise self._error(f"lower must be below upper, in {self!r}.{hint}")
 
     @property
     def size(self) -> int:
         return max((len(v) for v in self._given().values() if isinstance(v, tuple)), default=1)
 
-    def _entries(self, index: int) -> dict[str, Any]:
-        return {k: v[index] if isinstance(v, tuple) else v for k, v in self._given().items()}
-
     def _element(self, index: int) -> Self:
-        return replace(self, **self._entries(index))
+        entries = {k: v[index] for k, v in self._given().items() if isinstance(v, tuple)}
+        return replace(self, **entries)
 
     def _arguments(self) -> list[str]:
         return [f"{key}={value!r}" for key, value in self._given().items()]
@@ -164,7 +159,7 @@ class _Parametric(Distribution):
 class _ByMean(_Parametric):
     mean: ArrayLike | None = None
 
-    _family: ClassVar[type[marginals.Marginals]]
+    _family: ClassVar[marginals.Family]
     _positive: ClassVar[bool] = False
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:
@@ -230,7 +225,7 @@ class Normal(_ByMoments):
     >>> three_loads = rb.Normal(mean=[1, 2, 3], std=0.5)
     """
 
-    _family = marginals.NormalMarginals
+    _family = marginals.NORMAL
 
 
 class LogNormal(_ByMoments):
@@ -278,7 +273,7 @@ class Gumbel(_ByMoments):
         mean of zero.
     """
 
-    _family = marginals.GumbelMarginals
+    _family = marginals.GUMBEL
 
 
 class Weibull(_ByMoments):
@@ -320,7 +315,7 @@ class Exponential(_ByMean):
         If the mean is not positive.
     """
 
-    _family = marginals.ExponentialMarginals
+    _family = marginals.EXPONENTIAL
     _positive = True
 
     def __init__(self, *, mean: ArrayLike | None = None) -> None:
@@ -402,10 +397,6 @@ class _Scipy(Distribution):
     shifted: bool = False
 
     @property
-    def is_discrete(self) -> bool:
-        return self.source.is_discrete
-
-    @property
     def size(self) -> int:
         return self.source.size
 
@@ -424,7 +415,7 @@ class _Scipy(Distribution):
         shape = self.source.shape
         if not self.shifted:
             return MarginalRecipe(shape, shape.centre, 1.0)
-        moved = shape.centre * (abs(shape.centre) > _UNMOVED * shape.std)
+        moved = shape.centre if abs(shape.centre) > NEGLIGIBLE * shape.std else 0.0
         return MarginalRecipe(shape, math.nan, 1.0, moved=moved)
 
     def __repr__(self) -> str:
@@ -484,8 +475,7 @@ class Truncated(_Parametric):
         return max(super().size, self.parent.size)
 
     def _element(self, index: int) -> Self:
-        parent = self.parent._element(index) if self.parent.size > 1 else self.parent
-        return replace(self, parent=parent, **self._entries(index))
+        return replace(super()._element(index), parent=self.parent._element(index))
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         given = self._given()
@@ -545,16 +535,8 @@ class Offset(Distribution):
         object.__setattr__(self, "deviation", whole)
 
     @property
-    def is_discrete(self) -> bool:
-        return bool(self.deviation.is_discrete)
-
-    @property
-    def is_measured(self) -> bool:
-        return bool(self.deviation.is_measured)
-
-    @property
     def size(self) -> int:
-        return int(self.deviation.size)
+        return self.deviation.size
 
     def _element(self, index: int) -> Distribution:
         return Offset(self.deviation._element(index))
@@ -574,22 +556,11 @@ class Offset(Distribution):
         return f"Offset({self.deviation!r})"
 
 
-class OneElement(Distribution):
-    """A law that is made from one element of another, whose role has been checked."""
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    def _element(self, index: int) -> Distribution:
-        return self
-
-    def _in_role(self, name: str, scatter: bool) -> Distribution:
-        return self
+OneElement = Distribution
 
 
 @dataclass(frozen=True)
-class Centred(OneElement):
+class Centred(Distribution):
     """The scatter of one element about a fixed mean, which makes it a parameter's law."""
 
     scatter: Distribution
@@ -597,7 +568,7 @@ class Centred(OneElement):
 
     def _recipe(self) -> MarginalRecipe:
         recipe, mean = self.scatter._recipe(), self.mean
-        if recipe.nominal is not None:
+        if math.isnan(recipe.nominal):
             return recipe._replace(nominal=mean)
         return recipe._replace(mean=mean, lower=mean + recipe.lower, upper=mean + recipe.upper)
 

@@ -2,9 +2,12 @@
 
 Each family is a location-scale family in x, log x or -log x. So the distribution of the
 Anderson-Darling statistic depends only on the sample's size, and one simulation gives it.
-"""
 
-from __future__ import annotations
+Stephens (1974), "EDF statistics for goodness of fit and some comparisons", Journal of the American
+Statistical Association 69(347).
+
+A stored run names its distributions to the last digit, so the estimates must keep their digits.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -25,44 +28,42 @@ from rbdo_mdao.uncertainty.distributions import (
 )
 from rbdo_mdao.uncertainty.marginals import weibull_log_moment
 
-SIMULATIONS = 999
-_LARGEST_SIMULATED = 500  # beyond this size, the statistic's distribution hardly changes
-
-# Estimators take samples along the last axis, and return a location and a scale for each.
-_Estimator = Callable[[Array], tuple[Array, Array]]
+# With the sample itself that makes a thousand, so the least p-value is 0.001.
+_SIMULATIONS = 999
+# Beyond this size, the statistic's distribution hardly changes.
+_LARGEST_SIMULATED = 500
 
 
 def _normal(y: Array) -> tuple[Array, Array]:
-    return y.mean(axis=-1, keepdims=True), y.std(axis=-1, ddof=1, keepdims=True)
+    return y.mean(axis=0), y.std(axis=0, ddof=1)
 
 
 def _gumbel(y: Array) -> tuple[Array, Array]:
     """Maximum likelihood, by Newton's method on the equation for the scale."""
-    least = y.min(axis=-1, keepdims=True)
+    least = y.min(axis=0)
     excess = y - least
-    mean = excess.mean(axis=-1, keepdims=True)
+    mean = excess.mean(axis=0)
     scale = mean / 2
     for _ in range(100):
-        weights = special.softmax(-excess / scale, axis=-1)
-        centre = (weights * excess).sum(axis=-1, keepdims=True)
-        variance = (weights * ((excess - centre) / scale) ** 2).sum(axis=-1, keepdims=True)
+        weights = special.softmax(-excess / scale, axis=0)
+        centre = (weights * excess).sum(axis=0)
+        variance = (weights * ((excess - centre) / scale) ** 2).sum(axis=0)
         step = (scale - mean + centre) / (1 + variance)
         scale = scale - step
         if (np.abs(step) < 1e-12 * scale).all():
             break
-    return least - scale * np.log(np.exp(-excess / scale).mean(axis=-1, keepdims=True)), scale
+    return least - scale * np.log(np.exp(-excess / scale).mean(axis=0)), scale
 
 
 def _uniform(y: Array) -> tuple[Array, Array]:
     """Unbiased ends: the sample's range, widened by one mean gap on each side."""
-    least, span = y.min(axis=-1, keepdims=True), np.ptp(y, axis=-1, keepdims=True)
-    gap = span / (y.shape[-1] - 1)
-    return least - gap, span + 2 * gap
+    span = np.ptp(y, axis=0)
+    gap = span / (len(y) - 1)
+    return y.min(axis=0) - gap, span + 2 * gap
 
 
-def _exponential(y: Array) -> tuple[Array, Array]:
-    mean = y.mean(axis=-1, keepdims=True)
-    return np.zeros_like(mean), mean
+def _exponential(y: Array) -> tuple[float, Array]:
+    return 0.0, y.mean(axis=0)
 
 
 def _lognormal_moments(location: float, scale: float) -> tuple[float, float]:
@@ -77,7 +78,8 @@ def _weibull_moments(location: float, scale: float) -> tuple[float, float]:
 
 class _FittedFamily(NamedTuple):
     standard: Any
-    estimate: _Estimator
+    # A location and a scale for each column of samples.
+    estimate: Callable[[Array], Any]
     log_sign: int = 0  # the family is location-scale in log_sign * log(x); in x itself for 0
     moments: Callable[[float, float], tuple[float, float]] | None = None
 
@@ -102,35 +104,34 @@ class FamilyFit(NamedTuple):
 
 
 def _anderson_darling(standard: Any, reduced: Array) -> Array:
-    ordered, size = np.sort(reduced, axis=-1), reduced.shape[-1]
-    logs = standard.logcdf(ordered) + standard.logsf(ordered)[..., ::-1]
-    return -size - logs @ np.arange(1.0, 2 * size, 2) / size
+    """A**2 = -n - sum((2 i - 1) (ln F(y_i) + ln(1 - F(y_(n+1-i))))) / n, for each column."""
+    ordered = np.sort(reduced, axis=0)
+    size = len(ordered)
+    logs = standard.logcdf(ordered) + standard.logsf(np.flipud(ordered))
+    return -size - np.arange(1, 2 * size, 2) @ logs / size
 
 
+@np.errstate(all="ignore")  # A wild value gives an infinite statistic, which is right.
 def estimate(family: type[Distribution], values: Array) -> FamilyFit:
     """Fit one family to values that lie in its support and are not all equal."""
-    known = FAMILIES[family]
-    y = known.log_sign * np.log(values) if known.log_sign else values
-    with np.errstate(all="ignore"):  # a wild value gives an infinite statistic, which is right
-        location, scale = (part.item() for part in known.estimate(y))
-        reduced = (y - location) / scale
-        log_likelihood = known.standard.logpdf(reduced).sum() - y.size * np.log(scale)
-        if known.moments:
-            mean, std = known.moments(location, np.float64(scale))
-            log_likelihood -= np.log(values).sum()
-        else:
-            mean, std = location + scale * known.standard.mean(), scale * known.standard.std()
-        statistic = _anderson_darling(known.standard, reduced)
+    standard, estimator, log_sign, moments = FAMILIES[family]
+    y = log_sign * np.log(values) if log_sign else values
+    location, scale = estimator(y)
+    log_likelihood = standard.logpdf(y, location, scale).sum()
+    if moments:
+        mean, std = moments(location, scale)
+        log_likelihood -= np.log(values).sum()
+    else:
+        mean, std = location + scale * standard.mean(), scale * standard.std()
+    statistic = _anderson_darling(standard, (y - location) / scale)
     parameters = 1 if family is Exponential else 2
-    return FamilyFit(
-        float(mean), float(std), float(statistic), float(2 * (parameters - log_likelihood))
-    )
+    return FamilyFit(float(mean), float(std), float(statistic), 2 * (parameters - log_likelihood))
 
 
 @lru_cache(maxsize=32)
 def _simulated_statistics(family: type[Distribution], size: int) -> Array:
     known = FAMILIES[family]
-    samples = known.standard.rvs(size=(SIMULATIONS, size), random_state=np.random.default_rng(0))
+    samples = known.standard.rvs(size=(_SIMULATIONS, size), random_state=np.random.default_rng(0)).T
     location, scale = known.estimate(samples)
     return _anderson_darling(known.standard, (samples - location) / scale)
 
@@ -138,4 +139,4 @@ def _simulated_statistics(family: type[Distribution], size: int) -> Array:
 def p_value(family: type[Distribution], size: int, statistic: float) -> float:
     """The chance that a true sample of the family, fitted in the same way, fits no better."""
     simulated = _simulated_statistics(family, min(size, _LARGEST_SIMULATED))
-    return (1 + int(np.count_nonzero(simulated >= statistic))) / (SIMULATIONS + 1)
+    return float(np.append(simulated >= statistic, True).mean())

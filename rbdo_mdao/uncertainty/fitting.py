@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,18 +13,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.distributions import (
-    Distribution,
-    Exponential,
-    LogNormal,
-    Uniform,
-    Weibull,
-)
+from rbdo_mdao.uncertainty.distributions import Distribution, Exponential, Uniform
 from rbdo_mdao.uncertainty.measurements import Measurements, read_measurements
 
+# With fewer values, the standard deviation is uncertain by more than an eighth.
 _FEW = 30
+# The usual level of significance.
 _POOR = 0.05
-_CLOSE_AIC = 2.0  # the usual margin within which two models are equally well supported
+# The usual margin within which two models are equally well supported.
+_CLOSE_AIC = 2.0
 
 
 @dataclass(frozen=True)
@@ -80,29 +78,25 @@ class Fit:
         return "\n".join(lines + [f"  Warning: {warning}" for warning in self.warnings])
 
 
-def _outside_support(family: type[Distribution], sample: Measurements) -> np.ndarray:
-    return (sample.values <= 0) & (family in (LogNormal, Weibull, Exponential))
-
-
-def _candidates(
-    family: object, known: list[type[Distribution]], sample: Measurements
-) -> list[type[Distribution]]:
+def _candidates(family: object, known: Iterable[Any], sample: Measurements) -> list[Any]:
     name = family.strip().lower().replace("-", "") if isinstance(family, str) else None
+    not_positive = np.flatnonzero(sample.values <= 0)
+    possible = [each for each in known if not (each._positive and not_positive.size)]
     if name == "best":
         # A uniform fit often wins on a few values, and would rule out every tail.
-        return [f for f in known if f is not Uniform and not _outside_support(f, sample).any()]
-    chosen = [f for f in known if f is family or f.__name__.lower() == name]
-    if not chosen:
-        names = ", ".join(repr(f.__name__.lower()) for f in known)
+        return [each for each in possible if each is not Uniform]
+    by_name = {each.__name__.lower(): each for each in known}
+    chosen: Any = by_name.get(name, family)
+    if chosen not in by_name.values():
+        names = ", ".join(map(repr, by_name))
         raise StudyError(f"Cannot fit the family {family!r}. Choose 'best' or one of {names}.")
-    if (outside := _outside_support(chosen[0], sample)).any():
-        position = int(outside.argmax())
+    if chosen not in possible:
         raise sample.error(
-            position,
-            f"{chosen[0].__name__} has only positive values, but this one is "
-            f"{sample.values[position]:g}. Correct it, or choose another family.",
+            not_positive[0],
+            f"{chosen.__name__} has only positive values, but this one is "
+            f"{sample.values[not_positive[0]]:g}. Correct it, or choose another family.",
         )
-    return chosen
+    return [chosen]
 
 
 def _poor_fit_warning(family: str, p_value: float, sample: Measurements, std: float) -> str:
@@ -184,7 +178,7 @@ def fit_distribution(
     from rbdo_mdao.uncertainty import estimators  # scipy.stats is slow to import
 
     sample = read_measurements(source, column, units, sheet, decimal, encoding)
-    candidates = _candidates(family, list(estimators.FAMILIES), sample)
+    candidates = _candidates(family, estimators.FAMILIES, sample)
     estimates = {f: estimators.estimate(f, sample.values) for f in candidates}
     usable = [f for f in candidates if 0 < estimates[f].std < math.inf]
     if not usable:
@@ -205,10 +199,8 @@ def fit_distribution(
             f"With {count} values the standard deviation is uncertain by "
             f"{1 / math.sqrt(2 * (count - 1)):.0%} or so, and a wrong family can pass the test."
         )
-    distribution, scatter = _distribution_and_scatter(chosen, mean, std)
     return Fit(
-        distribution,
-        scatter,
+        *_distribution_and_scatter(chosen, mean, std),
         mean,
         std,
         sample.units,

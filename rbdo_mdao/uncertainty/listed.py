@@ -19,14 +19,12 @@ from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape, descri
 
 
 class _Listed(Distribution):
-    """One law for every element of an input."""
+    """One law for every element of an input, which its description stands for."""
 
-    @property
-    def size(self) -> int:
-        return 1
+    _text: str
 
-    def _element(self, index: int) -> Distribution:
-        return self
+    def __repr__(self) -> str:
+        return self._text
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Listed) and repr(self) == repr(other)
@@ -71,10 +69,6 @@ class Discrete(_Listed):
             raise StudyError("Discrete: only one value can occur. Fix the input with set_val.")
         self._text = f"Discrete({described(points)}, weights={described(shares)})"
 
-    @property
-    def is_discrete(self) -> bool:
-        return True
-
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         if not scatter:
             return self
@@ -87,9 +81,6 @@ class Discrete(_Listed):
 
     def _recipe(self) -> MarginalRecipe:
         return MarginalRecipe(self._shape, self._shape.centre, 1.0)
-
-    def __repr__(self) -> str:
-        return self._text
 
 
 class Empirical(_Listed):
@@ -145,11 +136,8 @@ class Empirical(_Listed):
         for note in sample.notes:
             warnings.warn(note, stacklevel=2)
         self.units, self._shape = sample.units, MeasuredShape(sample.values)
-        self._mean, self._readings = float(self._shape.centre), described(np.sort(sample.values))
-
-    @property
-    def is_measured(self) -> bool:
-        return True
+        self._mean = sample.values.mean()
+        self._text = f"Empirical({described(np.sort(sample.values))})"
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         if not scatter:
@@ -160,9 +148,6 @@ class Empirical(_Listed):
 
     def _recipe(self) -> MarginalRecipe:
         return MarginalRecipe(self._shape, self._mean, 1.0)
-
-    def __repr__(self) -> str:
-        return f"Empirical({self._readings})"
 
 
 def _flat(given: ArrayLike, what: str) -> Array:

@@ -1,8 +1,10 @@
-"""Maps between a standard normal z and each family, vectorized over variables (the last axis)."""
+"""Maps between a standard normal z and each family, vectorized over variables (the last axis).
 
-from __future__ import annotations
+Each is x = F^-1(Phi(z)), written so that it passes through the smaller of the two tails.
+"""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -12,8 +14,12 @@ from rbdo_mdao.arrays import Array
 
 # Phi(-37.5) is about the least normal float; the maps that pass through a probability stop there.
 Z_LIMIT = 37.5
-_TINY = float(special.ndtr(-Z_LIMIT))
+_TINY = special.ndtr(-Z_LIMIT)
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+# Whatever belongs to the two ends of a distribution has a row for each, with the lower first.
+SIDES = np.array([[-1.0], [1.0]])
+_WHOLE_LINE = SIDES * np.inf
+_POSITIVE = np.maximum(_WHOLE_LINE, 0.0)
 
 
 def log_phi(z: Array) -> Array:
@@ -39,18 +45,13 @@ def normal_quadrature() -> tuple[Array, Array]:
     return nodes[:, None], weights / weights.sum()
 
 
-class Marginals(ABC):
-    """Some variables of one family.
+class NormalMap(ABC):
+    """A rising function of a standard normal variable."""
 
-    `spread` is the family's own measure of width, in proportion to the standard deviation, and
-    `spread_rate` is its derivative with respect to the mean.
-    """
-
-    lower: Array | float = -np.inf
-    upper: Array | float = np.inf
-
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        self.mean, self.spread, self.spread_rate = mean, spread, spread_rate
+    support = _WHOLE_LINE
+    has_variance = True
+    # The probability of the values that the map only extrapolates, at each end.
+    inexact_tails = np.zeros((2, 1))
 
     @abstractmethod
     def to_x(self, z: Array) -> Array:
@@ -64,9 +65,17 @@ class Marginals(ABC):
     def slope(self, z: Array) -> Array:
         """dx/dz."""
 
-    @abstractmethod
-    def log_density(self, x: Array) -> Array:
-        """The log of the density; -inf outside the support."""
+
+class Marginals(NormalMap):
+    """Some variables of one family.
+
+    `spread` is the family's own measure of width, in proportion to `stated_std`, the standard
+    deviation before any truncation. `spread_rate` is its derivative with respect to the mean.
+    """
+
+    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
+        self.mean, self.spread, self.spread_rate = mean, spread, spread_rate
+        self.stated_std = spread
 
     def mean_rate(self, z: Array) -> Array:
         """dx/d(mean) at fixed z. This form holds for a family of one fixed shape."""
@@ -75,20 +84,6 @@ class Marginals(ABC):
         return 1 + (self.to_x(z) - self.mean) * (self.spread_rate / self.spread)
 
     @property
-    def accurate_between(self) -> Array | None:
-        """Rows of the least and the greatest x that the map gets right; None if it gets all."""
-        return None
-
-    @property
-    def stated_std(self) -> Array:
-        """The standard deviation before any truncation."""
-        return self.spread
-
-    @property
-    def has_variance(self) -> bool:
-        """Whether the variance is finite."""
-        return True
-
     def moments(self) -> tuple[Array, Array]:
         """The real mean and standard deviation, or stand-ins where there are none."""
         if self.has_variance:
@@ -97,57 +92,90 @@ class Marginals(ABC):
         return median, (high - low) / 2
 
 
-class NormalMarginals(Marginals):
-    def to_x(self, z: Array) -> Array:
-        return self.mean + self.spread * z
-
-    def to_z(self, x: Array) -> Array:
-        return (x - self.mean) / self.spread
-
-    def slope(self, z: Array) -> Array:
-        return self.spread * np.ones_like(z)
-
-    def log_density(self, x: Array) -> Array:
-        return log_phi(self.to_z(x)) - np.log(self.spread)
+# Makes marginals from their means, spreads and spread rates.
+Family = Callable[[Array, Array, Array], Marginals]
 
 
-class UniformMarginals(Marginals):
-    """The spread is half the width."""
+class Shape(NormalMap):
+    """The standard variable of a location-scale family, and as a callable that family."""
 
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
+    centre = 0.0
+    # The scale and the standard deviation that a spread of one stands for.
+    scale = 1.0
+    std = 1.0
+
+    def __call__(self, mean: Array, spread: Array, spread_rate: Array) -> Marginals:
+        return LocationScale(self, mean, spread, spread_rate)
+
+
+class LocationScale(Marginals):
+    """x = location + scale * the shape's variable."""
+
+    def __init__(self, shape: Shape, mean: Array, spread: Array, spread_rate: Array) -> None:
         super().__init__(mean, spread, spread_rate)
-        self.lower, self.upper = mean - spread, mean + spread
+        self._shape = shape
+        self._scale = spread * shape.scale
+        self._location = mean - self._scale * shape.centre
+        self.stated_std = spread * shape.std
+        self.support = self._location + self._scale * shape.support
+        self.has_variance, self.inexact_tails = shape.has_variance, shape.inexact_tails
 
     def to_x(self, z: Array) -> Array:
-        inset = 2 * self.spread * special.ndtr(-np.abs(z))
-        return np.where(z < 0, self.lower + inset, self.upper - inset)
+        return self._location + self._scale * self._shape.to_x(z)
 
     def to_z(self, x: Array) -> Array:
-        width = 2 * self.spread
-        return z_from_tails((x - self.lower) / width, (self.upper - x) / width)
+        return self._shape.to_z((x - self._location) / self._scale)
 
     def slope(self, z: Array) -> Array:
-        return 2 * self.spread * np.exp(log_phi(z))
-
-    def log_density(self, x: Array) -> Array:
-        return np.where((x >= self.lower) & (x <= self.upper), -np.log(2 * self.spread), -np.inf)
-
-    @property
-    def stated_std(self) -> Array:
-        return self.spread / np.sqrt(3)
+        return self._scale * self._shape.slope(z)
 
 
-def _hazard(z: Array) -> Array:
-    """-log(1 - Phi(z)): a unit exponential variable."""
-    return -special.log_ndtr(-bounded(z))
+class _NormalShape(Shape):
+    def to_x(self, z: Array) -> Array:
+        return z
+
+    def to_z(self, x: Array) -> Array:
+        return x
+
+    def slope(self, z: Array) -> Array:
+        return np.ones_like(z)
 
 
-def _hazard_slope(z: Array) -> Array:
-    return np.sqrt(2 / np.pi) / special.erfcx(bounded(z) / np.sqrt(2))
+class _ExponentialShape(Shape):
+    """x = -log(1 - Phi(z)). The family starts at mean - spread: zero, until it is tightened."""
+
+    centre = 1.0
+    support = _POSITIVE
+
+    def to_x(self, z: Array) -> Array:
+        return -special.log_ndtr(-bounded(z))
+
+    def to_z(self, x: Array) -> Array:
+        return bounded(-special.ndtri_exp(-np.maximum(x, 0.0)))
+
+    def slope(self, z: Array) -> Array:
+        return np.sqrt(2 / np.pi) / special.erfcx(bounded(z) / np.sqrt(2))
 
 
-def _z_from_hazard(hazard: Array) -> Array:
-    return bounded(-special.ndtri_exp(-np.maximum(hazard, 0.0)))
+class _GumbelShape(Shape):
+    """Minus the logarithm of an exponential variable."""
+
+    centre = np.euler_gamma
+    scale = np.sqrt(6) / np.pi
+
+    def to_x(self, z: Array) -> Array:
+        return -np.log(EXPONENTIAL.to_x(-z))
+
+    def to_z(self, x: Array) -> Array:
+        return -EXPONENTIAL.to_z(_exp(-x))
+
+    def slope(self, z: Array) -> Array:
+        return EXPONENTIAL.slope(-z) / EXPONENTIAL.to_x(-z)
+
+
+NORMAL = _NormalShape()
+EXPONENTIAL = _ExponentialShape()
+GUMBEL = _GumbelShape()
 
 
 def _exp(exponent: Array) -> Array:
@@ -155,51 +183,30 @@ def _exp(exponent: Array) -> Array:
     return np.exp(np.minimum(exponent, 700.0))
 
 
-class ExponentialMarginals(Marginals):
-    """Starts at mean - spread, which is zero until the variable is tightened."""
+class UniformMarginals(Marginals):
+    """The spread is half the width. Each tail is measured from its own end, to keep its digits."""
 
     def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
         super().__init__(mean, spread, spread_rate)
-        self.lower = mean - spread
+        self.support = mean + SIDES * spread
+        self.stated_std = spread / np.sqrt(3)
 
     def to_x(self, z: Array) -> Array:
-        return self.lower + self.spread * _hazard(z)
+        inset = 2 * self.spread * special.ndtr(-np.abs(z))
+        return np.where(z < 0, self.support[0] + inset, self.support[1] - inset)
 
     def to_z(self, x: Array) -> Array:
-        return _z_from_hazard((x - self.lower) / self.spread)
+        width = 2 * self.spread
+        return z_from_tails((x - self.support[0]) / width, (self.support[1] - x) / width)
 
     def slope(self, z: Array) -> Array:
-        return self.spread * _hazard_slope(z)
-
-    def log_density(self, x: Array) -> Array:
-        hazard = (x - self.lower) / self.spread
-        return np.where(hazard >= 0, -hazard - np.log(self.spread), -np.inf)
-
-
-class GumbelMarginals(Marginals):
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        super().__init__(mean, spread, spread_rate)
-        self._scale = spread * (np.sqrt(6) / np.pi)
-        self._mode = mean - np.euler_gamma * self._scale
-
-    def to_x(self, z: Array) -> Array:
-        return self._mode - self._scale * np.log(_hazard(-z))
-
-    def to_z(self, x: Array) -> Array:
-        return -_z_from_hazard(_exp((self._mode - x) / self._scale))
-
-    def slope(self, z: Array) -> Array:
-        return self._scale * (_hazard_slope(-z) / _hazard(-z))
-
-    def log_density(self, x: Array) -> Array:
-        log_hazard = (self._mode - x) / self._scale
-        return log_hazard - _exp(log_hazard) - np.log(self._scale)
+        return 2 * self.spread * np.exp(log_phi(z))
 
 
 class _PositiveMarginals(Marginals):
     """A family on x > 0 whose shape follows from log(1 + cov**2)."""
 
-    lower = 0.0
+    support = _POSITIVE
 
     def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
         super().__init__(mean, spread, spread_rate)
@@ -207,33 +214,30 @@ class _PositiveMarginals(Marginals):
         self._log_moment = np.log1p(cov * cov)
         self._log_moment_rate = 2 * cov / (1 + cov * cov) * (spread_rate - cov) / mean
 
-    def _log_ratio(self, x: Array) -> Array:
-        return np.log(np.maximum(x / self.mean, 5e-324))
+    def to_z(self, x: Array) -> Array:
+        log_ratio = np.log(np.maximum(x / self.mean, 5e-324))
+        return np.where(x <= 0, -Z_LIMIT, self._z_of(log_ratio))
+
+    @abstractmethod
+    def _z_of(self, log_ratio: Array) -> Array:
+        """z, from log(x / mean)."""
 
 
 class LogNormalMarginals(_PositiveMarginals):
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        super().__init__(mean, spread, spread_rate)
-        self._log_std = np.sqrt(self._log_moment)
+    """x = mean * exp(s z - s**2 / 2), where s**2 = log(1 + cov**2)."""
 
     def to_x(self, z: Array) -> Array:
-        return self.mean * _exp(self._log_std * z - self._log_moment / 2)
+        return self.mean * _exp(np.sqrt(self._log_moment) * z - self._log_moment / 2)
 
-    def _unbounded_z(self, x: Array) -> Array:
-        return (self._log_ratio(x) + self._log_moment / 2) / self._log_std
-
-    def to_z(self, x: Array) -> Array:
-        return np.where(x <= 0, -Z_LIMIT, self._unbounded_z(x))
+    def _z_of(self, log_ratio: Array) -> Array:
+        return (log_ratio + self._log_moment / 2) / np.sqrt(self._log_moment)
 
     def slope(self, z: Array) -> Array:
-        return self._log_std * self.to_x(z)
+        return np.sqrt(self._log_moment) * self.to_x(z)
 
     def mean_rate(self, z: Array) -> Array:
-        return self.to_x(z) * (1 / self.mean + (z / self._log_std - 1) * self._log_moment_rate / 2)
-
-    def log_density(self, x: Array) -> Array:
-        log_slope = self._log_ratio(x) + np.log(self._log_std * self.mean)
-        return np.where(x > 0, log_phi(self._unbounded_z(x)) - log_slope, -np.inf)
+        through_shape = (z / np.sqrt(self._log_moment) - 1) * self._log_moment_rate / 2
+        return self.to_x(z) * (1 / self.mean + through_shape)
 
 
 _ORDERS = np.arange(2, 12)
@@ -252,7 +256,7 @@ def _weibull_log_moment_slope(power: Array) -> Array:
 
 
 class WeibullMarginals(_PositiveMarginals):
-    """x = mean * hazard**power / Gamma(1 + power), where power is one over the shape."""
+    """x = mean * e**power / Gamma(1 + power), for an exponential e. The shape is 1 / power."""
 
     def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
         super().__init__(mean, spread, spread_rate)
@@ -266,23 +270,15 @@ class WeibullMarginals(_PositiveMarginals):
         self._log_gamma = special.gammaln(1 + power)
 
     def to_x(self, z: Array) -> Array:
-        return self.mean * np.exp(self._power * np.log(_hazard(z)) - self._log_gamma)
+        return self.mean * np.exp(self._power * np.log(EXPONENTIAL.to_x(z)) - self._log_gamma)
 
-    def _log_hazard(self, x: Array) -> Array:
-        return (self._log_ratio(x) + self._log_gamma) / self._power
-
-    def to_z(self, x: Array) -> Array:
-        return np.where(x <= 0, -Z_LIMIT, _z_from_hazard(_exp(self._log_hazard(x))))
+    def _z_of(self, log_ratio: Array) -> Array:
+        return EXPONENTIAL.to_z(_exp((log_ratio + self._log_gamma) / self._power))
 
     def slope(self, z: Array) -> Array:
-        return self.to_x(z) * self._power * (_hazard_slope(z) / _hazard(z))
+        return self.to_x(z) * self._power * GUMBEL.slope(-z)
 
     def mean_rate(self, z: Array) -> Array:
         power_rate = self._log_moment_rate / _weibull_log_moment_slope(self._power)
-        per_power = np.log(_hazard(z)) - special.digamma(1 + self._power)
+        per_power = np.log(EXPONENTIAL.to_x(z)) - special.digamma(1 + self._power)
         return self.to_x(z) * (1 / self.mean + per_power * power_rate)
-
-    def log_density(self, x: Array) -> Array:
-        log_hazard = self._log_hazard(x)
-        log_scale = self._log_ratio(x) + np.log(self._power * self.mean)
-        return np.where(x > 0, log_hazard - _exp(log_hazard) - log_scale, -np.inf)

@@ -8,9 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.scipy_marginals import ScipyShape
+from rbdo_mdao.uncertainty.scipy_shape import ScipyShape
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, described
+
+# A discrete distribution's values are listed outwards from its median until they are this rare.
+_RAREST = 1e-20
+# Values whose probabilities fall short of one by more than this have left some out.
+_MOST_LEFT_OUT = 1e-8
 
 
 class ScipySource:
@@ -25,7 +31,7 @@ class ScipySource:
             candidate = candidate.freeze()
         generator = getattr(candidate, "dist", candidate)
         lineage = {base.__name__ for base in type(candidate).__mro__}
-        self.is_discrete = (
+        self._is_discrete = (
             isinstance(generator, stats.rv_discrete) or "DiscreteDistribution" in lineage
         )
         if isinstance(candidate, stats.rv_continuous | stats.rv_discrete):
@@ -35,7 +41,7 @@ class ScipySource:
             )
         self._frozen = isinstance(generator, stats.rv_continuous | stats.rv_discrete)
         if not (
-            self._frozen or self.is_discrete or lineage & {"ContinuousDistribution", "Mixture"}
+            self._frozen or self._is_discrete or lineage & {"ContinuousDistribution", "Mixture"}
         ):
             raise StudyError(
                 f"{owner}: {reprlib.repr(candidate)} is not a distribution of one variable. Give "
@@ -63,6 +69,8 @@ class ScipySource:
 
     def element(self, index: int) -> ScipySource:
         """The distribution of one entry, counted through the flattened parameters."""
+        if not self._array_shape:
+            return self
 
         def entry(value: Any) -> float:
             return float(np.broadcast_to(value, self._array_shape).flat[index])
@@ -76,12 +84,31 @@ class ScipySource:
         """The map to and from z, for a source of size one."""
         if self._array_shape:
             return self.element(0).shape
-        if not self.is_discrete:
+        if not self._is_discrete:
             return ScipyShape(self._source)
-        shape = DiscreteShape.from_scipy(self._source, self._owner)
+        shape = DiscreteShape(*self._listed())
         if shape.values.size < 2:
             raise StudyError(f"{self._owner}: only one value can occur. Fix it with set_val.")
         return shape
+
+    def _listed(self) -> tuple[Array, Array]:
+        """The values of a discrete distribution, up to two million, and their probabilities."""
+        source = self._source
+        if self._frozen and hasattr(source.dist, "xk"):
+            listed = np.asarray(source.dist.xk, dtype=float)
+            return listed + (source.support()[0] - listed[0]), source.dist.pk
+        for reach in 4.0 ** np.arange(3, 11):
+            values = source.median() + np.arange(-reach, reach + 1)
+            weights = source.pmf(values)
+            is_whole = abs(weights.sum() - 1) < _MOST_LEFT_OUT
+            if is_whole and weights[[0, -1]].max() < _RAREST:
+                break
+        if not is_whole:
+            raise StudyError(
+                f"{self._owner}: this discrete distribution has too many values to list, or a loc "
+                "that is no whole number. Give a continuous one, or Discrete(values, weights)."
+            )
+        return values, np.where(weights < _RAREST, 0.0, weights)
 
     @property
     def has_mean(self) -> bool:
@@ -107,7 +134,7 @@ class ScipySource:
     def _signature(self) -> str:
         """Stands in for parameters that cannot be read off, such as a histogram's."""
         source = self._source
-        if self.is_discrete and self.size == 1 and isinstance(shape := self.shape, DiscreteShape):
+        if self.size == 1 and isinstance(shape := self.shape, DiscreteShape):
             return f"values={described(shape.values)}, weights={described(shape.weights)}"
         inverse = source.ppf if self._frozen else source.icdf
         quartiles = [inverse(share) for share in (0.25, 0.5, 0.75)]

@@ -3,22 +3,19 @@
 u -> z mixes the correlated variables (the Nataf model); z -> x applies each one's marginal.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.blocks import sort_into_blocks
+from rbdo_mdao.uncertainty.blocks import Blocks
 from rbdo_mdao.uncertainty.distributions import Distribution
-from rbdo_mdao.uncertainty.nataf import Correlations, checked_pairs
+from rbdo_mdao.uncertainty.marginals import log_phi
+from rbdo_mdao.uncertainty.nataf import Correlations, Pair, checked_pairs
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape
 
 # An error of this share of a probability shows in its second digit.
@@ -34,32 +31,37 @@ _MOST_COMBINATIONS = 256
 
 
 class RandomVariables:
-    """Scalar random variables, with Pearson correlations in x-space keyed by pairs of positions."""
+    """Scalar random variables, with correlations in x-space keyed by pairs of positions.
+
+    Those are Pearson's, or Spearman's for the pairs that are `ranked`.
+    """
 
     def __init__(
         self,
         names: Sequence[str],
         distributions: Sequence[Distribution],
-        correlations: Mapping[tuple[int, int], float],
+        correlations: Mapping[Pair, float],
+        ranked: Collection[Pair] = (),
     ) -> None:
         self.names = tuple(names)
-        pairs = checked_pairs(self.names, correlations)
-        correlated = {column for pair in pairs for column in pair}
-        self._blocks = sort_into_blocks(self.names, distributions, correlated)
-        families = {int(i): block.family for block in self._blocks for i in block.columns}
-        ordered = sorted(families.items())
-        self.discrete = {i: shape for i, shape in ordered if isinstance(shape, DiscreteShape)}
+        self._recipes = [distribution._recipe() for distribution in distributions]
+        self._blocks = Blocks(np.array(self.names), self._recipes)
+        self.discrete: dict[int, DiscreteShape] = {}
         # How many readings each measured variable has.
-        self.readings = {i: shape.count for i, shape in ordered if isinstance(shape, MeasuredShape)}
-        if refused := correlated & {*self.discrete, *self.readings}:
-            raise StudyError(
-                f"'{self.names[min(refused)]}' is discrete or measured, so it cannot be "
-                "correlated. Fit a distribution to it, or compute the other input from it."
-            )
-        self._correlations = Correlations(self.names, self._blocks, pairs)
-        self._scatter = np.zeros(len(self.names), dtype=bool)
-        for block in self._blocks:
-            self._scatter[block.columns] = block.scatter
+        self.readings: dict[int, int] = {}
+        for i, recipe in enumerate(self._recipes):
+            if isinstance(recipe.family, DiscreteShape):
+                self.discrete[i] = recipe.family
+            elif isinstance(recipe.family, MeasuredShape):
+                self.readings[i] = recipe.family.count
+        pairs = checked_pairs(self.names, correlations)
+        self._correlations = Correlations(self.names, self._recipes, pairs, set(ranked))
+        for i in self._correlations.columns:
+            if i in self.discrete or i in self.readings:
+                raise StudyError(
+                    f"'{self.names[i]}' is discrete or measured, so it cannot be correlated. Fit a "
+                    "distribution to it, or compute the other input from it."
+                )
 
     @property
     def listed(self) -> list[str]:
@@ -108,67 +110,65 @@ class RandomVariables:
     @property
     def warnings(self) -> list[str]:
         """Of scatter that is not used where it was written to lie."""
-        moved = {
-            self.names[column]: mean
-            for block in self._blocks
-            for column, mean in zip(block.columns, block.moved, strict=True)
-            if mean
-        }
+        moved = [i for i, recipe in enumerate(self._recipes) if recipe.moved]
         if not moved:
             return []
-        (name, mean), others = next(iter(moved.items())), len(moved) - 1
+        first, *others = moved
+        more = f", as was that of {len(others)} more" if others else ""
         return [
-            f"The SciPy scatter of {name!r} has a mean of {mean:.4g}, and was moved so that its "
-            f"mean is the nominal value{f', as was that of {others} more' * bool(others)}. To add "
-            "it to the nominal value as it is written, put it in rb.Offset(...)."
+            f"The SciPy scatter of {self.names[first]!r} has a mean of "
+            f"{self._recipes[first].moved:.4g}, and was moved so that its mean is the nominal "
+            f"value{more}. To add it to the nominal value as it is written, put it in "
+            "rb.Offset(...)."
         ]
 
-    def at(self, means: Array) -> Transform:
+    def at(self, means: Array) -> "Transform":
         """The transform at a design. The entries of `means` for parameters are ignored."""
-        means = np.array(means, dtype=float)
-        if means.shape != self._scatter.shape:
-            raise StudyError(f"Expected {len(self.names)} means, but got shape {means.shape}.")
-        return Transform(self, means, np.ones(means.size))
+        return Transform(self, np.array(means, dtype=float), np.ones(len(self.names)))
 
 
 class Transform:
-    """The joint distribution at one design. Points are rows: arrays have shape (m, dimension)."""
+    """The joint distribution at one design, with each stated standard deviation times its factor.
+
+    Points are rows: arrays have shape (m, dimension).
+    """
 
     def __init__(self, variables: RandomVariables, means: Array, factors: Array) -> None:
         self._variables, self._means, self._factors = variables, means, factors
-        self._marginals = [block.at(means, factors) for block in variables._blocks]
-        self._selectors = [block.selector for block in variables._blocks]
-        correlations = variables._correlations
-        self._correlated = correlations.columns
-        self._copula = None
-        if self._correlated.size:
-            self._copula = correlations.copula(self._marginals, tightened=bool((factors < 1).any()))
+        self.dimension = means.size
+        laws = variables._blocks
+        self._blocks = laws.at(means, factors)
+        self._nominal = np.where(laws.offset, means, laws.nominal)
+        self._coupled = variables._correlations.columns
+        self.correlated = self._coupled.size > 0
+        if self.correlated:
+            self._copula = variables._correlations.copula(means, factors)
             self._factor = self._copula.factor
 
-    @property
-    def dimension(self) -> int:
-        """The number of random variables."""
-        return self._means.size
+    def _gathered(self, attribute: str, *rows: int) -> Array:
+        """An attribute of the marginals, with a column for each variable."""
+        gathered = np.empty((*rows, self.dimension))
+        for columns, marginals in self._blocks:
+            gathered[..., columns] = getattr(marginals, attribute)
+        return gathered
 
-    @property
-    def correlated(self) -> bool:
-        return self._copula is not None
-
-    def _joined(self, parts: Sequence[Any]) -> Array:
-        joined = np.empty(self.dimension)
-        for selector, part in zip(self._selectors, parts, strict=True):
-            joined[selector] = part
-        joined.flags.writeable = False
-        return joined
+    def _each(self, method: str, points: Array) -> Array:
+        """Apply a method of the marginals to each block's columns."""
+        if len(self._blocks) == 1:
+            return getattr(self._blocks[0][1], method)(points)
+        result = np.empty(points.shape)
+        for columns, marginals in self._blocks:
+            result[..., columns] = getattr(marginals, method)(points[..., columns])
+        return result
 
     @cached_property
-    def _moments(self) -> list[tuple[Array, Array]]:
-        return [marginal.moments() for marginal in self._marginals]
+    def _moments(self) -> Array:
+        return self._gathered("moments", 2)
 
     @cached_property
     def mean(self) -> Array:
         """The real means, after truncation; the median of a variable with no finite variance."""
-        return self._joined([mean for mean, _ in self._moments])
+        return self._nominal + self._moments[0]
 
     @cached_property
     def std(self) -> Array:
@@ -176,41 +176,24 @@ class Transform:
 
         They scale every small move of an input, so a discrete parameter, which allows none, has 0.
         """
-        movable = self._variables._scatter | ~self._is_discrete
-        return self._joined([std for _, std in self._moments]) * movable
-
-    @property
-    def _is_discrete(self) -> NDArray[np.bool_]:
-        return np.isin(np.arange(self.dimension), list(self._variables.discrete))
+        is_discrete = np.isin(np.arange(self.dimension), list(self._variables.discrete))
+        return np.where(is_discrete & ~self._variables._blocks.scatter, 0.0, self._moments[1])
 
     @cached_property
     def stated_std(self) -> Array:
         """The standard deviations as the user gave them, before truncation."""
-        return self._joined([marginal.stated_std for marginal in self._marginals])
+        return self._gathered("stated_std")
 
     @cached_property
     def moving_support(self) -> NDArray[np.bool_]:
         """Where tightening a variable moves an end of its support."""
-        moved = []
-        for block, old in zip(self._variables._blocks, self._marginals, strict=True):
-            new = block.at(self._means, self._factors * (1 - 1e-4))
-            moved.append((new.lower != old.lower) | (new.upper != old.upper))
-        moving = self._joined(moved) > 0
-        moving.flags.writeable = False
-        return moving
+        moved = self._gathered("support", 2) != self.tightened(1 - 1e-4)._gathered("support", 2)
+        return moved.any(axis=0)
 
-    @cached_property
+    @property
     def inexact_tails(self) -> Array:
         """For each variable, the probability of the values that the map only extrapolates."""
-        tails = []
-        for marginal in self._marginals:
-            edges, shares = marginal.accurate_between, np.zeros((2, 1))
-            if edges is not None:
-                inside = (edges > marginal.lower) & (edges < marginal.upper)
-                z = marginal.to_z(np.where(inside, edges, marginal.mean))
-                shares = np.where(inside, ndtr(-np.abs(z)), 0.0)
-            tails.append(shares.sum(axis=0))
-        return self._joined(tails)
+        return self._gathered("inexact_tails", 2).sum(axis=0)
 
     def cautions(self, pf: float, target: float | None) -> tuple[str, ...]:
         """Warnings where such a tail could change this probability, or its verdict."""
@@ -222,38 +205,26 @@ class Transform:
             for i, count in variables.readings.items()
         )
         return unknown + tuple(
-            f"SciPy's quantiles of {self._variables.names[i]!r} are not accurate in a tail of "
+            f"SciPy's quantiles of {variables.names[i]!r} are not accurate in a tail of "
             f"probability {tails[i]:.1g}, so this probability may be off by that much. A built-in "
             "distribution has no such limit."
             for i in np.flatnonzero(tails > _NOTABLE_SHARE * max(pf, target or 0.0))
         )
 
-    def tightened(self, factors: Array) -> Transform:
-        """The same means and correlations, with each stated standard deviation times its factor."""
-        factors = np.asarray(factors, dtype=float)
-        if factors.shape != self._means.shape or not ((factors > 0) & (factors <= 1)).all():
-            raise StudyError(f"Tightening needs {self.dimension} factors in (0, 1], not {factors}.")
+    def tightened(self, factors: Array | float) -> "Transform":
+        """The same means and correlations, with factors in (0, 1] on the standard deviations."""
         return Transform(self._variables, self._means, self._factors * factors)
 
-    def _each(self, method: str, points: Array) -> Array:
-        """Apply a method of the marginals to each block's columns."""
-        if len(self._marginals) == 1:
-            return getattr(self._marginals[0], method)(points)
-        result = np.empty(points.shape)
-        for selector, marginal in zip(self._selectors, self._marginals, strict=True):
-            result[..., selector] = getattr(marginal, method)(points[..., selector])
-        return result
-
     def _mixed(self, points: Array, matrix: Array) -> Array:
-        if self._correlated.size == self.dimension:
+        if self._coupled.size == self.dimension:
             return points @ matrix
         mixed = points.copy()
-        mixed[..., self._correlated] = points[..., self._correlated] @ matrix
+        mixed[..., self._coupled] = points[..., self._coupled] @ matrix
         return mixed
 
     def _to_z(self, u: Array) -> Array:
         u = np.asarray(u, dtype=float)
-        return u if self._copula is None else self._mixed(u, self._factor.T)
+        return self._mixed(u, self._factor.T) if self.correlated else u
 
     @cached_property
     def directions(self) -> Array:
@@ -262,46 +233,52 @@ class Transform:
 
     def to_x(self, u: Array) -> Array:
         """The physical values at standard normal points."""
-        return self._each("to_x", self._to_z(u))
+        x = self._each("to_x", self._to_z(u))
+        return self._nominal + x if self._variables._blocks.has_offsets else x
 
     def to_u(self, x: Array) -> Array:
         """The inverse of `to_x`. A value outside its support counts as 37.5 deviations out."""
-        z = self._each("to_z", np.asarray(x, dtype=float))
-        return z if self._copula is None else self._mixed(z, self._copula.inverse.T)
+        z = self._each("to_z", x - self._nominal)
+        return self._mixed(z, self._copula.inverse.T) if self.correlated else z
 
     def gradient_to_u(self, u: Array, dg_dx: Array) -> Array:
         """dg/du, from dg/dx at the same points."""
         dg_dz = dg_dx * self._each("slope", self._to_z(u))
-        return dg_dz if self._copula is None else self._mixed(dg_dz, self._factor)
+        return self._mixed(dg_dz, self._factor) if self.correlated else dg_dz
 
     def gradient_to_means(self, u: Array, dg_dx: Array) -> Array:
         """dg/d(means) at fixed u, from dg/dx at the same points; zero for parameters."""
+        laws, columns = self._variables._blocks, self._coupled
         z = self._to_z(u)
-        gradient = np.where(self._variables._scatter, dg_dx * self._each("mean_rate", z), 0.0)
-        if self._copula is not None and self._copula.stated.changing_pairs.size:
-            dg_dz, columns = dg_dx * self._each("slope", z), self._correlated
-            u = np.broadcast_to(np.asarray(u, dtype=float), dg_dz.shape)
-            gradient[:, columns] += self._copula.gradient_to_means(u[:, columns], dg_dz[:, columns])
+        rates = np.where(laws.offset, 1.0, self._each("mean_rate", z))
+        gradient = np.where(laws.scatter, dg_dx * rates, 0.0)
+        if self._variables._correlations.changing_pairs.size:
+            dg_dz = dg_dx * self._each("slope", z)
+            gradient[:, columns] += self._copula.gradient_to_means(
+                u[..., columns], dg_dz[:, columns]
+            )
         return gradient
 
-    def log_density(self, x: Array) -> Array:
-        """The log of the joint density at each point; -inf outside the support."""
-        x = np.asarray(x, dtype=float)
-        total = self._each("log_density", x).sum(axis=-1)
-        if self._copula is None:
-            return total
-        z = self._each("to_z", x)[..., self._correlated]
-        u = z @ self._copula.inverse.T
-        log_determinant = np.log(self._factor.diagonal()).sum()
-        return total + (z * z - u * u).sum(axis=-1) / 2 - log_determinant
+    @np.errstate(divide="ignore")
+    def log_densities(self, x: Array) -> Array:
+        """Of each variable given those before it, at points within the support.
 
+        The Jacobian dx/du is triangular, so each is phi(u_i) over its entry on the diagonal.
+        """
+        u = self.to_u(x)
+        return log_phi(u) - np.log(self._each("slope", self._to_z(u)) * self.directions.diagonal())
+
+    @np.errstate(invalid="ignore")
     def spread_scores(self, x: Array) -> Array:
-        """d ln(density) / d ln(stated std) of each variable; it misses a `moving_support`."""
+        """d ln(density) / d ln(stated std) of each variable; it misses a `moving_support`.
+
+        A discrete variable has no density, and so gives NaN.
+        """
         step = 1e-5
-        factors = np.full(self.dimension, 1 - step)
-        scores = self._each("log_density", x) - self.tightened(factors)._each("log_density", x)
-        for column in self._correlated:
-            alone = np.where(np.arange(self.dimension) == column, factors, 1.0)
-            scores[:, column] = self.log_density(x) - self.tightened(alone).log_density(x)
-        scores[:, self._is_discrete] = np.nan
+        own = self.log_densities(x)
+        scores = own - self.tightened(1 - step).log_densities(x)
+        for column in self._coupled:
+            alone = np.where(np.arange(self.dimension) == column, 1 - step, 1.0)
+            changes = own - self.tightened(alone).log_densities(x)
+            scores[:, column] = changes[:, self._coupled].sum(axis=1)
         return scores / step

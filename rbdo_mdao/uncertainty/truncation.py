@@ -1,12 +1,11 @@
 """Truncation of any family, done on its standard normal variable."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.uncertainty.marginals import (
+    SIDES,
     Marginals,
     bounded,
     log_phi,
@@ -22,22 +21,27 @@ def _mass_between(low: Array, high: Array) -> Array:
 
 
 class TruncatedMarginals(Marginals):
-    """A parent's variables, given that they lie between two bounds.
+    """A parent's variables, given that they lie within `bounds` and within `sigmas` of the mean.
 
-    With a and b the parent's z at the bounds, z maps to the parent's w through
-    Phi(w) = Phi(a) Phi(-z) + Phi(b) Phi(z). `bounds` and their derivatives with respect to the
-    mean, `bound_rates`, have a row for the lower side and one for the upper.
+    With a and b the parent's z at the cuts, z maps to the parent's w through
+    Phi(w) = Phi(a) Phi(-z) + Phi(b) Phi(z). For `mean_rate`, the bounds move with the mean.
     """
 
-    def __init__(self, parent: Marginals, bounds: Array, bound_rates: Array) -> None:
+    def __init__(self, parent: Marginals, bounds: Array, sigmas: Array) -> None:
         super().__init__(parent.mean, parent.spread, parent.spread_rate)
-        self.parent, self._bound_rates = parent, bound_rates
-        self._cuts = np.array([bounds[0] > parent.lower, bounds[1] < parent.upper])
-        self.lower = np.maximum(bounds[0], parent.lower)
-        self.upper = np.minimum(bounds[1], parent.upper)
-        self._ends = bounded(parent.to_z(np.where(self._cuts, bounds, parent.mean)))
-        self._a, self._b = np.where(self._cuts, self._ends, [[-np.inf], [np.inf]])
+        self._parent, self.stated_std = parent, parent.stated_std
+        reach = SIDES * sigmas * parent.stated_std
+        by_sigmas = SIDES * (parent.mean + reach) < SIDES * bounds
+        cuts = np.where(by_sigmas, parent.mean + reach, bounds)
+        self._cut_rates = 1 + np.where(by_sigmas, reach, 0.0) * parent.spread_rate / parent.spread
+        self._is_cut = SIDES * cuts < SIDES * parent.support
+        self.support = np.where(self._is_cut, cuts, parent.support)
+        self.has_variance = parent.has_variance or bool(np.isfinite(self.support).all())
+        self._z_at_cuts = bounded(parent.to_z(np.where(self._is_cut, cuts, parent.mean)))
+        self._a, self._b = np.where(self._is_cut, self._z_at_cuts, SIDES * np.inf)
         self.mass = _mass_between(self._a, self._b)
+        inexact = parent.inexact_tails - ndtr([self._a, -self._b])
+        self.inexact_tails = inexact / np.where(inexact > 0, self.mass, np.inf)
 
     def _parent_z(self, z: Array) -> Array:
         z = bounded(z)
@@ -46,44 +50,30 @@ class TruncatedMarginals(Marginals):
         return z_from_tails(below, above)
 
     def to_x(self, z: Array) -> Array:
-        return np.clip(self.parent.to_x(self._parent_z(z)), self.lower, self.upper)
+        return np.clip(self._parent.to_x(self._parent_z(z)), *self.support)
 
     def to_z(self, x: Array) -> Array:
-        w = self.parent.to_z(x)
+        w = self._parent.to_z(x)
         below, above = _mass_between(self._a, w), _mass_between(w, self._b)
         return z_from_tails(below / self.mass, above / self.mass)
 
     def slope(self, z: Array) -> Array:
         w = self._parent_z(z)
-        return self.parent.slope(w) * np.exp(log_phi(bounded(z)) - log_phi(w) + np.log(self.mass))
+        return self._parent.slope(w) * np.exp(log_phi(bounded(z)) - log_phi(w) + np.log(self.mass))
 
     def mean_rate(self, z: Array) -> Array:
-        parent, w = self.parent, self._parent_z(z)
-        # The probability that crosses each bound as the mean moves.
-        density = np.where(self._cuts, np.exp(parent.log_density(parent.to_x(self._ends))), 0.0)
-        flow = density * (self._bound_rates - parent.mean_rate(self._ends))
+        parent, ends = self._parent, self._z_at_cuts
+        w = self._parent_z(z)
+        # The probability that crosses each cut as the mean moves.
+        density = np.where(self._is_cut, np.exp(log_phi(ends)) / parent.slope(ends), 0.0)
+        flow = density * (self._cut_rates - parent.mean_rate(ends))
         w_rate = (flow[0] * ndtr(-z) + flow[1] * ndtr(z)) * np.exp(-log_phi(w))
         return parent.mean_rate(w) + parent.slope(w) * w_rate
 
-    def log_density(self, x: Array) -> Array:
-        inside = (x >= self.lower) & (x <= self.upper)
-        return np.where(inside, self.parent.log_density(x) - np.log(self.mass), -np.inf)
-
     @property
-    def accurate_between(self) -> Array | None:
-        return self.parent.accurate_between
-
-    @property
-    def stated_std(self) -> Array:
-        return self.parent.stated_std
-
-    @property
-    def has_variance(self) -> bool:
-        return self.parent.has_variance or bool(np.isfinite(self.upper - self.lower).all())
-
     def moments(self) -> tuple[Array, Array]:
         if not self.has_variance:
-            return super().moments()
+            return super().moments
         nodes, weights = normal_quadrature()
         x = self.to_x(nodes)
         mean = weights @ x

@@ -28,7 +28,7 @@ from rbdo_mdao.uncertainty.distributions import (
         (lambda: Offset(Normal(std=1)), "needs mean="),
         (lambda: Offset(Normal(mean=1, std=1)).truncated(sigmas=2), "truncate the .* first"),
         (lambda: Gumbel(cov=[0.1, -0.1]), "cov must be positive"),
-        (lambda: Normal(std=np.nan), "finite"),
+        (lambda: Normal(std=np.nan), "Normal: std is NaN"),
         (lambda: Normal(mean=np.inf, std=1), "finite"),
         (lambda: Normal(std=1, cov=0.1), "one of std"),
         (lambda: Normal(mean=1), "one of std"),
@@ -129,7 +129,7 @@ def test_a_distribution_is_frozen_and_keeps_no_link_to_the_users_array():
 @pytest.mark.parametrize(("mean", "std"), [(250, 0.5), (1e6, 10), (3, 1e-3)])
 def test_moments_that_scipy_integrates_wrongly_come_from_the_quantiles(mean, std):
     """A cut hundreds of deviations away leaves the normal's own moments."""
-    from rbdo_mdao.uncertainty.scipy_marginals import ScipyShape
+    from rbdo_mdao.uncertainty.scipy_shape import ScipyShape
 
     shape = ScipyShape(stats.truncate(stats.Normal(mu=mean, sigma=std), lb=0))
     assert shape.centre == pytest.approx(mean, abs=1e-3 * std)

@@ -35,7 +35,7 @@ def test_an_offset_is_added_to_the_nominal_value(scatter, exact):
         transform = RandomVariables(["d"], [given], {}).at([design])
         assert transform.to_x(U) == pytest.approx(x)
         assert transform.to_u(x) == pytest.approx(U, abs=1e-8)
-        assert transform.log_density(x) == pytest.approx(exact.logpdf(x[:, 0] + 7))
+        assert transform.log_densities(x) == pytest.approx(exact.logpdf(x + 7))
         assert [*transform.mean, *transform.std] == pytest.approx([exact.mean() - 7, exact.std()])
         assert transform.gradient_to_u(U, 1.0) == pytest.approx(
             stats.norm.pdf(U) / exact.pdf(x + 7)

@@ -95,7 +95,7 @@ def test_each_family_matches_scipy(own, peer):
     expected = np.where(u < 0, peer.ppf(special.ndtr(u)), peer.isf(special.ndtr(-u)))
     assert_allclose(x, expected, rtol=1e-8, atol=1e-14 * peer.std())
     assert_allclose(transform.to_u(x), u, atol=1e-6)
-    assert_allclose(transform.log_density(x), peer.logpdf(x[:, 0]), atol=1e-7)
+    assert_allclose(transform.log_densities(x), peer.logpdf(x), atol=1e-7)
     assert_allclose(transform.mean, peer.mean(), rtol=1e-7)
     assert_allclose(transform.std, peer.std(), rtol=1e-7)
 
@@ -162,11 +162,16 @@ def test_no_variance_gives_robust_stand_ins():
     assert_allclose([transform.mean[0], transform.std[0]], [5, 2 * stats.cauchy.isf(0.15865525)])
 
 
-@pytest.mark.parametrize("outside", [-1.0, -1e300])
-def test_density_is_zero_outside_the_support(outside):
-    for own, _ in (PEERS[k] for k in (1, 3, 7, 8, 12, 14)):
-        transform = parameters(own, Normal(mean=0, std=1), correlations={(0, 1): 0.2})
-        assert transform.log_density(np.array([[outside, 0.0]]))[0] == -np.inf
+def test_spread_scores_match_those_of_a_normal_density():
+    """With z = (x - mean) / std and correlations R, the score of each is z_i (R^-1 z)_i - 1."""
+    normals = [Normal(mean=1, std=2), Normal(mean=-3, std=0.1), Normal(mean=0, std=1)]
+    transform = parameters(*normals, stats.poisson(3), correlations={(0, 2): 0.6})
+    x = transform.to_x(np.random.default_rng(0).normal(size=(5, 4)))
+    z = (x[:, :3] - [1, -3, 0]) / [2, 0.1, 1]
+    inverse = np.linalg.inv([[1, 0, 0.6], [0, 1, 0], [0.6, 0, 1]])
+    scores = transform.spread_scores(x)
+    assert_allclose(scores[:, :3], z * (z @ inverse) - 1, atol=2e-4)
+    assert np.isnan(scores[:, 3]).all()
 
 
 @pytest.mark.parametrize(
@@ -243,9 +248,8 @@ def test_support_shrinks_exactly_where_it_is_said_to_move():
         np.flatnonzero(loose.moving_support), [9, 10, 11, 12, 13, 15, 16, 18, 19, 20]
     )
     rng = np.random.default_rng(1)
-    assert np.isfinite(loose.log_density(tight.to_x(2 * rng.normal(size=(200, COUNT))))).all()
-    with pytest.raises(StudyError, match="factors"):
-        loose.tightened(np.zeros(COUNT))
+    x = tight.to_x(2 * rng.normal(size=(200, COUNT)))
+    assert_allclose(loose.to_x(loose.to_u(x)), x, atol=1e-8)
 
 
 def test_joint_density_is_the_normal_density_over_the_jacobian():
@@ -253,7 +257,7 @@ def test_joint_density_is_the_normal_density_over_the_jacobian():
     u = np.random.default_rng(2).normal(size=(1, COUNT))
     jacobian = differences(lambda v: transform.to_x(v)[0], u)
     expected = stats.norm.logpdf(u).sum() - np.linalg.slogdet(jacobian)[1]
-    assert transform.log_density(transform.to_x(u))[0] == pytest.approx(expected, abs=1e-6)
+    assert transform.log_densities(transform.to_x(u)).sum() == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_transform_does_not_depend_on_earlier_designs_or_on_the_process():
@@ -274,8 +278,6 @@ def test_a_matrix_that_is_not_positive_definite_names_only_the_culprits():
     [
         (Exponential(mean=1), {(0, 1): -0.7}, r"'x0' and 'x1'.*-0\.6449 to 1"),  # 1 - pi^2/6
         (stats.cauchy(), {(0, 1): 0.1}, "'x1' has no finite variance"),
-        (stats.norm(), {(0, 1): 1.0}, "'x0' and 'x1' must lie strictly"),
-        (stats.norm(), {(0, 1): np.nan}, "must lie strictly"),
         (stats.norm(), {(0, 0): 0.5}, "two different"),
         (stats.norm(), {(0, 1): 0.5, (1, 0): 0.4}, "given twice"),
     ],
@@ -288,7 +290,7 @@ def test_impossible_correlations_are_refused(second, correlations, cause):
 def test_there_may_be_no_variables():
     transform = parameters()
     assert transform.to_x(np.zeros((3, 0))).shape == (3, 0)
-    assert_array_equal(transform.log_density(np.zeros((3, 0))), np.zeros(3))
+    assert_array_equal(transform.log_densities(np.zeros((3, 0))), np.zeros((3, 0)))
 
 
 @pytest.mark.parametrize(

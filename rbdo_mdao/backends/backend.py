@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from enum import IntEnum
-from itertools import pairwise
+from itertools import accumulate, chain, pairwise, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,14 +67,14 @@ class Port:
             return positions
         whole = positions.ravel() if self.flat_indices else np.atleast_1d(positions)
         try:
-            chosen = whole[self.indices]
+            chosen = np.asarray(whole[self.indices])
         except (IndexError, TypeError, ValueError) as error:
             raise StudyError(
                 f"indices={self.indices!r} do not fit {self.name!r}, of shape {shape}: {error}."
             ) from None
-        if np.size(chosen) == 0:
+        if not chosen.size:
             raise StudyError(f"indices={self.indices!r} choose no element of {self.name!r}.")
-        return np.asarray(chosen)
+        return chosen
 
 
 class Resolved(NamedTuple):
@@ -150,15 +150,22 @@ class Done(NamedTuple):
     @classmethod
     def joined(cls, pieces: Sequence["Done"], wasted: int = 0) -> "Done":
         """Of the rows of a block, one piece after another, after `wasted` points that failed."""
+        numbers, points, gradients, reasons, stopped, timeouts, crashes = zip(*pieces, strict=True)
         return cls(
-            np.concatenate([piece.numbers for piece in pieces]),
-            wasted + sum(piece.points for piece in pieces),
-            sum(piece.gradients for piece in pieces),
-            tuple(reason for piece in pieces for reason in piece.reasons),
-            sum(piece.stopped for piece in pieces),
-            max(piece.timeout for piece in pieces),
-            tuple(crash for piece in pieces for crash in piece.crashes),
+            np.concatenate(numbers),
+            wasted + sum(points),
+            sum(gradients),
+            tuple(chain(*reasons)),
+            sum(stopped),
+            max(timeouts),
+            tuple(chain(*crashes)),
         )
+
+
+def spans(ports: Sequence[Resolved]) -> list[slice]:
+    """Where the elements of each port lie, when all are laid end to end."""
+    ends = accumulate((port.elements.size for port in ports), initial=0)
+    return list(starmap(slice, pairwise(ends)))
 
 
 class Backend(ABC):
@@ -169,8 +176,6 @@ class Backend(ABC):
     for them, and its stored numbers mean the same whether or not a release sees inside.
     """
 
-    inputs: list[Resolved]
-    outputs: list[Resolved]
     defaults: Array
     # Whether a linearization needs the model to have just run at the point.
     keeps_state: bool
@@ -187,13 +192,15 @@ class Backend(ABC):
         # Why an output has no derivatives, though the model has some of its partials.
         self.unused_partials: dict[int, str] = {}
 
-    def _lay_out(self) -> None:
-        ends = np.cumsum([0, *(output.elements.size for output in self.outputs)])
-        self.columns = [slice(int(a), int(b)) for a, b in pairwise(ends)]
-        self.width, self.declared_width = int(ends[-1]), int(ends[len(self.recipe.outputs)])
+    def _lay_out(self, inputs: list[Resolved], outputs: list[Resolved]) -> None:
+        self.inputs, self.outputs = inputs, outputs
+        self.columns = spans(outputs)
+        sizes = [output.elements.size for output in outputs]
+        self.width = sum(sizes)
+        self.declared_width = sum(sizes[: len(self.recipe.outputs)])
         self.input_labels = [
             label
-            for port, resolved in zip(self.recipe.inputs, self.inputs, strict=True)
+            for port, resolved in zip(self.recipe.inputs, inputs, strict=True)
             for label in resolved.labels(port.name)
         ]
 
@@ -206,16 +213,17 @@ class Backend(ABC):
 
     def size_of(self, job: Job) -> int:
         """The numbers that the job gives for each of its points."""
-        derivatives = job.x.shape[1] + len(job.wrt) ** 2
-        each = (job.kind is not Kind.JACOBIAN) + derivatives * (job.kind is not Kind.VALUES)
-        return self.width_of(job.part) * each
+        values = 0 if job.kind is Kind.JACOBIAN else 1
+        derivatives = 0 if job.kind is Kind.VALUES else job.x.size + len(job.wrt) ** 2
+        return self.width_of(job.part) * (values + derivatives)
 
     def output_labels(self) -> list[str]:
         """One for each column. A member of an aggregate is named after that."""
         labels = []
         for output, declared in enumerate(self.declared_as):
-            name, own = self.recipe.outputs[declared].name, output == declared
-            labels += self.outputs[output].labels(name if own else f"a member of {name}")
+            name = self.recipe.outputs[declared].name
+            key = name if output == declared else f"a member of {name}"
+            labels += self.outputs[output].labels(key)
         return labels
 
     @abstractmethod
@@ -260,36 +268,35 @@ class Backend(ABC):
         """The numbers are the values, then the Jacobian, then the Hessians, as far as asked."""
         self.in_flight = job.x
         try:
-            return self._execute(job)
+            done = self._execute(job)
         finally:
             self.in_flight = None
+        done.numbers[np.isinf(done.numbers)] = np.nan
+        return done
 
     def _execute(self, job: Job) -> Done:
         if job.kind is Kind.JACOBIAN:
             return Done(self._derivatives(job), 0, 1)
         done = self._run(job.x, job.part)
-        done.numbers[np.isinf(done.numbers)] = np.nan
         if job.kind is Kind.VALUES:
             return done
-        defined = not np.isnan(done.numbers).all()
-        derivatives = self._derivatives(job) if defined else self._no_derivatives(job)
-        return done._replace(numbers=np.append(done.numbers, derivatives), gradients=int(defined))
+        if not np.isfinite(done.numbers).any():
+            return done._replace(numbers=np.full(self.size_of(job), np.nan))
+        return done._replace(numbers=np.append(done.numbers, self._derivatives(job)), gradients=1)
 
     def _derivatives(self, job: Job) -> Array:
+        x = job.x[0]
         try:
-            numbers = self._jacobian(job.x[0], job.part).ravel()
+            jacobian = self._jacobian(x, job.part).ravel()
             if job.kind is Kind.HESSIANS:
-                numbers = np.append(numbers, self._hessians(job.x[0], job.part, job.wrt))
+                return np.append(jacobian, self._hessians(x, job.part, job.wrt))
+            return jacobian
         except Undefined:
-            return self._no_derivatives(job)
+            return np.full(self.size_of(job._replace(kind=Kind.JACOBIAN)), np.nan)
         except StudyError:
             raise
         except (Exception, SystemExit) as error:
-            raise self._crash(error, job.x[0]) from error
-        return np.where(np.isinf(numbers), np.nan, numbers)
-
-    def _no_derivatives(self, job: Job) -> Array:
-        return np.full(self.width_of(job.part) * (job.x.size + len(job.wrt) ** 2), np.nan)
+            raise self._crash(error, x) from error
 
     def _run(self, x: Array, part: Part) -> Done:
         """Run a block; one that fails as a whole is split, to find the points at fault."""
@@ -303,15 +310,17 @@ class Backend(ABC):
             except StudyError:
                 raise
             except (Exception, SystemExit):
-                size, wasted = self.block_size(max(1, len(x) // 8)), len(x)
+                wasted = size
+                size = self.block_size(max(1, size // 8))
         pieces = [self._run(x[first : first + size], part) for first in range(0, len(x), size)]
         return Done.joined(pieces, wasted)
 
     def _run_each(self, x: Array, part: Part) -> Done:
-        values, reasons, crashes = np.full((len(x), self.width_of(part)), np.nan), [], []
-        for row in range(len(x)):
+        values = np.full((len(x), self.width_of(part)), np.nan)
+        reasons, crashes = [], []
+        for row, point in enumerate(x):
             try:
-                self.in_flight = point = x[row]
+                self.in_flight = point
                 values[row] = self._point(point, part)
             except Undefined as error:
                 reasons.append(str(error))
@@ -319,7 +328,7 @@ class Backend(ABC):
                 raise
             except (Exception, SystemExit) as error:
                 reasons.append(f"{RAISED} {explain(error)}")
-                crashes.append((x[row], self._crash(error, x[row])))
+                crashes.append((point, self._crash(error, point)))
         return Done(values.ravel(), len(x), 0, tuple(reasons), crashes=tuple(crashes))
 
     def _crash(self, error: BaseException, x: Array) -> ModelError:
@@ -333,7 +342,7 @@ class Backend(ABC):
     def describe(self, x: Array) -> str:
         units = [port.units for port in self.inputs for _ in range(port.elements.size)]
         return ", ".join(
-            f"{label} = {float(value)!r}{f' {unit}' if unit else ''}"
+            f"{label} = {float(value)!r} {unit or ''}".rstrip()
             for label, value, unit in zip(self.input_labels, x, units, strict=True)
         )
 
@@ -347,8 +356,3 @@ def explain(error: BaseException) -> str:
     frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users_code(f.filename)]
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"
-
-
-def is_analysis_error(error: BaseException) -> bool:
-    """By name, so that a worker of a plain function need not import OpenMDAO."""
-    return any(kind.__name__ == "AnalysisError" for kind in type(error).__mro__)

@@ -6,15 +6,16 @@ import os
 import signal
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rbdo_mdao.backends.backend import Backend
 
+# The one warning quotes the commonest of a model's, and must stay readable.
 _MOST_QUOTED = 3
 _LONGEST_QUOTE = 300
 # Python cannot be entered if a library's own thread exits while the caller holds its lock. After
@@ -22,32 +23,30 @@ _LONGEST_QUOTE = 300
 _EXIT_PATIENCE = 3
 
 
-@dataclass
 class Heard:
-    """Python warnings by category and place: the first text of each, and how many there were."""
+    """Python warnings by category and place: how many there were, and the first text of each."""
 
-    kinds: dict[tuple[type[Warning], str], tuple[str, int]] = field(default_factory=dict)
-
-    def add(self, category: type[Warning], place: str, text: str, count: int = 1) -> None:
-        first, before = self.kinds.get((category, place), (text, 0))
-        self.kinds[category, place] = first, before + count
+    def __init__(self) -> None:
+        self.counts: Counter[tuple[type[Warning], str]] = Counter()
+        self.texts: dict[tuple[type[Warning], str], str] = {}
 
     def absorb(self, other: "Heard") -> None:
-        for kind, told in other.kinds.items():
-            self.add(*kind, *told)
+        self.counts.update(other.counts)
+        self.texts = other.texts | self.texts
 
     def warn(self) -> None:
         """Give one warning for all, of the commonest one's category."""
-        kinds = sorted(self.kinds.items(), key=lambda kind: -kind[1][1])
-        if not kinds:
+        total = self.counts.total()
+        if not total:
             return
-        total = sum(count for _, (_, count) in kinds)
-        lines = [f"The model gave {total:,} Python warning{'s' * (total > 1)}:"]
-        for (_, place), (text, count) in kinds[:_MOST_QUOTED]:
-            lines.append(f"  {count:,} from {place}{', the first' * (count > 1)}: {text}")
-        if len(kinds) > _MOST_QUOTED:
-            lines.append(f"  The rest came from {len(kinds) - _MOST_QUOTED} more.")
-        warnings.warn("\n".join(lines), kinds[0][0][0], stacklevel=2)
+        lines = [f"The model gave {total:,} Python warning{'s' if total > 1 else ''}:"]
+        quoted = self.counts.most_common(_MOST_QUOTED)
+        for kind, count in quoted:
+            which = ", the first" if count > 1 else ""
+            lines.append(f"  {count:,} from {kind[1]}{which}: {self.texts[kind]}")
+        if others := len(self.counts) - len(quoted):
+            lines.append(f"  The rest came from {others} more.")
+        warnings.warn("\n".join(lines), quoted[0][0][0], stacklevel=2)
 
 
 class _Listener:
@@ -67,7 +66,9 @@ class _Listener:
             return
         # A class of the model's own may not exist in the process that hears of it.
         category = next(base for base in kind.__mro__ if base.__module__ == "builtins")
-        self.heard.add(category, f"{file}:{line}", f"{kind.__name__}: {text}"[:_LONGEST_QUOTE])
+        key = category, f"{file}:{line}"
+        self.heard.counts[key] += 1
+        self.heard.texts.setdefault(key, f"{kind.__name__}: {text}"[:_LONGEST_QUOTE])
 
 
 @contextmanager
@@ -102,21 +103,23 @@ def _exit_as_failure(backend: Backend) -> Iterator[None]:
     if sys.platform != "linux" or not hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         yield
         return
-    process, active = os.getpid(), True
+    # A forked child inherits the handler, and must not act on it.
+    process: int | None = os.getpid()
 
     @ctypes.CFUNCTYPE(None, ctypes.c_void_p)
     def on_exit(_: object) -> None:
         signal.alarm(0)
-        if active and backend.in_flight is not None and os.getpid() == process:
+        if backend.in_flight is not None and os.getpid() == process:
             first, *others = np.atleast_2d(backend.in_flight)
-            batch = f", or those of {len(others)} more points in its batch" * bool(others)
+            batch = f", or those of {len(others)} more points in its batch" if others else ""
             inputs = backend.describe(first) + batch
             print(crash_message("ended the process", inputs), file=sys.stderr, flush=True)
             libc.exit(1)
 
     def remove() -> None:
-        nonlocal active
-        active, timer = False, signal.getitimer(signal.ITIMER_REAL)
+        nonlocal process
+        process = None
+        timer = signal.getitimer(signal.ITIMER_REAL)
         libc.__cxa_finalize(on_exit)  # This runs both handlers, which then do nothing.
         signal.setitimer(signal.ITIMER_REAL, *timer)
 

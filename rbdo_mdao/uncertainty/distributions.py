@@ -159,7 +159,7 @@ class _Parametric(Distribution):
 class _ByMean(_Parametric):
     mean: ArrayLike | None = None
 
-    _family: ClassVar[marginals.Family]
+    _family: ClassVar[marginals.Shape | type[marginals.Marginals]]
     _positive: ClassVar[bool] = False
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:

@@ -2,7 +2,9 @@
 
 import inspect
 import itertools
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from openmdao.core.group import Group
@@ -12,10 +14,10 @@ from openmdao.core.system import System
 from openmdao.utils import hooks
 from openmdao.utils.mpi import MPI, FakeComm
 
-from rbdo_mdao.backends.backend import worker_folder
+from rbdo_mdao.backends.backend import explain, worker_folder
 from rbdo_mdao.backends.openmdao import private
 from rbdo_mdao.backends.openmdao.script import Script
-from rbdo_mdao.backends.openmdao.solvers import make_strict, quietly_finish
+from rbdo_mdao.backends.openmdao.solvers import make_strict
 from rbdo_mdao.errors import StudyError
 
 _serial_numbers = itertools.count(1)
@@ -86,10 +88,15 @@ def new_system(candidate: object) -> System:
     return candidate
 
 
-def set_up(system: System, derivatives: bool = True) -> Problem:
-    problem = assemble(system, derivatives)
-    finish(problem)
-    return problem
+@contextmanager
+def blaming_set_up(what: str) -> Iterator[None]:
+    """Any error of the user's set-up is bad input."""
+    try:
+        yield
+    except StudyError:
+        raise
+    except Exception as error:
+        raise StudyError(f"The {what} cannot be set up: {explain(error)}") from error
 
 
 def assemble(system: System, derivatives: bool = True) -> Problem:
@@ -99,12 +106,22 @@ def assemble(system: System, derivatives: bool = True) -> Problem:
     else:
         problem = quiet_problem()
         problem.model.add_subsystem("model", system, promotes=["*"])
-    problem.setup(derivatives=derivatives)
-    return problem
+    return problem.setup(derivatives=derivatives)
 
 
-def finish(problem: Problem) -> None:
+def finish(problem: Problem) -> Problem:
     """Make a problem that is set up ready to run our points."""
     private.drop_optimization(problem.model)
     quietly_finish(problem)
     make_strict(problem.model)
+    return problem
+
+
+def quietly_finish(problem: Problem) -> None:
+    """The final set-up, after which the model prints and writes nothing unasked."""
+    private.keep_coloring_in_memory(problem.model)
+    problem.set_solver_print(-1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Inefficient choice of derivative mode")
+        warnings.filterwarnings("ignore", ".*cannot be impacted by the design variables")
+        problem.final_setup()

@@ -7,6 +7,7 @@ public route, which is slower and as right.
 import warnings
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 import openmdao
@@ -17,7 +18,7 @@ from openmdao.solvers.nonlinear.nonlinear_block_gs import NonlinearBlockGS
 from openmdao.vectors.vector import Vector
 
 from rbdo_mdao.backends.openmdao import private, solvers
-from rbdo_mdao.backends.openmdao.problem import set_up
+from rbdo_mdao.backends.openmdao.problem import assemble, finish
 
 
 @cache
@@ -39,32 +40,31 @@ def passes(check: Callable[[], bool]) -> bool:
 
 def direct_runs() -> bool:
     """Else `Problem.run_model` serves."""
-    problem = _chain()
-    problem.set_val("first.x", [2.0, 3.0])
+    problem = _set_up(_chain())
     private.run(problem)
-    return np.allclose(problem.get_val("second.y"), [16, 81])
+    return np.allclose(problem["second.y"], 0.9**4)
 
 
 def skipped_components() -> bool:
     """Else every component runs at every point."""
-    problem = _chain()
-    first, second = problem.model.first, problem.model.second
-    private.skip(second)
+    problem = _set_up(_chain())
+    private.skip(problem.model.second)
     problem.run_model()
-    private.unskip(second)
+    was_skipped = np.allclose([problem["first.y"], problem["second.y"]], [[0.9**2], [0.9]])
+    private.unskip(problem.model.second)
     problem.run_model()
-    return (first.runs, second.runs) == (2, 1)
+    return was_skipped and np.allclose(problem["second.y"], 0.9**4)
 
 
 def reused_totals() -> bool:
     """Else `Problem.compute_totals` serves. Two are used in turn, as two parts of a model are."""
-    problem = _chain()
+    problem = _set_up(_chain())
     wrt = [problem.model.get_source("first.x")]
     near = private.reusable_totals(problem, ["first.y"], wrt)
     both = private.reusable_totals(problem, ["second.y", "first.y"], wrt)
     right = []
     for x in np.array([[2.0, 3.0], [5.0, 7.0]]):
-        problem.set_val("first.x", x)
+        problem["first.x"] = x
         problem.run_model()
         right.append(np.allclose(near(), np.diag(2 * x)))
         right.append(np.allclose(both(), np.vstack([np.diag(4 * x**3), np.diag(2 * x)])))
@@ -73,34 +73,28 @@ def reused_totals() -> bool:
 
 def thorough_solves() -> bool:
     """Else every point starts from the model's own guesses, and no solve is carried on."""
-    model = Group()
-    model.add_subsystem("square", _Square("exact"))
-    model.add_subsystem("again", _Square("exact"))
-    model.connect("square.y", "again.x")
-    model.connect("again.y", "square.x")
+    model = _chain()
+    model.connect("second.y", "first.x")
     model.nonlinear_solver = NonlinearBlockGS(atol=10.0)
-    problem = set_up(model)
+    problem = _set_up(model)
     solvers.make_thorough(model)
-    problem.set_val("again.y", 0.9)
     problem.run_model()
     # Its own tolerance would accept 0.9**4.
-    return bool(np.all(problem.get_val("again.y") < 1e-4))
+    return problem["second.y"].max() < 1e-4
 
 
 def kinds_of_partials() -> bool:
     """Else no model's partials are used: they might be absent, or hide runs from the count."""
-    model = Group()
-    exact = model.add_subsystem("exact", _Square("exact"))
-    differenced = model.add_subsystem("differenced", _Square("fd"))
+    model = _chain("fd")
     approximated = model.add_subsystem("approximated", Group())
     bare = approximated.add_subsystem("bare", _Square(None))
     approximated.approx_totals()
-    problem = set_up(model)
-    systems = (problem.model, exact, differenced, approximated)
+    _set_up(model)
+    systems = (model, model.first, model.second, approximated)
     return (
-        [private.runs_to_linearize(system) for system in systems] == [False, False, True, True]
-        and "exact.x" in private.declared_wrt(exact, {"exact"})
-        and "differenced.x" in private.declared_wrt(differenced, {"fd"})
+        list(map(private.runs_to_linearize, systems)) == [False, False, True, True]
+        and "first.x" in private.declared_wrt(model.first, {"exact"})
+        and "second.x" in private.declared_wrt(model.second, {"fd"})
         and "approximated.bare.x" not in private.declared_wrt(bare, {"exact"})
     )
 
@@ -110,25 +104,25 @@ class _Square(ExplicitComponent):
 
     def __init__(self, method: str | None) -> None:
         super().__init__()
-        self.method, self.runs = method, 0
-
-    def setup(self) -> None:
-        self.add_input("x", shape=2)
-        self.add_output("y", shape=2, ref=10.0)
-        if self.method:
-            self.declare_partials("y", "x", method=self.method)
+        self.add_input("x", 0.9, shape=2)
+        self.add_output("y", 0.9, shape=2, ref=10.0)
+        if method:
+            self.declare_partials("y", "x", method=method)
 
     def compute(self, inputs: Vector, outputs: Vector) -> None:
-        self.runs += 1
         outputs["y"] = inputs["x"] ** 2
 
-    def compute_partials(self, inputs: Vector, partials: dict[tuple[str, str], object]) -> None:
+    def compute_partials(self, inputs: Vector, partials: Any) -> None:
         partials["y", "x"] = np.diag(2 * inputs["x"])
 
 
-def _chain() -> Problem:
+def _chain(second_method: str = "exact") -> Group:
     model = Group()
     model.add_subsystem("first", _Square("exact"))
-    model.add_subsystem("second", _Square("exact"))
+    model.add_subsystem("second", _Square(second_method))
     model.connect("first.y", "second.x")
-    return set_up(model)
+    return model
+
+
+def _set_up(model: Group) -> Problem:
+    return finish(assemble(model))

@@ -38,13 +38,11 @@ class Snapshot:
     """
 
     def __init__(self, original: object, left_out: Iterable[object] = (), folder: str = "") -> None:
-        stream = io.BytesIO()
-        writer = _Writer(stream, {id(item) for item in left_out}, folder)
-        writer.dump(original)
-        self._data, self._shared, self.folder = stream.getvalue(), writer.shared, folder
+        writer = _Pickler(original, left_out, folder)
+        self._data, self._shared, self.folder = writer.stream.getvalue(), writer.shared, folder
 
     def copy(self, folder: str = "") -> Any:
-        return _Reader(self._data, self._shared, folder or self.folder).load()
+        return _Unpickler(self._data, self._shared, folder or self.folder).load()
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -53,9 +51,8 @@ class Snapshot:
 @contextmanager
 def undone(original: object, left_out: Iterable[object] = ()) -> Iterator[None]:
     """Afterwards, all that a snapshot would copy is put back as it was, in place."""
-    writer = _Writer(io.BytesIO(), {id(item) for item in left_out}, "")
-    writer.dump(original)
-    steps = [step for item in writer.met.values() for step in _undoing(item)]
+    met = _Pickler(original, left_out, "").met
+    steps = [step for item in met.values() for step in _undoing(item)]
     try:
         yield
     finally:
@@ -89,7 +86,7 @@ class _Shared(NamedTuple):
     item: object
 
 
-class _Reader(pickle.Unpickler):
+class _Unpickler(pickle.Unpickler):
     def __init__(self, data: bytes, shared: dict[int, object], folder: str) -> None:
         super().__init__(io.BytesIO(data))
         self._shared, self._folder = shared, folder
@@ -101,12 +98,15 @@ class _Reader(pickle.Unpickler):
         return kind(self._folder.join(around_folder))
 
 
-class _Writer(pickle.Pickler):
-    def __init__(self, stream: io.BytesIO, left_out: set[int], folder: str) -> None:
-        super().__init__(stream, _PROTOCOL)
-        self._left_out, self._folder = left_out, folder
+class _Pickler(pickle.Pickler):
+    def __init__(self, original: object, left_out: Iterable[object], folder: str) -> None:
+        self.stream = io.BytesIO()
+        super().__init__(self.stream, _PROTOCOL)
+        self._left_out, self._folder = set(map(id, left_out)), folder
+        # By id: what copies share with the original, and what they get a copy of.
         self.shared: dict[int, object] = {}
         self.met: dict[int, object] = {}
+        self.dump(original)
 
     def persistent_id(self, item: Any) -> int | tuple[type, list[str]] | None:
         if isinstance(item, str | PurePath) and self._folder and self._folder in str(item):
@@ -157,16 +157,9 @@ def _misleads_pickle(kind: Any) -> bool:
 
 
 def _contents(function: FunctionType) -> dict[int, object]:
+    """Of those cells of its closure that are not empty."""
     cells = enumerate(function.__closure__ or ())
-    return {place: cell.cell_contents for place, cell in cells if _is_filled(cell)}
-
-
-def _is_filled(cell: CellType) -> bool:
-    try:
-        cell.cell_contents  # noqa: B018
-    except ValueError:
-        return False
-    return True
+    return {place: cell.cell_contents for place, cell in cells if cell != CellType()}
 
 
 def _is_bound(item: object) -> bool:

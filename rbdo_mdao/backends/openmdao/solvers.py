@@ -1,14 +1,13 @@
 """Making a model's nonlinear solvers safe to run from a state that is nearly the answer."""
 
 import traceback
-import warnings
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from openmdao.core.analysis_error import AnalysisError
-from openmdao.core.problem import Problem
 from openmdao.core.system import System
+from openmdao.solvers.linear.linear_runonce import LinearRunOnce
 from openmdao.solvers.nonlinear.broyden import BroydenSolver
 from openmdao.solvers.nonlinear.newton import NewtonSolver
 from openmdao.solvers.nonlinear.nonlinear_block_gs import NonlinearBlockGS
@@ -27,12 +26,16 @@ _SETBACKS = {NewtonSolver: 0, BroydenSolver: 2, NonlinearBlockGS: 2, NonlinearBl
 _ROUNDING_SLACK = 100
 # A failed solve that moved the state by less than this share may have begun at the answer.
 _STANDSTILL = 1e-3
+# It is then tried again, with the unsolved states times this.
 _NUDGE = 1.01
 
 
 def iterates(system: System) -> bool:
-    solver = system.nonlinear_solver
-    return solver is not None and not isinstance(solver, NonlinearRunOnce)
+    return not isinstance(system.nonlinear_solver, NonlinearRunOnce | None)
+
+
+def solves_linear(system: System) -> bool:
+    return not isinstance(system.linear_solver, LinearRunOnce | None)
 
 
 def systems_in(model: System) -> Iterator[System]:
@@ -107,8 +110,10 @@ def _refine(solver: NonlinearSolver, reduction: float) -> None:
         if not norm > reduction * first or setbacks < 0:
             break
         norm = private.iterate_once(solver)
-        setbacks -= not norm < least
-        least = min(least, norm)
+        if norm < least:
+            least = norm
+        else:
+            setbacks -= 1
     if not norm <= _ROUNDING_SLACK * max(accepted, solver.options["atol"]):
         raise AnalysisError(f"{solver.msginfo} left the solution that it had accepted.")
 
@@ -123,13 +128,3 @@ def arose_in_a_solver(error: BaseException) -> bool:
     """Whether other first guesses might have avoided it."""
     frames = traceback.walk_tb((error.__cause__ or error).__traceback__)
     return any(frame.f_code is _solve.__code__ for frame, _ in frames)
-
-
-def quietly_finish(problem: Problem) -> None:
-    """The final set-up, after which the model prints and writes nothing unasked."""
-    private.keep_coloring_in_memory(problem.model)
-    problem.set_solver_print(-1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Inefficient choice of derivative mode")
-        warnings.filterwarnings("ignore", ".*cannot be impacted by the design variables")
-        problem.final_setup()

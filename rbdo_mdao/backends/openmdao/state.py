@@ -11,6 +11,10 @@ from rbdo_mdao.backends.openmdao import private
 from rbdo_mdao.backends.openmdao.solvers import iterates, systems_in
 
 
+class _Absent:
+    """Stands for an attribute that is not set yet."""
+
+
 class State:
     """A model as it is now, to go back to."""
 
@@ -23,9 +27,9 @@ class State:
         vectors = (vector for root in roots for vector in root.get_nonlinear_vectors()[kept])
         self._arrays = [(array := vector.asarray(), array.copy()) for vector in vectors]
         self._attributes = [
-            (vars(system), names, {n: copy.copy(v) for n, v in vars(system).items() if n in names})
+            (vars(system), name, copy.copy(vars(system).get(name, _Absent)))
             for system in systems
-            if (names := _set_by_guess(system))
+            for name in _set_by_guess(system)
         ]
         solvers = (system.nonlinear_solver for system in systems)
         self._broydens = [solver for solver in solvers if isinstance(solver, BroydenSolver)]
@@ -33,12 +37,11 @@ class State:
     def restore(self) -> None:
         for array, values in self._arrays:
             array[:] = values
-        for attributes, names, values in self._attributes:
-            for name in names:
-                if name in values:
-                    attributes[name] = copy.copy(values[name])
-                else:
-                    attributes.pop(name, None)
+        for attributes, name, value in self._attributes:
+            if value is _Absent:
+                attributes.pop(name, None)
+            else:
+                attributes[name] = copy.copy(value)
         for solver in self._broydens:
             private.forget_jacobian(solver)
 

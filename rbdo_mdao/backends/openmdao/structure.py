@@ -1,25 +1,17 @@
-"""Which components an output needs, and whether they can give its derivatives."""
+"""The components and variables of a model that is set up, and which of them need which."""
 
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import networkx as nx
 from openmdao.core.component import Component
-from openmdao.core.group import Group
 from openmdao.core.implicitcomponent import ImplicitComponent
 from openmdao.core.indepvarcomp import IndepVarComp
+from openmdao.core.problem import Problem
 from openmdao.core.system import System
-from openmdao.solvers.linear.linear_runonce import LinearRunOnce
 
-from rbdo_mdao.backends.openmdao import private, self_checks
-from rbdo_mdao.backends.openmdao.solvers import iterates
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.backends.openmdao.solvers import iterates, solves_linear
 from rbdo_mdao.errors import StudyError
-
-# A differenced component runs again for each of its inputs, unseen by the count and the budget.
-# That is part of a linearization's cost only while such components are a small part of the model.
-_MOST_DIFFERENCED = 0.2
 
 
 def owner(variable: str) -> str:
@@ -39,193 +31,94 @@ def inherits(component: Component, method: Callable[..., object]) -> bool:
 
 
 class Structure:
-    """The flow of data between the components of a model that is set up."""
+    """All names are absolute. It refuses a cycle or an implicit component that nothing solves."""
 
-    def __init__(self, model: Group) -> None:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        model = problem.model
+        self.vector = model.get_nonlinear_vectors()[1]
         self.systems = {system.pathname: system for system in model.system_iter(include_self=True)}
-        self.components = {p: s for p, s in self.systems.items() if isinstance(s, Component)}
-        self._flow = nx.DiGraph(model.compute_sys_graph(comps_only=True, add_edge_info=False))
-        self._flow.add_nodes_from(self.components)
+        self.components = {one.pathname: one for one in model.system_iter(typ=Component)}
+        self.independent = {one.pathname for one in model.system_iter(typ=IndepVarComp)}
+        implicit = [one.pathname for one in model.system_iter(typ=ImplicitComponent)]
+        # The components that a solver iterates, and all whose outputs are first guesses.
+        self.iterated = (self.below(iterates) & self.components.keys()) - self.independent
+        self.guessing = self.iterated.union(implicit)
+        # OpenMDAO's metadata.
         keys = ["shape", "size", "units", "tags"]
-        # OpenMDAO's metadata of the inputs and the outputs, by absolute name.
-        self.variables: dict[str, dict[str, dict[str, Any]]] = {
-            role: model.get_io_metadata(role, keys, return_rel_names=False)
-            for role in ("input", "output")
-        }
-        self._readers: defaultdict[str, set[str]] = defaultdict(set)
-        self._inputs: defaultdict[str, list[str]] = defaultdict(list)
-        for target, meta in self.variables["input"].items():
-            self._readers[model.get_source(target)].add(owner(target))
-            if not meta["discrete"]:
-                self._inputs[owner(target)].append(target)
+        self.inputs = model.get_io_metadata("input", keys, return_rel_names=False)
+        self.outputs = model.get_io_metadata("output", keys, return_rel_names=False)
+        self.continuous = [name for name, meta in self.outputs.items() if not meta["discrete"]]
+        self.sources = {target: model.get_source(target) for target in self.inputs}
+
+        self._flow = nx.DiGraph([(owner(s), owner(t)) for t, s in self.sources.items()])
+        self._flow.add_nodes_from(self.components)
+        self._refuse_unsolved(implicit)
         # A component without outputs is there for its side effects.
-        self._always_needed = self.components.keys() - map(owner, self.variables["output"])
-        self._refuse_unsolved()
+        self._always_needed = self.components.keys() - map(owner, self.outputs)
         self._needs = self._flow.copy()
-        self._tie_together()
+        self._add_hidden_needs()
 
-    def continuous(self, role: str) -> dict[str, dict[str, Any]]:
-        return {name: meta for name, meta in self.variables[role].items() if not meta["discrete"]}
+    def values(self, output: str) -> Array:
+        """A flat, writable view of a continuous output."""
+        return self.vector.get_val(output, flat=True)
 
-    def inputs_of(self, component: str) -> list[str]:
-        """The absolute names of its continuous inputs."""
-        return self._inputs[component]
+    def below(self, test: Callable[[System], bool]) -> set[str]:
+        """The systems that pass the test, and all that lie within those."""
+        passing = {path for path, system in self.systems.items() if test(system)}
+        return {path for path in self.systems if passing.intersection(lineage(path))}
 
     def needed_by(self, components: Iterable[str]) -> set[str]:
-        roots = {*components, *self._always_needed}
+        """All that must run for these to be right."""
+        roots = self._always_needed.union(components)
         return roots.union(*(nx.ancestors(self._needs, root) for root in roots))
 
-    def moved_by(self, variables: Iterable[str]) -> set[str]:
-        """The components downstream of these outputs."""
-        first = set()
-        for variable in variables:
-            first |= self._readers[variable]
-            if not self.is_independent(owner(variable)):
-                first.add(owner(variable))
+    def feeding(self, component: str) -> set[str]:
+        """The component, and all upstream of it."""
+        return {component, *nx.ancestors(self._flow, component)}
+
+    def moved_by(self, outputs: Collection[str]) -> set[str]:
+        """The components downstream of these."""
+        first = {owner(target) for target, source in self.sources.items() if source in outputs}
+        first |= set(map(owner, outputs)) - self.independent
         return first.union(*(nx.descendants(self._flow, component) for component in first))
 
-    def is_read(self, variable: str) -> bool:
-        return bool(self._readers[variable])
-
-    def claims_partials(self, component: str, moved: set[str]) -> bool:
-        """Whether any `moved` component on its path has partials that are not differences."""
-        if not self._partials_are_legible:
-            return False
-        path = (self.components[name] for name in self._path(component, moved))
-        return any(self._declares(one, {"exact", "cs"}) for one in path if not self._in_approx(one))
-
-    def obstacle(self, component: str, moved: set[str], model: set[str]) -> str:
-        """Why its total derivatives cannot serve, if so. `model` is all that the study runs."""
-        if not self._partials_are_legible:
-            return "the model gives none"
-        if self._is_posed:
-            return "its own design variables and constraints could not be set aside"
-        path = self._path(component, moved)
-        for name in sorted(path):
-            if fault := self._fault(self.components[name]):
-                return fault
-        for name in sorted(self.needed_by([component])):
-            # A direct solver linearizes all that is below it, whether it matters or not.
-            linearized = name in path or any(map(_solves_linear, self._lineage(name)))
-            if linearized and self._differenced(name) and not self._is_minor(name, model):
-                return f"the differences in {name!r} would be uncounted runs of much of the model"
-        return ""
-
-    def is_independent(self, component: str) -> bool:
-        return isinstance(self.components[component], IndepVarComp)
-
-    def may_be_designed(self, output: str) -> bool:
-        """As OpenMDAO has it: an implicit component may leave some of its states free."""
-        return "openmdao:allow_desvar" in self.variables["output"][output].get("tags", ())
-
-    def takes_guesses(self, component: str) -> bool:
-        implicit = isinstance(self.components[component], ImplicitComponent)
-        return implicit or any(map(iterates, self._lineage(component)))
-
-    def is_iterated(self, component: str) -> bool:
-        return not self.is_independent(component) and any(map(iterates, self._lineage(component)))
-
-    def has_solvers(self) -> bool:
-        return any(map(self.takes_guesses, self.components))
-
-    @cached_property
-    def _partials_are_legible(self) -> bool:
-        usable = private.has_derivatives(self.systems[""])
-        return usable and self_checks.passes(self_checks.kinds_of_partials)
-
-    @cached_property
-    def _is_posed(self) -> bool:
-        """A group's own optimization problem lends its indices and units to our derivatives."""
-        return bool(self.systems[""].get_design_vars() or self.systems[""].get_responses())
-
-    def _lineage(self, path: str) -> Iterator[System]:
-        return map(self.systems.__getitem__, lineage(path))
-
-    def _path(self, component: str, moved: set[str]) -> set[str]:
-        return moved & {component, *nx.ancestors(self._flow, component)}
-
-    def _differenced(self, component: str) -> bool:
-        return any(map(private.runs_to_linearize, self._lineage(component)))
-
-    def _in_approx(self, component: Component) -> bool:
-        """Whether a group above it approximates its totals, and so asks it for no partials."""
-        return self._differenced(owner(component.pathname))
-
-    def _is_minor(self, component: str, model: set[str]) -> bool:
-        """Time would be the true measure, but no result may depend on the clock. So size serves."""
-        if "external_input_files" in self.components[component].options:
-            return False
-        sizes = {name: self._sizes[name] for name in model if not self.is_independent(name)}
-        differenced = sum(size for name, size in sizes.items() if self._differenced(name))
-        return differenced <= _MOST_DIFFERENCED * sum(sizes.values())
-
-    @cached_property
-    def _sizes(self) -> Counter[str]:
-        """The elements of each component's inputs and outputs."""
-        sizes: Counter[str] = Counter()
-        for name, meta in (self.continuous("input") | self.continuous("output")).items():
-            sizes[owner(name)] += meta["size"]
-        return sizes
-
-    def _declares(self, component: Component, methods: set[str]) -> bool:
-        declared = private.declared_wrt(component, methods)
-        return component.matrix_free or not declared.isdisjoint(self._inputs[component.pathname])
-
-    def _fault(self, component: Component) -> str:
-        above = list(self._lineage(component.pathname))
-        for depth, system in enumerate(above[1:], 1):
-            solved = any(map(_solves_linear, above[depth:])) or self._differenced(system.pathname)
-            if iterates(system) and not solved:
-                group = repr(system.pathname) if system.pathname else "the top group"
-                return f"{group} iterates and has no linear solver"
-        if self._in_approx(component) or self._declares(component, {"exact", "cs", "fd"}):
-            return ""
-        return f"{component.pathname!r} declares no partials"
-
-    def _refuse_unsolved(self) -> None:
+    def _refuse_unsolved(self, implicit: Iterable[str]) -> None:
         order = {path: rank for rank, path in enumerate(self.components)}
         for source, target in self._flow.edges:
-            if order[source] > order[target] and not self.is_independent(source):
-                shared = set(self._lineage(source)) & set(self._lineage(target))
-                if not any(map(iterates, shared)):
+            if order[source] > order[target] and source not in self.independent:
+                shared = set(lineage(source)).intersection(lineage(target))
+                if not any(iterates(self.systems[path]) for path in shared):
                     raise StudyError(
                         f"{target!r} runs before {source!r}, which feeds it, and no solver "
                         "iterates them. Reorder them, or give their group a nonlinear solver."
                     )
-        for path, component in self.components.items():
-            solved = not (
-                isinstance(component, ImplicitComponent)
-                and inherits(component, ImplicitComponent.solve_nonlinear)
-            )
-            if not solved and not any(map(iterates, self._lineage(path))):
+        for path in implicit:
+            has_no_solve = inherits(self.components[path], ImplicitComponent.solve_nonlinear)
+            if has_no_solve and path not in self.iterated:
                 raise StudyError(
                     f"Nothing solves the implicit component {path!r}. Give it or its group a "
                     "Newton solver."
                 )
 
-    def _tie_together(self) -> None:
-        """Add the needs that connections do not show: shared solvers, and shared files."""
-        for path, system in self.systems.items():
-            if isinstance(system, Group) and (iterates(system) or _solves_linear(system)):
-                members = [name for name in self.components if f"{name}.".startswith(f"{path}.")]
-                nx.add_cycle(self._needs, members if path else list(self.components))
-        earlier: list[str] = []
+    def _add_hidden_needs(self) -> None:
+        """Connections do not show shared solvers, nor shared files."""
+        for system in self.systems.values():
+            if iterates(system) or solves_linear(system):
+                members = [member.pathname for member in system.system_iter(typ=Component)]
+                nx.add_cycle(self._needs, members)
+        earlier: list[Component] = []
         for path, component in self.components.items():
             # Any earlier component may be the one that writes an external code's input file.
             if "external_input_files" in component.options:
                 reads = set(map(str, component.options["external_input_files"]))
                 self._needs.add_edges_from(
-                    (other, path) for other in earlier if _may_write(self.components[other], reads)
+                    (other.pathname, path) for other in earlier if _may_write(other, reads)
                 )
-            earlier.append(path)
-
-
-def _solves_linear(system: System) -> bool:
-    solver = system.linear_solver
-    return solver is not None and not isinstance(solver, LinearRunOnce)
+            earlier.append(component)
 
 
 def _may_write(component: Component, files: set[str]) -> bool:
     if "external_output_files" not in component.options:
         return True
-    return bool(files & set(map(str, component.options["external_output_files"])))
+    return not files.isdisjoint(map(str, component.options["external_output_files"]))

@@ -1,13 +1,13 @@
 """From a user's names, indices and units to places in a model's output vector."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from openmdao.core.problem import Problem
 from openmdao.utils.units import is_compatible, unit_conversion, valid_units
-from openmdao.vectors.vector import Vector
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.backends.backend import Port, Resolved
@@ -15,144 +15,156 @@ from rbdo_mdao.backends.openmdao.structure import Structure, owner
 from rbdo_mdao.checks import numbers, spread, suggestion
 from rbdo_mdao.errors import StudyError
 
+# The component with which OpenMDAO feeds the inputs that have no source of their own.
+AUTOMATIC = "_auto_ivc"
+
 
 class Wire(NamedTuple):
-    """Elements of the output `source`, where ``model's value = (user's + offset) * factor``."""
+    """Elements of the output `source`, where ``model's value = (user's + offset) * factor``.
+
+    `values` is a view of the whole source, in the model for one point.
+    """
 
     resolved: Resolved
     source: str
+    values: Array
     positions: Indices
     factor: float
     offset: float | Array
 
-    def to_model(self, values: Array) -> Array:
-        return (values + self.offset) * self.factor
-
-    def to_user(self, values: Array) -> Array:
-        return values / self.factor - self.offset
+    def read(self) -> Array:
+        return self.values[self.positions] / self.factor - self.offset
 
 
-def output_vector(problem: Problem) -> Vector:
-    return problem.model.get_nonlinear_vectors()[1]
+def source_sizes(wires: Sequence[Wire]) -> dict[str, int]:
+    return {wire.source: wire.values.size for wire in wires}
 
 
-def storage(problem: Problem, source: str) -> Array:
-    """A flat, writable view of an output."""
-    return output_vector(problem).get_val(source, flat=True)
+def conversions(wires: Sequence[Wire]) -> Array:
+    """A row of factors and one of offsets, for all elements end to end."""
+    each = (np.broadcast_arrays(wire.factor, wire.offset, wire.positions)[:2] for wire in wires)
+    return np.hstack([np.empty((2, 0)), *each])
 
 
 class Wiring:
-    def __init__(self, problem: Problem, structure: Structure) -> None:
-        self._problem, self._structure = problem, structure
-        self._meta = structure.continuous("input") | structure.continuous("output")
-        self._variables: dict[str, dict[str, list[str]]] = {"input": {}, "output": {}}
-        for role, variables in self._variables.items():
-            for absolute, meta in structure.variables[role].items():
-                if not absolute.startswith("_auto_ivc."):
-                    for name in dict.fromkeys([meta["prom_name"], absolute]):
-                        variables.setdefault(name, []).append(absolute)
+    """A name is promoted or absolute, and an output's comes before an input's."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure = structure
+        self._sources: dict[str, str] = {}
+        # For a name that only inputs have, the units of all of them.
+        self._input_units: defaultdict[str, set[str | None]] = defaultdict(set)
+        for target, meta in structure.inputs.items():
+            for name in (meta["prom_name"], target):
+                self._sources[name] = structure.sources[target]
+                self._input_units[name].add(meta.get("units"))
+        for source, meta in structure.outputs.items():
+            if owner(source) != AUTOMATIC:
+                for name in (meta["prom_name"], source):
+                    self._sources[name] = source
+                    self._input_units.pop(name, None)
 
     def set_value(self, port: Port, value: Any) -> None:
+        """Fix an input, or give a solver its first guess."""
         source = self._source(port.name, "input")
-        if not self._structure.takes_guesses(owner(source)):
+        if owner(source) not in self._structure.guessing:
             self._require_independent(port.name, source)
-        if source not in self._meta:
-            self._problem.set_val(port.name, value)
+        if self.is_discrete(port.name):
+            self._structure.problem.set_val(port.name, value)
             return
-        wire = self._wire(port, source)
+        wire = self.output(port)
         what = f"The value of {port.name!r}"
         values = spread(numbers(value, what), wire.positions.size, what)
-        storage(self._problem, source)[wire.positions] = wire.to_model(values)
+        wire.values[wire.positions] = (values + wire.offset) * wire.factor
 
     def is_discrete(self, name: str) -> bool:
-        return self._source(name, "input") not in self._meta
+        return self._structure.outputs[self._sources[name]]["discrete"]
 
     def input(self, port: Port) -> Wire:
         source = self._source(port.name, "input")
-        if not self._structure.may_be_designed(source):
+        # As OpenMDAO has it: an implicit component may leave some of its states free.
+        if "openmdao:allow_desvar" not in self._structure.outputs[source].get("tags", ()):
             self._require_independent(port.name, source)
-        return self._wire(port, source)
+        return self.output(port)
 
     def output(self, port: Port) -> Wire:
-        return self._wire(port, self._source(port.name, "output"))
+        """Any continuous variable can be read, an input as its components see it."""
+        name = port.name
+        source = self._source(name, "output")
+        if self.is_discrete(name):
+            raise StudyError(f"{name!r} is discrete. It can only be fixed, with set_val.")
+        meta = self._structure.outputs[source]
+        own_units = meta["units"]
+        positions = np.arange(meta["size"]).reshape(meta["shape"])
+        if input_units := self._input_units.get(name):
+            # A promoted input without a source has the units of its defaults.
+            has_defaults = owner(source) == AUTOMATIC and name not in self._structure.inputs
+            if len(input_units) == 1 and not has_defaults:
+                own_units = next(iter(input_units)) or own_units
+            positions = self._positions_read(name, source)
+        units = port.units or own_units
+        factor, offset = 1.0, 0.0
+        if units:
+            _check_units(name, units, own_units)
+            factor, offset = unit_conversion(units, meta["units"] or own_units)
+        elements = port.select(positions.shape)
+        return Wire(
+            Resolved(units, elements, positions.size),
+            source,
+            self._structure.values(source),
+            positions.take(elements.ravel()),
+            factor,
+            offset,
+        )
 
     def name_of(self, source: str, preferred: Sequence[str]) -> str:
         """A name that stands for the whole of this output, in its own order."""
-        inputs = self._structure.variables["input"]
-        fed = (name for name in inputs if self._problem.model.get_source(name) == source)
-        own = self._structure.variables["output"][source]["prom_name"]
-        for name in chain(preferred, [own], (inputs[name]["prom_name"] for name in fed)):
-            known = any(name in variables for variables in self._variables.values())
-            if known and self._source(name, "output") == source:
-                positions = self.output(Port(name)).positions
-                if np.array_equal(positions, np.arange(self._meta[source]["size"])):
+        own = self._structure.outputs[source]["prom_name"]
+        promoted = (meta["prom_name"] for meta in self._structure.inputs.values())
+        for name in chain(preferred, [own], promoted):
+            if self._sources.get(name) == source:
+                wire = self.output(Port(name))
+                if np.array_equal(wire.positions, np.arange(wire.values.size)):
                     return name
         raise StudyError(
             f"{preferred[0]!r} is only a part of the variable that feeds it. Declare that variable."
         )
 
-    def feeding(self, target: str) -> Wire:
-        """The input with this absolute name, as its component sees it."""
-        source = self._problem.model.get_source(target)
-        units, source_units = self._meta[target]["units"], self._meta[source]["units"]
-        factor, offset = unit_conversion(units, source_units) if units and source_units else (1, 0)
-        read = self._positions_read(target, source).reshape(self._meta[target]["shape"])
-        resolved = Resolved(units, np.arange(read.size).reshape(read.shape), read.size)
-        return Wire(resolved, source, read.ravel(), factor, offset)
-
     def _source(self, name: str, role: str) -> str:
-        if name in self._variables["output"]:
-            return self._variables["output"][name][0]
-        if name in self._variables["input"]:
-            return self._problem.model.get_source(self._variables["input"][name][0])
-        known = [meta["prom_name"] for meta in self._structure.variables[role].values()]
-        known = [name for name in known if name in self._variables[role]]
+        if name in self._sources:
+            return self._sources[name]
+        variables = self._structure.inputs if role == "input" else self._structure.outputs
+        known = filter(self._sources.get, (meta["prom_name"] for meta in variables.values()))
         raise StudyError(f"The model has no {role} {name!r}. {suggestion(name, known)}")
 
     def _require_independent(self, name: str, source: str) -> None:
-        if not self._structure.is_independent(owner(source)):
-            kind = "an output" if name in self._variables["output"] else "fed by an output"
+        if owner(source) not in self._structure.independent:
+            kind = "fed by an output" if name in self._input_units else "an output"
             raise StudyError(
                 f"{name!r} is {kind} that the model computes ({source}), so it cannot be set or "
                 "varied. Choose an input, or constrain it."
             )
 
-    def _wire(self, port: Port, source: str) -> Wire:
-        if source not in self._meta:
-            raise StudyError(f"{port.name!r} is discrete. It can only be fixed, with set_val.")
-        source_units = self._meta[source]["units"]
-        own_units = source_units
-        positions = np.arange(self._meta[source]["size"]).reshape(self._meta[source]["shape"])
-        if port.name not in self._variables["output"]:
-            targets = self._variables["input"][port.name]
-            target_units = {self._meta[target]["units"] for target in targets}
-            if len(target_units) == 1 and not (
-                source.startswith("_auto_ivc.") and port.name not in self._meta
-            ):
-                own_units = target_units.pop() or source_units
-            positions = self._positions_read(port.name, source)
-        units = port.units or own_units
-        _check_units(port.name, units, own_units)
-        factor, offset = unit_conversion(units, source_units or own_units) if units else (1.0, 0.0)
-        elements = port.select(positions.shape)
-        resolved = Resolved(units, elements, positions.size)
-        return Wire(resolved, source, positions.ravel()[elements.ravel()], factor, offset)
-
     def _positions_read(self, name: str, source: str) -> Indices:
         """The elements of its source that an input reads, whatever `src_indices` lie between."""
-        values = storage(self._problem, source)
-        saved = values.copy()
-        values[:] = np.arange(values.size)
-        try:
-            read = self._problem.get_val(name, units=self._meta[source]["units"])
-            return np.rint(read).astype(np.intp)
-        finally:
-            values[:] = saved
+        structure = self._structure
+        with numbered(structure.values(source)):
+            read = structure.problem.get_val(name, units=structure.outputs[source]["units"])
+            return np.rint(read).astype(int)
 
 
-def _check_units(name: str, units: str | None, model_units: str | None) -> None:
-    if units is None:
-        return
+@contextmanager
+def numbered(values: Array) -> Iterator[None]:
+    """For the while, each element holds its own position, and so shows where it goes."""
+    saved = values.copy()
+    values[:] = np.arange(values.size)
+    try:
+        yield
+    finally:
+        values[:] = saved
+
+
+def _check_units(name: str, units: str, model_units: str | None) -> None:
     try:
         valid = valid_units(units)
     except Exception:  # OpenMDAO evaluates them as an expression.

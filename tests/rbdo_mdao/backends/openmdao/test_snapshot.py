@@ -13,7 +13,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 import rbdo_mdao as rb
-from rbdo_mdao.backends.openmdao.script import open_script
+from rbdo_mdao.backends.openmdao.copies import open_script
 from rbdo_mdao.backends.openmdao.snapshot import Snapshot
 from tests.support.own_models import group
 from tests.support.scripts import section
@@ -81,7 +81,7 @@ def test_openmdaos_own_components_and_solvers(model, has_run):
     problem.set_solver_print(-1)
     if has_run:
         outcome(problem, 2.0)
-    script, near = open_script(problem)
+    script, near, _ = open_script(problem)
     far = pickle.loads(cloudpickle.dumps(script)).problem()
     found = [outcome(each, 3.0) for each in (near, far)]
     assert problem["x"] != 3

@@ -4,7 +4,7 @@ import argparse
 import io
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -13,7 +13,20 @@ from typing import Any
 from rbdo_mdao import catalog
 from rbdo_mdao.errors import ReliabilityError, StudyError
 
-FINISHED, COULD_NOT_FINISH, BAD_INPUT, TARGET_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
+# The exit statuses, which scripts rely on.
+FINISHED = 0
+COULD_NOT_FINISH = 1
+BAD_INPUT = 2
+TARGET_MISSED = 3
+INTERRUPTED = 130
+
+# The keywords of a study's calls, which a flag or a resumed run may give.
+_COMMON = ("seed", "workers", "out", "resume", "budget", "reuse", "timeout", "retries")
+_OPTIMIZING = (*_COMMON, "strategy", "optimizer", "verify", "start")
+_METHODS = (
+    "repeat it to compare: auto (default), ria, pma, sorm, drm, mcs, fs-mcs, ss-mcs, importance, "
+    "line, subset, kriging"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,21 +68,24 @@ def _parser() -> argparse.ArgumentParser:
     assess = command("assess", _assess, "give the failure probabilities of one design")
     show = command("show", _show, "print a saved run and rebuild its report, or compare several")
     show.add_argument("folders", nargs="+", metavar="RUN_DIR")
-    for sub in (run, assess):
+    for sub, methods, out in (
+        (run, f"{_METHODS}, deterministic", "a new one under runs/"),
+        (assess, _METHODS, "none"),
+    ):
         add = sub.add_argument
         add(
             "study",
             metavar="STUDY",
             help="a name from `rbdo list`, or a Python file with a top-level `study`",
         )
-        add("--method", action="append", help=_METHODS + (", deterministic" if sub is run else ""))
+        add("--method", action="append", help=methods)
         add("--seed", type=int, help="seed of all random numbers (default: 0)")
-        add("--workers", type=int, default=1, metavar="N", help="run the model in N processes")
+        add("--workers", type=int, metavar="N", help="run the model in N processes")
         add("--budget", type=int, metavar="N", help="run the model at no more than N points")
         add("--reuse", metavar="DIR", help="start kriging from the evaluations of the run in DIR")
         add("--timeout", type=float, metavar="SECONDS", help="stop a point that takes longer")
         add("--retries", type=int, metavar="N", help="run a point that fails up to N times more")
-        add("--out", metavar="DIR", help=f"the run folder (default: {_DEFAULT_OUT[sub is run]})")
+        add("--out", metavar="DIR", help=f"the run folder (default: {out})")
         add("--resume", metavar="DIR", help="go on with the run in DIR, with its settings")
         add("--require-targets", action="store_true", help="exit with 3 if a target is missed")
     run.add_argument("--strategy", help="double-loop, sora or single-loop")
@@ -77,16 +93,11 @@ def _parser() -> argparse.ArgumentParser:
     checks = run.add_mutually_exclusive_group()
     checks.add_argument("--verify", type=int, metavar="N", help="verify with at most N points")
     checks.add_argument("--no-verify", dest="verify", action="store_const", const=False)
-    run.add_argument("--sweep", type=float, nargs="+", metavar="PF", help="solve for each target")
+    run.add_argument(
+        "--sweep", dest="targets", type=float, nargs="+", metavar="PF", help="solve for each target"
+    )
     assess.add_argument("--at", action="append", metavar="NAME=VALUE", help="default: the start")
     return parser
-
-
-_METHODS = (
-    "repeat it to compare: auto (default), ria, pma, sorm, drm, mcs, fs-mcs, ss-mcs, importance, "
-    "line, subset, kriging"
-)
-_DEFAULT_OUT = {True: "a new one under runs/", False: "none"}
 
 
 def _list(arguments: argparse.Namespace) -> int:
@@ -109,80 +120,62 @@ def _show(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    with _stdout_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
-        study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
-        if not arguments.resume and not arguments.out:
-            from rbdo_mdao.runs.folder import reserved_folder
+    from rbdo_mdao.runs.folders.folder import reserved_folder
 
+    with _stdout_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
+        study = catalog.load_study(arguments.study)
+        if not (arguments.resume or arguments.out):
             arguments.out = stack.enter_context(reserved_folder(study.name))
-        methods = arguments.method or saved.get("method", "auto")
-        methods = [methods] if isinstance(methods, str) else methods
-        strategies = saved.get("strategy")
-        if isinstance(strategies, list):
-            chosen = set(filter(None, strategies))
-            strategies = chosen.pop() if len(chosen) == 1 else None
-        options = _common_options(arguments, saved) | {
-            "strategy": arguments.strategy or strategies,
-            "optimizer": arguments.optimizer or saved.get("optimizer", "slsqp"),
-            "verify": saved.get("verify", True) if arguments.verify is None else arguments.verify,
-            "start": saved.get("start"),
-        }
-        if targets := arguments.sweep or saved.get("targets"):
+        settings, methods = _settings(arguments)
+        if isinstance(settings.get("strategy"), list):
+            # A comparison has stored that of each method. If they differ, they were the defaults.
+            chosen = set(filter(None, settings["strategy"]))
+            settings["strategy"] = chosen.pop() if len(chosen) == 1 else None
+        options = {name: settings[name] for name in _OPTIMIZING if name in settings}
+        if targets := settings.get("targets"):
             if len(methods) > 1:
                 raise StudyError("A sweep takes one method. Give --method once.")
             record = study.sweep(targets, methods[0], **options)
-            results = list(record.results)
+            results = record.results
         elif len(methods) > 1:
             record = study.compare(methods, **options)
-            results = list(record.results.values())
+            results = record.results.values()
         else:
             record = study.optimize(methods[0], **options)
             results = [record]
     _print([record], arguments)
     if any(result.more_points and not result.converged for result in results):
         return _fail(f"the budget ran out.{_how_to_resume(arguments)}", COULD_NOT_FINISH)
-    if any(not (result.converged or result.out_of_reach) for result in results):
+    if not all(result.converged or result.out_of_reach for result in results):
         return _fail("the optimizer stopped before it converged.", COULD_NOT_FINISH)
     return _status(results, arguments)
 
 
 def _assess(arguments: argparse.Namespace) -> int:
-    with _stdout_to_stderr() if arguments.json else nullcontext():
-        from rbdo_mdao.runs.request import chosen_method
+    from rbdo_mdao.runs.request import chosen_method
 
-        study, saved = catalog.load_study(arguments.study), _saved_settings(arguments)
-        methods = [
-            chosen_method(m, optimizing=False)
-            for m in arguments.method or [saved.get("method", "auto")]
-        ]
+    with _stdout_to_stderr() if arguments.json else nullcontext():
+        study = catalog.load_study(arguments.study)
+        settings, names = _settings(arguments)
+        methods = [chosen_method(name, optimizing=False) for name in names]
         if len(methods) > 1 and (arguments.out or arguments.resume):
             raise StudyError("A run folder holds one assessment. Give --method once with --out.")
-        at = _design(arguments.at) if arguments.at else saved.get("at")
-        options = _common_options(arguments, saved)
+        at = _design(arguments.at) if arguments.at else settings.get("at")
+        options = {name: settings[name] for name in _COMMON if name in settings}
         assessments = [study.assess(at, method, **options) for method in methods]
     _print(assessments, arguments)
     return _status(assessments, arguments)
 
 
-def _saved_settings(arguments: argparse.Namespace) -> dict[str, Any]:
-    from rbdo_mdao.runs.folder import check_destination, read_settings
+def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+    """Those of a resumed run, overruled by the flags that were given, and the methods."""
+    from rbdo_mdao.runs.folders.folder import check_destination, read_settings
 
     folder = check_destination(arguments.out, arguments.resume)
-    return read_settings(folder) if folder and arguments.resume else {}
-
-
-def _common_options(arguments: argparse.Namespace, saved: dict[str, Any]) -> dict[str, Any]:
-    seed = saved.get("seed", 0) if arguments.seed is None else arguments.seed
-    return {
-        "seed": seed,
-        "workers": arguments.workers,
-        "out": arguments.out,
-        "resume": arguments.resume,
-        "budget": saved.get("budget") if arguments.budget is None else arguments.budget,
-        "reuse": arguments.reuse or saved.get("reuse"),
-        "timeout": saved.get("timeout") if arguments.timeout is None else arguments.timeout,
-        "retries": saved.get("retries", 0) if arguments.retries is None else arguments.retries,
-    }
+    settings = read_settings(folder) if folder and arguments.resume else {}
+    settings |= {name: value for name, value in vars(arguments).items() if value is not None}
+    method = settings.get("method", "auto")
+    return settings, [method] if isinstance(method, str) else method
 
 
 def _design(pairs: Sequence[str]) -> dict[str, list[float]]:
@@ -216,7 +209,7 @@ def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
             print(plain(f"Report: {first.folder / files.REPORT}"))
 
 
-def _status(records: Sequence[Any], arguments: argparse.Namespace) -> int:
+def _status(records: Iterable[Any], arguments: argparse.Namespace) -> int:
     missed = any(record.meets_targets is False for record in records)
     return TARGET_MISSED if missed and arguments.require_targets else FINISHED
 
@@ -241,6 +234,8 @@ def _fail(message: str, status: int) -> int:
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
     """Keep what a model prints, even from an external program, out of the JSON."""
+    import ctypes
+
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
@@ -248,18 +243,12 @@ def _stdout_to_stderr() -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
-        _flush_buffers()
+        # Python's buffer and the C library's would otherwise be emptied at exit.
+        sys.stdout.flush()
+        with suppress(OSError, TypeError):  # Windows has no one C library.
+            ctypes.CDLL(None).fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
-
-
-def _flush_buffers() -> None:
-    """Python's and the C library's, which would otherwise be emptied at exit."""
-    import ctypes
-
-    sys.stdout.flush()
-    with suppress(OSError, TypeError):  # Windows has no one C library.
-        ctypes.CDLL(None).fflush(None)
 
 
 if __name__ == "__main__":

@@ -15,13 +15,10 @@ from rbdo_mdao.reliability.probability import DesignPoint
 
 # A slope or a change below this share of the whole is a solver's noise.
 _NOISE = 1e-8
-_ROUNDING = 1e-14
 # In standard errors: chance gives such a correlation about twice in a billion.
 _SIGNIFICANT = 6.0
 # Inputs are moved with this many times their scatter, to leave a band that holds most of it.
 _WIDER = 1.5
-# So few inputs are quicker tried one by one than by halves.
-_FEW = 3
 
 
 def sloped(at_design: ModelAtDesign, points: Sequence[DesignPoint]) -> np.ndarray:
@@ -34,7 +31,8 @@ def sloped(at_design: ModelAtDesign, points: Sequence[DesignPoint]) -> np.ndarra
 def trending(at_design: ModelAtDesign, u: Array, margins: Array) -> np.ndarray:
     """For each column of `margins`, the inputs with which a plain sample shows it to rise or fall.
 
-    By Stein's lemma, the mean of the margin times u is the margin's mean gradient.
+    By Stein's lemma, the mean of the margin times u is the margin's mean gradient. Ranks stand for
+    the margins, so that a heavy tail or an undefined point does not decide.
     """
     ordered = np.sort(margins, axis=0)
     ranks = np.array([np.searchsorted(o, m) for o, m in zip(ordered.T, margins.T, strict=True)])
@@ -68,68 +66,41 @@ def tentative_outputs(at_design: ModelAtDesign, x: Array, columns: Columns) -> A
         return np.full((len(x), len(columns)), np.nan)
 
 
-class _Spent(Exception):
-    """The trial's budget is used up."""
+def probe(
+    at_design: ModelAtDesign, columns: Columns, bases: Array, suspects: np.ndarray, most: int
+) -> tuple[np.ndarray, int]:
+    """Which `suspects` change an output, and the number of `bases` that `most` points have tried.
 
-
-class Trial:
-    """Runs the model with some inputs moved, for at most `budget` points.
-
-    `acting` marks the inputs that changed an output, and `tried` counts the bases that are done.
+    It is group testing: from each row of the random inputs, all that have not yet acted are moved
+    together, and then by halves.
     """
+    acting = np.zeros(at_design.dimension, dtype=bool)
 
-    def __init__(self, at_design: ModelAtDesign, columns: Columns, budget: int) -> None:
-        self._at_design, self._columns = at_design, columns
-        self._end = at_design.live.evaluator.points + budget
-        self._rng = np.random.default_rng(0)
-        self.acting = np.zeros(at_design.dimension, dtype=bool)
-        self.tried = 0
+    def outputs(random: Array) -> Array:
+        x = at_design.means.copy()
+        x[at_design.random] = random
+        return tentative_outputs(at_design, x[None], columns)[0]
 
-    def run(self, bases: Array, suspects: np.ndarray) -> None:
-        """From each row of the random inputs, move all `suspects` that have not yet acted."""
-        try:
-            for base in bases:
-                if (left := np.flatnonzero(suspects & ~self.acting)).size:
-                    self._find(base, self._elsewhere(), left)
-                self.tried += 1
-        except _Spent:
-            return
-
-    def changes_the_means(self, suspects: np.ndarray) -> bool:
-        """Whether moving all `suspects` at once changes an output. It takes one new point."""
-        means = self._at_design.means[self._at_design.random]
-        return self._changes(means, self._elsewhere(), np.flatnonzero(suspects))
-
-    def _elsewhere(self) -> Array:
-        u = _WIDER * self._rng.standard_normal((1, self._at_design.dimension))
-        return self._at_design.transform.to_x(u)[0]
-
-    def _find(self, base: Array, elsewhere: Array, group: np.ndarray) -> None:
-        if not self._changes(base, elsewhere, group):
-            return
-        before = self.acting.sum()
-        if len(group) > 1:
-            for part in np.array_split(group, len(group) if len(group) <= _FEW else 2):
-                self._find(base, elsewhere, part)
-        # Inputs may act only together, and then none of them is cleared.
-        if self.acting.sum() == before:
-            self.acting[group] = True
-
-    def _changes(self, base: Array, elsewhere: Array, group: np.ndarray) -> bool:
+    def find(base: Array, elsewhere: Array, group: np.ndarray) -> None:
         moved = base.copy()
         moved[group] = elsewhere[group]
-        nominal, here = (
-            self._outputs(self._at_design.means[self._at_design.random]),
-            self._outputs(base),
-        )
-        there = self._outputs(moved)
-        noise = _NOISE * np.nan_to_num(np.abs(here - nominal)) + _ROUNDING * np.abs(here)
-        same = (np.abs(there - here) <= noise) | (np.isnan(there) & np.isnan(here))
-        return not same.all()
+        nominal = outputs(at_design.means[at_design.random])
+        here = outputs(base)
+        noise = _NOISE * np.nan_to_num(np.abs(here - nominal))
+        if np.allclose(outputs(moved), here, rtol=1e-14, atol=noise, equal_nan=True):
+            return
+        if len(group) > 1:
+            for half in np.array_split(group, 2):
+                find(base, elsewhere, half)
+        # Inputs may act only together, and then none of them is cleared.
+        if not acting[group].any():
+            acting[group] = True
 
-    def _outputs(self, random: Array) -> Array:
-        evaluator, x = self._at_design.live.evaluator, self._at_design.means.copy()
-        if evaluator.points >= self._end:
-            raise _Spent
-        x[self._at_design.random] = random
-        return tentative_outputs(self._at_design, x[None], self._columns)[0]
+    rng, tried = np.random.default_rng(0), 0
+    with at_design.live.budget.at_most(most):
+        for base in bases:
+            if (group := np.flatnonzero(suspects & ~acting)).size:
+                u = _WIDER * rng.standard_normal((1, at_design.dimension))
+                find(base, at_design.transform.to_x(u)[0], group)
+            tried += 1
+    return acting, tried

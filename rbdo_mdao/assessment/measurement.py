@@ -1,37 +1,37 @@
 """The failure probability of each limit or system at one design, by any method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.dependence import positions, trending
 from rbdo_mdao.assessment.systems import SystemLimitState
-from rbdo_mdao.assessment.undefined import Observed, stated
+from rbdo_mdao.assessment.undefined import Observed
 from rbdo_mdao.evaluation.events import Margins, members_of
-from rbdo_mdao.evaluation.live_model import BandLimitState, ModelAtDesign
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import above_noise, for_each_side, naming
 from rbdo_mdao.mdao.expansion import expand
 from rbdo_mdao.problem.design_problem import Event, Limit, System, sides_of
 from rbdo_mdao.reliability.first_order.ria import SearchOptions, ria
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
-from rbdo_mdao.reliability.probability import DesignPoint, FailureSample, Probability
+from rbdo_mdao.reliability.probability import FailureSample, Probability
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions, monte_carlo
-from rbdo_mdao.reliability.sampling.taylor import TaylorModel, TaylorOptions
-from rbdo_mdao.results.evidence import Calls
+from rbdo_mdao.reliability.sampling.taylor import TaylorOptions
+from rbdo_mdao.results.evidence import Calls, Plane
 
-# A smaller budget leaves nothing over for examining the model's derivatives.
+# For each side: a smaller budget leaves nothing over for examining the model's derivatives.
 _LEAST_BUDGET_FOR_GRADIENTS = 100
 # The part of a system's budget that may go to finding its cuts' design points.
 _CUT_SEARCH_SHARE = 0.2
 # So many samples show the trend with every input that matters.
 _TREND_ROWS = 4096
-# What counts twice in a band may be this share of the accuracy, and errs to the safe side.
+# What counts twice in a two-sided limit may be this share of the accuracy, which errs safely.
 _NEGLIGIBLE_OVERLAP = 0.1
-UNLIMITED = 2**62
 # Points for each event: a sampler's typical run, and the least with which it is chosen.
 SAMPLED = 1500
 
@@ -41,7 +41,7 @@ Aside = Callable[[str, str], AbstractContextManager[None]]
 
 @dataclass(frozen=True)
 class Measured:
-    """An event's probability; `sides` are those of a band's bounds, if they were treated apart.
+    """An event's probability; `sides` are those of its two bounds, if they were treated apart.
 
     `shares` holds the part of a system's failures in which each member is in a failed cut.
     `acting` are the random inputs, by position, that are shown to move the event's outputs, and
@@ -56,6 +56,27 @@ class Measured:
     acting: frozenset[int] = frozenset()
     idle: frozenset[int] = frozenset()
     doubt: str = ""
+
+    def in_doubt(self, why: str) -> "Measured":
+        return replace(self, total=replace(self.total, doubtful=True), doubt=why)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What is known of all events at one design. `samples` and `plane` are for plots."""
+
+    measured: dict[Event, Measured] = field(default_factory=dict)
+    any_failure: Probability | None = None
+    samples: dict[Limit, Array] = field(default_factory=dict)
+    plane: Plane | None = None
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, measured: Iterable[Measured], any_failure: Probability | None) -> "Findings":
+        return cls({one.limit: one for one in measured}, any_failure)
+
+    def warned(self, warnings: Iterable[str]) -> "Findings":
+        return replace(self, warnings=(*self.warnings, *warnings))
 
 
 def meets(probability: Probability, target: float) -> bool | None:
@@ -84,28 +105,19 @@ def measure(
     at_design: ModelAtDesign, events: Sequence[Event], method: Method, seed: int
 ) -> tuple[list[Measured], Probability | None]:
     """Each event's probability, and that of any failure where shared samples give it."""
-    before = calls_so_far(at_design)
+    before, union = calls_so_far(at_design), None
     if not at_design.dimension:
-        measured, union = _certain(at_design, events, method.name), None
-    elif isinstance(method, SamplingOptions):
-        measured, union = _by_shared_samples(at_design, events, method, seed)
-    elif isinstance(method, SearchOptions):
-        limits = [event for event in events if isinstance(event, Limit)]
-        assert len(limits) == len(events), "a search is refused a system before the run"
-        measured, union = _by_searches(at_design, limits, method), None
+        measured = _certain(at_design, events, method.name)
+    elif method.shares_samples:
+        measured, union = _by_shared_samples(at_design, events, cast(SamplingOptions, method), seed)
+    elif method.searches:
+        # A search is refused a system before the run.
+        measured = _by_searches(at_design, members_of(events), cast(SearchOptions, method))
     else:
-        assert isinstance(method, AdaptiveMethod)
-        return [sample_limit(at_design, event, method, seed) for event in events], None
+        sampler = cast(AdaptiveMethod, method)
+        return [sample_limit(at_design, event, sampler, seed) for event in events], None
     # These methods share their points among the events.
-    return [replace(m, calls=calls_so_far(at_design) - before) for m in measured], union
-
-
-def within_the_data(at_design: ModelAtDesign, measured: Measured) -> Measured:
-    """In doubt, if it and its target are rarer than anything that the measured inputs can show."""
-    rarest = max(measured.total.pf, measured.limit.target or 0.0)
-    if measured.doubt or not (why := at_design.problem.variables.unsupported(rarest)):
-        return measured
-    return replace(measured, total=replace(measured.total, doubtful=True), doubt=why)
+    return [replace(one, calls=calls_so_far(at_design) - before) for one in measured], union
 
 
 def binding(at_design: ModelAtDesign, events: Sequence[Event]) -> list[Event]:
@@ -115,13 +127,13 @@ def binding(at_design: ModelAtDesign, events: Sequence[Event]) -> list[Event]:
 
 
 def _certain(at_design: ModelAtDesign, events: Sequence[Event], name: str) -> list[Measured]:
-    measured, margins = [], Margins(events)
-    values = margins(at_design.nominal(margins.columns, False)[None])[0]
-    for event, margin in zip(events, values, strict=True):
-        pf = 0.0 if margin >= 0 else 1.0
-        note = ("no input is random, so the outcome is certain.",)
-        measured.append(Measured(event, Probability(pf, name, (pf, pf), note)))
-    return measured
+    margins = Margins(events)
+    holds = margins(at_design.nominal(margins.columns, False)[None])[0] >= 0
+    note = ("no input is random, so the outcome is certain.",)
+    return [
+        Measured(event, Probability(pf, name, (pf, pf), note))
+        for event, pf in zip(events, np.where(holds, 0.0, 1.0), strict=True)
+    ]
 
 
 def _by_searches(
@@ -140,46 +152,45 @@ def _by_searches(
 def _by_shared_samples(
     at_design: ModelAtDesign, events: Sequence[Event], method: SamplingOptions, seed: int
 ) -> tuple[list[Measured], Probability | None]:
+    """One sample of the model, or of its Taylor model, serves every event and their union."""
     margins, counted = Margins(events), set(binding(at_design, events))
     in_union = [event in counted for event in events]
-    limits = members_of(events)
-    taylor = expand(at_design, limits, method) if isinstance(method, TaylorOptions) else None
     blamed = {e: np.zeros(len(e.members)) for e in events if isinstance(e, System)}
-    trends: list[np.ndarray] = []
+    taylor = None
+    # For each event, the inputs that have a term in its Taylor model, or a trend in the sample.
+    acting: list[np.ndarray] = []
+    if method.taylor_order:
+        taylor = expand(at_design, members_of(events), cast(TaylorOptions, method))
+        has_term = taylor.gradients != 0
+        if taylor.hessians is not None:
+            has_term |= taylor.hessians.any(axis=1)
+        acting = [np.asarray(has_term[margins.places(event)].any(axis=0)) for event in events]
 
     def with_union(u: Array) -> Array:
-        outputs = (
-            taylor(at_design.transform.to_x(u)) if taylor else at_design.outputs(u, margins.columns)
-        )
+        if taylor:
+            outputs = taylor(at_design.transform.to_x(u))
+        else:
+            outputs = at_design.outputs(u, margins.columns)
         for system, counts in blamed.items():
             counts += margins.culprits(system, outputs).sum(axis=0)
         each = margins(outputs)
-        if not (trends or taylor):
-            trends.extend(trending(at_design, u[:_TREND_ROWS], each[:_TREND_ROWS]))
+        if not acting:
+            acting.extend(trending(at_design, u[:_TREND_ROWS], each[:_TREND_ROWS]))
         return np.column_stack([each, each[:, in_union].min(axis=1, initial=np.inf)])
 
-    *found, union = monte_carlo(with_union, at_design.dimension, method, seed)
+    found = monte_carlo(with_union, at_design.dimension, method, seed)
     if taylor:
-        *found, union = (replace(probability, interval=None) for probability in (*found, union))
-    measured, samples = [], method.samples or method.default_samples
-    for row, (event, probability) in enumerate(zip(events, found, strict=True)):
-        shares = {}
-        if isinstance(event, System) and probability.pf:
-            parts = blamed[event] / round(probability.pf * samples)
-            shares = dict(zip(event.members, parts.tolist(), strict=True))
-        acts = _in_model(taylor, margins.places(event)) if taylor else trends[row]
-        idle = positions(~acts) if taylor else frozenset()
-        measured.append(
-            Measured(event, probability, shares=shares, acting=positions(acts), idle=idle)
-        )
-    return measured, union if counted else None
-
-
-def _in_model(taylor: TaylorModel, outputs: list[int]) -> np.ndarray:
-    """The inputs that have a term in these outputs."""
-    terms = [taylor.gradients[outputs]]
-    terms += [] if taylor.hessians is None else list(taylor.hessians[outputs])
-    return np.asarray(np.vstack(terms).any(axis=0))
+        found = [replace(total, interval=None) for total in found]
+    measured = []
+    for event, total, acts in zip(events, found, acting, strict=False):
+        one = Measured(event, total, acting=positions(acts))
+        if taylor:
+            one = replace(one, idle=positions(~acts))
+        if isinstance(event, System) and total.pf:
+            shares = blamed[event] / round(total.pf * (method.samples or method.default_samples))
+            one = replace(one, shares=dict(zip(event.members, shares, strict=True)))
+        measured.append(one)
+    return measured, found[-1] if counted else None
 
 
 def sample_limit(
@@ -190,142 +201,90 @@ def sample_limit(
     target: float | None = None,
     starts: Sequence[Array] = (),
 ) -> Measured:
-    """Run a sampler within one budget. It may stop early far below `target`."""
-    if isinstance(event, System):
-        return _sample_system(at_design, event, method, seed, target, starts)
-    return _sample_sides(at_design, event, method, seed, target, starts)
+    """Run a sampler within its own budget. It may stop early far below `target`.
 
+    Where the call's budget is smaller, it raises `BudgetSpent` and gives no rougher estimate.
+    """
+    problem, before = at_design.problem, calls_so_far(at_design)
+    # An event's place sets its samples apart. The modes have one, so that they share many points.
+    labels = [*(limit.label for limit in problem.limits), None, *(s.label for s in problem.systems)]
+    place = labels.index(event.label if event.label in labels else None)
 
-def _estimate(
-    at_design: ModelAtDesign,
-    method: AdaptiveMethod,
-    g: LimitState,
-    seed: int,
-    target: float | None,
-    starts: Sequence[Array],
-) -> tuple[Probability, float]:
-    """The probability of failure, and the part of it in which the model is undefined."""
-    found = method.estimate(
-        observed := Observed(g, at_design.problem.variables.steps()), seed, target, starts
-    )
-    undefined = observed.undefined_probability(found)
-    return stated(found, undefined), undefined
-
-
-def _position(at_design: ModelAtDesign, event: Event) -> int:
-    """What sets an event's samples apart. The modes have one, so that they share many points."""
-    model = at_design.problem
-    labels = [*(limit.label for limit in model.limits), None, *(s.label for s in model.systems)]
-    return labels.index(event.label if event.label in labels else None)
-
-
-def _sample_system(
-    at_design: ModelAtDesign,
-    system: System,
-    method: AdaptiveMethod,
-    seed: int,
-    target: float | None,
-    starts: Sequence[Array],
-) -> Measured:
-    before = calls_so_far(at_design)
-    with naming(system, at_design):
-        # A central difference takes two points for each input.
-        affordable = method.budget >= 2 * (_LEAST_BUDGET_FOR_GRADIENTS + at_design.dimension)
-        g = SystemLimitState(at_design, system, linearize=affordable)
-        near = [*g.cut_points(int(_CUT_SEARCH_SHARE * method.budget)), *starts]
-        left = method.budget - (calls_so_far(at_design) - before).values
-        own_seed = derived_seed(seed, _position(at_design, system), 0)
-        total, _ = _estimate(
-            at_design, replace(method, budget=max(1, left)), g, own_seed, target, near
-        )
-    return Measured(system, total, calls=calls_so_far(at_design) - before)
-
-
-def _sample_sides(
-    at_design: ModelAtDesign,
-    limit: Limit,
-    method: AdaptiveMethod,
-    seed: int,
-    target: float | None,
-    starts: Sequence[Array],
-) -> Measured:
-    before, position = calls_so_far(at_design), _position(at_design, limit)
-    undefined: dict[int, float] = {}
-
-    def run(g: LimitState, purpose: int, share: float, enough: float | None) -> Probability:
+    def run(
+        g: LimitState, purpose: int, enough: float | None, near: Sequence[Array], share: float = 1
+    ) -> tuple[Probability, float]:
         left = method.budget - (calls_so_far(at_design) - before).values
         effort = replace(method, budget=max(1, int(share * left)))
-        near = [u for u in starts if len(limit.sides) == 1 or _faces(g, u)]
-        with naming(limit, at_design):
-            own_seed = derived_seed(seed, position, purpose)
-            found, undefined[purpose] = _estimate(at_design, effort, g, own_seed, enough, near)
-        return found
+        observed = Observed(g, problem.variables.steps())
+        own_seed = derived_seed(seed, place, purpose)
+        return observed.stated(effort.estimate(observed, own_seed, enough, near))
 
-    sides = limit.sides
-    if method.budget < _LEAST_BUDGET_FOR_GRADIENTS * len(sides):
-        found = summed(limit, {}, run(BandLimitState(at_design, limit), 2, 1.0, target))
-        return replace(found, calls=calls_so_far(at_design) - before)
-    at_design.prepare_searches([limit])
-    origin = at_design.outputs(np.zeros((1, at_design.dimension)), (limit.column,))[0, 0]
-    first, *others = sorted(sides, key=lambda side: side.margin(origin))
-    by_side = {
-        first.name: run(at_design.limit_state(first, False), 0, 0.6 if others else 1.0, target)
-    }
-    whole = None
-    for second in others:
-        nearer = by_side[first.name]
-        if undefined[0] > _NEGLIGIBLE_OVERLAP * method.accuracy * nearer.pf:
+    def as_a_whole(limit: Limit) -> Measured:
+        g = SystemLimitState(at_design, System(limit.label, None, limit.cuts), linearize=False)
+        return Measured(limit, run(g, 2, target, starts if len(limit.sides) == 1 else ())[0])
+
+    def side_by_side(limit: Limit) -> Measured:
+        at_design.prepare_searches([limit])
+        origin = np.zeros(at_design.dimension)
+        output = at_design.outputs(origin[None], limit.columns)[0, 0]
+        sides = sorted(limit.sides, key=lambda side: side.margin(output))
+        states = [at_design.limit_state(side, searching=False) for side in sides]
+        if len(sides) == 1:
+            return Measured(limit, run(states[0], 0, target, starts)[0])
+        towards = [[u for u in starts if g.gradient(origin) @ u < 0] for g in states]
+        nearer, undefined = run(states[0], 0, target, towards[0], share=0.6)
+        negligible = method.accuracy * nearer.pf
+        if undefined > _NEGLIGIBLE_OVERLAP * negligible:
             # An undefined point fails both sides, and must count once.
-            by_side, whole = {}, run(BandLimitState(at_design, limit), 2, 1.0, target)
+            return as_a_whole(limit)
+        # The farther side needs only the accuracy that it lends to the sum.
+        enough = target if target and nearer.pf < target / 3 else negligible or target
+        farther, _ = run(states[1], 1, enough, towards[1])
+        return summed(limit, {sides[0].name: nearer, sides[1].name: farther})
+
+    with naming(event, at_design):
+        if isinstance(event, System):
+            # A central difference takes two points for each input.
+            affordable = method.budget >= 2 * (_LEAST_BUDGET_FOR_GRADIENTS + at_design.dimension)
+            g = SystemLimitState(at_design, event, linearize=affordable)
+            near = [*g.cut_points(int(_CUT_SEARCH_SHARE * method.budget)), *starts]
+            found = Measured(event, run(g, 0, target, near)[0])
+        elif method.budget < _LEAST_BUDGET_FOR_GRADIENTS * len(event.sides):
+            found = as_a_whole(event)
         else:
-            # The farther side needs only the accuracy that it lends to the sum.
-            negligible = method.accuracy * nearer.pf
-            enough = target if target and nearer.pf < target / 3 else negligible or target
-            by_side[second.name] = run(at_design.limit_state(second, False), 1, 1.0, enough)
-    return replace(summed(limit, by_side, whole), calls=calls_so_far(at_design) - before)
+            found = side_by_side(event)
+    return replace(found, calls=calls_so_far(at_design) - before)
 
 
-def _faces(g: LimitState, u: Array) -> bool:
-    """Whether `u` lies towards this side of a band."""
-    return not isinstance(g, BandLimitState) and bool(g.gradient(0 * u) @ u < 0)
-
-
-def summed(
-    limit: Limit, sides: dict[str, Probability], whole: Probability | None = None
-) -> Measured:
-    """A band fails on one side or the other, so their probabilities add."""
-    if whole is not None or len(sides) == 1:
-        return Measured(limit, whole or next(iter(sides.values())))
-    parts = sorted(sides.values(), key=lambda part: part.beta)
-    pf = min(1.0, sum(part.pf for part in parts))
+def summed(limit: Limit, sides: dict[str, Probability]) -> Measured:
+    """A limit fails on one side or the other, so their probabilities add."""
+    if len(sides) == 1:
+        return Measured(limit, next(iter(sides.values())))
+    near, far = sorted(sides.values(), key=lambda side: side.beta)
+    pf = min(1.0, near.pf + far.pf)
     interval = None
-    if all(part.interval for part in parts):
-        below, above = np.linalg.norm([np.subtract(p.interval, p.pf) for p in parts], axis=0)  # type: ignore[arg-type]
-        interval = (max(0.0, pf - float(below)), min(1.0, pf + float(above)))
+    if near.interval and far.interval:
+        errors = np.hypot(np.subtract(near.interval, near.pf), np.subtract(far.interval, far.pf))
+        interval = (max(0.0, pf - errors[0]), min(1.0, pf + errors[1]))
+    warnings = near.warnings
     # What is said of a side that cannot matter would only mislead.
-    telling = [
-        p for p in parts if p is parts[0] or p.doubtful or (p.interval or (0, p.pf))[1] > 0.02 * pf
-    ]
-    points: list[DesignPoint] = [point for part in parts for point in part.design_points]
-    samples = [part.failures for part in parts if part.failures is not None]
+    if far.doubtful or (far.interval or (0, far.pf))[1] > 0.02 * pf:
+        warnings = tuple(dict.fromkeys(warnings + far.warnings))
+    failures = near.failures or far.failures
+    if near.failures and far.failures:
+        failures = FailureSample(
+            np.concatenate([near.failures.u, far.failures.u]),
+            np.concatenate([near.failures.weights, far.failures.weights]),
+        )
     total = Probability(
         pf,
-        parts[0].method,
+        near.method,
         interval,
-        tuple(dict.fromkeys(warning for part in telling for warning in part.warnings)),
-        tuple(points),
-        _joined(samples),
-        sum(part.undefined for part in parts),
-        parts[0].index if pf == parts[0].pf else None,
-        doubtful=any(part.doubtful for part in parts),
+        warnings,
+        near.design_points + far.design_points,
+        failures,
+        near.undefined + far.undefined,
+        near.index if pf == near.pf else None,
+        doubtful=near.doubtful or far.doubtful,
     )
-    return Measured(limit, total, {name: sides[name] for name in sorted(sides)})
-
-
-def _joined(samples: Sequence[FailureSample]) -> FailureSample | None:
-    if not samples:
-        return None
-    return FailureSample(
-        np.concatenate([sample.u for sample in samples]),
-        np.concatenate([sample.weights for sample in samples]),
-    )
+    return Measured(limit, total, dict(sorted(sides.items())))

@@ -12,8 +12,6 @@ from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
 
 # A sampler keeps its earliest failures. This leaves room for those of its searches too.
 _MOST_FLOATS = 4 * MAX_SAMPLE_FLOATS
-# At 95%, a share that none of n samples shows is below this many times 1 / n.
-_UNSEEN = 3
 # A smaller share of the failures rests on too few points for a figure.
 _SLIGHT = 0.01
 
@@ -21,13 +19,15 @@ _SLIGHT = 0.01
 class Observed:
     """A limit state that keeps the points at which it failed, and whether it was undefined."""
 
-    def __init__(self, g: LimitState, steps: dict[int, Array] | None = None) -> None:
+    def __init__(self, g: LimitState, steps: dict[int, Array]) -> None:
         # Where g is known to jump, along each coordinate of a discrete input.
-        self.steps = steps or {}
+        self.steps = steps
         self._g, self.dimension, self.gradient = g, g.dimension, g.gradient
+        self.input_directions = input_directions(g)
         self._failed: list[Array] = []
         self._undefined: list[np.ndarray] = []
-        self._room, self._nearest = _MOST_FLOATS // (g.dimension + 1), np.inf
+        self._room = _MOST_FLOATS // (g.dimension + 1)
+        self._nearest = np.inf
 
     @property
     def gradient_cost(self) -> int:
@@ -36,10 +36,6 @@ class Observed:
     @property
     def gradient_step(self) -> float:
         return self._g.gradient_step
-
-    @property
-    def input_directions(self) -> Array:
-        return input_directions(self._g)
 
     def values(self, u: Array) -> Array:
         values = self._g.values(u)
@@ -51,26 +47,25 @@ class Observed:
             self._room -= len(self._failed[-1])
         return values
 
-    def undefined_probability(self, found: Probability) -> float:
-        """Roughly, the part of `found` that is due to undefined points. It costs no model run."""
+    def stated(self, found: Probability) -> tuple[Probability, float]:
+        """With a warning of the part of it that is due to undefined points, and roughly that part.
+
+        A sampler seeks the failures out, so its count of undefined points would only alarm.
+        """
         if not found.undefined:
-            return 0.0
-        first_order = min(float(ndtr(-self._nearest)), found.pf)
-        if (sample := found.failures) is None or not self._failed or not self.dimension:
-            return first_order
-        # Line sampling's failures were never run, so each is taken for the nearest one that was.
-        nearest = KDTree(np.vstack(self._failed)).query(sample.u)[1]
-        sampled = float(sample.weights @ np.concatenate(self._undefined)[nearest])
-        return sampled or min(first_order, _UNSEEN * found.pf / len(sample.u))
-
-
-def stated(found: Probability, undefined: float) -> Probability:
-    """A sampler seeks the failures out, so its count of undefined points would only alarm."""
-    if not found.undefined:
-        return found
-    others = [text for text in found.warnings if not text.startswith("the model was undefined at")]
-    carried = f"a probability of roughly {undefined:.1g}"
-    if undefined < _SLIGHT * found.pf:
-        carried = f"less than {_SLIGHT:.0%} of the failure probability"
-    note = f"the model was undefined at points that carry {carried}; they count as failures."
-    return replace(found, warnings=(*others, note))
+            return found, 0.0
+        part = min(ndtr(-self._nearest), found.pf)
+        if (sample := found.failures) and self._failed:
+            # Line sampling's failures were never run, so each is taken for the nearest that was.
+            nearest = KDTree(np.vstack(self._failed)).query(sample.u)[1]
+            sampled = sample.weights @ np.concatenate(self._undefined)[nearest]
+            # At 95%, a share that none of n samples shows is below 3 / n.
+            part = sampled or min(part, 3 * found.pf / len(sample.u))
+        carried = f"a probability of roughly {part:.1g}"
+        if part < _SLIGHT * found.pf:
+            carried = f"less than {_SLIGHT:.0%} of the failure probability"
+        note = f"the model was undefined at points that carry {carried}; they count as failures."
+        others = [
+            text for text in found.warnings if not text.startswith("the model was undefined at")
+        ]
+        return replace(found, warnings=(*others, note)), part

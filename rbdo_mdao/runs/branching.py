@@ -1,161 +1,192 @@
-"""The best design in stock sizes, by branch and bound on the continuous optimum (Dakin)."""
+"""The best design in stock sizes, by branch and bound on the continuous optimum.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+R. J. Dakin (1965), A tree-search algorithm for mixed integer programming problems, The Computer
+Journal 8(3), 250-255. Each branch is the same solve within narrower bounds, and all share every
+evaluation. The solves are local, so their bounds are only as good as their optima.
+"""
+
+import logging
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
-from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.optimum import WORST
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.stock import MOST_SEARCHES, nearest_size
 from rbdo_mdao.results.wording import listed
-from rbdo_mdao.runs.designing import Designed
+from rbdo_mdao.runs.designing import Designed, Designer
+
+_log = logging.getLogger(__name__)
+
+# With fewer points left, no further branch is begun.
+_LEAST_FOR_A_BRANCH = 10
 
 
-@dataclass(frozen=True)
-class _Branch:
-    """No design within the bounds of `model` has an objective below `least`."""
+class _Branch(NamedTuple):
+    """No design within the bounds of `problem` has an objective below `least`."""
 
-    model: DesignProblem
-    least: float = -np.inf
+    problem: DesignProblem
+    least: float
     is_root: bool = False
 
 
-@dataclass(frozen=True)
-class Branched:
+@dataclass
+class _Tree:
     """`best` is the best feasible design in stock sizes, if any was found.
 
     It is `complete` if every branch was settled. `nearest` has its stock sizes fixed at those next
     to the most promising continuous optimum. `needed` is as in `Designed`.
     """
 
-    best: Designed | None
-    complete: bool
     nearest: DesignProblem
-    needed: int
+    best: Designed | None = None
+    complete: bool = True
+    needed: int = 0
 
 
-def branch_and_bound(
-    model: DesignProblem,
-    search: Callable[[DesignProblem, bool], Designed | None],
-    least: Callable[[DesignProblem], float],
-) -> Branched:
-    """Depth first, and the nearer size first.
-
-    `search` is told whether a branch is a root, and gives None if it has no points left. `least`
-    gives a cheap bound on a root's objective.
-    """
-    roots = [_Branch(root, least(root), True) for root in _roots(model)]
-    pending, nearest = (
-        sorted(roots, key=lambda root: root.least)[::-1],
-        _rounded(model, model.start),
-    )
-    best, bar, complete, searches, promise = None, np.inf, True, 0, (np.inf, np.inf)
-    while pending:
-        if (branch := pending.pop()).least >= bar:
-            continue
-        if (searches := searches + 1) > MOST_SEARCHES:
-            return Branched(best, False, nearest, 0)
-        try:
-            found = search(branch.model, branch.is_root)
-        except AnalysisFailed:
-            if branch.is_root and len(roots) == 1:
-                raise
-            complete = False
-            continue
-        if found is None:
-            return Branched(best, False, nearest, 1)
-        solution = found.optimum.solution
-        design, objective = solution.design, solution.point.objective
-        if branch.is_root and (rank := (found.optimum.shortfall, objective)) < promise:
-            nearest, promise = _rounded(model, design), rank
-        halves = _halves(branch.model, design)
-        if not halves and solution.feasible and objective < bar:
-            best, bar = found, objective
-        if found.needed:
-            return Branched(best, False, nearest, found.needed)
-        if not halves:
-            complete &= solution.converged
-        elif solution.feasible or not solution.converged:
-            # A search that did not converge bounds nothing, so its halves are searched anyway.
-            bound = objective if solution.converged else branch.least
-            pending += [_Branch(half, bound) for half in halves]
-    return Branched(best, complete, nearest, 0)
-
-
-@contextmanager
-def hint_on_failure(model: DesignProblem) -> Iterator[None]:
-    """A model that looks its sizes up fails at the first value between them."""
+def solved(designer: Designer, problem: DesignProblem, near: Array | None) -> Designed:
+    """In stock sizes, if the problem has any."""
+    if not problem.stock:
+        return designer.design(problem, near)
     try:
-        yield
+        tree = _branch_and_bound(designer, problem, near)
     except ReliabilityError as error:
-        if relaxed := [repr(model.labels[i]) for i in model.stock if i not in model.held]:
+        # A model that looks its sizes up fails at the first value between them.
+        if relaxed := [repr(problem.labels[i]) for i in problem.stock if i not in problem.held]:
             error.args = (
                 f"{error}\nThe search runs the model between the allowed values of "
                 f"{listed(relaxed)}. If it cannot run there, declare in_between=False.",
             )
         raise
+    nearest = tree.nearest
+    if tree.best:
+        found = tree.best
+    elif _has_room(designer, problem) and not tree.needed:
+        found = _solved_branch(designer, nearest, nearest.start, is_branch=False)
+    else:
+        found = designer.cut_short(designer.live(nearest), nearest.start, is_feasible=False)
+    if not (tree.complete or tree.needed):
+        designer.trail.warnings.append(
+            "Some branches of the search among the stock sizes were not settled, so better "
+            "sizes may exist. Narrow their range."
+        )
+    solution, history = found.optimum.solution, designer.history
+    objective = problem.sense * solution.point.objective
+    violation = 0.0 if solution.feasible else np.nan
+    history.during("optimum", lambda: history.add(solution.design, objective, violation))
+    # A feasible design that the branches did not lead to shows that one of them was misjudged.
+    if not tree.complete or (solution.feasible and not tree.best):
+        solution = replace(solution, converged=False)
+    # A branch's deterministic optimum is not the study's, and so gives no price.
+    optimum = replace(found.optimum, solution=solution, deterministic=None)
+    return replace(found, optimum=optimum, outer=None, needed=max(found.needed, tree.needed))
 
 
-def fixed_objective(live: LiveModel) -> float:
-    """The objective of a branch that leaves nothing to choose, if one run gives it."""
-    model, at_design = live.problem, live.at(live.problem.start)
-    if (model.lower < model.upper).any() or model.statistic:
+def _branch_and_bound(designer: Designer, problem: DesignProblem, near: Array | None) -> _Tree:
+    """Depth first, and the nearer size first."""
+    roots = [_Branch(root, _least(designer, root), True) for root in _roots(problem)]
+    pending = sorted(roots, key=lambda root: root.least)[::-1]
+    tree = _Tree(_rounded(problem, problem.start))
+    best_objective, best_root = np.inf, (np.inf, np.inf)
+    for _ in range(MOST_SEARCHES):
+        if tree.needed or not pending:
+            break
+        if not _has_room(designer, problem):
+            tree.needed = 1
+            break
+        branch = pending.pop()
+        start = near if branch.is_root else branch.problem.start
+        is_branch = bool(problem.held) or not branch.is_root
+        try:
+            found = _solved_branch(designer, branch.problem, start, is_branch)
+        except AnalysisFailed as failure:
+            if branch.is_root and len(roots) == 1:
+                raise
+            _log.info("A branch of the stock sizes was given up: %s", failure)
+            tree.complete = False
+            continue
+        solution, tree.needed = found.optimum.solution, found.needed
+        objective = solution.point.objective
+        if branch.is_root and (rank := (found.optimum.shortfall, objective)) < best_root:
+            tree.nearest, best_root = _rounded(problem, solution.design), rank
+        if not (halves := _halves(branch.problem, solution.design)):
+            tree.complete &= solution.converged
+            if solution.feasible and objective < best_objective:
+                tree.best, best_objective = found, objective
+        elif not solution.converged:
+            # It bounds nothing, so its halves are searched anyway.
+            pending += [_Branch(half, branch.least) for half in halves]
+        elif solution.feasible:
+            pending += [_Branch(half, objective) for half in halves]
+        pending = [one for one in pending if one.least < best_objective]
+    tree.complete &= not (pending or tree.needed)
+    return tree
+
+
+def _has_room(designer: Designer, problem: DesignProblem) -> bool:
+    return designer.trail.budget.left >= _LEAST_FOR_A_BRANCH + 2 * (1 + problem.statistic_points)
+
+
+def _solved_branch(
+    designer: Designer, problem: DesignProblem, near: Array | None, is_branch: bool
+) -> Designed:
+    """It leaves the points of the design that is returned if no branch gives one."""
+    budget = designer.trail.budget
+    with budget.limited_to(budget.limit - 1 - problem.statistic_points):
+        return designer.design(problem, near, is_branch)
+
+
+def _least(designer: Designer, root: DesignProblem) -> float:
+    """The objective of a root that leaves nothing to choose, if one run gives it."""
+    if (root.lower < root.upper).any() or root.statistic or not _has_room(designer, root):
         return -np.inf
-    value = Objective(at_design).real(at_design.nominal(live.columns, linearize=False)[0])[0]
+    at_design = designer.live(root).at(root.start)
+    output = at_design.nominal(at_design.live.columns, linearize=False)[0]
+    value = Objective(at_design).real(output)[0]
     return value if np.isfinite(value) else WORST
 
 
-def concluded(found: Designed, branched: Branched) -> Designed:
-    """A branch's deterministic optimum is not the study's, and so gives no price."""
-    solution = found.optimum.solution
-    # A feasible design that the branches did not lead to shows that one of them was misjudged.
-    sure = branched.complete and (found is branched.best or not solution.feasible)
-    solution = replace(solution, converged=solution.converged and sure)
-    optimum = replace(found.optimum, solution=solution, deterministic=None)
-    return replace(found, optimum=optimum, needed=max(found.needed, branched.needed))
-
-
-def _roots(model: DesignProblem) -> list[DesignProblem]:
+def _roots(problem: DesignProblem) -> list[DesignProblem]:
     """One for each combination of the values that cannot be relaxed, the start's own first."""
-    roots, held = [], model.held
-    for values in product(*(model.stock[i] for i in held)):
-        lower, upper = model.lower.copy(), model.upper.copy()
-        lower[held] = upper[held] = values
-        roots.append(model.confined(lower, upper, model.start))
-    spans = np.maximum(model.upper - model.lower, np.finfo(float).tiny)[held]
-    return sorted(roots, key=lambda root: np.abs((root.start - model.start)[held] / spans).sum())
+    held, start = problem.held, problem.start
+    combinations = product(*(problem.stock[i] for i in held))
+    roots = [_fixed(problem, held, values, start) for values in combinations]
+    spans = np.maximum(problem.upper - problem.lower, np.finfo(float).tiny)[held]
+    return sorted(roots, key=lambda root: np.abs((root.start - start)[held] / spans).sum())
 
 
-def _halves(model: DesignProblem, design: Array) -> list[DesignProblem]:
+def _rounded(problem: DesignProblem, design: Array) -> DesignProblem:
+    values = tuple(nearest_size(sizes, design[i]) for i, sizes in problem.stock.items())
+    return _fixed(problem, list(problem.stock), values, design)
+
+
+def _fixed(
+    problem: DesignProblem, elements: list[int], values: tuple[float, ...], near: Array
+) -> DesignProblem:
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    lower[elements] = upper[elements] = values
+    return problem.confined(lower, upper, near)
+
+
+def _halves(problem: DesignProblem, design: Array) -> list[DesignProblem]:
     """Below and above the variable that is deepest between two sizes; the nearer comes last."""
     gaps = []
-    for i, sizes in model.stock.items():
+    for i, sizes in problem.stock.items():
         if design[i] not in sizes:
             below, above = sizes[sizes < design[i]][-1], sizes[sizes > design[i]][0]
-            share = (design[i] - below) / (above - below)
-            gaps.append((abs(share - 0.5), i, share, below, above))
+            off_centre = (design[i] - below) / (above - below) - 0.5
+            gaps.append((abs(off_centre), i, off_centre, below, above))
     if not gaps:
         return []
-    _, i, share, below, above = min(gaps)
-    lower, upper = model.lower.copy(), model.upper.copy()
+    _, i, off_centre, below, above = min(gaps)
+    lower, upper = problem.lower.copy(), problem.upper.copy()
     lower[i], upper[i] = above, below
-    halves = [
-        model.confined(model.lower, upper, design),
-        model.confined(lower, model.upper, design),
-    ]
-    return halves if share >= 0.5 else halves[::-1]
-
-
-def _rounded(model: DesignProblem, design: Array) -> DesignProblem:
-    lower, upper = model.lower.copy(), model.upper.copy()
-    for i, sizes in model.stock.items():
-        lower[i] = upper[i] = nearest_size(sizes, design[i])
-    return model.confined(lower, upper, design)
+    smaller = problem.confined(problem.lower, upper, design)
+    larger = problem.confined(lower, problem.upper, design)
+    return [smaller, larger] if off_centre >= 0 else [larger, smaller]

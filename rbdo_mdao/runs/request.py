@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from openmdao.core.driver import Driver
@@ -19,13 +19,14 @@ from rbdo_mdao.mdao.sampled_analysis import sample_count
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.optimum import choose_strategy
+from rbdo_mdao.optimization.strategies import DOUBLE_LOOP
 from rbdo_mdao.problem.definition import Definition
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.reliability.method import Method, check_count
 from rbdo_mdao.reliability.registry import METHODS
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
-from rbdo_mdao.runs.diagram import diagram_problem
-from rbdo_mdao.runs.folder import PathLike, check_destination, read_settings
+from rbdo_mdao.runs.folders.diagram import diagram_problem
+from rbdo_mdao.runs.folders.folder import PathLike, check_destination, read_settings
 
 MethodLike = str | Method | type[Method]
 
@@ -42,11 +43,22 @@ class Settings:
     workers: int
     executor: Executor | None
     path: Path | None
-    budget: int | None = None
-    reuse: Path | None = None
-    timeout: float | None = None
-    retries: int = 0
+    budget: int | None
+    reuse: Path | None
+    timeout: float | None
+    retries: int
     parts: int = 1
+
+    def describe(self) -> dict[str, Any]:
+        """What run.json keeps of them."""
+        given = {
+            "reuse": self.reuse and str(self.reuse),
+            "seed": self.seed,
+            "budget": self.budget,
+            "timeout": self.timeout,
+            "retries": self.retries or None,
+        }
+        return {name: value for name, value in given.items() if value is not None}
 
 
 def make_settings(
@@ -55,23 +67,23 @@ def make_settings(
     executor: Executor | None,
     out: PathLike | None,
     resume: PathLike | None,
-    budget: int | None = None,
-    reuse: PathLike | None = None,
-    timeout: float | None = None,
-    retries: int = 0,
+    budget: int | None,
+    reuse: PathLike | None,
+    timeout: float | None,
+    retries: int,
 ) -> Settings:
     seed = check_count("seed", seed, lowest=0, highest=2**63)
     if budget is not None:
         budget = check_count("budget", budget)
     if not isinstance(reuse, str | os.PathLike | None):
         raise StudyError(f"reuse must be the path of a run folder, not {reuse!r}.")
-    earlier = None if reuse is None else Path(reuse).expanduser().absolute()
     is_number = isinstance(timeout, Real) and not isinstance(timeout, bool)
     if timeout is not None and not (is_number and 0 < timeout < math.inf):
         raise StudyError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     path = check_destination(out, resume)
-    if path and resume is not None and (taken := read_settings(path).get("reuse")):
-        earlier = earlier or Path(str(taken))
+    if path and resume is not None and reuse is None:
+        reuse = read_settings(path).get("reuse")
+    earlier = None if reuse is None else Path(reuse).expanduser().absolute()
     retries = check_count("retries", retries, lowest=0)
     return Settings(seed, workers, executor, path, budget, earlier, timeout, retries)
 
@@ -88,6 +100,10 @@ class Request:
     optimizer: str | Driver
     verify: bool | int
     start: dict[str, float] | None = None
+
+    def strategy_for(self, problem: DesignProblem) -> str | None:
+        """The other strategies follow design points, which a discrete input's steps hide."""
+        return DOUBLE_LOOP if self.strategy and problem.variables.discrete else self.strategy
 
     def describe(self) -> dict[str, Any]:
         """What identifies it in run.json."""
@@ -147,42 +163,43 @@ def refuse_unserved(definition: Definition, method: Method, *, optimizing: bool)
         )
 
 
-def _refuse_discrete_design(model: DesignProblem) -> None:
-    name = model.variables.names[min(model.variables.discrete)]
-    if aimed := [system.label for system in model.systems if system.target]:
-        raise StudyError(
-            f"No method can design for the target of the system {aimed[0]!r} with the discrete "
-            f"input {name!r}. Give its members targets of their own; it is then still verified."
-        )
-
-
-def prepare_optimization(model: DesignProblem, requests: Sequence[Request]) -> None:
+def prepare_optimization(problem: DesignProblem, requests: Sequence[Request]) -> None:
     """Refuse what cannot be optimized; under `openmdao n2`, show the model and go no further."""
-    if not len(model.start):
+    if not len(problem.start):
         raise StudyError("There is nothing to optimize. Add a variable with add_design_var.")
-    if model.tolerances and not model.events:
+    if problem.tolerances and not problem.events:
         raise StudyError(
             "Nothing keeps the tolerances tight. Give a constraint or a system pf or beta."
         )
-    if model.objective is None and not model.tolerances:
+    if problem.objective is None and not problem.tolerances:
         raise StudyError("The study has no objective. Name an output with add_objective.")
-    targeted = model.targeted
+    shown = requests[-1].method
+    unbounded = np.flatnonzero(np.isinf(problem.upper - problem.lower))
     for request in requests:
-        driver = chosen_driver(request.optimizer, 0)
-        unbounded = np.flatnonzero(np.isinf(model.upper - model.lower))
-        if isinstance(driver, SwarmDriver) and len(unbounded):
-            raise StudyError(
-                f"A swarm needs finite bounds. Give {model.labels[unbounded[0]]!r} lower and upper."
-            )
-        if request.method.sees_scatter and model.events and not len(model.random):
-            raise StudyError(
-                f"{model.events[0].label!r} has a target, but no input is random. Give a design "
-                "variable scatter=, add a random parameter, or use method='deterministic'."
-            )
-        if request.method.sees_scatter and model.variables.discrete:
-            _refuse_discrete_design(model)
-        if isinstance(request.method, SamplingOptions) and targeted:
-            sample_count(targeted, request.method, len(model.random))
+        if isinstance(chosen_driver(request.optimizer, 0), SwarmDriver) and len(unbounded):
+            name = problem.labels[unbounded[0]]
+            raise StudyError(f"A swarm needs finite bounds. Give {name!r} lower and upper.")
+        if request.method.sees_scatter:
+            _refuse_targets(problem, request.method)
+            shown = request.method
     if a_tool_is_watching():
-        reliable = [request.method for request in requests if request.method.sees_scatter]
-        diagram_problem(model, reliable[-1] if reliable else requests[-1].method)
+        diagram_problem(problem, shown)
+
+
+def _refuse_targets(problem: DesignProblem, method: Method) -> None:
+    """Those that this method cannot design for."""
+    variables = problem.variables
+    if problem.events and not len(problem.random):
+        raise StudyError(
+            f"{problem.events[0].label!r} has a target, but no input is random. Give a design "
+            "variable scatter=, add a random parameter, or use method='deterministic'."
+        )
+    for system in problem.systems:
+        if system.target and variables.discrete:
+            raise StudyError(
+                f"No method can design for the target of the system {system.label!r} with the "
+                f"discrete input {variables.names[min(variables.discrete)]!r}. Give its members "
+                "targets of their own; it is then still verified."
+            )
+    if method.shares_samples and problem.targeted:
+        sample_count(problem.targeted, cast(SamplingOptions, method), len(problem.random))

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.budget import Budget
+from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA
 from rbdo_mdao.reliability.kriging.analysis import Kriging
@@ -15,14 +16,19 @@ from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS, MOST_OUTPUTS, M
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results.evidence import Step
-from rbdo_mdao.runs import budget as costs
-from rbdo_mdao.runs.budget import Traits
+from rbdo_mdao.runs import forecast
+from rbdo_mdao.runs.forecast import Traits
+from rbdo_mdao.runs.progress import Progress
 
 _log = logging.getLogger(__name__)
 
-EXPANSIONS, SAMPLING, KRIGING, FIRST_ORDER = "expansions", "sampling", "kriging", "first order"
+EXPANSIONS, SAMPLING, KRIGING = "expansions", "sampling", "kriging"
 # With derivatives in more inputs, a search for design points does far better than a surrogate.
 _MOST_SLOPED = 30
+# With fewer points than this beside two gradients, expansions have none to check themselves by.
+_LEAST_EXPANDING = 50
+# Each output has a Gaussian process of its own, whose fits are worth about so many runs in time.
+_RUNS_A_PROCESS = 3
 
 
 class Route(NamedTuple):
@@ -36,30 +42,39 @@ class Route(NamedTuple):
 
 def routes_for(traits: Traits, asked: Method, budget: float) -> list[Route]:
     """In the order in which they are tried. Each later one serves if those before it decline."""
-    no_kriging = _against_kriging(traits)
-    if isinstance(asked, Kriging) and no_kriging:
-        first, *rest = routes_for(traits, Auto(accuracy=asked.accuracy), budget)
-        warning = f"The method 'auto' served instead, as {no_kriging}. {first.warning}"
+    if asked.chooses_route:
+        return _routes_of_auto(traits, cast(Auto, asked), budget)
+    if asked.is_surrogate and (reason := _against_kriging(traits)):
+        first, *rest = _routes_of_auto(traits, Auto(accuracy=accuracy_of(asked)), budget)
+        warning = f"The method 'auto' served instead, as {reason}. {first.warning}"
         return [first._replace(warning=warning.strip()), *rest]
-    if not isinstance(asked, Auto):
-        return [Route(asked.name, "It was asked for.", asked)]
+    return [Route(asked.name, "It was asked for.", asked)]
+
+
+def accuracy_of(method: Method) -> float:
+    return getattr(method, "accuracy", Auto.accuracy)
+
+
+def _routes_of_auto(traits: Traits, auto: Auto, budget: float) -> list[Route]:
+    """Expansions, sampling and kriging as far as each suits, and else first order."""
     if traits.listed:
-        return [Route(SAMPLING, "An input is discrete or measured, so it has no slope.", asked)]
+        return [Route(SAMPLING, "An input is discrete or measured, so it has no slope.", auto)]
     if not traits.inputs:
-        return [Route(SAMPLING, "No input varies.", asked)]
-    kriging = Kriging(accuracy=asked.accuracy)
+        return [Route(SAMPLING, "No input varies.", auto)]
+    kriging, no_kriging = Kriging(accuracy=auto.accuracy), _against_kriging(traits)
     if traits.reusing and not no_kriging:
         return [Route(KRIGING, "It alone can learn from the points of another run.", kriging)]
 
+    # `passed` says why the routes since the last one that suits were passed over.
     routes, passed = [], ""
-    if against := _against_expansions(traits, asked, budget, no_kriging):
-        passed = f"Expansions do not serve, as {against}. "
+    sampled = forecast.typical_points(traits, auto, traits.optimizing)
+    if reason := _against_expansions(traits, auto, budget, sampled):
+        passed = f"Expansions do not serve, as {reason}. "
     else:
-        routes.append(
-            Route(EXPANSIONS, "They take the fewest runs that verify a smooth model.", asked)
-        )
-    if budget >= (sampled := costs.typical_points(traits, asked, traits.optimizing)):
-        routes.append(Route(SAMPLING, f"{passed}Real samples need no smooth model.", asked))
+        why = "They take the fewest runs that verify a smooth model."
+        routes.append(Route(EXPANSIONS, why, auto))
+    if budget >= sampled:
+        routes.append(Route(SAMPLING, f"{passed}Real samples need no smooth model.", auto))
         passed = ""
     else:
         passed += f"Sampling would take about {sampled:,} points, more than the budget. "
@@ -68,18 +83,7 @@ def routes_for(traits: Traits, asked: Method, budget: float) -> list[Route]:
     if not no_kriging:
         routes.append(Route(KRIGING, f"{passed}A surrogate learns from tens of runs.", kriging))
     elif passed:
-        routes.append(_last_resort(traits, asked, budget, f"{passed}And {no_kriging}."))
-    return routes
-
-
-def routes_of_run(evaluator: Evaluator, traits: Traits, asked: Method) -> list[Route]:
-    """A resumed run that began by kriging keeps to it, as no other route could use its points."""
-    routes, store = routes_for(traits, asked, evaluator.remaining), evaluator.store
-    if store is None:
-        return routes
-    if store.notes.get("route") == KRIGING != routes[0].what and evaluator.budget <= MOST_RUNS:
-        routes = routes_for(replace(traits, reusing=True), asked, evaluator.remaining)
-    store.note("route", routes[0].what)
+        routes.append(_last_resort(traits, auto, budget, f"{passed}And {no_kriging}."))
     return routes
 
 
@@ -91,59 +95,89 @@ def _against_kriging(traits: Traits) -> str:
     return ""
 
 
-def _against_expansions(traits: Traits, asked: Auto, budget: float, no_kriging: str) -> str:
+def _against_expansions(traits: Traits, auto: Auto, budget: float, sampled: int) -> str:
     if not traits.events:
         return "no limit has a target"
     if not traits.in_series:
         return "a system fails only if several members do"
-    least, lean, full = costs.expansion_points(traits)
-    if asked.budget * traits.events < full:
+    typical = forecast.expansion_points(traits)
+    if auto.budget * traits.events < typical:
         return "Auto's own budget is below what they take"
-    if budget < least:
+    if budget < (least := _LEAST_EXPANDING + 2 * traits.gradient(traits.inputs)):
         return f"they take at least {least:,} points"
     # A lone limit has no run to share, and its sampler's own scan is closer.
     is_lone = not traits.optimizing and traits.outputs == 1
-    if is_lone and budget >= costs.typical_points(traits, asked, False):
+    if is_lone and budget >= sampled:
         return "there is one limit, which has no runs to share"
-    if not no_kriging and (is_lone or budget < full) and costs.kriging_points(traits) <= lean:
+    by_kriging = forecast.kriging_points(traits) + _RUNS_A_PROCESS * traits.outputs
+    is_cheaper = by_kriging <= forecast.lean_expansion_points(traits)
+    if is_cheaper and (is_lone or budget < typical) and not _against_kriging(traits):
         return "kriging needs fewer points for so few inputs and outputs"
     return ""
 
 
-def _last_resort(traits: Traits, asked: Auto, budget: float, why: str) -> Route:
+def _last_resort(traits: Traits, auto: Auto, budget: float, why: str) -> Route:
     if traits.has_systems or not traits.events:
-        return Route(SAMPLING, why, asked)
+        return Route(SAMPLING, why, auto)
     method = PMA() if traits.optimizing else RIA()
     warning = (
         f"A budget of {budget:,.0f} points allowed nothing better, so the first-order method "
         f"{method.name!r} served. Its probabilities are approximations, with an unknown error. "
         f"{why}"
     )
-    return Route(FIRST_ORDER, why, method, warning)
+    return Route("first order", why, method, warning)
+
+
+def routes_of_run(live: LiveModel, traits: Traits, asked: Method) -> list[Route]:
+    """A resumed run that began by kriging keeps to it, as no other route could use its points."""
+    routes = routes_for(traits, asked, live.budget.left)
+    if store := live.evaluator.store:
+        if store.notes.get("route") == KRIGING != routes[0].what and live.budget.limit <= MOST_RUNS:
+            routes = routes_for(replace(traits, reusing=True), asked, live.budget.left)
+        store.note("route", routes[0].what)
+    return routes
 
 
 class Trail:
-    """The routes that are left, the first of them under way, and the points of each step so far."""
+    """A run's way along its routes: the one under way, the points of each step, and what to tell.
 
-    def __init__(self, routes: list[Route], evaluator: Evaluator) -> None:
-        self.routes, self._evaluator = routes, evaluator
-        self._taken = routes[:1]
+    `routes` are those that are left. `declined` has the reason of each one that gave way.
+    """
+
+    def __init__(
+        self,
+        routes: list[Route],
+        traits: Traits,
+        verified: bool,
+        budget: Budget,
+        progress: Progress,
+    ) -> None:
+        self.traits, self.budget, self.progress = traits, budget, progress
+        self._verified = verified
+        self.warnings: list[str] = []
+        self.declined: dict[str, str] = {}
         self._points: Counter[tuple[str, str]] = Counter()
-        self._declined: dict[tuple[str, str], str] = {}
         self._step, self._counted = routes[0][:2], 0
+        self._take(routes)
 
-    @property
-    def warnings(self) -> list[str]:
-        return [route.warning for route in self._taken if route.warning]
+    def _take(self, routes: list[Route]) -> None:
+        self.routes, self.route = routes, routes[0]
+        self.typical = self.points_for(self.route)
+        self.progress.expected = min(self.typical, self.budget.limit)
+        if self.route.warning:
+            self.warnings.append(self.route.warning)
 
-    def has_declined(self, what: str) -> bool:
-        return any(what == declined for declined, _ in self._declined)
+    def points_for(self, route: Route) -> int:
+        """About what the route takes without a budget."""
+        if route.what == EXPANSIONS:
+            return forecast.expansion_points(self.traits)
+        return forecast.typical_points(self.traits, route.method, self._verified)
 
     def turn_to(self, what: str, why: str) -> None:
         """The points from now on are this step's. A step that comes again keeps its first place."""
-        if spent := self._evaluator.points - self._counted:
+        if spent := self.budget.spent - self._counted:
             self._points[self._step] += spent
-        self._step, self._counted = (what, why), self._evaluator.points
+        self._step, self._counted = (what, why), self.budget.spent
 
     @contextmanager
     def aside(self, what: str, why: str) -> Iterator[None]:
@@ -158,25 +192,18 @@ class Trail:
         """Take the next route, if there is one."""
         declined, *rest = self.routes
         _log.info("%s gave way: %s", declined.what, reason)
-        self.turn_to(*(rest or self.routes)[0][:2])
-        self._points[declined[:2]] += 0
-        self._declined[declined[:2]] = f" {'It gave way' if rest else 'It ended'}, as {reason}."
+        self.declined[declined.what] = f" {'It gave way' if rest else 'It ended'}, as {reason}."
         if rest:
-            self.routes = rest
-            self._taken.append(rest[0])
+            self._take(rest)
+        self.turn_to(*self.route[:2])
+        # A route is listed even if it took no point.
+        self._points[declined[:2]] += 0
         return bool(rest)
 
     def steps(self) -> tuple[Step, ...]:
         self.turn_to(*self._step)
-        self._points[self.routes[0][:2]] += 0
+        self._points[self.route[:2]] += 0
         return tuple(
-            Step(what, why + self._declined.get((what, why), ""), points)
+            Step(what, why + self.declined.get(what, ""), points)
             for (what, why), points in self._points.items()
         )
-
-
-def points_for(route: Route, traits: Traits, verified: bool) -> int:
-    """About what the route takes without a budget."""
-    if route.what == EXPANSIONS:
-        return costs.expansion_points(traits)[2]
-    return costs.typical_points(traits, route.method, verified)

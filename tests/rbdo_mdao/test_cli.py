@@ -11,7 +11,7 @@ import pytest
 
 import rbdo_mdao as rb
 from rbdo_mdao.cli import main
-from rbdo_mdao.runs.folder import reserved_folder
+from rbdo_mdao.runs.folders.folder import reserved_folder
 from tests.support.processes import RBDO, finish, start
 
 STUDY = """

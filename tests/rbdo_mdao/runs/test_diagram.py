@@ -8,8 +8,8 @@ import pytest
 from openmdao.test_suite.components.sellar_feature import SellarMDA
 
 import rbdo_mdao as rb
-from rbdo_mdao.problem.design_problem import DesignProblem
-from rbdo_mdao.runs.diagram import diagram_problem, write_diagram
+from rbdo_mdao.problem.resolve import resolve
+from rbdo_mdao.runs.folders.diagram import diagram_problem, write_diagram
 from tests.support import browser
 from tests.support.design_questions import QUESTIONS
 
@@ -54,7 +54,7 @@ def test_markup_in_names_descriptions_and_options_is_shown_and_never_run(tmp_pat
     study.add_design_var("x", 0, 2, start=1, scatter=rb.Normal(std=0.1))
     study.add_objective("y")
     study.add_constraint("y", lower=0, beta=2, alias=MARKUP)
-    model = DesignProblem(study._definition)
+    model = resolve(study._definition)
     write_diagram(model, rb.PMA(), Path("ours.html"))
     om.n2(diagram_problem(model, rb.PMA()), "plain.html", show_browser=False)
     assert "markup" in hovered(Path("plain.html"), tmp_path).problems

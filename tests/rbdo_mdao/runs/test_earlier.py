@@ -8,7 +8,7 @@ import openmdao.api as om
 import pytest
 
 import rbdo_mdao as rb
-from rbdo_mdao.runs.earlier import earlier_evaluations
+from rbdo_mdao.runs.folders.reuse import earlier_evaluations
 from tests.support.own_models import component, group, line, with_line_inputs
 
 pytestmark = pytest.mark.usefixtures("without_slow_pages")

@@ -11,7 +11,7 @@ import pytest
 
 import rbdo_mdao as rb
 from rbdo_mdao.results import databases
-from rbdo_mdao.runs.folder import read_settings
+from rbdo_mdao.runs.folders.folder import read_settings
 from tests.support.own_models import line, with_line_inputs
 
 pytestmark = pytest.mark.usefixtures("without_slow_pages")

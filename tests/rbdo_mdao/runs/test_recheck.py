@@ -13,7 +13,7 @@ import pytest
 import rbdo_mdao as rb
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.folders.folder import RunFolder
 from tests.support.own_models import component, group, line, with_line_inputs
 
 pytestmark = pytest.mark.usefixtures("without_slow_pages")
@@ -24,10 +24,9 @@ def of_function(function, **options):
     return with_line_inputs(rb.Study.from_function(function, **options))
 
 
-def opened(study, **options):
-    folder = RunFolder(
-        Path("run"), study._model.backend, kind="", study="", settings={}, definition=(), **options
-    )
+def opened(study, **settings):
+    backend = study._model.backend
+    folder = RunFolder(Path("run"), backend, kind="", study="", settings=settings, definition=())
     return folder, closing(folder.store)
 
 
@@ -51,7 +50,7 @@ def in_two_components(cost=1.0, stress=1.0, shown=1.0):
 @pytest.mark.parametrize("edited", ["cost", "stress", "shown"])
 def test_every_output_is_checked_whichever_component_gives_it(edited, monkeypatch):
     # The reported output then lies in the middle of the store, far from the rows at its ends.
-    monkeypatch.setattr("rbdo_mdao.runs.recheck._END_ROWS", 2)
+    monkeypatch.setattr("rbdo_mdao.runs.folders.recheck._END_ROWS", 2)
     first = in_two_components().optimize("pma", verify=50, out="run")
     with pytest.raises(rb.StudyError, match=f"other values. At t = .*'{edited}' was .* is now"):
         in_two_components(**{edited: 1.001}).optimize("pma", verify=50, resume="run")

@@ -10,7 +10,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import rbdo_mdao as rb
-from rbdo_mdao.runs import folder
+from rbdo_mdao.runs.folders import folder
 from tests.support.own_models import (
     component,
     line,

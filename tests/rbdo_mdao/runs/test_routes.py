@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 
 import rbdo_mdao as rb
-from rbdo_mdao.runs.budget import Traits
+from rbdo_mdao.runs.forecast import Traits
 from rbdo_mdao.runs.routes import routes_for
 from tests.support.large_problems import taper
 

@@ -1,7 +1,6 @@
 """The evaluations of another run, for a new one to start from."""
 
 import json
-import sqlite3
 from itertools import zip_longest
 from pathlib import Path
 
@@ -16,21 +15,18 @@ from rbdo_mdao.evaluation.store import Row, rows_of
 from rbdo_mdao.evaluation.stored_points import OtherModel, Reader
 from rbdo_mdao.results import databases, files
 from rbdo_mdao.results.manifest import Manifest, read_manifest
-from rbdo_mdao.runs.folder import interface, versions
-from rbdo_mdao.runs.recheck import recheck
+from rbdo_mdao.runs.folders.folder import interface, require_run_folder, versions
+from rbdo_mdao.runs.folders.recheck import recheck
 
 
 def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = None) -> Earlier:
     """Read a run's folder and those of its parts, and refuse them unless they are of this model."""
-    if not (path / files.MANIFEST).is_file():
-        raise StudyError(f"{path} is not a run folder: it has no {files.MANIFEST} to reuse.")
+    require_run_folder(path, "reuse")
     manifest, reader = read_manifest(path), Reader(backend)
-    stores = [path / part / files.EVALUATIONS for part in ("", *manifest.parts)]
     try:
         _refuse_other_interface(manifest, backend)
-        rows = [row for store in stores if store.exists() for row in _read(store)]
-        same_libraries = dict(manifest.versions) == dict(versions())
-        runs, mended = recheck(reader, rows, (workers or backend).execute, same_libraries)
+        rows = [row for part in ("", *manifest.parts) for row in _read(path / part)]
+        runs, mended = recheck(reader, rows, workers, manifest.versions == versions())
         points = reader.points(rows)
     except OtherModel as difference:
         raise StudyError(
@@ -60,7 +56,7 @@ def keep_reused(earlier: Earlier, folder: Path) -> None:
 
 
 def _with_nulls(numbers: Array) -> object:
-    return np.where(np.isnan(numbers), None, numbers.astype(object)).tolist()  # type: ignore[call-overload]
+    return np.where(np.isnan(numbers), None, numbers).tolist()  # type: ignore[call-overload]
 
 
 def kept_reused(folder: Path) -> Earlier | None:
@@ -75,11 +71,10 @@ def kept_reused(folder: Path) -> Earlier | None:
         raise StudyError(f"{path} is damaged ({error!r}). Delete it, and give reuse=.") from None
 
 
-def _read(store: Path) -> list[Row]:
-    def read(database: sqlite3.Connection) -> list[Row]:
-        return list(rows_of(database, store))
-
-    return databases.read_only(store, read)
+def _read(folder: Path) -> list[Row]:
+    if not (store := folder / files.EVALUATIONS).exists():
+        return []
+    return databases.read_only(store, lambda database: list(rows_of(database, store)))
 
 
 def _refuse_other_interface(manifest: Manifest, backend: Backend) -> None:

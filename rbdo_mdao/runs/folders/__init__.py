@@ -1,0 +1,1 @@
+"""The folder of a run: claiming, resuming and reusing it, and its diagram."""

@@ -1,0 +1,280 @@
+"""A run's folder: claimed at the start, never overwritten, and checked before it is resumed."""
+
+import json
+import math
+import os
+import platform
+import re
+import sqlite3
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
+from importlib.metadata import PackageNotFoundError, version
+from itertools import count, zip_longest
+from pathlib import Path
+from typing import Any
+
+from rbdo_mdao.backends.backend import Backend, Port, Resolved
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.evaluation.parallel.workers import Workers
+from rbdo_mdao.evaluation.store import Store
+from rbdo_mdao.evaluation.stored_points import OtherModel, Reader
+from rbdo_mdao.results import databases, files
+from rbdo_mdao.results.manifest import read_manifest
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.runs.folders.recheck import recheck
+
+PathLike = str | os.PathLike[str]
+# The settings that are no part of what a run is.
+_LIMITS = ("budget", "timeout", "retries")
+# Those that are used as they are stored. The others are checked as the arguments that they are.
+_SHAPES: dict[str, Any] = {
+    "method": str | list,
+    "targets": list,
+    "at": dict,
+    "start": dict,
+    "reuse": str,
+    "budget": int,
+}
+
+
+def new_run_folder(name: str = "run") -> Path:
+    """Choose a path under ``runs/`` that does not exist yet, for a call's `out`.
+
+    Parameters
+    ----------
+    name : str, default "run"
+        The start of the folder's name. It is cut to 60 characters, and any that are unsafe in a
+        path become a hyphen.
+
+    Returns
+    -------
+    pathlib.Path
+        A relative path such as ``runs/beam-20250131-142500``, with the local date and time.
+        Nothing is created yet.
+    """
+    safe = re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "run"
+    stem = f"{safe}-{datetime.now():%Y%m%d-%H%M%S}"
+    paths = (Path("runs", stem if n == 1 else f"{stem}-{n}") for n in count(1))
+    return next(path for path in paths if not path.exists())
+
+
+@contextmanager
+def reserved_folder(name: str) -> Iterator[Path]:
+    """A new folder that no run started in the same second can take. If left empty, it goes."""
+    while True:
+        path = new_run_folder(name)
+        made = [path] if path.parent.exists() else [path, path.parent]
+        try:
+            path.mkdir(parents=True)
+            break
+        except OSError as error:
+            if not path.exists():
+                raise _unwritable(path, error) from None
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            for folder in made:
+                folder.rmdir()
+
+
+def _unwritable(folder: Path, error: OSError) -> StudyError:
+    return StudyError(f"The run folder {folder} cannot be made: {error.strerror}.")
+
+
+def versions() -> Named[str]:
+    found = {"python": platform.python_version()}
+    for package in ("rbdo-mdao", "openmdao", "numpy", "scipy"):
+        with suppress(PackageNotFoundError):
+            found[package] = version(package)
+    return Named(found)
+
+
+def check_destination(out: PathLike | None, resume: PathLike | None) -> Path | None:
+    """The folder of this run, if it has one, refused now if it will not do."""
+    for role, given in (("out", out), ("resume", resume)):
+        if given is not None and not isinstance(given, str | os.PathLike):
+            raise StudyError(f"{role} must be the path of a folder, not {given!r}.")
+    folder = None if out is None else Path(out).expanduser().absolute()
+    if resume is not None:
+        resumed = Path(resume).expanduser().absolute()
+        if folder and folder.resolve() != resumed.resolve():
+            raise StudyError(
+                "A resumed run goes on in its own folder. Give resume or out, not both."
+            )
+        require_run_folder(resumed, "resume")
+        return resumed
+    if folder and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise StudyError(
+            f"{folder} already exists and is not empty, and a run never overwrites anything. "
+            "Choose another folder, or resume the run that is in it."
+        )
+    return folder
+
+
+def require_run_folder(folder: Path, purpose: str) -> None:
+    if not (folder / files.MANIFEST).is_file():
+        raise StudyError(f"{folder} is not a run folder: it has no {files.MANIFEST} to {purpose}.")
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    settings = _stored_manifest(folder)["settings"]
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def _stored_manifest(folder: Path) -> dict[str, Any]:
+    read_manifest(folder)  # Refuses a file that is damaged.
+    path = folder / files.MANIFEST
+    manifest = files.read_versioned(path, files.MANIFEST_VERSION)
+    for name, value in manifest.setdefault("settings", {}).items():
+        if value is not None and not isinstance(value, _SHAPES.get(name, object)):
+            raise StudyError(f"{path} is damaged: its {name} is {value!r}.")
+    return manifest
+
+
+def interface(backend: Backend) -> dict[str, list[str]]:
+    """The names and units of the model's inputs and outputs, in the order of stored numbers."""
+
+    def described(ports: Sequence[Port], found: Sequence[Resolved]) -> list[str]:
+        return [
+            f"{label} in {resolved.units}" if resolved.units else label
+            for port, resolved in zip(ports, found, strict=False)
+            for label in resolved.labels(port.name)
+        ]
+
+    return {
+        "inputs": described(backend.recipe.inputs, backend.inputs),
+        "outputs": described(backend.recipe.outputs, backend.outputs),
+    }
+
+
+class RunFolder:
+    """Holds the folder's lock, which is that of its evaluation store, until that is closed.
+
+    A run that is in the folder must be of the same study and model. `checked_points` counts the
+    model runs, through `workers` if there are any, that it took to see that. `random` are the
+    inputs to which Hessians are taken. The budget and the timeout among the `settings` may change:
+    the run is then no longer `finished`, and starts again on the evaluations that it has. But a run
+    `has_better_result` than a smaller budget would give, and keeps that.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        backend: Backend,
+        *,
+        kind: str,
+        study: str,
+        settings: Mapping[str, Any],
+        definition: Sequence[str],
+        parts: Sequence[str] = (),
+        workers: Workers | None = None,
+        random: Sequence[int] = (),
+    ) -> None:
+        self.path = path
+        self.checked_points = 0
+        self.has_better_result = False
+        manifest: dict[str, Any] = {
+            "format_version": files.MANIFEST_VERSION,
+            "kind": kind,
+            "study": study,
+            "settings": settings,
+            "definition": definition,
+            "versions": dict(versions()),
+            "parts": parts,
+            **interface(backend),
+        }
+        manifest = json.loads(json.dumps(manifest, default=float))
+        if not (path / files.MANIFEST).exists():
+            self._claim(manifest)
+            return
+        earlier = _stored_manifest(path)
+        _refuse_other_study(path, earlier, manifest)
+        self.store = Store(path / files.EVALUATIONS)
+        with ExitStack() as undo:
+            undo.callback(self.store.close)
+            self._resume(earlier, manifest, Reader(backend, tuple(random)), workers)
+            undo.pop_all()
+
+    @property
+    def finished(self) -> bool:
+        return (self.path / files.RESULT).exists()
+
+    def _write(self, manifest: Mapping[str, Any]) -> None:
+        files.write_atomically(self.path / files.MANIFEST, json.dumps(manifest, indent=1) + "\n")
+
+    def _claim(self, manifest: Mapping[str, Any]) -> None:
+        path = self.path
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise _unwritable(path, error) from None
+        try:
+            with ExitStack() as undo:
+                self.store = Store(path / files.EVALUATIONS)
+                undo.callback(self.store.close)
+                self._write(manifest)
+                undo.pop_all()
+        except (OSError, sqlite3.Error, KeyboardInterrupt) as error:
+            # Without its manifest the folder could be neither resumed nor used again.
+            if not (path / files.MANIFEST).exists() and not databases.is_in_use(path, error):
+                for leftover in path.glob(f"{files.EVALUATIONS}*"):
+                    leftover.unlink()
+            raise
+
+    def _resume(
+        self,
+        earlier: Mapping[str, Any],
+        now: Mapping[str, Any],
+        reader: Reader,
+        workers: Workers | None,
+    ) -> None:
+        path, store = self.path, self.store
+        try:
+            same_libraries = earlier.get("versions") == now["versions"]
+            self.checked_points, mended = recheck(reader, store.rows(), workers, same_libraries)
+        except OtherModel as difference:
+            raise StudyError(
+                f"{path} holds a run of a different study: {difference}. Start a new run."
+            ) from None
+        had, has = earlier["settings"], now["settings"]
+        outdated = store.stopped_before(has.get("timeout", 0.0))
+        if mended:
+            outdated += [row.number for row in store.rows() if reader.has_gaps(row)]
+        before, budget = had.get("budget") or math.inf, has.get("budget", math.inf)
+        # A run in parts has no evaluations of its own. Each part judges a change for itself.
+        is_stale = had != has if now["parts"] else outdated or budget > before
+        if self.finished and is_stale:
+            # This comes first, so that a kill never leaves the old result to pass for the new.
+            (path / files.REPORT).unlink(missing_ok=True)
+            (path / files.RESULT).replace(path / files.SUPERSEDED)
+        if self.finished and not (self.checked_points or now["parts"]):
+            raise StudyError(
+                f"{path} has a result but no evaluations, so nothing shows that it is of "
+                "this model. Read it with rbdo_mdao.load or `rbdo show`, or start a new run."
+            )
+        store.forget(outdated)
+        self.has_better_result = self.finished and budget < before
+        if had != has and not self.has_better_result:
+            self._write({**earlier, "settings": has})
+
+
+def _refuse_other_study(path: Path, earlier: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    def lines(manifest: Mapping[str, Any]) -> list[str]:
+        # A run holds what it reused, so the other folder may move or go.
+        identity = [
+            "a reused run" if name == "reuse" else f"{name} = {value}"
+            for name, value in manifest["settings"].items()
+            if name not in _LIMITS
+        ]
+        for side in filter(earlier.get, ("inputs", "outputs")):
+            identity += manifest[side]
+        return [f"kind = {manifest['kind']}", *manifest.get("definition", ()), *identity]
+
+    for was, is_now in zip_longest(lines(earlier), lines(now), fillvalue="nothing"):
+        if was != is_now:
+            raise StudyError(
+                f"{path} holds a run of a different study or with other settings. Resume it as it "
+                f"was, or start a new run.\n  It had: {was}\n  This has: {is_now}"
+            )

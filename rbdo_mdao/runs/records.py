@@ -1,0 +1,323 @@
+"""From what a run found to the records that users get."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far, meets
+from rbdo_mdao.assessment.tolerances import rank_tolerances
+from rbdo_mdao.assessment.verification import is_active
+from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
+from rbdo_mdao.evaluation.events import members_of
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign, columns_of
+from rbdo_mdao.optimization.optimum import Optimum
+from rbdo_mdao.optimization.outer_loop import Solution
+from rbdo_mdao.optimization.stage import FEASIBLE
+from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit, System
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.results.evidence import Allocation, Audit, Calls, ConstraintResult, Estimate
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.results.wording import listed
+from rbdo_mdao.review.outcomes import Result
+
+# An output's derivatives to the design, by its column, where the model is not to be asked for them.
+Rates = Callable[[int], Array]
+
+# A member is active if it has at least this share of an active system's failures.
+_ACTIVE_SHARE = 0.05
+# In the design's widths: a limit at the means is active within this distance.
+_ACTIVE_MARGIN = 1e-4
+# A limit that is broken at the means fails about half of the time or more, which surely misses a
+# target below this.
+_RARE = 0.25
+# Objectives that differ by this share of their scale differ by rounding.
+_UNRESOLVED = 1e-11
+# More noise than this shows in a result.
+_NOTABLE_NOISE = 2e-3
+_UNACCOUNTED = "its estimate leaves out something that the run saw, as a warning tells"
+
+
+def result_of(
+    optimum: Optimum, found: Findings, rates: Rates | None, verifying: Calls, **call: Any
+) -> Result:
+    """`verifying` is what verification took. `call` has the fields that describe the call."""
+    solution = optimum.solution
+    at_design = solution.point.at_design
+    problem, live = at_design.problem, at_design.live
+    rows = rows_of(optimum, found, rates)
+    modes = Named((mode.label, rows.pop(mode)) for mode in problem.modes)
+    constraints = list(rows.values())
+    verdict = all_met([row.met for row in constraints if row.target or not row.fails_if])
+    is_verified = any(row.verified and row.target for row in constraints)
+    if verdict and not solution.feasible:
+        # Verification outweighs what the method believed, but shows no optimum.
+        solution = replace(solution, feasible=is_verified, converged=False)
+    if not solution.feasible and verdict is not False:
+        # No constraint is shown to fail, so the search's word counts, if it has one to give.
+        is_open = is_verified and not solution.converged
+        is_unmeasured = rates and not found.measured
+        verdict = None if is_open or is_unmeasured else False
+    reference = optimum.deterministic
+    outputs = _reported_outputs(at_design)
+    return Result(
+        **call,
+        x=Named(problem.means_by_name(at_design.design)),
+        std=Named(problem.std_by_name(at_design.design)),
+        allocation=_allocation(at_design, constraints),
+        units=units_of(problem),
+        objective_name=problem.objective_name,
+        objective=float(problem.sense * solution.point.objective),
+        maximize=problem.maximize,
+        deterministic_objective=float(problem.sense * reference.point.objective)
+        if reference
+        else None,
+        objective_resolution=_UNRESOLVED * optimum.objective_scale,
+        outputs=outputs,
+        constraints=Named((row.name, row) for row in constraints),
+        modes=modes,
+        converged=solution.converged and solution.feasible,
+        out_of_reach=solution.converged and not solution.feasible,
+        feasible=solution.feasible,
+        message=_message(solution),
+        meets_targets=verdict,
+        any_failure=as_estimate(live, found.any_failure) if found.any_failure else None,
+        warnings=with_model_warnings(live, [*optimum.warnings, *found.warnings]),
+        plane=found.plane,
+        calls=calls_so_far(at_design) - verifying,
+        verification_calls=verifying,
+    )
+
+
+def all_met(verdicts: Sequence[bool | None]) -> bool | None:
+    if False in verdicts:
+        return False
+    return None if None in verdicts else True
+
+
+def rows_of(
+    optimum: Optimum, found: Findings, rates: Rates | None = None
+) -> dict[Event, ConstraintResult]:
+    """The record of each constraint, mode and system at the optimum."""
+    at_design = optimum.solution.point.at_design
+    problem = at_design.problem
+    limits = [*problem.limits, *problem.modes]
+    nominal = at_design.nominal(columns_of(limits), linearize=False).tolist() if limits else []
+    values = dict(zip(limits, nominal, strict=True))
+    rows: dict[Event, ConstraintResult] = {
+        limit: _limit_row(limit, values[limit]) for limit in limits
+    }
+    for limit in problem.limits:
+        if limit.target and (limit in optimum.believed or limit in found.measured):
+            rows[limit] = _with_estimates(rows[limit], limit, optimum, found)
+        else:
+            rows[limit] = _at_the_means(rows[limit], limit, optimum.solution, rates)
+    for system in problem.systems:
+        rows[system] = _with_estimates(_system_row(system, values), system, optimum, found)
+    blamed = {
+        member
+        for event, one in found.measured.items()
+        for member, share in one.shares.items()
+        if share >= _ACTIVE_SHARE and rows[event].active
+    }
+    for mode in problem.modes:
+        rows[mode] = replace(rows[mode], active=mode in blamed)
+    for limit, sample in found.samples.items():
+        if rows[limit].active or limit in blamed:
+            rows[limit] = replace(rows[limit], sample=tuple(sample.tolist()))
+    return rows
+
+
+def _limit_row(limit: Limit, value: float) -> ConstraintResult:
+    lower = limit.lower if np.isfinite(limit.lower) else None
+    upper = limit.upper if np.isfinite(limit.upper) else None
+    return ConstraintResult(
+        limit.label, limit.units, lower, upper, limit.target, value, active=False, met=None
+    )
+
+
+def _system_row(system: System, values: Mapping[Limit, float]) -> ConstraintResult:
+    """Its value is the number of its cuts that fail at the means."""
+    failed = sum(not any(s.margin(values[s.limit]) >= 0 for s in cut) for cut in system.cuts)
+    cuts = (tuple(side.limit.label for side in cut) for cut in system.cuts)
+    return ConstraintResult(
+        name=system.label,
+        units=None,
+        lower=None,
+        upper=None,
+        target=system.target,
+        value=float(failed),
+        active=False,
+        met=None,
+        fails_if=tuple(dict.fromkeys(cuts)),
+    )
+
+
+def _at_the_means(
+    row: ConstraintResult, limit: Limit, solution: Solution, rates: Rates | None
+) -> ConstraintResult:
+    at_design = solution.point.at_design
+    slopes = rates(limit.column) if rates else at_design.nominal_rates(limit.columns)[0]
+    margin = float(limit.margin(row.value) / (np.linalg.norm(slopes * at_design.live.widths) or 1))
+    if limit.target:
+        met = False if margin < -_ACTIVE_MARGIN and limit.target < _RARE else None
+    else:
+        is_slight = margin >= -FEASIBLE - at_design.live.scaled_noise()
+        met = bool(solution.feasible or (is_slight and limit not in solution.broken))
+    return replace(row, active=margin < _ACTIVE_MARGIN, met=met)
+
+
+def _with_estimates(
+    row: ConstraintResult, event: Event, optimum: Optimum, found: Findings
+) -> ConstraintResult:
+    at_design = optimum.solution.point.at_design
+    believed, verified = optimum.believed.get(event), found.measured.get(event)
+    active = is_active(event, *(one.total for one in (believed, verified) if one))
+    ranked = active and not verified
+    # Tighter tolerances are no remedy for a search that has failed.
+    advise = optimum.solution.converged
+    if believed and believed.total.index == np.inf and not believed.total.doubtful:
+        # That a search found no failure within reach is no news of an inactive limit.
+        believed = replace(believed, total=replace(believed.total, warnings=()))
+    return replace(
+        row,
+        active=active,
+        met=meets(verified.total, event.target) if verified and event.target else None,
+        estimate=estimate_of(at_design, believed, ranked, advise) if believed else None,
+        verified=estimate_of(at_design, verified, active, advise) if verified else None,
+    )
+
+
+def estimate_of(
+    at_design: ModelAtDesign, measured: Measured, ranked: bool = True, advise: bool = True
+) -> Estimate:
+    """If `ranked`, with the effects of the tolerances; if it may `advise`, with those needed."""
+    total, transform = measured.total, at_design.transform
+    estimate = as_estimate(at_design.live, total)
+    labels = [at_design.problem.labels[i] for i in at_design.random]
+    points = [transform.to_x(point.u[None])[0].tolist() for point in total.design_points]
+    shares = sorted(measured.shares.items(), key=lambda item: -item[1])
+    highest = total.interval[1] if total.interval else total.pf
+    return replace(
+        estimate,
+        warnings=estimate.warnings + transform.cautions(highest, measured.limit.target),
+        doubt=measured.doubt or estimate.doubt,
+        calls=measured.calls,
+        sides=Named((name, float(side.pf)) for name, side in measured.sides.items()),
+        design_points=tuple(Named(zip(labels, x, strict=True)) for x in points),
+        tolerances=rank_tolerances(at_design, measured, advise) if ranked else (),
+        shares=Named((limit.label, float(share)) for limit, share in shares),
+    )
+
+
+def as_estimate(live: LiveModel, found: Probability) -> Estimate:
+    warnings = found.warnings
+    if found.undefined and not any("undefined" in text for text in warnings):
+        warnings += ("the model was undefined at some points, which count as failures.",)
+    return Estimate(
+        pf=float(found.pf),
+        beta=float(found.beta),
+        method=found.method,
+        interval=found.interval and (float(found.interval[0]), float(found.interval[1])),
+        warnings=live.evaluator.failures.explained(warnings),
+        undefined=found.undefined,
+        doubt=_UNACCOUNTED if found.doubtful else "",
+        audit=Audit(**vars(found.audit)) if found.audit else None,
+    )
+
+
+def units_of(problem: DesignProblem) -> Named[str | None]:
+    elements = problem.design_elements
+    units = {n: problem.units[elements[n][0]] for n in problem.means_by_name(problem.start)}
+    for name, at in problem.tolerances.elements.items():
+        units[name] = problem.design_units[problem.mean_count + at[0]]
+    for name, (port, _) in problem.reported.items():
+        units[name] = port.units
+    if problem.objective_name:
+        units.setdefault(problem.objective_name, problem.objective_units)
+    return Named(units)
+
+
+def with_model_warnings(live: LiveModel, warnings: Sequence[str]) -> tuple[str, ...]:
+    """Those of the run, and then what it has learned of the problem and the model."""
+    problem, failures = live.problem, live.evaluator.failures
+    texts = [*failures.explained(warnings), *problem.warnings, *problem.variables.warnings]
+    members = set(members_of(problem.systems))
+    if loose := [repr(mode.label) for mode in problem.modes if mode not in members]:
+        subject = f"mode {loose[0]} is" if len(loose) == 1 else f"modes {listed(loose)} are"
+        texts.append(
+            f"The failure {subject} in no system's minimal cut sets, and a mode binds only through "
+            "a system. Name it in add_system, or use add_constraint."
+        )
+    if (noise := live.derivatives.noise) > _NOTABLE_NOISE:
+        texts.append(
+            f"The model's outputs are noisy, by about {noise / NOISE_IN_DEVIATIONS:.1g} of their "
+            "scatter, so this result is rough. Print more digits, or tighten its solvers."
+        )
+    dropped = defaultdict(list)
+    for port, reason in live.derivatives.dropped().items():
+        dropped[reason].append(repr(problem.backend.recipe.outputs[port].name))
+    for reason, outputs in dropped.items():
+        fault = "are missing or disagree with its values, so they were differenced"
+        if reason:
+            fault = f"were not used, as {reason}. That costs more points"
+        texts.append(f"The model's derivatives of {listed([*dict.fromkeys(outputs)])} {fault}.")
+    return (*texts, *live.timeout_warnings(), *failures.passed_over())
+
+
+def _reported_outputs(at_design: ModelAtDesign) -> Named[Any]:
+    outputs = {}
+    for name, (port, columns) in at_design.problem.reported.items():
+        values = at_design.nominal(tuple(range(columns.start, columns.stop)), linearize=False)
+        outputs[name] = (
+            values.item() if port.whole_size == 1 else values.reshape(port.elements.shape)
+        )
+    return Named(outputs)
+
+
+def _allocation(at_design: ModelAtDesign, constraints: list[ConstraintResult]) -> Named[Allocation]:
+    problem, std = at_design.problem, at_design.std
+    free = problem.tolerances
+    # d pf / d ln(std), over all that has a target.
+    blame: dict[str, float] = defaultdict(float)
+    for ranked in (one for row in constraints if row.target for one in row.tolerances):
+        blame[ranked.name] += max(ranked.derivative * ranked.std, 0.0)
+    total = sum(blame.values())
+    costs, before = free.costs(std), free.costs(free.stated)
+    is_allowed = np.isclose(free.stated.clip(free.lower, free.upper), free.stated, 1e-12, 0)
+    return Named(
+        {
+            problem.labels[i]: Allocation(
+                units=problem.units[i],
+                std=float(std[at]),
+                cost=float(costs[at]),
+                std_before=float(free.stated[at]),
+                cost_before=float(before[at]) if is_allowed[at] else None,
+                lower=float(free.lower[at]),
+                upper=float(free.upper[at]),
+                share=blame[problem.labels[i]] / total if total else None,
+            )
+            for at, i in enumerate(free.inputs)
+        }
+    )
+
+
+def _message(solution: Solution) -> str:
+    if solution.converged and solution.feasible:
+        return "Converged."
+    if solution.converged:
+        return (
+            "The targets are out of reach: no design that was found within the bounds meets every "
+            "constraint. This is the nearest."
+        )
+    obstacle = solution.obstacle and f" Its last step back was from this: {solution.obstacle}"
+    if solution.feasible:
+        best = "The optimizer stopped before it converged. This design is the best it found."
+        return best + obstacle
+    return (
+        "The search failed: the optimizer stopped before it converged. This design is infeasible, "
+        f"and the nearest it found; a feasible one may exist.{obstacle}"
+    )

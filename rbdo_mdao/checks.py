@@ -1,15 +1,20 @@
 """Checks of what a user declares, each naming the variable and the cause."""
 
 import difflib
-from collections.abc import Iterable
-from numbers import Real
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array, as_array
+from rbdo_mdao.arrays import Array, Indices, as_array
 from rbdo_mdao.errors import StudyError
 
+# A message lists at most so many of the things that it is about.
+MOST_NAMED = 12
+# Numbers that a user computed may be off by this share.
+ROUNDING = 1e-7
+_ELEMENT = re.compile(r"(.+)\[([0-9]{1,9})\]")
 _PLAIN = frozenset({float, int, np.float64})
 # A broadcast array takes no memory until it is copied, and a larger one would take all.
 _MOST_NUMBERS = 10**8
@@ -26,7 +31,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
         return f"Did you mean {folded[nearest[0]]!r}?"
     if not known:
         return "There are none."
-    return f"Choose from {', '.join(map(repr, known[:12]))}{', ...' if len(known) > 12 else '.'}"
+    ending = ", ..." if len(known) > MOST_NAMED else "."
+    return f"Choose from {', '.join(map(repr, known[:MOST_NAMED]))}{ending}"
 
 
 def refuse_too_many(count: int, most: int, what: str) -> None:
@@ -69,6 +75,12 @@ def numbers(value: object, what: str, *, finite: bool = True) -> Array:
     return array.astype(float)
 
 
+def number(value: object, what: str) -> float:
+    if (array := numbers(value, what)).size > 1:
+        raise StudyError(f"{what} must be one number, not {value!r}.")
+    return array.item()
+
+
 def bounds(name: str, lower: object, upper: object) -> tuple[Array, Array]:
     """Bounds with infinities where there is none; OpenMDAO writes those as 1e30."""
     low = numbers(-np.inf if lower is None else lower, f"lower of {name!r}", finite=False)
@@ -90,10 +102,31 @@ def spread(values: Array, size: int, what: str) -> Array:
     return np.broadcast_to(values.ravel(), size).copy()
 
 
-def check_correlation(first: str, second: str, rho: object) -> float:
-    if isinstance(rho, Real) and -1 < float(rho) < 1:
-        return float(rho)
-    raise StudyError(
-        f"The correlation of {first!r} and {second!r} must lie strictly between -1 and 1, "
-        f"not {rho!r}."
-    )
+def split(name: str) -> tuple[str, int | None]:
+    """The array and the flat position that a name such as "x[2]" stands for."""
+    found = _ELEMENT.fullmatch(name)
+    return (found[1], int(found[2])) if found else (name, None)
+
+
+def places(labels: list[str]) -> dict[str, Indices]:
+    """Where among `labels` each array's elements are, and each single one."""
+    found: dict[str, list[int]] = {}
+    for place, label in enumerate(labels):
+        for name in dict.fromkeys([split(label)[0], label]):
+            found.setdefault(name, []).append(place)
+    return {name: np.array(at) for name, at in found.items()}
+
+
+def assigned(
+    defaults: Array, given: object, places: Mapping[str, Indices], usage: str, unknown: str
+) -> Array:
+    """The `defaults`, with the numbers that are `given` by name in their `places`."""
+    if not isinstance(given, Mapping | None):
+        raise StudyError(f"{usage}, not be of type {type(given).__name__}.")
+    values = defaults.copy()
+    for name, value in (given or {}).items():
+        if name not in places:
+            raise StudyError(f"{name!r} {unknown}. {suggestion(name, places)}")
+        what = f"The value of {name!r}"
+        values[places[name]] = spread(numbers(value, what), places[name].size, what)
+    return values

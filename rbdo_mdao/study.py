@@ -22,6 +22,7 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel.workers import workers_for
 from rbdo_mdao.problem.definition import Definition, check_target
 from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
+from rbdo_mdao.problem.resolve import resolve
 from rbdo_mdao.problem.statistics import Statistic
 from rbdo_mdao.results import files
 from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
@@ -1140,7 +1141,7 @@ class Study:
     @property
     def _model(self) -> DesignProblem:
         if self._resolved is None:
-            self._resolved = DesignProblem(self._definition)
+            self._resolved = resolve(self._definition)
         return self._resolved
 
     @contextmanager
@@ -1152,9 +1153,9 @@ class Study:
                 stack.callback(self._busy.release)
                 model = self._model
             else:  # Another thread is running it, and a model holds the state of its last point.
-                model = DesignProblem(self._definition)
+                model = resolve(self._definition)
             if WARM_START in model.description and _began_cold(settings.path):
-                model = DesignProblem(self._definition, cold=True)
+                model = resolve(self._definition, cold=True)
             if start is not None:
                 # Solvers keep their first guess, so the model's values do not depend on this start.
                 model = model.confined(model.lower, model.upper, model.start_from(start))

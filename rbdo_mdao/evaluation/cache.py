@@ -1,7 +1,8 @@
-"""A bounded memory of the points at which the model ran."""
+"""A bounded memory of the points at which the model ran, or is running."""
 
 import threading
 from collections import OrderedDict
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 from rbdo_mdao.arrays import Array
@@ -11,27 +12,37 @@ MAX_BYTES = 96 * 2**20
 # What Python's own objects add to an entry.
 _ENTRY_BYTES = 700
 
-
 # Which call of `Evaluator.map` asks, and for which of its items; None outside one.
 Task = tuple[int, int] | None
 
 
 @dataclass(slots=True)
 class Entry:
-    """The numbers of one point, as `Backend.execute` lays them out; None until `ready` is set."""
+    """One point's job. The first of its `askers` holds `running` until there is an outcome.
+
+    That is the numbers as `Backend.execute` lays them out, or the error that came in their place.
+    """
 
     part: Part
     kind: Kind
-    ready: threading.Event | None
+    size: int
+    running: AbstractContextManager[object]
     askers: list[Task]
-    numbers: Array | None = None
-    error: BaseException | None = None
+    outcome: Array | BaseException | None = None
+
+    def numbers(self) -> Array:
+        with self.running:
+            if isinstance(self.outcome, BaseException):
+                raise self.outcome
+        assert self.outcome is not None
+        return self.outcome
 
 
 class Cache:
-    """Forgets the least recently used point first. The caller holds a lock."""
+    """Forgets the least recently used point first. The caller holds the `lock`."""
 
     def __init__(self) -> None:
+        self.lock = threading.Lock()
         self._points: OrderedDict[bytes, list[Entry]] = OrderedDict()
         self._bytes = 0
 
@@ -43,32 +54,26 @@ class Cache:
         """
         twin = None
         for entry in self._points.get(key, ()):
-            if entry.kind >= needed and (entry.part == part or set(part).issubset(entry.part)):
-                first = entry.askers[0]
-                if not (task and first and task[0] == first[0]) or task in entry.askers:
-                    self._points.move_to_end(key)
-                    return entry
-                if (entry.part, entry.kind) == (part, made):
-                    twin = entry
-        if twin is not None:
+            has_failed = isinstance(entry.outcome, BaseException)
+            if has_failed or entry.kind < needed or not set(part).issubset(entry.part):
+                continue
+            first = entry.askers[0]
+            if not (task and first and task[0] == first[0]) or task in entry.askers:
+                self._points.move_to_end(key)
+                return entry
+            if entry.part == part and entry.kind == made:
+                twin = entry
+        if twin:
             twin.askers.append(task)
         return twin
 
-    def reserve(self, key: bytes, entry: Entry) -> None:
+    def add(self, key: bytes, entry: Entry) -> None:
         self._points.setdefault(key, []).append(entry)
-
-    def fill(self, key: bytes, entry: Entry, numbers: Array) -> None:
-        entry.numbers = numbers
-        if key in self._points:
-            self._bytes += _size(key, entry)
+        self._bytes += _bytes(key, entry)
         while self._bytes > MAX_BYTES and len(self._points) > 1:
             oldest, entries = self._points.popitem(last=False)
-            self._bytes -= sum(_size(oldest, old) for old in entries)
-
-    def withdraw(self, key: bytes, entry: Entry) -> None:
-        if key in self._points:
-            self._points[key] = [other for other in self._points[key] if other is not entry]
+            self._bytes -= sum(_bytes(oldest, old) for old in entries)
 
 
-def _size(key: bytes, entry: Entry) -> int:
-    return 0 if entry.numbers is None else _ENTRY_BYTES + len(key) + entry.numbers.nbytes
+def _bytes(key: bytes, entry: Entry) -> int:
+    return _ENTRY_BYTES + len(key) + 8 * entry.size

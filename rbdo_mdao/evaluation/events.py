@@ -3,22 +3,18 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.evaluator import Columns
-from rbdo_mdao.problem.design_problem import Event, Limit, System
+from rbdo_mdao.evaluation.layout import Columns
+from rbdo_mdao.problem.limits import Event, System, columns_of, members_of
 
 # Bounds the memory of a system with thousands of cuts, on a large sample.
 _MOST_FLOATS = 2**22
 
 
-def members_of(events: Iterable[Event]) -> list[Limit]:
-    """The constraints and modes that decide these events, each once."""
-    return list(dict.fromkeys(side.limit for event in events for side in event.sides))
-
-
 def columns_for(events: Iterable[Event]) -> Columns:
-    return tuple(limit.column for limit in members_of(events))
+    return columns_of(members_of(events))
 
 
 class Logic:
@@ -29,11 +25,9 @@ class Logic:
         column = {limit: i for i, limit in enumerate(system.members)}
         self.cuts = [[place[side] for side in cut] for cut in system.cuts]
         self._flat = np.concatenate(self.cuts)
-        self._lengths = [len(cut) for cut in self.cuts]
-        self._firsts = np.cumsum([0, *self._lengths[:-1]])
+        self._ends = np.cumsum([0, *map(len, self.cuts)])
         self._owners = np.array([column[side.limit] for side in system.sides])
-        self._signs = np.array([side.sign for side in system.sides])
-        self._bounds = np.array([side.bound for side in system.sides])
+        self._signs, self._bounds = np.transpose([(s.sign, s.bound) for s in system.sides])
 
     def side_margins(self, outputs: Array) -> Array:
         """`outputs` has the system's columns."""
@@ -41,9 +35,9 @@ class Logic:
 
     def cut_margins(self, sides: Array) -> Array:
         """An undefined side has failed, so its cut is safe only if another side holds."""
-        spread = sides[:, self._flat]
-        safest = np.fmax.reduceat(spread, self._firsts, axis=1)
-        undefined = np.logical_or.reduceat(np.isnan(spread), self._firsts, axis=1)
+        spread, firsts = sides[:, self._flat], self._ends[:-1]
+        safest = np.fmax.reduceat(spread, firsts, axis=1)
+        undefined = np.logical_or.reduceat(np.isnan(spread), firsts, axis=1)
         return np.where(undefined & (safest < 0), np.nan, safest)
 
     def margin(self, sides: Array) -> Array:
@@ -51,12 +45,10 @@ class Logic:
 
     def culprits(self, sides: Array) -> np.ndarray:
         """For each point and member, whether the member belongs to a cut that has failed."""
-        blamed = []
-        for some in self._split(sides):
-            rows, places = np.nonzero(np.repeat(~(self.cut_margins(some) >= 0), self._lengths, 1))
-            blamed.append(np.zeros((len(some), self._owners.max() + 1), dtype=bool))
-            blamed[-1][rows, self._owners[self._flat[places]]] = True
-        return np.concatenate(blamed)
+        members = csr_array((np.ones(len(self._flat)), self._owners[self._flat], self._ends))
+        return np.vstack(
+            [~(self.cut_margins(some) >= 0) @ members > 0 for some in self._split(sides)]
+        )
 
     def _split(self, sides: Array) -> list[Array]:
         return np.array_split(sides, 1 + len(sides) * len(self._flat) // _MOST_FLOATS)

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 
 from rbdo_mdao.backends.backend import RAISED
 
-_LONGEST_QUOTE = 500
+# So many characters are quoted from each end of a long message.
+_QUOTED = 250
 
 
 class Failures:
@@ -21,9 +22,9 @@ class Failures:
         self.isolated = 0
 
     def add(self, messages: Iterable[str]) -> None:
-        for message, count in Counter(messages).items():
+        for message in messages:
             kind = re.sub(r"-?\d[\d.]*(e[-+]?\d+)?", "", message)
-            self._counts[kind] += count
+            self._counts[kind] += 1
             self._examples[kind] = min(self._examples.get(kind, message), message)
 
     def quote(self) -> str:
@@ -55,6 +56,6 @@ class Failures:
     def _commonest(self, kinds: Iterable[str]) -> str:
         kind = max(sorted(kinds), key=self._counts.__getitem__, default="")
         message = " ".join(self._examples.get(kind, "").split())
-        if len(message) > _LONGEST_QUOTE:
-            return f"{message[: _LONGEST_QUOTE // 2]} ... {message[-_LONGEST_QUOTE // 2 :]}"
+        if len(message) > 2 * _QUOTED:
+            return f"{message[:_QUOTED]} ... {message[-_QUOTED:]}"
         return message

@@ -16,39 +16,39 @@ class Objective:
     """
 
     def __init__(self, at_design: ModelAtDesign) -> None:
-        self._at_design, self._model = at_design, at_design.problem
+        self._at_design, self._problem = at_design, at_design.problem
         # Without an objective the first output stands in, and counts for nothing.
-        self.columns, self._counts = at_design.live.columns[:1], self._model.objective is not None
+        self.columns, self._counts = at_design.live.columns[:1], self._problem.objective is not None
         # The rows in u-space, unless the one row is the means.
-        self.u = self._model.chaos.nodes if self._model.chaos else None
+        self.u = self._problem.chaos.nodes if self._problem.chaos else None
         self.inputs = at_design.means[None] if self.u is None else at_design.inputs(self.u)
 
     @cached_property
     def cost(self) -> float:
-        return float(self._model.tolerances.costs(self._at_design.std).sum())
+        return float(self._problem.tolerances.costs(self._at_design.std).sum())
 
     def of(self, outputs: Array) -> tuple[float, Array]:
         """The objective, and its derivatives to these outputs."""
         if not self._counts:
             return self.cost, np.zeros(1)
-        model, value, weights = self._model, float(outputs[0]), np.ones(1)
-        if model.statistic and model.chaos:
-            value, weights = model.statistic.of(model.chaos, outputs, model.sense)
-        return model.sense * value + self.cost, model.sense * weights
+        problem = self._problem
+        value, weights = float(outputs[0]), np.ones(1)
+        if problem.statistic and problem.chaos:
+            value, weights = problem.statistic.of(problem.chaos, outputs, problem.sense)
+        return problem.sense * value + self.cost, problem.sense * weights
 
     def rates(self, weights: Array, slopes: Array) -> Array:
         """To the design, from the derivatives of `of` and the output's to all inputs."""
-        at_design = self._at_design
-        each = (
-            at_design.chain_at_means(slopes)
-            if self.u is None
-            else at_design.chain_to_design(self.u, slopes)
-        )
-        return self._with_cost(weights @ each)
+        if self.u is None:
+            return self._with_cost(weights @ self._at_design.chain_at_means(slopes))
+        return self._with_cost(weights @ self._at_design.chain_to_design(self.u, slopes))
 
     def _with_cost(self, rates: Array) -> Array:
-        rates = rates if self._counts else np.zeros(len(rates))
-        rates[self._model.mean_count :] += self._model.tolerances.cost_rates(self._at_design.std)
+        if not self._counts:
+            rates[:] = 0
+        rates[self._problem.mean_count :] += self._problem.tolerances.cost_rates(
+            self._at_design.std
+        )
         return rates
 
     def moved(self, steps: Array) -> Array:
@@ -60,9 +60,9 @@ class Objective:
 
     def after(self, steps: Array, predict: Callable[[Array], Array]) -> Array:
         """The objective after the step of each element of the design alone."""
-        moved, free, std = self.moved(steps)[:, 1:], self._model.tolerances, self._at_design.std
+        moved, free, std = self.moved(steps)[:, 1:], self._problem.tolerances, self._at_design.std
         outputs = predict(moved.reshape(-1, moved.shape[2])).reshape(len(moved), -1)
-        values, count = np.array([self.of(y)[0] for y in outputs.T]), self._model.mean_count
+        values, count = np.array([self.of(y)[0] for y in outputs.T]), self._problem.mean_count
         values[count:] += free.costs(std + steps[count:]) - free.costs(std)
         return values
 
@@ -70,11 +70,10 @@ class Objective:
         """As `of`, given the output at the means. A statistic runs the model at its own rows."""
         if self.u is None:
             return self.of(np.array([nominal]))
-        return self.of(self._at_design.live.evaluator.values(self.inputs, self.columns)[:, 0])
+        return self.of(self._at_design.outputs(self.u, self.columns)[:, 0])
 
     def real_rates(self, weights: Array) -> Array:
+        at_design = self._at_design
         if self.u is None:
-            return self._with_cost(
-                weights @ self._at_design.nominal_rates(self._at_design.live.columns)[:1]
-            )
-        return self._with_cost(weights @ self._at_design.design_rates(self.u, self.columns[0]))
+            return self._with_cost(weights @ at_design.nominal_rates(at_design.live.columns)[:1])
+        return self._with_cost(weights @ at_design.design_rates(self.u, *self.columns))

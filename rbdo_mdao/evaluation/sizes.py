@@ -26,15 +26,18 @@ _TELLING = 0.05
 _TELLING_TO_LEARN = 0.25
 # Near zero, a variable that keeps its sign has only this share, as it may be near a pole.
 _FAINT = 1e-4
-# Nor is it sized at more than this many times its value, without a run to show that.
-_MOST_OVERSIZE = 1e3
+# A size goes at most this many times beyond a value, or a step, that a run has shown.
+_LONGEST_LEAP = 1e3
 # One that may be zero has at least this share of one, or of its first width.
 _LEAST = 1e-7
 # A variable without bounds may be far from its own zero. Its size then changes the objective by
-# at most the first of these multiples, but is at least the second share of its value.
-_MOST_CHANGE, _LEAST_SHARE = 30.0, 0.01
-# A size is tried by runs if it seems too small by this factor. Each goes up to the second further.
-_UNDERSIZED, _LONGEST_LEAP = 8.0, 1e3
+# at most this multiple,
+_MOST_CHANGE = 30.0
+# but is at least this share of its value.
+_LEAST_SHARE = 0.01
+# A size is tried by runs if it seems too small by this factor.
+_UNDERSIZED = 8.0
+# The most runs that try one size: enough for leaps across a nominal span, and to come back.
 _MOST_PROBES = 7
 # In sizes: with this much room, too much is at stake to take a surrogate's word for a size.
 _VAST = 200
@@ -61,56 +64,53 @@ class Sizes:
     The second gives way as a variable moves further from its start.
     """
 
-    def __init__(self, model: DesignProblem, design: Array, deviations: Array) -> None:
-        self._lower, self._upper = lower, upper = model.lower, model.upper
-        self._span = span = upper - lower
-        self._mean_count = model.mean_count
-        refs = _OF_REF * model.refs
-        self.least = np.where(np.abs(design) < _OF_REF * refs, np.minimum(refs, span), 0.0)
-        typical = np.maximum.reduce([np.abs(design), WIDTH * deviations, self.least / _OF_REF])
-        bounded = (span > 0) & (span < _NOMINAL_SPAN * np.maximum(typical, 1))
-        guess = np.where(typical > 0, typical, np.where(bounded, span, 1.0))
+    def __init__(self, problem: DesignProblem, design: Array, deviations: Array) -> None:
+        self._lower, self._upper, self._start = problem.lower, problem.upper, design
+        self._is_mean = np.arange(len(design)) < problem.mean_count
+        span = problem.upper - problem.lower
+        # Equal bounds do not cap a size.
+        self.spans = np.where(span > 0, span, np.inf)
+        refs = _OF_REF * problem.refs
+        self.least = np.where(abs(design) < _OF_REF * refs, np.minimum(refs, span), 0.0)
+        self.most = np.full(len(design), np.inf)
+        typical = np.max([abs(design), WIDTH * deviations, self.least / _OF_REF], axis=0)
+        bounded = self.spans < _NOMINAL_SPAN * np.maximum(typical, 1)
+        guess = np.select([typical > 0, bounded], [typical, span], 1.0)
         # A start next to zero says nothing of the variable's size.
-        narrowest = np.minimum(_FAINT * np.where(bounded, span, 0), 1.0)
+        narrowest = np.minimum(_FAINT * span, 1.0)
         self.first_widths = np.where(bounded, np.clip(WIDTH * guess, narrowest, span), guess)
-        self.is_free = (span > 0) & ~bounded
-        self.is_free[model.mean_count :] = False
-        self.most, self._start = np.full(len(design), np.inf), design
+        self.is_free = (span > 0) & ~bounded & self._is_mean
         # For each variable, the design at which runs last tried its size.
         self._probed_at = np.full((len(design), len(design)), np.inf)
 
     def within_bounds(self, design: Array, sizes: Array) -> Array:
-        sizes = np.minimum(sizes, np.maximum(self.most, np.abs(design - self._start)))
-        sizes = np.maximum(sizes, self.least)
-        return np.where(self._span > 0, np.minimum(sizes, self._span), sizes)
+        sizes = np.minimum(sizes, np.maximum(self.most, abs(design - self._start)))
+        return np.clip(sizes, self.least, self.spans)
 
     def by_slopes(self, response: Response, scatter: Callable[[], Array], widths: Array) -> Array:
         """`scatter` gives that of the outputs, for which it runs the model."""
-        design, slopes = np.abs(response.design), np.abs(response.slopes)
+        design, slopes = abs(response.design), abs(response.slopes)
+        values = abs(response.values)
         signed = (self._lower < 0) & (self._upper > 0)
-        most = np.where(signed | (design == 0), np.inf, _MOST_OVERSIZE * design)
+        near_zero = (self._lower <= 0) & (self._upper >= 0)
         with np.errstate(all="ignore"):
-            steep = np.fmax(
-                _MOST_CHANGE * abs(response.values[0]) / slopes[0], _LEAST_SHARE * design
-            )
-        own = np.where(
-            np.isinf(self._span) & signed & (slopes[0] > 0), np.fmin(steep, design), design
-        )
+            steep = np.clip(_MOST_CHANGE * values[0] / slopes[0], _LEAST_SHARE * design, design)
+        own = np.where(np.isinf(self.spans) & signed & (slopes[0] > 0), steep, design)
 
-        def sizes_for(outputs: Array) -> Array:
-            with np.errstate(all="ignore"):
-                doubling = np.fmin.reduce(outputs[:, None] / slopes, initial=np.inf)
+        @np.errstate(all="ignore")
+        def sizes_for(outputs: Array, may_leap: np.ndarray) -> Array:
+            doubling = np.fmin.reduce(outputs[:, None] / slopes, initial=np.inf)
             least = np.where(signed, _TELLING, _FAINT) * doubling
-            return np.maximum(own, np.minimum.reduce([least, most, self.first_widths]))
+            most = np.where(may_leap | (design == 0), np.inf, _LONGEST_LEAP * design)
+            return np.maximum(own, np.min([least, most, self.first_widths], axis=0))
 
-        outputs = np.abs(response.values) + slopes @ own
-        sizes, near_zero = sizes_for(outputs), (self._lower <= 0) & (self._upper >= 0)
-        if (near_zero & (sizes < _FAINT * widths)).any():
-            # An output that is zero at the means has the size of its scatter.
-            most = np.where(near_zero, np.inf, most)
-            floor = _LEAST * np.minimum(self.first_widths, 1.0)
-            sizes = np.maximum(sizes_for(outputs + scatter()), near_zero * floor)
-        return sizes
+        outputs = values + slopes @ own
+        sizes = sizes_for(outputs, signed)
+        if not (near_zero & (sizes < _FAINT * widths)).any():
+            return sizes
+        # An output that is zero at the means has the size of its scatter.
+        floor = np.where(near_zero, _LEAST * np.minimum(self.first_widths, 1.0), 0)
+        return np.maximum(sizes_for(outputs + scatter(), near_zero), floor)
 
     def trim(self, response: Response, sizes: Array, run: Callable[[Array], Array]) -> None:
         """Shrink each variable without bounds whose size changes all outputs beyond measure.
@@ -138,7 +138,7 @@ class Sizes:
     def has_vast_room(self, design: Array, sizes: Array) -> np.ndarray:
         return self._rooms(design) > _VAST * sizes
 
-    def stepped(self, design: Array, steps: Array) -> Array:
+    def stepped(self, design: Array, steps: Array | float) -> Array:
         """A row for each variable, in which it alone has moved toward its farther bound."""
         is_upward = self._upper - design >= design - self._lower
         moved = design + np.diag(np.where(is_upward, steps, -steps))
@@ -148,7 +148,7 @@ class Sizes:
         self, response: Response, i: int, step: float, run: Callable[[Array], Array]
     ) -> Array:
         """Of the outputs, after one variable's step."""
-        moved = self.stepped(response.design, np.full(len(response.design), step))[i]
+        moved = self.stepped(response.design, step)[i]
         try:
             return np.abs(run(moved) - response.values)
         except ModelError:  # A variable without bounds may have left the model's range.
@@ -165,8 +165,7 @@ class Sizes:
         doubted = np.asarray(is_faint.all(axis=0))
         if not response.is_exact:
             doubted |= self.has_vast_room(design, sizes)
-        doubted[self._mean_count :] = False
-        doubted &= (sizes > 0) & (self._rooms(design) > _UNDERSIZED * sizes)
+        doubted &= self._is_mean & (sizes > 0) & (self._rooms(design) > _UNDERSIZED * sizes)
         return doubted & (np.abs(design - self._probed_at) > sizes / 2).any(axis=1)
 
     def look_beyond(
@@ -183,9 +182,9 @@ class Sizes:
         """
         telling, rooms = _telling_changes(response, sizes), self._rooms(response.design)
 
+        @np.errstate(over="ignore")
         def change(i: int, step: float) -> float:
-            with np.errstate(over="ignore"):
-                return float((self._changes(response, i, step, run) / telling).max())
+            return (self._changes(response, i, step, run) / telling).max()
 
         # A surrogate's slope can have the wrong sign over a size that exact slopes would serve.
         is_eager = not response.is_exact and bool(response.slopes.any())

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from openmdao.core.problem import Problem
 from scipy.special import ndtr
 
 from rbdo_mdao import checks
@@ -16,17 +15,17 @@ from rbdo_mdao.backends.backend import Port
 from rbdo_mdao.backends.function_backend import FunctionModel
 from rbdo_mdao.backends.openmdao.script import Script
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.problem.correlation import KINDS, PEARSON, SPEARMAN, pairs_of
+from rbdo_mdao.problem.correlation import Pair, declared_pairs
 from rbdo_mdao.problem.statistics import Statistic, Std
 from rbdo_mdao.problem.stock import stock_sizes, tightest
 from rbdo_mdao.problem.tolerances import FreeTolerance, free_tolerance
 from rbdo_mdao.uncertainty.distributions import Distribution, as_distribution
 
-MAX_INPUTS = 2_000
-MAX_LIMITS = 2_000
+# Of the inputs, and of the limits: matrices of one by the other are dense.
+MAX_ELEMENTS = 2_000
 # Its failure probability, 6e-300, is about the least that a float holds.
 _HIGHEST_BETA = 37.0
-_ELEMENT = re.compile(r"(.+)\[([0-9]{1,9})\]")
+_KINDS = "pearson", "spearman"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
@@ -79,8 +78,6 @@ class Definition:
     """
 
     def __init__(self, model: Callable[..., Any] | FunctionModel | Script) -> None:
-        if isinstance(model, Problem):
-            raise StudyError("The model is an om.Problem. Use Study.from_problem(problem).")
         if not (callable(model) or isinstance(model, FunctionModel | Script)):
             raise StudyError(
                 f"The model must be a callable that returns an OpenMDAO component or group, not "
@@ -93,9 +90,9 @@ class Definition:
         # By name: the sizes that a script's `ref` or `scaler` gives its design variables.
         self.refs: dict[str, Array] = {}
         self.random_params: list[RandomParam] = []
-        self.correlations: dict[tuple[str, str], float] = {}
+        self.correlations: dict[Pair, float] = {}
         # The pairs whose correlation is Spearman's.
-        self.ranked: list[tuple[str, str]] = []
+        self.ranked: list[Pair] = []
         self.constraints: list[Constraint] = []
         self.modes: list[Constraint] = []
         self.systems: list[FailureRule] = []
@@ -111,9 +108,18 @@ class Definition:
         self.nominal: set[str] = set()
         self.warnings: list[str] = []
 
+    @property
+    def inputs(self) -> tuple[Port, ...]:
+        return (*(v.port for v in self.design_vars), *(p.port for p in self.random_params))
+
+    @property
+    def limits(self) -> list[Constraint]:
+        return self.constraints + self.modes
+
     def set_val(self, port: Port, value: Any) -> None:
         _check_port(port)
-        if _holds_floats(value):
+        # A function or a discrete input may take anything else.
+        if (array := as_array(value)).size and array.dtype.kind == "f":
             checks.numbers(value, f"The value of {port.name!r}", finite=False)
         if isinstance(value, np.ndarray):
             value = value.copy()
@@ -130,7 +136,7 @@ class Definition:
         integer: Any = False,
         in_between: Any = True,
     ) -> None:
-        name = self._new_input(port)
+        name = port.name
         low, high = checks.bounds(name, lower, upper)
         if (sizes := stock_sizes(name, low, high, choices, integer, in_between)) is not None:
             low, high = tightest(sizes, low, high)
@@ -141,27 +147,24 @@ class Definition:
         if first is not None:
             size = max(first.size, low.size, high.size)
             each = [checks.spread(a, size, f"An argument of {name!r}") for a in (low, first, high)]
-            if ((each[1] < each[0]) | (each[1] > each[2])).any():
+            if (np.diff(each, axis=0) < 0).any():
                 raise StudyError(
                     f"The start of {name!r}, {start}, is outside its bounds, {lower} to {upper}."
                 )
-        port = replace(port, shape=shapes[0] if shapes else _shape_of(law))
-        self._make_room(port)
+        port = self._new_input(port, shapes[0] if shapes else _shape_of(law))
         self.design_vars.append(DesignVar(port, low, high, first, law, sizes, not in_between))
 
     def add_random_param(self, port: Port, distribution: Any) -> None:
-        law = as_distribution(distribution, self._new_input(port), scatter=False)
-        port = replace(port, shape=_shape_of(law))
-        self._make_room(port)
-        self.random_params.append(RandomParam(port, law))
+        law = as_distribution(distribution, port.name, scatter=False)
+        self.random_params.append(RandomParam(self._new_input(port, _shape_of(law)), law))
 
     def set_scatter(self, name: str, scatter: Any) -> None:
         law = as_distribution(scatter, checks.check_name(name), scatter=True)
         designed = {variable.port.name for variable in self.design_vars}
-        whole, element = (name, None) if name in designed else _split(name)
+        whole, element = (name, None) if name in designed else checks.split(name)
         if whole not in designed:
             port = Port(whole) if element is None else Port(whole, None, [element], True)
-            self._scatter_about_value(replace(port, shape=_shape_of(law)), law)
+            self._scatter_about_value(port, law)
         elif element is not None:
             self.element_scatter[f"{whole}[{element}]"] = law.elements(1, name)[0]
         else:
@@ -172,20 +175,16 @@ class Definition:
             ]
 
     def _scatter_about_value(self, port: Port, law: Distribution) -> None:
-        for parameter in self.random_params:
-            same = parameter.port.name == port.name and _overlap(parameter.port, port)
-            if same and not parameter.about_value:
+        """It replaces earlier scatter of the same element, or of any if it is of the whole."""
+        kept = []
+        for other in self.random_params:
+            is_same = other.port.name == port.name
+            if is_same and not other.about_value and _overlap(other.port, port):
                 raise StudyError(f"{port.name!r} already has a distribution, by add_random_param.")
-        self.random_params = [
-            parameter
-            for parameter in self.random_params
-            if parameter.port.name != port.name
-            or not parameter.about_value
-            or port.indices not in (None, parameter.port.indices)
-        ]
-        self._new_input(port)
-        self._make_room(port)
-        self.random_params.append(RandomParam(port, law, about_value=True))
+            if not (is_same and other.about_value and port.indices in (None, other.port.indices)):
+                kept.append(other)
+        self.random_params = kept
+        kept.append(RandomParam(self._new_input(port, _shape_of(law)), law, about_value=True))
 
     def add_tolerance(self, name: str, lower: Any, upper: Any, cost: Any) -> None:
         if any(other.name == name for other in self.tolerances):
@@ -193,39 +192,35 @@ class Definition:
         self.tolerances.append(free_tolerance(name, lower, upper, cost))
 
     def set_target(self, name: str, pf: Any, beta: Any) -> None:
-        known = [*(limit.key for limit in self.constraints), *(rule.name for rule in self.systems)]
+        known = [limit.key for limit in self.constraints] + [rule.name for rule in self.systems]
         whole, element = self._find(name, known, "constraint or system")
         target = _target("constraint", name, pf, beta)
         if target is None:
             raise StudyError(f"The target of {name!r} needs pf or beta.")
-        limits = [limit for limit in self.constraints if limit.key == whole]
-        if target.size > 1 and (element is not None or not limits):
-            raise StudyError(f"{name!r} has {target.size} targets. Give one number.")
         if element is not None:
-            self.element_targets[f"{whole}[{element}]"] = target.item()
+            self.element_targets[f"{whole}[{element}]"] = _single(name, target)
             return
-        for limit in limits:
-            refuse_equality(name, limit.lower, limit.upper)
-        _forget_elements(self.element_targets, name)
+        for limit in self.constraints:
+            if limit.key == name:
+                refuse_equality(name, limit.lower, limit.upper)
+        self.systems = [
+            replace(rule, target=_single(name, target)) if rule.name == name else rule
+            for rule in self.systems
+        ]
         self.constraints = [
             replace(limit, target=target) if limit.key == name else limit
             for limit in self.constraints
         ]
-        self.systems = [
-            replace(rule, target=target.item()) if rule.name == name else rule
-            for rule in self.systems
-        ]
+        _forget_elements(self.element_targets, name)
 
     def hold_at_means(self, name: str) -> None:
         whole, element = self._find(name, [limit.key for limit in self.constraints], "constraint")
-        limits = [limit for limit in self.constraints if limit.key == whole]
-        if not any((limit.lower.ravel() == limit.upper.ravel()).any() for limit in limits):
-            raise no_equality(name)
+        require_equality(name, [limit for limit in self.constraints if limit.key == whole])
         self.nominal.add(whole if element is None else f"{whole}[{element}]")
 
     def _find(self, name: str, known: list[str], kind: str) -> tuple[str, int | None]:
         """The one of `known` that a name stands for, and the element if it names one."""
-        whole, element = (name, None) if checks.check_name(name) in known else _split(name)
+        whole, element = (name, None) if checks.check_name(name) in known else checks.split(name)
         if whole not in known:
             aliases = [limit.key for limit in self.constraints if limit.port.name == whole]
             hint = f"Use its alias, {aliases[0]!r}." if aliases else checks.suggestion(name, known)
@@ -233,31 +228,23 @@ class Definition:
         return whole, element
 
     def correlate(
-        self, first: Any, second: Any, rho: Any, matrix: Any = None, kind: str = PEARSON
+        self, first: Any, second: Any, rho: Any, matrix: Any = None, kind: str = "pearson"
     ) -> None:
-        if not isinstance(kind, str) or kind.lower() not in KINDS:
+        if str(kind).lower() not in _KINDS:
             raise StudyError(
-                f"{kind!r} is no kind of correlation. {checks.suggestion(kind, KINDS)}"
+                f"{kind!r} is no kind of correlation. {checks.suggestion(kind, _KINDS)}"
             )
-        is_pair = matrix is None and isinstance(first, str)
-        if not is_pair and (matrix is None or second is not None or rho is not None):
-            raise StudyError(
-                "Give correlate two names and a number, or a list of names and matrix=."
-            )
-        pairs = {(first, checks.check_name(second)): rho} if is_pair else pairs_of(first, matrix)
-        for (a, b), value in pairs.items():
-            if checks.check_name(a) == b:
-                raise StudyError(f"{a!r} cannot be correlated with itself. Name two variables.")
-            if (a, b) in self.correlations or (b, a) in self.correlations:
+        pairs = declared_pairs(first, second, rho, matrix)
+        for a, b in pairs:
+            if self.correlations.keys() & {(a, b), (b, a)}:
                 raise StudyError(f"The correlation of {a!r} and {b!r} is a duplicate.")
-            pairs[a, b] = checks.check_correlation(a, b, value)
         self.correlations |= pairs
-        if kind.lower() == SPEARMAN:
+        if kind.lower() == "spearman":
             self.ranked += pairs
 
     def add_objective(self, port: Port, maximize: bool, statistic: Any = None) -> None:
         _check_port(port)
-        if self.objective is not None:
+        if self.objective:
             raise StudyError(
                 f"{port.name!r} would be a second objective, beside {self.objective.name!r}. "
                 "Combine them in the model, or constrain one."
@@ -286,35 +273,29 @@ class Definition:
 
     def add_failure_mode(self, port: Port, alias: str | None, lower: Any, upper: Any) -> None:
         mode = self._limit("failure mode", port, alias, lower, upper, None, None)
-        if (mode.lower.ravel() == mode.upper.ravel()).any():
-            raise StudyError(
-                f"The bounds of the failure mode {mode.key!r} are equal, so it fails for certain. "
-                "Give it a band."
-            )
+        refuse_equality(mode.key, mode.lower, mode.upper)
         self.modes.append(mode)
 
     def add_system(self, name: str, fails_if: Any, pf: Any, beta: Any) -> None:
         if not isinstance(name, str) or not name:
             raise StudyError(f"A system's name must be a string, not {name!r}.")
-        limits = [*self.constraints, *self.modes]
-        if name in (*(limit.key for limit in limits), *(other.name for other in self.systems)):
+        if name in [limit.key for limit in self.limits] + [rule.name for rule in self.systems]:
             raise StudyError(
                 f"The system {name!r} is a duplicate: a constraint, failure mode or system has "
                 "that name. Choose another."
             )
         target = _target("system", name, pf, beta)
-        if target is not None and target.size > 1:
-            raise StudyError(f"The system {name!r} has {target.size} targets. Give one number.")
         cuts = None if fails_if is None else _cut_sets(name, fails_if)
-        self.systems.append(FailureRule(name, cuts, None if target is None else target.item()))
+        self.systems.append(
+            FailureRule(name, cuts, None if target is None else _single(name, target))
+        )
 
     def _limit(
         self, kind: str, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
     ) -> Constraint:
         _check_port(port)
         key = port.name if alias is None else checks.check_name(alias)
-        others = [*self.constraints, *self.modes]
-        if any(other.key == key and _overlap(other.port, port) for other in others):
+        if any(other.key == key and _overlap(other.port, port) for other in self.limits):
             raise StudyError(
                 f"The {kind} {key!r} is a duplicate. Give both bounds in one call, or name "
                 "this one with alias=. To give a constraint a target later, use set_target."
@@ -332,26 +313,29 @@ class Definition:
             refuse_equality(key, low, high)
         shapes = [a.shape for a in (low, high, target) if a is not None and a.size > 1]
         port = replace(port, shape=shapes[0] if shapes else ())
-        checks.refuse_too_many(len(others) + 1, MAX_LIMITS, "constraints")
+        checks.refuse_too_many(len(self.limits) + 1, MAX_ELEMENTS, "constraints")
         return Constraint(port, key, low, high, target)
 
-    def _make_room(self, port: Port) -> None:
-        """The model may show later that the variables have more elements still."""
-        count = len(self.design_vars) + len(self.random_params) + math.prod(port.shape)
-        checks.refuse_too_many(count, MAX_INPUTS, "design and random variables")
-
-    def _new_input(self, port: Port) -> str:
+    def _new_input(self, port: Port, shape: tuple[int, ...]) -> Port:
+        """The port, with the shape that the user's numbers imply."""
         _check_port(port)
-        others = [*(v.port for v in self.design_vars), *(v.port for v in self.random_params)]
+        others = self.inputs
         if any(other.name == port.name and _overlap(other, port) for other in others):
             raise StudyError(
                 f"{port.name!r} is a duplicate: it is already a design variable or a random "
                 "parameter. Give a design variable its tolerance with scatter= or set_scatter."
             )
-        return port.name
+        # The model may show later that the variables have more elements still.
+        count = len(others) + math.prod(shape)
+        checks.refuse_too_many(count, MAX_ELEMENTS, "design and random variables")
+        return replace(port, shape=shape)
 
     def describe(self) -> list[str]:
-        """A line for each declaration; two definitions that agree in these are the same study."""
+        """A line for each declaration; two definitions that agree in these are the same study.
+
+        Runs store these lines and resume only if they match, so their wording is a stored format,
+        and so are the names and the order of the fields above.
+        """
         goal = "maximize" if self.maximize else "minimize"
         with np.printoptions(threshold=2**31, floatmode="unique", linewidth=2**31):
             lines = [
@@ -387,30 +371,30 @@ def _words(declared: Port | DesignVar | RandomParam | Constraint | FailureRule) 
     return ", ".join(words)
 
 
-def _split(name: str) -> tuple[str, int | None]:
-    """The array and the flat position that a name such as "x[2]" stands for."""
-    found = _ELEMENT.fullmatch(name)
-    return (found[1], int(found[2])) if found else (name, None)
-
-
 def _forget_elements(by_element: dict[str, Any], name: str) -> None:
-    for label in [label for label in by_element if _split(label)[0] == name]:
-        del by_element[label]
+    for label in list(by_element):
+        if checks.split(label)[0] == name:
+            del by_element[label]
+
+
+def _is_equality(lower: Any, upper: Any) -> np.bool_:
+    return np.any(np.ravel(lower) == np.ravel(upper))
 
 
 def refuse_equality(key: str, lower: Any, upper: Any) -> None:
-    if (np.ravel(lower) == np.ravel(upper)).any():
+    if _is_equality(lower, upper):
         raise StudyError(
-            f"The bounds of {key!r} are equal, so it fails for certain. Give it a band, or "
-            "leave out pf and beta."
+            f"The bounds of {key!r} are equal, so it fails for certain. Give it two different "
+            "ones, or make it a constraint without pf and beta."
         )
 
 
-def no_equality(name: str) -> StudyError:
-    return StudyError(
-        f"{name!r} is not an equality, and hold_at_means is only for those. A constraint without "
-        "pf or beta holds at the means already."
-    )
+def require_equality(name: str, limits: list[Any]) -> None:
+    if not any(_is_equality(limit.lower, limit.upper) for limit in limits):
+        raise StudyError(
+            f"{name!r} is not an equality, and hold_at_means is only for those. A constraint "
+            "without pf or beta holds at the means already."
+        )
 
 
 def _check_port(port: Port) -> None:
@@ -419,19 +403,13 @@ def _check_port(port: Port) -> None:
         raise StudyError(f"The units of {port.name!r} must be a string, not {port.units!r}.")
 
 
-def _holds_floats(value: Any) -> bool:
-    """A function or a discrete input may take anything else."""
-    array = as_array(value)
-    return array.size > 0 and array.dtype.kind == "f"
-
-
 def _overlap(first: Port, second: Port) -> bool:
     """Whether they surely overlap; other overlaps show once the model's shapes are known."""
     return first.indices is None or second.indices is None
 
 
 def _shape_of(law: Distribution | None) -> tuple[int, ...]:
-    return (law.size,) if law is not None and law.size > 1 else ()
+    return (law.size,) if law and law.size > 1 else ()
 
 
 def _cut_sets(name: str, fails_if: object) -> tuple[tuple[str, ...], ...]:
@@ -447,14 +425,13 @@ def _cut_sets(name: str, fails_if: object) -> tuple[tuple[str, ...], ...]:
         return items
 
     def member(given: object) -> str:
-        if isinstance(given, str):
-            return str(given)
-        if isinstance(given, Iterable):
+        if not isinstance(given, str):
             raise StudyError(
-                f"fails_if of the system {name!r} is nested too deeply at {given!r}. It is a list "
-                "of cut sets, each a name or a list of names that must all fail."
+                f"A member of the system {name!r} must be a name, not {given!r}. If that is a "
+                "list, fails_if is nested too deeply: it is a list of cut sets, each a name or a "
+                "list of names that must all fail."
             )
-        raise StudyError(f"A member of the system {name!r} must be a name, not {given!r}.")
+        return str(given)
 
     return tuple(
         tuple(map(member, listed(cut, f"A cut set of the system {name!r}")))
@@ -471,6 +448,12 @@ def _target(kind: str, key: str, pf: Any, beta: Any) -> Array | None:
             raise StudyError(f"beta of {key!r} must lie between -8 and 37, not {beta!r}.")
         return np.asarray(ndtr(-index))
     return None if pf is None else check_target(pf, f"pf of {key!r}")
+
+
+def _single(name: str, target: Array) -> float:
+    if target.size > 1:
+        raise StudyError(f"{name!r} has {target.size} targets. Give one number.")
+    return target.item()
 
 
 def check_target(pf: Any, what: str) -> Array:

@@ -1,8 +1,243 @@
-"""Resolving a definition against its model."""
+"""Fitting a definition to its model, which knows the sizes, units and values of the variables."""
 
-from rbdo_mdao.problem.definition import Definition
-from rbdo_mdao.problem.design_problem import DesignProblem
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rbdo_mdao import checks
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.backends.backend import Backend, Recipe, Resolved
+from rbdo_mdao.backends.function_backend import FunctionBackend, FunctionModel
+from rbdo_mdao.backends.openmdao.backend import OpenMDAOBackend
+from rbdo_mdao.errors import StudyError
+from rbdo_mdao.problem.correlation import joint_distribution
+from rbdo_mdao.problem.definition import (
+    MAX_ELEMENTS,
+    Constraint,
+    Definition,
+    DesignVar,
+    refuse_equality,
+    require_equality,
+)
+from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
+from rbdo_mdao.problem.inputs import InputsAtDesign
+from rbdo_mdao.problem.limits import Limit, systems_of
+from rbdo_mdao.problem.stock import MOST_STOCKED, nearest_size, refuse_held, within
+from rbdo_mdao.problem.tolerances import Tolerances
+from rbdo_mdao.uncertainty.distributions import Centred
+
+# The outputs that are not read yet, in the order of `_backend`, each with its columns.
+Outputs = Iterator[tuple[Resolved, slice]]
 
 
-def resolve(definition: Definition) -> DesignProblem:
-    return DesignProblem(definition)
+def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
+    """Unless `cold`, solvers start from their answer at the means of the starting design."""
+    backend = _backend(definition)
+    labels = backend.input_labels
+    checks.refuse_too_many(len(labels), MAX_ELEMENTS, "design and random variables")
+    _refuse_repeats(labels)
+
+    design_vars = list(zip(definition.design_vars, backend.inputs, strict=False))
+    owners = [variable for variable, port in design_vars for _ in port.elements.flat]
+    lower, upper, start, refs = _design_table(design_vars, backend.defaults, definition.refs)
+    laws, centres = _laws(definition, backend, len(owners))
+
+    stocked = {i: one.choices for i, one in enumerate(owners) if one.choices is not None}
+    checks.refuse_too_many(len(stocked), MOST_STOCKED, "variables in stock sizes")
+    stock = {i: within(choices, lower[i], upper[i]) for i, choices in stocked.items()}
+    held = [i for i in stock if owners[i].choices_only]
+    refuse_held({labels[i]: (stock[i], laws[i]) for i in held})
+    start[held] = [nearest_size(stock[i], start[i]) for i in held]
+
+    free = Tolerances(definition.tolerances, labels, laws, start)
+
+    outputs = zip(backend.outputs, backend.columns, strict=True)
+    limits = _with_element_rules(_limits(definition.constraints, outputs, 0), definition)
+    modes = _limits(definition.modes, outputs, len(limits))
+    rules = definition.systems.copy()
+    _refuse_repeats([limit.label for limit in limits + modes] + [rule.name for rule in rules])
+    reported = {output.name: next(outputs) for output in definition.outputs}
+    objective, objective_label, objective_units = _objective(definition, outputs)
+
+    problem = DesignProblem(
+        backend=backend,
+        description=definition.describe() + centres,
+        warnings=definition.warnings + _ignored(definition, backend),
+        labels=labels,
+        units=[port.units for port in backend.inputs for _ in port.elements.flat],
+        random=free.random,
+        variables=joint_distribution(labels, free.laws, definition.correlations, definition.ranked),
+        mean_count=len(owners),
+        tolerances=free,
+        lower=np.append(lower, free.lower),
+        upper=np.append(upper, free.upper),
+        start=np.append(start, np.clip(free.stated, free.lower, free.upper)),
+        refs=np.pad(refs, (0, len(free))),
+        shapes=_shapes(design_vars),
+        stock=stock,
+        held=held,
+        limits=limits,
+        modes=modes,
+        rules=rules,
+        systems=systems_of(rules, limits + modes),
+        reported=reported,
+        objective=objective,
+        objective_label=objective_label,
+        objective_units=objective_units,
+        maximize=definition.maximize,
+        statistic=definition.statistic,
+    )
+    if cold or not (isinstance(backend, OpenMDAOBackend) and backend.can_start_warm):
+        return problem
+    try:
+        means = InputsAtDesign(problem, problem.start).means
+    except StudyError:  # An assessment elsewhere does not need the scatter to be valid here.
+        means = np.append(start, backend.defaults[len(start) :])
+    backend.start_solvers_at(means)
+    return replace(problem, description=[*problem.description, WARM_START])
+
+
+def _backend(definition: Definition) -> Backend:
+    build = FunctionBackend if isinstance(definition.model, FunctionModel) else OpenMDAOBackend
+    outputs = [limit.port for limit in definition.limits] + definition.outputs
+    if definition.objective:
+        outputs.append(definition.objective)
+    settings = tuple(definition.settings)
+    return build(Recipe(build, definition.model, settings, definition.inputs, tuple(outputs)))
+
+
+def _design_table(
+    design_vars: list[tuple[DesignVar, Resolved]], defaults: Array, refs: dict[str, Array]
+) -> Array:
+    """Rows of the lower bounds, upper bounds, starts and a script's sizes, by element."""
+    table = np.empty((4, 0))
+    for variable, port in design_vars:
+        name, size = variable.port.name, port.elements.size
+        lower = checks.spread(variable.lower, size, f"lower of {name!r}")
+        upper = checks.spread(variable.upper, size, f"upper of {name!r}")
+        own, defaults = np.split(defaults, [size])
+        if variable.start is None:
+            start = _default_start(name, own, lower, upper)
+        else:
+            start = checks.spread(variable.start, size, f"start of {name!r}")
+        table = np.hstack([table, [lower, upper, start, np.resize(refs.get(name, 0), size)]])
+    return table
+
+
+@np.errstate(invalid="ignore")
+def _default_start(name: str, defaults: Array, lower: Array, upper: Array) -> Array:
+    """The model's own value where that is within the bounds, and else their middle."""
+    nearest, middle = np.clip(defaults, lower, upper), (lower + upper) / 2
+    start = np.where((nearest != defaults) & np.isfinite(middle), middle, nearest)
+    if not np.isfinite(start).all():
+        raise StudyError(f"The design variable {name!r} has no value. Give it a start.")
+    return start
+
+
+def _shapes(design_vars: list[tuple[DesignVar, Resolved]]) -> dict[str, tuple[int, ...]]:
+    shapes: dict[str, tuple[int, ...]] = {}
+    for variable, port in design_vars:
+        if (name := variable.port.name) in shapes:  # An array that is declared in pieces is flat.
+            shapes[name] = (-1,)
+        else:
+            shapes[name] = () if port.whole_size == 1 else port.elements.shape or (1,)
+    return shapes
+
+
+def _laws(definition: Definition, backend: Backend, mean_count: int) -> tuple[list[Any], list[str]]:
+    """Each input's distribution or None, and a line for each mean that is the model's own value."""
+    labels, ports = backend.input_labels, iter(backend.inputs)
+    laws: list[Any] = []
+    for variable in definition.design_vars:
+        size, scatter = next(ports).elements.size, variable.scatter
+        laws += scatter.elements(size, variable.port.name) if scatter else [None] * size
+    for label, law in definition.element_scatter.items():
+        laws[_place(label, labels[:mean_count], "design variable")] = law
+    centres = []
+    for parameter in definition.random_params:
+        for law in parameter.distribution.elements(next(ports).elements.size, parameter.port.name):
+            if parameter.about_value:
+                label, value = labels[len(laws)], backend.defaults.item(len(laws))
+                if not np.isfinite(value):
+                    raise StudyError(f"{label!r} has no value to scatter about. Use set_val.")
+                centres.append(f"mean of {label!r} = {value!r}")
+                law = Centred(law, value)
+            laws.append(law)
+    return laws, centres
+
+
+def _limits(declared: list[Constraint], outputs: Outputs, before: int) -> list[Limit]:
+    """One for each element. `before` limits exist already."""
+    limits: list[Limit] = []
+    for constraint in declared:
+        port, columns = next(outputs)
+        key, size = constraint.key, port.elements.size
+        checks.refuse_too_many(before + len(limits) + size, MAX_ELEMENTS, "constraints")
+        lower = checks.spread(constraint.lower, size, f"lower of {key!r}").tolist()
+        upper = checks.spread(constraint.upper, size, f"upper of {key!r}").tolist()
+        targets = checks.spread(np.array(constraint.target), size, f"The target of {key!r}")
+        labels = [key] if size == 1 and key != constraint.port.name else port.labels(key)
+        limits += [
+            Limit(label, key, port.units, columns.start + i, lower[i], upper[i], targets.item(i))
+            for i, label in enumerate(labels)
+        ]
+    return limits
+
+
+def _with_element_rules(limits: list[Limit], definition: Definition) -> list[Limit]:
+    """What `set_target` and `hold_at_means` said, of which only the model can find the elements."""
+    limits, labels = limits.copy(), [limit.label for limit in limits]
+    for label, target in definition.element_targets.items():
+        limit = limits[at := _place(label, labels, "constraint")]
+        refuse_equality(label, limit.lower, limit.upper)
+        limits[at] = replace(limit, target=target)
+    for name in sorted(definition.nominal):
+        places = [at for at, limit in enumerate(limits) if limit.key == name]
+        places = places or [_place(name, labels, "constraint")]
+        require_equality(name, [limits[at] for at in places])
+        for at in places:
+            limits[at] = replace(limits[at], nominal=True)
+    return limits
+
+
+def _objective(definition: Definition, outputs: Outputs) -> tuple[int | None, str, str | None]:
+    """Its column, label and units."""
+    if not definition.objective:
+        return None, "", None
+    name = definition.objective.name
+    port, columns = next(outputs)
+    if (size := port.elements.size) > 1:
+        raise StudyError(f"The objective {name!r} has {size} elements. Choose one with index=.")
+    return columns.start, port.labels(name)[0], port.units
+
+
+def _ignored(definition: Definition, backend: Backend) -> list[str]:
+    """A warning of what an OpenMDAO group declares for itself, and the study does not."""
+    if not isinstance(backend, OpenMDAOBackend):
+        return []
+    keys = {output: limit.key for output, limit in enumerate(definition.limits)}
+    objective = len(backend.recipe.outputs) - 1 if definition.objective else None
+    named = [f"{role} {name!r}" for role, name in backend.ignored(keys, objective)]
+    if not named:
+        return []
+    shown, others = named[: checks.MOST_NAMED], len(named) - checks.MOST_NAMED
+    more = f" and {others} more" if others > 0 else ""
+    return [
+        f"The model declares the {', the '.join(shown)}{more}, which this study ignores. Declare "
+        "the same here, or start from Study.from_problem."
+    ]
+
+
+def _place(label: str, labels: list[str], role: str) -> int:
+    if label not in labels:
+        raise StudyError(f"{label!r} is no element of a {role}. {checks.suggestion(label, labels)}")
+    return labels.index(label)
+
+
+def _refuse_repeats(labels: list[str]) -> None:
+    for label, count in Counter(labels).items():
+        if count > 1:
+            raise StudyError(f"{label!r} is a duplicate: it is declared {count} times.")

@@ -5,7 +5,7 @@ The points are the same at every design, so a statistic is as smooth as the mode
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations, product
 
 import numpy as np
@@ -15,20 +15,33 @@ from rbdo_mdao import checks
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 
-# The polynomial's degree in each input. Up to so many inputs it has every product of such terms,
-# and up to the second number the products of two squares.
-_DEGREE, _MOST_FULL, _MOST_PAIRED = 4, 2, 8
+# The polynomial's degree in each input: five nodes, which are exact for the variance of a quartic.
+_DEGREE = 4
+# Up to so many inputs, it has every product of such terms: 25 runs at each design.
+_MOST_FULL = 2
+# Up to so many, it has the products of two squares, which take four runs for each pair.
+_MOST_PAIRED = 8
 # Its matrices grow with the square of the inputs.
 MOST_INPUTS = 200
-# A quantile is read from so many values of the polynomial, or from the second number if its tail
-# is thinner than the third. A tail below the last is beyond what a polynomial can tell.
-_SAMPLES, _MORE_SAMPLES, _THIN, _THINNEST = 2**13, 2**15, 0.02, 0.001
-# It is a mean over neighbouring ranks, within this share of its tail, which keeps it smooth.
-_WINDOW = 0.1
+# A quantile is read from so many values of the polynomial,
+_SAMPLES = 2**13
+# or from so many
+_MORE_SAMPLES = 2**15
+# if its tail is thinner than this.
+_THIN = 0.02
+# A thinner tail is beyond what a polynomial can tell.
+_THINNEST = 0.001
+# A quantile is a mean over the ranks within this share of its tail, which keeps it smooth.
+_WINDOW = 0.2
 
 
 class Chaos:
     """Hermite polynomials that interpolate an output at `nodes`, which are Gauss-Hermite points.
+
+    This is a polynomial chaos expansion, y(u) = sum_k c_k prod_i He_{k_i}(u_i) / sqrt(k_i!), whose
+    mean is c_0 and whose variance is the sum of the other c_k**2 (D. Xiu and G. E. Karniadakis,
+    2002, "The Wiener-Askey polynomial chaos for stochastic differential equations", SIAM Journal
+    on Scientific Computing 24).
 
     The pair nearest to `exact_at` deviations moves there, unless the centre is nearer.
     """
@@ -36,7 +49,7 @@ class Chaos:
     def __init__(self, dimension: int, exact_at: float = 0.0) -> None:
         unit = np.eye(dimension, dtype=int)
         if dimension <= _MOST_FULL:
-            orders = list(np.array(list(product(range(_DEGREE + 1), repeat=dimension))))
+            orders = list(map(np.array, np.ndindex(*[_DEGREE + 1] * dimension)))
         else:
             orders = [0 * unit[0], *(k * row for row in unit for k in range(1, _DEGREE + 1))]
             for a, b in combinations(unit, 2) if dimension <= _MOST_PAIRED else ():
@@ -47,7 +60,7 @@ class Chaos:
             points[2 * nearest - 1 : 2 * nearest + 1] = -exact_at, exact_at
         self.nodes: Array = points[self._orders]
         self._to_terms = np.linalg.inv(self._basis(self.nodes))
-        self._samples: dict[int, Array] = {}
+        self.sample = cache(self._sample)
 
     def _basis(self, u: Array) -> Array:
         degrees, basis = np.arange(_DEGREE + 1), np.ones((len(u), len(self._orders)))
@@ -60,27 +73,28 @@ class Chaos:
         """The matrix from the outputs at the nodes to the polynomial's at the rows of `u`."""
         return self._basis(u) @ self._to_terms
 
-    def sample(self, count: int) -> Array:
+    def _sample(self, count: int) -> Array:
         """That matrix for a fixed Sobol sample."""
         from scipy.stats import qmc
 
-        if count not in self._samples:
-            u = ndtri(qmc.Sobol(self.nodes.shape[1], rng=0).random(count) + 2.0**-31)
-            self._samples[count] = self.interpolation(u)
-        return self._samples[count]
+        u = ndtri(qmc.Sobol(self.nodes.shape[1], rng=0).random(count) + 2.0**-31)
+        return self.interpolation(u)
+
+    def _varying_terms(self, outputs: Array) -> Array:
+        return self._to_terms[1:] @ (outputs - outputs[0])
 
     def mean(self, outputs: Array) -> tuple[float, Array]:
         """With its derivatives to the outputs at the nodes."""
         return float(self._to_terms[0] @ outputs), self._to_terms[0]
 
     def std(self, outputs: Array) -> tuple[float, Array]:
-        terms = self._to_terms[1:] @ (outputs - outputs[0])
+        terms = self._varying_terms(outputs)
         std = float(np.linalg.norm(terms))
         return std, terms @ self._to_terms[1:] / (std or 1.0)
 
     def shares(self, outputs: Array) -> Array:
         """Of the variance, for each coordinate. A joint term is split evenly among its inputs."""
-        terms, acting = self._to_terms[1:] @ (outputs - outputs[0]), self._orders[1:] > 0
+        terms, acting = self._varying_terms(outputs), self._orders[1:] > 0
         return terms**2 / acting.sum(axis=1) @ acting / (terms @ terms or 1.0)
 
 
@@ -106,12 +120,6 @@ class Statistic(ABC):
         """Its value for each row of equally likely outputs."""
 
 
-def _number(value: object, what: str) -> float:
-    if (number := checks.numbers(value, what)).size > 1:
-        raise StudyError(f"{what} must be one number, not {value!r}.")
-    return number.item()
-
-
 @dataclass(frozen=True)
 class Mean(Statistic):
     """The mean of an output under the scatter, as the `statistic` of `Study.add_objective`.
@@ -131,7 +139,7 @@ class Mean(Statistic):
     plus_std: float = 0.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "plus_std", _number(self.plus_std, "plus_std"))
+        object.__setattr__(self, "plus_std", checks.number(self.plus_std, "plus_std"))
         if self.plus_std < 0:
             raise StudyError(
                 f"plus_std must not be negative, as {self.plus_std:g} is. The deviations always "
@@ -139,12 +147,15 @@ class Mean(Statistic):
             )
 
     def label(self, name: str, sense: float) -> str:
-        spread = f" {'+' if sense > 0 else '-'} {self.plus_std:g} std" * bool(self.plus_std)
-        return f"mean{spread} of {name}"
+        if not self.plus_std:
+            return f"mean of {name}"
+        return f"mean {'+' if sense > 0 else '-'} {self.plus_std:g} std of {name}"
 
     def of(self, chaos: Chaos, outputs: Array, sense: float) -> tuple[float, Array]:
-        (mean, of_mean), (std, of_std) = chaos.mean(outputs), chaos.std(outputs)
-        return mean + sense * self.plus_std * std, of_mean + sense * self.plus_std * of_std
+        mean, of_mean = chaos.mean(outputs)
+        std, of_std = chaos.std(outputs)
+        weight = sense * self.plus_std
+        return mean + weight * std, of_mean + weight * of_std
 
     def of_samples(self, samples: Array, sense: float) -> Array:
         return samples.mean(axis=-1) + sense * self.plus_std * samples.std(axis=-1)
@@ -187,14 +198,11 @@ class Quantile(Statistic):
 
     def __post_init__(self) -> None:
         what = "The probability of a quantile"
-        object.__setattr__(self, "probability", _number(self.probability, what))
-        if not 0 < self.probability < 1:
-            raise StudyError(
-                f"{what} must lie between 0 and 1 (95% is 0.95), not {self.probability:g}."
-            )
+        object.__setattr__(self, "probability", checks.number(self.probability, what))
         if not _THINNEST <= self.probability <= 1 - _THINNEST:
             raise StudyError(
-                f"{what} must lie between {_THINNEST} and {1 - _THINNEST}. For a rarer event, "
+                f"{what} must lie between 0 and 1 (95% is 0.95), and more closely between "
+                f"{_THINNEST} and {1 - _THINNEST}, not at {self.probability:g}. For a rarer event, "
                 "minimize a design variable that bounds the output in a constraint with pf=."
             )
 
@@ -206,7 +214,7 @@ class Quantile(Statistic):
     def _window(self) -> Array:
         count = _SAMPLES if self.tail >= _THIN else _MORE_SAMPLES
         ranks = (np.arange(count) + 0.5) / count
-        weights = np.maximum(1 - ((ranks - self.probability) / (2 * _WINDOW * self.tail)) ** 2, 0)
+        weights = np.maximum(1 - ((ranks - self.probability) / (_WINDOW * self.tail)) ** 2, 0)
         return weights**3 / np.sum(weights**3)
 
     def label(self, name: str, sense: float) -> str:

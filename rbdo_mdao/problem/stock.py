@@ -32,9 +32,9 @@ def stock_sizes(
                 "integer=True."
             )
         return None
-    if choices is not None and integer:
-        raise StudyError(f"{name!r} has both choices and integer. Give one.")
     if integer:
+        if choices is not None:
+            raise StudyError(f"{name!r} has both choices and integer. Give one.")
         if not high.max() - low.min() <= _MOST_INTEGERS:
             raise StudyError(
                 f"The integer {name!r} needs lower and upper, at most {_MOST_INTEGERS:,} apart."
@@ -42,14 +42,14 @@ def stock_sizes(
         sizes = np.arange(np.ceil(low.min()), np.floor(high.max()) + 1)
     else:
         listed = list(choices) if isinstance(choices, set | frozenset | range) else choices
-        if np.size(checks.as_numbers(listed)) == 0:
+        if not checks.as_numbers(listed).size:
             raise StudyError(f"The choices of {name!r} are empty. List at least one value.")
         sizes = checks.numbers(listed, f"The choices of {name!r}")
         if sizes.ndim != 1:
             raise StudyError(f"The choices of {name!r} must be one flat list, not {choices!r}.")
     sizes = np.unique(sizes)
     for lower, upper in np.broadcast(low.ravel(), high.ravel()):
-        if not len(within(sizes, lower, upper)):
+        if not within(sizes, lower, upper).size:
             raise StudyError(f"{name!r} has no allowed value between {lower:g} and {upper:g}.")
     return within(sizes, low.min(), high.max())
 

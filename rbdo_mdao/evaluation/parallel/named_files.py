@@ -1,28 +1,33 @@
 """The files under the working folder that a model names, of which a worker needs a copy."""
 
+import gc
 import os
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from functools import partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 
 from rbdo_mdao.backends.backend import is_users_code
 
-# These bound the search through a model that holds much data.
-_LONGEST_PATH, _MOST_ITEMS, _DEEPEST = 1024, 10_000, 40
+# A longer text is no path or command.
+_LONGEST_PATH = 1024
+# A larger container holds data, not settings.
+_MOST_ITEMS = 10_000
+# All that these hold is a part of the model.
+_WRAPPERS = partial, MethodType, staticmethod, classmethod, CellType
 
 
 def named_files(model: object, holders: Iterable[object]) -> list[str]:
     """Follows `model` and `holders` through the user's own code. The paths may not exist yet."""
-    words, level = set[str](), [model, *holders]
+    words, pending = set[str](), [model, *holders]
     # Holding the objects keeps their ids from being used again.
     seen: dict[int, object] = {}
-    for _ in range(_DEEPEST):
-        fresh = {id(item): item for item in level if id(item) not in seen}
-        seen |= fresh
-        level = [member for item in fresh.values() for member in _members(item, item is model)]
-    for text in (str(item) for item in seen.values() if isinstance(item, str | os.PathLike)):
+    while pending:
+        if id(item := pending.pop()) in seen:
+            continue
+        seen[id(item)] = item
+        pending += _members(item, item is model)
+        text = str(item) if isinstance(item, str | os.PathLike) else ""
         if len(text) <= _LONGEST_PATH and "\n" not in text:
             words.update([text, *text.split()])
     return sorted(
@@ -36,33 +41,31 @@ def named_files(model: object, holders: Iterable[object]) -> list[str]:
 
 def _members(item: object, is_model: bool) -> Iterator[object]:
     """The model's own code counts even if it is installed as a library."""
-    if isinstance(item, partial):
-        yield from (item.func, item.args, item.keywords)
-    elif isinstance(item, MethodType):
-        yield from (item.__func__, item.__self__)
-    elif isinstance(item, staticmethod | classmethod):
-        yield item.__func__
+    if isinstance(item, _WRAPPERS):
+        yield from gc.get_referents(item)
     elif isinstance(item, FunctionType):
+        yield item.__closure__
         if is_model or is_users_code(item.__code__.co_filename):
             yield from _mentioned(item.__code__, item)
             yield from (item.__defaults__, item.__kwdefaults__)
-        for cell in item.__closure__ or ():
-            with suppress(ValueError):  # a variable that is not assigned yet
-                yield cell.cell_contents
     elif isinstance(item, tuple | list | dict) and len(item) <= _MOST_ITEMS:
         yield from item.values() if isinstance(item, dict) else item
     elif isinstance(item, type):
-        for kind in [item] * is_model + list(filter(_is_users, item.__mro__)):
-            yield from (member for name, member in vars(kind).items() if name != "__doc__")
-    elif callable(item) and "__wrapped__" in getattr(item, "__dict__", ()):
-        yield vars(item)["__wrapped__"]
+        for kind in item.__mro__:
+            if _is_users(kind) or (is_model and kind is item):
+                yield from (member for name, member in vars(kind).items() if name != "__doc__")
     elif not isinstance(item, ModuleType):
-        # The private attributes of an OpenMDAO system hold only the state of its last run.
-        system = any(kind.__module__ == "openmdao.core.system" for kind in type(item).__mro__)
-        if is_model or system or _is_users(type(item)):
-            held = getattr(item, "__dict__", {}).items()
-            yield type(item)
-            yield from (value for name, value in held if not (system and name.startswith("_")))
+        yield from _attributes(item, is_model)
+
+
+def _attributes(item: object, is_model: bool) -> list[object]:
+    held, kind = getattr(item, "__dict__", {}), type(item)
+    if callable(item) and "__wrapped__" in held:
+        return [held["__wrapped__"]]
+    # The private attributes of an OpenMDAO system hold only the state of its last run.
+    if any(base.__module__ == "openmdao.core.system" for base in kind.__mro__):
+        return [kind, *(value for name, value in held.items() if not name.startswith("_"))]
+    return [kind, *held.values()] if is_model or _is_users(kind) else []
 
 
 def _mentioned(code: CodeType, function: FunctionType) -> Iterator[object]:

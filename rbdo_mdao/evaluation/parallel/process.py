@@ -12,7 +12,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -31,7 +32,7 @@ _CHECK_SECONDS = 0.1
 # A process that is no longer needed has this long to write its files and leave.
 _PARTING_SECONDS = 5.0
 # A batch that hangs or crashes is split as one that raises is, which a budget allows for.
-_PIECES = 8
+PIECES = 8
 # How the variables begin by which MPICH, Open MPI and their kin tell a process its rank.
 _MPI_LAUNCHERS = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "MPIR_", "MPI_LOCAL", "MPIEXEC_")
 # Starting a process collects those that ended, so no other thread may be waiting for one.
@@ -43,7 +44,7 @@ class Crash(Exception):
 
 
 class _Gone(Exception):
-    """A process has been ended; the argument says how, unless it only ran out of time."""
+    """A process is lost; the argument says how it ended, unless it only ran out of time."""
 
 
 class _Process:
@@ -65,48 +66,49 @@ class _Process:
             finally:
                 me.daemon = daemon
             self._tree = psutil.Process(self._process.pid)
-        self.ready, self._folder, self._killed = False, "", False
+        self.ready = self._killed = False
+        self._folder = ""
         # A large model fills the pipe until the process reads it, and others may start meanwhile.
         threading.Thread(target=self.send, args=(order,), daemon=True).start()
 
     @property
     def status(self) -> int | None:
         with _starting:
-            status: int | None = self._process.exitcode
-            return status
+            return self._process.exitcode
 
     def send(self, message: object) -> None:
         with suppress(OSError):  # The next `receive` tells why.
             self.pipe.send(message)
 
     def wait_until_ready(self) -> None:
-        if self.ready:
-            return
         try:
-            answer = self.receive(None)
+            self._folder = self.receive(None)
         except _Gone as gone:
             raise ModelError(f"The model {gone} while a worker set it up.") from None
-        if isinstance(answer, ModelError):
-            raise answer
-        self.ready, self._folder = True, answer
+        self.ready = True
 
     def receive(self, timeout: float | None) -> Any:
-        deadline = time.monotonic() + (timeout or np.inf)
+        """The next message, which is raised if it is a `ModelError`."""
+        if isinstance(answer := self._next(timeout or np.inf), ModelError):
+            raise answer
+        return answer
+
+    def _next(self, timeout: float) -> Any:
+        deadline = time.monotonic() + timeout
         # A program that the model started may hold the pipe open after the process has died.
         with suppress(EOFError, OSError):
-            while not self.pipe.poll(min(_CHECK_SECONDS, timeout or np.inf)):
+            while not self.pipe.poll(min(_CHECK_SECONDS, timeout)):
                 if self.status is not None and not self.pipe.poll():
                     raise EOFError
                 if time.monotonic() > deadline:
-                    self.kill()
                     raise _Gone
             return self.pipe.recv()
-        self.wait(_PARTING_SECONDS)
+        self.wait()
         self.kill()
         raise _Gone(_fate(self.status))
 
-    def wait(self, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
+    def wait(self) -> None:
+        deadline = time.monotonic() + _PARTING_SECONDS
         while self.status is None and time.monotonic() < deadline:
             time.sleep(_CHECK_SECONDS / 10)
 
@@ -116,7 +118,7 @@ class _Process:
             if not self._killed:
                 _kill([self._tree, *_descendants(self._tree)])
                 self._killed = True
-        self.wait(_PARTING_SECONDS)
+        self.wait()
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
 
@@ -149,7 +151,8 @@ class Processes:
                 process.kill()
                 process = self._start()
         try:
-            process.wait_until_ready()
+            if not process.ready:
+                process.wait_until_ready()
             yield process
         except BaseException:
             process.kill()
@@ -161,56 +164,45 @@ class Processes:
 
     def execute(self, jobs: Sequence[Job], size: int) -> Reply:
         """A point gives `size` numbers, which are NaN if it runs out of time."""
-        done: list[Done] = []
-        heard, seconds = Heard(), 0.0
-        try:
-            while len(done) < len(jobs):
-                try:
-                    reply = self._stream(jobs[len(done) :], done.append)
-                except _Gone as gone:
-                    if len(done) == len(jobs):
-                        break
-                    reply = self._after_loss(jobs[len(done)], size, gone)
-                    done += reply.done
-                heard.absorb(reply.heard)
-                seconds += reply.seconds
-                if reply.error is not None:
-                    return Reply(done, seconds, reply.error, heard)
-        except ModelError as error:
-            return Reply(done, seconds, error, heard)
-        return Reply(done, seconds, None, heard)
+        heard = Heard()
+        return worker.gathered(self._outcomes(jobs, size, heard), heard)
 
-    def _stream(self, jobs: Sequence[Job], keep: Callable[[Done], None]) -> Reply:
+    def _outcomes(self, jobs: Sequence[Job], size: int, heard: Heard) -> Iterator[Done]:
         """Each outcome is sent as it comes, so that the job at fault is always known."""
-        with self._borrowed() as process:
-            process.send(jobs)
-            while isinstance(answer := process.receive(self._order.timeout), Done):
-                keep(answer)
-        reply: Reply = answer
-        return reply
+        left = deque(jobs)
+        while left:
+            try:
+                with self._borrowed() as process:
+                    process.send(left)
+                    while isinstance(answer := process.receive(self._order.timeout), Done):
+                        left.popleft()
+                        yield answer
+            except _Gone as gone:
+                if left:
+                    yield self._after_loss(left.popleft(), size, heard, gone)
+                continue
+            warnings, error = answer
+            heard.absorb(warnings)
+            if error is not None:
+                raise error
 
-    def _after_loss(self, job: Job, size: int, gone: _Gone) -> Reply:
-        timeout = self._order.timeout or 0.0
-        if len(job.x) > 1:
-            pieces = np.array_split(job.x, min(_PIECES, len(job.x)))
-            reply = self.execute([job._replace(x=piece) for piece in pieces], size)
-            return reply._replace(done=[] if reply.error else [Done.joined(reply.done, len(job.x))])
+    def _after_loss(self, job: Job, size: int, heard: Heard, gone: _Gone) -> Done:
+        if (rows := len(job.x)) > 1:
+            pieces = [job._replace(x=x) for x in np.array_split(job.x, min(PIECES, rows))]
+            return Done.joined(list(self._outcomes(pieces, size, heard)), rows)
         if gone.args:
-            return Reply([], 0.0, Crash(gone.args[0], job.x[0]), Heard())
-        points, reason = int(job.kind is not Kind.JACOBIAN), f"it ran for over {timeout:g} s."
-        stopped = Done(np.full(size, np.nan), points, 1 - points, (reason,), 1, timeout)
-        return Reply([stopped], timeout, None, Heard())
+            raise Crash(gone.args[0], job.x[0])
+        timeout, points = self._order.timeout or 0.0, int(job.kind is not Kind.JACOBIAN)
+        reason = f"it ran for over {timeout:g} s."
+        return Done(np.full(size, np.nan), points, 1 - points, (reason,), 1, timeout)
 
     def figures(self, x: Array) -> dict[str, Any]:
         try:
             with self._borrowed() as process:
                 process.send(x)
-                answer = process.receive(self._order.timeout)
+                return cloudpickle.loads(process.receive(self._order.timeout))
         except _Gone as gone:
             raise ModelError(f"The model {str(gone) or 'ran out of time'}.") from None
-        if isinstance(answer, ModelError):
-            raise answer
-        return dict(cloudpickle.loads(answer))
 
     def close(self, at_once: bool) -> None:
         with self._lock:
@@ -220,7 +212,7 @@ class Processes:
             for process in leaving:
                 process.send(None)
             for process in leaving:
-                process.wait(_PARTING_SECONDS)
+                process.wait()
         finally:
             for process in processes:
                 process.kill()
@@ -230,13 +222,13 @@ def _fate(status: int | None) -> str:
     if status is None or status >= 0:
         return f"ended its process with exit status {status}"
     name = next((known.name for known in signal.Signals if known == -status), -status)
-    hint = ", as when memory runs out" * (name == "SIGKILL")
+    hint = ", as when memory runs out" if name == "SIGKILL" else ""
     return f"crashed its process (signal {name}{hint})"
 
 
 def _descendants(process: psutil.Process) -> list[psutil.Process]:
     try:
-        return list(process.children(recursive=True))
+        return process.children(recursive=True)
     except psutil.Error:
         return []
 
@@ -282,13 +274,16 @@ def _serve(pipe: Any, parent: int, lent: bool) -> None:
     with suppress(RuntimeError, AttributeError, OSError):  # A windowed Python has no stderr.
         faulthandler.enable()
     # The launcher did not start this process, and MPI would fail if it tried to join the job.
-    for name in [name for name in os.environ if name.startswith(_MPI_LAUNCHERS)]:
-        del os.environ[name]
+    for name in list(os.environ):
+        if name.startswith(_MPI_LAUNCHERS):
+            del os.environ[name]
     with suppress(EOFError, OSError):
         order: Order = pipe.recv()
         threading.Thread(target=_follow, args=(parent, order, lent), daemon=True).start()
         try:
             _answer(pipe, order)
+        except ModelError as error:
+            pipe.send(error)
         except (EOFError, OSError):  # The parent is gone, and `_follow` is about to clear up.
             time.sleep(_PARTING_SECONDS)
 
@@ -296,13 +291,9 @@ def _serve(pipe: Any, parent: int, lent: bool) -> None:
 def _answer(pipe: Any, order: Order) -> None:
     # Collecting garbage is a good part of the time that imports take, and of that to exit.
     gc.disable()
-    found = worker.set_up_once(order)
+    backend, folder = worker.set_up_once(order)
     gc.freeze()
     gc.enable()
-    if isinstance(found, ModelError):
-        pipe.send(found)
-        return
-    backend, folder = found
     os.chdir(folder)
     pipe.send(str(folder) if order.scratch else "")
 
@@ -313,13 +304,20 @@ def _answer(pipe: Any, order: Order) -> None:
         pipe.send(message)
 
     while (request := pipe.recv()) is not None:
-        if not isinstance(request, np.ndarray):
-            send(worker.execute(order, request, send))
+        if isinstance(request, np.ndarray):
+            try:
+                send(cloudpickle.dumps(backend.figures(request)))
+            except Exception as error:
+                send(ModelError(explain(error)))
             continue
+        heard = Heard()
         try:
-            send(cloudpickle.dumps(backend.figures(request)))
+            for done in worker.outcomes(order, request, heard):
+                send(done)
         except Exception as error:
-            send(ModelError(explain(error)))
+            send((heard, error))
+        else:
+            send((heard, None))
 
 
 def _follow(parent: int, order: Order, lent: bool) -> None:

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import chdir, contextmanager
 from itertools import accumulate
 from pathlib import Path
@@ -57,24 +57,28 @@ _models: dict[str, tuple[Backend, Path]] = {}
 _turn = threading.Lock()
 
 
-def execute(order: Order, jobs: Sequence[Job], send: Callable[[Done], None] | None = None) -> Reply:
-    """Each outcome goes to `send` as it comes, or else into the reply."""
-    done: list[Done] = []
-    heard, failure = Heard(), None
+def gathered(outcomes: Iterable[Done], heard: Heard) -> Reply:
+    """Those that come before an error."""
+    done, failure, started = [], None, time.perf_counter()
+    try:
+        for outcome in outcomes:
+            done.append(outcome)
+    except Exception as error:
+        failure = error
+    return Reply(done, time.perf_counter() - started, failure, heard)
+
+
+def execute(order: Order, jobs: Sequence[Job]) -> Reply:
+    heard = Heard()
+    return gathered(outcomes(order, jobs, heard), heard)
+
+
+def outcomes(order: Order, jobs: Sequence[Job], heard: Heard) -> Iterator[Done]:
     with _turn:
-        if isinstance(found := set_up_once(order), ModelError):
-            return Reply([], 0.0, found, heard)
-        backend, folder = found
-        started = time.perf_counter()
+        backend, folder = set_up_once(order)
         with _working_in(folder, order), listening(backend, heard):
-            for job in jobs:
-                try:
-                    outcome = backend.execute(job)
-                except Exception as error:
-                    failure = error
-                    break
-                (send or done.append)(_advised(outcome) if order.scratch else outcome)
-        return Reply(done, time.perf_counter() - started, failure, heard)
+            for done in map(backend.execute, jobs):
+                yield _advised(done) if order.scratch else done
 
 
 def _advised(done: Done) -> Done:
@@ -87,23 +91,20 @@ def _advised(done: Done) -> Done:
     return done._replace(reasons=tuple(map(advised, done.reasons)), crashes=crashes)
 
 
-def set_up_once(order: Order) -> tuple[Backend, Path] | ModelError:
-    try:
-        return _models.get(order.token) or _set_up(order)
-    except Exception as error:
-        advice = f"\n{_OWN_FOLDER}" if order.scratch else ""
-        return ModelError(f"A worker could not set the model up: {explain(error)}{advice}")
-
-
-def _set_up(order: Order) -> tuple[Backend, Path]:
+def set_up_once(order: Order) -> tuple[Backend, Path]:
+    if order.token in _models:
+        return _models[order.token]
     if len(_models) >= MOST_MODELS:
         shutil.rmtree(_models.pop(next(iter(_models)))[1], ignore_errors=True)
     sys.path.extend(entry for entry in order.import_path if entry not in sys.path)
-    recipe = pickle.loads(order.recipe)
-    folder = _own_folder(order) if order.scratch else Path(order.origin)
-    with _working_in(folder, order):
-        _models[order.token] = recipe.build(recipe), folder
-    return _models[order.token]
+    try:
+        recipe = pickle.loads(order.recipe)
+        folder = _own_folder(order) if order.scratch else Path(order.origin)
+        with _working_in(folder, order):
+            return _models.setdefault(order.token, (recipe.build(recipe), folder))
+    except Exception as error:
+        advice = f"\n{_OWN_FOLDER}" if order.scratch else ""
+        raise ModelError(f"A worker could not set the model up: {explain(error)}{advice}") from None
 
 
 @contextmanager

@@ -19,30 +19,32 @@ import cloudpickle
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Backend, Done, Job, ModelError
 from rbdo_mdao.backends.mishaps import Heard, crash_message, watching
+from rbdo_mdao.checks import MOST_NAMED
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel import worker
 from rbdo_mdao.evaluation.parallel.named_files import named_files
 from rbdo_mdao.evaluation.parallel.process import Crash, Processes, execute_in_time, release
 from rbdo_mdao.evaluation.parallel.worker import Order, Reply
 
+# More than any one machine has cores. It also bounds the tasks in flight on an executor.
 MAX_WORKERS = 1024
 # Quick jobs travel together, until a task outweighs the cost of sending it.
-_TASK_SECONDS = 0.02
-_MOST_JOBS_IN_TASK = 1000
-_MOST_NAMED = 16
-_THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA")
+QUICK_SECONDS = 0.02
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
 
 
 @contextmanager
 def workers_for(
-    backend: Backend, workers: object, executor: Any, timeout: float | None = None
+    backend: Backend, workers: int, executor: Any, timeout: float | None = None
 ) -> Iterator["Workers | None"]:
     """Where the model runs during one call: None for this process, which cannot time it out."""
-    if (
-        isinstance(workers, bool)
-        or not isinstance(workers, Integral)
-        or not 1 <= int(workers) <= MAX_WORKERS
-    ):
+    is_whole = isinstance(workers, Integral) and not isinstance(workers, bool)
+    if not (is_whole and 1 <= workers <= MAX_WORKERS):
         raise StudyError(
             f"workers must be a whole number from 1 to {MAX_WORKERS}, not {workers!r}."
         )
@@ -75,7 +77,7 @@ class Workers:
         self._backend, self._heard, self._lock = backend, heard, threading.Lock()
         self._owned = executor is None
         self._slots = workers if self._owned else MAX_WORKERS
-        self._seconds_a_job = _TASK_SECONDS
+        self._seconds_a_job = QUICK_SECONDS
         path = tuple(map(os.path.abspath, sys.path))
         recipe = _pickled(backend)
         self._order = alone = Order(uuid.uuid4().hex, recipe, path, os.getcwd(), (), "", timeout)
@@ -98,8 +100,7 @@ class Workers:
         if self._local is None:
             return self._backend.execute(job)
         reply = self._local.execute([job], self._backend.size_of(job))
-        if (error := self._read(reply)) is not None:
-            raise error
+        self._read(reply)
         return reply.done[0]
 
     def figures(self, x: Array) -> dict[str, Any]:
@@ -115,66 +116,59 @@ class Workers:
                     count = self._task_size(len(jobs) - sent)
                     running[self._submit(jobs[sent : sent + count])] = sent
                     sent += count
-                errors: list[BaseException] = []
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    if (loss := future.exception()) is not None:
-                        errors.append(self._lost(loss, [jobs[i] for i in running.values()]))
-                        continue
-                    reply = future.result()
-                    yield from enumerate(reply.done, running.pop(future))
-                    if (error := self._read(reply)) is not None:
-                        errors.append(error)
-                    else:
-                        self._seconds_a_job = reply.seconds / len(reply.done)
-                if errors:
-                    raise errors[0]
+                finished = wait(running, return_when=FIRST_COMPLETED).done
+                # All that has finished is handed over, and so stored, before any error is raised.
+                losses = [loss for future in finished if (loss := future.exception())]
+                replies = {running.pop(f): f.result() for f in finished if not f.exception()}
+                for first, reply in replies.items():
+                    yield from enumerate(reply.done, first)
+                for reply in replies.values():
+                    self._read(reply)
+                    self._seconds_a_job = reply.seconds / len(reply.done)
+                if losses:
+                    raise self._lost(losses[0], jobs, running) from losses[0]
         except BrokenExecutor as error:
-            raise self._lost(error, [jobs[i] for i in running.values()]) from error
+            raise self._lost(error, jobs, running) from error
         finally:
             for future in running:
                 future.cancel()
 
     def _submit(self, jobs: Sequence[Job]) -> Future[Reply]:
-        size = self._backend.size_of(jobs[0])
-        task: tuple[Any, ...]
+        size, submit = self._backend.size_of(jobs[0]), self._executor.submit
         if self._local is None:
-            task = worker.execute, self._order, jobs
-        elif self._owned:
-            task = self._local.execute, jobs, size
-        else:
-            task = execute_in_time, self._order, jobs, size
-        future: Future[Reply] = self._executor.submit(*task)
-        return future
+            return submit(worker.execute, self._order, jobs)
+        if self._owned:
+            return submit(self._local.execute, jobs, size)
+        return submit(execute_in_time, self._order, jobs, size)
 
-    def _read(self, reply: Reply) -> Exception | None:
-        """Keep its warnings, and give its error."""
+    def _read(self, reply: Reply) -> None:
+        """Keep its warnings, and raise its error."""
         with self._lock:
             self._heard.absorb(reply.heard)
         if isinstance(reply.error, Crash):
             fate, x = reply.error.args
-            return ModelError(
-                f"A worker was lost. {crash_message(fate, self._backend.describe(x))}"
-            )
-        return reply.error
+            raise ModelError(f"A worker was lost. {crash_message(fate, self._backend.describe(x))}")
+        if reply.error is not None:
+            raise reply.error
 
-    def _lost(self, error: BaseException, in_flight: list[Job]) -> ModelError:
+    def _lost(
+        self, error: BaseException, jobs: Sequence[Job], running: dict[Any, int]
+    ) -> ModelError:
         """Each executor has its own error for a worker that is gone, and none names the task."""
-        inputs = "; ".join(self._backend.describe(job.x[0]) for job in in_flight[:_MOST_NAMED])
-        lost = ModelError(
+        firsts = list(running.values())[:MOST_NAMED]
+        inputs = "; ".join(self._backend.describe(jobs[first].x[0]) for first in firsts)
+        return ModelError(
             f"A worker was lost ({type(error).__name__}), as when a model crashes its process or "
             f"runs out of memory. The tasks in flight began with {inputs or 'nothing'}. With a "
             "timeout, the point at fault is named."
         )
-        lost.__cause__ = error
-        return lost
 
     def _window(self) -> int:
         """Slow jobs are not queued, so that a kill loses only those that are running."""
-        return self._slots * (1 if self._seconds_a_job >= _TASK_SECONDS else 2)
+        return self._slots * (1 if self._seconds_a_job >= QUICK_SECONDS else 2)
 
     def _task_size(self, left: int) -> int:
-        quick = int(_TASK_SECONDS / max(self._seconds_a_job, 1e-9))
-        return max(1, min(quick, _MOST_JOBS_IN_TASK, left // 2))
+        return max(1, min(int(QUICK_SECONDS / self._seconds_a_job), left // 2))
 
     def close(self, at_once: bool) -> None:
         if self._local is not None:
@@ -190,8 +184,7 @@ def _shared_cores(workers: int) -> dict[str, str]:
     from loky import cpu_count
 
     threads = str(max(1, cpu_count() // workers))
-    names = [f"{prefix}_NUM_THREADS" for prefix in _THREAD_VARIABLES if workers > 1]
-    return {name: os.environ.get(name, threads) for name in names}
+    return {name: os.environ.get(name, threads) for name in _THREAD_VARIABLES if workers > 1}
 
 
 def _pickled(backend: Backend) -> bytes:

@@ -52,7 +52,7 @@ if TYPE_CHECKING:
         plot_sweep,
         plot_tolerances,
     )
-    from rbdo_mdao.runs.folder import new_run_folder
+    from rbdo_mdao.runs.folders.folder import new_run_folder
     from rbdo_mdao.study import Study
     from rbdo_mdao.uncertainty.distributions import (
         Exponential,
@@ -105,7 +105,7 @@ _EXPORTS = {
         "SSMCSComp",
     ),
     "mdao.swarm_driver": ("SwarmDriver",),
-    "runs.folder": ("new_run_folder",),
+    "runs.folders.folder": ("new_run_folder",),
     "results.evidence": ("Estimate",),
     "review.outcomes": ("Assessment", "Comparison", "Result", "Sweep", "load"),
     "review.plots": (

@@ -16,18 +16,18 @@ from openmdao.core.problem import Problem
 
 from rbdo_mdao.backends.backend import Port
 from rbdo_mdao.backends.function_backend import FunctionModel
-from rbdo_mdao.backends.openmdao.declarations import definition_of
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel.workers import workers_for
 from rbdo_mdao.problem.definition import Definition, check_target
 from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
+from rbdo_mdao.problem.from_problem import definition_of
 from rbdo_mdao.problem.resolve import resolve
 from rbdo_mdao.problem.statistics import Statistic
 from rbdo_mdao.results import files
 from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
 from rbdo_mdao.runs.compare import assess_once, compare, optimize_once, sweep
-from rbdo_mdao.runs.folder import PathLike
+from rbdo_mdao.runs.folders.folder import PathLike
 from rbdo_mdao.runs.request import (
     MethodLike,
     Request,
@@ -786,7 +786,7 @@ class Study:
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
         definition = self._definition
-        if not (definition.constraints or definition.modes or definition.systems):
+        if not (definition.limits or definition.systems):
             raise StudyError("There is nothing to assess. Add a constraint with add_constraint.")
         refuse_unserved(definition, chosen, optimizing=False)
         design = self._model.design_from(at, std)
@@ -919,7 +919,7 @@ class Study:
         )
         prepare_optimization(self._model, [request])
         with self._runner(settings, request.start) as runner:
-            return optimize_once(runner, request, settings.path)
+            return optimize_once(runner, request)
 
     def compare(
         self,
@@ -1014,7 +1014,7 @@ class Study:
         )
         prepare_optimization(self._model, list(requests.values()))
         with self._runner(settings, request.start) as runner:
-            return compare(runner, requests, settings.path)
+            return compare(runner, requests)
 
     def sweep(
         self,
@@ -1121,7 +1121,7 @@ class Study:
                 raise StudyError(f"No constraint {key!r} has a target. {suggestion(key, known)}")
         prepare_optimization(self._model, [request])
         with self._runner(settings, request.start) as runner:
-            return sweep(runner, request, targets, list(dict.fromkeys(keys)), settings.path)
+            return sweep(runner, request, targets, list(dict.fromkeys(keys)))
 
     def _request(
         self,
@@ -1151,18 +1151,18 @@ class Study:
         with ExitStack() as stack:
             if self._busy.acquire(blocking=False):
                 stack.callback(self._busy.release)
-                model = self._model
+                problem = self._model
             else:  # Another thread is running it, and a model holds the state of its last point.
-                model = resolve(self._definition)
-            if WARM_START in model.description and _began_cold(settings.path):
-                model = resolve(self._definition, cold=True)
+                problem = resolve(self._definition)
+            if WARM_START in problem.description and _began_cold(settings.path):
+                problem = resolve(self._definition, cold=True)
             if start is not None:
                 # Solvers keep their first guess, so the model's values do not depend on this start.
-                model = model.confined(model.lower, model.upper, model.start_from(start))
+                problem = replace(problem, start=problem.start_from(start))
             pool = stack.enter_context(
-                workers_for(model.backend, settings.workers, settings.executor, settings.timeout)
+                workers_for(problem.backend, settings.workers, settings.executor, settings.timeout)
             )
-            yield Runner(self.name, model, model.description, settings, pool)
+            yield Runner(self.name, problem, problem.description, settings, pool)
 
 
 def _began_cold(folder: Path | None) -> bool:

@@ -228,21 +228,3 @@ class ModelLimitState:
 
     def design_gradient(self, u: Array) -> Array:
         return self.side.sign * self.at_design.design_rates(u[None], self._columns[0])[0]
-
-
-class BandLimitState:
-    """The nearer side of a two-sided limit, as one `LimitState`."""
-
-    def __init__(self, at_design: ModelAtDesign, limit: Limit) -> None:
-        self._at_design, self._limit = at_design, limit
-        self._sides = [at_design.limit_state(side, searching=False) for side in limit.sides]
-        self.dimension = at_design.dimension
-        self.gradient_cost = self._sides[0].gradient_cost
-        self.gradient_step = self._sides[0].gradient_step
-        self.input_directions = at_design.transform.directions
-
-    def values(self, u: Array) -> Array:
-        return self._limit.margin(self._at_design.outputs(u, self._limit.columns)[:, 0])
-
-    def gradient(self, u: Array) -> Array:
-        return min(self._sides, key=lambda side: side.values(u[None])[0]).gradient(u)

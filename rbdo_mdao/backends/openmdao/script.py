@@ -5,10 +5,10 @@ from collections.abc import Callable
 from openmdao.core.problem import Problem
 
 from rbdo_mdao.backends.backend import worker_folder
+from rbdo_mdao.backends.folders import copy_files
 from rbdo_mdao.backends.openmdao import private
 from rbdo_mdao.backends.openmdao.solvers import systems_in
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.evaluation.parallel.worker import copy_files
 
 
 class Script:

@@ -11,17 +11,15 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import chdir, contextmanager
-from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
 from rbdo_mdao.backends.backend import Backend, Done, Job, ModelError, explain, worker_folder
+from rbdo_mdao.backends.folders import copy_files
 from rbdo_mdao.backends.mishaps import Heard, listening
 
 # A long-lived cluster serves one study after another.
 MOST_MODELS = 4
-# A larger folder holds results, not templates; a worker gets an empty one of its name.
-_MOST_FOLDER_BYTES = 2**28
 _OWN_FOLDER = (
     "A worker runs in a folder of its own, so give a file that it lacks by its absolute path."
 )
@@ -124,19 +122,3 @@ def _own_folder(order: Order) -> Path:
     for name in order.files:
         copy_files(Path(order.origin, name), folder / name)
     return folder
-
-
-def copy_files(source: Path, target: Path) -> None:
-    """A file or a folder, if it exists."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    if source.is_file():
-        shutil.copy2(source, target)
-    elif source.is_dir() and _is_small(source) and not target.is_relative_to(source):
-        shutil.copytree(source, target, dirs_exist_ok=True, ignore_dangling_symlinks=True)
-    elif source.is_dir():
-        target.mkdir(exist_ok=True)
-
-
-def _is_small(folder: Path) -> bool:
-    sizes = (max(path.lstat().st_size, 2**14) for path in folder.rglob("*"))
-    return all(total <= _MOST_FOLDER_BYTES for total in accumulate(sizes))

@@ -1,5 +1,6 @@
 """Putting a result's design into a user's OpenMDAO problem."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,15 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.records import ResultData
 
-_BY_CONNECTION = [f"{how}_{what}" for how in ("copy", "compute") for what in ("shape", "units")]
-_BY_CONNECTION += ["shape_by_conn", "units_by_conn"]
+# The ways in which a variable takes its shape or units from another.
+_BY_CONNECTION = [
+    "copy_shape",
+    "copy_units",
+    "compute_shape",
+    "compute_units",
+    "shape_by_conn",
+    "units_by_conn",
+]
 
 
 def apply_design(result: ResultData, problem: Any) -> None:
@@ -36,9 +44,10 @@ def _indices(result: ResultData, problem: Any, name: str) -> tuple[np.ndarray, .
         shape = np.shape(problem.get_val(name, units=result.units[name]))
     except Exception as error:  # OpenMDAO has several errors for a name, and for units.
         raise StudyError(f"The problem cannot take {name!r} of this design: {error}") from error
-    labels = (label for label in result.bounds if label.startswith(f"{name}["))
-    positions = [int(label[len(name) + 1 : -1]) for label in labels]
-    size = int(np.prod(shape))
+    positions = [
+        int(label[len(name) + 1 : -1]) for label in result.bounds if label.startswith(f"{name}[")
+    ]
+    size = math.prod(shape)
     if max(positions) >= size if positions else size != 1:
         raise StudyError(f"The problem's {name!r} has shape {shape}, which this design's has not.")
     return np.unravel_index(positions, shape) if positions else ()

@@ -8,10 +8,11 @@ import sqlite3
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -22,20 +23,24 @@ from rbdo_mdao.errors import ReliabilityError, StudyError
 from rbdo_mdao.results import files
 from rbdo_mdao.results.evidence import Calls
 
-_OBJECTIVE = "scaled.objective_value"
-_VIOLATION = "scaled.violation"
-_EVALUATIONS_VERSION = 1
+_EVALUATIONS_VERSION = 1  # of evaluations.sqlite
 _PATIENCE = 0.2  # Seconds to wait for a lock.
-_LOG_FLAG = 18  # The byte of SQLite's header that is 2 for a file with a write-ahead log.
-# SQLite's result codes, by how their names begin.
-_IN_USE = ("SQLITE_BUSY", "SQLITE_LOCKED")
-_NO_LOCKS = (
-    "SQLITE_PROTOCOL",
-    *(f"SQLITE_IOERR_{step}" for step in ("LOCK", "RDLOCK", "UNLOCK", "CHECKRESERVEDLOCK", "SHM")),
-)
-# Our statements are fixed, so a plain error means that a table or a column is gone.
-_DAMAGED = ("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR")
-_FORBIDDEN = ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM")
+# What went wrong, by how the name of SQLite's result code begins, or by the system's code.
+_FAULTS = {
+    "in use": ("SQLITE_BUSY", "SQLITE_LOCKED"),
+    "no locks": (
+        "SQLITE_PROTOCOL",
+        "SQLITE_IOERR_LOCK",
+        "SQLITE_IOERR_RDLOCK",
+        "SQLITE_IOERR_UNLOCK",
+        "SQLITE_IOERR_CHECKRESERVEDLOCK",
+        "SQLITE_IOERR_SHM",
+    ),
+    # Our statements are fixed, so a plain error means that a table or a column is gone.
+    "damaged": ("SQLITE_NOTADB", "SQLITE_CORRUPT", "SQLITE_ERROR"),
+    "full": ("SQLITE_FULL", "ENOSPC", "EDQUOT"),
+    "forbidden": ("SQLITE_READONLY", "SQLITE_CANTOPEN", "SQLITE_PERM", "EACCES", "EPERM", "EROFS"),
+}
 
 T = TypeVar("T")
 
@@ -55,36 +60,38 @@ class RecordedStage:
 
 def read_stages(folder: Path) -> list[RecordedStage]:
     """The recorder's driver cases, in order."""
-    path = folder / files.HISTORY
-    rows = _query(path, "SELECT iteration_coordinate, outputs FROM driver_iterations ORDER BY id")
+    figures = itemgetter("scaled.objective_value", "scaled.violation")
     stages = []
-    try:
+    statement = "SELECT iteration_coordinate, outputs FROM driver_iterations ORDER BY id"
+    with _cases(folder, statement) as rows:
         for name, cases in groupby(rows, key=lambda row: row[0].rpartition("_rank0:")[0]):
-            outputs = (json.loads(text) for _, text in cases)
-            pairs = np.array([(o[_OBJECTIVE], o[_VIOLATION]) for o in outputs], dtype=float)
+            pairs = np.array([figures(json.loads(text)) for _, text in cases], dtype=float)
             stages.append(RecordedStage(name, *pairs.reshape(-1, 2).T))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise StudyError(f"{path} is damaged: a case cannot be read ({error!r}).") from error
     return stages
 
 
 def read_last_design(folder: Path) -> dict[str, Array]:
     """The design variables of the last recorded case, by name; empty if there is none."""
-    path = folder / files.HISTORY
-    rows = _query(
-        path,
-        "SELECT var_settings, outputs FROM metadata, driver_iterations ORDER BY id DESC LIMIT 1",
+    statement = (
+        "SELECT var_settings, outputs FROM metadata, driver_iterations ORDER BY id DESC LIMIT 1"
     )
-    if not rows:
-        return {}
-    try:
-        settings, outputs = json.loads(zlib.decompress(rows[0][0])), json.loads(rows[0][1])
+    with _cases(folder, statement) as rows:
         # Of the driver's variables, only the responses have a type.
         return {
-            name: np.squeeze(np.array(outputs[about["source"]], dtype=float))
-            for name, about in settings.items()
+            name: np.array(json.loads(outputs)[about["source"]], dtype=float).squeeze()
+            for settings, outputs in rows
+            for name, about in json.loads(zlib.decompress(settings)).items()
             if isinstance(about, dict) and "type" not in about
         }
+
+
+@contextmanager
+def _cases(folder: Path, statement: str) -> Iterator[list]:
+    """Rows of the history. Whatever goes wrong in unpacking them shows it to be damaged."""
+    path = folder / files.HISTORY
+    rows = _query(path, statement)
+    try:
+        yield rows
     except (AttributeError, KeyError, TypeError, ValueError, zlib.error) as error:
         raise StudyError(f"{path} is damaged: a case cannot be read ({error!r}).") from error
 
@@ -114,28 +121,29 @@ def read_only(path: Path, read: Callable[[sqlite3.Connection], T]) -> T:
             # The second option keeps SQLite from leaving an index of its log in the run folder.
             return _fetch(path, "mode=ro&readonly_shm=1", read)
         except sqlite3.OperationalError as error:
-            if not (_name(error).startswith(_FORBIDDEN) or _lacks_locks(path.parent, error)):
+            if _fault(path.parent, error) not in ("forbidden", "no locks"):
                 raise
         # A kill leaves a journal that only a writer may replay, and a file system may have no
         # locks: a copy serves for both.
         with tempfile.TemporaryDirectory() as scratch:
             for suffix in ("", "-journal", "-wal"):
-                if (source := path.with_name(path.name + suffix)).is_file():
+                if (source := Path(f"{path}{suffix}")).is_file():
                     shutil.copyfile(source, Path(scratch, source.name))
             return _fetch(Path(scratch, path.name), "mode=rw", read)
     except (sqlite3.Error, OSError) as error:
-        if is_in_use(path.parent, error):
+        if (fault := _fault(path.parent, error)) == "in use":
             raise InUseError(f"{path} is in use by a run that is still going.") from error
-        cause = "it is damaged" if _name(error).startswith(_DAMAGED) else "the system refused"
+        cause = "it is damaged" if fault == "damaged" else "the system refused"
         raise StudyError(f"{path} cannot be read: {cause} ({error}).") from error
 
 
 def _is_at_rest(path: Path) -> bool:
     """Whether it keeps a log while open, and has none. Any other way to read it would make one."""
-    if path.with_name(f"{path.name}-wal").exists():
+    if Path(f"{path}-wal").exists():
         return False
     with path.open("rb") as stream:
-        return stream.read(_LOG_FLAG + 1)[_LOG_FLAG:] == b"\x02"
+        # Byte 18 of SQLite's header is 2 for a file with a write-ahead log.
+        return stream.read(19)[18:] == b"\x02"
 
 
 def _fetch(path: Path, options: str, read: Callable[[sqlite3.Connection], T]) -> T:
@@ -147,25 +155,25 @@ def _fetch(path: Path, options: str, read: Callable[[sqlite3.Connection], T]) ->
 
 def writing_fault(folder: Path, error: OSError | sqlite3.Error) -> Exception:
     """What to tell the user whose run met this error in its folder."""
-    name, code = _name(error), getattr(error, "errno", None)
-    if is_in_use(folder, error):
-        return InUseError(f"{folder} is in use by a run that is still going. Wait, or stop it.")
-    if _lacks_locks(folder, error):
-        return StudyError(
-            f"The file system of {folder} gives no locks, which a run needs to keep its "
-            "evaluations safe. Use a folder on a local disk, and copy it afterwards."
-        )
-    if name.startswith(_DAMAGED):
-        return StudyError(
-            f"{folder / files.EVALUATIONS} is damaged: {error}. Restore it from a copy, or start a "
-            "new run."
-        )
-    if name.startswith("SQLITE_FULL") or code in (errno.ENOSPC, errno.EDQUOT):
-        cause, remedy = "the disk is full", "make room"
-    elif name.startswith(_FORBIDDEN) or code in (errno.EACCES, errno.EPERM, errno.EROFS):
-        cause, remedy = f"it is not open to writing ({error})", "allow that or copy the folder"
-    else:
-        cause, remedy = str(error), "check the disk and your quota"
+    match _fault(folder, error):
+        case "in use":
+            return InUseError(f"{folder} is in use by a run that is still going. Wait, or stop it.")
+        case "no locks":
+            return StudyError(
+                f"The file system of {folder} gives no locks, which a run needs to keep its "
+                "evaluations safe. Use a folder on a local disk, and copy it afterwards."
+            )
+        case "damaged":
+            return StudyError(
+                f"{folder / files.EVALUATIONS} is damaged: {error}. Restore it from a copy, or "
+                "start a new run."
+            )
+        case "full":
+            cause, remedy = "the disk is full", "make room"
+        case "forbidden":
+            cause, remedy = f"it is not open to writing ({error})", "allow that or copy the folder"
+        case _:
+            cause, remedy = str(error), "check the disk and your quota"
     return ReliabilityError(
         f"The run could not write to {folder}: {cause}. What it had stored is kept: {remedy}, "
         "and resume it."
@@ -173,24 +181,25 @@ def writing_fault(folder: Path, error: OSError | sqlite3.Error) -> Exception:
 
 
 def is_in_use(folder: Path, error: BaseException) -> bool:
-    return _name(error).startswith(_IN_USE) and not _lacks_locks(folder, error)
+    return _fault(folder, error) == "in use"
 
 
-def _lacks_locks(folder: Path, error: BaseException) -> bool:
-    """SQLite takes a network drive's "no locks available" for another's lock, so try one."""
-    if sys.platform == "win32" or not _name(error).startswith(_IN_USE):
-        return _name(error).startswith(_NO_LOCKS)
+def _fault(folder: Path, error: BaseException) -> str:
+    """A key of `_FAULTS`, or "" for any other."""
+    code = getattr(error, "errno", 0)
+    name = getattr(error, "sqlite_errorname", "") or errno.errorcode.get(code, "")
+    fault = next((fault for fault, names in _FAULTS.items() if name.startswith(names)), "")
+    if fault != "in use" or sys.platform == "win32":
+        return fault
     import fcntl
 
-    # Not on the database: closing any handle of a file frees the locks that the process has on it.
+    # SQLite takes a network drive's "no locks available" for another's lock, so try one. Not on
+    # the database: closing any handle of a file frees the locks that the process has on it.
     manifest = folder / files.MANIFEST
     try:
         with manifest.open() if manifest.exists() else tempfile.TemporaryFile(dir=folder) as other:
             fcntl.lockf(other, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except OSError as refusal:
-        return refusal.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-    return False
-
-
-def _name(error: BaseException) -> str:
-    return getattr(error, "sqlite_errorname", None) or ""
+        if refusal.errno in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+            return "no locks"
+    return fault

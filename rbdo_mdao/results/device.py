@@ -1,28 +1,28 @@
 """The pictures that a model draws of itself, kept so that a report needs no model."""
 
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, files
+from rbdo_mdao.results.files import AnyPath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FORMAT_VERSION = 1
-_DOTS_PER_INCH = 130
+_FORMAT_VERSION = 1  # of device.json
+_PICTURE = "device-{}.png"
 
 
-def save_device_figures(figures: Mapping[str, "Figure"], folder: str | os.PathLike[str]) -> None:
+def save_device_figures(figures: Mapping[str, "Figure"], folder: AnyPath) -> None:
     """Save figures by title as device-1.png and so on, with their titles in device.json."""
     if not figures:
         return
-    for index, figure in enumerate(figures.values()):
-        figure.savefig(_picture(Path(folder), index), dpi=_DOTS_PER_INCH, bbox_inches="tight")
-    titles = {"format_version": _FORMAT_VERSION, "titles": [str(title) for title in figures]}
+    for index, figure in enumerate(figures.values(), 1):
+        figure.savefig(Path(folder, _PICTURE.format(index)), dpi=130, bbox_inches="tight")
+    titles = {"format_version": _FORMAT_VERSION, "titles": [*map(str, figures)]}
     files.write_atomically(Path(folder, files.DEVICE), json.dumps(titles, indent=2) + "\n")
 
 
@@ -34,10 +34,8 @@ def read_device_figures(folder: Path) -> list[tuple[str, bytes]]:
     data = files.read_versioned(path, _FORMAT_VERSION)
     try:
         titles = codec.decode(tuple[str, ...], data.get("titles"), "titles")
-        return [(title, _picture(folder, i).read_bytes()) for i, title in enumerate(titles)]
+        return [
+            (title, (folder / _PICTURE.format(i)).read_bytes()) for i, title in enumerate(titles, 1)
+        ]
     except (ValueError, OSError) as error:
         raise StudyError(f"The figures of {path} cannot be read: {error}.") from error
-
-
-def _picture(folder: Path, index: int) -> Path:
-    return folder / f"device-{index + 1}.png"

@@ -267,8 +267,9 @@ class ConstraintResult:
     @property
     def tolerances(self) -> tuple[Tolerance, ...]:
         """The inputs' scatter, ranked by its effect on this constraint."""
-        known = [e.tolerances for e in (self.verified, self.estimate) if e and e.tolerances]
-        return known[0] if known else ()
+        return next(
+            (e.tolerances for e in (self.verified, self.estimate) if e and e.tolerances), ()
+        )
 
 
 @dataclass(frozen=True)

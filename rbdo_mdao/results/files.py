@@ -7,6 +7,8 @@ from typing import Any
 
 from rbdo_mdao.errors import StudyError
 
+AnyPath = str | os.PathLike[str]
+
 MANIFEST = "run.json"
 RESULT = "result.json"
 UNVERIFIED = "unverified.json"
@@ -18,6 +20,7 @@ N2 = "n2.html"
 REPORT = "report.html"
 DEVICE = "device.json"
 
+# The newest formats of run.json and reused.json.
 MANIFEST_VERSION = REUSED_VERSION = 1
 
 

@@ -37,7 +37,7 @@ def number(value: float | None, digits: int = 6) -> str:
 
 
 def quantity(value: float, units: str | None, digits: int = 6) -> str:
-    return f"{number(value, digits)} {units}" if units else number(value, digits)
+    return f"{number(value, digits)} {units or ''}".rstrip()
 
 
 def with_units(name: str, units: str | None) -> str:
@@ -96,9 +96,9 @@ def interval(ends: tuple[float, float] | None) -> str:
 
 
 def limits(lower: float | None, upper: float | None) -> str:
-    if lower is not None and upper is not None:
-        return f"{number(lower)} to {number(upper)}"
-    return f"<= {number(upper)}" if lower is None else f">= {number(lower)}"
+    if lower is None:
+        return f"<= {number(upper)}"
+    return f">= {number(lower)}" if upper is None else f"{number(lower)} to {number(upper)}"
 
 
 def counted(count: int, noun: str) -> str:
@@ -114,7 +114,7 @@ def listed(names: Sequence[str], most: int = 4) -> str:
     """As in "a, b and c", or "a, b, c and 7 more"."""
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]
-    return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
 
 
 def top(name: str, shown: int, count: int) -> str:

@@ -1,11 +1,9 @@
 """Gathering the warnings of a record's parts."""
 
-from collections.abc import Mapping
-
 from rbdo_mdao.results.evidence import Estimate
 from rbdo_mdao.results.records import DesignRecord
 from rbdo_mdao.results.wording import ANY, counted, grouped, listed
-from rbdo_mdao.review.selection import events
+from rbdo_mdao.review.selection import Designs, events
 
 
 def warnings_of(run: DesignRecord) -> tuple[str, ...]:
@@ -34,7 +32,7 @@ def _of_estimate(estimate: Estimate) -> tuple[str, ...]:
     return (*estimate.warnings, f"the model gave no value at {points}, counted as failures.")
 
 
-def of_several(runs: Mapping[str, DesignRecord]) -> tuple[str, ...]:
+def of_several(runs: Designs) -> tuple[str, ...]:
     """Each warning once, after the names of the runs that have it."""
     concerned = grouped((text, name) for name, run in runs.items() for text in warnings_of(run))
     return tuple(f"({listed(names, 8)}) {text}" for text, names in concerned.items())

@@ -3,20 +3,21 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.device import read_device_figures
-from rbdo_mdao.results.records import ComparisonData, DesignRecord, Record, ResultData, SweepData
+from rbdo_mdao.results.records import ComparisonData, DesignRecord, ResultData, SweepData
 from rbdo_mdao.review import plots, selection
 from rbdo_mdao.review.plots.audits import plot_audits
 from rbdo_mdao.review.plots.beliefs import plot_beliefs
 from rbdo_mdao.review.plots.convergence import draw_stages
 from rbdo_mdao.review.plots.rankings import plot_shares
-from rbdo_mdao.review.unfinished import Unfinished
+from rbdo_mdao.review.saved import SavedRun, Unfinished
+from rbdo_mdao.review.selection import Results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,7 +61,7 @@ class Gallery:
     best, or the strictest of a sweep that meets its target.
     """
 
-    def __init__(self, run: Record | Unfinished) -> None:
+    def __init__(self, run: SavedRun) -> None:
         self.plots: list[Picture] = []
         self.device: list[Picture] = []
         self.omitted: list[str] = []
@@ -79,7 +80,7 @@ class Gallery:
         elif isinstance(run, Unfinished) and run.stages:
             self._add("Convergence", draw_stages, run.stages)
 
-    def _add_part(self, parts: Mapping[str, ResultData], name: str) -> None:
+    def _add_part(self, parts: Results, name: str) -> None:
         self._suffix = f": {name}"
         self._add_design(parts[name])
         self._add_device(parts[name].folder)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from rbdo_mdao.results import applying, records, storage
 from rbdo_mdao.results.named import Named
@@ -350,5 +350,5 @@ def load(folder_or_file: str | os.PathLike[str]) -> Result | Assessment | Compar
     ...     rb.load(f"{runs}/tie")["stress"].pf == saved["stress"].pf
     True
     """
-    record = storage.read(folder_or_file, (Result, Assessment, Comparison, Sweep))
-    return cast(Result | Assessment | Comparison | Sweep, record)
+    kinds = {"result": Result, "assessment": Assessment, "comparison": Comparison, "sweep": Sweep}
+    return storage.read(folder_or_file, kinds)

@@ -5,12 +5,12 @@ from pathlib import Path
 from urllib.parse import quote
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results import files, storage
+from rbdo_mdao.results import files
 from rbdo_mdao.results.manifest import Manifest, read_manifest
 from rbdo_mdao.results.records import DesignRecord, Record
-from rbdo_mdao.review import layout, selection, summary, unfinished
+from rbdo_mdao.review import layout, selection
 from rbdo_mdao.review.gallery import Gallery
-from rbdo_mdao.review.unfinished import Unfinished
+from rbdo_mdao.review.saved import SavedRun, Unfinished, open_run, summarize
 
 _LINKED = {
     files.REPORT: "Report",
@@ -20,21 +20,12 @@ _LINKED = {
 }
 
 
-def write_report(folder: str | os.PathLike[str]) -> Path:
+def write_report(folder: files.AnyPath) -> Path:
     """Write report.html in a run folder, finished or not, and return its path."""
     return write_page(open_run(folder))
 
 
-def open_run(folder: str | os.PathLike[str]) -> Record | Unfinished:
-    path = Path(folder).expanduser()
-    return unfinished.read_unfinished(path) if storage.is_unfinished(path) else storage.read(path)
-
-
-def summary_of(run: Record | Unfinished) -> layout.Summary:
-    return unfinished.summarize(run) if isinstance(run, Unfinished) else summary.summarize(run)
-
-
-def write_page(run: Record | Unfinished) -> Path:
+def write_page(run: SavedRun) -> Path:
     """The report of a run that `open_run` gave."""
     folder = run.folder
     assert folder is not None
@@ -55,7 +46,7 @@ def write_page(run: Record | Unfinished) -> Path:
     )
     template = layout.templates().get_template("report.html")
     page = template.render(
-        summary=summary_of(run),
+        summary=summarize(run),
         gallery=gallery,
         route=route,
         links=_links(run, folder),
@@ -67,7 +58,7 @@ def write_page(run: Record | Unfinished) -> Path:
     return folder / files.REPORT
 
 
-def _links(run: Record | Unfinished, folder: Path) -> dict[str, dict[str, str]]:
+def _links(run: SavedRun, folder: Path) -> dict[str, dict[str, str]]:
     """The addresses of the files that exist, for the run and for each of its parts."""
     places = {name: result.folder for name, result in selection.parts_of(run).items()}
     if isinstance(run, Unfinished):

@@ -23,6 +23,9 @@ _NARROW = 1.5
 _APPROXIMATE = 1.01
 
 Events = list[ConstraintResult]
+# Several designs, by the label of each.
+Designs = Mapping[str, DesignRecord]
+Results = Mapping[str, ResultData]
 # By the name of each element of an array: that name with units, and its value.
 Scalars = dict[str, tuple[str, float]]
 
@@ -128,7 +131,7 @@ def points_of(run: DesignRecord) -> int:
     return calls.values
 
 
-def featured(results: Mapping[str, ResultData]) -> str:
+def featured(results: Results) -> str:
     """The design that a reader would pick: the best that meets its targets, else the nearest."""
 
     def rank(name: str) -> tuple[bool, float, float]:
@@ -147,7 +150,7 @@ def loosest_first(sweep: SweepData) -> list[tuple[float, ResultData]]:
     return sorted(zip(sweep.targets, sweep.results, strict=True), key=lambda point: -point[0])
 
 
-def parts_of(record: object) -> Mapping[str, ResultData]:
+def parts_of(record: object) -> Results:
     """The results of a comparison or a sweep, by a label. Other records have none."""
     if isinstance(record, SweepData):
         return {f"target {probability(pf, 6)}": result for pf, result in loosest_first(record)}
@@ -198,13 +201,13 @@ def scalars(
     values: Mapping[str, Any], units: Mapping[str, str | None], labels: Sequence[str] = ()
 ) -> Scalars:
     """`labels` name the elements as the model does, which differs where `indices` chose some."""
-    found = [
-        (f"{name}[{index}]" if np.ndim(value) else name, units.get(name), float(scalar))
+    found = {
+        f"{name}[{index}]" if np.ndim(value) else name: (units.get(name), float(scalar))
         for name, value in values.items()
         for index, scalar in enumerate(np.ravel(value))
-    ]
-    names = labels if len(labels) == len(found) else [name for name, _, _ in found]
+    }
+    names = labels if len(labels) == len(found) else found
     return {
         name: (with_units(name, unit), scalar)
-        for name, (_, unit, scalar) in zip(names, found, strict=True)
+        for name, (unit, scalar) in zip(names, found.values(), strict=True)
     }

@@ -1,13 +1,11 @@
 """What is said of each kind of record, in the terminal, a notebook and the report alike."""
 
-from collections.abc import Mapping
-
-from rbdo_mdao.results import wording
 from rbdo_mdao.results.evidence import Calls
-from rbdo_mdao.results.records import AssessmentData, DesignRecord, Record, ResultData, SweepData
+from rbdo_mdao.results.records import AssessmentData, Record, ResultData, SweepData
+from rbdo_mdao.results.wording import calls, counted, grouped, listed, plain
 from rbdo_mdao.review import cautions, tables, verdict
 from rbdo_mdao.review.layout import HEADLINES, Marked, Summary
-from rbdo_mdao.review.selection import featured, outcome, parts_of, search_ended
+from rbdo_mdao.review.selection import Designs, featured, outcome, parts_of, search_ended
 
 
 def summarize(record: Record) -> Summary:
@@ -25,13 +23,13 @@ def verdict_of(record: Record) -> str:
     first, *rest = summary.verdict
     sentences = [first, *map(": ".join, summary.details), *rest]
     if summary.warnings:
-        sentences.append(f"Read the {wording.counted(len(summary.warnings), 'warning')} too.")
-    return wording.plain(" ".join(sentences))
+        sentences.append(f"Read the {counted(len(summary.warnings), 'warning')} too.")
+    return plain(" ".join(sentences))
 
 
-def of_several(title: str, subtitle: str, runs: Mapping[str, DesignRecord]) -> Summary:
+def of_several(title: str, subtitle: str, runs: Designs) -> Summary:
     """Runs side by side, by the heading of their column."""
-    said = wording.grouped((" ".join(verdict.findings(run)), name) for name, run in runs.items())
+    said = grouped((" ".join(verdict.findings(run)), name) for name, run in runs.items())
     results = {name: run for name, run in runs.items() if isinstance(run, ResultData)}
     advice = verdict.advice_among(results, featured(results)) if results else []
     return Summary(
@@ -39,7 +37,7 @@ def of_several(title: str, subtitle: str, runs: Mapping[str, DesignRecord]) -> S
         subtitle=subtitle,
         status=_tally(runs),
         verdict=[verdict.of_several(runs), *advice],
-        details=[(wording.listed(names, 8), text) for text, names in said.items()],
+        details=[(listed(names, 8), text) for text, names in said.items()],
         tables=[tables.side_by_side(runs)],
         warnings=cautions.of_several(runs),
         notes=[],
@@ -60,8 +58,8 @@ def _of_result(result: ResultData) -> Summary:
 
 
 def _of_assessment(assessment: AssessmentData) -> Summary:
-    used = wording.grouped((estimate.method, name) for name, estimate in assessment.items())
-    how = [f"Method for {wording.listed(names)}: {method}." for method, names in used.items()]
+    used = grouped((estimate.method, name) for name, estimate in assessment.items())
+    how = [f"Method for {listed(names)}: {method}." for method, names in used.items()]
     return Summary(
         title=assessment.study,
         subtitle=f"assessment by {assessment.method}",
@@ -92,7 +90,7 @@ def _how(result: ResultData) -> str:
     return ", ".join(filter(None, (result.method, result.strategy, result.optimizer)))
 
 
-def _tally(runs: Mapping[str, DesignRecord]) -> Marked:
+def _tally(runs: Designs) -> Marked:
     tones = [HEADLINES[outcome(run)].tone for run in runs.values()]
     if not any(tones):
         return HEADLINES["no targets"]
@@ -101,5 +99,5 @@ def _tally(runs: Mapping[str, DesignRecord]) -> Marked:
 
 
 def _evaluations(searching: Calls, verifying: Calls) -> str:
-    apart = f"; verification took {wording.calls(verifying)} more" if verifying.values else ""
-    return f"Model evaluations: {wording.calls(searching)}{apart}."
+    apart = f"; verification took {calls(verifying)} more" if verifying.values else ""
+    return f"Model evaluations: {calls(searching)}{apart}."

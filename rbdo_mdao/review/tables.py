@@ -22,6 +22,7 @@ from rbdo_mdao.review import folding
 from rbdo_mdao.review.layout import MOST_RANKED, Cell, Cells, Fold, Marked, SummaryTable, marked
 from rbdo_mdao.review.price import price
 from rbdo_mdao.review.selection import (
+    Designs,
     Events,
     choices_of,
     design_of,
@@ -84,23 +85,20 @@ def of_result(result: ResultData) -> list[SummaryTable]:
 
 
 def of_assessment(assessment: AssessmentData) -> list[SummaryTable]:
-    def figures(estimate: Estimate) -> Cells:
-        return *_measured(estimate), number(estimate.beta, 4)
-
     titles = "estimate", "95% interval", "beta"
     modes = [c for c in events(assessment) if c.name in assessment.modes]
     others = [c for c in events(assessment) if c.name not in assessment.modes]
     probabilities = _of_limits(
         ("Failure probability", "target", *titles),
         others,
-        lambda c: (probability(c.target), *figures(assessment[c.name])),
+        lambda c: (probability(c.target), *_with_index(assessment[c.name])),
     )
     if assessment.any_failure and len(others) > 1:
-        probabilities.rows.append((ANY, "-", *figures(assessment.any_failure)))
+        probabilities.rows.append((ANY, "-", *_with_index(assessment.any_failure)))
     return [
         of_designs(("Design", "value"), [choices_of(assessment)]),
         probabilities,
-        _of_limits(("Failure mode", *titles), modes, lambda c: figures(assessment[c.name])),
+        _of_limits(("Failure mode", *titles), modes, lambda c: _with_index(assessment[c.name])),
         _shares(assessment),
         _tolerances(assessment),
     ]
@@ -127,7 +125,7 @@ def of_designs(header: Sequence[str], designs: Sequence[Mapping[str, float]]) ->
     return SummaryTable(header, _joined(columns), folding.of_designs(designs))
 
 
-def side_by_side(runs: Mapping[str, DesignRecord]) -> SummaryTable:
+def side_by_side(runs: Designs) -> SummaryTable:
     """One table with a column a run. Runs of different studies leave gaps."""
     columns = [_sections(run) for run in runs.values()]
     titles = dict.fromkeys(title for column in columns for title in column)
@@ -159,13 +157,10 @@ def _sections(run: DesignRecord) -> dict[str, _Section]:
         "Model evaluations": _counts(run.calls),
     }
     if isinstance(run, AssessmentData):
-        for c, estimate in zip(events(run), run.values(), strict=True):
-            sections[_title(c)] = {
-                "target pf": probability(c.target),
-                "estimated pf": estimated(estimate),
-                "95% interval": interval(estimate.interval),
-                "beta": number(estimate.beta, 4),
-            }
+        labels = "target pf", "estimated pf", "95% interval", "beta"
+        for c in events(run):
+            cells = probability(c.target), *_with_index(run[c.name])
+            sections[_title(c)] = dict(zip(labels, cells, strict=True))
     if isinstance(run, ResultData):
         sections["Objective"] = {
             _objective(run): number(run.objective),
@@ -288,6 +283,10 @@ def _tolerances(run: DesignRecord) -> SummaryTable:
 
 def _measured(estimate: Estimate | None) -> Cells:
     return estimated(estimate), interval(estimate.interval if estimate else None)
+
+
+def _with_index(estimate: Estimate) -> Cells:
+    return *_measured(estimate), number(estimate.beta, 4)
 
 
 def _met(c: ConstraintResult) -> Cell:

@@ -1,7 +1,7 @@
 """What a record means, in sentences: are the targets met, at what cost, and what to do if not."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 from rbdo_mdao.results.evidence import ConstraintResult
@@ -21,7 +21,9 @@ from rbdo_mdao.results.wording import (
 )
 from rbdo_mdao.review.price import cost_in_words, tolerances_in_words
 from rbdo_mdao.review.selection import (
+    Designs,
     Events,
+    Results,
     audits_of,
     critical,
     events,
@@ -97,7 +99,7 @@ def advice(result: ResultData) -> list[str]:
     return [*steps, "Tighten several tolerances, widen the bounds or relax the target."]
 
 
-def advice_among(results: Mapping[str, ResultData], name: str) -> list[str]:
+def advice_among(results: Results, name: str) -> list[str]:
     """The advice for the design `name`, worded to stand below several."""
     if total := _advised_budget(*results.values()):
         return [f"Together they need a budget of about {total:,}."]
@@ -109,7 +111,7 @@ def advice_among(results: Mapping[str, ResultData], name: str) -> list[str]:
     return [_USE_AUTO, *own] if untried and _USE_AUTO in steps else own
 
 
-def of_several(runs: Mapping[str, DesignRecord]) -> str:
+def of_several(runs: Designs) -> str:
     """Which of several designs meet their targets."""
     names = grouped((outcome(run), name) for name, run in runs.items())
     if set(names) <= {"no targets"}:

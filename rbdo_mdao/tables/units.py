@@ -4,14 +4,15 @@ import re
 import unicodedata
 from itertools import product
 
-_COMMON = (
+_SYMBOLS = (
     "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi ksi "
     "N/mm**2 N/m**2 N/m N/mm N*m kN*m J kJ MJ mJ W kW MW mW V kV mV A kA mA MA A/m kA/m A/cm A/mm "
     "A/m**2 A/mm**2 MA/m**2 T mT uT ohm Hz kHz MHz rpm K degC degF deg rad percent m/s m**2 mm**2 "
     "m**3 mm**3 kg/m**3 g/cm**3 Mg MV N*mm"
 )
+_COMMON = _SYMBOLS.split()
 _BY_LOWER_CASE: dict[str, list[str]] = {}
-for _unit in _COMMON.split():
+for _unit in _COMMON:
     _BY_LOWER_CASE.setdefault(_unit.lower(), []).append(_unit)
 
 _WORDS = {
@@ -31,18 +32,40 @@ _WORDS = {
     "%": "percent",
     "ω": "ohm",
 }
-_PREFIXES = {"": "", "nano": "n", "micro": "u", "milli": "m", "centi": "c", "kilo": "k"}
-_PREFIXES |= {"mega": "M", "giga": "G"}
-_BASES = {"meter": "m", "metre": "m", "gram": "g", "second": "s", "newton": "N", "pascal": "Pa"}
-_BASES |= {"volt": "V", "watt": "W", "tesla": "T", "degree": "deg"}
+_PREFIXES = {
+    "": "",
+    "nano": "n",
+    "micro": "u",
+    "milli": "m",
+    "centi": "c",
+    "kilo": "k",
+    "mega": "M",
+    "giga": "G",
+}
+_BASES = {
+    "meter": "m",
+    "metre": "m",
+    "gram": "g",
+    "second": "s",
+    "newton": "N",
+    "pascal": "Pa",
+    "volt": "V",
+    "watt": "W",
+    "tesla": "T",
+    "degree": "deg",
+}
 _WORDS |= {
     prefix + base + plural: short + symbol
     for prefix, short in _PREFIXES.items()
     for base, symbol in _BASES.items()
     for plural in ("", "s")
 }
+# Units that OpenMDAO lacks or cannot convert.
+_GAUSS = "0.0001*T"
+_MIL = "0.001*inch"
+_KGF = "9.80665*N"
+_TF = "9806.65*N"
 # What a label may mean, in any letter case.
-_GAUSS, _MIL, _KGF, _TF = "0.0001*T", "0.001*inch", "9.80665*N", "9806.65*N"
 _MEANINGS = {
     "t": f"t T {_TF}",
     "c": "degC C",
@@ -62,11 +85,17 @@ _MEANINGS = {
     "at/m": "A/m",
     "wb/m**2": "Wb/m**2",
     "koe": "kOe",
-    **dict.fromkeys(["lb", "lbs"], "lbm lbf"),
-    **dict.fromkeys(["oe", "oersted"], "Oe"),
-    **dict.fromkeys(["gs", "gauss"], _GAUSS),
-    **dict.fromkeys(["kgauss", "kilogauss"], "0.1*T"),
-    **dict.fromkeys(["mil", "mils", "thou"], _MIL),
+    "lb": "lbm lbf",
+    "lbs": "lbm lbf",
+    "oe": "Oe",
+    "oersted": "Oe",
+    "gs": _GAUSS,
+    "gauss": _GAUSS,
+    "kgauss": "0.1*T",
+    "kilogauss": "0.1*T",
+    "mil": _MIL,
+    "mils": _MIL,
+    "thou": _MIL,
 }
 # Where no unit is asked for, a column's name may tell which of several is meant.
 _QUANTITIES = {
@@ -97,20 +126,26 @@ _IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _STATED = re.compile(r"\b(?:in|units?\s*[:=]?)\s+([^\s,;)\]]+)", re.IGNORECASE)
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d\u3010\u3011", "()[][]")
 _SEPARATOR = re.compile(r"\s+in\s+|\s*[,/]\s*|[\s_]+", re.IGNORECASE)
+# In this order, after Unicode's own normalization.
+_RESPELLINGS = {
+    "\N{MINUS SIGN}": "-",
+    "[\N{GREEK SMALL LETTER MU}\N{GREEK CAPITAL LETTER MU}]": "u",
+    r"(?i)[\s_]per[\s_]|\s*[/\N{DIVISION SLASH}]\s*": "/",
+    r"(?<=[A-Za-z])\^?(-?\d)\b": r"**\1",
+    r"(?<=[A-Za-z\d])[ ·⋅.](?=[A-Za-z])": "*",
+    "\N{GREEK CAPITAL LETTER OMEGA}": "ohm",
+    r"(?i)(?:deg(?:rees?)?|°)[*_]?c\w*": "degC",
+    r"(?i)(?:deg(?:rees?)?|°)[*_]?f\w*": "degF",
+    r"\b([Mkcm]?N)-?([cm]?m)\b": r"\1*\2",  # Only its letter case tells a torque from a nanometre.
+}
 
 
 def spelled_plainly(unit: str) -> str:
     """A unit in ASCII, with OpenMDAO's operators: 'N·mm⁻²' becomes 'N*mm**-2'."""
     unit = re.sub("⁻?[¹²³⁴]", r"^\g<0>", unit.strip()).replace("º", "°")
-    unit = unicodedata.normalize("NFKC", unit).replace("\N{MINUS SIGN}", "-")
-    unit = re.sub("[\N{GREEK SMALL LETTER MU}\N{GREEK CAPITAL LETTER MU}]", "u", unit)
-    unit = re.sub(r"[\s_]per[\s_]|\s*[/\N{DIVISION SLASH}]\s*", "/", unit, flags=re.IGNORECASE)
-    unit = re.sub(r"(?<=[A-Za-z])\^?(-?\d)\b", r"**\1", unit)
-    unit = re.sub(r"(?<=[A-Za-z\d])[ ·⋅.](?=[A-Za-z])", "*", unit)
-    unit = unit.replace("\N{GREEK CAPITAL LETTER OMEGA}", "ohm")
-    unit = re.sub(r"(?i)(?:deg(?:rees?)?|°)[*_]?([cf])\w*", lambda m: f"deg{m[1].upper()}", unit)
-    # Only its letter case tells a torque from a nanometre.
-    unit = re.sub(r"\b([Mkcm]?N)-?([cm]?m)\b", r"\1*\2", unit)
+    unit = unicodedata.normalize("NFKC", unit)
+    for spelling, plain in _RESPELLINGS.items():
+        unit = re.sub(spelling, plain, unit)
     return re.sub(r"[^*/]+", lambda word: _WORDS.get(word[0].lower(), word[0]), unit)
 
 
@@ -144,7 +179,7 @@ def _joined(unit: str) -> list[str]:
     """What 'N_mm2' can mean, as a program writes it. The A of 'Gap_A_mm' is a label."""
     first, _, second = unit.partition("_")
     readings = [spelled_plainly(first + sign + second) for sign in "/*" if first != "A"]
-    return [each for each in readings if each in _BY_LOWER_CASE.get(each.lower(), ())]
+    return [each for each in readings if each in _COMMON]
 
 
 def has_scale(heading: str) -> bool:
@@ -166,17 +201,19 @@ def units_named(title: str) -> list[str]:
 def is_same_unit(a: str, b: str) -> bool:
     """'MM' is 'mm', since its case may have been lost, but 'mPa' is not 'MPa'."""
     a, b = spelled_plainly(a), spelled_plainly(b)
+    if a.lower() != b.lower():
+        return False
+    # Only the prefixes milli and mega differ by their case alone.
+    if {a[:1], b[:1]} != {"m", "M"}:
+        return True
     has_lost_case = any(unit.isupper() or unit.islower() for unit in (a, b))
-    if a == b or a.lower() != b.lower():
-        return a == b
-    # Otherwise only the prefixes milli and mega differ by their case alone.
-    is_sure = has_lost_case and len(_BY_LOWER_CASE.get(a.lower(), ())) == 1
-    return a[0] == b[0] or a[0] not in "mM" or (is_sure and not (a.istitle() or b.istitle()))
+    is_unique = len(_BY_LOWER_CASE.get(a.lower(), ())) == 1
+    return has_lost_case and is_unique and not (a.istitle() or b.istitle())
 
 
 def is_openmdao_unit(unit: str) -> bool:
     """Whether OpenMDAO knows the unit. It evaluates the text, so the form is checked first."""
-    if unit in _BY_LOWER_CASE.get(unit.lower(), ()):
+    if unit in _COMMON:
         return True
     from openmdao.utils.units import valid_units
 
@@ -218,11 +255,12 @@ def _meanings(plain: str) -> list[str]:
     """Those of a label, or of each of its factors, as in 'kgf/mm**2'."""
     if whole := _MEANINGS.get(plain.lower()):
         return whole.split()
-    words = re.split(r"([A-Za-z]+)", plain) if _EXPRESSION.fullmatch(plain) else []
+    if not _EXPRESSION.fullmatch(plain):
+        return []
     choices = [
-        [re.sub(r"^\d.*", r"(\g<0>)", one) for one in _MEANINGS[word].split()]
+        re.sub(r"(?<!\S)\d\S*", r"(\g<0>)", _MEANINGS[word]).split()
         if word in _MEANINGS
         else [word]
-        for word in words
+        for word in re.split(r"([A-Za-z]+)", plain)
     ]
-    return [each for each in map("".join, product(*choices)) if each]
+    return [*map("".join, product(*choices))]

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rbdo_mdao.results import wording
 from rbdo_mdao.results.records import DesignRecord
+from rbdo_mdao.results.wording import counted
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.plots.style import BLUE, GREY, INK, RED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,13 +21,13 @@ def plot_audits(run: DesignRecord) -> "Figure":
     for axes, (name, audit) in zip(panels, audits.items(), strict=False):
         runs = np.array([audit.real, audit.predicted, audit.std])
         real, predicted, std = runs[:, np.isfinite(runs).all(axis=0)]
-        axes.axline((0, 0), slope=1, color=style.GREY, lw=1)
-        axes.axhline(0, color=style.INK, lw=0.6)
-        axes.axvline(0, color=style.INK, lw=0.6)
-        for rows, colour in ((real >= 0, style.BLUE), (real < 0, style.RED)):
+        axes.axline((0, 0), slope=1, color=GREY, lw=1)
+        axes.axhline(0, color=INK, lw=0.6)
+        axes.axvline(0, color=INK, lw=0.6)
+        for rows, colour in ((real >= 0, BLUE), (real < 0, RED)):
             bars = 1.96 * std[rows]  # a 95% interval
             axes.errorbar(real[rows], predicted[rows], bars, fmt="o", ms=4, lw=1, color=colour)
-        title = f"{style.label(name)}: {wording.counted(len(audit.real), 'fresh run')}"
+        title = f"{style.label(name)}: {counted(len(audit.real), 'fresh run')}"
         if undrawn := len(audit.real) - len(real):
             title += f", {undrawn} undefined"
         style.set_title(axes, title)

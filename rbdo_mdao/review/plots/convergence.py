@@ -11,13 +11,13 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.databases import RecordedStage, read_stages
 from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.plots.style import INK, RED, SERIES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A smaller scaled violation counts as none, and the axis is linear up to it.
 _NEGLIGIBLE_VIOLATION = 1e-4
-_LONGEST_LINE = 300  # A longer stage is a swarm's, and is drawn as a cloud.
 
 
 def plot_convergence(result: ResultData) -> "Figure":
@@ -58,7 +58,7 @@ def draw_stages(
     figure, (left, right) = style.new_figure(2, 3.3)
     # The cycles "sora-1", "sora-2" and so on are of one kind, and share a colour.
     kinds = [re.sub(r"-\d+", "", stage.name) or "optimizer" for stage in stages]
-    colours = dict(zip(dict.fromkeys(kinds), cycle(style.SERIES))) | {"optimum": style.INK}
+    colours = dict(zip(dict.fromkeys(kinds), cycle(SERIES))) | {"optimum": INK}
     legend = {}
     steps = np.zeros(1)
     for stage, kind in zip(stages, kinds, strict=True):
@@ -66,7 +66,7 @@ def draw_stages(
         mark, size = ("*", 10) if kind == "optimum" else ("o-", 3)
         colour = colours[kind]
         (legend[style.label(kind)],) = left.plot([], [], mark, ms=size, color=colour)
-        is_cloud = len(steps) > _LONGEST_LINE
+        is_cloud = len(steps) > 300  # A line through a swarm's designs would fill the panel.
         for axes, values in ((left, stage.objective), (right, np.maximum(stage.violation, 0.0))):
             if is_cloud:
                 axes.plot(steps, values, ".", ms=2, color=colour, alpha=0.25, rasterized=True)
@@ -75,12 +75,12 @@ def draw_stages(
         if is_cloud and maximize is not None:
             feasible = np.where(stage.violation <= _NEGLIGIBLE_VIOLATION, stage.objective, np.nan)
             best = (np.fmax if maximize else np.fmin).accumulate(feasible)
-            (legend["best feasible so far"],) = left.plot(steps, best, color=style.INK, lw=1.3)
+            (legend["best feasible so far"],) = left.plot(steps, best, color=INK, lw=1.3)
 
     values = np.concatenate([stage.objective for stage in stages])
     if (failed := 1 + np.flatnonzero(~np.isfinite(values))).size:
         (legend["model failed"],) = left.plot(
-            failed, 0 * failed + 0.98, "|", color=style.RED, transform=left.get_xaxis_transform()
+            failed, 0 * failed + 0.98, "|", color=RED, transform=left.get_xaxis_transform()
         )
     if style.spans_decades(values):
         style.by_decades(left)

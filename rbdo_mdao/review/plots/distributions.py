@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results import wording
 from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.records import ResultData
+from rbdo_mdao.results.wording import estimated, probability
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.plots.style import BLUE, INK, RED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,18 +69,18 @@ def _draw(axes: "Axes", c: ConstraintResult) -> None:
         edges = np.linspace(left, right, max(round((right - left) / width), 1) + 1)
         density = np.histogram(sample, edges)[0] / (sample.size * np.diff(edges))
         fails = selection.margin(c, left / 2 + right / 2) < 0
-        axes.stairs(density, edges, fill=True, color=style.RED if fails else style.BLUE, alpha=0.75)
+        axes.stairs(density, edges, fill=True, color=RED if fails else BLUE, alpha=0.75)
         if fails:
-            axes.axvspan(left, right, color=style.RED, alpha=0.06, lw=0)
+            axes.axvspan(left, right, color=RED, alpha=0.06, lw=0)
     for limit in limits:
-        axes.axvline(limit, color=style.RED, lw=1.2)
-    axes.axvline(c.value, color=style.INK, lw=1, ls="--")
+        axes.axvline(limit, color=RED, lw=1.2)
+    axes.axvline(c.value, color=INK, lw=1, ls="--")
     axes.set(xlim=(start, stop), yticks=[], xlabel=style.label(c.name, c.units))
     axes.spines["left"].set_visible(False)
     axes.locator_params(axis="x", nbins=6)
-    title = wording.limits(c.lower, c.upper)
+    title = limits(c.lower, c.upper)
     if c.verified:
-        title += f": fails {wording.estimated(c.verified)}"
+        title += f": fails {estimated(c.verified)}"
     if c.target is not None:
-        title += f", target {wording.probability(c.target)}"
+        title += f", target {probability(c.target)}"
     style.set_title(axes, title)

@@ -10,6 +10,7 @@ from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.plots.style import GREY, INK, RED, SERIES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,13 +54,11 @@ def plot_limit_states(result: ResultData) -> "Figure":
     grids = {c.name: np.ma.masked_invalid(plane.values[c.name]).T for c in drawn}
     for shade in _shades(result, {c.name: selection.margin(c, grids[c.name]) for c in drawn}):
         if shade.min() < 0:
-            axes.contourf(*plane.axes, shade, [shade.min(), 0], colors=[style.RED], alpha=0.09)
+            axes.contourf(*plane.axes, shade, [shade.min(), 0], colors=[RED], alpha=0.09)
 
     legend: dict = {}
     colours = {}
-    for c, colour in zip(
-        drawn[:_MOST_LINES], chain(style.SERIES, repeat(style.GREY)), strict=False
-    ):
+    for c, colour in zip(drawn[:_MOST_LINES], chain(SERIES, repeat(GREY)), strict=False):
         colours[c.name] = colour
         values = grids[c.name]
         crossed = [
@@ -67,19 +66,19 @@ def plot_limit_states(result: ResultData) -> "Figure":
         ]
         if crossed:
             axes.contour(*plane.axes, values, sorted(crossed), colors=[colour], linestyles="solid")
-            name = "other constraints" if colour == style.GREY else style.label(c.name)
+            name = "other constraints" if colour == GREY else style.label(c.name)
             (legend[name],) = axes.plot([], [], color=colour)
     for c in selection.critical(result):
-        colour = colours.get(c.name, style.GREY)
+        colour = colours.get(c.name, GREY)
         for point in _design_points(c) if c.name in colours or c.fails_if else ():
             if point.keys() & plane.names:
                 # A design variable with no scatter keeps its value at a design point.
                 place: list = [*map(point.get, plane.names, optimum)]
                 axes.plot(*zip(optimum, place, strict=True), ":", color=colour)
                 axes.plot(*place, "o", color=colour, mec="white", ms=8)
-                (legend["design point"],) = axes.plot([], [], "o", color=style.GREY)
-    (legend["design"],) = axes.plot(*optimum, "*", ms=15, color=style.INK, mec="white")
-    (legend["failure"],) = axes.fill([], [], color=style.RED, alpha=0.15, lw=0)
+                (legend["design point"],) = axes.plot([], [], "o", color=GREY)
+    (legend["design"],) = axes.plot(*optimum, "*", ms=15, color=INK, mec="white")
+    (legend["failure"],) = axes.fill([], [], color=RED, alpha=0.15, lw=0)
 
     across, up = plane.axes
     axes.set(xlabel=style.label(labels[0]), xlim=(across[0], across[-1]))

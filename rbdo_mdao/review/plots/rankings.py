@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results import wording
 from rbdo_mdao.results.records import DesignRecord
+from rbdo_mdao.results.wording import number, share, top
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.layout import MOST_RANKED
 from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.plots.style import BLUE, GREY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,12 +46,12 @@ def plot_tolerances(result: DesignRecord) -> "Figure":
             "with derivatives to the scatter."
         )
     effects = {name: {t.name: t.effect for t in each} for name, each in ranked.items()}
-    return _bars(effects, "% change in pf for 1% more scatter", lambda x: wording.number(x, 2))
+    return _bars(effects, "% change in pf for 1% more scatter", lambda x: number(x, 2))
 
 
 def plot_shares(run: DesignRecord) -> "Figure":
     """For each system, its members by their share of its failures. It needs one that has them."""
-    figure = _bars(selection.shares_of(run), "share of the system's failures", wording.share)
+    figure = _bars(selection.shares_of(run), "share of the system's failures", share)
     for axes in figure.axes:
         axes.xaxis.set_major_formatter(lambda part, _: f"{100 * part:.3g}%" if part <= 1 else "")
     return figure
@@ -64,11 +65,11 @@ def _bars(
     for axes, (title, ranking) in zip(panels, rankings.items(), strict=False):
         names, values = zip(*list(ranking.items())[:bars], strict=True)
         rows = range(len(names))
-        colours = [style.BLUE if value >= 0 else style.GREY for value in values]
+        colours = [BLUE if value >= 0 else GREY for value in values]
         drawn = axes.barh(rows, np.where(np.isfinite(values), values, 0), 0.62, color=colours)
         axes.bar_label(drawn, [*map(in_words, values)], padding=3, fontsize=9)
         axes.set_yticks(rows, [*map(style.label, names)])
         axes.set(ylim=(bars - 0.5, -0.5), xlabel=xlabel, xmargin=0.18)
         axes.grid(visible=False, axis="y")
-        style.set_title(axes, wording.top(style.label(title), bars, len(ranking)))
+        style.set_title(axes, top(style.label(title), bars, len(ranking)))
     return figure

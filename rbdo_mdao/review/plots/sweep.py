@@ -4,24 +4,25 @@ import math
 from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results import wording
 from rbdo_mdao.results.records import SweepData
+from rbdo_mdao.results.wording import probability
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
+from rbdo_mdao.review.plots.style import AMBER, BLUE, GREEN, GREY, RED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MARKS = {
-    "met": ("o", style.GREEN, "target met"),
-    "missed": ("X", style.RED, "target missed"),
-    "unconverged": ("s", style.RED, "not converged"),
-    "in doubt": ("D", style.AMBER, "in doubt"),
-    "too close": ("D", style.BLUE, "too close to call"),
-    "too few runs": ("^", style.AMBER, "too few runs to tell"),
-    "budget spent": ("s", style.AMBER, "budget spent"),
+    "met": ("o", GREEN, "target met"),
+    "missed": ("X", RED, "target missed"),
+    "unconverged": ("s", RED, "not converged"),
+    "in doubt": ("D", AMBER, "in doubt"),
+    "too close": ("D", BLUE, "too close to call"),
+    "too few runs": ("^", AMBER, "too few runs to tell"),
+    "budget spent": ("s", AMBER, "budget spent"),
 }
-_UNVERIFIED = ("o", style.GREY, "unverified")
+_UNVERIFIED = ("o", GREY, "unverified")
 
 
 def plot_sweep(sweep: SweepData) -> "Figure":
@@ -61,7 +62,7 @@ def plot_sweep(sweep: SweepData) -> "Figure":
     figure, (axes,) = style.new_figure(1, 3.8)
     points = selection.loosest_first(sweep)[::-1]
     reached = {target: r.objective for target, r in points if r.feasible and r.converged}
-    axes.plot([*reached], [*reached.values()], color=style.BLUE)
+    axes.plot([*reached], [*reached.values()], color=BLUE)
     legend = {}
     for target, result in points:
         if result.feasible:
@@ -69,10 +70,10 @@ def plot_sweep(sweep: SweepData) -> "Figure":
             (legend[name],) = axes.plot(target, result.objective, marker, color=colour, ms=8)
         else:
             # The objective of the nearest design is no price for a target that it misses.
-            legend["no design found"] = axes.axvline(target, color=style.RED, ls=":")
+            legend["no design found"] = axes.axvline(target, color=RED, ls=":")
     first = sweep.results[0]
     if (base := first.deterministic_objective) is not None:
-        legend["deterministic"] = axes.axhline(base, color=style.GREY, ls="--")
+        legend["deterministic"] = axes.axhline(base, color=GREY, ls="--")
 
     if style.spans_decades(reached.values()):
         style.by_decades(axes)
@@ -84,7 +85,7 @@ def plot_sweep(sweep: SweepData) -> "Figure":
         ylabel=style.objective_label(first),
     )
     ticks = targets[:: math.ceil(len(targets) / 10)]
-    axes.set_xticks(ticks, [*map(wording.probability, ticks)])
+    axes.set_xticks(ticks, [*map(probability, ticks)])
     axes.set_xticks([], minor=True)
     style.add_legend(figure, legend)
     return figure

@@ -185,7 +185,7 @@ class Estimate:
     undefined : int
         The sampled points at which the model gave no value. They count as failures.
     sides : mapping of str to float
-        The probability of each side of a band, where the method treats them apart.
+        The probability of each side of a two-sided limit, where the method treats them apart.
     design_points : tuple of mapping of str to float
         The most probable points of failure, by input name and in the inputs' units.
     tolerances : tuple of Tolerance

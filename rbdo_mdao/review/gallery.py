@@ -65,7 +65,7 @@ class Gallery:
         self.plots: list[Picture] = []
         self.device: list[Picture] = []
         self.omitted: list[str] = []
-        self._suffix = ""
+        self._suffix = ""  # It names the part of a comparison or a sweep that is drawn.
         self._add_device(run.folder)
         parts = selection.parts_of(run)
         if isinstance(run, DesignRecord):

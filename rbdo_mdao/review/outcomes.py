@@ -29,6 +29,19 @@ class _Shown(records.Record):
         return layout.as_html(summary.summarize(self))
 
 
+class _Several(_Shown):
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Gather the warnings of all results.
+
+        Returns
+        -------
+        tuple of str
+            Each warning once, after the methods or the targets of the results that have it.
+        """
+        return cautions.of_several(selection.parts_of(self))
+
+
 class Result(records.ResultData, _Shown):
     """An optimized design and the evidence for it, as `Study.optimize` returns it.
 
@@ -222,7 +235,7 @@ class Assessment(records.AssessmentData, _Shown):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Comparison(records.ComparisonData, _Shown):
+class Comparison(records.ComparisonData, _Several):
     """One study solved by several methods, as `Study.compare` returns it.
 
     It prints as one table with a column for each method, and shows as HTML in a notebook.
@@ -256,20 +269,9 @@ class Comparison(records.ComparisonData, _Shown):
 
     results: Named[Result]
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Gather the warnings of all results.
-
-        Returns
-        -------
-        tuple of str
-            Each warning once, after the methods of the results that have it.
-        """
-        return cautions.of_several(self.results)
-
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Sweep(records.SweepData, _Shown):
+class Sweep(records.SweepData, _Several):
     """One study solved for several targets, as `Study.sweep` returns it.
 
     It shows the price of reliability: how the objective worsens as fewer failures are allowed.
@@ -305,17 +307,6 @@ class Sweep(records.SweepData, _Shown):
     """
 
     results: tuple[Result, ...]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """Gather the warnings of all results.
-
-        Returns
-        -------
-        tuple of str
-            Each warning once, after the targets of the results that have it.
-        """
-        return cautions.of_several(selection.parts_of(self))
 
 
 def load(folder_or_file: str | os.PathLike[str]) -> Result | Assessment | Comparison | Sweep:

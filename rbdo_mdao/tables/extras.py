@@ -1,6 +1,8 @@
 """Tells the measurements below a header from the nominal, limit and summary rows among them.
 
-The labels' pattern decides first, and then the arithmetic of a column.
+The labels' pattern decides first, and then the arithmetic of a column, so that labels can be in any
+language. Where every row is labelled by a word, a lone nominal value among the measurements cannot
+be told from them, and is read.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""Rows from the sheets of a workbook, and from a DataFrame."""
+"""Rows from the sheets of a workbook, hidden rows included, and from a DataFrame."""
 
 import io
 import math

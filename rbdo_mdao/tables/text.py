@@ -127,8 +127,8 @@ def split_lines(path: str, raw: bytes, encoding: str | None, expected: str) -> l
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise file_error(path, None, f"this is {kind}. Save the table as .xlsx or CSV.")
-    marked = next((name for name, marks in _MARKS.items() if raw.startswith(marks)), None)
-    encoding = marked or encoding or _unmarked_utf16(raw)
+    marked = (name for name, marks in _MARKS.items() if raw.startswith(marks))
+    encoding = next(marked, encoding or _unmarked_utf16(raw))
     try:
         text = raw.decode(encoding) if encoding else _decode_unmarked(raw, expected)
     except (LookupError, TypeError):

@@ -8,7 +8,7 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.records import ResultData
-from rbdo_mdao.results.wording import estimated, probability
+from rbdo_mdao.results.wording import estimated, limits, probability
 from rbdo_mdao.review import selection
 from rbdo_mdao.review.plots import style
 from rbdo_mdao.review.plots.style import BLUE, INK, RED
@@ -56,15 +56,15 @@ def plot_distributions(result: ResultData) -> "Figure":
 
 def _draw(axes: "Axes", c: ConstraintResult) -> None:
     sample = np.extract(np.isfinite(c.sample), c.sample)
-    limits = [x for x in (c.lower, c.upper) if x is not None and np.isfinite(x)]
+    bounds = [x for x in (c.lower, c.upper) if x is not None and np.isfinite(x)]
     low, high = np.quantile(sample, [0.001, 0.999])  # The far tails may lie outside the picture.
-    start, stop = min([low, *limits]), max([high, *limits])
+    start, stop = min([low, *bounds]), max([high, *bounds])
     span = max(stop - start, 1e-9 * abs(stop)) or 1.0
     start, stop = start - 0.08 * span, stop + 0.08 * span
 
     # Bins end at the limits, so that each is wholly safe or wholly failed.
     width = max((high - low) / np.clip(np.sqrt(sample.size), 8, 40), span / 200)
-    cuts = np.unique([start, *limits, stop])
+    cuts = np.unique([start, *bounds, stop])
     for left, right in pairwise(cuts):
         edges = np.linspace(left, right, max(round((right - left) / width), 1) + 1)
         density = np.histogram(sample, edges)[0] / (sample.size * np.diff(edges))
@@ -72,7 +72,7 @@ def _draw(axes: "Axes", c: ConstraintResult) -> None:
         axes.stairs(density, edges, fill=True, color=RED if fails else BLUE, alpha=0.75)
         if fails:
             axes.axvspan(left, right, color=RED, alpha=0.06, lw=0)
-    for limit in limits:
+    for limit in bounds:
         axes.axvline(limit, color=RED, lw=1.2)
     axes.axvline(c.value, color=INK, lw=1, ls="--")
     axes.set(xlim=(start, stop), yticks=[], xlabel=style.label(c.name, c.units))

@@ -15,7 +15,8 @@ import numpy as np
 from rbdo_mdao.results.named import Named
 
 # JSON has no such numbers. These spellings are read by Python's float() and JavaScript's Number().
-_NOT_FINITE = ("Infinity", "-Infinity", "NaN")
+# NaN comes back as one object, so that tuples which hold it compare equal.
+_NOT_FINITE = {"Infinity": math.inf, "-Infinity": -math.inf, "NaN": math.nan}
 # JSON breaks a line only between values, so this cannot start or end within a string.
 _FLAT_LIST = re.compile(r"\[\n[^][{}]*\n *]")
 _hints = cache(get_type_hints)
@@ -51,8 +52,9 @@ def decode(kind: Any, data: Any, where: str) -> Any:
     if kind is Any and isinstance(data, list):
         return np.array([decode(Any, item, where) for item in data], dtype=float)
     if kind in (float, Any):
-        if type(data) in (float, int) or data in _NOT_FINITE:
-            return float(data)
+        number = _NOT_FINITE.get(data) if isinstance(data, str) else data
+        if type(number) in (float, int):
+            return float(number)
         raise ValueError(f"{where} should be a number")
     if origin in (Union, UnionType):
         (present,) = set(arguments) - {NoneType}

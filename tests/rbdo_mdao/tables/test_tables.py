@@ -53,6 +53,7 @@ def test_one_legacy_byte_does_not_garble_a_utf8_header():
         "id,\tload\n1,\t1210.5\n2,\t-2.25\n3,\t30\n",
         ",load\n0,1210.5\n1,-2.25\n2,30\n",
         "Test 12, of 2024-03-01\n\npart;load\n\nA;1210,5\nB;-2,25\nC;30\n\nEnd of report\n",
+        "Run 7, 2024\n\nid,load\n1,1210.5\n2,-2.25\n3,30\n",
         "Batch;12\nOperator;Kim\nOven;180\n\npart;load\nA;1210,5\nB;-2,25\nC;30\n",
         "Batch:,12\npart,load\nA,1210.5\nB,-2.25\nC,30\nMean,412.75\n",
         "part,load\n-,kN\nA,1210.5\nB,-2.25\npart,load\nC,30\n",

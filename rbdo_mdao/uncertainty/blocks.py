@@ -48,7 +48,7 @@ class Blocks:
         is_cut = has_bound | np.isfinite(self._sigmas)
         self.is_normal = (families == NORMAL) & ~is_cut.any(axis=0)
         # Where a new mean does more than shift and stretch the distribution.
-        shaped_by_cov = np.isin(families, [LogNormalMarginals, WeibullMarginals])  # type: ignore[arg-type]
+        shaped_by_cov = (families == LogNormalMarginals) | (families == WeibullMarginals)
         self.changes_shape = self.centred & np.where(
             self._relative, has_bound.any(axis=0), shaped_by_cov
         )

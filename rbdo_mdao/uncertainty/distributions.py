@@ -135,9 +135,9 @@ class _Parametric(Distribution):
         for (key, array), whole in zip(arrays.items(), broadcast, strict=True):
             stored = array.item() if array.size == 1 else tuple(whole.ravel().tolist())
             object.__setattr__(self, key, stored)
-        width = np.subtract(arrays.get("upper", np.inf), arrays.get("lower", -np.inf))
-        if not (width > 0).all():
-            hint = "" if width.all() else _NO_SCATTER
+        lower, upper = arrays.get("lower", -np.inf), arrays.get("upper", np.inf)
+        if np.any(lower >= upper):
+            hint = _NO_SCATTER if np.any(lower == upper) else ""
             raise self._error(f"lower must be below upper, in {self!r}.{hint}")
 
     @property
@@ -148,11 +148,11 @@ class _Parametric(Distribution):
         entries = {k: v[index] for k, v in self._given().items() if isinstance(v, tuple)}
         return replace(self, **entries)
 
-    def _arguments(self) -> list[str]:
-        return [f"{key}={value!r}" for key, value in self._given().items()]
+    def _arguments(self) -> str:
+        return ", ".join(f"{key}={value!r}" for key, value in self._given().items())
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(self._arguments())})"
+        return f"{type(self).__name__}({self._arguments()})"
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -499,8 +499,8 @@ class Truncated(_Parametric):
             sigmas=min(recipe.sigmas, given.get("sigmas", math.inf)),
         )
 
-    def _arguments(self) -> list[str]:
-        return [repr(self.parent), *super()._arguments()]
+    def _arguments(self) -> str:
+        return f"{self.parent!r}, {super()._arguments()}"
 
 
 @dataclass(frozen=True, repr=False)

@@ -177,7 +177,9 @@ def fit_distribution(
     """
     from rbdo_mdao.uncertainty import estimators  # scipy.stats is slow to import
 
-    sample = read_measurements(source, column, units, sheet, decimal, encoding)
+    sample = read_measurements(
+        source, column, units, sheet=sheet, decimal=decimal, encoding=encoding
+    )
     candidates = _candidates(family, estimators.FAMILIES, sample)
     estimates = {f: estimators.estimate(f, sample.values) for f in candidates}
     usable = [f for f in candidates if 0 < estimates[f].std < math.inf]

@@ -132,7 +132,9 @@ class Empirical(_Listed):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        sample = read_measurements(source, column, units, sheet, decimal, encoding)
+        sample = read_measurements(
+            source, column, units, sheet=sheet, decimal=decimal, encoding=encoding
+        )
         for note in sample.notes:
             warnings.warn(note, stacklevel=2)
         self.units, self._shape = sample.units, MeasuredShape(sample.values)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import Column, Table, read_table
 from rbdo_mdao.tables.cells import parse_number
@@ -26,7 +28,9 @@ from rbdo_mdao.tables.units import (
     units_named,
 )
 
+# Fewer values say next to nothing of their scatter.
 _FEWEST = 5
+# The headings of a column that numbers the rows.
 _COUNTERS = {"", "#", "n", "no", "no.", "nr", "nr.", "id", "index", "sample", "part", "specimen"}
 
 
@@ -38,40 +42,35 @@ class Measurements:
     units: str | None
     name: str = ""
     path: str | None = None
-    lines: list[int] | None = None
+    lines: Sequence[int] = ()
     notes: tuple[str, ...] = ()
 
     def error(self, position: int | None, cause: str) -> StudyError:
         """The error for one value, or for the sample as a whole."""
         if self.path is None:
-            return StudyError(
-                f"Measurements{'' if position is None else f', index {position}'}: {cause}"
-            )
-        line = self.lines[position] if self.lines and position is not None else None
-        return file_error(self.path, line, cause)
+            place = "" if position is None else f", index {position}"
+            return StudyError(f"Measurements{place}: {cause}")
+        return file_error(self.path, None if position is None else self.lines[position], cause)
 
 
 def from_array(source: ArrayLike, units: str | None) -> Measurements:
     """The values of a flat array; masked entries are left out."""
-    try:
-        array: np.ma.MaskedArray = np.ma.asarray(source)
-    except ValueError:
-        array = np.ma.asarray(None)
+    array = as_array(source)
     if array.dtype.kind not in "iuf" or array.squeeze().ndim > 1:
         raise StudyError("Measurements: give the path of a table, or a flat array of numbers.")
-    sample = Measurements(array.compressed().astype(float), units)
-    if not (finite := np.isfinite(sample.values)).all():
-        raise sample.error(int(finite.argmin()), "the value is not finite. Correct or remove it.")
+    sample = Measurements(np.ma.compressed(source).astype(float), units)
+    for position in np.flatnonzero(~np.isfinite(sample.values)):
+        raise sample.error(position, "the value is not finite. Correct or remove it.")
     return sample
 
 
 def _counts_rows(table: Table, index: int) -> bool:
     if folded(table.heading(index)) not in _COUNTERS:
         return False
-    cells = [cell for row in table.layout.rows if parse_number(cell := row.cell(index))]
-    return all(c.isdecimal() and len(c) < 19 for c in cells) and bool(
-        (np.diff(list(map(int, cells))) > 0).all()
-    )
+    cells = [cell for row in table.rows if parse_number(cell := row.cell(index))]
+    if not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
+        return False
+    return all(int(first) < int(second) for first, second in pairwise(cells))
 
 
 def _choose_column(table: Table, column: str | int | None) -> int:
@@ -96,7 +95,7 @@ def _choose_column(table: Table, column: str | int | None) -> int:
 
 def _check_titles(table: Table, wanted: str) -> None:
     """Refuse to take numbers as being in `wanted` below a title that says otherwise."""
-    for row in table.layout.above:
+    for row in table.above:
         named = units_named(" ".join(row.cells))
         rivals = [r for unit in named for r in openmdao_readings(unit, "", wanted)]
         if rivals and wanted not in rivals:
@@ -143,14 +142,13 @@ def _in_units(
 
 
 def _rows_to_name(table: Table, index: int, found: Column) -> dict[str, list[int]]:
-    layout = table.layout
     with np.errstate(all="ignore"):
         far = np.flatnonzero(far_out(found.values))
     return {
         "Left out as empty": found.empty_lines
-        + [r.line for r in layout.left_out if not any(r.cells)],
-        "Left out as totals or notes": [row.line for row in layout.left_out if any(row.cells)],
-        "Left out above the table": [r.line for r in layout.above if parse_number(r.cell(index))],
+        + [r.line for r in table.left_out if not any(r.cells)],
+        "Left out as totals or notes": [row.line for row in table.left_out if any(row.cells)],
+        "Left out above the table": [r.line for r in table.above if parse_number(r.cell(index))],
         "Kept, although far from all other values": [found.lines[k] for k in far],
     }
 
@@ -202,19 +200,14 @@ def _check_sample(sample: Measurements) -> None:
 
 
 def read_measurements(
-    source: Any,
-    column: str | int | None,
-    units: str | None,
-    sheet: str | int | None,
-    decimal: str | None,
-    encoding: str | None,
+    source: Any, column: str | int | None, units: str | None, **options: Any
 ) -> Measurements:
-    """From a table or an array, with enough scatter to make a distribution of."""
+    """From a table or an array, with enough scatter. The `options` are those of `read_table`."""
     if units is not None and not (isinstance(units, str) and is_openmdao_unit(units)):
         raise StudyError(f"units={units!r} is not a unit that OpenMDAO knows, such as 'mm'.")
     if isinstance(source, str | os.PathLike) or is_frame(source):
-        sample = from_table(source, column, units, sheet, decimal, encoding)
-    elif any(option is not None for option in (column, sheet, decimal, encoding)):
+        sample = from_table(source, column, units, **options)
+    elif any(option is not None for option in (column, *options.values())):
         raise StudyError(
             "column=, sheet=, decimal= and encoding= are for a file. Pass the values alone."
         )

@@ -19,36 +19,30 @@ _RAREST = 1e-20
 _MOST_LEFT_OUT = 1e-8
 
 
+def _is_a(source: object, *kinds: str) -> bool:
+    """By name, since SciPy exports only some of these classes, and is slow to import."""
+    return any(base.__name__ in kinds for base in type(source).__mro__)
+
+
 class ScipySource:
-    """A univariate scipy.stats distribution; `owner` starts its error messages."""
+    """A univariate distribution, frozen or of the newer kind. `owner` starts its errors."""
 
     def __init__(self, candidate: Any, owner: str) -> None:
-        from scipy import stats
-
-        if isinstance(candidate, stats.rv_histogram) or (
-            isinstance(candidate, stats.rv_discrete) and hasattr(candidate, "xk")
-        ):
+        if _is_a(candidate, "rv_histogram", "rv_sample"):
             candidate = candidate.freeze()
-        generator = getattr(candidate, "dist", candidate)
-        lineage = {base.__name__ for base in type(candidate).__mro__}
-        self._is_discrete = (
-            isinstance(generator, stats.rv_discrete) or "DiscreteDistribution" in lineage
-        )
-        if isinstance(candidate, stats.rv_continuous | stats.rv_discrete):
+        if _is_a(candidate, "rv_continuous", "rv_discrete"):
             raise StudyError(
                 f"{owner}: call the SciPy distribution with its parameters, as in "
                 f"scipy.stats.{candidate.name}(...)."
             )
-        self._frozen = isinstance(generator, stats.rv_continuous | stats.rv_discrete)
-        if not (
-            self._frozen or self._is_discrete or lineage & {"ContinuousDistribution", "Mixture"}
-        ):
+        self._source, self._owner = candidate, owner
+        self._frozen = _is_a(candidate, "rv_frozen")
+        is_newer = _is_a(candidate, "ContinuousDistribution", "DiscreteDistribution", "Mixture")
+        if not (self._frozen or is_newer):
             raise StudyError(
                 f"{owner}: {reprlib.repr(candidate)} is not a distribution of one variable. Give "
                 "one such as Normal(std=0.1), or a frozen one from scipy.stats."
             )
-        self._source: Any = candidate
-        self._owner = owner
         try:
             with np.errstate(all="ignore"):
                 median = np.asarray(candidate.median(), dtype=float)
@@ -84,7 +78,7 @@ class ScipySource:
         """The map to and from z, for a source of size one."""
         if self._array_shape:
             return self.element(0).shape
-        if not self._is_discrete:
+        if not _is_a(self._source, "rv_discrete_frozen", "DiscreteDistribution"):
             return ScipyShape(self._source)
         shape = DiscreteShape(*self._listed())
         if shape.values.size < 2:
@@ -95,7 +89,7 @@ class ScipySource:
         """The values of a discrete distribution, up to two million, and their probabilities."""
         source = self._source
         if self._frozen and hasattr(source.dist, "xk"):
-            listed = np.asarray(source.dist.xk, dtype=float)
+            listed = source.dist.xk.astype(float)
             return listed + (source.support()[0] - listed[0]), source.dist.pk
         for reach in 4.0 ** np.arange(3, 11):
             values = source.median() + np.arange(-reach, reach + 1)
@@ -125,7 +119,7 @@ class ScipySource:
         source = self._source
         if not self._frozen:
             return f"scipy.stats.{type(source).__name__}({self._signature()})"
-        arguments = [_plain(value) for value in source.args]
+        arguments = list(map(_plain, source.args))
         arguments += [f"{key}={_plain(value)}" for key, value in sorted(source.kwds.items())]
         if type(vars(stats).get(source.dist.name)) is type(source.dist):
             return f"scipy.stats.{source.dist.name}({', '.join(arguments)})"
@@ -137,7 +131,7 @@ class ScipySource:
         if self.size == 1 and isinstance(shape := self.shape, DiscreteShape):
             return f"values={described(shape.values)}, weights={described(shape.weights)}"
         inverse = source.ppf if self._frozen else source.icdf
-        quartiles = [inverse(share) for share in (0.25, 0.5, 0.75)]
+        quartiles = list(map(inverse, (0.25, 0.5, 0.75)))
         return f"mean={_plain(source.mean())}, quartiles={_plain(quartiles)}"
 
     def __eq__(self, other: object) -> bool:

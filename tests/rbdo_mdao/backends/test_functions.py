@@ -261,3 +261,12 @@ def test_a_probability_beyond_a_distributions_accuracy_warns(pf, warned):
     found = study.assess(method="ria")
     assert any("quantiles of 'a'" in warning for warning in found.warnings) == warned
     assert (found["y"].pf == pytest.approx(pf, rel=0.01, abs=0)) != warned
+
+
+def test_set_val_changes_elements_of_a_default_argument():
+    def function(a, b, weights=((3, 0), (0, 0))):
+        return np.sum(weights * np.diag([a, b]))
+
+    study = with_line_inputs(rb.Study.from_function(function))
+    study.set_val("weights", 4, indices=(1, 1))
+    assert beta_of(study) == pytest.approx(LINE_BETA)

@@ -7,6 +7,8 @@ import openmdao.api as om
 import pytest
 
 import rbdo_mdao as rb
+from rbdo_mdao.backends.backend import Job, Kind, Port, Recipe
+from rbdo_mdao.backends.openmdao.backend import OpenMDAOBackend
 from tests.support.own_models import LINE_BETA, beta_of, component, group, line, with_line_inputs
 
 
@@ -282,3 +284,38 @@ def test_a_model_that_cannot_be_set_up_names_the_cause():
 
     with pytest.raises(rb.StudyError, match=r"(?s)cannot be set up.*nowhere"):
         beta_of(with_line_inputs(rb.Study(model)))
+
+
+@pytest.mark.filterwarnings("ignore::openmdao.utils.om_warnings.UnitsWarning")
+def test_a_hessian_is_carried_through_units_and_src_indices():
+    """y = p**2 q + plain, of p = 100 v[2] in cm and q = v[0] in m. The study has v in mm."""
+
+    class Product(om.ExplicitComponent):
+        def setup(self):
+            self.add_input("p", units="cm")
+            self.add_input("plain")
+            self.add_input("q", units="m")
+            self.add_output("y")
+            self.declare_partials("y", "*", method="cs")
+
+        def compute(self, inputs, outputs):
+            outputs["y"] = inputs["p"] ** 2 * inputs["q"] + inputs["plain"]
+
+        def compute_hessian(self, inputs, of, wrt):
+            assert (of, wrt) == ("y", ["p", "q"])
+            p, q = inputs["p"][0], inputs["q"][0]
+            return [[2 * q, 2 * p], [2 * p, 0]]
+
+    def model():
+        whole = om.Group()
+        whole.add_subsystem("given", om.IndepVarComp("v", np.ones(3), units="m"))
+        whole.add_subsystem("c", Product())
+        for name, element in (("p", 2), ("plain", 1), ("q", 0)):
+            whole.connect("given.v", f"c.{name}", src_indices=[element])
+        return whole
+
+    inputs = (Port("given.v", "mm", [0, 2]),)
+    backend = OpenMDAOBackend(Recipe(OpenMDAOBackend, model, (), inputs, (Port("c.y"),)))
+    # In millimetres, y = 1e-5 v[0] v[2]**2 + 1.
+    done = backend.execute(Job(Kind.HESSIANS, (0,), np.array([[3000.0, 500.0]]), (0, 1)))
+    assert done.numbers == pytest.approx([7501, 2.5, 30, 0, 0.01, 0.01, 0.06])

@@ -522,7 +522,7 @@ class Offset(Distribution):
 
     Examples
     --------
-    A size of +0.5/-0.1, made in the middle of its band, which spans six standard deviations:
+    A size of +0.5/-0.1, made in the middle of its range, which spans six standard deviations:
 
     >>> import rbdo_mdao as rb
     >>> scatter = rb.Offset(rb.Normal(mean=0.2, std=0.1))
@@ -554,9 +554,6 @@ class Offset(Distribution):
 
     def __repr__(self) -> str:
         return f"Offset({self.deviation!r})"
-
-
-OneElement = Distribution
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def thorough_solves() -> bool:
     problem = _set_up(model)
     solvers.make_thorough(model)
     problem.run_model()
-    # Its own tolerance would accept 0.9**4.
+    # Its own atol would accept 0.9**4.
     return problem["second.y"].max() < 1e-4
 
 

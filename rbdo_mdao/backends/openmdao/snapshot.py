@@ -38,11 +38,11 @@ class Snapshot:
     """
 
     def __init__(self, original: object, left_out: Iterable[object] = (), folder: str = "") -> None:
-        writer = _Pickler(original, left_out, folder)
+        writer = _SharingPickler(original, left_out, folder)
         self._data, self._shared, self.folder = writer.stream.getvalue(), writer.shared, folder
 
     def copy(self, folder: str = "") -> Any:
-        return _Unpickler(self._data, self._shared, folder or self.folder).load()
+        return _SharingUnpickler(self._data, self._shared, folder or self.folder).load()
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -51,7 +51,7 @@ class Snapshot:
 @contextmanager
 def undone(original: object, left_out: Iterable[object] = ()) -> Iterator[None]:
     """Afterwards, all that a snapshot would copy is put back as it was, in place."""
-    met = _Pickler(original, left_out, "").met
+    met = _SharingPickler(original, left_out, "").met
     steps = [step for item in met.values() for step in _undoing(item)]
     try:
         yield
@@ -86,7 +86,7 @@ class _Shared(NamedTuple):
     item: object
 
 
-class _Unpickler(pickle.Unpickler):
+class _SharingUnpickler(pickle.Unpickler):
     def __init__(self, data: bytes, shared: dict[int, object], folder: str) -> None:
         super().__init__(io.BytesIO(data))
         self._shared, self._folder = shared, folder
@@ -98,7 +98,7 @@ class _Unpickler(pickle.Unpickler):
         return kind(self._folder.join(around_folder))
 
 
-class _Pickler(pickle.Pickler):
+class _SharingPickler(pickle.Pickler):
     def __init__(self, original: object, left_out: Iterable[object], folder: str) -> None:
         self.stream = io.BytesIO()
         super().__init__(self.stream, _PROTOCOL)

@@ -76,7 +76,7 @@ def can_be_thorough(model: System) -> bool:
 
 
 def make_thorough(model: System, reduction: float = _LEAST_REDUCTION) -> None:
-    """Tolerances suit a far start. From a near one they may miss the point's own change.
+    """Their atol and rtol suit a far start. From a near one they may miss the point's own change.
 
     So each solve goes on until its first residual is cut to this share, or only rounding is left.
     """
@@ -93,7 +93,7 @@ def _solve(solver: NonlinearSolver, system: System, reduction: float) -> None:
     try:
         own()
     except AnalysisError as error:
-        # Rounding keeps a solver that starts at the answer from its relative tolerance.
+        # Rounding keeps a solver that starts at the answer from meeting its rtol.
         still = np.linalg.norm(outputs - first) < _STANDSTILL * np.linalg.norm(first)
         if not (still and np.isfinite(residuals).all() and _gave_up(solver, error)):
             raise

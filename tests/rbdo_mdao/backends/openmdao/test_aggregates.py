@@ -12,7 +12,7 @@ from rbdo_mdao.backends.backend import Port, Recipe
 from rbdo_mdao.backends.openmdao.backend import MOST_MEMBERS, OpenMDAOBackend
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.store import Store
-from rbdo_mdao.runs.folder import RunFolder
+from rbdo_mdao.runs.folders.folder import RunFolder
 
 X = np.array([[1.0, 1.1, 0.9, 1.05, 0.7, 1.2]])
 

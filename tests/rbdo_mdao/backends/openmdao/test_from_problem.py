@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import rbdo_mdao as rb
-from rbdo_mdao.runs.diagram import diagram_problem
+from rbdo_mdao.runs.folders.diagram import diagram_problem
 from tests.support import scripts
 from tests.support.own_models import beta_of, group, with_line_inputs
 from tests.support.scripts import problem_of, section, section_height

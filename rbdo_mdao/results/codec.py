@@ -52,7 +52,7 @@ def decode(kind: Any, data: Any, where: str) -> Any:
     if kind is Any and isinstance(data, list):
         return np.array([decode(Any, item, where) for item in data], dtype=float)
     if kind in (float, Any):
-        number = _NOT_FINITE.get(data) if isinstance(data, str) else data
+        number: Any = _NOT_FINITE.get(data) if isinstance(data, str) else data
         if type(number) in (float, int):
             return float(number)
         raise ValueError(f"{where} should be a number")

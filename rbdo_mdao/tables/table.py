@@ -47,10 +47,6 @@ class Table:
     decimal: str | None = None
     index_columns: int = 0  # a DataFrame's index stands before the columns that the user counts
 
-    @property
-    def layout(self) -> Table:
-        return self
-
     def error(self, line: int | None, cause: str) -> StudyError:
         """The error for a fault at a line of this file."""
         return file_error(self.path, line, cause)

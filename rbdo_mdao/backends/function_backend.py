@@ -177,7 +177,9 @@ class FunctionBackend(Backend):
         """`x` is one point, or has a row for each."""
         arguments = self._fixed.copy()
         if self._scalar_inputs:
-            arguments.update(zip(self._varied, x.T.copy(), strict=False))
+            each = x.T.copy() if x.ndim == 2 else x
+            for position, name in enumerate(self._varied):
+                arguments[name] = each[position]
             return arguments
         rows = x.shape[:-1]
         flat = {name: np.tile(whole.ravel(), (*rows, 1)) for name, whole in self._varied.items()}

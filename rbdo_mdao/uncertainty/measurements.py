@@ -59,7 +59,7 @@ def from_array(source: ArrayLike, units: str | None) -> Measurements:
     if array.dtype.kind not in "iuf" or array.squeeze().ndim > 1:
         raise StudyError("Measurements: give the path of a table, or a flat array of numbers.")
     sample = Measurements(np.ma.compressed(source).astype(float), units)
-    for position in np.flatnonzero(~np.isfinite(sample.values)):
+    for position in np.flatnonzero(~np.isfinite(sample.values)).tolist():
         raise sample.error(position, "the value is not finite. Correct or remove it.")
     return sample
 

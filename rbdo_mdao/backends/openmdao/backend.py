@@ -87,9 +87,10 @@ class OpenMDAOBackend(Backend):
             _MOST_BATCH_FLOATS // max(1, len(structure.vector)),
         )
         self.takes_batches = batches and self._most_nodes >= 8
-        # By part: the components that it needs and the columns that it lacks, and its totals.
+        # By part: the components that it needs, and the columns that it lacks.
         self._needs: dict[Part, tuple[set[str], Indices]] = {}
-        self._totals: dict[Part, Totals] = {}
+        # By part: its totals, and the rows that they fill.
+        self._totals: dict[Part, tuple[Totals, Indices]] = {}
         # The point and the part that the model for one point has just run.
         self._state_at: tuple[bytes, Part] | None = None
         self._iterated = structure.iterated & structure.needed_by(self._owners)
@@ -277,9 +278,10 @@ class OpenMDAOBackend(Backend):
         analytic = list(filter(self.has_partials, part))
         if analytic and self._in:
             if part not in self._totals:
-                wires = [self._out[output] for output in analytic]
-                self._totals[part] = Totals(self._structure, wires, self._in)
-            jacobian[self._are_of(analytic, part)] = self._totals[part].compute()
+                totals = Totals(self._structure, [self._out[i] for i in analytic], self._in)
+                self._totals[part] = totals, self._are_of(analytic, part)
+            totals, rows = self._totals[part]
+            jacobian[rows] = totals.compute()
         return jacobian
 
     def has_hessian(self, output: int) -> bool:

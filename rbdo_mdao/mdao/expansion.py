@@ -1,7 +1,5 @@
 """The Taylor model of a study's outputs about the means."""
 
-from itertools import compress
-
 import numpy as np
 
 from rbdo_mdao.arrays import Array
@@ -22,7 +20,7 @@ def expand(at_design: ModelAtDesign, limits: list[Limit], options: TaylorOptions
     if hessians is not None:
         missing = np.isnan(hessians).any(axis=(1, 2))
         if missing.any():
-            others = tuple(compress(columns, missing))
+            others = tuple(np.compress(missing, columns).tolist())
             hessians[missing] = _differenced_hessians(at_design, others, gradients[missing])
         if isinstance(options, SSMCS) and options.hessian == "diagonal":
             hessians = hessians * np.eye(at_design.dimension)

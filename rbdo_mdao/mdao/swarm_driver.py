@@ -25,6 +25,10 @@ _UNBOUNDED = 1e30
 # SLSQP starts near the optimum, so it can be precise and brief.
 _POLISH = {"ftol": 1e-10, "maxiter": 100}
 
+# Given a generation's designs and the scaled objective that each must beat, a study evaluates them
+# all at once, and says which are worth running.
+Screen = Callable[[Array, Array], Sequence[bool]]
+
 
 class _Member(NamedTuple):
     """A design in the unit cube. The default is one at which the model fails."""
@@ -83,9 +87,7 @@ class SwarmDriver(Driver):
         for feature in ("gradients", "integer_design_vars", "distributed_design_vars"):
             self.supports[feature] = False
         self.supports._read_only = True
-        # Given a generation's designs and the scaled objective that each must beat, a study
-        # evaluates them all at once, and says which are worth running.
-        self._screen: Callable[[Array, Array], Sequence[bool]] | None = None
+        self._screen: Screen | None = None
 
     def _declare_options(self) -> None:
         self.options.declare("particles", 30, types=int, lower=2, desc="size of the swarm")

@@ -1,4 +1,7 @@
-"""One run of SLSQP, watched so that it ends as soon as further points would teach nothing."""
+"""One run of SLSQP, watched so that it ends as soon as further points would teach nothing.
+
+Kraft, 1988, A software package for sequential quadratic programming, DFVLR-FB 88-28.
+"""
 
 import warnings
 from contextlib import suppress
@@ -8,27 +11,28 @@ from openmdao.core.driver import Driver
 from scipy.optimize import Bounds, minimize
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.mdao.analysis import AnalysisFailed
-from rbdo_mdao.optimization.scaled import ScaledStage, run_driver
-from rbdo_mdao.optimization.stage import Point, Scaling, Stage
+from rbdo_mdao.mdao.analysis import optional
+from rbdo_mdao.optimization.scaled import ROUNDING, ScaledStage
+from rbdo_mdao.optimization.stage import NEARLY, UNRESOLVED, Point, Scaling, Stage
 
-# An iterate that violates no more than this is nearer the optimum than an early, feasible one.
-_NEARLY = 1e-3
-# SLSQP's own test never ends a run: it is stopped by tests that do not depend on the scaling.
-_MOST_ITERATIONS, _NEVER = 300, 1e-15
+# Beside two for each variable. Only a run that creeps gets that far.
+_MOST_ITERATIONS = 300
 # Iterations without a better objective or a smaller violation, after which a run is stuck.
 _PATIENCE = 8
 # A violation that falls to this share of the least so far is progress.
 _LESS = 0.9
-# In widths: a step too short to lead anywhere, and one too long to show that a run has settled.
-_LEAST_STEP, _LONG_STEP = 1e-10, 0.1
+# A driver is run again if it gained this many times its precision.
+_WORTH_A_RESTART = 1e3
+# In widths: a step too short to lead anywhere.
+_LEAST_STEP = 1e-10
+# In widths: a step too long to show that a run has settled.
+_LONG_STEP = 0.1
 # After this many, SLSQP takes the last trial of a line search whatever its merit.
 _MOST_TRIALS = 10
 # Beyond this factor, the tangent of a reciprocal is no guide.
-_MOST_FALL, _AT_THE_FLOOR = 8.0, 1.01
-# A goal is judged by its value, unless a constant term puts that this far from its slopes. At a
-# minimum of zero both vanish, and the second share of its first slope serves.
-_DECADE, _ZERO = 10.0, 1e-7
+_MOST_FALL = 8.0
+# A goal is judged by its value, unless a constant term puts that this far from its slopes.
+_DECADE = 10.0
 
 
 class _Stop(Exception):
@@ -36,134 +40,136 @@ class _Stop(Exception):
 
 
 class Descent:
-    """`last` is the last iterate, and `best` the best of all the designs that ran.
+    """`last` is the last iterate.
 
-    The run has `settled` when its iterate is feasible, and the next step promises to change the
-    objective by less than `tolerance`, relatively. That is no proof of an optimum.
+    The run has settled when that is feasible, and the next step promises to change the objective by
+    less than the share `rtol`. That is no proof of an optimum.
     """
 
-    def __init__(self, stage: Stage, start: Point, scaling: Scaling, tolerance: float) -> None:
+    def __init__(self, stage: Stage, start: Point, scaling: Scaling, rtol: float) -> None:
         self._stage, self._scaling = stage, scaling
-        self._tolerance = max(tolerance, scaling.noise)
-        self._start = self.last = self.best = self._running = start
-        self.scaled = ScaledStage(stage, start.design, scaling, self._note, start)
-        self.settled = False
+        self._rtol = max(rtol, scaling.noise)
+        self._start = self.last = start
+        self._scaled = ScaledStage(stage, start.design, scaling, start)
+        self._tried = self._scaled.start
+        self._floor = np.full(len(start.design), -np.inf)
+        self._settled = False
         self._trials = self._idle = 0
-        self._records = np.inf, np.inf
-        self._tried, self._floor = self.scaled.start, np.full(len(start.design), -np.inf)
+        self._least_goal = self._least_violation = np.inf
 
     def run(self, cautious: bool) -> None:
         """A bound that keeps a variable off zero hints at a pole there, so that one falls by steps.
 
         If `cautious`, so does one whose bound is zero.
         """
-        scaled, start, model = self.scaled, self._start.design, self._stage.live.problem
-        floors = (model.lower > 0) | (cautious & (model.lower == 0))
-        self._floor = np.where(
-            floors & (start / _MOST_FALL > self._stage.lower), start / _MOST_FALL, -np.inf
-        )
-        lower = np.maximum(
-            scaled.lower, scaled.start + (self._floor - start) / self._stage.live.widths
-        )
+        scaled, start, live = self._scaled, self._start.design, self._stage.live
+        has_pole = live.problem.lower >= 0 if cautious else live.problem.lower > 0
+        floor = start / _MOST_FALL
+        self._floor = np.where(has_pole & (floor > self._stage.lower), floor, -np.inf)
+        lower = np.maximum(scaled.lower, scaled.start + (self._floor - start) / live.widths)
         constraints = [
             {
                 "type": kind,
-                "fun": lambda z, part=part: self._values(z)[part],
-                "jac": lambda z, part=part: scaled.rates(z)[part],
+                "fun": lambda z, rows=rows: self._values(z)[rows],
+                "jac": lambda z, rows=rows: scaled.rates(z)[rows],
             }
-            for kind, part, rows in (("ineq", 1, scaled.inequalities), ("eq", 2, scaled.equalities))
-            if rows
+            for kind, rows in scaled.constraints.items()
         ]
-        with suppress(_Stop, AnalysisFailed), warnings.catch_warnings():
+        with suppress(_Stop), optional("the rest of a run of SLSQP"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            self.settled = minimize(
+            self._settled = minimize(
                 lambda z: self._values(z)[0],
                 scaled.start,
                 jac=self._linearize,
                 method="SLSQP",
                 bounds=Bounds(lower, scaled.upper),
                 constraints=constraints,
-                options={"ftol": _NEVER, "maxiter": _MOST_ITERATIONS + 2 * len(scaled.start)},
+                # Its own test depends on the scaling, so ours end the run.
+                options={"ftol": ROUNDING, "maxiter": _MOST_ITERATIONS + 2 * len(start)},
             ).success
-
-    def is_held_back(self, point: Point) -> bool:
-        return bool((point.design < _AT_THE_FLOOR * self._floor).any())
 
     def run_with(self, driver: Driver) -> bool:
         """Let another driver run to its own end instead, and return its claim of success."""
-        claimed = run_driver(driver, self.scaled)
-        self.last = self._running
-        return claimed
+        with optional("the rest of the driver's run"):
+            claimed = self._scaled.run(driver)
+            self.last = self._scaled.latest or self.last
+            return claimed
+        return True
 
     def end(self) -> Point:
         """The design to go on from."""
-        scaling = self._scaling
-        if (
-            scaling.inside
-            and not self.settled
-            and self.best.inequalities[~scaling.soft].min(initial=0) < 0
-        ):
+        scaling, best = self._scaling, self._scaled.best or self._start
+        if scaling.inside and not self._settled and scaling.is_outside(best):
             # Among modes that mask each other, a small violation says nothing of how near it is.
             return self._start
-        nearly = not scaling.inside and scaling.violation(self.last) < _NEARLY
-        ahead = nearly and scaling.goal(self.last) < scaling.goal(self.best)
-        for point in (self.last if self.settled or ahead else self.best, self.last):
-            with suppress(AnalysisFailed):
+        # An iterate that is nearly feasible is nearer the optimum than an early, feasible one.
+        nearly = not scaling.inside and scaling.violation(self.last) < NEARLY
+        if self._settled or (nearly and scaling.goal(self.last) < scaling.goal(best)):
+            best = self.last
+        for point in (best, self.last):
+            with optional("a design that has no derivatives"):
                 point.rates()
                 return point
         return self._start
 
-    def gained(self, point: Point, resolutions: float) -> bool:
+    def is_held_back(self, point: Point) -> bool:
+        """Whether a variable has fallen to within 1% of its floor, and to good effect."""
+        return bool((point.design < 1.01 * self._floor).any()) and self.has_gained(point)
+
+    def has_gained(self, point: Point) -> bool:
+        """Whether another run is worth its points."""
         was, now = self._scaling.rank(self._start), self._scaling.rank(point)
-        return now[0] < _LESS * was[0] or was[1] - now[1] > resolutions * self._resolution(point)
+        return now[0] < _LESS * was[0] or was[1] - now[1] > _WORTH_A_RESTART * self._resolution(
+            point
+        )
 
     def _resolution(self, point: Point) -> float:
         """The change in the goal that is too small to care about."""
         size, scale = abs(self._scaling.goal(point)), self._scaling.objective
         slope = float(np.linalg.norm(self._scaling.goal_rates(point) * self._stage.live.widths))
-        return self._tolerance * max(min(size, _DECADE * scale), slope / _DECADE, _ZERO * scale)
+        # At a minimum of zero both vanish, and only its first slope is left to judge by.
+        return self._rtol * max(min(size, _DECADE * scale), slope / _DECADE, UNRESOLVED * scale)
 
-    def _note(self, point: Point) -> None:
-        self._running, self.best = point, min(self.best, point, key=self._scaling.rank)
-        if self._scaling.has_arrived(point):
-            self.last = self.best = point
-            self.settled = True
-            raise _Stop("feasible")
-
-    def _values(self, z: Array) -> tuple[float, Array, Array]:
+    def _values(self, z: Array) -> Array:
         if not np.isfinite(z).all():
             raise _Stop("its subproblem has broken down")
         if not np.array_equal(z, self._tried):
-            self._tried, self._trials = z.copy(), self._trials + 1
-            self._judge_step(self.scaled.design(z) - self.last.design)
-        return self.scaled.values(z)
+            self._tried = z.copy()
+            self._trials += 1
+            if self._trials == 1:
+                self._judge_step(self._scaled.design(z) - self.last.design)
+            if self._trials > 2 and self._stage.analysis.drifts:
+                raise _Stop("the line search has nothing to compare with")
+        point = self._scaled.point(z)
+        if point and self._scaling.has_arrived(point):
+            self.last = point
+            self._settled = True
+            raise _Stop("feasible")
+        return self._scaled.values(z)
 
     def _judge_step(self, step: Array) -> None:
-        scaling = self._scaling
-        if self._trials == 1:
-            length = np.abs(step / self._stage.live.widths).max()
-            promise = abs(float(scaling.goal_rates(self.last) @ step))
-            holds = scaling.violation(self.last) <= self._tolerance
-            self.settled = holds and promise <= self._resolution(self.last) and length < _LONG_STEP
-            if self.settled or length < _LEAST_STEP:
-                raise _Stop("there is nothing to gain")
-        if self._trials > 2 and self._stage.analysis.drifts:
-            raise _Stop("the line search has nothing to compare with")
+        length = np.abs(step / self._stage.live.widths).max()
+        promise = abs(float(self._scaling.goal_rates(self.last) @ step))
+        holds = self._scaling.violation(self.last) <= self._rtol
+        self._settled = holds and promise <= self._resolution(self.last) and length < _LONG_STEP
+        if self._settled or length < _LEAST_STEP:
+            raise _Stop("there is nothing to gain")
 
     def _linearize(self, z: Array) -> Array:
-        if self._trials >= _MOST_TRIALS or (point := self.scaled.point(z)) is None:
+        if self._trials >= _MOST_TRIALS or (point := self._scaled.point(z)) is None:
             raise _Stop("the line search failed")
-        rates = self.scaled.rates(z)[0]
-        self.last, self._trials = point, 0
+        rates = self._scaled.rates(z)[0]
+        self.last = point
+        self._trials = 0
         self._stage.path.append(point.design)
         goal = self._scaling.goal(point)
-        violation = max(self._scaling.violation(point), self._tolerance)
-        nearer = violation < _LESS * self._records[1]
-        gained = nearer or goal < self._records[0] - self._resolution(point)
+        violation = max(self._scaling.violation(point), self._rtol)
+        nearer = violation < _LESS * self._least_violation
+        gained = nearer or goal < self._least_goal - self._resolution(point)
         self._idle = 0 if gained else self._idle + 1
         # An iterate that is nearly feasible sets the objective to beat, however good earlier ones.
-        record = goal if nearer else min(goal, self._records[0])
-        self._records = record, min(violation, self._records[1])
+        self._least_goal = goal if nearer else min(goal, self._least_goal)
+        self._least_violation = min(violation, self._least_violation)
         if self._idle > _PATIENCE:
             raise _Stop("no progress")
         return rates

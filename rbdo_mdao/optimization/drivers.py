@@ -1,10 +1,12 @@
 """The outer loop's driver, by name."""
 
+import io
 import signal
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from typing import Any
 
 import openmdao.api as om
@@ -13,12 +15,15 @@ from openmdao.core.driver import Driver
 from rbdo_mdao.backends.openmdao import private
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.mdao.swarm_driver import SwarmDriver
+from rbdo_mdao.mdao.swarm_driver import Screen, SwarmDriver
 
 _PYOPTSPARSE = "pyoptsparse:"
-# Tighter than the outer loop's own tolerance, so that its check has nothing left to do.
-_SLSQP_ACCURACY = 1e-9
-_SEED_OPTIONS = {"ALPSO": "seed", "NSGA2": "seed"}
+# By optimizer. SLSQP's precision leaves the check nothing to do, and ALPSO gets 30 particles and
+# 300 generations at most, like the swarm of `pso`.
+_SETTINGS: dict[str, dict[str, float]] = {
+    "SLSQP": {"ACC": 1e-9},
+    "ALPSO": {"SwarmSize": 30, "maxOuterIter": 50, "maxInnerIter": 6, "fileout": 0},
+}
 _SCIPY_WITHOUT_GRADIENTS = (
     "COBYLA", "COBYQA", "Nelder-Mead", "Powell", "differential_evolution", "dual_annealing"
 )  # fmt: skip
@@ -74,14 +79,10 @@ def _pyoptsparse(name: str, seed: int) -> Driver:
             f"This build of pyoptsparse lacks {name} ({error}). Choose another; the build from "
             "conda-forge has SLSQP, ALPSO and IPOPT."
         ) from error
-    if name in _SEED_OPTIONS:
+    driver.opt_settings.update(_SETTINGS.get(name, {}))
+    if name in ("ALPSO", "NSGA2"):
         # Zero would ask for the clock.
-        driver.opt_settings[_SEED_OPTIONS[name]] = seed + 1
-    if name == "SLSQP":
-        driver.opt_settings["ACC"] = _SLSQP_ACCURACY
-    if name == "ALPSO":
-        # 30 particles and 300 generations at most, like the swarm of `pso`.
-        driver.opt_settings.update(SwarmSize=30, maxOuterIter=50, maxInnerIter=6, fileout=0)
+        driver.opt_settings["seed"] = seed + 1
     return driver
 
 
@@ -97,8 +98,8 @@ def uses_gradients(driver: Driver) -> bool:
 
 
 @contextmanager
-def tidy(driver: Driver, screen: Any = None) -> Iterator[None]:
-    """Keep a driver from leaving files, warning of idle constraints, or swallowing Ctrl-C."""
+def tidy(driver: Driver, screen: Screen | None) -> Iterator[None]:
+    """Keep a driver from leaving files, printing needless warnings, or swallowing Ctrl-C."""
     with tempfile.TemporaryDirectory(prefix="rbdo-") as scratch:
         wanted: dict[str, Any] = {"singular_jac_behavior": "ignore"}
         if "output_dir" in driver.options and not isinstance(driver.options["output_dir"], str):
@@ -109,8 +110,11 @@ def tidy(driver: Driver, screen: Any = None) -> Iterator[None]:
         saved = {name: driver.options[name] for name in wanted if name in driver.options}
         driver.options.update({name: wanted[name] for name in saved})
         handler = signal.getsignal(signal.SIGINT)
+        # SciPy's prints a failure whatever `disp` says, though a restart may yet succeed.
+        quiet = isinstance(driver, om.ScipyOptimizeDriver) and not driver.options["disp"]
         try:
-            yield
+            with redirect_stdout(_WithoutFailureNotice()) if quiet else nullcontext():
+                yield
         finally:
             driver.options.update(saved)
             if isinstance(driver, SwarmDriver):
@@ -119,3 +123,21 @@ def tidy(driver: Driver, screen: Any = None) -> Iterator[None]:
                 signal.signal(signal.SIGINT, handler)
     if private.was_interrupted(driver):
         raise KeyboardInterrupt
+
+
+class _WithoutFailureNotice(io.TextIOBase):
+    """Passes on all that is printed, but for the three lines of SciPy's driver on a failure."""
+
+    def __init__(self) -> None:
+        self._target, self._lines_to_drop = sys.stdout, 0
+
+    def write(self, text: str) -> int:
+        if text == "Optimization FAILED.":
+            self._lines_to_drop = 3
+        if not self._lines_to_drop:
+            return self._target.write(text)
+        self._lines_to_drop -= text.count("\n")
+        return len(text)
+
+    def flush(self) -> None:
+        self._target.flush()

@@ -1,6 +1,7 @@
 """The designs that an optimization tries, as the driver cases of OpenMDAO's recorder."""
 
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
@@ -30,26 +31,27 @@ class _Host(Driver):
 class History:
     """Without a `path` it records nothing."""
 
-    def __init__(self, model: DesignProblem, path: Path | None) -> None:
-        self._model, self._host, self._cases = model, _Host(), 0
+    def __init__(self, problem: DesignProblem, path: Path | None) -> None:
+        self._model = problem
         self._recorder = path and om.SqliteRecorder(path.absolute())
         if not self._recorder:
             return
-        self._problem = problem = quiet_problem()
-        design = problem.model.add_subsystem("design", om.IndepVarComp(), promotes=["*"])
-        for name, arguments in design_variables(model).items():
+        self._cases = quiet_problem()
+        group = self._cases.model
+        design = group.add_subsystem("design", om.IndepVarComp(), promotes=["*"])
+        for name, arguments in design_variables(problem).items():
             design.add_output(name, **arguments)
-            problem.model.add_design_var(name)
-        scaled = problem.model.add_subsystem("scaled", om.IndepVarComp())
+            group.add_design_var(name)
+        scaled = group.add_subsystem("scaled", om.IndepVarComp())
         scaled.add_output("objective_value", desc="the study's objective, in its own units")
         scaled.add_output("violation", desc="the largest scaled violation of a constraint")
-        problem.model.add_objective("scaled.objective_value")
-        problem.model.add_constraint("scaled.violation", upper=0.0)
-        problem.driver = self._host
+        group.add_objective("scaled.objective_value")
+        group.add_constraint("scaled.violation", upper=0.0)
+        self._cases.driver = self._host = _Host()
         self._host.add_recorder(self._recorder)
         self._host.recording_options["includes"] = ["*"]
-        problem.setup()
-        problem.final_setup()
+        self._cases.setup().final_setup()
+        self._numbers = count()
         # A resumed run records its history anew, so a commit need not wait for the disk.
         self._recorder.connection.execute("PRAGMA synchronous = OFF")
 
@@ -59,18 +61,17 @@ class History:
             return work()
         done: list[T] = []
         self._host.work = lambda: done.append(work())
-        self._problem.run_driver(stage, reset_iter_counts=False)
+        self._cases.run_driver(stage, reset_iter_counts=False)
         return done[0]
 
     def add(self, design: Array, objective: float = np.nan, violation: float = np.nan) -> None:
         if not self._recorder:
             return
-        with Recording("Driver", self._cases, self._host):
+        with Recording("Driver", next(self._numbers), self._host):
             for name, value in self._model.design_by_name(design).items():
-                self._problem.set_val(variable_name(name), value)
-            self._problem.set_val("scaled.objective_value", objective)
-            self._problem.set_val("scaled.violation", violation)
-        self._cases += 1
+                self._cases.set_val(variable_name(name), value)
+            self._cases.set_val("scaled.objective_value", objective)
+            self._cases.set_val("scaled.violation", violation)
 
     def close(self) -> None:
         if self._recorder:

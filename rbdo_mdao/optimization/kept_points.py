@@ -14,17 +14,23 @@ from rbdo_mdao.reliability.first_order.design_point import (
     is_flat,
     plane_at_origin,
 )
-from rbdo_mdao.reliability.first_order.modes import SAME_MODE, Modes
+from rbdo_mdao.reliability.first_order.modes import Modes
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
-from rbdo_mdao.reliability.limit_state import value_at
-from rbdo_mdao.reliability.probability import DesignPoint
+from rbdo_mdao.reliability.limit_state import LimitState, value_at
+from rbdo_mdao.reliability.probability import SAME_PLANE, DesignPoint, are_aligned
 
-# In deviations: a mode this near its target may bind, and a side that is further inside is let be.
-_NEAR, _FAR = 1.0, 2.0
+# In deviations: a mode this near its target may bind.
+_NEAR = 1.0
+# In deviations: a side that is further inside its target is let be.
+FAR = 2.0
 # In deviations: a point this near failing holds the design.
 _BINDING = 0.02
-# The updates in which a smooth mode settles, and the most old points that are kept for a side.
-_SETTLING, _MOST_LEFT = 2, 32
+# In deviations: a mode that misses its target by less does not overturn an optimum.
+SHORTFALL = 0.01
+# The updates in which a smooth mode settles.
+_SETTLING = 2
+# The most old points that are kept for a side, each of which costs a run at every design.
+_MOST_LEFT = 32
 # With more inputs than this, random directions are probed instead of each axis.
 _MOST_AXES = 50
 # Design points at a smaller cosine than this are worth a warning: their failures add up.
@@ -42,8 +48,15 @@ class KeptPoints:
         self._updates = 0
 
     @property
-    def count(self) -> int:
-        return sum(map(len, self.points)) + sum(map(len, self.left))
+    def shortfall(self) -> float:
+        """By how many deviations the worst mode misses its target."""
+        return max(
+            side.limit.beta - own[0].beta for side, own in zip(self.sides, self.points, strict=True)
+        )
+
+    @property
+    def any_has_several(self) -> bool:
+        return any(map(self.has_several, range(len(self.sides))))
 
     def has_several(self, row: int) -> bool:
         return len(self.points[row]) + len(self.left[row]) > 1
@@ -62,57 +75,70 @@ class KeptPoints:
         means; and all round, where a side may have several.
         """
 
-        def modes_of(row: int) -> Modes:
+        def modes_of(row: int) -> list[DesignPoint]:
             side, point = self.sides[row], found[row]
-            g = at_design.limit_state(side, searching=True)
-            tolerance = above_noise(self.options.tolerance, at_design)
-            modes = Modes(g, side.limit.beta, replace(self.options, tolerance=tolerance), [point])
-            if side.limit.beta <= 0 or not g.dimension:
-                return modes
-            starts = [direction for owner, direction in hints if owner == row]
-            if self.has_several(row):
-                starts += [known.u for known in self.points[row]]
-                starts += [u for u in self.left[row] if value_at(g, u) < _BINDING * point.slope]
-            for start in starts:
+            g, beta = at_design.limit_state(side, searching=True), side.limit.beta
+            if beta <= 0 or not g.dimension:
+                return [point]
+            modes = Modes(g, beta, options, [point])
+            for start in [u for owner, u in hints if owner == row] + self._starts(row, g, point):
                 modes.follow(start)
             origin, inner = plane_at_origin(g), at_design.live.modes_of(side)
-            if min(point.beta, origin.beta) > side.limit.beta + _FAR and not (kinked or inner):
-                return modes
+            if min(point.beta, origin.beta) > beta + FAR and not (kinked or inner):
+                return modes.points
             for plane in (plane_at_origin(at_design.limit_state(mode, True)) for mode in inner):
-                if plane.slope > 0 and plane.beta < side.limit.beta + _FAR:
+                if plane.slope > 0 and plane.beta < beta + FAR:
                     modes.follow(plane.direction)
             if afresh or kinked:
                 modes.look_afresh()
             if not inner and (kinked or is_flat(origin) or len(modes.points) > 1 or self.left[row]):
                 modes.look_along(_directions(g.dimension))
-            return modes
+            return modes.points
 
+        options = replace(self.options, tolerance=above_noise(self.options.tolerance, at_design))
         searched = for_each_side(at_design, self.sides, modes_of)
         self._updates += 1
-        for row, modes in enumerate(searched):
-            points = sorted(modes.points, key=lambda point: point.beta)
-            left: list[Array] = []
-            # A single smooth mode settles within a few cycles, and needs no old points.
-            swings = (
-                self._updates > _SETTLING and points[0].beta < self.sides[row].limit.beta - _BINDING
-            )
-            if self.has_several(row) or kinked or len(points) > 1 or swings:
-                for u in [*(point.u for point in self.points[row]), *self.left[row]]:
-                    left += [u] * _is_apart(u, [*(p.u for p in points), *left], SAME_MODE)
-            self.points[row], self.left[row] = points, left[:_MOST_LEFT]
+        for row, points in enumerate(searched):
+            self._keep(row, sorted(points, key=lambda point: point.beta), kinked)
+
+    def _starts(self, row: int, g: LimitState, found: DesignPoint) -> list[Array]:
+        """Of a side with several modes: each mode's last point, and the old points that bind."""
+        if not self.has_several(row):
+            return []
+        binding = [u for u in self.left[row] if value_at(g, u) < _BINDING * found.slope]
+        return [known.u for known in self.points[row]] + binding
+
+    def _keep(self, row: int, points: list[DesignPoint], kinked: bool) -> None:
+        # A single smooth mode settles within a few cycles, and needs no old points.
+        swings = (
+            self._updates > _SETTLING and points[0].beta < self.sides[row].limit.beta - _BINDING
+        )
+        places = [point.u for point in points]
+        if self.has_several(row) or kinked or len(points) > 1 or swings:
+            for u in [point.u for point in self.points[row]] + self.left[row]:
+                if u.any() and not any(are_aligned(u, other, SAME_PLANE) for other in places):
+                    places.append(u)
+        self.points[row] = points
+        self.left[row] = places[len(points) :][:_MOST_LEFT]
+
+    def confirm(self, at_design: ModelAtDesign, found: Sequence[DesignPoint], kinked: bool) -> bool:
+        """Whether a fresh search from the means finds no mode that is worse, and fails."""
+        self.update(at_design, found, kinked, afresh=True)
+        slack = above_noise(SHORTFALL, at_design)
+        return all(
+            own[0] is point or own[0].beta > min(side.limit.beta, point.beta) - slack
+            for side, own, point in zip(self.sides, self.points, found, strict=True)
+        )
 
     def crowded(self) -> list[Side]:
-        """The sides on which more than one mode is near the target."""
+        """A side for each further mode that is near the target."""
         return [
             side
-            for side, (worst, *others) in zip(self.sides, self.points, strict=True)
-            if any(p.beta < side.limit.beta + _NEAR and _is_apart(p.u, [worst.u]) for p in others)
+            for side, own in zip(self.sides, self.points, strict=True)
+            for other in own[1:]
+            if other.beta < side.limit.beta + _NEAR
+            and not are_aligned(other.u, own[0].u, _DISTINCT)
         ]
-
-
-def _is_apart(u: Array, others: Sequence[Array], cosine: float = _DISTINCT) -> bool:
-    length = np.linalg.norm(u)
-    return bool(length) and all(u @ v <= cosine * length * np.linalg.norm(v) for v in others)
 
 
 def _directions(dimension: int) -> Array:

@@ -1,7 +1,6 @@
 """The stages that a method and a strategy call for, run in order."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -12,7 +11,7 @@ from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import ReliabilityError, StudyError
 from rbdo_mdao.mdao.analyses import analysis_for
-from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed
+from rbdo_mdao.mdao.analysis import Analysis, optional
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.optimization.carriers import (
     carrier_choices,
@@ -24,22 +23,21 @@ from rbdo_mdao.optimization.correction.by_values import by_values
 from rbdo_mdao.optimization.correction.loop import correct, first_order_seeds
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.kept_points import KeptPoints
-from rbdo_mdao.optimization.optimality import TOLERANCE
-from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
-from rbdo_mdao.optimization.sora import MeanValue
-from rbdo_mdao.optimization.stage import AtTheMeans, Stage
+from rbdo_mdao.optimization.optimality.planes import RTOL
+from rbdo_mdao.optimization.outer_loop import OuterLoop
+from rbdo_mdao.optimization.sora import MeanValue, Shifted
+from rbdo_mdao.optimization.stage import AtTheMeans, Solution, Stage
 from rbdo_mdao.optimization.strategies import (
     DOUBLE_LOOP,
     SORA,
     STRATEGIES,
+    Cycles,
     cycle_options,
-    decoupled,
     double_loop,
-    is_confirmed,
 )
 from rbdo_mdao.problem.design_problem import Event, Limit
 from rbdo_mdao.reliability.first_order.pma import PMA
-from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
+from rbdo_mdao.reliability.first_order.ria import RIA
 from rbdo_mdao.reliability.method import AdaptiveMethod, Deterministic, Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 
@@ -91,67 +89,81 @@ def find_optimum(
     direct: Direct | None = None,
 ) -> Optimum:
     """`warm` is the optimum for a neighbouring target: no other stage then comes before."""
-    live = outer.live
-    stages = partial(_Reliable, outer, method, strategy, seed, direct=direct) if strategy else None
-    optimum = _run_stages(outer, stages, warm, live.problem.start)
+    live, events = outer.live, outer.live.problem.events
+
+    def run(start: Array, warm: Array | None) -> Optimum:
+        if strategy and events:
+            stages = partial(_Reliable, outer, method, strategy, seed, direct)
+            return _reliable(outer, stages, start, warm)
+        if outer.explores:
+            solution = outer.explore(Deterministic.name, AtTheMeans(live, events), start, True)
+        else:
+            solution = _deterministic(outer, start)
+        return Optimum(solution, solution)
+
+    optimum = run(live.problem.start, warm)
     # A partial that is missing may be truly zero at the start, and not here.
     if not live.derivatives.recheck_zeros(optimum.solution.point.at_design.means, live.columns):
-        optimum = _run_stages(outer, stages, None, optimum.solution.design)
+        optimum = run(optimum.solution.design, None)
     outer.finish(optimum.solution)
     optimum.objective_scale = outer.slopes.first
     return optimum
 
 
-def _run_stages(
-    outer: OuterLoop,
-    stages: "Callable[[list[Limit]], _Reliable] | None",
-    warm: Array | None,
-    start: Array,
+def _reliable(
+    outer: OuterLoop, stages: "Callable[[list[Limit]], _Reliable]", start: Array, warm: Array | None
 ) -> Optimum:
-    events = outer.live.problem.events
-    nominal = AtTheMeans(outer.live, events)
-    if stages is None or not events:
-        if outer.explores:
-            solution = outer.explore(Deterministic.name, nominal, start, final=True)
-        else:
-            solution = _deterministic(outer, nominal, start)
-        return Optimum(solution, solution)
-
-    reference, shared = None, first_order_limits(events)
+    reference, shared = None, first_order_limits(outer.live.problem.events)
     if warm is None and outer.explores:
         optimum = stages(shared).explore(start)
     else:
-        reference = _deterministic(outer, nominal, start) if warm is None else None
-        first = reference.design if reference else warm
-        assert first is not None
-        if reference and reference.feasible:
-            outer.slopes.least = reference.point.objective
-        optimum = stages(shared).solve([first, start])
+        if (first := warm) is None:
+            reference = _deterministic(outer, start)
+            first = reference.design
+            if reference.feasible:
+                outer.slopes.least = reference.point.objective
+        optimum = stages(shared).solve(first, start)
         # Reliability may cost far more in the deterministic optimum's basin than at the start.
-        if _is_promising(outer, nominal, start, first, optimum.solution):
-            with suppress(AnalysisFailed):
-                other = stages(shared).solve([start])
+        with optional("a search from the start"):
+            if (start != first).any() and _is_promising(outer, shared, start, optimum.solution):
+                other = stages(shared).solve(start)
                 optimum = other if outer.is_better(other.solution, optimum.solution) else optimum
     optimum = _with_best_carriers(
         outer,
         optimum,
-        screen=lambda limits, design: stages(limits).search([design])[0],
-        finish=lambda limits, design: stages(limits).solve([design]),
+        screen=lambda limits, design: stages(limits).first_order([design]),
+        finish=lambda limits, design: stages(limits).solve(design),
     )
     if warm is None:
-        optimum.deterministic = _reference(outer, nominal, reference, optimum.solution)
+        with optional("the deterministic optimum"):
+            # The reliable design may show that one to be poor.
+            if reference is None or outer.is_better(optimum.solution, reference):
+                reference = _at_means(outer, optimum.solution.design)
+            optimum.deterministic = reference if reference.feasible else None
     return optimum
 
 
-def _deterministic(outer: OuterLoop, nominal: Analysis, start: Array) -> Solution:
-    def screen(limits: list[Limit], design: Array) -> Solution:
-        return outer.solve(Deterministic.name, AtTheMeans(outer.live, limits), design)
+def _at_means(outer: OuterLoop, start: Array, limits: Sequence[Event] = ()) -> Solution:
+    """With these `limits`, or else all events, as deterministic constraints."""
+    analysis = AtTheMeans(outer.live, limits or outer.live.problem.events)
+    return outer.solve(Deterministic.name, analysis, start)
 
-    def finish(limits: list[Limit], design: Array) -> Optimum:
-        return Optimum(outer.solve(Deterministic.name, nominal, design))
 
-    first = Optimum(_from_start_or_middle(outer, nominal, start))
-    return _with_best_carriers(outer, first, screen, finish).solution
+def _deterministic(outer: OuterLoop, start: Array) -> Solution:
+    """The middle of the bounds serves where the start leads to no feasible design."""
+    solution, problem = _at_means(outer, start), outer.live.problem
+    middle, bounded = start.copy(), np.isfinite(problem.upper - problem.lower)
+    middle[bounded] = (problem.lower[bounded] + problem.upper[bounded]) / 2
+    if not solution.feasible and (middle != start).any():
+        with optional("a search from the middle of the bounds"):
+            again = _at_means(outer, middle)
+            solution = again if again.feasible else solution
+    return _with_best_carriers(
+        outer,
+        Optimum(solution),
+        screen=lambda limits, design: _at_means(outer, design, limits),
+        finish=lambda limits, design: Optimum(_at_means(outer, design)),
+    ).solution
 
 
 def _with_best_carriers(
@@ -164,7 +176,7 @@ def _with_best_carriers(
     events = outer.live.problem.events
     for carriers in carrier_choices(events, partial(reserve_at, best.solution.point.at_design)):
         limits, known = first_order_limits(events, carriers), best.solution
-        with suppress(AnalysisFailed):
+        with optional("another choice of carriers"):
             rough = screen(limits, known.design)
             if outer.is_better(rough, known) and (
                 not known.feasible
@@ -176,44 +188,12 @@ def _with_best_carriers(
     return best
 
 
-def _from_start_or_middle(outer: OuterLoop, nominal: Analysis, start: Array) -> Solution:
-    """The middle of the bounds serves where the start leads to no feasible design."""
-    solution, model = outer.solve(Deterministic.name, nominal, start), outer.live.problem
-    if solution.feasible:
-        return solution
-    middle, bounded = start.copy(), np.isfinite(model.upper - model.lower)
-    middle[bounded] = (model.lower[bounded] + model.upper[bounded]) / 2
-    with suppress(AnalysisFailed):
-        if (middle != start).any():
-            again = outer.solve(Deterministic.name, nominal, middle)
-            return again if again.feasible else solution
-    return solution
-
-
-def _is_promising(
-    outer: OuterLoop, nominal: Analysis, start: Array, first: Array, found: Solution
-) -> bool:
+def _is_promising(outer: OuterLoop, limits: list[Limit], start: Array, found: Solution) -> bool:
     """Whether the start beats the design that was found, and may well meet the targets."""
-    with suppress(AnalysisFailed):
-        point = Stage(outer.live, nominal).point(start)
-        if outer.gain(point, found.point) > TOLERANCE and (start != first).any():
-            rough = MeanValue(first_order_limits(outer.live.problem.events))
-            return bool(
-                (point.inequalities >= 0).all() and rough.run(point.at_design).margins.min() >= 0
-            )
-    return False
-
-
-def _reference(
-    outer: OuterLoop, nominal: Analysis, found: Solution | None, reliable: Solution
-) -> Solution | None:
-    """The deterministic optimum, sought again if the reliable design shows it to be a poor one."""
-    if found is None or outer.is_better(reliable, found):
-        try:
-            found = outer.solve(Deterministic.name, nominal, reliable.design)
-        except AnalysisFailed:
-            return None
-    return found if found.feasible else None
+    point = Stage(outer.live, AtTheMeans(outer.live, outer.live.problem.events)).point(start)
+    if outer.gain(point, found.point) <= RTOL or (point.inequalities < 0).any():
+        return False
+    return bool(MeanValue(limits).run(point.at_design).margins.min() >= 0)
 
 
 class _Reliable:
@@ -225,8 +205,8 @@ class _Reliable:
         method: Method,
         strategy: str,
         seed: int,
+        direct: Direct | None,
         limits: list[Limit],
-        direct: Direct | None = None,
     ) -> None:
         self._outer, self._method, self._strategy, self._seed = outer, method, strategy, seed
         self._limits, self._direct = limits, direct
@@ -242,109 +222,104 @@ class _Reliable:
         found = self._outer.explore(self._strategy, rough, start, final=bool(self._own))
         if self._own and (not found.converged or self._confirms(found)):
             return self._as_believed(found)
-        return self.solve([found.design])
+        return self.solve(found.design)
 
-    def solve(self, starts: list[Array]) -> Optimum:
+    def solve(self, start: Array, *others: Array) -> Optimum:
         """Reach PMA's optimum; a method that sees more than PMA then corrects it."""
-        outer, own = self._outer, self._own
+        outer, own, method = self._outer, self._own, self._method
         if self._direct and self._strategy != SORA:  # The user has asked for this first.
-            with suppress(AnalysisFailed):
-                starts = [self.search(starts)[0].design, *starts[1:]]
+            with optional("a first-order optimum"):
+                start = self.first_order([start, *others]).design
+        starts = [start, *others]
         if self._direct and (optimum := self._direct(starts)):
             return optimum
-        if isinstance(self._method, AdaptiveMethod) and outer.live.problem.variables.discrete:
-            return self._under_discrete_inputs(self._method, starts)
-        if own and not isinstance(self._method, SearchOptions):
+        if isinstance(method, AdaptiveMethod) and outer.live.problem.variables.discrete:
+            return self._under_discrete_inputs(method, starts)
+        if own and not method.searches:
             return self._as_believed(double_loop(outer, own, starts))
-        try:
-            solution, warnings = self.search(starts)
-        except AnalysisFailed:
-            if own or self._method.is_first_order:
-                raise
-            design = starts[0]
+        if own or method.is_first_order:
+            solution = self.first_order(starts)
+            if method.is_first_order or solution.stage.analysis is own:
+                return self._as_believed(solution)
+            start = solution.design
         else:
-            if self._method.is_first_order or solution.stage.analysis is own:
-                return self._as_believed(solution, warnings)
-            design = solution.design
+            with optional("a first-order optimum"):
+                start = self.first_order(starts).design
         events = outer.live.problem.events
         seeds = [first_order_seeds(event, self._kept) for event in events]
-        solution, measured = correct(outer, events, self._method, design, self._seed, seeds)
-        warnings = self._crowding() if isinstance(self._method, SearchOptions) else []
+        solution, measured = correct(outer, events, method, start, self._seed, seeds)
+        warnings = self._crowding() if method.searches else []
         return Optimum(solution, None, {one.limit: one for one in measured}, warnings)
 
     def _under_discrete_inputs(self, method: AdaptiveMethod, starts: list[Array]) -> Optimum:
         """No search crosses their steps, so each value has its own, or else samples serve."""
         outer, seed = self._outer, self._seed
-        with suppress(AnalysisFailed):
+        with optional("a design point for each discrete value"):
             if found := by_values(outer, method, starts[0], seed):
                 return Optimum(found[0], None, {one.limit: one for one in found[1]})
         try:
-            sampled = _Reliable(outer, MCS(), DOUBLE_LOOP, seed, self._limits)
+            sampled = _Reliable(outer, MCS(), DOUBLE_LOOP, seed, None, self._limits)
         except StudyError:
             raise ReliabilityError(
                 "No design was found from the design points of the discrete values, and a target "
                 "this small needs too many plain samples. Check that it is within reach, with "
                 "assess, and give each failure mode an output of its own."
             ) from None
-        optimum = sampled.solve(starts)
+        optimum = sampled.solve(*starts)
         optimum.warnings.append(
             "Design points for each discrete value did not serve, so the design was found on plain "
             "samples, by 'mcs'."
         )
         return optimum
 
-    def search(self, starts: list[Array]) -> tuple[Solution, list[str]]:
+    def first_order(self, starts: list[Array]) -> Solution:
         """The strategy's own loop, then the other kind where that does not end on an optimum."""
         outer, kept, strategy = self._outer, self._kept, self._strategy
         exact = self._own or PerformanceAnalysis(self._limits, self._searches)
         if strategy == DOUBLE_LOOP:
-            with suppress(AnalysisFailed):
+            with optional("the double loop"):
                 solution = outer.solve(DOUBLE_LOOP, exact, starts[0], patient=False)
                 if solution.feasible and solution.converged and self._confirms(solution):
-                    return solution, []
-        cycled, corrected = None, not (self._own or self._method.is_first_order)
-        with suppress(AnalysisFailed):
-            name = SORA if strategy == DOUBLE_LOOP else strategy
-            cycled = decoupled(outer, name, kept, starts[0], corrected)
-        several = kept.count > len(kept.sides)
-        if (
-            cycled
-            and cycled.converged
-            and (several or not self._own or self._method.is_first_order)
-        ):
-            return cycled, []
-        # The double loop follows one mode of each side, and a correction needs only a fair start.
-        if cycled and corrected and (several or self._is_fair(cycled)):
-            return cycled, []
+                    return solution
+            strategy = SORA
+        cycled = None
+        with optional(f"the cycles of {strategy}"):
+            is_start = not (self._own or self._method.is_first_order)
+            cycled = Cycles(outer, strategy, kept, lenient=is_start).run(starts[0])
+            if self._suffices(cycled):
+                return cycled
+            starts = [cycled.design, *starts[1:]]
         if isinstance(exact, PerformanceAnalysis):
             exact.starts = [points[0].u if points else None for points in kept.points]
-        solution = double_loop(outer, exact, [cycled.design if cycled else starts[0], *starts[1:]])
+        solution = double_loop(outer, exact, starts)
         if solution.feasible and not self._confirms(solution):
-            return cycled or replace(solution, converged=False, feasible=False), []
+            return cycled or replace(solution, converged=False, feasible=False)
         if cycled and cycled.feasible and not (solution.converged and solution.feasible):
-            return cycled if not outer.is_better(solution, cycled) else solution, []
-        changed = strategy != DOUBLE_LOOP and solution.feasible
-        return solution, [
-            f"{strategy} did not settle, so the double loop finished the run."
-        ] * changed
+            return solution if outer.is_better(solution, cycled) else cycled
+        return solution
 
-    def _is_fair(self, solution: Solution) -> bool:
-        """As a start for a correction. Among stock sizes, many a branch has no feasible one."""
-        return solution.feasible or bool(self._outer.live.problem.stock)
+    def _suffices(self, cycled: Solution) -> bool:
+        """The double loop follows one mode of each side. A correction needs only a fair start."""
+        if self._method.is_first_order:
+            return cycled.converged
+        if self._own:
+            return cycled.converged and self._kept.any_has_several
+        # Among stock sizes, many a branch has no feasible design.
+        return cycled.feasible or self._kept.any_has_several or bool(self._outer.live.problem.stock)
 
     def _confirms(self, solution: Solution) -> bool:
-        return not solution.point.outcome.points or is_confirmed(self._outer, solution, self._kept)
+        point, found = solution.point, solution.point.outcome.points
+        return not found or self._kept.confirm(point.at_design, found, self._outer.kinked)
 
     def _crowding(self) -> list[str]:
-        crowded = self._kept.crowded() if all(self._kept.points) else []
         return [
             f"{label}: several failure modes are near, and {self._method.name} holds each to the "
             "target alone, so together they fail more often. Use method='auto'."
-            for label in dict.fromkeys(side.limit.label for side in crowded)
+            for label in dict.fromkeys(side.limit.label for side in self._kept.crowded())
         ]
 
-    def _as_believed(self, solution: Solution, warnings: Sequence[str] = ()) -> Optimum:
-        """A method that holds each side of a band to the target believes the worse of the two."""
+    def _as_believed(self, solution: Solution) -> Optimum:
+        """A method that holds each side of a limit to the target believes the worse of the two."""
         analysis, name = solution.stage.analysis, self._method.name
         rows = list(zip(analysis.row_limits, solution.point.outcome.probabilities(), strict=True))
         believed: dict[Event, Measured] = {}
@@ -354,4 +329,13 @@ class _Reliable:
             ]
             sides = dict(zip(("lower", "upper"), own, strict=True)) if len(own) == 2 else {}
             believed[limit] = Measured(limit, own[int(np.argmin([p.beta for p in own]))], sides)
-        return Optimum(solution, None, believed, [*warnings, *self._crowding()])
+        warnings = self._crowding()
+        if (
+            self._strategy != DOUBLE_LOOP
+            and solution.feasible
+            and not isinstance(analysis, Shifted)
+        ):
+            warnings.insert(
+                0, f"{self._strategy} did not settle, so the double loop finished the run."
+            )
+        return Optimum(solution, None, believed, warnings)

@@ -1,9 +1,6 @@
-"""A stage as an OpenMDAO problem, for a swarm or the user's own driver to run on."""
+"""A stage as an optimizer sees it, and as an OpenMDAO problem for a swarm or the user's driver."""
 
-import io
-import sys
-from collections.abc import Callable
-from contextlib import nullcontext, redirect_stdout
+from itertools import compress
 
 import numpy as np
 import openmdao.api as om
@@ -13,42 +10,40 @@ from openmdao.vectors.vector import Vector
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.openmdao.problem import quiet_problem
-from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.evaluation.objective import Objective
+from rbdo_mdao.mdao.analysis import PENALTY, AnalysisFailed
+from rbdo_mdao.mdao.swarm_driver import Screen
+from rbdo_mdao.optimization.drivers import tidy
 from rbdo_mdao.optimization.stage import Point, Scaling, Stage
 
-# What an optimizer sees at a design where the model or a method fails, so that it steps back.
-_PENALTY = 1e3
-# A design this near the start, in widths, differs from it only by the scaling and back.
-_ROUNDING = 4e-15
+# Scaled numbers that differ by less do so only by the scaling and back.
+ROUNDING = 4e-15
 
 
 class ScaledStage:
-    """What an optimizer sees: variables, a goal and constraints >= 0, all of order one.
+    """Variables z, and a vector of the goal and the `constraints`, all of order one.
 
-    `on_point` hears of each design that runs.
+    `best` and `latest` are among the designs that have run, as `known` has at the `start`.
     """
 
     def __init__(
-        self,
-        stage: Stage,
-        start: Array,
-        scaling: Scaling,
-        on_point: Callable[[Point], None],
-        known: Point | None = None,
+        self, stage: Stage, start: Array, scaling: Scaling, known: Point | None = None
     ) -> None:
-        self._stage, self._scaling, self._on_point = stage, scaling, on_point
+        self._stage, self._scaling = stage, scaling
         self._start, self._widths = start, stage.live.widths
         # A lower bound that is only nominal must not cost the variable its digits.
         self._zero = np.where(start - stage.lower <= self._widths, stage.lower, 0.0)
         self.start, self.lower, self.upper = (
             np.array([start, stage.lower, stage.upper]) - self._zero
         ) / self._widths
-        self.inequalities, self.equalities = len(scaling.inequalities), len(scaling.equalities)
+        end = 1 + len(scaling.inequalities)
+        rows = {"ineq": range(1, end), "eq": range(end, end + len(scaling.equalities))}
+        self.constraints = {kind: own for kind, own in rows.items() if own}
+        self.best = self.latest = known
         self._last = (start.tobytes() if known else b"", known)
-        self._last_good = 0.0
 
     def design(self, z: Array) -> Array:
-        if (np.abs(z - self.start) <= _ROUNDING * (1 + np.abs(z))).all():
+        if (np.abs(z - self.start) <= ROUNDING * (1 + np.abs(z))).all():
             return self._start
         return np.clip(self._zero + z * self._widths, self._stage.lower, self._stage.upper)
 
@@ -57,91 +52,90 @@ class ScaledStage:
         if self._last[0] != design.tobytes():
             self._last = design.tobytes(), (point := self._stage.trial(design))
             if point:
-                self._on_point(point)
+                self.latest = point
+                self.best = min(self.best or point, point, key=self._scaling.rank)
         return self._last[1]
 
-    def values(self, z: Array) -> tuple[float, Array, Array]:
+    def values(self, z: Array) -> Array:
         point, scaling = self.point(z), self._scaling
         if point is None:
-            broken = np.full(self.inequalities, -_PENALTY)
-            return self._last_good + _PENALTY, broken, np.zeros(self.equalities)
-        self._last_good = scaling.goal(point) / scaling.objective
+            goal = scaling.goal(self.latest) / scaling.objective if self.latest else 0.0
+            broken = np.full_like(scaling.inequalities, -PENALTY)
+            return np.hstack([goal + PENALTY, broken, 0 * scaling.equalities])
         inequalities = np.where(scaling.soft, 1, point.inequalities / scaling.inequalities)
-        return self._last_good, inequalities - scaling.inside, point.equalities / scaling.equalities
+        goal = scaling.goal(point) / scaling.objective
+        return np.hstack(
+            [goal, inequalities - scaling.inside, point.equalities / scaling.equalities]
+        )
 
-    def rates(self, z: Array) -> tuple[Array, Array, Array]:
+    def rates(self, z: Array) -> Array:
         point, scaling = self.point(z), self._scaling
         if point is None:
             raise AnalysisFailed(self._stage.obstacle)
         rates, widths = point.rates(), self._widths
-        return (
-            scaling.goal_rates(point) * widths / scaling.objective,
-            rates.inequalities * widths * (~scaling.soft / scaling.inequalities)[:, None],
-            rates.equalities * widths / scaling.equalities[:, None],
+        return np.vstack(
+            [
+                scaling.goal_rates(point) * widths / scaling.objective,
+                rates.inequalities * widths * (~scaling.soft / scaling.inequalities)[:, None],
+                rates.equalities * widths / scaling.equalities[:, None],
+            ]
         )
+
+    def run(self, driver: Driver, screen: Screen | None = None) -> bool:
+        """Run a driver, and return its own claim of success."""
+        problem = quiet_problem()
+        problem.model.add_subsystem("scaled", _ScaledComp(self), promotes=["*"])
+        bounds = {"lower": self.lower, "upper": self.upper}
+        finite = {key: bound for key, bound in bounds.items() if np.isfinite(bound).any()}
+        problem.model.add_design_var("design", **finite)
+        problem.driver = driver
+        with tidy(driver, screen):
+            return problem.setup().run_driver().success
 
 
 class _ScaledComp(om.ExplicitComponent):
     def __init__(self, scaled: ScaledStage) -> None:
         super().__init__()
         self.scaled = scaled
-        self.sizes = {
-            "objective": 1,
-            "inequalities": scaled.inequalities,
-            "equalities": scaled.equalities,
-        }
+        self.rows = {"objective": [0], **scaled.constraints}
 
     def setup(self) -> None:
         self.add_input("design", self.scaled.start)
-        for name, size in self.sizes.items():
-            if size:
-                self.add_output(name, shape=size)
+        for name, rows in self.rows.items():
+            self.add_output(name, shape=len(rows))
         self.declare_partials("*", "*")
+        self.add_objective("objective")
+        if "ineq" in self.rows:
+            self.add_constraint("ineq", lower=0.0)
+        if "eq" in self.rows:
+            self.add_constraint("eq", equals=0.0)
 
     def compute(self, inputs: Vector, outputs: Vector) -> None:
-        for name, value in zip(self.sizes, self.scaled.values(inputs["design"]), strict=True):
-            if self.sizes[name]:
-                outputs[name] = value
+        outputs.set_val(self.scaled.values(inputs["design"]))
 
     def compute_partials(self, inputs: Vector, partials: Jacobian) -> None:
-        for name, rates in zip(self.sizes, self.scaled.rates(inputs["design"]), strict=True):
-            if self.sizes[name]:
-                partials[name, "design"] = rates
+        rates = self.scaled.rates(inputs["design"])
+        for name, rows in self.rows.items():
+            partials[name, "design"] = rates[rows]
 
 
-def run_driver(driver: Driver, scaled: ScaledStage) -> bool:
-    """Run a driver, and return its own claim of success."""
-    problem = quiet_problem()
-    problem.model.add_subsystem("scaled", _ScaledComp(scaled), promotes=["*"])
-    bounds = {"lower": scaled.lower, "upper": scaled.upper}
-    finite = {key: bound for key, bound in bounds.items() if np.isfinite(bound).any()}
-    problem.model.add_design_var("design", **finite)
-    problem.model.add_objective("objective")
-    if scaled.inequalities:
-        problem.model.add_constraint("inequalities", lower=0.0)
-    if scaled.equalities:
-        problem.model.add_constraint("equalities", equals=0.0)
-    problem.driver = driver
-    problem.setup()
-    # SciPy's prints a failure whatever `disp` says, though a restart may yet succeed.
-    quiet = isinstance(driver, om.ScipyOptimizeDriver) and not driver.options["disp"]
-    with redirect_stdout(_WithoutFailureNotice()) if quiet else nullcontext():
-        return problem.run_driver().success
+def search_globally(driver: Driver, stage: Stage, start: Array, scaling: Scaling) -> Array:
+    """The best design that a driver without gradients meets, which need not be its last."""
+    scaled, live = ScaledStage(stage, start, scaling), stage.live
 
+    def screen(members: Array, bars: Array) -> list[bool]:
+        """Run a generation's means as a batch, then analyze those that beat their bars."""
+        designs = [scaled.design(z) for z in members]
+        at_designs = [live.at(design) for design in designs]
+        values = live.evaluator.values(np.array([at.means for at in at_designs]), live.columns)
+        objectives = [
+            Objective(at).real(y)[0] for at, y in zip(at_designs, values[:, 0], strict=True)
+        ]
+        worthwhile = (objectives < bars * scaling.objective).tolist()
+        stage.prepare(compress(designs, worthwhile))
+        return worthwhile
 
-class _WithoutFailureNotice(io.TextIOBase):
-    """Passes on all that is printed, but for the three lines of SciPy's driver on a failure."""
-
-    def __init__(self) -> None:
-        self._target, self._lines_to_drop = sys.stdout, 0
-
-    def write(self, text: str) -> int:
-        if text == "Optimization FAILED.":
-            self._lines_to_drop = 3
-        if not self._lines_to_drop:
-            return self._target.write(text)
-        self._lines_to_drop -= text.count("\n")
-        return len(text)
-
-    def flush(self) -> None:
-        self._target.flush()
+    stage.warm = False
+    scaled.run(driver, screen)
+    stage.warm = True
+    return scaled.best.design if scaled.best else start

@@ -1,7 +1,7 @@
 """What all reliability components share: their declarations, outputs and partials."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import openmdao.api as om
@@ -44,14 +44,6 @@ class ReliabilityComp(om.ExplicitComponent):
             desc="the method's options",
         )
         self._definition: Definition | None = None
-        self._shared: LiveModel | None = None
-
-    @classmethod
-    def sharing(cls, live: LiveModel) -> Self:
-        """A component on the limits with targets of a model that is already in use."""
-        component = cls()
-        component._shared = live
-        return component
 
     @property
     def _declared(self) -> Definition:
@@ -198,27 +190,21 @@ class ReliabilityComp(om.ExplicitComponent):
         self._declared.add_constraint(Port(name, units, indices), alias, lower, upper, pf, beta)
 
     def setup(self) -> None:
-        if self._shared:
-            self.live = self._shared
-            limits = self.live.problem.targeted
-        else:
-            problem = resolve(self._declared)
-            self.live = LiveModel(problem, Evaluator(problem.backend), problem.start, moving=True)
-            limits = problem.limits
-            if not limits:
-                raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
-            self.options["method"].refuse_listed(problem.variables.listed)
+        problem = resolve(self._declared)
+        self.live = LiveModel(problem, Evaluator(problem.backend), problem.start, moving=True)
+        limits = problem.limits
+        if not limits:
+            raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
+        self.options["method"].refuse_listed(problem.variables.listed)
         seed = self.options["seed"] if "seed" in self.options else 0  # noqa: SIM401
         self.analysis = analysis_for(
             self.options["method"], limits, self.live, seed, optimizing=False
         )
         self._last: tuple[Array, Outcome] | None = None
-        variables = design_variables(self.live.problem)
+        variables = design_variables(problem)
         for name, arguments in variables.items():
             self.add_input(name, **arguments)
-        self._elements = dict(
-            zip(variables, self.live.problem.design_elements.values(), strict=True)
-        )
+        self._elements = dict(zip(variables, problem.design_elements.values(), strict=True))
         self._add_results(limits)
         if variables:
             self.declare_partials("*", "*")

@@ -1,17 +1,15 @@
 """Units, starts, idle variables and constant limits change no answer. All are closed forms."""
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import openmdao.api as om
 import pytest
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 import rbdo_mdao as rb
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.optimization.surrogate.sizing import Sizing
-from rbdo_mdao.runs import optimizing, retreat
 from tests.support.invariance_problems import BUDGET, Disguise, run
 
 BETA = -ndtri(1e-3)
@@ -164,35 +162,6 @@ def test_stock_sizes_find_a_band_under_a_budget():
     assert_solved(study.optimize(budget=100), 5 / (2.7 + 1.2), rel=1e-9)
 
 
-@pytest.mark.parametrize(("method", "anew"), [("line", False), ("importance", True)])
-def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch):
-    """The search is made to end a little too far out, as by an unlucky sample."""
-    find, calls = optimizing.find_optimum, []
-
-    def too_bold(outer, *arguments):
-        optimum = find(outer, *arguments)
-        calls.append(optimum)
-        if len(calls) == 1:
-            point = optimum.solution.stage.point(0.998 * optimum.solution.design)
-            optimum.solution = replace(optimum.solution, point=point)
-        return optimum
-
-    monkeypatch.setattr(optimizing, "find_optimum", too_bold)
-    if anew:
-        monkeypatch.setattr(retreat, "step_back", lambda *_: None)
-    study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
-    study.add_design_var("A", 1, 20)
-    study.add_random_param("P", rb.Normal(mean=1000, std=100))
-    study.add_objective("mass")
-    study.add_constraint("stress", upper=250, pf=1e-3)
-    result = study.optimize(method)
-    assert len(calls) == 1 + anew
-    assert "step back" in [step.what for step in result.route]
-    assert_solved(result, (1000 + 100 * BETA) / 250)
-    assert ndtr((1000 - 250 * result.x["A"]) / 100) <= 1e-3
-    assert result.constraints["stress"].target == 1e-3
-
-
 @pytest.mark.parametrize("budget", [12, 20, 32])
 def test_the_fields_the_table_and_the_verdict_agree(budget):
     def wing(a, b, c, t, q):
@@ -256,27 +225,3 @@ def test_no_budget_is_advised_where_kriging_cannot_serve():
     result = study.optimize("kriging", budget=200)
     assert not result.more_points
     assert "budget of about" not in result.verdict
-
-
-def test_stock_sizes_that_just_miss_step_back_to_the_next(monkeypatch):
-    """Verification is made to find a little more than there is, the first time."""
-    verify, calls = optimizing.verify, []
-
-    def unlucky(*arguments):
-        found = verify(*arguments)
-        calls.append(found)
-        if len(calls) == 1:
-            for event, one in found.measured.items():
-                total = replace(one.total, pf=1.2e-3, interval=(1.1e-3, 1.3e-3))
-                found.measured[event] = replace(one, total=total)
-        return found
-
-    monkeypatch.setattr(optimizing, "verify", unlucky)
-    study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
-    study.add_design_var("A", choices=[4, 5.25, 5.5, 7])
-    study.add_random_param("P", rb.Normal(mean=1000, std=100))
-    study.add_objective("mass")
-    study.add_constraint("stress", upper=250, pf=1e-3)
-    result = study.optimize()
-    assert_solved(result, 5.5, rel=1e-9)
-    assert result.bounds["A"] == (4, 7)

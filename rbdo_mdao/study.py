@@ -1002,7 +1002,8 @@ class Study:
         """
         if not isinstance(methods, Iterable):
             raise StudyError(f"methods must be a list of methods, not {methods!r}.")
-        requests, seen = {}, Counter[str]()
+        requests = {}
+        seen = Counter[str]()
         for method in [methods] if isinstance(methods, str) else methods:
             request = self._request(method, strategy, optimizer, verify, start)
             seen[name := request.method.name] += 1

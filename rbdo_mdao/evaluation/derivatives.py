@@ -64,12 +64,15 @@ class Derivatives:
     def __init__(
         self, evaluator: Evaluator, scales: Array, lower: Array, upper: Array, unscattered: Indices
     ) -> None:
-        self._evaluator, self._scales, self._unscattered = evaluator, scales, unscattered
+        self._evaluator = evaluator
+        self._scales = scales
+        self._unscattered = unscattered
         self._lower, self._upper = lower, upper
         # Sets of columns. The model's `_own` partials are those claimed that have not proved wrong.
         self._claimed = set(np.flatnonzero(evaluator.analytic).tolist())
         self._own = self._claimed.copy()
-        self._examined, self._wanted = set[int](), set[int]()
+        self._examined = set[int]()
+        self._wanted = set[int]()
         self._level = 0
         # The noise of the outputs that are differenced, in units of their change over one scale.
         self.noise = 0.0
@@ -94,7 +97,8 @@ class Derivatives:
 
         The reason is empty for those that failed the test against its values.
         """
-        ports, reasons = self._evaluator.port_of, self._evaluator.backend.unused_partials
+        ports = self._evaluator.port_of
+        reasons = self._evaluator.backend.unused_partials
         wanted = [ports[column] for column in sorted(self._wanted)]
         wrong = {ports[column]: "" for column in sorted(self._claimed - self._own)}
         return {port: reasons[port] for port in wanted if port in reasons} | wrong
@@ -129,7 +133,8 @@ class Derivatives:
     def _examine(self, x: Array, columns: Columns) -> None:
         """At their first use, test these outputs' partials, or measure their noise."""
         self._wanted.update(columns)
-        is_examined, run = partial(self._examined.issuperset, columns), self._evaluator
+        is_examined = partial(self._examined.issuperset, columns)
+        run = self._evaluator
         if is_examined():
             return
         run.wait_for_turn(unless=is_examined)
@@ -159,8 +164,10 @@ class Derivatives:
         """
         if self.is_analytic(columns):
             return False
-        level, noise = self._level, self.noise
-        self._level, self.noise = 0, 0.0
+        level = self._level
+        noise = self.noise
+        self._level = 0
+        self.noise = 0.0
         self._calibrate(x + _BESIDE * self._along(x, _BESIDE), columns)
         return self._level != level or not noise / 3 <= self.noise <= 3 * noise
 
@@ -195,7 +202,8 @@ class Derivatives:
 
     def _agree(self, x: Array, columns: Columns, step: Array) -> np.ndarray:
         """Whether each output changes along `step` as its partials say."""
-        run, moving = self._evaluator, self._scales > 0
+        run = self._evaluator
+        moving = self._scales > 0
 
         def at(point: Array) -> tuple[Array, Array]:
             jacobian = self._own_slopes(point, columns)[:, moving]
@@ -267,7 +275,8 @@ class Derivatives:
         """From the scatter of points on a line about a cubic, against the outputs' slopes."""
         along = np.linspace(0, 1, _NOISE_POINTS) ** 1.2
         errors, changes = np.zeros((2, len(columns)))
-        unknown, drowned = np.ones(len(columns), dtype=bool), set()
+        unknown = np.ones(len(columns), dtype=bool)
+        drowned = set()
         for length in _NOISE_LINES:
             points = x + np.outer(length * along, self._along(x, length))
             lines = self._evaluator.values(np.clip(points, self._lower, self._upper), columns).T
@@ -289,7 +298,9 @@ class Derivatives:
                 changes[i] = change / length
             if not unknown.any():
                 break
-        moving, known, noisy = np.flatnonzero(self._scales), self.noise, changes > 0
+        moving = np.flatnonzero(self._scales)
+        known = self.noise
+        noisy = changes > 0
         # The stencil follows the noise, and the slopes that it gives are surer than one line's.
         self.noise = max([known, *errors[noisy] / changes[noisy]])
         slopes = self._differences(x[None], columns, moving)[0] * self._scales[moving]
@@ -298,7 +309,8 @@ class Derivatives:
 
     def _steps(self, x: Array) -> Array:
         """Of a difference in each input, at rows near the first."""
-        step, scales = self._stencil.step, self._scales
+        step = self._stencil.step
+        scales = self._scales
         shares = np.full(len(scales), step)
         if self.noise:
             shares[:] = np.clip(_ABOVE_NOISE / 4 * self.noise, step, _LONGEST_STEP)
@@ -315,7 +327,8 @@ class Derivatives:
 
         def one_sided(ends: Array, wanted: np.ndarray) -> Array:
             rows, places = np.nonzero(wanted)
-            inputs, points = wrt[places], x[rows]
+            inputs = wrt[places]
+            points = x[rows]
             points[np.arange(len(rows)), inputs] = ends[rows, inputs]
             changes = self._evaluator.values(points, columns) - here[rows]
             slopes = np.full((*wanted.shape, len(columns)), np.nan)

@@ -61,10 +61,15 @@ class Dispatcher(Layout):
         spent: int = 0,
     ) -> None:
         super().__init__(backend)
-        self.spending, self.store, self.failures = Budget(budget, spent), store, Failures()
+        self.spending = Budget(budget, spent)
+        self.store = store
+        self.failures = Failures()
         self.gradients = self.stopped = 0
-        self._workers, self._on_progress, self._batched = workers, on_progress, batched
-        self._retries, self._patience = retries, patience
+        self._workers = workers
+        self._on_progress = on_progress
+        self._batched = batched
+        self._retries = retries
+        self._patience = patience
         self._has_answered = self._has_failed_a_block = False
         # The points of the present request that are not counted yet.
         self._promised = 0
@@ -80,7 +85,9 @@ class Dispatcher(Layout):
         Retries leave the last `reserve` points of the budget. If the model raises, that ends the
         run unless the point `is_remote`. Stored points are matched in the inputs' `scales`.
         """
-        self.reserve, self._is_remote, self._scales = reserve, is_remote, scales
+        self.reserve = reserve
+        self._is_remote = is_remote
+        self._scales = scales
 
     @property
     def points(self) -> int:
@@ -160,12 +167,14 @@ class Dispatcher(Layout):
 
     def _rounds(self, request: Job) -> Iterator[Iterable[Array]]:
         """Blocks that may run side by side."""
-        x, is_sample = request.x, request.kind is Kind.VALUES and len(request.x) > 1
+        x = request.x
+        is_sample = request.kind is Kind.VALUES and len(request.x) > 1
         if is_sample and self.backend.takes_batches:
             yield from self._batches(request)
             return
         # Quick points that nothing stores or shares out run together, to spare the bookkeeping.
-        may_join, size = is_sample and not (self.store or self._workers), 1
+        may_join = is_sample and not (self.store or self._workers)
+        size = 1
         while len(x):
             count = size if may_join else len(x)
             if not self._has_answered:
@@ -178,7 +187,8 @@ class Dispatcher(Layout):
 
     def _batches(self, request: Job) -> Iterator[Iterable[Array]]:
         """For a vectorized model. The budget holds even if all the blocks of a round fail."""
-        x, budget = request.x, self.spending
+        x = request.x
+        budget = self.spending
         shared = min(_LARGEST_BLOCK, -(-len(x) // _LEAST_BLOCKS))
         if stored := self._stored_blocks(request, (shared, WHOLE_BLOCK, PIECES)):
             yield stored
@@ -197,7 +207,8 @@ class Dispatcher(Layout):
 
     def _stored_blocks(self, request: Job, sizes: tuple[int, ...]) -> list[Array]:
         """The blocks in which an earlier run took these points, perhaps under another budget."""
-        store, x = self.store, request.x
+        store = self.store
+        x = request.x
         if not (store and store.is_resumed):
             return []
 

@@ -31,13 +31,15 @@ class Evaluator(Dispatcher):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._cache = Cache()
-        self._maps, self._thread = 0, _Thread()
+        self._maps = 0
+        self._thread = _Thread()
         self._finished: list[threading.Event] = []
         self._stopping = False
 
     def values(self, x: Array, columns: Columns, linearize: bool = False) -> Array:
         """These outputs at each row of `x`. `linearize` saves a run if derivatives will follow."""
-        part, places = self.part(columns), np.array(columns, dtype=int)
+        part = self.part(columns)
+        places = np.array(columns, dtype=int)
         if len(x) > MOST_CACHED_ROWS:
             if (places < self.backend.declared_width).all():
                 part = self.backend.without_inner(part)
@@ -50,7 +52,8 @@ class Evaluator(Dispatcher):
         """The model's own derivatives at each row: shape (rows, columns, inputs)."""
         if not self.backend.keeps_state:
             self.values(x, columns)
-        request, inputs = Job(Kind.VALUES_AND_JACOBIAN, self.part(columns), x), x.shape[1]
+        request = Job(Kind.VALUES_AND_JACOBIAN, self.part(columns), x)
+        inputs = x.shape[1]
         jacobians = np.empty((len(x), len(columns), inputs))
         for row, entry in enumerate(self._fetch(request, request.kind)):
             jacobians[row] = self._section(entry, columns, 1, inputs)
@@ -129,8 +132,12 @@ class Evaluator(Dispatcher):
     def _fetch(self, request: Job, needed: Kind) -> list[Entry]:
         """For each row, a known entry that has what is `needed`, or one made as requested."""
         made, part, x, wrt = request
-        cache, task, size = self._cache, self._thread.task, self.backend.size_of(request)
-        entries, ours, known = [], [], []
+        cache = self._cache
+        task = self._thread.task
+        size = self.backend.size_of(request)
+        entries = []
+        ours = []
+        known = []
         with (running := threading.Lock()):
             with cache.lock:
                 for row, point in enumerate(x):

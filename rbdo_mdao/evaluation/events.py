@@ -35,7 +35,8 @@ class Logic:
 
     def cut_margins(self, sides: Array) -> Array:
         """An undefined side has failed, so its cut is safe only if another side holds."""
-        spread, firsts = sides[:, self._flat], self._ends[:-1]
+        spread = sides[:, self._flat]
+        firsts = self._ends[:-1]
         safest = np.fmax.reduceat(spread, firsts, axis=1)
         undefined = np.logical_or.reduceat(np.isnan(spread), firsts, axis=1)
         return np.where(undefined & (safest < 0), np.nan, safest)
@@ -58,7 +59,8 @@ class Margins:
     """The margins of several events, from outputs in the order of `columns`."""
 
     def __init__(self, events: Sequence[Event]) -> None:
-        self._events, self.columns = events, columns_for(events)
+        self._events = events
+        self.columns = columns_for(events)
         self._place = {column: i for i, column in enumerate(self.columns)}
         self._logic = {event: Logic(event) for event in events if isinstance(event, System)}
 

@@ -35,7 +35,9 @@ class LiveModel:
     def __init__(
         self, problem: DesignProblem, evaluator: Evaluator, design: Array, moving: bool
     ) -> None:
-        self.problem, self.evaluator, self.budget = problem, evaluator, evaluator.spending
+        self.problem = problem
+        self.evaluator = evaluator
+        self.budget = evaluator.spending
         self.size = len(design)
         self._latest = deque[Array](maxlen=_MOST_LATEST)
         # The design variables without scatter, but for those that no difference may move.
@@ -50,7 +52,8 @@ class LiveModel:
         self.sizes = Sizes(problem, design, problem.for_design(self.scales))
         self.widths = self.sizes.first_widths
         lower, upper = np.outer([-np.inf, np.inf], np.ones(len(self.scales)))
-        reserve, fixed = 1, self.fixed
+        reserve = 1
+        fixed = self.fixed
         if moving:
             reserve += problem.statistic_points
             self.scales[fixed] = self.widths[fixed] / WIDTH
@@ -100,7 +103,8 @@ class LiveModel:
 
     def rescale(self, at_design: "ModelAtDesign") -> bool:
         """Take the scales from this design, if it is far from where they came from."""
-        sizes, scales = self.sizes_at(at_design), at_design.deviations
+        sizes = self.sizes_at(at_design)
+        scales = at_design.deviations
         widths = np.minimum(WIDTH * sizes, self.sizes.spans)
         scales[self.fixed] = widths[self.fixed] / WIDTH
         # Too short a difference costs only a few digits, so that side has more room.
@@ -195,7 +199,9 @@ class ModelLimitState:
     """One side of a limit as a `LimitState`. While `searching`, a gradient follows most values."""
 
     def __init__(self, at_design: ModelAtDesign, side: Side, searching: bool) -> None:
-        self.at_design, self.side, self._searching = at_design, side, searching
+        self.at_design = at_design
+        self.side = side
+        self._searching = searching
         self.dimension = at_design.dimension
         self._columns = side.limit.columns
         self._derivatives = at_design.live.derivatives
@@ -222,7 +228,8 @@ class ModelLimitState:
     def gradient(self, u: Array) -> Array:
         if not self.dimension:
             return np.empty(0)
-        row, at_design = u[None], self.at_design
+        row = u[None]
+        at_design = self.at_design
         slopes = self._derivatives.jacobians(at_design.inputs(row), self._columns, at_design.random)
         return self.side.sign * at_design.transform.gradient_to_u(row, slopes[:, 0])[0]
 

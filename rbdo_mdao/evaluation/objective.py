@@ -16,9 +16,11 @@ class Objective:
     """
 
     def __init__(self, at_design: ModelAtDesign) -> None:
-        self._at_design, self._problem = at_design, at_design.problem
+        self._at_design = at_design
+        self._problem = at_design.problem
         # Without an objective the first output stands in, and counts for nothing.
-        self.columns, self._counts = at_design.live.columns[:1], self._problem.objective is not None
+        self.columns = at_design.live.columns[:1]
+        self._counts = self._problem.objective is not None
         # The rows in u-space, unless the one row is the means.
         self.u = self._problem.chaos.nodes if self._problem.chaos else None
         self.inputs = at_design.means[None] if self.u is None else at_design.inputs(self.u)
@@ -32,7 +34,8 @@ class Objective:
         if not self._counts:
             return self.cost, np.zeros(1)
         problem = self._problem
-        value, weights = float(outputs[0]), np.ones(1)
+        value = float(outputs[0])
+        weights = np.ones(1)
         if problem.statistic and problem.chaos:
             value, weights = problem.statistic.of(problem.chaos, outputs, problem.sense)
         return problem.sense * value + self.cost, problem.sense * weights
@@ -60,9 +63,12 @@ class Objective:
 
     def after(self, steps: Array, predict: Callable[[Array], Array]) -> Array:
         """The objective after the step of each element of the design alone."""
-        moved, free, std = self.moved(steps)[:, 1:], self._problem.tolerances, self._at_design.std
+        moved = self.moved(steps)[:, 1:]
+        free = self._problem.tolerances
+        std = self._at_design.std
         outputs = predict(moved.reshape(-1, moved.shape[2])).reshape(len(moved), -1)
-        values, count = np.array([self.of(y)[0] for y in outputs.T]), self._problem.mean_count
+        values = np.array([self.of(y)[0] for y in outputs.T])
+        count = self._problem.mean_count
         values[count:] += free.costs(std + steps[count:]) - free.costs(std)
         return values
 

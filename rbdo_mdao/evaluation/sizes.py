@@ -65,7 +65,9 @@ class Sizes:
     """
 
     def __init__(self, problem: DesignProblem, design: Array, deviations: Array) -> None:
-        self._lower, self._upper, self._start = problem.lower, problem.upper, design
+        self._lower = problem.lower
+        self._upper = problem.upper
+        self._start = design
         self._is_mean = np.arange(len(design)) < problem.mean_count
         span = problem.upper - problem.lower
         # Equal bounds do not cap a size.
@@ -89,7 +91,8 @@ class Sizes:
 
     def by_slopes(self, response: Response, scatter: Callable[[], Array], widths: Array) -> Array:
         """`scatter` gives that of the outputs, for which it runs the model."""
-        design, slopes = abs(response.design), abs(response.slopes)
+        design = abs(response.design)
+        slopes = abs(response.slopes)
         values = abs(response.values)
         signed = (self._lower < 0) & (self._upper > 0)
         near_zero = (self._lower <= 0) & (self._upper >= 0)
@@ -160,7 +163,8 @@ class Sizes:
         Such a one would never move, whatever there is to gain. A surrogate may see a change where
         there is none, so with vast room it is not asked.
         """
-        design, swings = response.design, np.abs(response.slopes) * sizes
+        design = response.design
+        swings = np.abs(response.slopes) * sizes
         is_faint = _UNDERSIZED * swings < _telling_changes(response, sizes)[:, None]
         doubted = np.asarray(is_faint.all(axis=0))
         if not response.is_exact:
@@ -180,7 +184,8 @@ class Sizes:
         Each is moved until an output does change, if it `may_gain` by a first long step. `run`
         gives the outputs at a design, and the response's values must be those of a run too.
         """
-        telling, rooms = _telling_changes(response, sizes), self._rooms(response.design)
+        telling = _telling_changes(response, sizes)
+        rooms = self._rooms(response.design)
 
         @np.errstate(over="ignore")
         def change(i: int, step: float) -> float:
@@ -210,14 +215,16 @@ def _telling_step(
     change: Callable[[float], float], first: float, most: float, is_eager: bool
 ) -> float:
     """About the step at which `change` is one; zero if not beyond `first`, unless it `is_eager`."""
-    short, step = 0.0, first
+    short = 0.0
+    step = first
     for _ in range(_MOST_PROBES):
         found = change(step)
         if found < 1 and step == most:
             return step if found > _IDLE else 0.0
         if found < 1:
             leap = min(2 / found, _LONGEST_LEAP) if found else _LONGEST_LEAP
-            short, step = step, min(leap * step, most)
+            short = step
+            step = min(leap * step, most)
         elif (short or is_eager) and found < _UNDERSIZED:
             return step / found
         elif short and step > _UNDERSIZED * short:

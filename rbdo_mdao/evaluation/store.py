@@ -107,8 +107,10 @@ class Store:
     """
 
     def __init__(self, path: Path) -> None:
-        self._path, self._lock = path, threading.Lock()
-        self._replayed, self._recalled = set[int](), set[int]()
+        self._path = path
+        self._lock = threading.Lock()
+        self._replayed = set[int]()
+        self._recalled = set[int]()
         self._neighbours: _Neighbours | None = None
         self._db = db = sqlite3.connect(
             path, timeout=0, isolation_level=None, check_same_thread=False
@@ -163,7 +165,8 @@ class Store:
             "LEFT JOIN failures f ON f.evaluation = e.rowid WHERE e.rowid = ?",
             (number,),
         ).fetchone()
-        numbers, said = np.frombuffer(outputs, _FLOAT), tuple(json.loads(reasons or "[]"))
+        numbers = np.frombuffer(outputs, _FLOAT)
+        said = tuple(json.loads(reasons or "[]"))
         return Done(numbers, points, gradients, said, stopped or 0, seconds or 0.0)
 
     def replay(self, number: int) -> Done:

@@ -43,7 +43,8 @@ class Point:
         short, long = sorted((self.numbers, other.numbers), key=lambda numbers: numbers.shape[1])
         shared = long[:, : short.shape[1]]
         np.copyto(shared, short, where=np.isnan(shared))
-        self.numbers, self.known = long, self.known | other.known
+        self.numbers = long
+        self.known = self.known | other.known
         self.batched |= other.batched
 
 
@@ -52,7 +53,8 @@ class Reader(Layout):
 
     def __init__(self, backend: Backend, random: tuple[int, ...] = ()) -> None:
         super().__init__(backend)
-        self.random, self._inputs = random, len(backend.defaults)
+        self.random = random
+        self._inputs = len(backend.defaults)
 
     def part_for(self, columns: np.ndarray) -> Part:
         return self.part(tuple(np.flatnonzero(columns)))
@@ -89,7 +91,8 @@ class Reader(Layout):
 
     def laid_out(self, kind: Kind, flat: Array) -> Array:
         """The numbers of one point's job, as `Point.numbers`."""
-        backend, n = self.backend, self._inputs
+        backend = self.backend
+        n = self._inputs
         # For each column: so many values, then slopes, then second derivatives.
         lengths = {
             Kind.VALUES: [1],
@@ -111,7 +114,8 @@ class Reader(Layout):
 
     def _part_of(self, row: Row, x: Array, defined: ArrayLike) -> Part:
         """Left out and undefined are both NaN, but a row's key tells which outputs were run."""
-        backend, seen = self.backend, tuple(np.flatnonzero(defined))
+        backend = self.backend
+        seen = tuple(np.flatnonzero(defined))
         wrt = self.random if row.kind is Kind.HESSIANS else ()
         singles = [(columns.start,) for columns in backend.columns]
         for more in [(), range(backend.declared_width), *singles, range(backend.width)]:

@@ -258,7 +258,9 @@ class Definition:
                 "rb.Std() can only be minimized. For a large output with little scatter, maximize "
                 "rb.Mean(plus_std=3)."
             )
-        self.objective, self.maximize, self.statistic = port, maximize, statistic
+        self.objective = port
+        self.maximize = maximize
+        self.statistic = statistic
 
     def add_output(self, port: Port) -> None:
         _check_port(port)

@@ -18,7 +18,9 @@ class InputsAtDesign:
     """The map from u to all inputs. `std` has the standard deviations that are free."""
 
     def __init__(self, problem: DesignProblem, design: Array) -> None:
-        self.problem, self.design, self.random = problem, design, problem.random
+        self.problem = problem
+        self.design = design
+        self.random = problem.random
         self.dimension = len(self.random)
         self._count = count = problem.mean_count
         self.std = design[count:]
@@ -81,7 +83,8 @@ class InputsAtDesign:
     def shifts(self, u: Array, at_means: np.ndarray, steps: Array) -> Array:
         """About how the inputs at each row move, for no step and then for that of each element
         of the design: shape (rows, 1 + elements, inputs)."""
-        count, shifts = self._count, np.zeros((len(u), 1 + len(steps), len(self._base)))
+        count = self._count
+        shifts = np.zeros((len(u), 1 + len(steps), len(self._base)))
         shifts[:, 1 : 1 + count, :count] = np.diag(steps[:count])
         if len(u):
             widening = np.where(at_means[:, None], self._drifts[:, None], self._widening(u))

@@ -115,7 +115,8 @@ def _design_table(
     """Rows of the lower bounds, upper bounds, starts and a script's sizes, by element."""
     table = np.empty((4, 0))
     for variable, port in design_vars:
-        name, size = variable.port.name, port.elements.size
+        name = variable.port.name
+        size = port.elements.size
         lower = checks.spread(variable.lower, size, f"lower of {name!r}")
         upper = checks.spread(variable.upper, size, f"upper of {name!r}")
         own, defaults = np.split(defaults, [size])
@@ -130,7 +131,8 @@ def _design_table(
 @np.errstate(invalid="ignore")
 def _default_start(name: str, defaults: Array, lower: Array, upper: Array) -> Array:
     """The model's own value where that is within the bounds, and else their middle."""
-    nearest, middle = np.clip(defaults, lower, upper), (lower + upper) / 2
+    nearest = np.clip(defaults, lower, upper)
+    middle = (lower + upper) / 2
     start = np.where((nearest != defaults) & np.isfinite(middle), middle, nearest)
     if not np.isfinite(start).all():
         raise StudyError(f"The design variable {name!r} has no value. Give it a start.")
@@ -149,10 +151,12 @@ def _shapes(design_vars: list[tuple[DesignVar, Resolved]]) -> dict[str, tuple[in
 
 def _laws(definition: Definition, backend: Backend, mean_count: int) -> tuple[list[Any], list[str]]:
     """Each input's distribution or None, and a line for each mean that is the model's own value."""
-    labels, ports = backend.input_labels, iter(backend.inputs)
+    labels = backend.input_labels
+    ports = iter(backend.inputs)
     laws: list[Any] = []
     for variable in definition.design_vars:
-        size, scatter = next(ports).elements.size, variable.scatter
+        size = next(ports).elements.size
+        scatter = variable.scatter
         laws += scatter.elements(size, variable.port.name) if scatter else [None] * size
     for label, law in definition.element_scatter.items():
         laws[_place(label, labels[:mean_count], "design variable")] = law
@@ -160,7 +164,8 @@ def _laws(definition: Definition, backend: Backend, mean_count: int) -> tuple[li
     for parameter in definition.random_params:
         for law in parameter.distribution.elements(next(ports).elements.size, parameter.port.name):
             if parameter.about_value:
-                label, value = labels[len(laws)], backend.defaults.item(len(laws))
+                label = labels[len(laws)]
+                value = backend.defaults.item(len(laws))
                 if not np.isfinite(value):
                     raise StudyError(f"{label!r} has no value to scatter about. Use set_val.")
                 centres.append(f"mean of {label!r} = {value!r}")
@@ -174,7 +179,8 @@ def _limits(declared: list[Constraint], outputs: Outputs, before: int) -> list[L
     limits: list[Limit] = []
     for constraint in declared:
         port, columns = next(outputs)
-        key, size = constraint.key, port.elements.size
+        key = constraint.key
+        size = port.elements.size
         checks.refuse_too_many(before + len(limits) + size, MAX_ELEMENTS, "constraints")
         lower = checks.spread(constraint.lower, size, f"lower of {key!r}").tolist()
         upper = checks.spread(constraint.upper, size, f"upper of {key!r}").tolist()
@@ -223,7 +229,8 @@ def _ignored(definition: Definition, backend: Backend) -> list[str]:
     named = [f"{role} {name!r}" for role, name in backend.ignored(keys, objective)]
     if not named:
         return []
-    shown, others = named[: checks.MOST_NAMED], len(named) - checks.MOST_NAMED
+    shown = named[: checks.MOST_NAMED]
+    others = len(named) - checks.MOST_NAMED
     more = f" and {others} more" if others > 0 else ""
     return [
         f"The model declares the {', the '.join(shown)}{more}, which this study ignores. Declare "

@@ -54,7 +54,8 @@ class Chaos:
             orders = [0 * unit[0], *(k * row for row in unit for k in range(1, _DEGREE + 1))]
             for a, b in combinations(unit, 2) if dimension <= _MOST_PAIRED else ():
                 orders += [j * a + k * b for j, k in product((1, 2), repeat=2)]
-        self._orders, points = np.array(orders), roots_hermitenorm(_DEGREE + 1)[0]
+        self._orders = np.array(orders)
+        points = roots_hermitenorm(_DEGREE + 1)[0]
         points = points[np.argsort(np.abs(points), kind="stable")]
         if nearest := (np.abs(np.abs(points) - exact_at).argmin() + 1) // 2:
             points[2 * nearest - 1 : 2 * nearest + 1] = -exact_at, exact_at
@@ -63,7 +64,8 @@ class Chaos:
         self.sample = cache(self._sample)
 
     def _basis(self, u: Array) -> Array:
-        degrees, basis = np.arange(_DEGREE + 1), np.ones((len(u), len(self._orders)))
+        degrees = np.arange(_DEGREE + 1)
+        basis = np.ones((len(u), len(self._orders)))
         for values, orders in zip(u.T, self._orders.T, strict=True):
             each = eval_hermitenorm(degrees, values[:, None]) / np.sqrt(factorial(degrees))
             basis[:, orders > 0] *= each[:, orders[orders > 0]]
@@ -94,7 +96,8 @@ class Chaos:
 
     def shares(self, outputs: Array) -> Array:
         """Of the variance, for each coordinate. A joint term is split evenly among its inputs."""
-        terms, acting = self._varying_terms(outputs), self._orders[1:] > 0
+        terms = self._varying_terms(outputs)
+        acting = self._orders[1:] > 0
         return terms**2 / acting.sum(axis=1) @ acting / (terms @ terms or 1.0)
 
 
@@ -221,7 +224,8 @@ class Quantile(Statistic):
         return f"{100 * self.probability:g}% quantile of {name}"
 
     def of(self, chaos: Chaos, outputs: Array, sense: float) -> tuple[float, Array]:
-        sample, near = chaos.sample(len(self._window)), self._window > 0
+        sample = chaos.sample(len(self._window))
+        near = self._window > 0
         weights = self._window[near] @ sample[np.argsort(sample @ outputs)[near]]
         return float(weights @ outputs), weights
 

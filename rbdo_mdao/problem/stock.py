@@ -79,5 +79,6 @@ def within(sizes: Array, lower: Any, upper: Any) -> Array:
 
 def tightest(sizes: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Each bound, moved in to the nearest stock size."""
-    first, last = np.searchsorted(sizes, low), np.searchsorted(sizes, high, side="right") - 1
+    first = np.searchsorted(sizes, low)
+    last = np.searchsorted(sizes, high, side="right") - 1
     return np.asarray(sizes[first]), np.asarray(sizes[last])

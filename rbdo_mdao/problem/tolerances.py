@@ -108,7 +108,8 @@ class Tolerances:
         self.elements: dict[str, Indices] = {}
         named = checks.places(labels)
         for tolerance in declared:
-            name, first = tolerance.name, len(owners)
+            name = tolerance.name
+            first = len(owners)
             if name not in named:
                 raise _no_scatter(
                     name, checks.suggestion(name, np.take(labels, self.random).tolist())
@@ -120,7 +121,8 @@ class Tolerances:
                     raise StudyError(f"The tolerance of {labels[i]!r} is a duplicate.")
                 owners[i] = tolerance
             self.elements[name] = np.arange(first, len(owners))
-        self._each, self.inputs = list(owners.values()), np.fromiter(owners, int)
+        self._each = list(owners.values())
+        self.inputs = np.fromiter(owners, int)
         self.places = np.searchsorted(self.random, self.inputs)
         self.lower = np.array([one.lower for one in self._each])
         self.upper = np.array([one.upper for one in self._each])
@@ -130,7 +132,8 @@ class Tolerances:
                 f"{listed[0]!r} is discrete or measured, so it has no tolerance to choose. Fit a "
                 "distribution to it."
             )
-        self.stated, self.laws = self._declared_at(start), laws.copy()
+        self.stated = self._declared_at(start)
+        self.laws = laws.copy()
         self._widest = _ROOM * np.maximum(self.upper, self.stated)
         each = zip(owners, self._own_means(start), self.stated, self._widest, strict=True)
         for i, mean, std, widest in each:

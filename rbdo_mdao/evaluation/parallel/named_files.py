@@ -19,7 +19,8 @@ _WRAPPERS = partial, MethodType, staticmethod, classmethod, CellType
 
 def named_files(model: object, holders: Iterable[object]) -> list[str]:
     """Follows `model` and `holders` through the user's own code. The paths may not exist yet."""
-    words, pending = set[str](), [model, *holders]
+    words = set[str]()
+    pending = [model, *holders]
     # Holding the objects keeps their ids from being used again.
     seen: dict[int, object] = {}
     while pending:
@@ -59,7 +60,8 @@ def _members(item: object, is_model: bool) -> Iterator[object]:
 
 
 def _attributes(item: object, is_model: bool) -> list[object]:
-    held, kind = getattr(item, "__dict__", {}), type(item)
+    held = getattr(item, "__dict__", {})
+    kind = type(item)
     if callable(item) and "__wrapped__" in held:
         return [held["__wrapped__"]]
     # The private attributes of an OpenMDAO system hold only the state of its last run.

@@ -60,7 +60,8 @@ class _Process:
         with _starting, theirs:
             # Dask's workers are daemons, which are denied children lest those outlive them.
             me = multiprocessing.current_process()
-            daemon, me.daemon = me.daemon, False
+            daemon = me.daemon
+            me.daemon = False
             try:
                 self._process.start()
             finally:
@@ -132,8 +133,11 @@ class Processes:
     def __init__(
         self, order: Order, count: int, environment: Mapping[str, str], lent: bool = False
     ) -> None:
-        self._order, self._environment, self._lent = order, environment, lent
-        self._lock, self._closed = threading.Lock(), False
+        self._order = order
+        self._environment = environment
+        self._lent = lent
+        self._lock = threading.Lock()
+        self._closed = False
         self._all: list[_Process] = []
         self._idle = [self._start() for _ in range(count)]
 
@@ -192,7 +196,8 @@ class Processes:
             return Done.joined(list(self._outcomes(pieces, size, heard)), rows)
         if gone.args:
             raise Crash(gone.args[0], job.x[0])
-        timeout, points = self._order.timeout or 0.0, int(job.kind is not Kind.JACOBIAN)
+        timeout = self._order.timeout or 0.0
+        points = int(job.kind is not Kind.JACOBIAN)
         reason = f"it ran for over {timeout:g} s."
         return Done(np.full(size, np.nan), points, 1 - points, (reason,), 1, timeout)
 
@@ -206,7 +211,8 @@ class Processes:
 
     def close(self, at_once: bool) -> None:
         with self._lock:
-            self._closed, processes = True, self._all.copy()
+            self._closed = True
+            processes = self._all.copy()
             leaving = [] if at_once else [process for process in self._idle if process.ready]
         try:
             for process in leaving:

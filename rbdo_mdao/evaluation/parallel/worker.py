@@ -57,7 +57,9 @@ _turn = threading.Lock()
 
 def gathered(outcomes: Iterable[Done], heard: Heard) -> Reply:
     """Those that come before an error."""
-    done, failure, started = [], None, time.perf_counter()
+    done = []
+    failure = None
+    started = time.perf_counter()
     try:
         for outcome in outcomes:
             done.append(outcome)

@@ -74,7 +74,9 @@ class Workers:
     def __init__(
         self, backend: Backend, workers: int, executor: Any, timeout: float | None, heard: Heard
     ) -> None:
-        self._backend, self._heard, self._lock = backend, heard, threading.Lock()
+        self._backend = backend
+        self._heard = heard
+        self._lock = threading.Lock()
         self._owned = executor is None
         self._slots = workers if self._owned else MAX_WORKERS
         self._seconds_a_job = QUICK_SECONDS
@@ -134,7 +136,8 @@ class Workers:
                 future.cancel()
 
     def _submit(self, jobs: Sequence[Job]) -> Future[Reply]:
-        size, submit = self._backend.size_of(jobs[0]), self._executor.submit
+        size = self._backend.size_of(jobs[0])
+        submit = self._executor.submit
         if self._local is None:
             return submit(worker.execute, self._order, jobs)
         if self._owned:

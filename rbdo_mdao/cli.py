@@ -6,19 +6,13 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
+from enum import IntEnum
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from rbdo_mdao import catalog
 from rbdo_mdao.errors import ReliabilityError, StudyError
-
-# The exit statuses, which scripts rely on.
-FINISHED = 0
-COULD_NOT_FINISH = 1
-BAD_INPUT = 2
-TARGET_MISSED = 3
-INTERRUPTED = 130
 
 # The keywords of a study's calls, which a flag or a resumed run may give.
 _COMMON = ("seed", "workers", "out", "resume", "budget", "reuse", "timeout", "retries")
@@ -29,6 +23,16 @@ _METHODS = (
 )
 
 
+class Exit(IntEnum):
+    """The exit statuses, which scripts rely on."""
+
+    FINISHED = 0
+    COULD_NOT_FINISH = 1
+    BAD_INPUT = 2
+    TARGET_MISSED = 3
+    INTERRUPTED = 130
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # As on stderr, a letter that the stream's encoding lacks is spelled out.
@@ -37,14 +41,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return arguments.command(arguments)
     except StudyError as error:
-        return _fail(str(error), BAD_INPUT)
+        return _fail(str(error), Exit.BAD_INPUT)
     except ReliabilityError as error:
-        return _fail(f"{error}{_how_to_resume(arguments)}", COULD_NOT_FINISH)
+        return _fail(f"{error}{_how_to_resume(arguments)}", Exit.COULD_NOT_FINISH)
     except KeyboardInterrupt:
-        return _fail(f"interrupted.{_how_to_resume(arguments)}", INTERRUPTED)
+        return _fail(f"interrupted.{_how_to_resume(arguments)}", Exit.INTERRUPTED)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return FINISHED
+        return Exit.FINISHED
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -109,14 +113,14 @@ def _list(arguments: argparse.Namespace) -> int:
     width = max(map(len, studies), default=0)
     lines = (plain(f"{name:{width}}  {purpose}") for name, purpose in studies.items())
     print(json.dumps(studies, indent=1) if arguments.json else "\n".join(lines))
-    return FINISHED
+    return Exit.FINISHED
 
 
 def _show(arguments: argparse.Namespace) -> int:
     from rbdo_mdao.review.show import show
 
     print(show(arguments.folders, as_json=arguments.json))
-    return FINISHED
+    return Exit.FINISHED
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -145,9 +149,9 @@ def _run(arguments: argparse.Namespace) -> int:
             results = [record]
     _print([record], arguments)
     if any(result.more_points and not result.converged for result in results):
-        return _fail(f"the budget ran out.{_how_to_resume(arguments)}", COULD_NOT_FINISH)
+        return _fail(f"the budget ran out.{_how_to_resume(arguments)}", Exit.COULD_NOT_FINISH)
     if not all(result.converged or result.out_of_reach for result in results):
-        return _fail("the optimizer stopped before it converged.", COULD_NOT_FINISH)
+        return _fail("the optimizer stopped before it converged.", Exit.COULD_NOT_FINISH)
     return _status(results, arguments)
 
 
@@ -211,7 +215,7 @@ def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
 
 def _status(records: Iterable[Any], arguments: argparse.Namespace) -> int:
     missed = any(record.meets_targets is False for record in records)
-    return TARGET_MISSED if missed and arguments.require_targets else FINISHED
+    return Exit.TARGET_MISSED if missed and arguments.require_targets else Exit.FINISHED
 
 
 def _how_to_resume(arguments: argparse.Namespace) -> str:

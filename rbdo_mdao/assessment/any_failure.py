@@ -4,29 +4,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbdo_mdao.assessment.causes import LEAST_SHARE_POINTS
+from rbdo_mdao.assessment.causes import LEAST_RERUNS, MOST_RERUNS, rerun_failures
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.events import Margins
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import Limit
+from rbdo_mdao.reliability.mixture import effective_size
 from rbdo_mdao.reliability.probability import Probability
 
-# These give the overlap to within about 5 points in 100.
-_MOST_POINTS = 400
 # An overlap below this share of the sum is left inside the interval.
 _NEGLIGIBLE = 0.005
 
 
-def any_failure(
-    at_design: ModelAtDesign, measured: Sequence[Measured], seed: int, most: int
-) -> Probability:
+def any_failure(at_design: ModelAtDesign, measured: Sequence[Measured], most: int) -> Probability:
     """P = sum over k of P(F_k) P(no earlier event fails | F_k), from the likeliest event down.
 
     The model runs at `most` of the failed samples, which show the second factor.
     """
     first, *others = sorted(_outermost(measured), key=lambda one: -one.total.pf)
-    rng, most = np.random.default_rng(seed), min(most, _MOST_POINTS)
-    least = min(LEAST_SHARE_POINTS, most // (1 + len(others)) + 1)
+    most = min(most, MOST_RERUNS)
+    least = min(LEAST_RERUNS, most // (1 + len(others)) + 1)
     pf, earlier = first.total.pf, [first.limit]
     rest = sum(one.total.pf for one in others)
     lower, upper = first.total.interval or (pf, pf)
@@ -36,13 +33,10 @@ def any_failure(
         new, error = 1.0, 1.0
         matters = own.pf > _NEGLIGIBLE * (first.total.pf + rest)
         if own.failures and matters and (count := int(most * own.pf / rest)) >= least:
-            weights = own.failures.weights / own.failures.weights.sum()
-            drawn = rng.choice(len(weights), count, p=weights)
-            rows, repeats = np.unique(drawn, return_counts=True)
             margins = Margins(earlier)
-            safe = margins(at_design.outputs(own.failures.u[rows], margins.columns)) >= 0
-            new = float(repeats @ safe.all(axis=1) / count)
-            draws = 1 / (1 / count + weights @ weights)
+            outputs = rerun_failures(at_design, own.failures, count, margins.columns)
+            new = float(np.mean((margins(outputs) >= 0).all(axis=1)))
+            draws = 1 / (1 / count + 1 / effective_size(own.failures.weights))
             error = 2 * np.sqrt((new * (1 - new) + 1 / draws) / draws)
         low, high = own.interval or (own.pf, own.pf)
         added = new * own.pf

@@ -14,7 +14,7 @@ from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.probability import DesignPoint
 
 # A slope or a change below this share of the whole is a solver's noise.
-_NOISE = 1e-8
+NOISE = 1e-8
 # In standard errors: chance gives such a correlation about twice in a billion.
 _SIGNIFICANT = 6.0
 # Inputs are moved with this many times their scatter, to leave a band that holds most of it.
@@ -25,7 +25,7 @@ def sloped(at_design: ModelAtDesign, points: Sequence[DesignPoint]) -> np.ndarra
     """The inputs that have a slope at any of these points."""
     gradients = np.reshape([point.gradient for point in points], (len(points), at_design.dimension))
     slopes = np.abs(_along_inputs(at_design, gradients))
-    return (slopes > _NOISE * slopes.max(axis=1, keepdims=True, initial=0)).any(axis=0)
+    return (slopes > NOISE * slopes.max(axis=1, keepdims=True, initial=0)).any(axis=0)
 
 
 def trending(at_design: ModelAtDesign, u: Array, margins: Array) -> np.ndarray:
@@ -42,10 +42,6 @@ def trending(at_design: ModelAtDesign, u: Array, margins: Array) -> np.ndarray:
 
 def positions(mask: np.ndarray) -> frozenset[int]:
     return frozenset(np.flatnonzero(mask).tolist())
-
-
-def mask_of(at_design: ModelAtDesign, chosen: frozenset[int]) -> np.ndarray:
-    return np.isin(np.arange(at_design.dimension), list(chosen))
 
 
 def _along_inputs(at_design: ModelAtDesign, gradients: Array) -> Array:
@@ -86,7 +82,7 @@ def probe(
         moved[group] = elsewhere[group]
         nominal = outputs(at_design.means[at_design.random])
         here = outputs(base)
-        noise = _NOISE * np.nan_to_num(np.abs(here - nominal))
+        noise = NOISE * np.nan_to_num(np.abs(here - nominal))
         if np.allclose(outputs(moved), here, rtol=1e-14, atol=noise, equal_nan=True):
             return
         if len(group) > 1:

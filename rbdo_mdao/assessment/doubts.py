@@ -13,7 +13,7 @@ from itertools import compress
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import tentative_outputs
+from rbdo_mdao.assessment.dependence import NOISE, tentative_outputs
 from rbdo_mdao.assessment.measurement import Findings, Measured
 from rbdo_mdao.evaluation.events import columns_for, members_of
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
@@ -22,8 +22,6 @@ from rbdo_mdao.results.wording import listed
 
 # A design variable is moved by this share of its width, to see what depends on it.
 _STEP = 0.05
-# A change below this share of what such steps cause is rounding.
-_ROUNDING = 1e-10
 # In deviations: the scatter is tried at the first of these where the model has an answer.
 _REACHES = (1.0, -0.1)
 
@@ -84,12 +82,12 @@ def doubts_at(at_design: ModelAtDesign, most: int) -> Doubts:
         scattered[0, :size] = at_design.design[:size]
         probed = changes(np.vstack([_each_moved(at_design), scattered]))
         by_design, by_parameters = probed[:-1], probed[-1]
-    rounding = _ROUNDING * np.nan_to_num(by_design, posinf=0).sum(axis=0)
-    moved, depends = by_scatter > rounding, by_design > rounding
+    noise = NOISE * np.nan_to_num(by_design, posinf=0).sum(axis=0)
+    moved, depends = by_scatter > noise, by_design > noise
     if not (broken := equal & moved).any():
         return Doubts(problem)
 
-    held = _held(at_design, depends, equal, broken, by_parameters > rounding)
+    held = _held(at_design, depends, equal, broken, by_parameters > noise)
     names = list(dict.fromkeys(repr(limit.key) for limit in compress(limits, broken)))
     which = f"{'equality' if len(names) == 1 else 'equalities'} {listed(names)}"
     hidden = {}

@@ -66,9 +66,15 @@ def assess(
         each = max(1, min(each, whole.left // len(events)))
     budget = whole.share(len(events) * each)
     doubts = doubts_at(at_design, min(each, budget.left) // 2)
-    if not at_design.dimension:
-        found = Findings.of(*measure(at_design, events, method, seed))
-    elif method.is_surrogate:
+    notes = []
+    if asked := method.model_samples:
+        samples = max(1, min(asked, whole.left))
+        method = replace(cast(MCS, method), samples=samples)
+        if samples < asked:
+            notes.append(f"The budget allowed only {samples:,} of the {asked:,} samples.")
+        extra = _EXTRA * samples if samples >= _FEW_SAMPLES else 0
+        budget = whole.share(samples + extra)
+    if method.is_surrogate and at_design.dimension:
         kriging = cast(Kriging, method)
         found = Findings.of(*measure_by_kriging(at_design, events, kriging, seed, earlier))
         is_unsure = any(one.total.doubtful for one in found.measured.values())
@@ -78,24 +84,15 @@ def assess(
                 "so the method 'auto' served instead, within the rest of the budget."
             )
             with aside("sampling", "Kriging was still unsure, and the budget had room."):
-                return assess(at_design, Auto(accuracy=kriging.accuracy), seed, aside).warned(
-                    [note]
-                )
+                found = assess(at_design, Auto(accuracy=kriging.accuracy), seed, aside)
+            return replace(found, warnings=(note, *found.warnings))
         # The surrogate has told the causes, and more runs would not be worth their cost.
         budget = whole.share(0)
-    elif method.is_adaptive:
+    elif method.is_adaptive and at_design.dimension:
         sampler = replace(cast(AdaptiveMethod, method), budget=each)
         found = _by_sampler(at_design, events, sampler, seed, budget, aside if expanding else None)
-    elif asked := method.model_samples:
-        samples = max(1, min(asked, whole.left))
-        found = Findings.of(
-            *measure(at_design, events, replace(cast(MCS, method), samples=samples), seed)
-        )
-        if samples < asked:
-            found = found.warned([f"The budget allowed only {samples:,} of the {asked:,} samples."])
-        budget = whole.share(_EXTRA * samples if samples >= _FEW_SAMPLES else 0)
     else:
-        found = Findings.of(*measure(at_design, events, method, seed))
+        found = Findings.of(*measure(at_design, events, method, seed)).warned(notes)
     return doubts.cast_on(with_causes(at_design, found, set(events), budget, assessing=True), {})
 
 
@@ -133,5 +130,5 @@ def _by_sampler(
                 for mode in modes.intersection(members_of([event])):
                     negligible[mode] = min(level, negligible.get(mode, 1.0))
         if counted := [measured[event] for event in binding(at_design, events)]:
-            union = any_failure(at_design, counted, seed, budget.left)
+            union = any_failure(at_design, counted, budget.left)
     return Findings.of([measured[event] for event in events], union).warned(found.warnings)

@@ -1,12 +1,13 @@
 """A system as one limit state, and the design points of its cuts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.events import Logic
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import System
@@ -27,7 +28,7 @@ _NEGLIGIBLE = 1e-4
 # So many cuts are searched however far they seem, since a plane at the origin can mislead.
 _ALWAYS_SEARCHED = 8
 # The samplers refine each start, so these searches may be rough and short.
-_TOLERANCE = 2e-3
+_PRECISION = 2e-3
 _MOST_ITERATIONS = 12
 # In deviations: a joint point is put this far inside its cut, where it surely fails.
 _INSIDE = 0.02
@@ -40,14 +41,14 @@ class SystemLimitState:
     """
 
     def __init__(self, at_design: ModelAtDesign, system: System, linearize: bool) -> None:
-        self.dimension, self.input_directions = at_design.dimension, at_design.transform.directions
         self._at_design, self._columns, self._logic = at_design, system.columns, Logic(system)
+        self.dimension = at_design.dimension
+        self.input_directions = at_design.transform.directions
         self._sides = [at_design.limit_state(side, searching=False) for side in system.sides]
-        self._origin = np.zeros(at_design.dimension)
         self._planes: list[DesignPoint] = []
         self._scales = np.ones(len(self._sides))
         if linearize:
-            self._planes = self._linearized(range(len(self._sides)), self._origin)
+            self._planes = self._linearized(range(len(self._sides)), np.zeros(self.dimension))
             self._scales = self._deviations()
 
     @property
@@ -74,28 +75,24 @@ class SystemLimitState:
         """The likeliest way for each near cut to fail, likeliest first, for `budget` points."""
         if not self._planes:
             return []
-        evaluator, cuts = self._at_design.live.evaluator, self._logic.cuts
-        end = evaluator.points + budget
-        guesses = [_nearest([self._planes[side] for side in cut]) for cut in cuts]
-        found: list[Array] = []
-        for rank, i in enumerate(sorted(range(len(cuts)), key=lambda i: -_log_pf(guesses[i]))):
-            least = max(map(_log_pf, found), default=-np.inf) + np.log(_NEGLIGIBLE)
-            if rank >= _ALWAYS_SEARCHED and not _log_pf(guesses[i]) > least:
+        share, found = self._at_design.live.budget.share(budget), []
+        guesses = [(cut, _nearest([self._planes[i] for i in cut])) for cut in self._logic.cuts]
+        least = -np.inf
+        for rank, (cut, guess) in enumerate(sorted(guesses, key=lambda pair: -_log_pf(pair[1]))):
+            if rank >= _ALWAYS_SEARCHED and _log_pf(guess) <= least:
                 break
-            if len(cuts[i]) == 1:
-                u = self._own_point(cuts[i][0], end - evaluator.points)
-            else:
-                u = self._joint_point(cuts[i], guesses[i], end)
-            found += [] if u is None else [u]
-        least = max(map(_log_pf, found), default=0.0) + np.log(_NEGLIGIBLE)
+            if (u := self._design_point(cut, guess, share)) is not None:
+                found.append(u)
+                least = max(least, _log_pf(u) + np.log(_NEGLIGIBLE))
         return sorted((u for u in found if _log_pf(u) > least), key=_log_pf, reverse=True)
 
     def _margins(self, u: Array) -> Array:
         return self._logic.side_margins(self._at_design.outputs(u, self._columns))
 
-    def _linearized(self, sides: Sequence[int], u: Array) -> list[DesignPoint]:
+    def _linearized(self, sides: Iterable[int], u: Array) -> list[DesignPoint]:
         """Their tangent planes, from one set of differences."""
-        at_design, chosen = self._at_design, [self._sides[i].side for i in sides]
+        at_design = self._at_design
+        chosen = [self._sides[i].side for i in sides]
         columns = tuple(side.limit.column for side in chosen)
         slopes = at_design.live.derivatives.jacobians(
             at_design.inputs(u[None]), columns, at_design.random
@@ -120,29 +117,31 @@ class SystemLimitState:
 
     def _own_point(self, side: int, budget: int) -> Array | None:
         meter = Meter(self._sides[side], budget)
-        with meter.at_most(budget), suppress(SearchFailed):
-            point = find_design_point(meter, tolerance=_TOLERANCE, max_iterations=_MOST_ITERATIONS)
+        with meter.at_most(budget), suppress(SearchFailed):  # The sampler then searches itself.
+            point = find_design_point(meter, tolerance=_PRECISION, max_iterations=_MOST_ITERATIONS)
             return point.u if abs(point.beta) <= FARTHEST else None
         return None
 
-    def _joint_point(self, cut: list[int], u: Array | None, end: int) -> Array | None:
+    def _design_point(self, cut: list[int], u: Array | None, budget: Share) -> Array | None:
         """HL-RF on all sides at once: step to the nearest point beyond every tangent plane."""
-        evaluator = self._at_design.live.evaluator
+        if len(cut) == 1:
+            return self._own_point(cut[0], budget.left)
         if u is None:
             # A side that is flat at the origin has a slope where it fails.
-            farthest = max(cut, key=lambda side: self._planes[side].beta)
-            u = self._own_point(farthest, end - evaluator.points)
+            u = self._own_point(max(cut, key=lambda side: self._planes[side].beta), budget.left)
         stride, last = 1.0, np.inf
         for _ in range(_MOST_ITERATIONS):
-            if u is None or evaluator.points + 1 + self.gradient_cost > end:
+            if u is None or budget.left <= self.gradient_cost:
                 break
             if (aim := _nearest(self._linearized(cut, u))) is None:
                 return None
             distance = float(np.linalg.norm(aim - u))
             if distance < _INSIDE:
                 return aim
-            # Steps that grow are swinging about a curved side.
-            stride, last = stride / 2 if distance > last else stride, distance
+            if distance > last:
+                # Steps that grow are swinging about a curved side.
+                stride /= 2
+            last = distance
             u = u + stride * (aim - u)
         return u
 

@@ -5,94 +5,74 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, softmax
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import mask_of, sloped
+from rbdo_mdao.assessment.dependence import sloped
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
-from rbdo_mdao.reliability.probability import FailureSample, Probability, density, hazard
+from rbdo_mdao.reliability.probability import Probability, density, hazard
 from rbdo_mdao.results.evidence import Tolerance
 
+# A scatter is tightened by this share, for a difference.
 _STEP = 1e-5
 # Advice aims below the target, so that following it is enough.
 _AIM = 0.95
-# The variance of a normal input's score, u**2 - 1, where failure does not depend on it.
-_IDLE_VARIANCE = 2.0
-# With fewer effective points than this, an effect's error is too skewed to judge it by.
-_LEAST_EFFECTIVE = 20
-_CLEARLY = 3  # Standard errors by which a sample must differ to overrule first order.
-_TIGHTEST = 0.01  # Advice to keep less of a scatter than this is of no use.
+# Standard errors by which a sample must differ to overrule first order.
+_CLEARLY = 3
+# Advice to keep less of a scatter than this is of no use.
+_TIGHTEST = 0.01
 
 
 def rank_tolerances(
     at_design: ModelAtDesign, measured: Measured, advise: bool = True
 ) -> tuple[Tolerance, ...]:
     """From the design points and failed samples at hand: it costs no run of the model."""
-    total, target = measured.total, measured.limit.target if advise else None
-    # The advice takes the output to be normal, which a discrete input belies.
-    target = None if at_design.problem.variables.discrete else target
-    effects = effects_of(at_design, measured)
-    if effects is None:
+    if (effects := effects_of(at_design, measured)) is None:
         return ()
-    model, ranked = at_design.problem, []
-    for i in np.argsort(-np.abs(effects), kind="stable"):
-        std, effect = float(at_design.transform.stated_std[i]), float(effects[i])
-        factor = _factor_needed(measured, effect, target) if target and total.pf > target else None
-        name, units = model.labels[at_design.random[i]], model.units[at_design.random[i]]
+    problem, pf, target = at_design.problem, measured.total.pf, measured.limit.target
+    # The advice takes the output to be normal, which a discrete input belies.
+    advise = advise and not problem.variables.discrete
+    ranked = []
+    for i, std, effect in zip(
+        problem.random, at_design.transform.stated_std.tolist(), effects.tolist(), strict=True
+    ):
         if np.isfinite(effect):
-            ranked.append(
-                Tolerance(
-                    name, units, std, effect * total.pf / std, effect, factor and factor * std
-                )
-            )
-    return tuple(ranked)
+            factor = _factor_needed(measured, effect, target) if advise and target else None
+            name, units, needed = problem.labels[i], problem.units[i], factor and factor * std
+            ranked.append(Tolerance(name, units, std, effect * pf / std, effect, needed))
+    return tuple(sorted(ranked, key=lambda tolerance: -abs(tolerance.effect)))
 
 
 def effects_of(at_design: ModelAtDesign, measured: Measured) -> Array | None:
-    """d ln(pf) / d ln(std) for each random input; None where nothing tells."""
-    if not 0 < measured.total.pf < 1:
+    """d ln(pf) / d ln(std) for each random input; None where nothing tells.
+
+    It is the first-order value, unless the sample clearly says otherwise. The sample's is the
+    mean score of its failures, E[d ln(f) / d ln(std) | failure], for the inputs' density f (Y.-T.
+    Wu, 1994, Computational methods for efficient structural reliability and reliability
+    sensitivity analysis, AIAA Journal 32(8), 1717-1723).
+    """
+    total, transform = measured.total, at_design.transform
+    if not 0 < total.pf < 1:
         return None
-    # One plane at a corner stands for only one of the sides that meet there.
-    cornered = measured.total.failures is not None and max(map(len, measured.limit.cuts)) > 1
-    # Nor does a plane stand for more than one value of a discrete input.
-    cornered |= bool(at_design.problem.variables.discrete)
-    first_order = None if cornered else _first_order_effects(at_design, measured.total)
-    effects = _effects(at_design, measured.total, first_order)
-    return None if effects is None else np.where(mask_of(at_design, measured.idle), 0.0, effects)
-
-
-def significance(at_design: ModelAtDesign, failures: FailureSample) -> Array:
-    """Each sampled effect in standard errors. Points of one line or chain count as one."""
-    weights, scores = _scores(at_design, failures)
-    ratios = np.zeros(at_design.dimension)
-    for i in np.flatnonzero(np.isfinite(scores).all(axis=0)):
-        distinct, groups = np.unique(scores[:, i].round(6), return_inverse=True)
-        masses = np.bincount(groups, weights)
-        if masses @ masses < 1 / _LEAST_EFFECTIVE:
-            effect = masses @ distinct
-            variance = max(masses**2 @ (distinct - effect) ** 2, _IDLE_VARIANCE * masses @ masses)
-            ratios[i] = abs(effect) / np.sqrt(variance)
-    return ratios
-
-
-def _scores(at_design: ModelAtDesign, failures: FailureSample) -> tuple[Array, Array]:
-    scores = at_design.transform.spread_scores(at_design.transform.to_x(failures.u))
-    scores[:, at_design.transform.moving_support] = np.nan
-    return failures.weights / failures.weights.sum(), scores
-
-
-def _effects(
-    at_design: ModelAtDesign, probability: Probability, first_order: Array | None
-) -> Array | None:
-    """The first-order value, unless the sample clearly says otherwise."""
+    # One plane stands for only one of the sides that meet at a corner, and for only one value of
+    # a discrete input.
+    is_cornered = total.failures and max(map(len, measured.limit.cuts)) > 1
+    effects = None
+    if not (is_cornered or at_design.problem.variables.discrete):
+        effects = _first_order_effects(at_design, total)
     # Where failure is the rule, its sample is mostly noise about the few points that are safe.
-    if probability.failures is None or (probability.pf > 0.5 and first_order is not None):
-        return first_order
-    weights, scores = _scores(at_design, probability.failures)
-    with np.errstate(invalid="ignore"):
-        sampled = weights @ scores
-        errors = np.sqrt(weights**2 @ (scores - sampled) ** 2)
-        if first_order is None:
-            return np.where(np.abs(sampled) < 2 * errors, 0.0, sampled)
-        return np.where(np.abs(sampled - first_order) > _CLEARLY * errors, sampled, first_order)
+    if total.failures and (effects is None or total.pf <= 0.5):
+        scores = transform.spread_scores(transform.to_x(total.failures.u))
+        scores[:, transform.moving_support] = np.nan
+        weights = total.failures.weights / total.failures.weights.sum()
+        with np.errstate(invalid="ignore"):
+            sampled = weights @ scores
+            errors = np.sqrt(weights**2 @ (scores - sampled) ** 2)
+        if effects is None:
+            effects = np.where(np.abs(sampled) < 2 * errors, 0.0, sampled)
+        else:
+            effects = np.where(np.abs(sampled - effects) > _CLEARLY * errors, sampled, effects)
+    if effects is not None:
+        effects[list(measured.idle)] = 0.0
+    return effects
 
 
 def _first_order_effects(at_design: ModelAtDesign, probability: Probability) -> Array | None:
@@ -114,10 +94,13 @@ def _first_order_effects(at_design: ModelAtDesign, probability: Probability) -> 
 
 
 def _factor_needed(measured: Measured, effect: float, target: float) -> float | None:
-    """Take the input to cause a fixed share of the output's variance, which fits its effect."""
+    """Take the input to cause a fixed share of the output's variance, which fits its effect.
+
+    With that share s and its scatter times k, each side's index is beta / sqrt(1 - s + s k^2).
+    """
     parts = list(measured.sides.values()) or [measured.total]
     betas = np.array([part.beta for part in parts if np.isfinite(part.beta)])
-    if not effect > 0 or not len(betas) or (betas <= 0).any():
+    if measured.total.pf <= target or effect <= 0 or not len(betas) or (betas <= 0).any():
         return None
     whole = betas @ density(betas) / measured.total.pf
     share = min(1.0, effect / whole)

@@ -29,7 +29,7 @@ from rbdo_mdao.assessment.measurement import (
     meets,
     sample_limit,
 )
-from rbdo_mdao.budget import Share
+from rbdo_mdao.budget import UNLIMITED, Share
 from rbdo_mdao.evaluation.events import columns_for, members_of
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, columns_of
 from rbdo_mdao.problem.design_problem import Event, Limit
@@ -56,8 +56,8 @@ _LEAST_BUDGET_A_SIDE = 150
 EXPANSION_GRADIENTS = 5
 # With fewer points, not even the expansions of a search can be checked.
 _LEAST_EXPANDED = 20
-# These give a histogram its shape.
-_HISTOGRAM_POINTS = 512
+# So many plain samples show how an output scatters.
+SCATTER_POINTS = 512
 # Each way, of the picture of the limits. Half as many runs and a spline serve a smooth model.
 _GRID_POINTS = 13
 # Shared samples leave this many points, at most, for finding out which inputs act.
@@ -110,14 +110,14 @@ def verify(
             )
             measured |= zip(rest, shared, strict=True)
         elif rest and not is_shared:
-            spare = min(budget.left // 10, _HISTOGRAM_POINTS)
+            spare = min(budget.left // 10, SCATTER_POINTS)
             samples = samples | _output_samples(at_design, members_of(rest), spare, seed)
             # As many points again are left for the checks that follow.
             measured |= _sample_each(
                 at_design, rest, seed, budget.share(budget.left - spare), accuracy
             )
     if rest and (first.measured or not is_shared):
-        union = any_failure(at_design, list(measured.values()), seed, budget.left)
+        union = any_failure(at_design, list(measured.values()), budget.left)
     found = Findings(measured, union, samples).warned(first.warnings)
     active = {e for e, one in measured.items() if is_active(e, one.total, believed[e])}
     seen = [Measured(event, belief) for event, belief in believed.items() if belief]
@@ -150,7 +150,8 @@ def _expanded(
         least = LEAN_POINTS + EXPANSION_GRADIENTS * gradient
     if most < least:
         return Evidence({}, {})
-    with live.budget.at_most(most):
+    # A cap would keep workers from running several searches at once.
+    with live.budget.at_most(most if most < UNLIMITED else np.inf):
         return measure_by_expansions(at_design, series, accuracy, seed, most, True, local)
     return Evidence({}, dict.fromkeys(series, "the points ran out before they were checked"))
 
@@ -175,19 +176,19 @@ def _sample_each(
 
     fine = finer(accuracy)
 
-    def is_close(total: Probability, target: float, belief: Probability | None) -> bool:
+    def is_close(event: Event, target: float) -> bool:
+        total = measured[event].total
         return 1 / _CLOSE < total.pf / target < _CLOSE and relative_error(total) > fine.accuracy
 
-    def is_decidable(total: Probability, target: float, belief: Probability | None) -> bool:
+    def is_decidable(event: Event, target: float) -> bool:
         """Undecided, though the design keeps a gap to its target that a closer look would show."""
+        total, belief = measured[event].total, believed[event]
         has_gap = belief is not None and belief.pf < (1 - fine.accuracy) * target
         return has_gap and not total.doubtful and meets(total, target) is None
 
     looks = (fine, is_close), (finer(accuracy, _FINEST), is_decidable)
-    for look, (effort, wanted) in enumerate(looks):
-        again = [
-            e for e in ordered if e.target and wanted(measured[e].total, e.target, believed[e])
-        ]
+    for look, (effort, is_wanted) in enumerate(looks):
+        again = [event for event in ordered if event.target and is_wanted(event, event.target)]
         for done, event in enumerate(again):
             first, share = measured[event], min(budget.left // (len(again) - done), effort.budget)
             if share >= first.calls.values:

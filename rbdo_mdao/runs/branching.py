@@ -90,7 +90,7 @@ def solved(designer: Designer, problem: DesignProblem, near: Array | None) -> De
 
 def _branch_and_bound(designer: Designer, problem: DesignProblem, near: Array | None) -> _Tree:
     """Depth first, and the nearer size first."""
-    roots = [_Branch(root, _least(designer, root), True) for root in _roots(problem)]
+    roots = _roots(designer, problem)
     pending = sorted(roots, key=lambda root: root.least)[::-1]
     tree = _Tree(_rounded(problem, problem.start))
     best_objective, best_root = np.inf, (np.inf, np.inf)
@@ -152,13 +152,12 @@ def _least(designer: Designer, root: DesignProblem) -> float:
     return value if np.isfinite(value) else WORST
 
 
-def _roots(problem: DesignProblem) -> list[DesignProblem]:
+def _roots(designer: Designer, problem: DesignProblem) -> list[_Branch]:
     """One for each combination of the values that cannot be relaxed, the start's own first."""
     held, start = problem.held, problem.start
-    combinations = product(*(problem.stock[i] for i in held))
-    roots = [_fixed(problem, held, values, start) for values in combinations]
-    spans = np.maximum(problem.upper - problem.lower, np.finfo(float).tiny)[held]
-    return sorted(roots, key=lambda root: np.abs((root.start - start)[held] / spans).sum())
+    nearest_first = (sorted(problem.stock[i], key=lambda size: abs(size - start[i])) for i in held)
+    roots = (_fixed(problem, held, values, start) for values in product(*nearest_first))
+    return [_Branch(root, _least(designer, root), is_root=True) for root in roots]
 
 
 def _rounded(problem: DesignProblem, design: Array) -> DesignProblem:

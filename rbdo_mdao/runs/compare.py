@@ -4,7 +4,6 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,14 +30,12 @@ def assess_once(runner: Runner, method: Method, design: Array) -> Assessment:
     return runner.recorded("assessment", identity, partial(assess_design, runner, method, design))
 
 
-def optimize_once(runner: Runner, request: Request, path: Path | None = None) -> Result:
+def optimize_once(runner: Runner, request: Request) -> Result:
     _refuse_unserved(runner, [request.method])
     return _optimized(runner, request)
 
 
-def compare(
-    runner: Runner, requests: Mapping[str, Request], path: Path | None = None
-) -> Comparison:
+def compare(runner: Runner, requests: Mapping[str, Request]) -> Comparison:
     def work(folder: RunFolder | None) -> Comparison:
         found: dict[str, Result] = {}
         for name, request in requests.items():
@@ -53,9 +50,7 @@ def compare(
     return runner.recorded("comparison", each[0] | identity, work, list(requests))
 
 
-def sweep(
-    runner: Runner, request: Request, targets: Array, keys: Sequence[str], path: Path | None = None
-) -> Sweep:
+def sweep(runner: Runner, request: Request, targets: Array, keys: Sequence[str]) -> Sweep:
     """From the loosest target to the tightest, each started from the design before it."""
     asked = tuple(dict.fromkeys(targets.tolist()))
     names = {target: f"pf-{target!r}" for target in sorted(asked, reverse=True)}

@@ -13,7 +13,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Findings
 from rbdo_mdao.errors import BudgetSpent, Declined
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.live_model import LiveModel
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.optimization.drivers import chosen_driver
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.history import History
@@ -35,6 +35,7 @@ from rbdo_mdao.runs.runner import Shared
 
 T = TypeVar("T")
 
+_SPENT = "its share of the budget ran out"
 # Points for each event that are left for verification, or for kriging if sampling runs out.
 _KEPT_BY_SAMPLING = 600
 # The test of the equalities takes so many points, and one for each design variable.
@@ -57,6 +58,10 @@ class Designed:
     rates: Rates | None = None
     needed: int = 0
     beyond_kriging: bool = False
+
+    @property
+    def at_design(self) -> ModelAtDesign:
+        return self.optimum.solution.point.at_design
 
 
 class WatchedHistory(History):
@@ -118,9 +123,7 @@ class Designer:
             except Declined as reason:
                 trail.give_way(str(reason))
             except BudgetSpent:
-                if trail.route.what == EXPANSIONS or not trail.give_way(
-                    "its share of the budget ran out"
-                ):
+                if trail.route.what == EXPANSIONS or not trail.give_way(_SPENT):
                     # No stage before the last shows a target to hold.
                     has_targets = trail.route.method.sees_scatter and problem.events
                     return self.cut_short(live, history.best, history.holds and not has_targets)

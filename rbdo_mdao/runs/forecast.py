@@ -1,6 +1,6 @@
 """What a problem is like, and about how many points each route takes on it.
 
-The figures are medians of the benchmarks, good to a factor of two or three. They choose among
+The formulas are rough fits, good to a factor of two or three. They choose among
 routes and give advice, and never end a run.
 """
 
@@ -115,9 +115,9 @@ def expansion_points(traits: Traits) -> int:
 def more_points(budget: Budget, needed: int, parts: int = 1) -> int:
     """What a run that its budget ended still lacks of those `needed`, to a round total.
 
-    The advice at least doubles the budget, and adds at least ten points. If the run is one of
+    The advice at least doubles the budget. If the run is one of
     several `parts`, the total is the whole call's, which they share.
     """
-    total = parts * max(needed, 2 * budget.limit, budget.spent + 10)
+    total = parts * max(needed, 2 * budget.limit)
     step = 10 ** max(int(math.log10(total)) - 1, 1)
     return math.ceil(total / step) * step - budget.spent

@@ -13,7 +13,7 @@ from rbdo_mdao.assessment.doubts import Doubts, doubts_at
 from rbdo_mdao.assessment.expansions.scan import scan_warnings
 from rbdo_mdao.assessment.measurement import SAMPLED, Findings, calls_so_far, derived_seed
 from rbdo_mdao.assessment.statistic import spread_at
-from rbdo_mdao.assessment.verification import is_active, several_modes, verify
+from rbdo_mdao.assessment.verification import SCATTER_POINTS, is_active, several_modes, verify
 from rbdo_mdao.backends.backend import explain
 from rbdo_mdao.errors import BudgetSpent, StudyError
 from rbdo_mdao.optimization.drivers import optimizer_name
@@ -42,8 +42,6 @@ _log = logging.getLogger(__name__)
 _VERIFICATION = "verification", "Fresh runs of the model check the design."
 # Each step back costs another verification.
 _MOST_STEPS_BACK = 3
-# The points that check a statistic, unless kriging serves because runs are dear.
-_STATISTIC_POINTS = 512
 
 
 def optimize(
@@ -70,7 +68,7 @@ def optimize(
             result, designed = checks.result(designed, Retreat(designer, problem))
         # A drawing takes a run of the model, which is not counted but needs room in a budget.
         if path and live.budget.left:
-            faults = _draw_device(runner, designed.optimum.solution.point.at_design.means, path)
+            faults = _draw_device(runner, designed.at_design.means, path)
             result = replace(result, warnings=result.warnings + faults)
     return result
 
@@ -86,9 +84,10 @@ class _Checks:
 
     def result(self, designed: Designed, retreat: Retreat) -> tuple[Result, Designed]:
         """Verify the design. If that just misses, step back and verify again on fresh runs."""
-        trail, asked, settings = self.trail, self.request.verify, self.runner.settings
+        trail, settings = self.trail, self.runner.settings
+        asked = self.request.verify
         for steps_back in range(_MOST_STEPS_BACK + 1):
-            at_design = designed.optimum.solution.point.at_design
+            at_design = designed.at_design
             doubts = doubts_at(at_design, trail.budget.left)
             if not (asked or designed.rates):
                 designed = replace(designed, optimum=_with_frugal_checks(designed.optimum))
@@ -114,7 +113,6 @@ class _Checks:
             )
             optimum = replace(optimum, solution=replace(optimum.solution, converged=False))
             designed = replace(designed, optimum=optimum)
-        # The points of a check of an unfinished search would be lost to its resumption.
         most = 0 if designed.needed else self._cap(spent.values)
         with trail.aside(*_VERIFICATION):
             return self._record(designed, doubts, found, spent, most), designed
@@ -132,13 +130,14 @@ class _Checks:
         can_sample = method.chooses_route and cap >= SAMPLED * len(events)
         if designed.audit and self.request.verify is True and not can_sample:
             return designed.audit
+        # The points of a check of an unfinished search would be lost to its resumption.
         if designed.needed or not (events and cap):
             return designed.audit or Findings()
         trail.progress.stage("verifying")
         beliefs = {event: one.total for event, one in optimum.believed.items()}
         try:
             found = verify(
-                optimum.solution.point.at_design,
+                designed.at_design,
                 {event: beliefs.get(event) for event in events},
                 seed,
                 cap,
@@ -158,12 +157,14 @@ class _Checks:
         self, designed: Designed, doubts: Doubts, found: Findings, spent: Calls, most: int
     ) -> Result:
         """`most` points may go to a check of the objective's statistic."""
-        runner, request, trail, optimum = self.runner, self.request, self.trail, designed.optimum
-        problem, at_design = runner.problem, optimum.solution.point.at_design
+        runner, request, trail = self.runner, self.request, self.trail
+        optimum = designed.optimum
+        problem, at_design = runner.problem, designed.at_design
         spread, fault = None, ""
         if problem.statistic:
             before = calls_so_far(at_design)
-            wanted = 0 if designed.audit else _STATISTIC_POINTS
+            # Where kriging serves, runs are dear.
+            wanted = 0 if designed.audit else SCATTER_POINTS
             spread, fault = spread_at(at_design, wanted, most, runner.settings.seed)
             spent += calls_so_far(at_design) - before
         optimum = replace(

@@ -12,6 +12,8 @@ from rbdo_mdao.results.wording import plain
 
 # So many of the latest requests tell what a point costs.
 _TIMED = 8
+# The first points often pay for setting up, so fewer tell nothing unless they are very slow.
+_LEAST_TIMED = 3
 # In seconds: the cost of a point, and what is left of a run, from which the run is long.
 _SLOW_POINT = 0.02
 _LONG_RUN = 2.0
@@ -61,8 +63,7 @@ class Progress:
         else:
             self._own += now - self._asked
         self._points, self._asked = count, now
-        # The first points often pay for setting up.
-        is_timed = self._costs and (count > 2 or sum(self._costs) >= _INTERVAL)
+        is_timed = self._costs and (count >= _LEAST_TIMED or sum(self._costs) >= _INTERVAL)
         if is_timed and now >= self._next_forecast:
             self._forecast()
 

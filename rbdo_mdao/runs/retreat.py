@@ -114,7 +114,7 @@ class Retreat:
         # The record is of the study's own targets.
         own = dict(zip(safer.events, self._problem.events, strict=True))
         believed = {own[e]: replace(one, limit=own[e]) for e, one in again.optimum.believed.items()}
-        at_design = last.solution.point.at_design.live.at(solution.design)
+        at_design = designed.at_design.live.at(solution.design)
         solution = replace(solution, point=replace(solution.point, at_design=at_design))
         optimum = replace(last, solution=solution, believed=believed, search=None)
         return Designed(optimum, outer, rates=again.rates)

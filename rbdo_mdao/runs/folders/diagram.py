@@ -65,11 +65,11 @@ def diagram_problem(problem: DesignProblem, method: Method) -> om.Problem:
         if isinstance(backend, OpenMDAOBackend):
             try:
                 physics = instantiate(maker)[0]
-                return _Diagram(problem, physics, type(physics), backend.terminals()).drawn(method)
+                return _drawn(problem, method, physics, type(physics), backend.terminals())
             except Exception as error:
                 _log.info("The model is drawn as one box, since it does not nest: %r", error)
         box, terminals = _as_one_box(backend)
-        return _Diagram(problem, box, getattr(maker, "function", maker), terminals).drawn(method)
+        return _drawn(problem, method, box, getattr(maker, "function", maker), terminals)
 
 
 class StandIn(om.ExplicitComponent):
@@ -79,108 +79,102 @@ class StandIn(om.ExplicitComponent):
         self.declare_partials("*", "*")
 
 
-class _Diagram:
+def _drawn(
+    problem: DesignProblem,
+    method: Method,
+    physics: System,
+    maker: object,
+    terminals: list[Terminal],
+) -> om.Problem:
     """The design and the parameters feed the physics, and all three feed the reliability."""
+    diagram = quiet_problem(visible=True)
+    group, title = diagram.model, getattr(maker, "__name__", "")
+    if title in _TAKEN_NAMES or not re.fullmatch(r"[A-Za-z]\w*", title, re.ASCII):
+        title = "model"
+    designed, parameters, tolerances = _add_inputs(group, problem, title, terminals)
+    group.add_subsystem(title, physics)
+    # The path of each column of the model's outputs.
+    outputs = []
+    for terminal in terminals[len(problem.backend.recipe.inputs) :]:
+        outputs += [f"{title}.{terminal.name}"] * terminal.positions.size
 
-    def __init__(
-        self, problem: DesignProblem, physics: System, maker: object, terminals: list[Terminal]
-    ) -> None:
-        self._problem, self._physics = problem, physics
-        self._diagram = quiet_problem(visible=True)
-        self._group = self._diagram.model
-        self._holders: dict[str, om.IndepVarComp] = {}
-        # Every variable that feeds another, by its path.
-        self._variables: dict[str, Terminal] = {}
-        title = getattr(maker, "__name__", "")
-        if title in _TAKEN_NAMES or not re.fullmatch(r"[A-Za-z]\w*", title, re.ASCII):
-            title = "model"
+    limited = [outputs[limit.column] for limit in members_of(problem.events)]
+    if method.sees_scatter and limited:
+        sources = designed + tolerances + parameters + limited
+        limited = _add_reliability(group, problem, method, sources)
+    limited += [outputs[limit.column] for limit in problem.limits if not limit.target]
+    objective = [] if problem.objective is None else [outputs[problem.objective]]
+    if problem.statistic or tolerances:
+        name = "with_costs" if tolerances else "statistic"
+        _add_box(group, "objective", StandIn(), objective + tolerances).add_output(name)
+        objective = [f"objective.{name}"]
 
-        ports = problem.backend.recipe.inputs
-        self._inputs: dict[str, str] = {}
-        self._designed = []
-        for port, terminal in zip(ports, terminals, strict=False):
-            is_designed = port.name in problem.design_elements
-            if (path := f"{title}.{terminal.name}") not in self._inputs:
-                self._variables[path] = terminal
-                self._inputs[path] = path
-                if terminal.is_input:
-                    holder = "design" if is_designed else "parameters"
-                    self._inputs[path] = self._held(holder, terminal)
-                    self._group.connect(self._inputs[path], path)
-            if is_designed:
-                self._designed.append(self._inputs[path])
-        self._tolerances = [
-            self._held("design", Terminal(f"std_{name}", True, at.shape, None, at))
-            for name, at in problem.tolerances.elements.items()
-        ]
-        self._group.add_subsystem(title, physics)
-        # The path of each column of the model's outputs.
-        self._outputs: list[str] = []
-        for terminal in terminals[len(ports) :]:
-            path = f"{title}.{terminal.name}"
-            self._variables[path] = terminal
-            self._outputs += [path] * terminal.positions.size
-
-    def drawn(self, method: Method) -> om.Problem:
-        problem = self._problem
-        if method.sees_scatter and problem.events:
-            limited = self._add_reliability(method)
-            nominal = [limit for limit in problem.limits if not limit.target]
+    for path in _markable(designed + tolerances):
+        group.add_design_var(path)
+    # The page shows no bounds, and an output can be marked only once.
+    for path in _markable(objective + limited):
+        if path in objective:
+            group.add_objective(path, index=0, flat_indices=True)
         else:
-            limited = []
-            nominal = members_of([*problem.limits, *problem.events])
-        limited += [self._outputs[limit.column] for limit in nominal]
-        objective = [] if problem.objective is None else [self._outputs[problem.objective]]
-        if problem.statistic or problem.tolerances:
-            name = "with_costs" if problem.tolerances else "statistic"
-            self._add("objective", StandIn(), objective + self._tolerances).add_output(name)
-            objective = [f"objective.{name}"]
+            group.add_constraint(path, lower=0)
+    diagram.setup()
+    private.drop_optimization(physics)
+    diagram.final_setup()
+    return diagram
 
-        for path in _markable(self._designed + self._tolerances):
-            self._group.add_design_var(path)
-        for path in _markable(objective):
-            self._group.add_objective(path, index=0, flat_indices=True)
-        # The page shows no bounds, and an output can be marked only once.
-        for path in _markable(limited):
-            if path not in objective:
-                self._group.add_constraint(path, lower=0)
-        self._diagram.setup()
-        private.drop_optimization(self._physics)
-        self._diagram.final_setup()
-        return self._diagram
 
-    def _held(self, holder: str, terminal: Terminal) -> str:
-        """The path of a new output of the design or the parameters."""
-        if holder not in self._holders:
-            self._holders[holder] = self._group.add_subsystem(holder, om.IndepVarComp())
-        name = _UNSELECTABLE.sub("_", variable_name(terminal.name))
-        while (path := f"{holder}.{name}") in self._variables:
+def _add_inputs(
+    group: om.Group, problem: DesignProblem, title: str, terminals: list[Terminal]
+) -> tuple[list[str], list[str], list[str]]:
+    """The paths of the design variables, of the parameters and of the free tolerances."""
+    holders: dict[str, om.IndepVarComp] = {}
+    # The source of each variable, by the name that the physics has for it.
+    sources: dict[str, str] = {}
+
+    def held(holder: str, name: str, shape: tuple[int, ...], units: str | None) -> str:
+        if holder not in holders:
+            holders[holder] = group.add_subsystem(holder, om.IndepVarComp())
+        name = _UNSELECTABLE.sub("_", variable_name(name))
+        while f"{holder}.{name}" in sources.values():
             name += "_"
-        self._holders[holder].add_output(name, shape=terminal.shape, units=terminal.units)
-        self._variables[path] = terminal
-        return path
+        holders[holder].add_output(name, shape=shape, units=units)
+        return f"{holder}.{name}"
 
-    def _add(self, name: str, box: StandIn, sources: list[str]) -> StandIn:
-        for path in dict.fromkeys(sources):
-            own, terminal = variable_name(path.removeprefix("design.")), self._variables[path]
-            box.add_input(own, shape=terminal.shape, units=terminal.units)
-            self._group.connect(path, f"{name}.{own}")
-        return self._group.add_subsystem(name, box)
+    paths: dict[str, list[str]] = {"design": [], "parameters": []}
+    for port, terminal in zip(problem.backend.recipe.inputs, terminals, strict=False):
+        holder = "design" if port.name in problem.design_elements else "parameters"
+        path = f"{title}.{terminal.name}"
+        if terminal.is_input and path not in sources:
+            sources[path] = held(holder, terminal.name, terminal.shape, terminal.units)
+            group.connect(sources[path], path)
+        paths[holder].append(sources.get(path, path))
+    free = problem.tolerances.elements.items()
+    tolerances = [held("design", f"std_{name}", at.shape, None) for name, at in free]
+    return paths["design"], paths["parameters"], tolerances
 
-    def _add_reliability(self, method: Method) -> list[str]:
-        """A box with the class name and the outputs of the method's component. Returns the paths
-        of its constraints."""
-        problem, kind = self._problem, component_for(method)
-        limits = [self._outputs[limit.column] for limit in members_of(problem.events)]
-        sources = [*self._inputs.values(), *self._tolerances, *limits]
-        box = self._add("reliability", type(kind.__name__, (StandIn,), {})(), sources)
-        keys = dict.fromkeys(limit.key for limit in problem.targeted)
-        names = [f"{key}_{quantity}" for key in keys for quantity in kind.quantities]
-        systems = [f"{system.key}_pf" for system in problem.systems if system.target]
-        for name in names + systems:
-            box.add_output(variable_name(name))
-        limited = [f"{key}_margin" for key in keys] + systems
-        return [f"reliability.{variable_name(name)}" for name in limited]
+
+def _add_box(group: om.Group, name: str, box: StandIn, sources: list[str]) -> StandIn:
+    for path in dict.fromkeys(sources):
+        own = variable_name(path.removeprefix("design."))
+        box.add_input(own, shape_by_conn=True)
+        group.connect(path, f"{name}.{own}")
+    return group.add_subsystem(name, box)
+
+
+def _add_reliability(
+    group: om.Group, problem: DesignProblem, method: Method, sources: list[str]
+) -> list[str]:
+    """A box named as the method's component, with a margin for each limit and a probability for
+    each system. Returns the paths of those."""
+    named = type(component_for(method).__name__, (StandIn,), {})
+    box = _add_box(group, "reliability", named(), sources)
+    names = [f"{limit.key}_margin" for limit in problem.targeted]
+    names += [f"{system.key}_pf" for system in problem.systems if system.target]
+    paths = []
+    for name in dict.fromkeys(map(variable_name, names)):
+        box.add_output(name)
+        paths.append(f"reliability.{name}")
+    return paths
 
 
 def _markable(paths: Iterable[str]) -> list[str]:

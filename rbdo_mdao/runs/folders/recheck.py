@@ -16,9 +16,8 @@ from rbdo_mdao.evaluation.stored_points import OtherModel, Point, Reader
 _END_ROWS = 1000
 # A change below this share of an output's spread moves no probability by a digit that is shown.
 _RTOL = 1e-5
-# Solvers stop at another iterate in a batch, or under other releases of the libraries.
-_LOOSE_RTOL = 1e-3
-# Values that differ by less than this share hardly differ.
+# Values that differ by less than this share hardly differ. Solvers do so in a batch, or under
+# other releases of the libraries, since they stop at another iterate.
 _SLIGHT = 1e-3
 # A noisy output may lie this many deviations from the mean of up to as many fresh runs. By
 # Student's distribution, that wrongly refuses fewer than two outputs in ten thousand.
@@ -52,7 +51,7 @@ def recheck(
     spread, steps = _spread(values), _spread(np.array([point.x for point in points]))
     runs, mended = 0, False
     for point in _chosen(reader, points, values, spread):
-        rtol = _RTOL if same_libraries and not point.batched else _LOOSE_RTOL
+        rtol = _RTOL if same_libraries and not point.batched else _SLIGHT
         fresh, spent = _compare(reader, point, rtol * _scales(point, spread, steps), workers)
         runs += spent
         if (reader.gaps(point) & np.isfinite(fresh)).any():

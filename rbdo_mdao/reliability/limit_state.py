@@ -1,6 +1,6 @@
 """What a reliability method may ask of a model."""
 
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 import numpy as np
 
@@ -29,17 +29,9 @@ class LimitState(Protocol):
         """Return dg/du at one point, NaN where it is undefined."""
 
 
-@runtime_checkable
-class Correlated(Protocol):
-    """A limit state whose inputs are not each a function of one coordinate of u."""
-
-    @property
-    def input_directions(self) -> Array:
-        """Unit rows: each input is a function of its row times u."""
-
-
 def input_directions(g: LimitState) -> Array:
-    return g.input_directions if isinstance(g, Correlated) else np.eye(g.dimension)
+    """Unit rows: each input is a function of its row times u. Correlated inputs bring their own."""
+    return getattr(g, "input_directions", np.eye(g.dimension))
 
 
 def value_at(g: LimitState, u: Array) -> float:

@@ -46,6 +46,11 @@ class DesignPoint:
         return float(np.linalg.norm(self.gradient))
 
     @property
+    def gap(self) -> float:
+        """The distance to the limit surface, to first order."""
+        return abs(self.value) / self.slope
+
+    @property
     def direction(self) -> Array:
         """The unit vector towards failure."""
         return -self.gradient / self.slope
@@ -57,6 +62,10 @@ class DesignPoint:
         if self.slope == 0:
             return np.inf if at_origin >= 0 else -np.inf
         return at_origin / self.slope
+
+    def predict(self, u: Array) -> Array:
+        """The tangent plane's value at each row."""
+        return self.value + (u - self.u) @ self.gradient
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,17 @@ from rbdo_mdao.reliability.first_order.design_point import FARTHEST, tangent_pla
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.probability import DesignPoint
 
-_MOST_PLANES = 10
+_MOST_PLANES = 10  # Each costs a gradient, and few faces meet at a corner.
 # In deviations. Further from the stall, the planes may have cut off part of the surface.
 _REACH = 0.3
 
 
 def nearest_beyond(planes: list[DesignPoint]) -> Array | None:
-    """Return the shortest u on the failed side of every plane (Lawson and Hanson's LDP)."""
+    """Return the shortest u on the failed side of every plane.
+
+    This is least distance programming: Lawson and Hanson (1974), "Solving least squares problems",
+    chapter 23.
+    """
     matrix = np.array([[*plane.direction, plane.beta] for plane in planes]).T
     unit = np.eye(1, len(matrix), len(matrix) - 1)[0]
     residual = matrix @ nnls(matrix, unit, maxiter=100 * len(planes))[0] - unit
@@ -34,7 +38,7 @@ def settle_corner(g: LimitState, stalled: DesignPoint, tolerance: float) -> Desi
         point = None if u is None else tangent_plane(g, u)
         if point is None or point.slope == 0:
             return None
-        if abs(point.value) <= tolerance * point.slope:
+        if point.gap <= tolerance:
             if len(planes) == 1 or np.linalg.norm(point.u - stalled.u) > _REACH:
                 return None
             return DesignPoint(point.u, 0.0, -point.slope * point.u / np.linalg.norm(point.u))

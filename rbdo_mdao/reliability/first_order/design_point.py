@@ -6,6 +6,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
+from rbdo_mdao.reliability.crossing import bisect
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.probability import DesignPoint
 
@@ -17,7 +18,10 @@ STALL_MISALIGNMENT = 0.03
 MAX_HALVINGS = 12
 SUFFICIENT_DECREASE = 0.1  # Armijo's share of the fall that the slope promises.
 _LEAST_CURVATURE = 0.02  # Of that expected; a smaller one is damped, or the next step is huge.
-_BEYOND, _GAPS_BEYOND = 0.01, 4  # A probe clears the surface, although the search left a gap.
+_BEYOND = (
+    0.01  # In deviations: a probe clears the surface by this, and by a few of a search's gaps.
+)
+_BESIDE = 0.3  # In radians: a point this far beside a saddle is nearer.
 _FLAT = 1e-4  # With this slope for each unit of g, the surface is far beyond any tail.
 _REACHES = (3.0, 9.0)  # In deviations: the usual targets first, then the rarest.
 
@@ -44,9 +48,14 @@ def find_design_point(
 ) -> DesignPoint:
     """Minimize |u| on g(u) = 0 by HL-RF with a step control.
 
-    The first step is the plain HL-RF update. Later ones use the curvature seen so far (BFGS), and
-    each must lower the merit ``|u|^2 / 2 + c |g|``. A result whose ``abs(beta)`` is above
+    The first step is the plain update, ``u <- beta * direction`` of the tangent plane. Later ones
+    use the curvature seen so far (BFGS), and each must lower the merit ``|u|^2 / 2 + c |g|``, so
+    the search converges where the plain update oscillates. A result whose ``abs(beta)`` is above
     `max_radius` is no design point: no limit surface was found within that radius.
+
+    Hasofer and Lind (1974), "Exact and invariant second-moment code format", Journal of the
+    Engineering Mechanics Division 100. Rackwitz and Fiessler (1978), "Structural reliability under
+    combined random load sequences", Computers & Structures 9.
     """
     point = None if start is None else tangent_plane(g, start)
     if point is None or abs(point.beta) > max_radius:
@@ -60,22 +69,17 @@ def find_design_point(
                 return point
             point, metric = nearer, np.eye(g.dimension)
             continue
-        gap = abs(point.value) / point.slope
-        if max(gap, misalignment(point)) <= tolerance:
+        if max(point.gap, misalignment(point)) <= tolerance:
             return point
         if iteration == max_iterations:
             break
         step, multiplier = _newton_step(point, metric)
         moved = _line_search(g, point, step, multiplier, max_radius)
         if moved is None:
-            if gap <= STALL_MISALIGNMENT**2 and misalignment(point) <= STALL_MISALIGNMENT:
+            if point.gap <= STALL_MISALIGNMENT**2 and misalignment(point) <= STALL_MISALIGNMENT:
                 return point
             if np.array_equal(metric, np.eye(g.dimension)):
-                raise SearchStalled(
-                    "the design-point search stalled, as it does at a kink, a jump or the edge "
-                    "of where the model is defined. Use method='auto'.",
-                    point,
-                )
+                raise stalled(point)
             metric = np.eye(g.dimension)
             continue
         shift = moved.u - point.u
@@ -109,6 +113,14 @@ def hlrf(
         if np.abs(u - before).max() < atol:
             break
     return u, betas, gradients
+
+
+def stalled(last: DesignPoint) -> SearchStalled:
+    return SearchStalled(
+        "the design-point search stalled, as it does at a kink, a jump or the edge of where the "
+        "model is defined. Use method='auto'.",
+        last,
+    )
 
 
 def not_converged(max_iterations: int, last: DesignPoint) -> SearchFailed:
@@ -168,10 +180,18 @@ def generic_directions(dimension: int, pairs: int = 4) -> Array:
     return np.concatenate([half, -half])
 
 
+def beside(point: DesignPoint) -> Array:
+    """Two rows at the same radius, on either side of a point that may be a saddle."""
+    across = generic_directions(len(point.u), pairs=1)
+    across -= np.outer(across @ point.direction, point.direction)
+    across *= np.linalg.norm(point.u) / (np.linalg.norm(across[0]) or 1.0)
+    return np.cos(_BESIDE) * point.u + np.sin(_BESIDE) * across
+
+
 def is_crossed(g: LimitState, point: DesignPoint) -> bool:
     """Whether g changes sign just beyond a design point, as its tangent plane says it does."""
     outwards = 1.0 if point.beta >= 0 else -1.0
-    step = _BEYOND + _GAPS_BEYOND * abs(point.value) / point.slope
+    step = _BEYOND + 4 * point.gap
     return (value_at(g, point.u + outwards * step * point.direction) >= 0) != (outwards > 0)
 
 
@@ -222,23 +242,23 @@ def _look_outwards(g: LimitState, point: DesignPoint, max_radius: float) -> Desi
         rays.extend(generic_directions(g.dimension))
     if not rays:
         return None
-    best_u, best_value, inner = point.u, abs(point.value), 0.0
+    best_u, best_value = point.u, abs(point.value)
+    inner = 0.0
     for reach in sorted({min(reach, max_radius) for reach in (*_REACHES, max_radius)}):
         probes = point.u + reach * np.array(rays)
         values = np.nan_to_num(sign * g.values(probes), nan=np.inf, posinf=np.inf)
         lowest = int(np.argmin(values))
         if values[lowest] < 0:
-            return _bisect(g, point.u + inner * rays[lowest], probes[lowest], sign)
+            return _plane_between(g, point.u + inner * rays[lowest], probes[lowest], sign)
         if values[lowest] < best_value and np.linalg.norm(probes[lowest]) < max_radius:
             best_u, best_value = probes[lowest], values[lowest]
         inner = reach
     return tangent_plane(g, best_u) if best_value < 0.5 * abs(point.value) else None
 
 
-def _bisect(g: LimitState, near: Array, far: Array, sign: float) -> DesignPoint:
-    while np.linalg.norm(far - near) > 0.5:
-        middle = (near + far) / 2
-        near, far = (middle, far) if sign * value_at(g, middle) >= 0 else (near, middle)
+def _plane_between(g: LimitState, near: Array, far: Array, sign: float) -> DesignPoint:
+    """The tangent plane just across the surface from `near`, where g has this `sign`."""
+    far = bisect(g, near, far, 0.5)[1] if sign > 0 else bisect(g, far, near, 0.5)[0]
     point = tangent_plane(g, far)
     if point is None or is_flat(point):
         raise SearchFailed(

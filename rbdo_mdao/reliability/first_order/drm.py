@@ -1,4 +1,9 @@
-"""Univariate dimension reduction at the design point (DRM)."""
+"""Univariate dimension reduction at the design point (DRM). It misses curvature across two axes.
+
+Lee, Choi, Du and Gorsich (2008), "Inverse analysis method using MPP-based dimension reduction for
+reliability-based design optimization of nonlinear and multi-dimensional systems", Computer Methods
+in Applied Mechanics and Engineering 198.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar

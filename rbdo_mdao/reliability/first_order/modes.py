@@ -7,26 +7,23 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.first_order.design_point import (
     SearchFailed,
-    generic_directions,
+    beside,
     plane_at_origin,
     tangent_plane,
 )
 from rbdo_mdao.reliability.first_order.pma import descend
-from rbdo_mdao.reliability.first_order.ria import BESIDE, SearchOptions
+from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
-from rbdo_mdao.reliability.probability import DesignPoint
+from rbdo_mdao.reliability.probability import SAME_PLANE, DesignPoint, are_aligned
 
-# Tangent planes at a larger cosine than this are those of one mode.
-SAME_MODE = 0.998
-# A plane at the origin at a larger cosine than this with a mode's leads to that mode.
-_LEADS_THERE = 0.95
+SAME_MODE = SAME_PLANE
 # In deviations: a value this far below the known modes' planes is another mode's.
 _SURPRISE = 0.1
 # A mode of a far larger scale than the others shows only where it fails, so probes go further too.
 _FURTHER = 1.6
 # Searches in a row that may lead back to a known mode before the other probes are dropped.
 _PATIENCE = 3
-_MOST_MODES = 64
+_MOST_MODES = 64  # Each is a constraint of the outer loop.
 
 
 class Modes:
@@ -51,30 +48,33 @@ class Modes:
             point = failure.last or point
         if point.slope == 0 or self._is_known(point):
             return False
-        others = [known for known in self.points if not _are_alike(known, point)]
-        is_new, self.points = len(others) == len(self.points), [*others, point]
+        others = [
+            known
+            for known in self.points
+            if not are_aligned(known.gradient, point.gradient, SAME_PLANE)
+        ]
+        is_new = len(others) == len(self.points)
+        self.points = [*others, point]
         return is_new
 
     def look_afresh(self) -> None:
         """Search from the means, and from beside the worst point if it may be a saddle."""
         origin = plane_at_origin(self._g)
         if origin.slope > 0 and not any(
-            _are_alike(origin, known, _LEADS_THERE) for known in self.points
+            are_aligned(origin.gradient, known.gradient) for known in self.points
         ):
             self.follow(origin.direction)
         worst = min(self.points, key=lambda point: point.beta, default=None)
         if worst and self._g.dimension > 1 and worst.slope > 0 and worst.u.any():
-            across = generic_directions(self._g.dimension, pairs=1)[0]
-            across -= (across @ worst.direction) * worst.direction
-            across *= np.linalg.norm(worst.u) / (np.linalg.norm(across) or 1.0)
-            beside = np.cos(BESIDE) * worst.u + np.sin(BESIDE) * across
-            if value_at(self._g, beside) < worst.value:
-                self.follow(beside)
+            probe = beside(worst)[0]
+            if value_at(self._g, probe) < worst.value:
+                self.follow(probe)
 
     def look_along(self, directions: Array) -> None:
         """Probe the sphere in these unit directions, and follow up each value that surprises."""
         probes = np.vstack([self._beta * directions, _FURTHER * self._beta * directions])
-        values, fruitless = self._g.values(probes), 0
+        values = self._g.values(probes)
+        fruitless = 0
         untried = np.isfinite(values)
         while fruitless < _PATIENCE and untried.any():
             surprises = np.where(untried, self._surprises(probes, values), -np.inf)
@@ -86,19 +86,14 @@ class Modes:
     def _surprises(self, u: Array, values: Array) -> Array:
         """By how many deviations each value lies below every known mode's plane."""
         below = [
-            (point.value + (u - point.u) @ point.gradient - values) / point.slope
-            for point in self.points
-            if point.slope > 0
+            (point.predict(u) - values) / point.slope for point in self.points if point.slope > 0
         ]
         highest = values.max(initial=0, where=values < np.inf)
         return np.min(below, axis=0) if below else highest + 1 - values
 
     def _is_known(self, point: DesignPoint) -> bool:
         return any(
-            _are_alike(known, point) and point.beta > known.beta - _SURPRISE / 10
+            are_aligned(known.gradient, point.gradient, SAME_PLANE)
+            and point.beta > known.beta - _SURPRISE / 10
             for known in self.points
         )
-
-
-def _are_alike(a: DesignPoint, b: DesignPoint, cosine: float = SAME_MODE) -> bool:
-    return bool(a.gradient @ b.gradient > cosine * a.slope * b.slope)

@@ -7,8 +7,20 @@ from typing import ClassVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.first_order import design_point
-from rbdo_mdao.reliability.first_order.design_point import SearchFailed, misalignment, tangent_plane
+from rbdo_mdao.reliability.first_order.design_point import (
+    MAX_HALVINGS,
+    STALL_MISALIGNMENT,
+    SUFFICIENT_DECREASE,
+    SearchFailed,
+    bfgs_update,
+    generic_directions,
+    is_flat,
+    misalignment,
+    not_converged,
+    plane_at_origin,
+    stalled,
+    tangent_plane,
+)
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.probability import DesignPoint
@@ -53,7 +65,7 @@ def performance_measure(
     g: LimitState, beta: float, options: SearchOptions, start: Array | None = None
 ) -> Performance:
     """Minimize g on |u| = beta; for a negative beta, maximize it on |u| = -beta."""
-    origin = design_point.plane_at_origin(g)
+    origin = plane_at_origin(g)
     if beta == 0 or g.dimension == 0:
         return Performance(origin.value, origin)
     sign = np.sign(beta)
@@ -75,14 +87,14 @@ def _first_point(
     candidates = []
     if start is not None and start.any():
         candidates.append(abs(beta) * start / np.linalg.norm(start))
-    if design_point.is_flat(origin):
-        candidates.extend(beta * design_point.generic_directions(g.dimension))
+    if is_flat(origin):
+        candidates.extend(beta * generic_directions(g.dimension))
     if origin.slope > 0 and not (
         candidates and beta * candidates[0] @ origin.direction > 0.5 * beta**2
     ):
         candidates.append(beta * origin.direction)
     points = np.array(candidates)
-    for _ in range(design_point.MAX_HALVINGS):
+    for _ in range(MAX_HALVINGS):
         values = g.values(points)
         worst = int(np.argmin(np.where(np.isnan(values), np.inf, np.sign(beta) * values)))
         if origin.slope == 0 and (values == origin.value).all():
@@ -112,10 +124,13 @@ def descend(
     options: SearchOptions,
     is_known: Callable[[DesignPoint], bool] = lambda point: False,
 ) -> DesignPoint:
-    """Iterate the mean-value update u <- beta * direction(u) (Kim and Kim 2013, equation 8).
+    """Iterate the mean-value update ``u <- beta * direction(u)`` on the sphere.
 
     It oscillates on a concave limit state and creeps on a convex one, so each step is scaled by
     the curvature seen so far, and halved until g falls. It ends early at a point that `is_known`.
+
+    Tu, Choi and Park (1999), "A new study on reliability-based design optimization", Journal of
+    Mechanical Design 121.
     """
     identity = np.eye(g.dimension)
     metric = identity
@@ -131,32 +146,28 @@ def descend(
             break
         moved = _along_sphere(g, beta, point, metric @ update)
         if moved is None:
-            if misalignment(point) <= design_point.STALL_MISALIGNMENT:
+            if misalignment(point) <= STALL_MISALIGNMENT:
                 return point
             if metric is identity:
-                raise design_point.SearchStalled(
-                    "the inverse design-point search stalled, as it does at a kink, a jump or the "
-                    "edge of where the model is defined. Use method='auto'.",
-                    point,
-                )
+                raise stalled(point)
             metric = identity
             continue
         if moved.slope > 0:
             change = update - (beta * moved.direction - moved.u)
-            metric = design_point.bfgs_update(metric, moved.u - point.u, change)
+            metric = bfgs_update(metric, moved.u - point.u, change)
         point = moved
-    raise design_point.not_converged(options.max_iterations, point)
+    raise not_converged(options.max_iterations, point)
 
 
 def _along_sphere(
     g: LimitState, beta: float, point: DesignPoint, step: Array
 ) -> DesignPoint | None:
-    for _ in range(design_point.MAX_HALVINGS):
+    for _ in range(MAX_HALVINGS):
         u = point.u + step
         if (radius := np.linalg.norm(u)) > 0:
             u = abs(beta) * u / radius
             value = value_at(g, u)
-            fall = design_point.SUFFICIENT_DECREASE * beta * float(point.gradient @ (u - point.u))
+            fall = SUFFICIENT_DECREASE * beta * float(point.gradient @ (u - point.u))
             lower = beta * (value - point.value) < min(0.0, fall)
             if lower and (moved := tangent_plane(g, u, value)) is not None:
                 return moved

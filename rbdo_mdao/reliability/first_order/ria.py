@@ -12,8 +12,8 @@ from rbdo_mdao.reliability.first_order.design_point import (
     FARTHEST,
     SearchFailed,
     SearchStalled,
+    beside,
     find_design_point,
-    generic_directions,
     is_crossed,
 )
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
@@ -22,7 +22,6 @@ from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
 # A slope this many times off the mean slope may be that of a double root or across a jump.
 _ODD_SLOPE = 100
-BESIDE = 0.3  # In radians: a point this far beside a saddle is lower.
 _INSIDE = 0.999  # A probe on the sphere itself would fail beside a surface that is one.
 
 
@@ -112,12 +111,9 @@ def nearest_design_point(
     if not 0 < abs(point.beta) <= FARTHEST:
         return point, ()
     sign = np.sign(point.beta)
-    across = generic_directions(g.dimension, pairs=1)
-    across -= np.outer(across @ point.direction, point.direction)
     probes = [-(point.beta + 0.5 * sign) * point.direction]
     if g.dimension > 1:
-        across /= np.linalg.norm(across, axis=1, keepdims=True)
-        probes.extend(_INSIDE * (np.cos(BESIDE) * point.u + np.sin(BESIDE) * point.beta * across))
+        probes.extend(_INSIDE * beside(point))
     values = sign * g.values(np.array(probes))
     mean_slope = values[0] / (2 * abs(point.beta) + 0.5)
     odd = mean_slope > 0 and not 1 / _ODD_SLOPE < point.slope / mean_slope < _ODD_SLOPE
@@ -148,17 +144,8 @@ def nearest_design_point(
 def from_index(
     beta: float, method: str, point: DesignPoint, warnings: tuple[str, ...] = ()
 ) -> Probability:
-    found = abs(point.beta) <= FARTHEST
-    if not found:
-        kind = "failure" if beta > 0 else "safe"
-        warnings = (
-            *warnings,
-            f"no {kind} point was found within {FARTHEST:g} standard deviations.",
-        )
-    return Probability(
-        pf=float(ndtr(-beta)) if found else float(beta < 0),
-        method=method,
-        warnings=warnings,
-        design_points=(point,) if found else (),
-        index=beta if found else float(np.copysign(np.inf, beta)),
-    )
+    if abs(point.beta) <= FARTHEST:
+        return Probability(float(ndtr(-beta)), method, None, warnings, (point,), index=beta)
+    kind = "failure" if beta > 0 else "safe"
+    note = f"no {kind} point was found within {FARTHEST:g} standard deviations."
+    return Probability(float(beta < 0), method, warnings=(*warnings, note))

@@ -1,4 +1,9 @@
-"""The second-order reliability method (SORM)."""
+"""The second-order reliability method (SORM).
+
+Breitung (1984), "Asymptotic approximations for multinormal integrals", Journal of Engineering
+Mechanics 110. Hohenbichler and Rackwitz (1988), "Improvement of second-order reliability estimates
+by importance sampling", Journal of Engineering Mechanics 114.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Literal

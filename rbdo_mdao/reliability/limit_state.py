@@ -29,6 +29,23 @@ class LimitState(Protocol):
         """Return dg/du at one point, NaN where it is undefined."""
 
 
+class Wrapper:
+    """The base of a limit state that is made from another one, `g`, and runs its model."""
+
+    def __init__(self, g: LimitState) -> None:
+        self.g = g
+        self.dimension = g.dimension
+
+    @property
+    def gradient_cost(self) -> int:
+        # A model may move to a wider stencil once it has seen its own noise.
+        return self.g.gradient_cost
+
+    @property
+    def gradient_step(self) -> float:
+        return self.g.gradient_step
+
+
 def input_directions(g: LimitState) -> Array:
     """Unit rows: each input is a function of its row times u. Correlated inputs bring their own."""
     return getattr(g, "input_directions", np.eye(g.dimension))

@@ -116,14 +116,3 @@ class AdaptiveMethod(Method, ABC):
         With a `target`, it may stop once the interval is far below. `starts` are likely design
         points.
         """
-
-
-@dataclass(frozen=True, kw_only=True)
-class SearchingMethod(AdaptiveMethod):
-    """`max_iterations` limits each search for a design point."""
-
-    max_iterations: int = 100
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        store_count(self, "max_iterations")

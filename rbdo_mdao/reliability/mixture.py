@@ -1,6 +1,6 @@
 """Gaussian mixtures as sampling densities, and their fit to few weighted points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +10,12 @@ from scipy.special import logsumexp
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, to_normal
 
+DEFENSIVE_SHARE = 0.15  # Draws that are kept off a fit, so that they bound the weights.
 _WIDER = 0.15  # A fit is widened, since too narrow costs far more than too wide.
 _LEAST_EXPONENT = -40.0  # A part this far below the greatest adds nothing, and denormals are slow.
 _LLOYD_STEPS = 5  # Rough clusters do, as a fit follows.
 _COOLING = 0.8  # Small steps, so that weights are flattened no more than is needed.
-_KURTOSIS, _BAND_MARGIN = 2.5, 1.2  # A normal sample has 2 and 1; weighted failures scatter more.
+_NOISE = 1.2  # Weighted failures scatter this many times as much as a normal sample's moments do.
 
 
 def log_normal(u: Array) -> Array:
@@ -57,7 +58,7 @@ class Mixture:
     """The density ``sum(shares * parts)``. Without `weights`, the shares are equal."""
 
     def __init__(
-        self, parts: Sequence[Gaussian], weights: Array | Sequence[float] = (1.0,)
+        self, parts: Sequence[Gaussian], weights: np.ndarray | Sequence[float] = (1.0,)
     ) -> None:
         self.parts = parts
         weights = np.broadcast_to(weights, len(parts))
@@ -65,6 +66,10 @@ class Mixture:
         self._means = np.array([part.mean for part in parts])
         self._scales = np.array([part.scales for part in parts])
         self._stretched = [(k, part) for k, part in enumerate(parts) if part.stretches.size]
+
+    def beside(self, parts: Iterable[Gaussian], weights: Iterable[float]) -> "Mixture":
+        """With further parts, whose weights are relative to this whole mixture's."""
+        return Mixture([*self.parts, *parts], [*self.shares, *weights])
 
     def place(self, uniform: Array) -> Array:
         """Map points of the unit cube to points with this density."""
@@ -200,7 +205,7 @@ def fit_gaussian(
     variances = (centred**2).sum(axis=0) + prior
 
     # Cube roots of variances are nearly normal (Wilson and Hilferty), and never far below zero.
-    scatter = np.sqrt(_KURTOSIS / size) / 3
+    scatter = np.sqrt(2 * _NOISE / size) / 3
     roots = np.cbrt(variances)
     shifts = _shrink(roots / np.median(roots) - 1, scatter)
     common = np.mean(variances / (1 + shifts) ** 3)
@@ -208,9 +213,8 @@ def fit_gaussian(
     scales = np.sqrt(common * (1 + shifts) ** 3)
     covariance = (centred.T @ centred + prior * np.eye(n)) / np.outer(scales, scales)
     spreads, axes = np.linalg.eigh(covariance)
-    # Eigenvalues of pure noise fill the band of Marchenko and Pastur.
-    band = _BAND_MARGIN * np.sqrt(n / size)
-    axes = axes[:, (spreads > (1 + band) ** 2) | (spreads < max(0, 1 - band) ** 2)]
+    # Eigenvalues of pure noise fill the range of Marchenko and Pastur, (1 +- sqrt(n / size))^2.
+    axes = axes[:, np.abs(np.sqrt(spreads) - 1) > _NOISE * np.sqrt(n / size)]
     if n > FEW_DIMENSIONS and np.linalg.norm(mean) > 1:
         axes = np.linalg.qr(np.column_stack([mean * scales, axes]))[0]
     spreads, turn = np.linalg.eigh(axes.T @ covariance @ axes)

@@ -1,6 +1,7 @@
 """Seeds and randomized Sobol points."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,10 +10,22 @@ from rbdo_mdao.arrays import Array
 
 Seed = int | Sequence[int]
 
-_BITS = 30
+_BITS = 30  # SciPy's default: a billion points, with digits that fit an integer.
 # Sobol points gain nothing over random ones this far out, and scrambling them takes time.
 _SOBOL_COORDINATES = 64
 FEW_DIMENSIONS = 3  # Up to here, a few hundred Sobol points fill space closely.
+
+
+class Purpose(IntEnum):
+    """The samplers' streams of random numbers, listed together since no two may coincide."""
+
+    EXPLORATION = 0
+    MONTE_CARLO = 1
+    LINES = 2
+    IMPORTANCE = 3
+    SUBSET = 4
+    SCAN = 5
+    STRATA = 6
 
 
 def generator(seed: Seed, *purpose: int) -> np.random.Generator:

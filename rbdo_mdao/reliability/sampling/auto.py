@@ -1,33 +1,30 @@
-"""The default method: survey the failure regions, then use the cheapest sampler that suits."""
+"""The default method: survey the failure regions, then use the cheapest sampler that suits.
 
-from collections.abc import Sequence
+Lines serve where the regions are smooth and face them, and else importance sampling does. If no
+failure has been seen or no density fits, subset simulation finds the failures or the estimate.
+
+A small failure set that neither the slope of g nor an inflated sample leads to is missed without a
+warning. So at times is a mode that is likely only through curvature in dozens of variables.
+"""
+
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import ClassVar
 
-from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.method import AdaptiveMethod
-from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.sampling.estimate import IntervalEstimate
 from rbdo_mdao.reliability.sampling.importance import MixtureSampler
 from rbdo_mdao.reliability.sampling.line import LineSampler, Unsuitable
-from rbdo_mdao.reliability.sampling.procedure import NOTHING_FOUND, survey_and_sample
-from rbdo_mdao.reliability.sampling.sequential import IntervalEstimate
+from rbdo_mdao.reliability.sampling.procedure import SurveyingMethod, nothing_found
 from rbdo_mdao.reliability.sampling.subset import SubsetSampler
-from rbdo_mdao.reliability.sampling.survey.regions import Survey
-from rbdo_mdao.reliability.sobol import Seed
+from rbdo_mdao.reliability.sampling.survey.regions import MANY_REGIONS, Survey
 
-# A search that needs more is at a kink, and its nearest failed point serves as well.
-_MAX_ITERATIONS = 24
 # With fewer points left, subset simulation is worse than even a poor sampling density.
 _SUBSET_BUDGET = 5000
-_QUICK_PILOT, _PILOT = 100, 500  # Points a level: to rule failure out, or to fit a density.
-_RIDGE_REGIONS = 3  # More regions than this on a ridge are a curved one, which lines cover badly.
 _FACING = 0.2  # The least cosine of a surface with its lines; below it, roots are ill defined.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Auto(AdaptiveMethod):
+class Auto(SurveyingMethod):
     """The default method, "auto": the true failure probability, with a 95% interval.
 
     It expands smooth limits about their design points, and corrects that by real runs. For any
@@ -60,50 +57,41 @@ class Auto(AdaptiveMethod):
     name: ClassVar[str] = "auto"
     chooses_route: ClassVar[bool] = True
     takes_listed_inputs: ClassVar[bool] = True
+    stratifies: ClassVar[bool] = True
 
-    def estimate(
-        self, g: LimitState, seed: Seed, target: float | None = None, starts: Sequence[Array] = ()
-    ) -> Probability:
-        return survey_and_sample(
-            _sample, g, self, _MAX_ITERATIONS, seed, target, starts, stratify=True
-        )
+    def _sample(self, survey: Survey) -> IntervalEstimate | None:
+        if found := _by_lines(survey):
+            return found
+        seen, mixture = survey.exploration, MixtureSampler(survey)
+        has_lead = bool(survey.regions) or seen.failed.any()
+        if has_lead and mixture.adapt():
+            return mixture.estimate()
+        if has_lead and survey.meter.left < _SUBSET_BUDGET:
+            return mixture.estimate() if survey.regions else None
 
-
-def _sample(survey: Survey, seed: Seed) -> tuple[IntervalEstimate | None, str]:
-    if found := _by_lines(survey, seed):
-        return found
-    mixture = MixtureSampler(survey, seed)
-    has_lead = bool(survey.regions) or survey.exploration.failed.any()
-    if has_lead and mixture.adapt():
-        return mixture.estimate(), mixture.method
-    if has_lead and survey.meter.left < _SUBSET_BUDGET:
-        return mixture.estimate() if survey.regions else None, mixture.method
-
-    subset = SubsetSampler(survey.meter, survey.goal, seed)
-    pilot = subset.pilot(_QUICK_PILOT if survey.goal.target and not has_lead else _PILOT)
-    if pilot and pilot.pf:
-        if not has_lead:
-            survey.learn_from(pilot.failed, pilot.pf)
-            if found := _by_lines(survey, seed):
+        subset = SubsetSampler(survey.meter, survey.goal, survey.seed)
+        pilot = subset.pilot(is_quick=bool(survey.goal.target) and not has_lead)
+        if pilot and pilot.pf:
+            if not has_lead:
+                survey.take_up_hidden(pilot.failed, pilot.pf)
+                if found := _by_lines(survey):
+                    return found
+                mixture = MixtureSampler(survey)
+            mixture.restart_from(pilot.failed)
+            if not mixture.adapt() and (found := subset.estimate(pilot)):
                 return found
-            mixture = MixtureSampler(survey, seed)
-        mixture.restart_from(pilot.failed)
-        if not mixture.adapt() and (estimate := subset.estimate(pilot)):
-            return estimate, "subset simulation"
-    elif pilot and not has_lead:
-        bound = survey.exploration.half_space_bound(survey.exploration.failed)
-        return IntervalEstimate(0.0, 0.0, max(bound, pilot.bound)), NOTHING_FOUND
-    return mixture.estimate(), mixture.method
+        elif pilot and not has_lead:
+            return nothing_found(max(seen.half_space_bound(seen.failed), pilot.bound))
+        return mixture.estimate()
 
 
-def _by_lines(survey: Survey, seed: Seed) -> tuple[IntervalEstimate, str] | None:
+def _by_lines(survey: Survey) -> IntervalEstimate | None:
     """Lines want a smooth surface that faces them: no corner, jump or ridge that matters."""
     regions = survey.relevant_regions()
-    is_ridge = survey.has_ridge and len(regions) > _RIDGE_REGIONS
+    # A ridge of many regions is a curved one, which lines cover badly.
+    is_ridge = survey.has_ridge and len(regions) >= MANY_REGIONS
     is_facing = all(r.point and r.point.direction @ r.direction > _FACING for r in regions)
     if regions and is_facing and not is_ridge:
-        lines = LineSampler(survey, seed, strict=True)
         with suppress(Unsuitable):
-            if estimate := lines.estimate():
-                return estimate, lines.method
+            return LineSampler(survey, strict=True).estimate()
     return None

@@ -5,80 +5,69 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.mixture import (
+    DEFENSIVE_SHARE,
     Gaussian,
     Mixture,
     effective_size,
     fit_gaussian,
     k_means,
-    log_normal,
     tempered,
 )
+from rbdo_mdao.reliability.sampling.survey.searches import FailureRegion
 
-_Grouping = tuple[np.ndarray, Sequence[tuple[Array, float]]]
-
-_MOST_POINTS = 3000
-_DEFENSIVE_SHARE = 0.15
-_SPANNING_SHARE = 0.15
 _LEAST_SIZE = 20  # Weights are flattened to this many effective points, so that no few dominate.
-_COUNTS, _POINTS_A_CLUSTER = (2, 4, 8, 16), 6  # Rough clusters do: a fit follows.
-_FEWEST_TO_FIT, _FEWEST_TO_SPLIT = 4, 8  # Fewer points say less than the planes do.
+FEWEST_TO_FIT = 4  # Fewer effective points say less than a region's plane does.
 _LEAST_SHARE = 0.005  # A part without failures so far is still drawn from.
+_COUNTS = (1, 2, 4, 8, 16)
+
+# Each point's label, and the regions that the labels stand for if they are not clusters.
+_Grouping = tuple[Indices, Sequence[FailureRegion]]
 
 
 def fit_mixture(
-    u: Array, log_weights: Array, planes: Sequence[tuple[Array, float]], rng: np.random.Generator
+    u: Array, log_weights: Array, regions: Sequence[FailureRegion], rng: np.random.Generator
 ) -> Mixture:
-    """Group the points by region or by distance, whichever best predicts points held out."""
+    """Group the points by region, by distance or not at all: whichever best predicts others."""
     n = u.shape[1]
     weights = tempered(log_weights, _LEAST_SIZE + n / 2)
-    if len(u) > _MOST_POINTS:
-        rows, counts = np.unique(rng.choice(len(u), _MOST_POINTS, p=weights), return_counts=True)
-        u, weights = u[rows], counts / _MOST_POINTS
     u, weights = u[weights > 1e-9], weights[weights > 1e-9]
-    groupings: list[_Grouping] = [(np.zeros(len(u), dtype=int), ())]
-    if planes:
-        depths = [u @ direction - beta for direction, beta in planes]
-        groupings.insert(0, (np.argmax(depths, axis=0), planes))
-    for count in _COUNTS:
-        if effective_size(weights) > count * (_POINTS_A_CLUSTER + n):
-            groupings.append((k_means(u, weights, count, rng), ()))
+    size = effective_size(weights)
+    counts = [count for count in _COUNTS if count == 1 or size > count * (FEWEST_TO_FIT + 2 + n)]
+    groupings: list[_Grouping] = [(k_means(u, weights, count, rng), ()) for count in counts]
+    if regions:
+        depths = [u @ region.direction - region.beta for region in regions]
+        groupings.insert(0, (np.argmax(depths, axis=0), regions))
 
-    def held_out_fit(grouping: _Grouping) -> float:
+    def held_out_error(grouping: _Grouping) -> float:
         labels, known = grouping
         half = np.arange(len(u)) % 2 == 0
-        log_ratios = log_normal(u)
+        log_ratios = np.empty(len(u))
         for rows in (half, ~half):
             density = _fit(u[rows], weights[rows], labels[rows], known)
-            log_ratios[~rows] -= density.log_density(u[~rows])
+            log_ratios[~rows] = density.log_weights(u[~rows])
         # The square root is half-way between the likelihood and the variance, which is too noisy.
-        return -float(logsumexp(log_ratios / 2, b=weights))
+        return float(logsumexp(log_ratios / 2, b=weights))
 
-    labels, known = groupings[0] if len(u) < _FEWEST_TO_SPLIT else max(groupings, key=held_out_fit)
-    fitted = _fit(u, weights, labels, known)
+    best = groupings[0] if len(u) < 2 * FEWEST_TO_FIT else min(groupings, key=held_out_error)
     # One part about the origin spans the gaps between the others.
-    whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2), size=effective_size(weights))
-    return Mixture([*fitted.parts, whole], [*fitted.shares, _SPANNING_SHARE])
+    whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2), size=size)
+    return _fit(u, weights, *best).beside([whole], [DEFENSIVE_SHARE])
 
 
-def _fit(
-    u: Array, weights: Array, labels: np.ndarray, planes: Sequence[tuple[Array, float]]
-) -> Mixture:
+def _fit(u: Array, weights: Array, labels: Indices, regions: Sequence[FailureRegion]) -> Mixture:
     parts, masses = [], []
-    for label in range(max(labels.max() + 1, len(planes))):
-        rows = labels == label
-        direction, beta = planes[label] if planes else (None, 0.0)
-        if direction is not None and effective_size(weights[rows]) < _FEWEST_TO_FIT:
-            parts.append(Gaussian.round(max(beta, 0) * direction))
-        elif rows.any():
-            parts.append(fit_gaussian(u[rows], weights[rows], direction))
+    for label in range(len(regions)) or np.unique(labels):
+        own = weights[labels == label]
+        if regions and effective_size(own) < FEWEST_TO_FIT:
+            parts.append(Gaussian.round(regions[label].centre))
         else:
-            continue
-        masses.append(weights[rows].sum() / weights.sum())
+            direction = regions[label].direction if regions else None
+            parts.append(fit_gaussian(u[labels == label], own, direction))
+        masses.append(own.sum())
     # Each part's mass is uncertain by about one effective point.
-    shares = np.array(masses) + min(1 / effective_size(weights), 0.5 / len(parts)) + _LEAST_SHARE
-    return Mixture(
-        [*parts, *(part.widened() for part in parts)],
-        np.concatenate([(1 - _DEFENSIVE_SHARE) * shares, _DEFENSIVE_SHARE * shares]),
-    )
+    uncertainty = min(1 / effective_size(weights), 0.5 / len(parts))
+    shares = np.array(masses) / weights.sum() + uncertainty + _LEAST_SHARE
+    widened = [part.widened() for part in parts]
+    return Mixture([*parts, *widened], [*(1 - DEFENSIVE_SHARE) * shares, *DEFENSIVE_SHARE * shares])

@@ -1,6 +1,10 @@
-"""Importance sampling from a Gaussian mixture that starts at the design points and adapts."""
+"""Importance sampling from a Gaussian mixture q: ``pf = E[1(g(u) < 0) * phi(u) / q(u)]``.
 
-from collections.abc import Sequence
+q starts at the design points, and is refitted to the weighted failed points of pilot samples as in
+the cross-entropy method: Kurtz and Song (2013), "Cross-entropy-based adaptive importance sampling
+using Gaussian mixture", Structural Safety 42.
+"""
+
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,40 +12,30 @@ import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.limit_state import LimitState, fails
-from rbdo_mdao.reliability.meter import ADAPTING, CHECKING, PILOT_GROWTH, PILOT_PAYS
-from rbdo_mdao.reliability.method import SearchingMethod
-from rbdo_mdao.reliability.mixture import (
-    Gaussian,
-    Mixture,
-    effective_size,
-    log_normal,
-    tempered,
-)
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
-from rbdo_mdao.reliability.sampling.clusters import fit_mixture
-from rbdo_mdao.reliability.sampling.procedure import survey_and_sample
-from rbdo_mdao.reliability.sampling.sequential import Draws, IntervalEstimate, integrate
-from rbdo_mdao.reliability.sampling.survey.regions import Survey, counted_regions
+from rbdo_mdao.reliability.limit_state import fails
+from rbdo_mdao.reliability.meter import ADAPTING, CHECKING
+from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, log_normal, tempered
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
+from rbdo_mdao.reliability.sampling.clusters import FEWEST_TO_FIT, fit_mixture
+from rbdo_mdao.reliability.sampling.estimate import IntervalEstimate
+from rbdo_mdao.reliability.sampling.procedure import SearchingMethod
+from rbdo_mdao.reliability.sampling.sequential import PILOT_GROWTH, PILOT_PAYS, Draws, Sampler
+from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.survey.searches import thickness_of
-from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, Surrogate, Thinning
-from rbdo_mdao.reliability.sobol import Seed, SobolCopies, generator
+from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, KernelRidge, Thinning, corrected
+from rbdo_mdao.reliability.sobol import Purpose
 
-_PURPOSE = 3
-# Fewer effective points than this say little about a density's variance.
-_ENOUGH = 25
-# Even a sure guess is checked this often, relative to a toss-up.
-_LEAST_DOUBT = 0.2
-# Thin regions keep narrow parts with this share, as a fit would pass over a small island.
-_ISLAND_SHARE = 0.25
-_BLURS = tuple(np.geomspace(0.003, 1, 12))
-_FIRST_PILOT, _LARGEST_PILOT = 128, 4096  # Enough to fit to, and still quick to fit.
-_PER_VARIABLE, _PER_REGION = 6, 12  # A first pilot needs this many points for each mean to fit.
-_MOST_PILOTS, _PATIENCE = 12, 6  # A density that has too few hits by then will not get them.
-_ROUGH_HITS, _ROUGH_ERROR, _PILOT_ERROR = 5, 10, 3  # So few hits, or more, err by these factors.
-_FIRST_RUNS, _FIRST_RUNS_IF_SAFE = 256, 64  # Fewer give no interval to trust.
+_ENOUGH = 25  # Fewer effective points say little about a density's variance.
+_FIRST_RUNS = 256  # Fewer give no interval to trust; a quarter do far below the target.
+_PER_MEAN = 6  # A first pilot has this many points for each variable, and twice that a region.
+_LARGEST_PILOT = 4096  # It is still quick to fit to.
+_PATIENCE = 6  # A density that has too few hits after so many pilots will not get them.
+_ROUGH_ERROR = 10  # A pilot with only a few hits may be this many times too low.
 _LEAST_SHARE = 0.02  # Curvature can make an unlikely region the likeliest.
+_ISLAND_SHARE = 0.25  # Thin regions keep narrow parts, as a fit would pass over a small island.
+_LEAST_DOUBT = 0.2  # Even a sure guess is checked this often, relative to a toss-up.
 _HEAVIEST = 100  # In multiples of pf. A heavier pilot point would decide a screen alone.
+_BLURS = tuple(np.geomspace(0.003, 1, 12))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,18 +62,11 @@ class Importance(SearchingMethod):
 
     name: ClassVar[str] = "importance"
 
-    def estimate(
-        self, g: LimitState, seed: Seed, target: float | None = None, starts: Sequence[Array] = ()
-    ) -> Probability:
-        """Estimate the failure probability; raise ReliabilityError if no search converges."""
-
-        def sample(survey: Survey, seed: Seed) -> tuple[IntervalEstimate | None, str]:
-            survey.require_design_point("Importance sampling")
-            sampler = MixtureSampler(survey, seed)
-            sampler.adapt()
-            return sampler.estimate(), sampler.method
-
-        return survey_and_sample(sample, g, self, self.max_iterations, seed, target, starts)
+    def _sample(self, survey: Survey) -> IntervalEstimate | None:
+        survey.require_design_point("Importance sampling")
+        sampler = MixtureSampler(survey)
+        sampler.adapt()
+        return sampler.estimate()
 
 
 class _Screen:
@@ -91,14 +78,14 @@ class _Screen:
         unit = 3 * np.median(sizes) if len(sizes) else 1.0
         # Only the neighbourhood of g = 0 matters, so wild values are tamed.
         levels = np.where(np.isnan(values), -1 / 3, np.clip(values / unit, -1e3, 1e3))
-        levels = np.where(np.abs(levels) > 1, np.sign(levels) * np.cbrt(np.abs(levels)), levels)
+        levels = np.where(np.abs(levels) > 1, np.cbrt(levels), levels)
         self._cap = weights[failed].max()
         stakes = np.minimum(weights, self._cap) / self._cap
 
         def loss(guesses: Array) -> float:
             return float(stakes @ ((guesses < 0) != failed) + np.abs(guesses - levels).mean())
 
-        self._surrogate = Surrogate(u, levels, loss)
+        self._surrogate = KernelRidge(u, levels, loss)
         held_out = self._surrogate.held_out
         self._blur = min(_BLURS, key=lambda blur: stakes @ (ndtr(-held_out / blur) - failed) ** 2)
         self.thinning = Thinning.best(weights * failed, *self._judge(held_out, weights))
@@ -114,34 +101,23 @@ class _Screen:
         return stakes * ndtr(-levels / self._blur), stakes * doubt
 
 
-class MixtureSampler:
-    """Adapts a density on pilot samples, then estimates from fresh ones, so without bias."""
-
-    def __init__(self, survey: Survey, seed: Seed) -> None:
-        self._meter, self._goal = survey.meter, survey.goal
-        self._rng = generator(seed, _PURPOSE)
-        self._n = survey.meter.dimension
-        regions = survey.relevant_regions()
-        self.method = "importance sampling" + (f", {counted_regions(regions)}" if regions else "")
-        self._planes = [(region.direction, region.beta) for region in regions]
+class MixtureSampler(Sampler):
+    def __init__(self, survey: Survey) -> None:
+        super().__init__(survey, "importance sampling", Purpose.IMPORTANCE, survey.meter.dimension)
         self._pool = survey.exploration.pool()
         self._screen: _Screen | None = None
         self._islands: list[Gaussian] = []
         with self._meter.at_most(CHECKING / 2 * self._meter.left):
-            for region in regions:
+            for region in self._regions:
                 if thickness := thickness_of(self._meter, region):
                     middle = region.u + thickness / 2 * region.direction
-                    self._islands.append(Gaussian.round(middle, thickness / 2 / self._n**0.5))
-        centres = [max(region.beta, 0) * region.direction for region in regions]
-        parts = [Gaussian.round(centre) for centre in centres]
-        shares = list(tempered(log_normal(np.array(centres)), 2) + _LEAST_SHARE) if centres else []
+                    self._islands.append(Gaussian.round(middle, thickness / 2 / len(middle) ** 0.5))
+        centres = [region.centre for region in self._regions] or [np.zeros(self._coordinates)]
+        shares = tempered(log_normal(np.array(centres)), 2) + _LEAST_SHARE
+        self._density = Mixture([Gaussian.round(centre) for centre in centres], shares)
         if len(self._pool.u):
             explored = self._fit(self._pool.u, self._pool.log_weights)
-            parts += explored.parts
-            shares += list(explored.shares / 2)
-        self._density = (
-            Mixture(parts, shares) if parts else Mixture([Gaussian.round(np.zeros(self._n))])
-        )
+            self._density = explored.beside(self._density.parts, 2 * shares)
 
     def restart_from(self, failed: Array) -> None:
         """Start again from an equally weighted sample of the failure set."""
@@ -149,13 +125,15 @@ class MixtureSampler:
 
     def adapt(self) -> bool:
         """Refit while that saves more than it costs; return whether the density can be trusted."""
-        n, drawn, worth = self._n, 0, 0.0
-        size = max(_FIRST_PILOT, _PER_VARIABLE * n, _PER_REGION * len(self._planes))
-        largest = min(2 * MAX_SAMPLE_FLOATS // n + _FIRST_PILOT, _LARGEST_PILOT)
+        n = self._coordinates
+        size = max(_FIRST_RUNS // 2, _PER_MEAN * max(n, 2 * len(self._regions)))
+        largest = min(2 * MAX_SAMPLE_FLOATS // n + size, _LARGEST_PILOT)
         recent = np.empty((0, n + 2))
+        drawn = 0
+        worth = 0.0
         with self._meter.at_most(ADAPTING * self._meter.left):
-            for attempt in range(_MOST_PILOTS):
-                u, weights = self._place(SobolCopies(n, 1, self._rng).draw(size))
+            for attempt in range(2 * _PATIENCE):
+                u, weights = self._place(self._pilot(size))
                 values = self._meter.values(u)
                 failed = fails(values)
                 drawn += size
@@ -163,12 +141,12 @@ class MixtureSampler:
                 if not len(self._pool.u):
                     break
                 self._density = self._fit(self._pool.u, self._pool.log_weights)
-                worth, pf = effective_size(weights * failed), self._pool.integral
+                worth, pf = effective_size(weights[failed]), self._pool.integral
                 recent = np.vstack([recent, np.column_stack([u, values, weights])])[-MOST_POINTS:]
-                if worth >= _ROUGH_HITS and self._goal.is_far_below(_ROUGH_ERROR * pf):
+                if worth > FEWEST_TO_FIT and self._goal.is_far_below(_ROUGH_ERROR * pf):
                     return True
                 if worth >= _ENOUGH:
-                    variance = self._choose_screen(recent, size / worth - 1)
+                    variance = self._choose_screen(recent, pf, size / worth - 1)
                     if self._goal.draws_needed(pf, variance) < PILOT_PAYS * drawn:
                         break
                 elif attempt >= _PATIENCE:
@@ -179,39 +157,33 @@ class MixtureSampler:
     def estimate(self) -> IntervalEstimate | None:
         if not len(self._pool.u):
             return None
-        is_safe = self._goal.is_far_below(_PILOT_ERROR * self._pool.integral)
-        runs = _FIRST_RUNS_IF_SAFE if is_safe else _FIRST_RUNS
-        rate = self._screen.thinning.rate if self._screen else 1.0
-        return integrate(self._draw, self._n, runs / rate, rate, self._meter, self._goal, self._rng)
+        is_safe = self._goal.is_far_below(_ROUGH_ERROR**0.5 * self._pool.integral)
+        return self._integrate(_FIRST_RUNS // 4 if is_safe else _FIRST_RUNS, 1.0)
 
-    def _choose_screen(self, recent: Array, variance: float) -> float:
+    def _choose_screen(self, recent: Array, pf: float, variance: float) -> float:
         """Use a screen if it pays, and return the relative variance for each model point."""
-        u, values, pf = recent[:, :-2], recent[:, -2], self._pool.integral
-        self._screen = None
+        u, values, weights = recent[:, :-2], recent[:, -2], recent[:, -1]
+        self._screen, self._thinning = None, Thinning()
         if self._goal.draws_needed(pf, variance) > _FIRST_RUNS and fails(values).any():
-            screen = _Screen(u, values, np.minimum(recent[:, -1], _HEAVIEST * pf))
+            screen = _Screen(u, values, np.minimum(weights, _HEAVIEST * pf))
             if screen.thinning.variance < variance:
-                self._screen, variance = screen, screen.thinning.variance
-        return variance
+                self._screen, self._thinning = screen, screen.thinning
+        return min(variance, self._thinning.variance)
 
     def _fit(self, u: Array, log_weights: Array) -> Mixture:
-        fitted = fit_mixture(u, log_weights, self._planes, self._rng)
         shares = [_ISLAND_SHARE / len(self._islands) for _ in self._islands]
-        return Mixture([*fitted.parts, *self._islands], [*fitted.shares, *shares])
+        return fit_mixture(u, log_weights, self._regions, self._rng).beside(self._islands, shares)
 
     def _place(self, uniform: Array) -> tuple[Array, Array]:
         u = self._density.place(uniform)
-        return u, np.exp(log_normal(u) - self._density.log_density(u))
+        return u, np.exp(self._density.log_weights(u))
 
     def _draw(self, uniform: Array) -> Draws:
         u, weights = self._place(uniform)
-        scores, rows, chances, surprise = np.zeros(len(u)), np.arange(len(u)), np.ones(len(u)), 0.0
+        guesses, priorities = np.zeros(len(u)), np.ones(len(u))
         if self._screen:
-            scores, priorities = self._screen.guess(u, weights)
-            rows, chances = self._screen.thinning.select(priorities, self._rng)
-            surprise = 1 / (self._screen.thinning.scale * _LEAST_DOUBT)
-        found = weights[rows] * fails(self._meter.values(u[rows]))
-        errors = (found - scores[rows]) / chances
-        scores[rows] += errors
-        noise = errors * np.sqrt(1 - chances)
-        return Draws(scores, u[rows], found / chances, len(rows), surprise, noise)
+            guesses, priorities = self._screen.guess(u, weights)
+        rows, chances = self._thinning.select(priorities, self._rng)
+        found = np.where(fails(self._meter.values(u[rows])), weights[rows], 0.0)
+        surprise = 1 / (self._thinning.scale * _LEAST_DOUBT)
+        return Draws(*corrected(guesses, rows, chances, found), u[rows], found / chances, surprise)

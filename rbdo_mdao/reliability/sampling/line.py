@@ -1,45 +1,47 @@
-"""Line sampling: the probability along each line is exact, and only the lines are random."""
+"""Line sampling: the probability along each line is exact, and only the lines are random.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+Write u = z + t * direction, with z across the direction of a design point. If the line through z
+fails beyond t = c(z), then ``pf = E[Phi(-c(z))]``, so a plane has no variance in any dimension.
+
+Koutsourelakis, Pradlwarter and Schueller (2004), "Reliability of structures in high dimensions,
+part I: algorithms and applications", Probabilistic Engineering Mechanics 19.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.crossing import find_crossings
-from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.meter import ADAPTING, CHECKING, PILOT_GROWTH, PILOT_PAYS
-from rbdo_mdao.reliability.method import SearchingMethod
-from rbdo_mdao.reliability.mixture import choose, effective_size, log_normal
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
-from rbdo_mdao.reliability.sampling.line_bundle import SPAN, Bundle, check_lines
-from rbdo_mdao.reliability.sampling.procedure import survey_and_sample
-from rbdo_mdao.reliability.sampling.sequential import Draws, IntervalEstimate, integrate
-from rbdo_mdao.reliability.sampling.survey.regions import Survey, counted_regions
-from rbdo_mdao.reliability.sampling.thinning import Thinning
-from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Seed, SobolCopies, generator
+from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.reliability.crossing import CLOSE, find_crossings
+from rbdo_mdao.reliability.meter import ADAPTING, CHECKING
+from rbdo_mdao.reliability.mixture import choose, effective_size
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
+from rbdo_mdao.reliability.sampling.estimate import IntervalEstimate
+from rbdo_mdao.reliability.sampling.line_bundle import ENOUGH, SPAN, LineBundle, check_lines
+from rbdo_mdao.reliability.sampling.procedure import SearchingMethod
+from rbdo_mdao.reliability.sampling.sequential import PILOT_GROWTH, PILOT_PAYS, Draws, Sampler
+from rbdo_mdao.reliability.sampling.survey.regions import Survey
+from rbdo_mdao.reliability.sampling.thinning import Thinning, corrected
+from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Purpose
 
-_PURPOSE = 2
-# The part of the probability that the checks may move before the lines count as irregular.
-_IRREGULAR = 0.04
-# A line that would outweigh this many average ones is drawn too seldom to be accounted for.
-_OUTLIER = 30
-# A line that is guessed to be safe is still run this often, relative to an average one.
-_LEAST_PRIORITY = 0.3
-# Pilot lines are all kept, so their number must not grow with the budget.
-_MOST_PILOT_LINES = 4000
-_FIRST_LINES, _FIRST_LINES_IF_SAFE = 64, 16  # Fewer give no interval to trust.
-_PILOT_SIZES, _LARGEST_PILOT = (32, 64), 1024  # Enough to fit to, and still quick to fit.
-_EVEN_AT_FIRST, _EVEN = 0.7, 0.1  # Shares spread evenly: curvature can favour a far region.
-_ENOUGH = 12  # Fewer effective lines say little about their variance.
+_IRREGULAR = 0.04  # If the checks move more than this share of pf, lines are unsuitable.
+_OUTLIER = 30  # A line that outweighs so many average ones is drawn too seldom to be accounted for.
+_LEAST_PRIORITY = 0.3  # A line that is guessed safe runs this often, relative to an average one.
+_FIRST_LINES = 64  # Fewer give no interval to trust; a quarter do far below the target.
+_MOST_PILOT_LINES = 4000  # They are all kept, so their number must not grow with the budget.
+# Shares spread evenly over the regions, since curvature can favour a far one.
+_EVEN_AT_FIRST = 0.7
+_EVEN = 0.1
 _WORTH_A_FIT = 0.03  # Below this relative variance, a fit only adds its own noise.
-_SOBOL_GAINS, _SOBOL_GAIN = {1: 8, 2: 8, 3: 4}, 1.5  # By dimension. Thinning gives that up.
-_THINNING_LINES, _THINNING_GAIN = 100, 1.5  # For fewer lines or less gain it is not worth its risk.
-_RIVAL_IN_FEW, _RIVAL = 1.0, 100.0  # Importance sampling's variance for each model point.
-_FAIR_TRIAL = 20  # Lines for each variable, before they are judged against it.
+# By dimension, Sobol points lower the variance so many times. Thinning gives that up.
+_SOBOL_GAINS = {1: 8, 2: 8, 3: 4}
+_GAIN = 1.5  # The same in more dimensions, and the least gain for which thinning is worth its risk.
+_THINNING_LINES = 100  # For fewer lines, thinning is not worth its risk either.
+_RIVAL = 100.0  # Importance sampling's variance for each model point; it is 1 in few dimensions.
+_FAIR_TRIAL = 20  # Lines for each variable, before they are judged against that.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,17 +68,9 @@ class Line(SearchingMethod):
 
     name: ClassVar[str] = "line"
 
-    def estimate(
-        self, g: LimitState, seed: Seed, target: float | None = None, starts: Sequence[Array] = ()
-    ) -> Probability:
-        """Estimate the failure probability; raise ReliabilityError if no search converges."""
-
-        def sample(survey: Survey, seed: Seed) -> tuple[IntervalEstimate | None, str]:
-            survey.require_design_point("Line sampling")
-            sampler = LineSampler(survey, seed, strict=False)
-            return sampler.estimate(), sampler.method
-
-        return survey_and_sample(sample, g, self, self.max_iterations, seed, target, starts)
+    def _sample(self, survey: Survey) -> IntervalEstimate | None:
+        survey.require_design_point("Line sampling")
+        return LineSampler(survey, strict=False).estimate()
 
 
 class Unsuitable(Exception):
@@ -85,59 +79,55 @@ class Unsuitable(Exception):
 
 @dataclass(frozen=True)
 class _Lines:
-    """Drawn lines ``feet + t * directions``; each is its region's for t above `entries`."""
+    """Lines ``feet + t * directions``; each is that of the region in `picks` above `entries`."""
 
-    picks: np.ndarray
-    across: Array
+    picks: Indices
     feet: Array
+    directions: Array
     weights: Array
     entries: Array
     guesses: Array
-    uniform: Array
 
-    def __getitem__(self, rows: np.ndarray) -> "_Lines":
+    def __getitem__(self, rows: Indices) -> "_Lines":
         return _Lines(*(column[rows] for column in vars(self).values()))
 
+    def scores(self, roots: Array) -> Array:
+        return self.weights * ndtr(-np.maximum(roots, self.entries))
 
-class LineSampler:
+
+class LineSampler(Sampler):
     """Each region's lines cover the part of space that lies deepest beyond that region's plane.
 
     If `strict`, `estimate` raises Unsuitable where importance sampling would do better.
     """
 
-    def __init__(self, survey: Survey, seed: Seed, strict: bool) -> None:
-        self._meter, self._goal, self._strict = survey.meter, survey.goal, strict
-        self._rng = generator(seed, _PURPOSE)
-        self._pf, self._looks_inactive = survey.first_order_pf, survey.looks_inactive
-        regions = survey.relevant_regions()
-        self.method = f"line sampling, {counted_regions(regions)}"
-        self._bundles = [Bundle(region) for region in regions]
-        self._directions = np.array([bundle.direction for bundle in self._bundles])
-        self._betas = np.array([bundle.beta for bundle in self._bundles])
+    def __init__(self, survey: Survey, strict: bool) -> None:
+        # The pick of a region and the foot of a line share n - 1 coordinates; two serve along it.
+        super().__init__(survey, "line sampling", Purpose.LINES, max(survey.meter.dimension, 2) + 1)
+        self._survey, self._strict = survey, strict
+        self._bundles = [LineBundle(region) for region in self._regions]
+        self._directions = np.array([region.direction for region in self._regions])
+        self._betas = np.array([region.beta for region in self._regions])
         self._slopes = np.array([bundle.slope for bundle in self._bundles])
         for flank in survey.flanks:
-            self._bundles[np.argmax(self._directions @ flank - self._betas)].reach_for(flank)
-        self._witnesses = survey.witnesses()
+            self._bundles[self._owners(flank)].reach_for(flank)
         self._share_out(ndtr(-self._betas), _EVEN)
-        self._thinning: Thinning | None = None
+        self._pf = survey.pf
         self._cost = 4.0
         self._believed = self._corrected = 0.0
-        # One to pick the region and n - 1 across it share n - 1; the rest serve along the line.
-        self._coordinates = max(self._meter.dimension - 1, 1) + 2
 
     def estimate(self) -> IntervalEstimate | None:
-        lines = _FIRST_LINES_IF_SAFE if self._looks_inactive else _FIRST_LINES
-        if not self._looks_inactive:
+        is_inactive = self._survey.looks_inactive
+        if not is_inactive:
             with self._meter.at_most(ADAPTING * self._meter.left):
                 self._adapt()
         if self._strict:
             with self._meter.at_most(CHECKING * self._meter.left):
-                self._hear_witnesses()
-        rate = self._thinning.rate if self._thinning else 1.0
-        first, cost = lines / rate, self._cost * rate
-        return integrate(
-            self._draw, self._coordinates, first, cost, self._meter, self._goal, self._rng
-        )
+                self._require_cover(self._survey.likely_failures())
+        return self._integrate(_FIRST_LINES // 4 if is_inactive else _FIRST_LINES, self._cost)
+
+    def _owners(self, u: Array) -> Indices:
+        return np.argmax(u @ self._directions.T - self._betas, axis=-1)
 
     def _share_out(self, probabilities: Array, evenness: float) -> None:
         floored = probabilities + 1e-300
@@ -145,126 +135,119 @@ class LineSampler:
 
     def _adapt(self) -> None:
         """Move the lines to where the probability is, while that saves more than it costs."""
-        n, drawn, regions = self._meter.dimension, 0, len(self._bundles)
-        size = max(int(np.clip(16 * regions, *_PILOT_SIZES)), 3 * regions)
+        n, regions = self._meter.dimension, len(self._bundles)
+        size = max(32, min(16 * regions, _FIRST_LINES), 3 * regions)
         size = min(size, max(8, self._meter.left // 6))
         self._share_out(self._shares, _EVEN_AT_FIRST)
-        while True:
+        drawn = 0
+        while drawn <= _MOST_PILOT_LINES:
             spent = self._meter.spent
-            lines = self._place(SobolCopies(self._coordinates, 1, self._rng).draw(size))
-            roots, draws = self._run(lines)
-            self._cost, drawn = (self._meter.spent - spent) / size, drawn + size
-            worth = max(effective_size(draws.scores), 1.0)
+            uniform = self._pilot(size)
+            lines = self._place(uniform)
+            roots, scores, *_ = self._run(lines, uniform)
+            self._cost = (self._meter.spent - spent) / size
+            drawn += size
+            worth = max(effective_size(scores), 1.0)
             variance = size / worth - 1
-            held_out = self._learn(lines, roots, refit=variance > _WORTH_A_FIT)
-            variance /= _SOBOL_GAINS.get(n, _SOBOL_GAIN)
-            self._thinning = None
-            if worth > _ENOUGH and self._goal.draws_needed(self._pf, variance) > _THINNING_LINES:
-                guesses = lines.weights * ndtr(-np.maximum(held_out, lines.entries))
-                thinning = Thinning.best(draws.scores, guesses, self._priorities(guesses))
-                if thinning.variance < variance / _THINNING_GAIN:
-                    self._thinning, variance = thinning, thinning.variance
-            if worth > _ENOUGH and self._goal.draws_needed(self._pf, variance) < PILOT_PAYS * drawn:
-                return
-            rival = _RIVAL_IN_FEW if n <= FEW_DIMENSIONS else _RIVAL
+            guesses = lines.scores(self._learn(lines, roots, refit=variance > _WORTH_A_FIT))
+            variance /= _SOBOL_GAINS.get(n, _GAIN)
+            self._thinning = Thinning()
+            if worth > ENOUGH:
+                thinning = Thinning.best(scores, guesses, self._priorities(guesses))
+                is_long = self._goal.draws_needed(self._pf, variance) > _THINNING_LINES
+                if is_long and thinning.variance < variance / _GAIN:
+                    self._thinning = thinning
+                    variance = thinning.variance
+                if self._goal.draws_needed(self._pf, variance) < PILOT_PAYS * drawn:
+                    return
+            rival = 1.0 if n <= FEW_DIMENSIONS else _RIVAL
             if self._strict and drawn > _FAIR_TRIAL * n and variance * self._cost > rival:
                 raise Unsuitable
-            if drawn > _MOST_PILOT_LINES:
-                return
-            size = min(int(PILOT_GROWTH * size), _LARGEST_PILOT)
+            size = int(PILOT_GROWTH * size)
 
     def _learn(self, lines: _Lines, roots: Array, refit: bool) -> Array:
         """Update each region's bundle, and return the held-out guesses of these roots."""
-        held_out = lines.guesses.copy()
+        held_out = np.empty(len(roots))
         for index in np.unique(lines.picks):
             rows, bundle = lines.picks == index, self._bundles[index]
-            held_out[rows] = bundle.learn(lines.across[rows], roots[rows], lines.entries[rows])
+            held_out[rows] = bundle.learn(lines.feet[rows], roots[rows], lines.entries[rows])
             if refit:
-                bundle.refit(partial(self._entries, index=index), self._rng)
+                bundle.refit(partial(self._entries, index), self._rng)
         probabilities = np.array([bundle.pool.integral for bundle in self._bundles])
-        unseen = np.array([not len(bundle.pool.u) for bundle in self._bundles])
         self._pf = float(probabilities.sum())
-        self._share_out(np.where(unseen, self._shares * self._pf, probabilities), _EVEN)
+        # A region whose lines have met no failure keeps its share.
+        self._share_out(np.where(probabilities > 0, probabilities, self._shares * self._pf), _EVEN)
         return held_out
 
-    def _hear_witnesses(self) -> None:
-        """Raise Unsuitable if the lines would miss a likely point that is known to fail."""
-        u = self._witnesses
-        picks = np.argmax(u @ self._directions.T - self._betas, axis=1)
-        t = np.einsum("ij,ij->i", u, self._directions[picks])
-        across = np.empty((len(u), u.shape[1] - 1))
-        for row, index in enumerate(picks):
-            across[row] = self._bundles[index].axes @ u[row]
-        lines = self._lines(picks, across, np.empty((len(u), 0)))
+    def _require_cover(self, u: Array) -> None:
+        """Raise Unsuitable if the lines would miss one of these points, which are known to fail."""
+        picks = self._owners(u)
+        t = np.sum(u * self._directions[picks], axis=1)
+        lines = self._lines(picks, u - t[:, None] * self._directions[picks])
+        roots = np.maximum(lines.guesses, lines.entries)
 
-        def missed(roots: Array, rows: np.ndarray | slice) -> np.ndarray:
+        def missed() -> Indices:
             # In many dimensions importance sampling is no better at rare lines.
-            rare = lines.weights[rows] * ndtr(-roots) > _OUTLIER * self._pf
-            return (roots > t[rows] + 0.05) | (rare & (u.shape[1] <= 8))
+            is_rare = (lines.scores(roots) > _OUTLIER * self._pf) & (u.shape[1] <= 8)
+            return np.flatnonzero((roots > t + CLOSE) | is_rare)
 
-        suspects = np.flatnonzero(missed(np.maximum(lines.guesses, lines.entries), slice(None)))
-        rows = np.union1d(suspects[:12], np.arange(min(4, len(u))))
-        if missed(self._roots(lines[rows]), rows).any():
+        # Real roots cost runs: the likeliest few get one, and those that the guesses would miss.
+        rows = np.union1d(missed()[:12], np.arange(len(u))[:4])
+        roots[rows] = self._roots(lines[rows])
+        if np.isin(rows, missed()).any():
             raise Unsuitable
 
     def _priorities(self, guesses: Array) -> Array:
-        return guesses + _LEAST_PRIORITY * self._pf
-
-    def _entries(self, feet: Array, index: int) -> Array:
-        """Return where lines enter their own region's part of space, never to leave it."""
-        gaps = feet @ self._directions.T - self._betas + self._betas[index]
-        crossings = gaps / np.maximum(1 - self._directions @ self._directions[index], 1e-12)
-        crossings[:, index] = -np.inf
-        return crossings.max(axis=1)
+        return guesses + _LEAST_PRIORITY * self._pf + 1e-300
 
     def _place(self, uniform: Array) -> _Lines:
         picks, uniform = choose(self._shares, uniform)
-        across = uniform[:, : self._meter.dimension - 1].copy()
-        for index in np.unique(picks):
-            across[picks == index] = self._bundles[index].density.place(across[picks == index])
-        return self._lines(picks, across, uniform[:, -2:])
-
-    def _lines(self, picks: np.ndarray, across: Array, uniform: Array) -> _Lines:
         feet = np.empty((len(picks), self._meter.dimension))
+        for index in np.unique(picks):
+            feet[picks == index] = self._bundles[index].place(uniform[picks == index])
+        return self._lines(picks, feet)
+
+    def _lines(self, picks: Indices, feet: Array) -> _Lines:
         weights, entries, guesses = np.empty((3, len(picks)))
         for index in np.unique(picks):
             bundle, rows = self._bundles[index], picks == index
-            feet[rows] = across[rows] @ bundle.axes
-            log_ratio = log_normal(across[rows]) - bundle.density.log_density(across[rows])
-            weights[rows] = np.exp(log_ratio) / self._shares[index]
-            entries[rows] = self._entries(feet[rows], index)
+            weights[rows] = bundle.weigh(feet[rows]) / self._shares[index]
             guesses[rows] = bundle.guess(feet[rows])
-        return _Lines(picks, across, feet, weights, entries, guesses, uniform)
+            entries[rows] = self._entries(index, feet[rows])
+        return _Lines(picks, feet, self._directions[picks], weights, entries, guesses)
+
+    def _entries(self, index: int, feet: Array) -> Array:
+        """Where a region's lines overtake the last of the other planes, and so become its own."""
+        gaps = feet @ self._directions.T - self._betas + self._betas[index]
+        overtakes = gaps / np.maximum(1 - self._directions @ self._directions[index], 1e-12)
+        overtakes[:, index] = -np.inf
+        return overtakes.max(axis=1)
 
     def _draw(self, uniform: Array) -> Draws:
         lines = self._place(uniform)
-        if self._thinning is None:
-            return self._run(lines)[1]
-        scores = lines.weights * ndtr(-np.maximum(lines.guesses, lines.entries))
-        rows, chances = self._thinning.select(self._priorities(scores), self._rng)
-        chosen = lines[rows]
-        draws = self._run(replace(chosen, weights=chosen.weights / chances))[1]
-        errors = draws.scores - scores[rows] / chances
-        scores[rows] += errors
-        return replace(draws, scores=scores, noise=errors * np.sqrt(1 - chances))
+        guesses = lines.scores(lines.guesses)
+        rows, chances = self._thinning.select(self._priorities(guesses), self._rng)
+        _, scores, failed, weights = self._run(lines[rows], uniform[rows])
+        return Draws(
+            *corrected(guesses, rows, chances, scores), failed, (weights / chances).ravel()
+        )
 
     def _roots(self, lines: _Lines) -> Array:
-        betas = self._betas[lines.picks]
-        directions = self._directions[lines.picks]
-        return find_crossings(
-            lambda t, rows: self._meter.values(lines.feet[rows] + t[:, None] * directions[rows]),
-            lines.guesses,
-            self._slopes[lines.picks],
-            np.maximum(lines.entries, np.minimum(betas, 0) - SPAN),
-            np.maximum(betas, 0) + SPAN,
-        )[0]
+        def margins(t: Array, rows: Indices) -> Array:
+            return self._meter.values(lines.feet[rows] + t[:, None] * lines.directions[rows])
 
-    def _run(self, lines: _Lines) -> tuple[Array, Draws]:
-        feet, directions = lines.feet, self._directions[lines.picks]
+        betas = self._betas[lines.picks]
+        lowest = np.maximum(lines.entries, np.minimum(betas, 0) - SPAN)
+        highest = np.maximum(betas, 0) + SPAN
+        return find_crossings(margins, lines.guesses, self._slopes[lines.picks], lowest, highest)[0]
+
+    def _run(self, lines: _Lines, uniform: Array) -> tuple[Array, Array, Array, Array]:
+        """The roots, the scores, and failed points whose weights have a column for each line."""
+        feet, directions = lines.feet, lines.directions
         roots, betas = self._roots(lines), self._betas[lines.picks]
         believed = ndtr(-roots)
         checked, corrections = check_lines(
-            self._meter, feet, directions, lines.entries, roots, betas, lines.uniform[:, 0]
+            self._meter, feet, directions, lines.entries, roots, betas, uniform[:, -2]
         )
         self._believed += float(lines.weights @ believed)
         self._corrected += float(lines.weights @ np.abs(corrections))
@@ -273,9 +256,8 @@ class LineSampler:
 
         # Points along each line's failed part cost nothing; a failed check stands for its own.
         each = int(np.clip(MAX_SAMPLE_FLOATS // (4 * feet.size + 1), 1, 8))
-        tails = (np.arange(each)[:, None] + lines.uniform[:, 1]) / each * believed
+        tails = (np.arange(each)[:, None] + uniform[:, -1]) / each * believed
         t = np.vstack([-ndtri(np.maximum(tails, 1e-320)), checked])
-        masses = np.vstack([*[believed * (corrections >= 0) / each] * each, corrections])
-        u = (feet + t[:, :, None] * directions).reshape(-1, feet.shape[1])
-        scores = lines.weights * (believed + corrections)
-        return roots, Draws(scores, u, (masses * lines.weights).ravel(), len(roots))
+        masses = np.vstack([*[np.where(corrections < 0, 0, believed / each)] * each, corrections])
+        u = np.concatenate(feet + t[:, :, None] * directions)
+        return roots, lines.weights * (believed + corrections), u, lines.weights * masses

@@ -9,18 +9,24 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.first_order.curvature import tangent_axes
 from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.mixture import Gaussian, Mixture, Pool, fit_gaussian, tempered
-from rbdo_mdao.reliability.sampling.survey.searches import Region
-from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, Surrogate
+from rbdo_mdao.reliability.mixture import (
+    DEFENSIVE_SHARE,
+    Gaussian,
+    Mixture,
+    Pool,
+    fit_gaussian,
+    tempered,
+)
+from rbdo_mdao.reliability.sampling.survey.searches import FailureRegion
+from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, KernelRidge
 
-# A root is followed this far beyond the design point, and this far behind the origin.
-SPAN = 7.0
-_CHECK_SPREAD = 1.5
-_NEAR = 1.5  # In deviations. Flanks and guesses further off than this are not believed to matter.
-_FLANK_SHARE, _WIDE_SHARE = 0.1, 1 / 8  # Lines kept off the fit, which bound the weights.
+SPAN = 7.0  # A root is followed this far beyond the design point, and this far behind the origin.
+ENOUGH = 12  # Fewer effective lines say little about their spread or their variance.
+_LEAST_LINES = 8  # A fit to fewer would be only noise.
+_CHECK_SPREAD = 1.5  # Checks reach further out than the probability does, to bound their weights.
 _PREDICTABLE = 0.3  # With this share of a constant's error, guessed lines can stand for real ones.
-_GUESSED, _GUESSED_A_VARIABLE = 500, 10  # Guessed lines cost no run, so a fit gets plenty.
-_LEAST_LINES, _LEAST_SIZE = 8, 12  # Fewer lines, or effective ones, would fit only noise.
+_GUESSED = 500  # And ten for each variable. Guessed lines cost no run, so a fit gets plenty.
+_NEAR = 1.5  # In deviations. Flanks and guesses further off than this are not believed to matter.
 
 
 def check_lines(
@@ -56,79 +62,78 @@ def check_lines(
     return t, corrections
 
 
-class Bundle:
-    """Lines are placed by their n - 1 coordinates on `axes`, across the region's direction."""
+class LineBundle:
+    """A line's foot has n - 1 coordinates across the region's direction, drawn from a density."""
 
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: FailureRegion) -> None:
         n = len(region.u)
-        self.direction, self.beta = region.direction, region.beta
-        gradient = region.point.gradient if region.point else np.zeros(n)
-        self.slope = max(0.0, float(-gradient @ self.direction))
-        self.axes = tangent_axes(self.direction)
-        self.density = Mixture([Gaussian.round(np.zeros(n - 1))])
+        self.slope = max(0.0, -region.point.gradient @ region.direction) if region.point else 0.0
         self.pool = Pool(n - 1)
-        self._feet, self._roots = np.empty((0, n)), np.empty(0)
-        self._surrogate: Surrogate | None = None
-        self._is_predictable = False
+        self._beta = region.beta
+        self._axes = tangent_axes(region.direction)
+        self._density = Mixture([Gaussian.round(np.zeros(n - 1))])
         self._flanks: list[Gaussian] = []
+        self._feet, self._roots = np.empty((0, n)), np.empty(0)
+        self._fit: KernelRidge | None = None
+        self._is_predictable = False
+
+    def place(self, uniform: Array) -> Array:
+        return self._density.place(uniform[:, : len(self._axes)]) @ self._axes
+
+    def weigh(self, feet: Array) -> Array:
+        return np.exp(self._density.log_weights(feet @ self._axes.T))
 
     def reach_for(self, u: Array) -> None:
         """Keep some lines near `u`, where the surface bends back and few would go by chance."""
-        if np.linalg.norm(u) < abs(self.beta) + _NEAR:
-            self._flanks.append(Gaussian.round(self.axes @ u))
-            self._mix(self.density.parts[0])
-
-    def _mix(self, main: Gaussian) -> None:
-        flanks = self._flanks
-        shares = [1 - _WIDE_SHARE, _WIDE_SHARE, *(_FLANK_SHARE / len(flanks) for _ in flanks)]
-        self.density = Mixture([main, main.widened(), *flanks], shares)
+        if np.linalg.norm(u) < abs(self._beta) + _NEAR:
+            self._flanks.append(Gaussian.round(self._axes @ u))
+            self._mix(self._density.parts[0])
 
     def guess(self, feet: Array) -> Array:
-        if self._surrogate is None:
-            return np.full(len(feet), self.beta)
+        if self._fit is None:
+            return np.full(len(feet), self._beta)
         # A fit is not to be believed far below every root that it has seen.
-        return np.maximum(self._surrogate(feet), self._roots.min() - _NEAR)
+        return np.maximum(self._fit(feet), self._roots.min() - _NEAR)
 
-    def learn(self, across: Array, roots: Array, entries: Array) -> Array:
-        """Record lines drawn from `density`, and return held-out guesses of their roots."""
-        self._record(self.pool, across, roots)
-        feet = across @ self.axes
+    def learn(self, feet: Array, roots: Array, entries: Array) -> Array:
+        """Record lines from `place`, and return held-out guesses of their roots."""
+        self._record(self.pool, feet, roots)
         guesses = self.guess(feet)
-        crossed = np.flatnonzero((roots > entries) & (roots < max(self.beta, 0) + SPAN))
+        crossed = np.flatnonzero((roots > entries) & (roots < max(self._beta, 0) + SPAN))
         crossed = crossed[-MOST_POINTS:]
         self._feet = np.vstack([self._feet, feet[crossed]])[-MOST_POINTS:]
         self._roots = known = np.concatenate([self._roots, roots[crossed]])[-MOST_POINTS:]
-        if len(crossed) and len(known) >= _LEAST_LINES and np.abs(known - self.beta).max() > 1e-4:
+        if len(crossed) and len(known) >= _LEAST_LINES and np.abs(known - self._beta).max() > 1e-4:
 
             def loss(held_out: Array) -> float:
                 return float(np.sqrt(ndtr(-known)) @ np.abs(held_out - known))
 
-            self._surrogate = Surrogate(self._feet, known, loss)
-            held_out = self._surrogate.held_out
-            self._is_predictable = loss(held_out) < _PREDICTABLE * loss(known.mean())
-            guesses[crossed] = held_out[-len(crossed) :]
+            self._fit = KernelRidge(self._feet, known, loss)
+            self._is_predictable = loss(self._fit.held_out) < _PREDICTABLE * loss(known.mean())
+            guesses[crossed] = self._fit.held_out[-len(crossed) :]
         return guesses
 
     def refit(self, entries: Callable[[Array], Array], rng: np.random.Generator) -> None:
-        """Fit the density to the lines so far or, if roots are easy to guess, to many guessed."""
-        n = self.pool.u.shape[1]
-        if n == 0 or len(self.pool.u) < _LEAST_LINES:
-            return
-        self._fit(self.pool)
-        if self._is_predictable:
-            guessed = Pool(n)
-            for _ in range(2):
-                across = self.density.place(rng.random((_GUESSED + _GUESSED_A_VARIABLE * n, n)))
-                feet = across @ self.axes
-                self._record(guessed, across, np.maximum(self.guess(feet), entries(feet)))
-                self._fit(guessed)
+        """Fit the density to the lines so far and, if roots are easy to guess, to many guessed."""
+        n = len(self._axes)
+        self._fit_density(self.pool)
+        guessed = Pool(n)
+        for _ in range(2 if self._is_predictable else 0):
+            feet = self.place(rng.random((_GUESSED + 10 * n, n)))
+            self._record(guessed, feet, np.maximum(self.guess(feet), entries(feet)))
+            self._fit_density(guessed)
 
-    def _record(self, pool: Pool, across: Array, roots: Array) -> None:
-        probabilities = ndtr(-roots)
-        live = probabilities > 0
-        pool.add(self.density, len(roots), across[live], probabilities[live])
+    def _record(self, pool: Pool, feet: Array, roots: Array) -> None:
+        pfs = ndtr(-roots)
+        pool.add(self._density, len(roots), feet[pfs > 0] @ self._axes.T, pfs[pfs > 0])
 
-    def _fit(self, pool: Pool) -> None:
-        if len(pool.u) >= _LEAST_LINES:
-            weights = tempered(pool.log_weights, _LEAST_SIZE + pool.u.shape[1] / 4)
+    def _fit_density(self, pool: Pool) -> None:
+        if pool.u.size and len(pool.u) >= _LEAST_LINES:
+            weights = tempered(pool.log_weights, ENOUGH + len(self._axes) / 4)
             self._mix(fit_gaussian(pool.u, weights))
+
+    def _mix(self, main: Gaussian) -> None:
+        flanks = [DEFENSIVE_SHARE / len(self._flanks) for _ in self._flanks]
+        self._density = Mixture(
+            [main, main.widened(), *self._flanks], [1, DEFENSIVE_SHARE, *flanks]
+        )

@@ -9,9 +9,13 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import fails
+from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.method import Method, check_fraction, store_count
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, FailureSample, Probability
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.sampling.estimate import FailureStore, IntervalEstimate
+from rbdo_mdao.reliability.sobol import Purpose, Seed, generator
 
+# A batch's inputs, and its outputs however many there are, must fit in memory.
 _BATCH_FLOATS = 2**21
 _BATCH_ROWS = 2**15
 _FEW_FAILURES = 10  # With fewer, the interval spans a factor of four or more.
@@ -39,9 +43,9 @@ class SamplingOptions(Method):
 
     def draw(self, dimension: int, samples: int, seed: int) -> Iterator[Array]:
         """Yield batches of points in u-space."""
-        generator = np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
         for rows in batch_sizes(samples, dimension):
-            yield self.truncate(generator.standard_normal((rows, dimension)))
+            yield self.truncate(rng.standard_normal((rows, dimension)))
 
     def truncate(self, u: Array) -> Array:
         if self.confidence is None:
@@ -85,66 +89,77 @@ def batch_sizes(samples: int, dimension: int) -> Iterator[int]:
 
 
 def binomial_interval(failures: int, samples: int) -> tuple[float, float]:
-    """The 95% interval of Clopper and Pearson."""
+    """The 95% interval of Clopper and Pearson (1934), Biometrika 26."""
     safe = samples - failures
     lower = betaincinv(failures, safe + 1, 0.025) if failures else 0.0
     upper = betaincinv(failures + 1, safe, 0.975) if safe else 1.0
     return float(lower), float(upper)
 
 
+class _Count:
+    """The failures among plain samples of one limit state."""
+
+    def __init__(self, dimension: int) -> None:
+        self.store = FailureStore(dimension)
+        self.samples = self.failures = self.undefined = 0
+
+    def add(self, u: Array, values: Array) -> None:
+        failed = fails(values)
+        self.store.add(u, failed.astype(float))
+        self.samples += len(u)
+        self.failures += int(failed.sum())
+        self.undefined += int(np.isnan(values).sum())
+
+    def probability(self, options: SamplingOptions) -> Probability:
+        pf = self.failures / self.samples
+        interval = binomial_interval(self.failures, self.samples)
+        warnings = undefined_warnings(self.undefined, self.samples)
+        if self.failures < _FEW_FAILURES:
+            warnings += (
+                f"{self.failures} of {self.samples} samples failed, which shows only that the "
+                f"probability is below {interval[1]:.2g}.",
+            )
+        # Truncated samples do not follow the density that a failure sample is weighed against.
+        sample = None if options.confidence else self.store.sample(pf)
+        return Probability(
+            pf, options.name, interval, warnings, failures=sample, undefined=self.undefined
+        )
+
+
+def undefined_warnings(undefined: int, points: int) -> tuple[str, ...]:
+    if not undefined:
+        return ()
+    return (
+        f"the model was undefined at {undefined:,} of {points:,} points; they count as failures.",
+    )
+
+
 def monte_carlo(
     margins: Callable[[Array], Array], dimension: int, options: SamplingOptions, seed: int
 ) -> list[Probability]:
     """Count failures of several limit states, the columns of `margins(u)`, on shared samples."""
-    samples = options.samples or options.default_samples
-    tallies: list[_Tally] = []
-    for u in options.draw(dimension, samples, seed):
+    counts: list[_Count] = []
+    for u in options.draw(dimension, options.samples or options.default_samples, seed):
         columns = margins(u).T
-        tallies = tallies or [_Tally(dimension) for _ in columns]
-        for tally, values in zip(tallies, columns, strict=True):
-            tally.add(u, values)
-    return [tally.probability(samples, options) for tally in tallies]
+        counts = counts or [_Count(dimension) for _ in columns]
+        for count, values in zip(counts, columns, strict=True):
+            count.add(u, values)
+    return [count.probability(options) for count in counts]
 
 
 def count_failures(u: Array, margins: Array, options: SamplingOptions) -> Probability:
     """The same estimate, from one limit state's values at points that are at hand."""
-    tally = _Tally(u.shape[1])
-    tally.add(u, margins)
-    return tally.probability(len(u), options)
+    count = _Count(u.shape[1])
+    count.add(u, margins)
+    return count.probability(options)
 
 
-class _Tally:
-    def __init__(self, dimension: int) -> None:
-        self.room = MAX_SAMPLE_FLOATS // max(dimension, 1)
-        self.failures = self.undefined = 0
-        self.kept: list[Array] = []
-
-    def add(self, u: Array, values: Array) -> None:
-        failed = fails(values)
-        if self.failures < self.room and failed.any():
-            self.kept.append(u[np.flatnonzero(failed)[: self.room - self.failures]])
-        self.failures += int(failed.sum())
-        self.undefined += int(np.isnan(values).sum())
-
-    def probability(self, samples: int, options: SamplingOptions) -> Probability:
-        pf = self.failures / samples
-        interval = binomial_interval(self.failures, samples)
-        warnings = []
-        if self.undefined:
-            warnings.append(
-                f"the model was undefined at {self.undefined} of {samples} points; "
-                "they count as failures."
-            )
-        if self.failures < _FEW_FAILURES:
-            warnings.append(
-                f"{self.failures} of {samples} samples failed, which shows only that the "
-                f"probability is below {interval[1]:.2g}."
-            )
-        sample = None
-        # Truncated samples do not follow the density that a failure sample is weighed against.
-        if self.kept and options.confidence is None:
-            u = np.concatenate(self.kept)
-            sample = FailureSample(u, np.full(len(u), pf / len(u)))
-        return Probability(
-            pf, options.name, interval, tuple(warnings), failures=sample, undefined=self.undefined
-        )
+def plain_sample(meter: Meter, seed: Seed, most: float = np.inf) -> IntervalEstimate:
+    """The same estimate on the points that are left. Its interval holds for any number of them."""
+    rng, count = generator(seed, Purpose.MONTE_CARLO), _Count(meter.dimension)
+    for rows in batch_sizes(meter.share(most).left, meter.dimension):
+        u = rng.standard_normal((rows, meter.dimension))
+        count.add(u, meter.values(u))
+    pf = count.failures / max(count.samples, 1)
+    lower, upper = binomial_interval(count.failures, count.samples)
+    return IntervalEstimate(pf, lower, upper, "Monte Carlo", count.store.sample(pf))

@@ -27,33 +27,28 @@ class Window:
 def smooth_quantile(samples: Array, probability: float) -> Window:
     """The value below which that share of the samples lies."""
     ranks, weights = _kernel(probability * len(samples), len(samples))
-    rows = _rows_of(samples, ranks)
+    rows = _lowest(samples, ranks[-1])[ranks]
     return Window(float(weights @ samples[rows]), rows, weights)
 
 
 def smooth_share_below_zero(samples: Array) -> Window:
     """The probability at which `smooth_quantile` is zero."""
     count, below = len(samples), int((samples < 0).sum())
-    unmoved = Window(below / count, np.empty(0, dtype=np.intp), np.empty(0))
-    if below in (0, count):
-        return unmoved
-    reach = _WIDEST_HALF_WINDOW + 3
-    nearby = np.arange(max(0, below - 2 * reach), min(count, below + 2 * reach))
-    rows = _rows_of(samples, nearby)
+    reach = _WIDEST_HALF_WINDOW + 2
+    rows = _lowest(samples, min(count - 1, below + 2 * reach))
 
     def quantile(rank: float) -> float:
         ranks, weights = _kernel(rank, count)
-        return float(weights @ samples[rows[ranks - nearby[0]]])
+        return float(weights @ samples[rows[ranks]])
 
-    lowest, highest = max(0, below - reach + 1), min(count, below + reach - 1)
-    if not quantile(lowest) < 0 < quantile(highest):
-        return unmoved
-    rank = brentq(quantile, lowest, highest, xtol=1e-12)
-    slope = (quantile(rank + 1e-4) - quantile(rank - 1e-4)) / 2e-4
-    ranks, weights = _kernel(rank, count)
-    if slope <= 0:
-        return unmoved
-    return Window(rank / count, rows[ranks - nearby[0]], -weights / (slope * count))
+    lowest, highest = max(0, below - reach), min(count, below + reach)
+    if quantile(lowest) < 0 < quantile(highest):
+        rank = brentq(quantile, lowest, highest, xtol=1e-12)
+        slope = (quantile(rank + 1e-4) - quantile(rank - 1e-4)) / 2e-4
+        if slope > 0:
+            ranks, weights = _kernel(rank, count)
+            return Window(rank / count, rows[ranks], -weights / (slope * count))
+    return Window(below / count, rows[:0], np.empty(0))
 
 
 def _kernel(rank: float, count: int) -> tuple[Indices, Array]:
@@ -65,7 +60,7 @@ def _kernel(rank: float, count: int) -> tuple[Indices, Array]:
     return ranks, weights / weights.sum()
 
 
-def _rows_of(samples: Array, ranks: Indices) -> Indices:
-    """The rows that hold a run of order statistics, without sorting the rest."""
-    rows = np.argpartition(samples, [ranks[0], ranks[-1]])[ranks[0] : ranks[-1] + 1]
+def _lowest(samples: Array, rank: int) -> Indices:
+    """The rows of the order statistics up to this one, without sorting the rest."""
+    rows = np.argpartition(samples, rank)[: rank + 1]
     return rows[np.argsort(samples[rows])]

@@ -1,4 +1,13 @@
-"""Subset simulation (Au and Beck): a rare event as a chain of likelier ones."""
+"""Subset simulation: a rare event as a chain of likelier ones, with levels b1 > b2 > ... > 0::
+
+    pf = P(g < b1) P(g < b2 | g < b1) ... P(g < 0 | g < bk)
+
+The levels follow the lowest g, so it is weak on a series system whose members differ in scale.
+
+Au and Beck (2001), "Estimation of small failure probabilities in high dimensions by subset
+simulation", Probabilistic Engineering Mechanics 16. Papaioannou, Betz, Zwirglmaier and Straub
+(2015), "MCMC algorithms for subset simulation", Probabilistic Engineering Mechanics 41.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,40 +16,33 @@ from typing import ClassVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.method import AdaptiveMethod
-from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.reliability.sampling.procedure import (
-    MONTE_CARLO,
-    NOTHING_FOUND,
-    anchors,
-    conclude,
-    plain_sample,
-    without_scatter,
-)
-from rbdo_mdao.reliability.sampling.sequential import (
+from rbdo_mdao.reliability.sampling.estimate import (
     FailureStore,
     Goal,
     IntervalEstimate,
     relative_half_width,
+    with_error,
 )
-from rbdo_mdao.reliability.sobol import Seed, generator
+from rbdo_mdao.reliability.sampling.monte_carlo import plain_sample
+from rbdo_mdao.reliability.sampling.procedure import MeteredMethod, nothing_found, planes_of_sample
+from rbdo_mdao.reliability.sobol import Purpose, Seed, generator
 
-_PURPOSE = 4
-# One point in this many starts a chain of this length at the next level.
-_CHAIN = 5
-_SMALLEST = 1e-15
-_LEAST_RUNS = 8
-_RUN_FLOATS = 1_000_000
-_QUICK_PILOT, _PILOT = 100, 300  # Points a level. With fewer than 100, chains may be stuck.
-_BELOW_TARGET, _BELOW_PILOT = 100, 1e-4  # A run that gets this far without failure adds nothing.
+_CHAIN = 5  # One point in this many starts a chain of this length at the next level.
+_SMALLEST = 1e-15  # Without a target, a pilot gives up at this probability.
+_LEAST_RUNS = 8  # Fewer independent runs say little about their spread.
+_RUN_FLOATS = 1_000_000  # A level of one run is held in memory.
+_QUICK_PILOT = 100  # Points a level, to rule failure out. With fewer, chains may be stuck.
+_PILOT = 400  # Points a level, to size the runs by or to fit a density to.
+_GIVE_UP = 0.01  # A pilot that gets to this share of the target without failure adds nothing.
 _CORRELATION = 2.5  # A level of chains has about this many times the variance of the first.
-_FIRST_SPREAD, _ACCEPTANCE = 0.6, 0.44  # As Papaioannou and others advise.
+# As Papaioannou and others advise.
+_FIRST_SPREAD = 0.6
+_ACCEPTANCE = 0.44
 
 
 @dataclass(frozen=True, kw_only=True)
-class Subset(AdaptiveMethod):
+class Subset(MeteredMethod):
     """The method "subset": Au and Beck's subset simulation.
 
     It needs no gradient and no design point, but tens of thousands of model points.
@@ -62,25 +64,20 @@ class Subset(AdaptiveMethod):
     accuracy: float = 0.1
     budget: int = 200_000
 
-    def estimate(
-        self, g: LimitState, seed: Seed, target: float | None = None, starts: Sequence[Array] = ()
-    ) -> Probability:
-        """Estimate the failure probability from independent runs. It has no use for `starts`."""
-        meter, goal = Meter(g, self.budget), Goal(self.accuracy, target)
-        if g.dimension == 0:
-            return without_scatter(meter, goal)
+    def _measure(
+        self, meter: Meter, goal: Goal, seed: Seed, starts: Sequence[Array]
+    ) -> IntervalEstimate:
         sampler = SubsetSampler(meter, goal, seed)
-        pilot = sampler.pilot(_QUICK_PILOT if target else _PILOT)
+        pilot = sampler.pilot(is_quick=bool(goal.target))
         if pilot and not pilot.pf:
-            return conclude(IntervalEstimate(0.0, 0.0, pilot.bound), NOTHING_FOUND, meter, goal)
-        estimate = sampler.estimate(pilot) if pilot else None
-        if estimate is None:
-            return conclude(plain_sample(meter, meter.left, seed), MONTE_CARLO, meter, goal)
-        return conclude(estimate, "subset simulation", meter, goal, anchors(meter, estimate))
+            return nothing_found(pilot.bound)
+        if pilot and (found := sampler.estimate(pilot)):
+            return replace(found, design_points=planes_of_sample(meter, found))
+        return plain_sample(meter, seed)
 
 
 @dataclass(frozen=True)
-class Run:
+class SubsetRun:
     """One pass through the levels. With no failed points, `reached` is the last level's mass."""
 
     reached: float
@@ -101,70 +98,67 @@ class Run:
 class SubsetSampler:
     def __init__(self, meter: Meter, goal: Goal, seed: Seed) -> None:
         self._meter, self._goal = meter, goal
-        self._rng = generator(seed, _PURPOSE)
+        self._rng = generator(seed, Purpose.SUBSET)
 
-    def pilot(self, size: int) -> Run | None:
+    def pilot(self, is_quick: bool) -> SubsetRun | None:
         """Make one run, which gives up far below the target; None if it cannot be paid for."""
-        smallest = _SMALLEST if self._goal.target is None else self._goal.target / _BELOW_TARGET
+        size = min(_QUICK_PILOT if is_quick else _PILOT, self._meter.left // 20)
         with self._meter.at_most(self._meter.left / 2):
-            return self._run(min(size, max(10, self._meter.left // 20)), smallest)
+            return self._run(size, _GIVE_UP * self._goal.target or _SMALLEST)
         return None
 
-    def estimate(self, pilot: Run) -> IntervalEstimate | None:
+    def estimate(self, pilot: SubsetRun) -> IntervalEstimate | None:
         """Average independent runs, sized from the pilot; their spread gives the interval."""
         meter = self._meter
         variance = (_CHAIN - 1) * (1 + _CORRELATION * (pilot.levels - 1))
         wanted = self._goal.draws_needed(pilot.pf, variance)
         size = min(wanted, 0.9 * meter.left / pilot.levels) / _LEAST_RUNS
         size = int(np.clip(size, 20, max(200, _RUN_FLOATS // meter.dimension)))
-        store, estimate = FailureStore(meter.dimension), None
+        store = FailureStore(meter.dimension)
         pfs: list[float] = []
+        found = None
+        # The last points are kept for a tangent plane.
         with meter.at_most(meter.left - min(meter.left // 20, meter.gradient_cost + 10)):
-            while len(pfs) < _LEAST_RUNS or estimate is None or not self._goal.is_met(estimate):
-                run = self._run(size, _BELOW_PILOT * pilot.pf)
+            while len(pfs) < _LEAST_RUNS or found is None or not self._goal.is_met(found):
+                run = self._run(size, _GIVE_UP**2 * pilot.pf)
                 pfs.append(run.pf)
-                weights = np.full(len(run.failed), run.pf / max(len(run.failed), 1))
-                store.add(run.failed, weights, self._rng)
+                store.add(run.failed, np.full(len(run.failed), run.pf) / len(run.failed))
                 if len(pfs) > 1 and any(pfs):
                     # Few runs can agree by luck, but never better than independent points.
-                    least = 2 * np.sqrt(run.levels * (1 - max(pfs) ** (1 / run.levels)))
-                    least /= np.sqrt(max(pfs) ** (1 / run.levels) * size * len(pfs))
-                    error = max(relative_half_width(np.array(pfs)), least, 3 / (size * len(pfs)))
-                    estimate = IntervalEstimate.from_error(float(np.mean(pfs)), error)
-        return estimate and replace(estimate, failures=store.sample(estimate.pf))
+                    points, share = size * len(pfs), max(pfs) ** (1 / run.levels)
+                    least = 2 * np.sqrt(run.levels * (1 / share - 1) / points)
+                    error = max(relative_half_width(np.array(pfs)), least, 3 / points)
+                    found = with_error(float(np.mean(pfs)), error, "subset simulation")
+        return found and replace(found, failures=store.sample(found.pf))
 
-    def _run(self, size: int, smallest: float) -> Run:
+    def _run(self, size: int, smallest: float) -> SubsetRun:
         seeds = max(2, size // _CHAIN)
         u = self._rng.standard_normal((seeds * _CHAIN, self._meter.dimension))
         values = self._values(u)
-        reached, spread, levels = 1.0, _FIRST_SPREAD, 1
+        spread = _FIRST_SPREAD
+        reached = 1.0
+        levels = 1
         while (failed := values < 0).sum() < seeds and reached > smallest:
             # Where g is flat, the levels move outwards instead.
             radii = np.linalg.norm(u, axis=1)
             order = np.lexsort((-radii, values))
-            edge, kept = order[seeds], order[:seeds]
-            u, values, spread = self._spread(
-                u[kept], values[kept], values[edge], radii[edge], spread
-            )
-            reached, levels = reached / _CHAIN, levels + 1
-        return Run(reached * (failed.mean() if failed.any() else 1.0), u[failed], levels, len(u))
-
-    def _spread(
-        self, u: Array, values: Array, level: float, radius: float, spread: float
-    ) -> tuple[Array, Array, float]:
-        """Run a chain from each point by conditional sampling (Papaioannou and others)."""
-        all_u, all_values = [u], [values]
-        for _ in range(_CHAIN - 1):
-            trial = np.sqrt(1 - spread**2) * u + spread * self._rng.standard_normal(u.shape)
-            found = self._values(trial)
-            further = np.linalg.norm(trial, axis=1) >= radius
-            inside = (found < level) | ((found == level) & further)
-            u, values = np.where(inside[:, None], trial, u), np.where(inside, found, values)
-            all_u.append(u)
-            all_values.append(values)
-            spread = min(1.0, spread * np.exp(0.5 * (inside.mean() - _ACCEPTANCE)))
-        return np.vstack(all_u), np.concatenate(all_values), spread
+            level, radius = values[order[seeds]], radii[order[seeds]]
+            # Each link of the chains is a slice of rows, drawn by conditional sampling.
+            u = u[order].reshape(_CHAIN, seeds, -1)
+            values = values[order].reshape(_CHAIN, seeds)
+            for link in range(1, _CHAIN):
+                noise = spread * self._rng.standard_normal(u[0].shape)
+                trial = np.sqrt(1 - spread**2) * u[link - 1] + noise
+                found = self._values(trial)
+                further = np.linalg.norm(trial, axis=1) >= radius
+                inside = (found < level) | ((found == level) & further)
+                u[link] = np.where(inside[:, None], trial, u[link - 1])
+                values[link] = np.where(inside, found, values[link - 1])
+                spread = min(1.0, spread * np.exp(0.5 * (inside.mean() - _ACCEPTANCE)))
+            u, values = np.concatenate(u), values.ravel()
+            reached /= _CHAIN
+            levels += 1
+        return SubsetRun(reached * (failed.mean() or 1.0), u[failed], levels, len(u))
 
     def _values(self, u: Array) -> Array:
-        values = self._meter.values(u)
-        return np.where(np.isnan(values), -np.inf, values)
+        return np.fmax(self._meter.values(u), -np.inf)  # What is undefined is lowest of all.

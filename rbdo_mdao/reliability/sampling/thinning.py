@@ -1,7 +1,10 @@
-"""A cheap guess at the model, and the thinning that it allows without any bias.
+"""A cheap guess at the model as a control variate, and the thinning that it allows without bias.
 
-Of many draws, each runs the model only with some chance. Its score is the guess plus, if it ran,
-the guess's error over that chance: a poor guess costs variance, and nothing else.
+Of many draws, each runs the model only with a chance p, and scores::
+
+    guess + 1(ran) * (value - guess) / p
+
+Its mean is the true value for any guess: a poor one costs variance, and nothing else.
 """
 
 from collections.abc import Callable
@@ -10,17 +13,14 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial.distance import cdist
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 
-MOST_POINTS = 600
+MOST_POINTS = 600  # A fit takes the cube of this in time.
 _RATES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
-_CHUNK = 256
+_CHUNK = 256  # Rows guessed at a time, which bounds the kernel's matrix.
 _RATE_PENALTY = 0.2  # Guesses take time too, so a lower rate must earn its place.
-
-
-def _squared_distances(a: Array, b: Array) -> Array:
-    return np.maximum((a * a).sum(axis=1)[:, None] + (b * b).sum(axis=1) - 2 * a @ b.T, 0)
 
 
 def _separable(a: Array, b: Array) -> Array:
@@ -46,11 +46,11 @@ def _quadratic(a: Array, b: Array) -> Array:
 
 
 def _smooth(a: Array, b: Array, length: float) -> Array:
-    return 1 + 1 / np.sqrt(1 + _squared_distances(a, b) / length**2)
+    return 1 + 1 / np.sqrt(1 + cdist(a, b, "sqeuclidean") / length**2)
 
 
 def _rough(a: Array, b: Array) -> Array:
-    return 1 + 1 / (1 + np.sqrt(_squared_distances(a, b)))
+    return 1 + 1 / (1 + cdist(a, b))
 
 
 # Each kernel with its ridge.
@@ -64,7 +64,7 @@ _KERNELS: tuple[tuple[Callable[[Array, Array], Array], float], ...] = (
 )
 
 
-class Surrogate:
+class KernelRidge:
     """Kernel ridge regression, with the kernel whose leave-one-out guesses have least `loss`."""
 
     def __init__(self, x: Array, y: Array, loss: Callable[[Array], float]) -> None:
@@ -97,12 +97,12 @@ class Surrogate:
 class Thinning:
     """A draw runs the model with the chance ``scale * priority``, which averages `rate`.
 
-    `variance` is the relative variance to expect for each draw that runs.
+    `variance` is the relative variance to expect for each draw that runs. By default all run.
     """
 
-    scale: float
-    rate: float
-    variance: float
+    scale: float = np.inf
+    rate: float = 1.0
+    variance: float = np.inf
 
     @classmethod
     def best(cls, scores: Array, guesses: Array, priorities: Array) -> "Thinning":
@@ -117,8 +117,16 @@ class Thinning:
             options.append(cls(scale, chances.mean(), variance * chances.mean()))
         return min(options, key=lambda option: option.variance * option.rate**-_RATE_PENALTY)
 
-    def select(self, priorities: Array, rng: np.random.Generator) -> tuple[np.ndarray, Array]:
+    def select(self, priorities: Array, rng: np.random.Generator) -> tuple[Indices, Array]:
         """Return the rows that run, and the chance that each of them had."""
         chances = np.minimum(self.scale * priorities, 1)
         rows = np.flatnonzero(rng.random(len(chances)) < chances)
         return rows, chances[rows]
+
+
+def corrected(guesses: Array, rows: Indices, chances: Array, values: Array) -> tuple[Array, Array]:
+    """Every draw's score, given the `values` of the `rows` that ran, and the noise of those."""
+    errors = (values - guesses[rows]) / chances
+    scores = guesses.copy()
+    scores[rows] += errors
+    return scores, errors * np.sqrt(1 - chances)

@@ -6,28 +6,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.sampling.survey.edges import BAND_STEPS, BRACKET, WINDOW, Edge
+from rbdo_mdao.reliability.sampling.survey.edges import JUMP_WIDTH, WINDOW, Edge
 from rbdo_mdao.reliability.sampling.survey.scan import STEP, Scan
 
+SAME_PLACE = 0.005  # In deviations or radians: how well an oblique edge's plane is known.
 # Far more than a jump's bracket, and too little to change g otherwise.
-_NUDGE = 1000 * BRACKET
-# A nudged edge is sought this many nudges away, to this many halvings: a 2000th of a nudge.
-_NUDGES_AWAY, _HALVINGS = 8, 15
+_NUDGE = 1000 * JUMP_WIDTH
+# A nudged edge is sought within 8 nudges, to this many halvings: a 2000th of a nudge.
+_HALVINGS = 15
 # A lone jump that more inputs move is a half-space, which the exploration sees well enough.
 _MOST_INPUTS = 4
 # More lone jumps than this are a table's steps, which sampling takes as roughness.
 _MOST_JUMPS = 3
-_MOST_EDGES = 24
+_MOST_EDGES = 24  # Each takes some tens of points to follow up.
 # In deviations. Searches and sampling can follow a flank that is wider than this.
 _WIDEST_FLANK = 0.6
 # Smaller components of a difference of gradients come from the smooth part of g.
 _LEAST_COMPONENT = 0.08
-# Directions are taken as the same within this angle; those of a curved band within a wider one.
-_ANGLE, _CURVED_ANGLE = 0.1, 0.4
-# In deviations: how well the plane of an edge that several inputs move is known.
-_SAME_PLACE = 0.005
-# An oblique band may be curved, so it is sought on this many lines, each this long either way.
-_TRACES, _TRACE_LENGTH, _MOST_TRACE_POINTS = 6, 1.5, 120
+# In radians: directions within this are the same, and those of a curved band within four times it.
+_ANGLE = 0.1
+# In deviations: an oblique band may be curved, so it is traced on lines this long either way.
+_TRACE_LENGTH = 1.5
+_TRACES = 3  # Pairs of such lines.
+_MOST_TRACE_STEPS = 60  # Either way on one of them, however narrow the band.
 
 
 @dataclass
@@ -39,114 +40,87 @@ class Cuts:
     # Whether the edges stray from these planes, further out than they were traced.
     is_curved: bool = False
     is_band: bool = False
-    # Whether they are the steps of a discrete input.
-    is_known: bool = False
     # Edges this close to each other lie on one plane.
-    tolerance: float = _SAME_PLACE
+    atol: float = SAME_PLACE
 
     @property
     def places(self) -> list[float]:
         merged: list[list[float]] = []
         for low, high in sorted(self.zones):
-            if merged and low < merged[-1][1] + self.tolerance:
+            if merged and low < merged[-1][1] + self.atol:
                 merged[-1][1] = max(high, merged[-1][1])
             else:
                 merged.append([low, high])
-        ends = ([a, b] if b - a > self.tolerance else [(a + b) / 2] for a, b in merged)
+        ends = ([a, b] if b - a > self.atol else [(a + b) / 2] for a, b in merged)
         return [place for pair in ends for place in pair]
-
-    def is_at(self, places: Array) -> bool:
-        """Whether each of its places, along the one coordinate that it follows, is one of these."""
-        gaps = np.subtract.outer(np.multiply(self.places, self.direction.sum()), places)
-        return bool((np.abs(gaps) < self.tolerance).any(axis=1).all())
 
     def crosses(self, edge: Edge) -> bool:
         low, high = sorted([edge.start @ self.direction, edge.end @ self.direction])
-        return any(low - self.tolerance <= b and a <= high + self.tolerance for a, b in self.zones)
+        return any(low - self.atol <= b and a <= high + self.atol for a, b in self.zones)
 
 
-class Chart:
+class Partition:
     """The cuts found so far, and whether a band was seen that is not among them."""
 
-    def __init__(self, scan: Scan, steps: dict[int, Array]) -> None:
-        # The known jumps along each coordinate of a discrete input.
-        self._steps = steps
+    def __init__(self, scan: Scan) -> None:
         self.scan, self._finder, self._meter = scan, scan.finder, scan.survey.meter
-        self.cuts: list[Cuts] = []
+        # The known jumps along each coordinate of a discrete input.
+        self._steps: dict[int, Array] = getattr(self._meter.g, "steps", {})
+        self._found: list[Cuts] = []
         self.has_loose_band = False
 
     @property
+    def cuts(self) -> list[Cuts]:
+        """The steps of discrete inputs first, then the bands, and then the lone jumps."""
+        axes = np.eye(self._meter.dimension)
+        known = [
+            Cuts(axes[i], [(z, z) for z in places], atol=0.0)
+            for i, places in self._steps.items()
+            if places.size
+        ]
+        return known + sorted(self._found, key=lambda cuts: not cuts.is_band)
+
+    @property
     def has_band(self) -> bool:
-        return any(cuts.is_band for cuts in self.cuts)
+        return any(cuts.is_band for cuts in self._found)
 
     def add(self, edges: Sequence[Edge]) -> None:
         """Follow the edges up, those of bands first, on at most half of the points left."""
         waiting = sorted(edges, key=lambda edge: (not edge.is_band, np.abs(edge.middle).max()))
-        self.cuts = list(filter(self._is_news, self.cuts))
-        jumps: list[Edge] = []
         flanks: list[Edge] = []
         with self._meter.at_most(self._meter.left / 2):
             for _ in range(_MOST_EDGES):
-                if not (waiting := self._unexplained(waiting)):
+                if self._is_a_table() or not (waiting := self._unexplained(waiting)):
                     break
                 edge = self._finder.narrow(waiting[0])
                 if edge and not edge.spread:
                     self._follow(edge)
-                    jumps.append(edge)
                 elif edge and edge.is_band:
                     flanks.append(edge)
                 del waiting[0]
-                if self._lone_jumps > _MOST_JUMPS:
-                    break
-            # Beside a jump, a flank is only the kink at which the band's mode takes over.
-            flanks = [f for f in flanks if not any(self._are_near(f, jump) for jump in jumps)]
             while flanks := self._unexplained(flanks):
                 self._follow(flanks[0])
                 del flanks[0]
-        if self._lone_jumps > _MOST_JUMPS:
-            self.cuts = [cuts for cuts in self.cuts if cuts.is_band]
+        if self._is_a_table():
+            self._found = [cuts for cuts in self._found if cuts.is_band]
         self.has_loose_band |= any(edge.is_band for edge in self._unexplained(waiting + flanks))
-        self.cuts = list(filter(self._is_news, self.cuts)) + [
-            Cuts(
-                np.eye(self._meter.dimension)[i],
-                [(z, z) for z in places],
-                tolerance=0.0,
-                is_known=True,
-            )
-            for i, places in self._steps.items()
-            if places.size
-        ]
+        self._found = list(filter(self._is_news, self._found))
+
+    def _is_a_table(self) -> bool:
+        return sum(len(cuts.places) for cuts in self._found if not cuts.is_band) > _MOST_JUMPS
 
     def _is_news(self, cuts: Cuts) -> bool:
         """Whether they say more than the known steps do."""
-        along = [i for i in self._steps if abs(cuts.direction[i]) > 1 - _ANGLE]
-        if along:
-            return cuts.is_band and len(cuts.places) > 1 and not cuts.is_at(self._steps[along[0]])
+        for i, steps in self._steps.items():
+            if abs(cuts.direction[i]) > 1 - _ANGLE:
+                places = np.multiply(cuts.places, cuts.direction.sum())
+                is_step = (np.abs(places[:, None] - steps) < cuts.atol).any(axis=1)
+                return cuts.is_band and len(places) > 1 and not is_step.all()
         # Discrete inputs that step at once on a line look like one oblique jump.
         return bool(np.linalg.norm(cuts.direction[list(self._steps)]) < 1 - _ANGLE)
 
-    def beside_zones(self) -> list[Array]:
-        """Return points on the feet of each peak, which reach into the parts next to it."""
-        regions = self.scan.survey.regions
-        centre = regions[0].u if regions else np.zeros(self._meter.dimension)
-        return [
-            centre + (place - centre @ cuts.direction) * cuts.direction
-            for cuts in self.cuts
-            if any(high > low for low, high in cuts.zones)
-            for cut in cuts.places
-            for place in (cut - 2 * _SAME_PLACE, cut + 2 * _SAME_PLACE)
-        ]
-
-    @property
-    def _lone_jumps(self) -> int:
-        return sum(len(cuts.places) for cuts in self.cuts if not cuts.is_band)
-
-    def _are_near(self, a: Edge, b: Edge) -> bool:
-        apart = np.abs(self.scan.inputs @ (a.middle - b.middle)).max()
-        return bool(apart <= (BAND_STEPS + 1) * STEP)
-
     def _unexplained(self, edges: Sequence[Edge]) -> list[Edge]:
-        return [edge for edge in edges if not any(cuts.crosses(edge) for cuts in self.cuts)]
+        return [edge for edge in edges if not any(cuts.crosses(edge) for cuts in self._found)]
 
     def _follow(self, edge: Edge) -> None:
         """Add the cuts for one edge, unless it is too wide or too far out to matter."""
@@ -156,28 +130,34 @@ class Chart:
         if parts is None:
             self.has_loose_band |= edge.is_band and not edge.spread
             return
-        direction, is_oblique = _unit(parts @ self.scan.inputs), np.count_nonzero(parts) > 1
+        direction = self._direction(parts)
+        is_oblique = np.count_nonzero(parts) > 1
         low, high = _zone(edge, direction)
         reach = self.scan.reach + (_TRACE_LENGTH if is_oblique else 0)
         if high - low <= 2 * _WIDEST_FLANK and max(low, -high) <= reach:
-            exact = Cuts(direction, [(low, high)], tolerance=2 * BRACKET)
+            exact = Cuts(direction, [(low, high)], atol=2 * JUMP_WIDTH)
             if cuts := self._trace(edge, direction) if is_oblique else exact:
                 self._merge(replace(cuts, is_band=edge.is_band))
 
+    def _direction(self, parts: Array) -> Array:
+        direction = parts @ self.scan.inputs
+        return direction / np.linalg.norm(direction)
+
     def _merge(self, new: Cuts) -> None:
-        for old in self.cuts:
+        for old in self._found:
             cosine = float(old.direction @ new.direction)
             is_curved = old.is_curved or new.is_curved
-            if abs(cosine) > np.cos(_CURVED_ANGLE if is_curved else _ANGLE):
+            if abs(cosine) > np.cos(4 * _ANGLE if is_curved else _ANGLE):
                 old.zones += [(a, b) if cosine > 0 else (-b, -a) for a, b in new.zones]
-                old.is_curved, old.is_band = is_curved, old.is_band or new.is_band
+                old.is_curved = is_curved
+                old.is_band |= new.is_band
                 return
-        self.cuts.append(new)
+        self._found.append(new)
 
     def _normal(self, edge: Edge) -> Array | None:
         """Return how much each input moves the edge, up to a common factor."""
-        most = 1 if edge.spread else self._meter.dimension if edge.is_band else _MOST_INPUTS
-        moving = self._inputs_that_move(edge, most)
+        most = self._meter.dimension if edge.is_band else _MOST_INPUTS
+        moving = self._inputs_that_move(edge, 1 if edge.spread else most)
         if len(moving) == 1:
             return np.eye(self._meter.dimension)[moving[0]]
         if edge.spread:
@@ -196,7 +176,8 @@ class Chart:
         size = max(_NUDGE, 2 * edge.spread * np.abs(self.scan.inputs @ edge.step).max())
         # Unequal nudges cannot cancel.
         nudges = size * (1 + rng.random(n)) * rng.choice([-1, 1], n)
-        groups, unmoved = [np.arange(n)], height(np.zeros(n))
+        unmoved = height(np.zeros(n))
+        groups = [np.arange(n)]
         moving: list[int] = []
         while groups and len(moving) <= most:
             group = groups.pop()
@@ -224,8 +205,8 @@ class Chart:
         shifts = np.zeros(len(moving))
         for halving in range(1, _HALVINGS + 1):
             values = self._finder.values(bases + shifts[:, None] * along)
-            is_beyond = (values - np.mean(edge.values)) * edge.height > 0
-            shifts += np.where(is_beyond, -1, 1) * _NUDGES_AWAY / 2**halving
+            is_beyond = np.abs(values - edge.last) < np.abs(values - edge.first)
+            shifts += np.where(is_beyond, -1, 1) * 8 / 2**halving
         return shifts @ np.eye(self._meter.dimension)[moving]
 
     def _trace(self, edge: Edge, direction: Array) -> Cuts | None:
@@ -234,19 +215,19 @@ class Chart:
         centre = regions[0].u / 2 if regions else np.zeros(self._meter.dimension)
         step = STEP / 2
         while not (found := self._across(edge.middle, direction, step, 4 * WINDOW, edge.middle)):
-            if (step := step / 4) < _SAME_PLACE:
+            if (step := step / 4) < SAME_PLACE:
                 # Kinks between modes can look like a flank along one line, but not across it.
                 return None if edge.spread else Cuts(direction, [_zone(edge, direction)])
         if len(found) > 1:
             step = min(step, np.diff([e.middle @ direction for e in found]).min() / 2)
-        count = min(int(_TRACE_LENGTH / step), _MOST_TRACE_POINTS // 2)
+        count = min(int(_TRACE_LENGTH / step), _MOST_TRACE_STEPS)
         if near := self._across(centre, direction, step, count, edge.middle):
             turned = self._normal(near[0])
-            direction = direction if turned is None else _unit(turned @ self.scan.inputs)
+            direction = direction if turned is None else self._direction(turned)
             found = near
         first = Cuts(direction, [_zone(e, direction) for e in found])
         traced = list(found)
-        for offset in _TRACE_LENGTH * self.scan.rng.standard_normal((_TRACES // 2, len(centre))):
+        for offset in _TRACE_LENGTH * self.scan.rng.standard_normal((_TRACES, len(centre))):
             for base in (centre + offset, centre - offset):
                 traced += self._across(base, direction, step, count, found[0].middle)
         if all(first.crosses(e) for e in traced):
@@ -266,7 +247,3 @@ class Chart:
 def _zone(edge: Edge, direction: Array) -> tuple[float, float]:
     place, half = float(edge.middle @ direction), edge.spread * abs(float(edge.step @ direction))
     return place - half, place + half
-
-
-def _unit(vector: Array) -> Array:
-    return vector / np.linalg.norm(vector)

@@ -8,24 +8,20 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.limit_state import LimitState
-from rbdo_mdao.reliability.probability import DesignPoint, FailureSample
-from rbdo_mdao.reliability.sampling.sequential import IntervalEstimate
-from rbdo_mdao.reliability.sampling.survey.bands import Cuts
+from rbdo_mdao.reliability.limit_state import LimitState, Wrapper, value_at
+from rbdo_mdao.reliability.probability import DesignPoint
+from rbdo_mdao.reliability.sampling.survey.bands import SAME_PLACE, Cuts
 
-# Points keep this far from a cut, so that no difference stencil reaches across its jump;
-# but no further than this share of a narrow part.
-_CLEARANCE, _CLEARANCE_SHARE = 0.002, 0.02
+# In deviations: points keep this far from a cut, so that no difference stencil reaches across its
+# jump. In a band narrower than 0.1 they keep less, in proportion.
+_CLEARANCE = 0.002
 # Each part costs some hundreds of points; this allows a band in each of three inputs.
 _MOST_GRID_PARTS = 27
-# A cosine below this is the error of finding two directions.
-_RIGHT_ANGLE = 0.005
-_TINY = 1e-300
 
 _Hole = tuple[Array, float, float]
 
 
-class Stratum:
+class Stratum(Wrapper):
     """g given that ``directions @ u`` is between the `ends`, which has the probability `mass`.
 
     Its own variables v are standard normal: across the cuts they map to truncated normal ones.
@@ -40,28 +36,20 @@ class Stratum:
         ends: Sequence[tuple[float, float]],
         holes: Sequence[_Hole],
     ) -> None:
+        super().__init__(g)
+        self._directions, self._holes = directions, holes
         lower, upper = np.transpose(ends)
-        self._g, self._directions, self._holes = g, directions, holes
-        self.dimension = g.dimension
         # Parts on either side of a band share these, and with them their failure regions.
         self.bounded_ends = tuple(pair for pair in ends if np.isfinite(pair).all())
         self._below, self._above = ndtr(lower), ndtr(-upper)
         self._masses = np.where(lower > 0, ndtr(-lower) - self._above, ndtr(upper) - self._below)
         self.mass = float(self._masses.prod())
-        clearance = np.minimum(_CLEARANCE, _CLEARANCE_SHARE * (upper - lower))
+        clearance = _CLEARANCE * np.minimum(1, 10 * (upper - lower))
         self._lower, self._upper = lower + clearance, upper - clearance
-
-    @property
-    def gradient_cost(self) -> int:
-        return self._g.gradient_cost
-
-    @property
-    def gradient_step(self) -> float:
-        return self._g.gradient_step
 
     def values(self, u: Array) -> Array:
         whole = self.to_whole(u)
-        values = self._g.values(whole)
+        values = self.g.values(whole)
         for direction, low, high in self._holes:
             across = whole @ direction
             inside = (low - _CLEARANCE < across) & (across < high + _CLEARANCE)
@@ -69,12 +57,12 @@ class Stratum:
         return values
 
     def gradient(self, u: Array) -> Array:
-        return self._scaled(self._g.gradient(self.to_whole(u[None])[0]), self._rates(u))
+        return self._scaled(self.g.gradient(self.to_whole(u[None])[0]), self._rates(u))
 
     def rough_pf(self, deviation: float) -> float:
         """Guess this part's share of pf from its middle, were g normal with this deviation."""
-        middle = float(np.nan_to_num(self.values(np.zeros((1, self.dimension)))[0], nan=-np.inf))
-        return self.mass * float(ndtr(-middle / deviation) if deviation else middle < 0)
+        middle = max(-np.inf, value_at(self, np.zeros(self.dimension)))  # Lowest if undefined.
+        return self.mass * float(ndtr(-middle / (deviation or 1e-300)))
 
     def to_whole(self, v: Array) -> Array:
         """Return the points of the whole space that these rows stand for."""
@@ -94,14 +82,6 @@ class Stratum:
                 own.append(u + (across - self._directions @ u) @ self._directions)
         return own
 
-    def share_of_whole(self, estimate: IntervalEstimate) -> IntervalEstimate:
-        """Turn the probability of failure given this part into that of failure within it."""
-        failures = estimate.failures and FailureSample(
-            self.to_whole(estimate.failures.u), self.mass * estimate.failures.weights
-        )
-        pf, lower, upper = (self.mass * p for p in (estimate.pf, estimate.lower, estimate.upper))
-        return IntervalEstimate(pf, lower, upper, failures)
-
     def plane_in_whole(self, point: DesignPoint) -> DesignPoint:
         gradient = self._scaled(point.gradient, 1 / self._rates(point.u))
         return DesignPoint(self.to_whole(point.u[None])[0], point.value, gradient)
@@ -114,7 +94,7 @@ class Stratum:
     def _rates(self, v: Array) -> Array:
         across = self._directions @ v
         rates = self._masses * np.exp((self._truncated(across) ** 2 - across**2) / 2)
-        return np.maximum(rates, np.sqrt(_TINY))
+        return np.maximum(rates, 1e-150)
 
     def _scaled(self, gradient: Array, factors: Array) -> Array:
         across = self._directions @ gradient
@@ -123,23 +103,23 @@ class Stratum:
 
 def _quantile(below: Array, above: Array) -> Array:
     """Return the normal quantile from the smaller tail, which keeps its digits."""
-    return np.where(below < above, 1, -1) * ndtri(np.maximum(np.minimum(below, above), _TINY))
+    return np.where(below < above, 1, -1) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
 
 
 def strata_between(g: LimitState, cuts: Sequence[Cuts]) -> list[Stratum]:
     """Return parts that fill space without overlap, the most probable first.
 
-    Cuts at right angles form a grid. The bands of any others are parts of their own, and are
-    holes in all the rest.
+    Cuts at right angles form a grid, in the order given. The bands of any others are parts of their
+    own, and are holes in all the rest.
     """
     grid: list[Cuts] = []
     strata: list[Stratum] = []
     holes: list[_Hole] = []
-    for new in sorted(cuts, key=lambda each: (not each.is_known, not each.is_band)):
+    for new in cuts:
         places = new.places
         overlaps = np.array([old.direction @ new.direction for old in grid])
         parts = np.prod([len(each.places) + 1 for each in [*grid, new]])
-        if not grid or (parts <= _MOST_GRID_PARTS and np.abs(overlaps).max() < _RIGHT_ANGLE):
+        if not grid or (parts <= _MOST_GRID_PARTS and np.abs(overlaps).max() < SAME_PLACE):
             across = new.direction - sum(
                 overlap * old.direction for overlap, old in zip(overlaps, grid, strict=True)
             )

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from rbdo_mdao.reliability.sampling.thinning import Surrogate, Thinning
+from rbdo_mdao.reliability.sampling.thinning import KernelRidge, Thinning
 
 
 def fit(x, y):
-    return Surrogate(x, y, lambda held_out: np.abs(held_out - y).mean())
+    return KernelRidge(x, y, lambda held_out: np.abs(held_out - y).mean())
 
 
 @pytest.mark.parametrize(

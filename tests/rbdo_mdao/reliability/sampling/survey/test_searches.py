@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.sampling.sequential import Goal
+from rbdo_mdao.reliability.sampling.estimate import Goal
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
-from rbdo_mdao.reliability.sampling.survey.searches import edge_between, pull_in, walk_in
+from rbdo_mdao.reliability.sampling.survey.searches import pull_in, walk_in
 from tests.support.limit_states import limit_state
 from tests.support.reliability_problems import PUBLIC, SHAPES
 
@@ -14,12 +14,7 @@ def metered(function, dimension):
 
 
 def survey(problem):
-    return Survey(Meter(problem.limit_state(), 10**5), Goal(0.05, None), 0, (), 24)
-
-
-def test_bisection_ends_on_the_failed_side():
-    edge = edge_between(metered(lambda x: 2 - x, 1), np.zeros(1), np.full(1, 9.0))
-    assert 2 < edge[0] <= 2.05
+    return Survey(Meter(problem.limit_state(), 10**5), Goal(0.05), 0, ())
 
 
 @pytest.mark.parametrize("inside", [None, [5, 3, 4, -2], [2.01, 2.02, 6, -9]])

@@ -1,7 +1,6 @@
 """What a call asks for, checked before any costly work."""
 
 import math
-import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -26,7 +25,7 @@ from rbdo_mdao.reliability.method import Method, check_count
 from rbdo_mdao.reliability.registry import METHODS
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
 from rbdo_mdao.runs.folders.diagram import diagram_problem
-from rbdo_mdao.runs.folders.folder import PathLike, check_destination, read_settings
+from rbdo_mdao.runs.folders.folder import PathLike, check_destination, checked_folder, read_settings
 
 MethodLike = str | Method | type[Method]
 
@@ -75,15 +74,13 @@ def make_settings(
     seed = check_count("seed", seed, lowest=0, highest=2**63)
     if budget is not None:
         budget = check_count("budget", budget)
-    if not isinstance(reuse, str | os.PathLike | None):
-        raise StudyError(f"reuse must be the path of a run folder, not {reuse!r}.")
     is_number = isinstance(timeout, Real) and not isinstance(timeout, bool)
     if timeout is not None and not (is_number and 0 < timeout < math.inf):
         raise StudyError(f"timeout must be a positive number of seconds, not {timeout!r}.")
     path = check_destination(out, resume)
     if path and resume is not None and reuse is None:
         reuse = read_settings(path).get("reuse")
-    earlier = None if reuse is None else Path(reuse).expanduser().absolute()
+    earlier = checked_folder("reuse", reuse)
     retries = check_count("retries", retries, lowest=0)
     return Settings(seed, workers, executor, path, budget, earlier, timeout, retries)
 

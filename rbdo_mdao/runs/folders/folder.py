@@ -91,14 +91,18 @@ def versions() -> Named[str]:
     return Named(found)
 
 
+def checked_folder(role: str, given: object) -> Path | None:
+    if given is None:
+        return None
+    if not isinstance(given, str | os.PathLike):
+        raise StudyError(f"{role} must be the path of a folder, not {given!r}.")
+    return Path(given).expanduser().absolute()
+
+
 def check_destination(out: PathLike | None, resume: PathLike | None) -> Path | None:
     """The folder of this run, if it has one, refused now if it will not do."""
-    for role, given in (("out", out), ("resume", resume)):
-        if given is not None and not isinstance(given, str | os.PathLike):
-            raise StudyError(f"{role} must be the path of a folder, not {given!r}.")
-    folder = None if out is None else Path(out).expanduser().absolute()
-    if resume is not None:
-        resumed = Path(resume).expanduser().absolute()
+    folder = checked_folder("out", out)
+    if resumed := checked_folder("resume", resume):
         if folder and folder.resolve() != resumed.resolve():
             raise StudyError(
                 "A resumed run goes on in its own folder. Give resume or out, not both."

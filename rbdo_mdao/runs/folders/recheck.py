@@ -48,11 +48,13 @@ def recheck(
     # Where several serve alike the last is chosen, which should be one that ran alone.
     points.sort(key=lambda point: not point.batched)
     values = np.array([point.values for point in points])
-    spread, steps = _spread(values), _spread(np.array([point.x for point in points]))
+    # The median absolute deviation, which the wild points of a search do not move.
+    offsets = values - _median(values)
+    spread = _median(np.abs(offsets))
     runs, mended = 0, False
-    for point in _chosen(reader, points, values, spread):
+    for point in _chosen(reader, points, offsets, spread):
         rtol = _RTOL if same_libraries and not point.batched else _SLIGHT
-        fresh, spent = _compare(reader, point, rtol * _scales(point, spread, steps), workers)
+        fresh, spent = _compare(reader, point, rtol * _scales(point, spread), workers)
         runs += spent
         if (reader.gaps(point) & np.isfinite(fresh)).any():
             mended = True
@@ -75,32 +77,30 @@ def _median(table: Array) -> Array:
     return np.ma.median(np.ma.masked_invalid(table), axis=0).filled(0.0)
 
 
-def _spread(table: Array) -> Array:
-    """Each column's median absolute deviation, which the wild points of a search do not move."""
-    return _median(np.abs(table - _median(table))) if table.size else np.zeros(table.shape[1])
-
-
-def _scales(point: Point, spread: Array, steps: Array) -> Array:
+def _scales(point: Point, spread: Array) -> Array:
     """For each number, the size against which a change counts."""
     sizes = np.nan_to_num(np.abs(point.numbers))
     values, slopes, curvatures = np.hsplit(sizes, [1, 1 + len(point.x)])
     values[:] = spread[:, None] + _SLIGHT * values
     if point.order:
-        steps = np.where(steps > 0, steps, np.where(point.x != 0, np.abs(point.x), 1.0))
+        steps = np.where(point.x != 0, np.abs(point.x), 1.0)
         slopes[:] = np.maximum((slopes * steps).max(axis=1, keepdims=True), values) / steps
         curvatures[:] = curvatures.max(axis=1, keepdims=True, initial=0.0)
     return sizes
 
 
-def _chosen(reader: Reader, points: list[Point], values: Array, spread: Array) -> list[Point]:
-    """Late points that show every output and derivative, the two extremes, and a failed one."""
+def _chosen(reader: Reader, points: list[Point], offsets: Array, spread: Array) -> list[Point]:
+    """Late points that show every output and derivative, the two extremes, and a failed one.
+
+    `offsets` are the values less their medians.
+    """
     chosen = _cover(np.array([_shown(point) for point in points]))
 
-    scores = (values - _median(values)) / np.where(spread > 0, spread, np.inf)
+    scores = offsets / np.where(spread > 0, spread, np.inf)
     chosen += [int(np.nan_to_num(sign * scores).max(axis=1).argmax()) for sign in (1, -1)]
 
     # One value says little of an output: a factor that changed may be multiplied by zero there.
-    distances = np.nan_to_num(np.abs(values - np.fmax.reduce(values[chosen])))
+    distances = np.nan_to_num(np.abs(offsets - np.fmax.reduce(offsets[chosen])))
     distinct = distances > _SLIGHT * distances.max(axis=0)
     chosen += _cover(distinct & ~distinct[chosen].any(axis=0))[:_MOST_SECOND_LOOKS]
 

@@ -7,10 +7,13 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.evaluation.stored_points import Point
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 
-# Nearer points, in the inputs' scales, add nothing, and more would leave a surrogate too little
-# room for new ones. A resumed run's own points were all chosen for it.
-_OTHERS, _OWN = (0.02, 200), (1e-4, 450)
+# In the inputs' scales: nearer points add nothing. A resumed run's own points were all chosen for
+# its surrogate, so they need only be the square of this apart.
+_GAP = 0.02
+# More points of another run would leave a surrogate too little room for new ones.
+_MOST_REUSED = 200
 # So many, at even steps through all, are looked at.
 _MOST_CANDIDATES = 2000
 
@@ -59,11 +62,11 @@ class Earlier(NamedTuple):
     def rows_for(self, columns: tuple[int, ...], scales: Array, is_own: bool = False) -> Indices:
         """A spread of the runs that gave all of these outputs."""
         rows = np.flatnonzero(self.known[:, columns].all(axis=1))
-        rows, kept = _evenly(rows, _MOST_CANDIDATES), list[int]()
-        gap, most = _OWN if is_own else _OTHERS
+        kept: list[int] = []
+        gap, most = (_GAP**2, MOST_RUNS) if is_own else (_GAP, _MOST_REUSED)
         z = self.x[:, scales > 0] / scales[scales > 0]
-        for row in rows.tolist():
-            if np.abs(z[kept] - z[row]).max(axis=1, initial=0).min(initial=np.inf) > gap:
+        for row in _evenly(rows, _MOST_CANDIDATES):
+            if (np.abs(z[kept] - z[row]) > gap).any(axis=1).all():
                 kept.append(row)
         return _evenly(np.array(kept, dtype=np.intp), most)
 

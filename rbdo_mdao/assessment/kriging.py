@@ -1,7 +1,6 @@
 """Kriging on a live model: its runs feed a surrogate, whose estimates become probabilities."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,18 +13,20 @@ from rbdo_mdao.assessment.dependence import positions
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.journal import Journal
 from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
+from rbdo_mdao.budget import Share
 from rbdo_mdao.errors import ReplayStrayed
 from rbdo_mdao.evaluation.events import Margins, columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
-from rbdo_mdao.problem.design_problem import Event, Limit, System, sides_of
-from rbdo_mdao.reliability.kriging import events as learning
-from rbdo_mdao.reliability.kriging.analysis import DEFAULT_RUNS, Kriging, learn
-from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS
+from rbdo_mdao.problem.limits import Cut, Event, Limit, Side, System, sides_of
+from rbdo_mdao.reliability.kriging.acquisition import CANDIDATES, first_runs
+from rbdo_mdao.reliability.kriging.analysis import Kriging, learn
+from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
+from rbdo_mdao.reliability.kriging.claims import concluded
 from rbdo_mdao.reliability.kriging.estimation import estimate
-from rbdo_mdao.reliability.kriging.learning import first_runs
-from rbdo_mdao.reliability.kriging.stopping import concluded
+from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.regression.emulator import Z95
 from rbdo_mdao.reliability.kriging.surrogate import (
-    MOST_MEMBERS,
+    FEW_ODD_RUNS,
     MOST_OUTPUTS,
     MOST_RUNS,
     Bound,
@@ -36,33 +37,36 @@ from rbdo_mdao.reliability.sobol import generator
 
 T = TypeVar("T")
 
-_FIRST_PURPOSE, _PURPOSE = 11, 12
-# The test of a model's partials takes up to this many runs.
-_TEST_RUNS = 8
+# Keeps kriging's random numbers apart from those of other work.
+_PURPOSE = 12
+# The runs that kriging takes at most, unless a budget says otherwise.
+_DEFAULT_RUNS = 300
+# An aggregate of more members is learned as one output, as each member costs a process.
+_MOST_MEMBERS = 40
 # An input is idle if its slope at the failures is below this share of the steepest one's.
 _IDLE_SLOPE = 1e-3
-_SLOPE_ROWS = 200
-# So many failures may all be chance. A later one may be if the model is surely defined there, by
-# so many deviations of its domain's process.
-_CHANCE_FAILURES, _SURELY_DEFINED = 3, 2.0
 # In the inputs' scales: too short a step to change an output, but not to be stored apart.
 _BESIDE = 1e-6
 _UNPROVEN = "it rests on a surrogate that has not proved itself, as a warning tells"
 
 
-def scatter_at(at_design: ModelAtDesign) -> learning.Scatter:
-    return learning.Scatter(
-        at_design.random,
-        at_design.transform.directions,
+def scatter_at(at_design: ModelAtDesign) -> Scatter:
+    random = at_design.random
+    transform = at_design.transform
+    return Scatter(
+        random,
+        transform.directions,
         at_design.inputs,
-        lambda x: at_design.transform.to_u(x[:, at_design.random]),
+        lambda x: transform.to_u(x[:, random]),
+        transform.gradient_to_u,
     )
 
 
 class ModelSurrogate:
     """A surrogate of the outputs that decide `events`, and of the `others`, with its way to runs.
 
-    `columns` has the model's column for each of the surrogate's; `scales` are the surrogate's.
+    `columns` has the model's column for each of the surrogate's, and `place` the reverse. `scales`
+    are the surrogate's.
     """
 
     def __init__(
@@ -70,97 +74,108 @@ class ModelSurrogate:
     ) -> None:
         self.live = live
         asked = (*columns_for(events), *others)
-        known = live.evaluator.backend.aggregates
-        aggregates = {c: known[c] for c in asked if c in known}
-        aggregates = {c: a for c, a in aggregates.items() if len(a.columns) <= MOST_MEMBERS}
-        members = [column for aggregate in aggregates.values() for column in aggregate.columns]
+        aggregates = {
+            column: one
+            for column, one in live.evaluator.backend.aggregates.items()
+            if column in asked and 1 < len(one.columns) <= _MOST_MEMBERS
+        }
+        members = [column for one in aggregates.values() for column in one.columns]
         if len(asked) + len(members) > MOST_OUTPUTS:
-            aggregates, members = {}, []
+            aggregates = {}
+            members = []
         self.columns = tuple(dict.fromkeys([*asked, *members]))
         self.place = {column: i for i, column in enumerate(self.columns)}
-        self.surrogate = Surrogate(
-            scales,
-            len(self.columns),
-            [Bound(self.place[s.limit.column], s.sign, s.bound) for s in sides_of(events)],
-            {
-                self.place[column]: (tuple(self.place[c] for c in gathered), largest)
-                for column, (gathered, largest, _) in aggregates.items()
-            },
-        )
+        pooled = {}
+        for column, one in aggregates.items():
+            sharpness = np.log(len(one.columns)) / (one.blur if one.largest else -one.blur)
+            pooled[self.place[column]] = self._places(one.columns), sharpness
+        bounds = map(self.bound, sides_of(events))
+        self.surrogate = Surrogate(scales, len(self.columns), bounds, pooled)
         self.journal = Journal(live)
-        self.sloped: tuple[int, ...] = ()
-        self._asked = self._failed = 0
+        self._sloped: tuple[int, ...] = ()
+        self._failed = 0
+
+    @property
+    def objective(self) -> int:
+        """Its column in the surrogate."""
+        return self.place[self.live.columns[0]]
+
+    @property
+    def has_all_gradients(self) -> bool:
+        return len(self._sloped) == len(self.columns)
+
+    def _places(self, columns: Iterable[int]) -> list[int]:
+        return [self.place[column] for column in columns]
 
     def use_gradients(self, x: Array) -> None:
         """From now on, take as data the model's own partials that pass a test about the row `x`."""
-        self.sloped = self.live.derivatives.proven(x, self.columns)
+        self._sloped = self.live.derivatives.proven(x, self.columns)
+
+    def share(self, most: float = MOST_RUNS) -> Share:
+        """Of the call's budget: at most `most` runs from now on, and no more than kriging takes."""
+        budget = self.live.budget
+        return budget.share(min(most, MOST_RUNS if budget.is_limited else _DEFAULT_RUNS))
 
     def run(self, x: Array) -> tuple[Array, Array | None]:
         """A run that fails by chance, as for want of a licence, gives way to one right beside."""
-        evaluator, x = self.live.evaluator, x.copy()
-        values = self._values(x)
+        evaluator = self.live.evaluator
+        x = x.copy()
+        linearize = bool(self._sloped)
+        values = evaluator.values(x, self.columns, linearize)
         for row in np.flatnonzero(np.isnan(values).any(axis=1)):
-            for tried in range(self._tries(x[row])):
-                if evaluator.remaining <= evaluator.reserve:
-                    break
-                beside = self._beside(x[row], 1 + tried)
-                if not np.isnan(again := self._values(beside[None])[0]).any():
-                    x[row], values[row] = beside, again
-                    evaluator.failures.isolated += 1
-                    break
-        if not self.sloped:
+            self._failed += 1
+            if found := evaluator.retry_beside(
+                x[row], self._tries(x[row]), self.columns, linearize
+            ):
+                x[row], values[row] = found
+        if not linearize:
             return values, None
         gradients = np.full((*values.shape, x.shape[1]), np.nan)
-        places = [self.place[column] for column in self.sloped]
+        places = self._places(self._sloped)
         if len(rows := np.flatnonzero(np.isfinite(values[:, places]).any(axis=1))):
-            gradients[rows[:, None], places] = evaluator.jacobians(x[rows], self.sloped)
+            gradients[rows[:, None], places] = evaluator.jacobians(x[rows], self._sloped)
         return values, gradients
 
-    def _values(self, x: Array) -> Array:
-        self._asked += len(x)
-        values = self.live.evaluator.values(x, self.columns, linearize=bool(self.sloped))
-        self._failed += int(np.isnan(values).any(axis=1).sum())
+    def _tries(self, x: Array) -> Array:
+        """Steps beside a failed run. None once failures have shown a region of their own, unless
+        this one lies where the model is surely defined."""
+        count = 2
+        fixed = self.live.fixed
+        if not self.live.evaluator.failures.isolated and self._failed >= FEW_ODD_RUNS:
+            domains = filter(None, map(self.surrogate.domain, self.place.values()))
+            scores = [np.divide(*domain.warped(x[None])) for domain in domains]
+            count = 1 if min(scores, default=0) > Z95 else 0
+        step = _BESIDE * self.surrogate.scales
+        # A design variable without scatter stays within its bounds.
+        step[fixed] *= np.where((x + 2 * step)[fixed] > self.live.problem.upper[fixed], -1, 1)
+        return np.outer(1 + np.arange(count), step)
+
+    def add(self, x: Array) -> Array:
+        values, gradients = self.run(x)
+        self.surrogate.add(x, values, gradients)
         return values
 
-    def _tries(self, x: Array) -> int:
-        """None once failures have shown a region of their own, unless this one lies outside."""
-        if self.live.evaluator.failures.isolated or self._failed <= _CHANCE_FAILURES:
-            return 2
-        domains = filter(None, map(self.surrogate.domain, range(len(self.columns))))
-        scores = [np.divide(*domain.warped(x[None]))[0] for domain in domains]
-        return int(min(scores, default=0) > _SURELY_DEFINED)
-
-    def _beside(self, x: Array, steps: int) -> Array:
-        """A design variable without scatter stays within its bounds."""
-        model, fixed, step = self.live.problem, self.live.fixed, _BESIDE * self.surrogate.scales
-        step[fixed] *= np.where(x[fixed] + steps * step[fixed] > model.upper[fixed], -1, 1)
-        return x + steps * step
-
-    def allowance(self, most: float = MOST_RUNS) -> Callable[[], int]:
-        """Tells how many runs are left of `most` from now on, within the evaluator's budget."""
+    def run_design(self, at_design: ModelAtDesign) -> Array:
+        """With every output, since a result reports them all. It gives the surrogate's."""
         evaluator = self.live.evaluator
-        most = min(most, DEFAULT_RUNS if evaluator.budget == math.inf else MOST_RUNS)
-        asked, points = self._asked, evaluator.points
+        x = at_design.means[None]
+        with evaluator.retrying():
+            evaluator.values(x, tuple(range(evaluator.backend.width)), bool(self._sloped))
+        return self.add(x)[0]
 
-        def left() -> int:
-            # A point that is known costs none, and one that is retried several.
-            spent = max(self._asked - asked, evaluator.points - points)
-            return int(max(min(most - spent, evaluator.remaining), 0))
-
-        return left
-
-    def add(self, x: Array) -> None:
-        self.surrogate.add(x, *self.run(x))
+    def rates(self, at_design: ModelAtDesign, column: int) -> Array:
+        """An output's predicted derivatives to the design, at the means."""
+        slopes = self.surrogate.gradient(at_design.means[None], [self.place[column]])
+        return at_design.chain_at_means(slopes[0])[0]
 
     def take(self, earlier: Earlier, is_own: bool = False) -> None:
         """Learn from another run's points, with those of their gradients that have proved right."""
-        rows = earlier.rows_for(self.columns, self.surrogate.scales, is_own)
-        gradients = np.full((len(rows), len(self.columns), earlier.x.shape[1]), np.nan)
-        places = [self.place[column] for column in self.sloped]
-        for at, row in enumerate(rows.tolist()):
+        is_proven = np.isin(self.columns, self._sloped)[:, None]
+        for row in earlier.rows_for(self.columns, self.surrogate.scales, is_own):
+            gradients = None
             if row in earlier.jacobians:
-                gradients[at, places] = earlier.jacobians[row][list(self.sloped)]
-        self.surrogate.add(earlier.x[rows], earlier.values[rows][:, self.columns], gradients)
+                gradients = np.where(is_proven, earlier.jacobians[row][None, self.columns], np.nan)
+            self.surrogate.add(earlier.x[[row]], earlier.values[None, row, self.columns], gradients)
 
     def resumed(self, work: Callable[[], T], at_design: ModelAtDesign, again: Callable[[], T]) -> T:
         """Do the work as a replay. If that strays, take the stored runs as they are, and go on.
@@ -174,35 +189,32 @@ class ModelSurrogate:
             self.take(earlier, is_own=True)
         return again()
 
-    def event(self, *events: Event, target: float | None = None) -> learning.Event:
+    def bound(self, side: Side) -> Bound:
+        return Bound(self.place[side.limit.column], side.sign, side.bound)
+
+    def event(self, cuts: Iterable[Cut]) -> FailureEvent:
         """The failure of any of these, in the surrogate's terms."""
-        cuts = (
-            tuple(Bound(self.place[side.limit.column], side.sign, side.bound) for side in cut)
-            for event in events
-            for cut in event.cuts
-        )
-        return learning.Event(tuple(dict.fromkeys(cuts)), target)
+        return FailureEvent(tuple(tuple(map(self.bound, cut)) for cut in cuts))
 
     def measured(self, at_design: ModelAtDesign, event: Event, total: Probability) -> Measured:
         """With the members' shares and the idle inputs, which the surrogate gives without runs."""
-        measured = Measured(event, total, doubt=_UNPROVEN * total.doubtful)
+        measured = Measured(event, total, doubt=_UNPROVEN if total.doubtful else "")
         if total.failures is None:
             return measured
-        u, weights = total.failures.u, total.failures.weights
-        places, shares = [self.place[column] for column in event.columns], dict[Limit, float]()
+        x = at_design.inputs(total.failures.u)
+        weights = total.failures.weights
+        places = self._places(event.columns)
+        shares = dict[Limit, float]()
         if isinstance(event, System):
-            outputs = self.surrogate.mean(at_design.inputs(u), places)
-            blamed = Margins([event]).culprits(event, outputs)
+            blamed = Margins([event]).culprits(event, self.surrogate.mean(x, places))
             if failed := weights @ blamed.any(axis=1):
                 shares = dict(zip(event.members, (weights @ blamed / failed).tolist(), strict=True))
-        x = at_design.inputs(u[:: 1 + len(u) // _SLOPE_ROWS])
-        slopes = np.abs(self.surrogate.gradient(x, places) * at_design.deviations).max(axis=0)
-        acts = ~(slopes <= _IDLE_SLOPE * slopes.max(axis=1, keepdims=True)).all(axis=0)[
-            at_design.random
-        ]
+        slopes = self.surrogate.gradient(x[:: 1 + len(x) // CANDIDATES], places)
+        slopes = np.abs(slopes * at_design.deviations).max(axis=0)[:, at_design.random]
+        idle = (slopes <= _IDLE_SLOPE * slopes.max(axis=1, keepdims=True)).all(axis=0)
         # Any input may be what makes the model fail to give a value.
-        acts |= bool(total.undefined) or total.doubtful
-        return replace(measured, shares=shares, acting=positions(acts), idle=positions(~acts))
+        idle &= not (total.undefined or total.doubtful)
+        return replace(measured, shares=shares, acting=positions(~idle), idle=positions(idle))
 
 
 def measure_by_kriging(
@@ -216,18 +228,20 @@ def measure_by_kriging(
     scales = at_design.deviations
     if earlier:  # Its runs may be of other designs.
         scales = np.where(scales > 0, scales, np.abs(earlier.x - at_design.means).mean(axis=0))
-    before, model = calls_so_far(at_design), ModelSurrogate(at_design.live, events, scales)
-    left = model.allowance()
-    if left() >= _TEST_RUNS + LEAST_RUNS + FULL_RUNS:
+    before = calls_so_far(at_design)
+    model = ModelSurrogate(at_design.live, events, scales)
+    budget = model.share()
+    # The test of the model's partials must leave room to learn and to audit.
+    if budget.left > 2 * FULL_RUNS:
         model.use_gradients(at_design.inputs(np.zeros((1, at_design.dimension)))[0])
-    sloped = len(model.sloped) == len(model.columns)
-    first = first_runs(at_design.dimension, sloped, generator(seed, _FIRST_PURPOSE))
+    first = first_runs(at_design.dimension, model.has_all_gradients, generator(seed, _PURPOSE, 0))
     if earlier:
         model.take(earlier)
 
     def measure() -> tuple[list[Measured], Probability | None]:
-        model.add(at_design.inputs(first[: max(min(left(), len(first) - len(model.surrogate)), 1)]))
-        return measure_on(model, at_design, events, options, seed, most=left())
+        count = min(budget.left, len(first) - len(model.surrogate))
+        model.add(at_design.inputs(first[: max(count, 1)]))
+        return measure_on(model, at_design, events, options, seed, budget)
 
     measured, union = model.resumed(measure, at_design, measure)
     return [replace(one, calls=calls_so_far(at_design) - before) for one in measured], union
@@ -239,44 +253,40 @@ def measure_on(
     events: Sequence[Event],
     options: Kriging,
     seed: int,
-    *,
+    budget: Share,
     verifying: bool = False,
-    most: float = MOST_RUNS,
 ) -> tuple[list[Measured], Probability | None]:
     """Learn on at this design from a surrogate that has runs, and audit it on fresh ones.
 
-    It adds at most `most` runs, within the evaluator's budget. If `verifying`, an event far below
-    its target is only bounded.
+    If `verifying`, an event far below its target is only bounded.
     """
-    before, rng, scatter = calls_so_far(at_design), generator(seed, _PURPOSE), scatter_at(at_design)
+    before = calls_so_far(at_design)
+    rng = generator(seed, _PURPOSE)
+    scatter = scatter_at(at_design)
+    surrogate = model.surrogate
     counted = binding(at_design, events)
-    asked = [
-        replace(
-            model.event(event, target=event.target if verifying else None),
-            part_of=_systems_of(event, events, counted),
-            goal=None if verifying else event.target,
+    asked = []
+    for event in events:
+        one = model.event(event.cuts)
+        if event not in counted:
+            systems = (
+                i for i, e in enumerate(events) if isinstance(e, System) and event in e.members
+            )
+            one = replace(one, part_of=tuple(systems))
+        asked.append(
+            replace(one, target=event.target) if verifying else replace(one, goal=event.target)
         )
-        for event in events
-    ]
-    left = model.allowance(most)
-    plan = partial(model.journal.audit_at, at_design.design)
-    learned = learn(model.surrogate, scatter, asked, options, left, model.run, rng, plan)
-    totals = concluded(model.surrogate, learned, options.accuracy)
+    replay = partial(model.journal.audit_at, at_design.design)
+    estimates = learn(surrogate, scatter, asked, options, budget, model.run, rng, replay)
     calls = calls_so_far(at_design) - before
-    measured = [
-        replace(model.measured(at_design, event, total), calls=calls)
-        for event, total in zip(events, totals, strict=True)
-    ]
-    own = [total for event, total in zip(events, totals, strict=True) if event in counted]
+    measured = []
+    for event, found in zip(events, estimates, strict=True):
+        total = concluded(surrogate, scatter, found, options.accuracy)
+        measured.append(replace(model.measured(at_design, event, total), calls=calls))
+    own = [one.total for one in measured if one.limit in counted]
     if len(own) < 2:
         return measured, replace(own[0], warnings=(), undefined=0, audit=None) if own else None
-    union = estimate(model.surrogate, scatter, model.event(*counted), rng, None, options.accuracy)
+    any_failure = model.event(cut for event in counted for cut in event.cuts)
+    union = estimate(surrogate, scatter, rng, any_failure, accuracy=options.accuracy)
     doubtful = any(total.doubtful for total in own)
     return measured, Probability(union.pf, own[0].method, union.interval, doubtful=doubtful)
-
-
-def _systems_of(event: Event, events: Sequence[Event], counted: Sequence[Event]) -> tuple[int, ...]:
-    """The places of the systems that a failure mode is a member of."""
-    if event in counted:
-        return ()
-    return tuple(i for i, e in enumerate(events) if isinstance(e, System) and event in e.members)

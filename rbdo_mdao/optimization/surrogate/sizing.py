@@ -1,6 +1,6 @@
-"""The runs by which a search on a surrogate learns the sizes of its design variables."""
+"""The sizes of the design variables in a search on a surrogate, and the runs that try them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 
@@ -8,87 +8,101 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate
+from rbdo_mdao.budget import Share
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
-from rbdo_mdao.evaluation.sizes import Response
-from rbdo_mdao.optimization.surrogate.planner import sizes_at
+from rbdo_mdao.evaluation.sizes import WIDTH, Response
+from rbdo_mdao.problem.design_problem import DesignProblem
+
+# A variable's size is at least so many of its deviations, or its scatter would hide its steps.
+_SIZE_IN_DEVIATIONS = 8.0
+# The value of one that may change its sign says nothing of its size. This share of its width does.
+_SIGNED = 0.25
+
+
+def sizes_at(at_design: ModelAtDesign) -> Array:
+    """How far each design variable can move before it is quite another design."""
+    live = at_design.live
+    problem = at_design.problem
+    design = at_design.design
+    signs = np.sign(problem.lower) * np.sign(problem.upper)
+    sizes = live.widths * np.select([signs < 0, signs == 0], [_SIGNED, 1 / WIDTH])
+    by_scatter = _SIZE_IN_DEVIATIONS * problem.for_design(at_design.deviations)
+    sizes = live.sizes.within_bounds(design, np.max([np.abs(design), sizes, by_scatter], axis=0))
+    return np.where(problem.lower < problem.upper, sizes, 0.0)
+
+
+def box_about(problem: DesignProblem, design: Array, reach: Array) -> Array:
+    """A row of lower and one of upper bounds."""
+    return np.clip([design - reach, design + reach], problem.lower, problem.upper)
 
 
 class Sizing:
     def __init__(self, model: ModelSurrogate) -> None:
-        self._model, self._live = model, model.live
+        self._model = model
+        self._live = model.live
         self._places = [model.place[column] for column in model.live.columns]
 
-    def try_start(self, at_design: ModelAtDesign, values: Array, left: Callable[[], int]) -> None:
+    def try_start(self, at_design: ModelAtDesign, values: Array, budget: Share) -> None:
         """Try by runs each variable whose start and bounds leave its size in doubt."""
-        live = self._live
-        response = self._response(at_design, values, np.zeros((len(values), len(at_design.design))))
-        if not np.isfinite(response.values).all():
+        known = self._live.sizes
+        design = at_design.design
+        values = values[self._places]
+        if not np.isfinite(values).all():
             return
-        run = partial(self._probe, left)
+        slopes = np.zeros((len(values), len(design)))
+        response = Response(design, values, slopes, self._live.bounds, is_exact=False)
+        run = partial(self._probe, budget)
         with suppress(BudgetSpent):  # The sizes then stay in doubt, and so does the optimum.
-            live.sizes.trim(response, sizes_at(live, at_design), run)
-            sizes = sizes_at(live, at_design)
-            is_small = live.sizes.has_vast_room(at_design.design, sizes)
-            live.sizes.look_beyond(response, sizes, lambda i, _: is_small[i], run)
+            known.trim(response, sizes_at(at_design), run)
+            sizes = sizes_at(at_design)
+            is_small = known.has_vast_room(design, sizes)
+            known.look_beyond(response, sizes, lambda i, _: is_small[i], run)
         # Without slopes, what is telling was only a guess.
-        live.sizes.forget_probes()
+        known.forget_probes()
         self._rescale()
 
-    def undersized(self, design: Array, left: Callable[[], int]) -> list[Array]:
-        """For each variable that proves larger than its size, the design one new size away.
+    def undersized(self, design: Array, budget: Share) -> list[Array] | None:
+        """For each variable that proves larger than its size, the design one new size away. None
+        if the runs did not suffice to try all that are in doubt.
 
         The surrogate gets a run there, as it took that variable for idle.
         """
-        if not self._is_in_doubt(design):
+        known = self._live.sizes
+        at_design = self._live.at(design)
+        before = sizes_at(at_design)
+        # Secants, since in logarithms a slope says little of the change over a whole size.
+        x = self._means([design, *known.stepped(design, before)])
+        here, *there = self._model.surrogate.mean(x, self._places)
+        slopes = np.nan_to_num(np.transpose(there - here) / np.where(before, before, 1))
+        response = Response(design, here, slopes, self._live.bounds, is_exact=False)
+        if not known.in_doubt(response, before).any():
             return []
-        live, run = self._live, partial(self._probe, left)
-        before = sizes_at(live, live.at(design))
+        run = partial(self._probe, budget)
         try:
             # Against a prediction, the surrogate's own error would pass for a change.
-            response = self._predicted(design, before)._replace(values=run(design))
-            if not live.sizes.look_beyond(response, before, lambda *_: True, run):
+            response = response._replace(values=run(design))
+            if not known.look_beyond(response, before, lambda *_: True, run):
                 return []
         except BudgetSpent:
-            return []
+            return None
         self._rescale()
-        sizes = sizes_at(live, live.at(design))
-        beyond = list(live.sizes.stepped(design, sizes)[sizes > before])
-        if affordable := beyond[: max(left(), 0)]:
+        sizes = sizes_at(at_design)
+        beyond = list(known.stepped(design, sizes)[sizes > before])
+        if affordable := beyond[: budget.left]:
             self._model.add(self._means(affordable))
         return beyond
-
-    def upholds(self, design: Array, left: Callable[[], int]) -> bool:
-        """Whether every size that was in doubt at this design has been tried, and has stood."""
-        return not (self.undersized(design, left) or self._is_in_doubt(design))
-
-    def _is_in_doubt(self, design: Array) -> bool:
-        sizes = sizes_at(self._live, self._live.at(design))
-        return bool(self._live.sizes.in_doubt(self._predicted(design, sizes), sizes).any())
-
-    def _predicted(self, design: Array, sizes: Array) -> Response:
-        """With secants, since in logarithms a slope says little of the change over a whole size."""
-        at_design, columns = self._live.at(design), range(len(self._model.columns))
-        here = self._model.surrogate.mean(at_design.means[None], columns)[0]
-        stepped = self._live.sizes.stepped(design, sizes)
-        there = self._model.surrogate.mean(self._means(stepped), columns)
-        slopes = np.nan_to_num(np.transpose(there - here) / np.where(sizes > 0, sizes, 1))
-        return self._response(at_design, here, slopes)
 
     def _means(self, designs: Iterable[Array]) -> Array:
         return np.array([self._live.at(one).means for one in designs])
 
-    def _response(self, at_design: ModelAtDesign, values: Array, slopes: Array) -> Response:
-        """From a row for each of the surrogate's columns."""
-        places, bounds = self._places, self._live.bounds
-        return Response(at_design.design, values[places], slopes[places], bounds, is_exact=False)
-
-    def _probe(self, left: Callable[[], int], design: Array) -> Array:
+    def _probe(self, budget: Share, design: Array) -> Array:
         """It may lie far afield, so the surrogate does not learn it."""
-        if left() <= 1:
+        if budget.left <= 1:
             raise BudgetSpent
-        return self._model.run(self._live.at(design).means[None])[0][0, self._places]
+        return self._model.run(self._means([design]))[0][0, self._places]
 
     def _rescale(self) -> None:
-        fixed, sizes = self._live.fixed, self._live.sizes
+        fixed = self._live.fixed
+        sizes = self._live.sizes
         self._model.surrogate.resize(fixed, sizes.least[fixed], sizes.most[fixed])

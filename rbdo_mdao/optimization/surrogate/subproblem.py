@@ -1,329 +1,252 @@
-"""The design problem on a surrogate, about one design: as expected, with caution, or with hope."""
+"""The design problem on a surrogate, about one design."""
 
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import log_ndtr, logsumexp, ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
-from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
-from rbdo_mdao.optimization.surrogate.rows import Face, Row
-from rbdo_mdao.reliability.kriging.pooled import Pooled
-from rbdo_mdao.reliability.kriging.response import Response
+from rbdo_mdao.optimization.surrogate.constraints import HAIR, PointConstraint
+from rbdo_mdao.optimization.surrogate.sizing import box_about
+from rbdo_mdao.optimization.surrogate.slsqp import ATOL, least_violated, minimized, violation
+from rbdo_mdao.reliability.first_order.design_point import FARTHEST
+from rbdo_mdao.reliability.kriging.regression.emulator import Emulator, LimitSurface, Pooled
 
 # In the sizes: how far about an optimum a better design is sought.
 NEARBY = 0.15
 # An objective near zero is judged by this share of its change nearby.
 _LEAST_OBJECTIVE = 5e-4
-# In deviations: caution keeps a limit with scatter no farther off than this.
-_MOST_CAUTION = 1.5
-# The tolerance is a share of the objective's size.
-_MOST_ITERATIONS, _TOLERANCE = 25, 3e-5
-# A last step, which has a spring, gets this share of the slack, or it would use up the gap between
-# an aim and its target.
-_LAST_SLACK = 0.2
-# In the sizes: a variable this near a bound is on it.
-_ON_BOUND = 1e-8
-# In the sizes: the step by which a deviation of the surrogate is differenced.
+# In deviations, over the accuracy: about how far a sampled boundary moves between two samples.
+_JITTER = 0.06
+# The same: a smaller violation is none. A last step, which has a spring, gets this share of it
+# again, or it would use up the gap between an aim and its target.
+_SLACK = 0.2
+# In the sizes: the step by which a deviation of the surrogate is differenced. A variable that is
+# within its square of a bound is on it.
 _STEP = 1e-3
-# So many points of a sampled boundary tell how well the surrogate knows it.
-_DOUBT_POINTS = 5
-# Beyond this index, probabilities are no longer told apart.
-_FARTHEST = 30.0
-# A size is stretched by at most this factor, where the search looks beyond it.
-_MOST_STRETCH = 30.0
+# Every so manieth point of a sampled boundary tells how well the surrogate knows it.
+_STRIDE = 20
 
 
-@dataclass(frozen=True)
-class Plan:
-    """`shortfall` is by how many deviations the worst row misses its aim, if one must."""
+class Candidate(NamedTuple):
+    """`shortfall` is by how many deviations the worst constraint misses its aim, if one must.
+
+    A smaller change of the objective than `atol` is worth no run.
+    """
 
     design: Array
     objective: float
     shortfall: float
+    atol: float
 
-    def gain_over(self, other: "Plan", tolerance: float, deviations: float) -> float:
-        """In units of the `tolerance` of the objective, or of these `deviations` of shortfall."""
+    def gain_over(self, other: "Candidate") -> float:
+        """In units of the least change that counts, of the objective or else of the shortfall."""
         if other.shortfall:
-            return (other.shortfall - self.shortfall) / deviations + (not self.shortfall)
-        return -np.inf if self.shortfall else (other.objective - self.objective) / tolerance
+            gain = (other.shortfall - self.shortfall) / (HAIR * max(other.shortfall, 1.0))
+            return gain if self.shortfall else gain + 1
+        return -np.inf if self.shortfall else (other.objective - self.objective) / other.atol
 
 
+@dataclass
 class Subproblem:
-    """The `rows` are to hold and the `equal` ones to be zero. The objective follows from
-    `response`, and is no lower than `floor`. Steps are measured in the variables' `sizes`. A row
-    that is missed by less than `slack` deviations holds."""
+    """The objective follows from the `emulator` of an output whose runs gave the signed `outputs`.
 
-    def __init__(
-        self,
-        at_design: ModelAtDesign,
-        sizes: Array,
-        response: Response | Pooled,
-        floor: float,
-        rows: Sequence[Row],
-        equal: Sequence[Row],
-        slack: float,
-    ) -> None:
-        self.at_design, self.sizes, self._response, self._slack = at_design, sizes, response, slack
-        self.rows, self._count = [*rows, *equal], len(rows)
-        self._ends = np.cumsum([0, *(len(row.faces) for row in self.rows)])
-        faces = [face for row in self.rows for face in row.faces]
-        places: dict[tuple[int, float, float], list[int]] = {}
-        for i, face in enumerate(faces):
-            places.setdefault((id(face.response), face.sign, face.level), []).append(i)
-        self._faces: list[tuple[Face, Indices]] = [
-            (faces[p[0]], np.array(p)) for p in places.values()
-        ]
+    Steps are measured in the variables' `sizes`. The share `rtol` of the objective is worth no run.
+    """
+
+    at_design: ModelAtDesign
+    sizes: Array
+    emulator: Emulator | Pooled
+    outputs: Array
+    constraints: Sequence[PointConstraint]
+    accuracy: float
+    rtol: float
+
+    def __post_init__(self) -> None:
+        at_design = self.at_design
+        constraints = self.constraints
+        self._places = defaultdict[LimitSurface, list[int]](list)
+        self._ends = [0]
+        for one in constraints:
+            for place, surface in enumerate(one.surfaces, self._ends[-1]):
+                self._places[surface].append(place)
+            self._ends.append(place + 1)
         origin = np.zeros((1, at_design.dimension))
-        self._u = np.vstack([origin[:0], *(origin if r.u is None else r.u for r in self.rows)])
-        self._at_means = np.repeat([row.u is None for row in self.rows], np.diff(self._ends)) > 0
-        self._rates = np.concatenate([[], *(row.rates for row in self.rows)])
-        self._offsets = np.concatenate([[], *(row.offsets for row in self.rows)])
-        self._aims = np.array([row.aim for row in self.rows])
-        self.doubts = np.array([row.doubt for row in self.rows])
-        # The share of each point in its row's doubt.
-        self._telling = np.zeros((len(self.rows), len(faces)))
-        for row, (first, end) in enumerate(zip(self._ends, self._ends[1:], strict=False)):
-            count = min(_DOUBT_POINTS, end - first)
-            self._telling[
-                row, first + ((np.arange(count) + 0.5) * (end - first) / count).astype(int)
-            ] = 1 / count
-        self.values, slopes = self.at(at_design.design)
-        # The change of the objective and of each row over the sizes.
-        self.changes = np.linalg.norm(slopes * sizes, axis=1)
-        self.floor, self.objective = floor, max(float(self.values[0]), floor)
-        outputs = response.mean((objective := Objective(at_design)).inputs)
-        stretches = np.abs(objective.of(outputs)[1]) @ response.warp.stretch(outputs)
-        self.objective_noise = response.noise * float(stretches)
-        ahead, behind = (objective.after(way * NEARBY * sizes, response.mean) for way in (1, -1))
-        changes = np.abs([ahead - self.values[0], behind - self.values[0]]).max(axis=0)
-        # What a change of it is judged against: its value, unless that is near zero or an offset.
-        # The size of a variable without bounds may be far too large, so others have the first word.
-        bounded = changes[~at_design.live.sizes.is_free].max(initial=0)
-        least = _LEAST_OBJECTIVE * (bounded or changes.max())
-        most = changes.sum() / NEARBY
-        self.objective_size = float(min(max(abs(self.objective), least), most)) or 1.0
-        curvatures = np.abs(ahead + behind - 2 * self.values[0]) / NEARBY**2
-        self._curvatures = np.maximum(curvatures / self.objective_size, 1.0)
-        self.steepness = float(self._curvatures.max())
-
-    def stretched(self) -> "Subproblem":
-        """The same in sizes over which each variable has about as much say as the others.
-
-        SLSQP takes a faint slope for none, and a trust region cuts its gain short.
-        """
-        slopes = np.abs(self.at(self.at_design.design)[1]) * self.sizes
-        say = (slopes / np.maximum(slopes.max(axis=1, keepdims=True), np.finfo(float).tiny)).max(0)
-        model, stretch = self.at_design.problem, 1 / np.clip(say, 1 / _MOST_STRETCH, 1)
-        sizes = np.minimum(self.sizes * stretch, model.upper - model.lower)
-        rows, equal = self.rows[: self._count], self.rows[self._count :]
-        return Subproblem(
-            self.at_design, sizes, self._response, self.floor, rows, equal, self._slack
+        self._u = np.vstack([origin[:0], *(origin if c.u is None else c.u for c in constraints)])
+        self._rates = np.concatenate([[], *(c.rates for c in constraints)])
+        self._offsets = np.hstack([[], *(c.offsets for c in constraints)])
+        self._scattered = np.array([c.u is not None for c in constraints], bool)
+        self._at_means = np.repeat(~self._scattered, np.diff(self._ends))
+        self.equal = np.array([c.is_equality for c in constraints], bool)
+        self.stds = np.array([c.std for c in constraints])
+        table = self.at(at_design.design)
+        self._objective = table[0, 0]
+        self.indices = table[1:, 0]
+        # The change of the objective and of each constraint over each size, and over all.
+        self.swings = np.abs(table[:, 1:]) * self.sizes
+        self.changes = np.linalg.norm(self.swings, axis=1)
+        # An objective that has never been negative may be a square, which no design takes below 0.
+        self.floor = -np.inf if (self.outputs < 0).any() or at_design.problem.tolerances else 0.0
+        self.objective = max(self._objective, self.floor)
+        after = Objective(at_design).after
+        step = NEARBY * self.sizes
+        changes = np.array([after(s, self.emulator.mean) for s in (step, -step)]) - self._objective
+        self.objective_size = self._objective_size(np.abs(changes).max(axis=0))
+        self.curvatures = np.maximum(
+            np.abs(changes.sum(axis=0)) / NEARBY**2 / self.objective_size, 1
         )
 
-    def is_equality(self, row: int) -> bool:
-        return row >= self._count
-
-    def inputs(self, at_design: ModelAtDesign) -> Array:
-        x = at_design.inputs(self._u)
-        x[self._at_means] = at_design.means
-        return x
-
-    def at(self, design: Array) -> tuple[Array, Array]:
-        """The objective and then each row, with their derivatives to the design."""
-        at_design = self.at_design.live.at(design)
-        x = self.inputs(at_design)
-        indices, slopes = np.empty(len(x)), np.empty(x.shape)
-        for face, places in self._faces:
-            indices[places], slopes[places] = face.margins(x[places]), face.slopes(x[places])
-        indices = indices * self._rates + self._offsets
-        slopes = self._to_design(at_design, slopes) * self._rates[:, None]
-        values, rates = indices[self._ends[:-1]], slopes[self._ends[:-1]]
-        for row in np.flatnonzero(np.diff(self._ends) > 1):
-            own = slice(self._ends[row], self._ends[row + 1])
-            each = np.clip(indices[own], -_FARTHEST, _FARTHEST)
-            # By the side that is the less likely, which keeps its digits.
-            side = 1.0 if np.median(each) > 0 else -1.0
-            values[row] = -side * ndtri_exp(logsumexp(log_ndtr(-side * each)) - np.log(len(each)))
-            rates[row] = np.exp((values[row] ** 2 - each**2) / 2) @ slopes[own] / len(each)
-        objective = Objective(at_design)
-        value, weights = objective.of(self._response.mean(objective.inputs))
-        slope = objective.rates(weights, self._response.gradient(objective.inputs))
-        return np.append(value, values - self._aims), np.vstack([slope, rates])
-
-    def doubts_at(self, design: Array) -> tuple[Array, Array]:
-        """The surrogate's deviations of the same, with their derivatives."""
-        at_design, size = self.at_design.live.at(design), len(design)
-        x = self.inputs(at_design)
-        steps = at_design.shifts(self._u, self._at_means, _STEP * self.sizes)
-        found, telling = np.zeros((len(x), size + 1)), self._telling.sum(axis=0) > 0
-        for face, places in self._faces:
-            if len(places := places[telling[places]]):
-                moved = (x[places, None] + steps[places]).reshape(-1, x.shape[1])
-                found[places] = face.doubt(moved).reshape(len(places), -1)
-        objective, warp = Objective(at_design), self._response.warp
-        moved = objective.moved(_STEP * self.sizes)
-        mean, std = self._response.warped(moved.reshape(-1, x.shape[1]))
-        outputs = warp.inverse(mean).reshape(len(moved), -1)
-        weights = np.abs(objective.of(outputs[:, 0])[1])
-        own = weights @ (std.reshape(outputs.shape) * warp.stretch(outputs))
-        found = np.vstack([own, self._telling @ (found * self._rates[:, None])])
-        lengths = np.where(self.sizes > 0, _STEP * self.sizes, 1.0)
-        return found[:, 0], (found[:, 1:] - found[:, :1]) / lengths
-
-    def least_known(self, at_design: ModelAtDesign) -> Array | None:
-        """The row of u-space that leaves a statistic most in doubt; None for a plain objective."""
-        if (objective := Objective(at_design)).u is None:
-            return None
-        (mean, std), warp = self._response.warped(objective.inputs), self._response.warp
-        outputs = warp.inverse(mean)
-        return objective.u[
-            [np.argmax(np.abs(objective.of(outputs)[1]) * std * warp.stretch(outputs))]
-        ]
+    def _objective_size(self, changes: Array) -> float:
+        """What a change is judged against: its value, unless that is near zero or an offset."""
+        # The size of a variable without bounds may be far too large, so others have the first word.
+        bounded = changes[~self.at_design.live.sizes.is_free].max(initial=0)
+        least = _LEAST_OBJECTIVE * (bounded or changes.max())
+        return float(min(max(abs(self.objective), least), changes.sum() / NEARBY)) or 1.0
 
     @cached_property
-    def doubts_here(self) -> Array:
-        return self.doubts_at(self.at_design.design)[0]
+    def atol(self) -> float:
+        """An objective that is zero at its optimum still moves with each sampled boundary."""
+        atol = self.rtol * self.objective_size
+        sampled = self.changes[1:][[bool(c.estimate) for c in self.constraints]]
+        if sampled.any() and (self.outputs < 0).any() and (self.outputs > 0).any():
+            share = min(_JITTER * self.accuracy / sampled.max(), self.rtol)
+            return max(atol, share * self.changes[0])
+        return atol
 
-    def _to_design(self, at_design: ModelAtDesign, slopes: Array) -> Array:
-        rates = at_design.chain_at_means(slopes)
-        if len(slopes):
-            rates[~self._at_means] = at_design.chain_to_design(self._u, slopes)[~self._at_means]
-        return rates
+    def _inputs(self, at_design: ModelAtDesign) -> Array:
+        return np.where(self._at_means[:, None], at_design.means, at_design.inputs(self._u))
+
+    def at(self, design: Array) -> Array:
+        """The table of the objective, and of each constraint's index above its aim."""
+        at_design = self.at_design.live.at(design)
+        objective = Objective(at_design)
+        value, weights = objective.of(self.emulator.mean(objective.inputs))
+        table = [
+            np.append(value, objective.rates(weights, self.emulator.gradient(objective.inputs)))
+        ]
+        if not self.constraints:
+            return np.array(table)
+        x = self._inputs(at_design)
+        margins = np.empty(len(x))
+        slopes = np.empty(x.shape)
+        for surface, places in self._places.items():
+            margins[places] = surface.margins(x[places])
+            slopes[places] = surface.slopes(x[places])
+        slopes = np.where(
+            self._at_means[:, None],
+            at_design.chain_at_means(slopes),
+            at_design.chain_to_design(self._u, slopes),
+        )
+        points = np.column_stack([margins, slopes]) * self._rates[:, None]
+        points[:, 0] += self._offsets
+        for one, own in zip(self.constraints, np.split(points, self._ends[1:-1]), strict=True):
+            table.append(_of_mean_probability(own, one.aim) if one.estimate else own[0])
+        return np.array(table)
+
+    def stds_at(self, design: Array) -> Array:
+        """The table of the surrogate's deviations of the same."""
+        at_design = self.at_design.live.at(design)
+        objective = Objective(at_design)
+        steps = _STEP * self.sizes
+        moved = objective.moved(steps)
+        table = [self.objective_stds(objective, moved).sum(axis=0)]
+        moved = self._inputs(at_design)[:, None] + at_design.shifts(self._u, self._at_means, steps)
+        probes = [range(first, end, _STRIDE) for first, end in pairwise(self._ends)]
+        probed = set().union(*probes)
+        points = np.zeros(moved.shape[:2])
+        for surface, places in self._places.items():
+            if own := list(probed.intersection(places)):
+                points[own] = surface.stds(np.concatenate(moved[own])).reshape(len(own), -1)
+        stds = np.array(table + [self._rates[own] @ points[own] / len(own) for own in probes])
+        stds[:, 1:] = (stds[:, 1:] - stds[:, :1]) / np.where(steps, steps, 1.0)
+        return stds
+
+    def objective_stds(self, objective: Objective, x: Array, of_noise: bool = False) -> Array:
+        """What each of its rows adds to the objective's deviation, or to its noise, where those
+        rows have moved to `x`: shape (rows, moves, inputs)."""
+        warp = self.emulator.warp
+        mean, std = np.reshape(self.emulator.warped(np.concatenate(x)), (2, len(x), -1))
+        outputs = warp.inverse(mean)
+        weights = np.abs(objective.of(outputs[:, 0])[1])[:, None]
+        return weights * warp.stretch(outputs) * (self.emulator.noise if of_noise else std)
+
+    def shift(self, design: Array, binding: Array | float) -> float:
+        """How far the step to `design` moves the constraints with scatter that come `binding`."""
+        after = self.at(design)[1:, 0]
+        near = self._scattered & (np.minimum(after, self.indices) < binding)
+        return np.abs(after - self.indices)[near].max(initial=0)
 
     def solve(
         self,
-        box: tuple[Array, Array],
-        start: Array,
-        caution: float = 0.0,
-        hope: float = 0.0,
+        centre: Array,
+        radius: float,
+        start: Array | None = None,
+        backoff: Array | float = 0.0,
+        optimism: float = 0.0,
         stiffness: float = 0.0,
-        stricter: Array | float = 0.0,
-    ) -> Plan:
-        """The best design in the `box` or, if none holds every row, the nearest to that.
+    ) -> Candidate:
+        """The best design within `radius` sizes of the `centre`, or else the nearest to feasible.
 
-        Rows are held with `caution` times their doubt to spare, and `stricter` by so many
-        deviations. With `hope`, all is that many of the surrogate's deviations better than
-        expected, as far as it is less known than here. `stiffness` holds the design back, like a
-        spring.
+        Inequalities are held with `backoff` deviations to spare. With `optimism`, all functions are
+        at a confidence bound, so many of the surrogate's deviations better than expected, as far as
+        they are less known than here. `stiffness` holds the design back, like a spring.
         """
-        centre, count = self.at_design.design, self._count
+        here = self.at_design.design
+        equal = self.equal
+        box = box_about(self.at_design.problem, centre, radius * self.sizes)
         # SLSQP starts from a curvature of one in every variable, and has one tolerance for all.
-        steepness = self.steepness
-        sizes = np.where(self.sizes > 0, self.sizes, 1.0) * np.sqrt(steepness / self._curvatures)
-        slack = self._slack * (_LAST_SLACK if stiffness else 1.0)
-        # A row is scaled so that SLSQP's tolerance is half of the slack.
-        row_scales = np.full(len(self.rows), slack / 2 / _TOLERANCE)
-        scales = np.r_[self.objective_size, row_scales] * steepness
-        slsqp = partial(_slsqp, tolerance=_TOLERANCE / steepness)
-        signs = np.r_[-1.0, np.ones(count), np.zeros(len(self.rows) - count)]
-        most = [np.inf if row.is_rigid else _MOST_CAUTION for row in self.rows]
-        spared = np.r_[
-            self.values[0], np.minimum(caution * self.doubts, most) * signs[1:] + stricter
-        ]
-        last: dict[bytes, tuple[Array, Array]] = {}
+        units = np.where(self.sizes, self.sizes, 1.0) / np.sqrt(self.curvatures)
+        slack = self.accuracy * (_SLACK**2 if stiffness else _SLACK)
+        deviation = 2 * ATOL / slack
+        scales = np.append(1 / self.objective_size, np.full(len(equal), deviation))
+        zeros = np.append(self._objective, np.where(equal, 0.0, backoff))
+        if optimism:
+            factors = optimism * np.append(-1, ~equal)
+            zeros += factors * self.stds_at(here)[:, 0]
 
-        def scaled(z: Array) -> tuple[Array, Array]:
-            if (key := z.tobytes()) not in last:
-                design = np.clip(centre + z * sizes, *box)
-                values, slopes = self.at(design)
-                if hope:
-                    doubts, rates = self.doubts_at(design)
-                    values = values + hope * signs * (doubts - self.doubts_here)
-                    slopes = slopes + hope * signs[:, None] * rates
-                last.clear()
-                last[key] = (values - spared) / scales, slopes * sizes / scales[:, None]
-            return last[key]
+        @cache
+        def scaled(*z: float) -> Array:
+            design = np.clip(here + units * z, *box)
+            table = self.at(design)
+            if optimism:
+                table += factors[:, None] * self.stds_at(design)
+            table[:, 0] -= zeros
+            table *= np.outer(scales, np.append(1, units))
+            table[0] += stiffness * np.append(np.dot(z, z) / 2, z)
+            return table
 
-        def missed(z: Array) -> float:
-            rows = scaled(z)[0][1:] * scales[1:]
-            return float(np.max(np.r_[-rows[:count], np.abs(rows[count:])], initial=0.0))
+        def rank(z: Array) -> tuple[float, float]:
+            """The shortfall, and the merit. A last step is there to close even a small gap."""
+            table = scaled(*z)
+            missed = violation(table, equal) / deviation
+            return missed if missed > slack else 0.0, table[0, 0] + (missed if stiffness else 0.0)
 
-        def shortfall(z: Array) -> float:
-            return missed(z) * (missed(z) > slack)
-
-        def goal(z: Array) -> tuple[float, Array]:
-            values, slopes = scaled(z)
-            return values[0] + stiffness * z @ z / 2, slopes[0] + stiffness * z
-
-        bounds = np.transpose([(end - centre) / sizes for end in box])
-        first = (np.clip(start, *box) - centre) / sizes
-        tried = [first, slsqp(goal, scaled, count, bounds, first)]
-        if shortfall(tried[-1]):
-            tried.append(
-                _nearest(
-                    lambda z: _times(scaled(z), steepness), count, bounds, min(tried, key=shortfall)
-                )
-            )
-            if not shortfall(tried[-1]):
-                tried.append(slsqp(goal, scaled, count, bounds, tried[-1]))
-        # A last step is there to close even a small gap to a limit.
-        price = bool(stiffness) / steepness
-        z = min(tried, key=lambda z: (shortfall(z), goal(z)[0] + price * missed(z)))
-        objective = float(scaled(z)[0][0] * scales[0] + self.values[0])
-        design = np.clip(centre + z * sizes, *box)
+        bounds = np.transpose((box - here) / units)
+        tried = [(np.clip(centre if start is None else start, *box) - here) / units]
+        tried.append(minimized(scaled, equal, bounds, tried[-1]))
+        if rank(tried[-1])[0]:
+            tried.append(least_violated(scaled, equal, bounds, min(tried, key=rank)))
+            if not rank(tried[-1])[0]:
+                tried.append(minimized(scaled, equal, bounds, tried[-1]))
+        z = min(tried, key=rank)
+        objective = self._objective + (scaled(*z)[0, 0] - stiffness * z @ z / 2) / scales[0]
+        design = np.clip(here + units * z, *box)
         for end in box:
-            design = np.where(np.abs(design - end) < _ON_BOUND * self.sizes, end, design)
-        return Plan(design, max(objective, self.floor), shortfall(z))
+            design = np.where(np.abs(design - end) < _STEP**2 * self.sizes, end, design)
+        return Candidate(design, max(objective, self.floor), rank(z)[0], self.atol)
 
 
-Scaled = Callable[[Array], tuple[Array, Array]]
-
-
-def _times(functions: tuple[Array, Array], factor: float) -> tuple[Array, Array]:
-    return factor * functions[0], factor * functions[1]
-
-
-def _slsqp(
-    goal: Callable[[Array], tuple[float, Array]],
-    scaled: Scaled,
-    count: int,
-    bounds: Array,
-    first: Array,
-    tolerance: float = _TOLERANCE,
-) -> Array:
-    """`scaled` gives the objective, `count` inequalities, and then the equalities."""
-
-    def constraint(kind: str, own: slice) -> dict[str, object]:
-        return {
-            "type": kind,
-            "fun": lambda z: scaled(z)[0][own],
-            "jac": lambda z: scaled(z)[1][own],
-        }
-
-    kinds = {"ineq": slice(1, 1 + count), "eq": slice(1 + count, None)}
-    constraints = [constraint(k, own) for k, own in kinds.items() if len(scaled(first)[0][own])]
-    options = {"maxiter": _MOST_ITERATIONS, "ftol": tolerance}
-    found = minimize(
-        goal,
-        first,
-        jac=True,
-        method="SLSQP",
-        bounds=bounds,
-        constraints=constraints,
-        options=options,
-    )
-    return np.clip(found.x, *bounds.T) if np.isfinite(found.x).all() else first
-
-
-def _nearest(scaled: Scaled, count: int, bounds: Array, first: Array) -> Array:
-    """The least worst shortfall, which joins the variables as a share of that at `first`."""
-    values = scaled(first)[0][1:]
-    rows = np.r_[np.arange(len(values)), np.arange(count, len(values))]
-    signs = np.where(np.arange(len(rows)) < len(values), 1.0, -1.0)
-    worst = np.full(len(rows), np.max(-signs * values[rows]))
-
-    def elastic(z: Array) -> tuple[Array, Array]:
-        values, slopes = scaled(z[:-1])
-        slopes = np.column_stack([signs[:, None] * slopes[1 + rows], worst])
-        last = np.eye(len(z))[-1]
-        return np.r_[z[-1], signs * values[1 + rows] + worst * z[-1]], np.vstack([last, slopes])
-
-    def goal(z: Array) -> tuple[float, Array]:
-        return z[-1], np.eye(len(z))[-1]
-
-    return _slsqp(goal, elastic, len(rows), np.vstack([bounds, [0, 2]]), np.append(first, 1))[:-1]
+def _of_mean_probability(points: Array, aim: float) -> Array:
+    """From a table of indices, the row of ``-ndtri(mean(ndtr(-indices))) - aim``."""
+    each = np.clip(points[:, 0], -FARTHEST, FARTHEST)
+    # By the side that is the less likely, which keeps its digits.
+    side = np.copysign(1.0, np.median(each))
+    index = -side * ndtri_exp(np.logaddexp.reduce(log_ndtr(-side * each)) - np.log(len(each)))
+    return np.append(index - aim, np.exp((index**2 - each**2) / 2) @ points[:, 1:] / len(each))

@@ -1,37 +1,36 @@
-"""Active learning at one design: estimate, run where it helps most, audit, and so on."""
+"""Active learning at one design: estimate, run where it helps most, audit, and so on.
 
-from collections.abc import Callable, Sequence
+It follows AK-MCS (Echard, Gayton and Lemaire, 2011, "AK-MCS: an active learning reliability method
+combining kriging and Monte Carlo simulation", Structural Safety 33), with importance sampling in
+place of Monte Carlo, and an audit before any claim.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
+from rbdo_mdao.budget import Share
+from rbdo_mdao.reliability.kriging.acquisition import next_runs
 from rbdo_mdao.reliability.kriging.audit import (
-    FULL_RUNS,
     LEAST_RUNS,
-    Audited,
-    Plan,
+    Replay,
     audit,
     audit_size,
+    kept_for_audit,
 )
 from rbdo_mdao.reliability.kriging.bands import follow_up
-from rbdo_mdao.reliability.kriging.estimation import Estimate, estimate
-from rbdo_mdao.reliability.kriging.events import Event, Scatter
-from rbdo_mdao.reliability.kriging.learning import next_runs
-from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Outlier, Run, Surrogate
+from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate, estimate
+from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Run, Surrogate
 from rbdo_mdao.reliability.method import Method, check_fraction, store_count
 
-# The runs that kriging takes at most, unless a budget says otherwise.
-DEFAULT_RUNS = 300
 # Learning aims this far below the accuracy, so that an audit's runs seldom undo it.
 _AIM = 0.8
 # An event below this part of those that it is compared with is only bounded.
 _NEGLIGIBLE = 0.03
-# This share of the runs is kept for an audit, up to a full one.
-_AUDIT_SHARE = 0.25
-# Before an audit, an estimate need only compare with the next, so it may be this much coarser.
-_BEFORE_AUDIT = 2.0
 # A step may add this share of the runs so far: it wastes few, and a long search takes few fits.
 _STEP_SHARE = 0.08
 
@@ -71,105 +70,74 @@ class Kriging(Method):
         check_fraction("accuracy", self.accuracy)
 
 
-@dataclass(frozen=True)
-class Learned:
-    """Sharp `estimates`; `audited` is the last audit, if no run came after it.
-
-    `needs` has the number of runs and the greatest `Estimate.need` at each step.
-    """
-
-    estimates: list[Estimate]
-    audited: Audited | None
-    needs: list[tuple[int, float]]
-
-
 def learn(
     surrogate: Surrogate,
     scatter: Scatter,
-    events: Sequence[Event],
+    events: Sequence[FailureEvent],
     options: Kriging,
-    left: Callable[[], int],
+    budget: Share,
     run: Run,
     rng: np.random.Generator,
-    plan: Plan | None = None,
-) -> Learned:
-    """Add runs to a surrogate that has some, until an audit upholds all, or none are `left`."""
-    accuracy, needs, untried = options.accuracy, [], scatter.dimension
-    at_first, upheld = left(), False
-    kept = int(np.clip(_AUDIT_SHARE * at_first, LEAST_RUNS, FULL_RUNS))
-    found = [estimate(surrogate, scatter, event, rng) for event in events]
-
-    def finds_sharp_change(outlier: Outlier | None) -> bool:
-        return follow_up(surrogate, scatter, outlier, left, run, rng)
-
+    replay: Replay,
+) -> list[SurrogateEstimate]:
+    """Add runs to a surrogate that has some, until an audit upholds all, or the budget ends."""
+    accuracy = options.accuracy
+    aim = _AIM * accuracy
+    at_first = budget.left
+    kept = kept_for_audit(at_first)
+    estimated = partial(estimate, surrogate, scatter, rng)
+    found = list(map(estimated, events))
+    untried = scatter.dimension
+    is_audited = upheld = False
     while True:
-        if finds_sharp_change(surrogate.outlier()):
-            found = [estimate(surrogate, scatter, one.event, rng) for one in found]
-        found, most = _with_targets(found), left()
-        needs.append((len(surrogate), _need(found, accuracy)))
-        if most <= kept or _need(found, _AIM * accuracy) <= 1:
-            sharpness = accuracy * (_BEFORE_AUDIT if audit_size(most) else 1)
+        if follow_up(surrogate, scatter, surrogate.outlier(is_audited), budget, run, rng):
+            found = list(map(estimated, events))
+            is_audited = upheld = False
+        left = budget.left
+        is_done = upheld and not _wanting(found, accuracy)
+        if is_audited and (is_done or left < LEAST_RUNS):
+            return found
+        found = _with_targets(found)
+        if left < LEAST_RUNS:
+            return _with_targets([estimated(one.event, one, accuracy) for one in found])
+        wanting = _wanting(found, aim)
+        if left <= kept or not wanting:
+            # Before an audit, an estimate need only compare with the next, so it may be coarser.
             found = _with_targets(
-                [
-                    estimate(surrogate, scatter, one.event, rng, one, sharpness)
-                    if one.matters(accuracy) or not audit_size(most)
-                    else one
-                    for one in found
-                ]
+                [estimated(e.event, e, 2 * accuracy) if e.matters(accuracy) else e for e in found]
             )
-            if most <= kept or _need(found, accuracy) <= 1:
-                if not (size := audit_size(most, untried)):
-                    return Learned(found, None, needs)
-                size = LEAST_RUNS if upheld else most if most - size <= kept else size
-                # A scan for bands leaves enough runs for another audit.
-                spare = most - size - FULL_RUNS
-                chosen = plan and partial(plan, most=most)
-                audited = audit(
-                    surrogate, scatter, found, accuracy, size, run, rng, spare, chosen, left
-                )
-                # One that only widened the intervals need not be repeated in full.
-                found, untried, upheld = audited.estimates, 0, audited.passed
-                if finds_sharp_change(audited.outlier or surrogate.outlier()):
-                    found = [estimate(surrogate, scatter, one.event, rng) for one in found]
-                    upheld = False
-                elif left() < LEAST_RUNS or (audited.passed and _need(found, accuracy) <= 1):
-                    return Learned(found, audited, needs)
-                continue
-        batches = max(1, int(_STEP_SHARE * (at_first - most) / options.batch))
-        count = min(batches * options.batch, most - kept)
-        x = next_runs(surrogate, scatter, found, _AIM * accuracy, count, rng)
-        surrogate.add(x, *run(x))
-        found = _refreshed(surrogate, scatter, found, _AIM * accuracy, rng)
+            wanting = _wanting(found, accuracy)
+        is_audited = left <= kept or not wanting
+        if is_audited:
+            # One that only widened the intervals need not be repeated in full.
+            size = LEAST_RUNS if upheld else audit_size(left, kept, untried)
+            found = audit(surrogate, scatter, found, accuracy, size, budget, run, rng, replay)
+            upheld = all(one.audited and one.audited.upheld for one in found)
+            untried = 0
+        else:
+            batches = max(1, int(_STEP_SHARE * (at_first - left) / options.batch))
+            x = next_runs(wanting, aim, min(batches * options.batch, left - kept), rng)
+            surrogate.add(x, *run(x))
+            # Those that were settled wait for the sharp estimates before the audit.
+            found = [estimated(one.event, one) if one.need(aim) > 1 else one for one in found]
+        # A point that is known costs nothing. So that this ends, a round is charged one.
+        budget = budget.share(left - 1)
 
 
-def _need(found: Sequence[Estimate], accuracy: float) -> float:
-    return max(one.need(accuracy) for one in found)
+def _wanting(found: Sequence[SurrogateEstimate], accuracy: float) -> list[SurrogateEstimate]:
+    return [one for one in found if one.need(accuracy) > 1]
 
 
-def _with_targets(found: Sequence[Estimate]) -> list[Estimate]:
+def _with_targets(found: Sequence[SurrogateEstimate]) -> list[SurrogateEstimate]:
     """Give a target to each event that matters only if it is not far behind others."""
     worst = max((one.pf / one.event.goal for one in found if one.event.goal), default=0.0)
-
-    def revised(one: Estimate) -> Estimate:
+    revised = []
+    for one in found:
         event = one.event
-        level = min((found[place].pf for place in event.part_of), default=np.inf)
-        level = min(level, event.goal * min(worst, 1.0)) if event.goal else level
-        if level == np.inf:
-            return one
-        return replace(one, event=replace(event, target=_NEGLIGIBLE * level))
-
-    return [revised(one) for one in found]
-
-
-def _refreshed(
-    surrogate: Surrogate,
-    scatter: Scatter,
-    found: Sequence[Estimate],
-    accuracy: float,
-    rng: np.random.Generator,
-) -> list[Estimate]:
-    """Those that were settled wait for the sharp estimates before the audit."""
-    return [
-        estimate(surrogate, scatter, one.event, rng, one) if one.need(accuracy) > 1 else one
-        for one in found
-    ]
+        levels = [found[place].pf for place in event.part_of]
+        if event.goal:
+            levels.append(event.goal * min(worst, 1.0))
+        if levels:
+            event = replace(event, target=_NEGLIGIBLE * min(levels))
+        revised.append(replace(one, event=event))
+    return revised

@@ -1,305 +1,279 @@
-"""Fresh real runs, near the limits and far from all data, against what was predicted of them."""
+"""Fresh real runs, near the limits and far from all data, against what was predicted of them.
+
+| Runs | Where |
+|---|---|
+| A third of a full audit | At predicted failures, near the limit |
+| Another third | At far corners, with every input in a tail |
+| Two for each input | Far out along it, in the first audit |
+| Those that are spare | A scan for bands, through the gaps in each input |
+| The rest | In the widest gaps between the runs so far |
+| More, if an output has never changed | At corners, until they surround the design |
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.budget import Share
+from rbdo_mdao.reliability.kriging.acquisition import CANDIDATES, directions, farthest
 from rbdo_mdao.reliability.kriging.bands import scan
 from rbdo_mdao.reliability.kriging.estimation import (
     LEAST_PROBABILITY,
-    SLOPE_STEP,
-    Estimate,
+    Audited,
+    SurrogateEstimate,
     estimate,
 )
-from rbdo_mdao.reliability.kriging.events import Event, Forecast, Scatter
-from rbdo_mdao.reliability.kriging.proposal import evenly
-from rbdo_mdao.reliability.kriging.surrogate import (
-    SURPRISE,
-    Bound,
-    Outlier,
-    Run,
-    Surrogate,
-    farthest,
-)
+from rbdo_mdao.reliability.kriging.events import FailureEvent, Forecast, Scatter
+from rbdo_mdao.reliability.kriging.regression.refitting import SURPRISE
+from rbdo_mdao.reliability.kriging.surrogate import Run, Surrogate
+from rbdo_mdao.reliability.mixture import evenly
 from rbdo_mdao.reliability.probability import Audit
 
-# Fewer runs than the least are no audit. A third each are failures, gaps and probes.
-LEAST_RUNS, FULL_RUNS = 6, 12
-# Runs beyond a full audit go out along the inputs, two for each, up to this many.
-_MOST_AXIAL_RUNS = 24
-# In deviations: a scan for bands leaves no input a wider gap; the second if runs are plenty.
-_SCAN_WIDTH, _FINE_SCAN_WIDTH = 0.295, 0.1
-# It takes at most the first of these runs, and they are plenty from the second.
-_MOST_SCAN_RUNS, _PLENTY = 50, 150
-# With more inputs and fewer runs, the scan's outermost ones stand in for those along each input.
-_FEW_INPUTS = 6
-# Gaps are sought this many deviations beyond the index, where a region could still matter.
+# A full audit. Twice as many more may go out along the inputs.
+FULL_RUNS = 12
+# Fewer runs are no audit.
+LEAST_RUNS = FULL_RUNS // 2
+# Only this share of the runs is kept for an audit.
+_AUDIT_SHARE = 0.3
+# In deviations: a scan for bands leaves no input a wider gap; a third of it if runs are plenty.
+_SCAN_WIDTH = 0.295
+# It takes at most so many runs, and three times as many are plenty.
+_MOST_SCAN_RUNS = 50
+# In deviations beyond the index: gaps are sought this far out, where a region could still matter.
 _BEYOND = 0.5
-# A probe has each variable about that far out, so that it meets a mode of any one of them; but
-# off the diagonals, where a symmetric model would show nothing.
-_PROBE_SHARES = 0.7, 1.1
-# A region that adds a tenth to a rare event begins about this far beyond its index.
+# The same: a region that adds a tenth to a rare event begins about there.
 _AXIAL_BEYOND = 0.8
-# The indices between which the runs' distance follows the index.
-_LEAST_INDEX, _MOST_INDEX = 2.0, 5.5
-_CANDIDATES = 500
-# The share of planes that may be left open about a constant output. Their probability is its
-# target, or else the second.
-_OPEN, NO_GOAL = 0.01, 1e-4
-# Away from a limit, an error matters if it takes this share of the predicted margin.
-_SHARE_OF_MARGIN = 0.5
+# The runs' distance follows the index, from here, since nearer ones would find no hidden mode,
+_LEAST_INDEX = 2.0
+# to here, beyond which a model may be out of its range.
+_MOST_INDEX = 5.5
+# The share of planes that may be left open about a constant output.
+_OPEN = 0.01
+# Their probability is its target, or else this.
+NO_GOAL = 1e-4
 
 # Hears of an audit's rows and of how many come first as near a limit, and may give others.
-Plan = Callable[..., tuple[Array, int]]
+Replay = Callable[[Array, int], tuple[Array, int]]
 
 
-@dataclass(frozen=True)
-class Audited:
-    """The audit's runs `x`; the other arrays have a column for each of the surrogate's.
+def kept_for_audit(left: int) -> int:
+    return int(np.clip(_AUDIT_SHARE * left, LEAST_RUNS, FULL_RUNS))
 
-    `estimates` are sharp, and rest on these runs too. `upheld` says of each whether no run
-    surprised it, and it is about where it was. Nearly every half-space that is likelier than
-    `unseen` holds one of its runs.
+
+def audit_size(left: int, kept: int, untried: int) -> int:
+    """The runs for an audit if `left` may be spent: half, if those `kept` for a second remain.
+
+    It also tries the `untried` inputs one by one, as far as the runs allow.
     """
-
-    x: Array
-    predicted: Array
-    std: Array
-    real: Array
-    estimates: list[Estimate]
-    upheld: list[bool]
-    runs: int
-    outlier: Outlier | None
-    unseen: float
-
-    @property
-    def passed(self) -> bool:
-        return all(self.upheld)
-
-    def record(self, event: Event) -> Audit:
-        """For each run, the margin of the bound that was predicted to decide the event."""
-        predicted = np.array([_margins(bound, self.predicted) for bound in event.bounds])
-        ranked = np.nan_to_num(predicted, nan=np.finfo(float).min)
-        at = np.argmax(ranked == event.margin(ranked), axis=0), np.arange(len(self.x))
-        std = self.std.T[[bound.column for bound in event.bounds]]
-        real = np.array([_margins(bound, self.real) for bound in event.bounds])
-        # With the one NaN that a loaded record has too, the two compare equal.
-        rows = (
-            [math.nan if np.isnan(v) else float(v) for v in a[at]] for a in (predicted, std, real)
-        )
-        return Audit(self.runs, *map(tuple, rows))
-
-
-def audit_size(left: int, dimension: int = 0) -> int:
-    """The runs for an audit if `left` may be spent: half, so that a second one can follow.
-
-    With a `dimension`, it also tries that many inputs one by one, as far as the runs allow.
-    """
-    most = FULL_RUNS + min(2 * dimension, _MOST_AXIAL_RUNS)
-    return 0 if left < LEAST_RUNS else int(np.clip(left // 2, LEAST_RUNS, most))
+    size = int(np.clip(left // 2, LEAST_RUNS, FULL_RUNS + 2 * min(untried, FULL_RUNS)))
+    return size if left - size > kept else left
 
 
 def audit(
     surrogate: Surrogate,
     scatter: Scatter,
-    estimates: Sequence[Estimate],
+    estimates: Sequence[SurrogateEstimate],
     accuracy: float,
     count: int,
+    budget: Share,
     run: Run,
     rng: np.random.Generator,
-    spare: int = 0,
-    plan: Plan | None = None,
-    left: Callable[[], int] = lambda: 0,
-) -> Audited:
-    """Make `count` runs at once, judge the estimates by them, and add them to the surrogate.
-
-    Up to `spare` more scan the inputs for bands. Any that are `left` may enclose a constant output.
-    """
-    index = max(_index(found) for found in _telling(estimates, accuracy))
-    third, reach = min(count, FULL_RUNS) // 3, index + _AXIAL_BEYOND
-    known = np.nan_to_num(scatter.to_u(surrogate.x))
-    # Many runs of a scan lie in far corners too.
-    probes = _probes(known, index + _BEYOND, 1 if spare >= FULL_RUNS else (third + 1) // 2, rng)
-    failures = _failures(estimates, accuracy, third, rng)
-    if 0 < spare < _PLENTY and scatter.dimension > _FEW_INPUTS:
-        count, spare = FULL_RUNS, spare + count - FULL_RUNS
-    pairs = min(max(count - FULL_RUNS, 0), _MOST_AXIAL_RUNS) // 2
-    u = np.vstack([failures, probes, reach * _axial(scatter.dimension, pairs, rng)])
-    if spare > 0:
-        width = _FINE_SCAN_WIDTH if spare >= _PLENTY else _SCAN_WIDTH
-        most = min(spare + count - len(u), _MOST_SCAN_RUNS)
-        u = np.vstack([u, scan(scatter, np.vstack([known, u]), reach, width, most, rng)])
-    safe = _held_safe(surrogate, scatter, estimates, index + _BEYOND, count, rng)
-    u = np.vstack([u, safe[farthest(safe, np.vstack([known, u]), count - len(u))]])
-    planned, columns = scatter.to_x(u), range(surrogate.values.shape[1])
-    x, near_count = plan(planned, len(failures)) if plan else (planned, len(failures))
-    u = u if x is planned else np.nan_to_num(scatter.to_u(x))
+    replay: Replay,
+) -> list[SurrogateEstimate]:
+    """Make `count` runs at once, with any that the budget can spare, and judge the estimates by
+    them. It gives sharp estimates that rest on these runs too."""
+    telling = [found for found in estimates if found.matters(accuracy)] or estimates
+    failures = _failures(telling, accuracy, min(count, FULL_RUNS) // 3, rng)
+    # A scan for bands leaves enough runs for another audit.
+    spare = budget.left - count - FULL_RUNS
+    index = max(map(_index, telling))
+    events = [found.event for found in estimates]
+    u = _explored(surrogate, scatter, events, index, failures, count, spare, rng)
+    x, near = replay(scatter.to_x(u), len(failures))
+    x = x[: budget.left]
     real, gradients = run(x)
-    beyond = _index_about_constants(surrogate, scatter, estimates, x, real)
-    if len(corners := _enclosing(u, beyond, min(left(), _MOST_SCAN_RUNS), rng)):
-        u, x = np.vstack([u, corners]), np.vstack([x, scatter.to_x(corners)])
-        more, slopes = run(scatter.to_x(corners))
+    batches = [(x, real, gradients)]
+
+    constant = constant_columns(surrogate, scatter, real)
+    goals = [one.goal or one.target or NO_GOAL for one in events if constant[one.columns].any()]
+    most = min(budget.left, _MOST_SCAN_RUNS)
+    corners, unseen = _enclosing(scatter.finite_u(x), min(goals, default=1), most, rng)
+    if len(corners):
+        corners = scatter.to_x(corners)
+        more, gradients = run(corners)
+        batches.append((corners, more, gradients))
+        x = np.vstack([x, corners])
         real = np.vstack([real, more])
-        gradients = None if gradients is None or slopes is None else np.vstack([gradients, slopes])
-        _index_about_constants(surrogate, scatter, estimates, x, real)
-    predicted, std = surrogate.mean(x, columns), surrogate.std(x, columns)
-    near = np.arange(len(u)) < near_count
-    surprised = [_is_surprised(surrogate, scatter, e, accuracy, u, real, near) for e in estimates]
-    # Bounded inputs can make two runs one, which the surrogate takes only once.
-    fresh = surrogate.add(x, real, gradients)
-    outlier = surrogate.outlier_by(np.abs(real - predicted)[fresh], std[fresh])
-    after = [estimate(surrogate, scatter, e.event, rng, e, accuracy) for e in estimates]
-    upheld = [
-        not surprise and _agree(old, new, accuracy)
-        for surprise, old, new in zip(surprised, estimates, after, strict=True)
-    ]
-    unseen = float(ndtr(-np.quantile(_planes(u)[1], _OPEN, method="higher")))
-    return Audited(x, predicted, std, real, after, upheld, len(surrogate), outlier, unseen)
+        constant = constant_columns(surrogate, scatter, real)
+
+    predicted = surrogate.mean(x, range(real.shape[1]))
+    records = [_rows(surrogate, event, x, predicted, real) for event in events]
+    surprises = [_is_surprised(surrogate, scatter, e, accuracy, x, real, near) for e in estimates]
+    for batch in batches:
+        surrogate.add(*batch)
+    after = []
+    for old, rows, is_surprised in zip(estimates, records, surprises, strict=True):
+        new = estimate(surrogate, scatter, rng, old.event, old, accuracy)
+        allowed = max(old.allowed(accuracy), old.error)
+        allowed += np.hypot(old.sampling_error, new.sampling_error)
+        audited = Audited(
+            Audit(len(surrogate), *rows),
+            upheld=not is_surprised and abs(new.pf - old.pf) <= allowed,
+            unseen=unseen if constant[old.event.columns].any() else 0.0,
+        )
+        after.append(replace(new, audited=audited))
+    return after
 
 
-def _margins(bound: Bound, values: Array) -> Array:
-    return bound.sign * (values[:, bound.column] - bound.value)
+def constant_columns(surrogate: Surrogate, scatter: Scatter, more: Array) -> np.ndarray:
+    """Whether each output has one value at all runs of this design, and at these `more`."""
+    origin = scatter.to_x(np.zeros((1, scatter.dimension)))
+    here = np.delete(surrogate.x == origin, scatter.random, axis=1).all(axis=1)
+    values = np.vstack([surrogate.values[here], more])
+    return (values == values[:1]).all(axis=0)
 
 
-def _index(found: Estimate) -> float:
+def _index(found: SurrogateEstimate) -> float:
     """How far out a failure region would matter to this estimate."""
-    level = max(found.pf, found.event.target or 0.0, LEAST_PROBABILITY)
-    return float(np.clip(-ndtri(level), _LEAST_INDEX, _MOST_INDEX))
-
-
-def _telling(estimates: Sequence[Estimate], accuracy: float) -> list[Estimate]:
-    """Those whose limits are near enough to matter, or else all."""
-    return [e for e in estimates if e.matters(accuracy)] or list(estimates)
+    level = max(found.pf, found.event.target or 0.0)
+    return np.clip(-ndtri(level), _LEAST_INDEX, _MOST_INDEX)
 
 
 def _failures(
-    estimates: Sequence[Estimate], accuracy: float, count: int, rng: np.random.Generator
+    estimates: Sequence[SurrogateEstimate], accuracy: float, count: int, rng: np.random.Generator
 ) -> Array:
     """Predicted failures at even steps through their probability, from the limit inwards.
 
     Most of it lies within a fraction of a deviation of the limit, so all are near that.
     """
-    telling = sorted(_telling(estimates, accuracy), key=lambda e: -e.pf / e.allowed(accuracy))
-    chosen = []
-    for rank, found in enumerate(telling[:count]):
-        failing = np.flatnonzero(found.margins < 0)
-        rows = failing[np.argsort(-found.margins[failing])]
-        if found.weights[rows].sum() > 0:
-            own = len(range(rank, count, len(telling)))
-            chosen.append(found.u[np.unique(rows[evenly(found.weights[rows], own, rng)])])
-    return np.vstack([estimates[0].u[:0], *chosen])
+    ranked = sorted(estimates, key=lambda found: -found.pf / found.allowed(accuracy))
+    chosen = [ranked[0].u[:0]]
+    for rank, found in enumerate(ranked[:count]):
+        margins = found.forecast.combined(found.forecast.means)
+        rows = np.argsort(-margins)
+        if (weights := np.where(margins < 0, found.weights, 0.0)[rows]).any():
+            own = len(range(rank, count, len(ranked)))
+            chosen.append(found.u[np.unique(rows[evenly(weights, own, rng)])])
+    return np.vstack(chosen)
 
 
-def _probes(known: Array, reach: float, pairs: int, rng: np.random.Generator) -> Array:
-    """Opposite corners, in the directions farthest from all runs."""
-    signs = rng.choice([-1.0, 1.0], (_CANDIDATES, known.shape[1]))
-    corners = reach * signs * rng.uniform(*_PROBE_SHARES, signs.shape)
-    corners = corners[farthest(corners, np.vstack([known, -known]), pairs, mirrored=True)]
-    return np.vstack([corners, -corners])
+def _explored(
+    surrogate: Surrogate,
+    scatter: Scatter,
+    events: Sequence[FailureEvent],
+    index: float,
+    u: Array,
+    count: int,
+    spare: int,
+    rng: np.random.Generator,
+) -> Array:
+    """The rows `u`, and more that look for modes which the surrogate does not know."""
+    dimension = scatter.dimension
+    reach = index + _AXIAL_BEYOND
+    known = scatter.finite_u(surrogate.x)
+    # A corner has each variable far out, so that it meets a mode of any one of them; but off the
+    # diagonals, where a symmetric model would show nothing. Many runs of a scan lie there too.
+    corners = _corners(index, dimension, rng) * rng.uniform(0.7, 1.1, (CANDIDATES, dimension))
+    for _ in range(1 if spare >= FULL_RUNS else (min(count, FULL_RUNS) + 3) // 6):
+        corner = farthest(np.vstack([known, -known, u]), corners, 1)
+        u = np.vstack([u, corner, -corner])
+    is_plenty = spare >= 3 * _MOST_SCAN_RUNS
+    if spare > 0 and not is_plenty and dimension > LEAST_RUNS:
+        # With many inputs and few runs, the scan's outermost ones stand in for those along each.
+        spare += count - FULL_RUNS
+        count = FULL_RUNS
+    if (pairs := min((count - FULL_RUNS) // 2, FULL_RUNS, dimension)) > 0:
+        # Along several variables at once, if the pairs are too few.
+        steps = np.eye(pairs)[:, rng.permutation(dimension) % pairs] * rng.choice(
+            [-reach, reach], dimension
+        )
+        u = np.vstack([u, steps, -steps])
+    if spare > 0:
+        width = _SCAN_WIDTH / 3 if is_plenty else _SCAN_WIDTH
+        most = min(spare + count - len(u), _MOST_SCAN_RUNS)
+        u = np.vstack([u, scan(scatter, np.vstack([known, u]), reach, width, most, rng)])
+    # Gaps are sought as far out as typical failures lie, and where the fewest events fail.
+    radii = np.sqrt((index + _BEYOND) ** 2 + dimension - 1) * rng.power(dimension, (CANDIDATES, 1))
+    ball = radii * directions(CANDIDATES, dimension, rng)
+    outputs = surrogate.mean(scatter.to_x(ball), range(surrogate.values.shape[1]))
+    failing = np.sum([event.fails(outputs) for event in events], axis=0)
+    safe = ball[failing <= np.sort(failing)[count]]
+    return np.vstack([u, farthest(np.vstack([known, u]), safe, count - len(u))])
 
 
-def _index_about_constants(
-    surrogate: Surrogate, scatter: Scatter, estimates: Sequence[Estimate], x: Array, real: Array
-) -> float:
-    """Note the outputs that no run of this design has changed, and give their strictest index."""
-    designed = np.delete(np.arange(x.shape[1]), scatter.random)
-    here = (surrogate.x[:, designed] == x[0, designed]).all(axis=1)
-    changes = np.ptp(np.vstack([surrogate.values[here], real]), axis=0)
-    surrogate.constant = set(np.flatnonzero(changes == 0).tolist())
-    events = [
-        e.event for e in estimates if any(b.column in surrogate.constant for b in e.event.bounds)
-    ]
-    return float(max((-ndtri(e.goal or e.target or NO_GOAL) for e in events), default=-np.inf))
+def _corners(index: float, dimension: int, rng: np.random.Generator) -> Array:
+    return (index + _BEYOND) * rng.choice([-1.0, 1.0], (CANDIDATES, dimension))
 
 
-def _planes(u: Array) -> tuple[Array, Array]:
-    """Many directions, and how far the rows of `u` reach in each."""
-    normals = np.random.default_rng(0).normal(size=(_CANDIDATES, u.shape[1]))
-    normals /= np.linalg.norm(normals, axis=1)[:, None]
-    return normals, (normals @ u.T).max(axis=1)
-
-
-def _enclosing(u: Array, index: float, most: int, rng: np.random.Generator) -> Array:
-    """Up to `most` corners that close the sides which `u` leaves open.
+def _enclosing(u: Array, goal: float, most: int, rng: np.random.Generator) -> tuple[Array, float]:
+    """Up to `most` corners that close the sides which `u` leaves open, and a probability: nearly
+    every half-space that is likelier holds one of all these rows. That is to be below the `goal`.
 
     An output that has never changed gives no lead, so only runs all round show that it never does.
     """
-    known = len(u)
-    for _ in range(most):
-        normals, reached = _planes(u)
-        if len(normals := normals[reached < index]) <= _OPEN * _CANDIDATES:
-            break
-        corners = (index + _BEYOND) * rng.choice([-1.0, 1.0], (_CANDIDATES, u.shape[1]))
-        u = np.vstack([u, corners[(corners @ normals.T > index).sum(axis=1).argmax()]])
-    return u[known:]
+    normals = directions(CANDIDATES, u.shape[1], rng)
+    index = -ndtri(goal)
+    taken = u[:0]
+    while True:
+        reached = np.max(np.vstack([u, taken]) @ normals.T, axis=0)
+        nearest = np.quantile(reached, _OPEN, method="higher")
+        if nearest >= index or len(taken) == most:
+            return taken, float(ndtr(-nearest))
+        corners = _corners(index, u.shape[1], rng)
+        closed = np.sum(corners @ normals[reached < index].T > index, axis=1)
+        taken = np.vstack([taken, corners[closed.argmax()]])
 
 
-def _axial(dimension: int, pairs: int, rng: np.random.Generator) -> Array:
-    """Both ways along each variable; along several at once if the pairs are too few."""
-    steps = np.zeros((min(pairs, dimension), dimension))
-    if pairs:
-        steps[np.arange(dimension) % pairs, rng.permutation(dimension)] = 1.0
-    steps *= rng.choice([-1.0, 1.0], dimension)
-    return np.vstack([steps, -steps])
-
-
-def _held_safe(
-    surrogate: Surrogate,
-    scatter: Scatter,
-    estimates: Sequence[Estimate],
-    reach: float,
-    least: int,
-    rng: np.random.Generator,
-) -> Array:
-    """Points as far out as typical failures at the index `reach`, where the fewest events fail."""
-    dimension = scatter.dimension
-    u = rng.normal(size=(_CANDIDATES, dimension))
-    u *= rng.random((_CANDIDATES, 1)) ** (1 / dimension) / np.linalg.norm(u, axis=1)[:, None]
-    u *= np.sqrt(reach**2 + dimension - 1)
-    x = scatter.to_x(u)
-    failing = np.sum([Forecast(surrogate, e.event, x).score() < 0 for e in estimates], axis=0)
-    return u[failing <= np.sort(failing)[min(least, _CANDIDATES - 1)]]
+def _rows(
+    surrogate: Surrogate, event: FailureEvent, x: Array, predicted: Array, real: Array
+) -> list[tuple[float, ...]]:
+    """For each run, the predicted margin, its deviation and the real margin, of the bound that was
+    predicted to decide the event."""
+    margins = event.margins(predicted)
+    ranked = np.nan_to_num(margins, nan=np.finfo(float).min)
+    deciding = np.argmax(ranked == event.margin(ranked), axis=0)
+    stds = [surrogate.std(x, column) for column in event.columns]
+    rows = np.array([margins, stds, event.margins(real)])[:, deciding, np.arange(len(x))]
+    # With the one NaN that a loaded record has too, the two compare equal.
+    return [tuple(math.nan if np.isnan(v) else v for v in row) for row in rows.tolist()]
 
 
 def _is_surprised(
     surrogate: Surrogate,
     scatter: Scatter,
-    found: Estimate,
+    found: SurrogateEstimate,
     accuracy: float,
-    u: Array,
+    x: Array,
     real: Array,
-    near: np.ndarray,
+    near: int,
 ) -> bool:
     """Whether a run is off by more than chance, and in a way that could move the probability.
 
-    The runs that are `near` a limit are held to its place; the others only to their side of it.
+    The first `near` runs are at a limit, and are held to its place. The error of any other matters
+    if it takes half of the predicted margin.
     """
-    x, dimension, event = scatter.to_x(u), scatter.dimension, found.event
-    scores, margins = Forecast(surrogate, event, x).score_of_a_run(), event.real_margin(real)
-    if np.any((np.abs(scores) > SURPRISE) & ((scores < 0) != (margins < 0))):
+    event = found.event
+    scores = Forecast(surrogate, event, x).score_of_a_run()
+    if np.any((np.abs(scores) > SURPRISE) & ((scores < 0) != event.fails(real))):
         return True
-    beside = scatter.to_x((u[:, None] + SLOPE_STEP * np.eye(dimension)).reshape(-1, dimension))
     # A limit that moves by this many deviations changes pf by about what is allowed.
     harmless = np.log1p(found.allowed(accuracy) / max(found.pf, LEAST_PROBABILITY)) / _index(found)
     for bound in event.bounds:
-        if (response := surrogate.response(bound.column)) is None:
+        if (surface := surrogate.surface(bound)) is None:
             continue
-        mean, std = response.warped(x)
-        moved = response.warped_mean(beside).reshape(len(u), dimension)
-        slopes = np.linalg.norm(moved - mean[:, None], axis=1) / SLOPE_STEP
-        gap, error = surrogate.level(bound) - mean, response.warp(real[:, bound.column]) - mean
-        usual = SURPRISE * np.hypot(std, response.noise)
+        emulator = surface.emulator
+        mean, std = emulator.warped(x)
+        slopes = np.linalg.norm(scatter.planes(surface, scatter.finite_u(x))[1], axis=1)
+        gap = surface.level - mean
+        error = emulator.warp(real[:, bound.column]) - mean
+        usual = SURPRISE * np.hypot(std, emulator.noise)
         is_large = np.abs(error) > np.maximum(usual, min(harmless, _BEYOND) * slopes)
-        is_towards = np.where(gap > 0, error, -error) > _SHARE_OF_MARGIN * np.abs(gap)
-        if np.any(is_large & (is_towards | (near & (np.abs(gap) < _BEYOND * slopes)))):
+        matters = np.where(gap > 0, error, -error) > np.abs(gap) / 2
+        matters[:near] |= (np.abs(gap) < _BEYOND * slopes)[:near]
+        if np.any(is_large & matters):
             return True
     return False
-
-
-def _agree(old: Estimate, new: Estimate, accuracy: float) -> bool:
-    error = max(old.allowed(accuracy), old.high - old.pf, old.pf - old.low)
-    return abs(new.pf - old.pf) <= error + float(np.hypot(old.sampling_error, new.sampling_error))

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import chain
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.reliability.kriging.pooled import Pooled
-from rbdo_mdao.reliability.kriging.response import Response
+from rbdo_mdao.reliability.kriging.regression.emulator import LimitSurface
 from rbdo_mdao.reliability.kriging.surrogate import Bound, Surrogate
 
+# In deviations: what lies farther out, as a run of another design may, says nothing here.
+FARTHEST_SCORE = 8.0
 # Bounds the scores, so that their squares stay finite.
 _SUREST = 1e12
 
@@ -21,23 +23,35 @@ class Scatter:
 
     `to_u` is also given runs of other designs, and ignores the inputs that are not random.
     Each of the inputs `random` is a function of its normal score: its row of `directions` times u.
+    `gradient_to_u` takes rows of u, and the derivatives there to the random inputs.
     """
 
     random: Indices
     directions: Array
     to_x: Callable[[Array], Array]
     to_u: Callable[[Array], Array]
+    gradient_to_u: Callable[[Array, Array], Array]
 
     @property
     def dimension(self) -> int:
         return len(self.random)
 
+    def finite_u(self, x: Array) -> Array:
+        """As `to_u`. A value that a bounded input cannot take here lies far out."""
+        return np.nan_to_num(self.to_u(x)).clip(-FARTHEST_SCORE, FARTHEST_SCORE)
+
     def from_scores(self, scores: Array) -> Array:
-        return np.asarray(np.linalg.solve(self.directions, scores.T).T, dtype=float)
+        return scores @ np.linalg.inv(self.directions).T
+
+    def planes(self, surface: LimitSurface, u: Array) -> tuple[Array, Array]:
+        """The margin at each row of `u`, and its gradient to u."""
+        x = self.to_x(u)
+        gradients = self.gradient_to_u(u, surface.slopes(x)[:, self.random])
+        return surface.margins(x), np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
 
 
 @dataclass(frozen=True)
-class Event:
+class FailureEvent:
     """It fails if every bound of any one cut does. Of one below its `target`, less is asked.
 
     `part_of` has the places, among the events that are learned together, of the systems that
@@ -53,79 +67,64 @@ class Event:
 
     @cached_property
     def bounds(self) -> list[Bound]:
-        return list(dict.fromkeys(bound for cut in self.cuts for bound in cut))
+        return list(dict.fromkeys(chain(*self.cuts)))
 
-    @cached_property
-    def _places(self) -> list[list[int]]:
-        place = {bound: i for i, bound in enumerate(self.bounds)}
-        return [[place[bound] for bound in cut] for cut in self.cuts]
+    @property
+    def columns(self) -> list[int]:
+        return [bound.column for bound in self.bounds]
 
-    def margin(self, margins: Array) -> Array:
+    def margin(self, margins: np.ndarray) -> Array:
         """From a row for each of `bounds`: the safest bound of the least safe cut."""
-        least = np.full(margins.shape[1:], np.inf)
-        for cut in self._places:
-            least = np.minimum(least, margins[cut].max(axis=0))
+        rows = dict(zip(self.bounds, margins, strict=True))
+        least = np.full(margins.shape[1], np.inf)
+        for cut in self.cuts:
+            least = np.minimum(least, np.max([rows[bound] for bound in cut], axis=0))
         return least
 
-    def real_margin(self, values: Array) -> Array:
-        """From rows of outputs; an undefined bound has failed."""
-        margins = np.array([b.sign * (values[:, b.column] - b.value) for b in self.bounds])
-        return self.margin(np.where(np.isnan(margins), -np.inf, margins))
+    def margins(self, outputs: Array) -> Array:
+        """A row for each of `bounds`, from rows of outputs."""
+        return np.array([bound.margins(outputs) for bound in self.bounds])
+
+    def fails(self, outputs: Array) -> np.ndarray:
+        """An undefined bound has failed."""
+        return self.margin(self.margins(outputs) >= 0) == 0
 
 
 class Forecast:
-    """What a surrogate expects of an event at rows of inputs.
+    """What a surrogate expects of an event at the rows of inputs `x`.
 
-    Its deviations cost far more than its means. If `hasty`, they are taken as zero.
+    `means` and `stds` have a row for each of the `surfaces`. Deviations cost far more than means.
+    If `hasty`, they are taken as zero.
     """
 
-    def __init__(self, surrogate: Surrogate, event: Event, x: Array, hasty: bool = False) -> None:
-        self._event, self._x = event, x
-        # For each bound, the process of its output and that of the output's domain.
-        self._responses: list[Response | Pooled | None] = []
-        self._means = np.full((len(event.bounds), 2, len(x)), np.inf)
-        self._stds, self._noises = np.ones(self._means.shape), np.ones((len(event.bounds), 2, 1))
-        known: dict[int, tuple[Array, Array]] = {}
-        for row, bound in enumerate(event.bounds):
-            self._responses += [surrogate.response(bound.column), surrogate.domain(bound.column)]
-            for kind, response in enumerate(self._responses[-2:]):
-                if response is None:
-                    continue
-                if id(response) not in known:
-                    known[id(response)] = (
-                        (response.warped_mean(x), np.zeros(len(x))) if hasty else response.warped(x)
-                    )
-                mean, self._stds[row, kind] = known[id(response)]
-                self._means[row, kind] = (
-                    mean if kind else bound.sign * (mean - surrogate.level(bound))
-                )
-                self._noises[row, kind] = response.noise
+    def __init__(
+        self, surrogate: Surrogate, event: FailureEvent, x: Array, hasty: bool = False
+    ) -> None:
+        self.event = event
+        self.x = x
+        each = [surrogate.surfaces(bound) for bound in event.bounds]
+        self._firsts = np.cumsum([0, *map(len, each[:-1])])
+        self.surfaces = list(chain(*each))
+        predict = cache(lambda one: (one.warped_mean(x), 0.0) if hasty else one.warped(x))
+        self.means, self.stds = np.empty((2, len(self.surfaces), len(x)))
+        for row, (emulator, sign, level) in enumerate(self.surfaces):
+            mean, self.stds[row] = predict(emulator)
+            self.means[row] = sign * (mean - level)
+        self._noises = np.array([[surface.emulator.noise] for surface in self.surfaces])
 
-    def _combined(self, scores: Array) -> Array:
-        return np.clip(self._event.margin(scores.min(axis=1)), -_SUREST, _SUREST)
+    def combined(self, scores: Array) -> Array:
+        """The event's, from a row for each surface."""
+        scores = np.clip(scores, -_SUREST, _SUREST)
+        return self.event.margin(np.minimum.reduceat(scores, self._firsts))
 
-    def score(self) -> Array:
-        """The margin in the surrogate's own standard deviations."""
-        return self._combined(self._means / self._stds)
-
-    def margin(self) -> Array:
-        """The predicted margin, in the spreads of the outputs."""
-        return self._combined(self._means)
+    def deciding(self, scores: Array) -> Indices:
+        """At each point, the surface that `combined` comes from."""
+        return np.abs(scores - self.combined(scores)).argmin(axis=0)
 
     def score_of_a_run(self) -> Array:
-        """The same for a real run, which has noise as well."""
-        return self._combined(self._means / np.hypot(self._stds, self._noises))
+        """The margin in the deviations of a real run, which has noise as well."""
+        return self.combined(self.means / np.hypot(self.stds, self._noises))
 
     def score_if_off(self, deviations: float) -> Array:
         """The margin in units of the noise, if the truth is so much safer than the mean."""
-        return self._combined((self._means + deviations * self._stds) / self._noises)
-
-    def deciders(self) -> list[Response | None]:
-        """At each row, the process that `score` comes from."""
-        scores = np.clip(self._means / self._stds, -_SUREST, _SUREST)
-        places = np.abs(scores.reshape(len(self._responses), -1) - self.score()).argmin(axis=0)
-        each = [
-            one.leaders(self._x) if isinstance(one, Pooled) else [one] * len(self._x)
-            for one in self._responses
-        ]
-        return [each[place][row] for row, place in enumerate(places)]
+        return self.combined((self.means + deviations * self.stds) / self._noises)

@@ -1,121 +1,107 @@
-"""An importance density in u-space: normal components about the clusters of a weighted sample."""
+"""The importance density for an event on a surrogate: a mixture of normal parts in u-space."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.sobol import to_normal
+from rbdo_mdao.reliability.crossing import CLOSE
+from rbdo_mdao.reliability.first_order.design_point import hlrf
+from rbdo_mdao.reliability.kriging.events import FARTHEST_SCORE, FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.surrogate import Surrogate
+from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, evenly, k_means
 
-# Centred components of these deviations look for regions that no cluster is in, with this share.
-_WIDTHS, _WIDE_SHARE = np.array([1.0, 1.7, 2.8]), 0.24
-# Components about failed runs keep a small region in sight: their deviation, and their share.
-_RUN_WIDTH, _RUN_SHARE = 0.4, 0.06
-# The share of the components at design points. In many variables, clusters lose whole regions.
-_POINT_SHARE = 0.25
-_MOST_CLUSTERS = 32
-# A centre that rests on fewer effective points for each dimension is mostly noise.
-_POINTS_PER_DIMENSION = 2.0
-_CLUSTERED_POINTS, _LLOYD_STEPS = 600, 4
-# A cluster's variances are drawn towards 1 as if by this many points, plus one for each dimension.
-_PRIOR_POINTS = 2.0
-# A component this far below the greatest adds nothing, and denormal numbers are slow.
-_LEAST_EXPONENT = -40.0
+# Each part with its share.
+Parts = list[tuple[Gaussian, float]]
 
-
-@dataclass(frozen=True)
-class Proposal:
-    """A row for each component, whose variables are independent."""
-
-    centres: Array
-    stds: Array
-    shares: Array
-
-    @classmethod
-    def about(cls, failed: Array, design_points: Array, clusters: "Proposal | None") -> Self:
-        dimension = failed.shape[1]
-        centres = [np.zeros((len(_WIDTHS), dimension)), failed, design_points]
-        stds = [
-            np.outer(_WIDTHS, np.ones(dimension)),
-            np.full(failed.shape, _RUN_WIDTH),
-            np.ones(design_points.shape),
-        ]
-        roots = np.sqrt(ndtr(-np.linalg.norm(design_points, axis=1)))
-        shares = [
-            np.full(len(_WIDTHS), _WIDE_SHARE / len(_WIDTHS)),
-            np.full(len(failed), _RUN_SHARE / max(len(failed), 1)),
-            _POINT_SHARE * roots / (roots.sum() or 1.0),
-        ]
-        if clusters is not None:
-            centres.append(clusters.centres)
-            stds.append(clusters.stds)
-            shares.append((1 - sum(own.sum() for own in shares)) * clusters.shares)
-        joined = np.concatenate(shares)
-        return cls(np.vstack(centres), np.vstack(stds), joined / joined.sum())
-
-    @classmethod
-    def fitted(cls, u: Array, weights: Array, rng: np.random.Generator) -> Self:
-        """Two components for each cluster: one of its own spread, and one of unit spread, whose
-        tails are as heavy as the density's."""
-        dimension, effective = u.shape[1], 1 / (weights @ weights)
-        count = int(np.clip(effective / (_POINTS_PER_DIMENSION * dimension), 1, _MOST_CLUSTERS))
-        rows, repeats = np.unique(evenly(weights, _CLUSTERED_POINTS, rng), return_counts=True)
-        u, weights = u[rows], repeats / repeats.sum()
-        members = _clusters(u, weights, count, rng)
-        masses = members.sum(axis=1)
-        centres = members @ u / masses[:, None]
-        variances = np.maximum(members @ u**2 / masses[:, None] - centres**2, 0)
-        points, prior = (masses**2 / np.sum(members**2, axis=1))[:, None], _PRIOR_POINTS + dimension
-        own = np.sqrt((points * variances + prior) / (points + prior))
-        # Roots favour the minor regions, which would else be lost by chance.
-        shares = np.tile(np.sqrt(masses), 2)
-        stds = np.vstack([own, np.ones(own.shape)])
-        return cls(np.vstack([centres, centres]), stds, shares / shares.sum())
-
-    def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Points, and the log of the standard normal density over this one at each."""
-        normal = rng.normal(size=(count, self.centres.shape[1]))
-        return self._placed(evenly(self.shares, count, rng), normal)
-
-    def at(self, uniform: Array) -> tuple[Array, Array]:
-        """The same from points of the unit cube, whose first variable picks the component."""
-        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], uniform[:, 0])
-        return self._placed(chosen, to_normal(uniform[:, 1:]))
-
-    def _placed(self, chosen: np.ndarray, normal: Array) -> tuple[Array, Array]:
-        u, precisions = self.centres[chosen] + self.stds[chosen] * normal, self.stds**-2.0
-        at_origin = np.log(self.shares) - np.sum(
-            np.log(self.stds) + self.centres**2 * precisions / 2, axis=1
-        )
-        factors = np.column_stack([self.centres * precisions, (1 - precisions) / 2, at_origin])
-        # A weight needs few digits, and in single precision it is several times as quick.
-        logs = factors.astype(np.float32) @ np.vstack([u.T, u.T**2, np.ones(len(u))], dtype="f")
-        top = logs.max(axis=0)
-        logs -= top
-        np.exp(np.maximum(logs, _LEAST_EXPONENT, out=logs), out=logs)
-        return u, -(top + np.log(logs.sum(axis=0))).astype(float)
+# A surrogate is smooth, so this many steps of HL-RF come near enough to a design point.
+HLRF_STEPS = 4
+# Three centred parts, each wider by this factor, look for regions that no cluster is in.
+_WIDER = 1.7
+# The deviation of a part about a failed run, which keeps a small region in sight.
+_RUN_WIDTH = 0.4
+# The shares of the centred parts together and of those at design points, beside the clusters' 1.
+# In many variables, clusters lose whole regions.
+_DEFENSIVE_SHARE = 0.5
+# There are at most so many clusters, and so many failed runs get a part.
+_MOST_CLUSTERS = 16
+# So many points, drawn by their weights, are enough to place them.
+_CLUSTERED_POINTS = 600
 
 
-def evenly(weights: Array, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Systematic resampling: rows in proportion to their weights."""
-    total = np.cumsum(weights)
-    steps = (np.arange(count) + rng.random()) / count * total[-1]
-    return np.minimum(np.searchsorted(total, steps), len(weights) - 1)
+class Proposals:
+    """Clusters change from round to round. The other parts stay."""
+
+    def __init__(self, surrogate: Surrogate, scatter: Scatter, event: FailureEvent) -> None:
+        origin = np.zeros(scatter.dimension)
+        widths = _WIDER ** np.arange(3)
+        self._parts = [(Gaussian.round(origin, w), _DEFENSIVE_SHARE / 3) for w in widths]
+        failed = scatter.to_u(surrogate.x[event.fails(surrogate.values)])
+        likeliest = sorted(failed[np.isfinite(failed).all(axis=1)], key=np.linalg.norm)
+        failed = np.array(likeliest[:_MOST_CLUSTERS])
+        for u in failed:
+            self._parts.append((Gaussian.round(u, _RUN_WIDTH), _DEFENSIVE_SHARE / 4 / len(failed)))
+        points = list(_design_points(surrogate, scatter, event))
+        roots = np.sqrt([ndtr(-np.linalg.norm(u)) for u in points])
+        for u, root in zip(points, roots, strict=True):
+            self._parts.append((Gaussian.round(u), _DEFENSIVE_SHARE * root / roots.sum()))
+        self._bands = list(_narrow_bands(surrogate, scatter))
+
+    def about(self, clusters: Parts) -> Mixture:
+        """For each narrow band, every part has a copy that is squeezed into it."""
+        parts, shares = zip(*self._parts, *clusters, strict=True)
+        squeezed = [_squeezed(part, *band) for band in self._bands for part in parts]
+        return Mixture([*parts, *squeezed], np.resize(shares, len(parts) + len(squeezed)))
 
 
-def _clusters(u: Array, weights: Array, count: int, rng: np.random.Generator) -> Array:
-    """k-means++; a row for each cluster, with the weights of its members."""
-    squares, gaps, seeds = np.sum(u**2, axis=1), np.ones(len(u)), list[int]()
-    # The winner of a race of exponential times is drawn in proportion to its rate.
-    for luck in weights / rng.exponential(size=(min(count, len(u)), len(u))):
-        seeds.append(int((luck * gaps).argmax()))
-        distances = squares + squares[seeds[-1]] - 2 * (u @ u[seeds[-1]])
-        gaps = np.minimum(gaps, distances) if len(seeds) > 1 else distances
-    centres = u[seeds]
-    for _ in range(_LLOYD_STEPS):
-        nearest = np.argmin(np.sum(centres**2, axis=1) - 2 * u @ centres.T, axis=1)
-        members = (nearest == np.unique(nearest)[:, None]) * weights
-        centres = members @ u / members.sum(axis=1)[:, None]
-    return members
+def clusters_of(u: Array, weights: Array, rng: np.random.Generator) -> Parts:
+    """Two parts for each cluster of a weighted sample: one of its own spread, and one of unit
+    spread, whose tails are as heavy as the density's."""
+    dimension = u.shape[1]
+    # A centre that rests on fewer than two effective points for each dimension is mostly noise.
+    count = int(np.clip(effective_size(weights) / (2 * dimension), 1, _MOST_CLUSTERS))
+    rows, repeats = np.unique(evenly(weights, _CLUSTERED_POINTS, rng), return_counts=True)
+    u = u[rows]
+    labels = k_means(u, repeats.astype(float), count, rng)
+    # Roots favour the minor regions, which would else be lost by chance.
+    roots = np.sqrt(np.bincount(labels, repeats))
+    members = np.eye(len(roots))[:, labels] * repeats / roots[:, None] ** 2
+    centres = members @ u
+    # The variances are drawn towards 1, as if by two points and one for each dimension.
+    trust = 1 / (1 + (2 + dimension) * np.sum(members**2, axis=1, keepdims=True))
+    stds = np.sqrt(1 + trust * (members @ u**2 - centres**2 - 1))
+    parts = [*map(Gaussian.round, centres, stds), *map(Gaussian.round, centres)]
+    return list(zip(parts, np.tile(roots / roots.sum() / 2, 2), strict=True))
+
+
+def _design_points(surrogate: Surrogate, scatter: Scatter, event: FailureEvent) -> Iterator[Array]:
+    """Of each bound that fails the event by itself."""
+    origin = np.zeros((1, scatter.dimension))
+    for bound, *others in event.cuts:
+        if not others and (surface := surrogate.surface(bound)):
+            planes = partial(scatter.planes, surface)
+            (u,), (beta,), _ = hlrf(
+                planes, origin, 0.0, FARTHEST_SCORE, steps=HLRF_STEPS, atol=CLOSE
+            )
+            if 0 < beta < FARTHEST_SCORE:
+                yield u
+
+
+def _narrow_bands(surrogate: Surrogate, scatter: Scatter) -> Iterator[tuple[Array, Array]]:
+    """The direction and the ends in u-space of each band that a sample might miss."""
+    for column, low, high in surrogate.bands:
+        if np.isfinite(high - low):
+            x = scatter.to_x(np.zeros((2, scatter.dimension)))
+            x[:, column] = low, high
+            (direction,) = scatter.directions[scatter.random == column]
+            ends = scatter.to_u(x) @ direction
+            if np.abs(ends).max() < FARTHEST_SCORE and 0 < np.ptp(ends) < 1:
+                yield direction, ends
+
+
+def _squeezed(part: Gaussian, direction: Array, ends: Array) -> Gaussian:
+    mean = part.mean + (ends.mean() - part.mean @ direction) * direction
+    scale = part.scales.max()
+    return Gaussian(mean, np.full(len(mean), scale), direction[:, None], np.diff(ends) / 2 / scale)

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 import rbdo_mdao as rb
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.live_model import LiveModel
-from rbdo_mdao.optimization.surrogate.planner import Planner
+from rbdo_mdao.optimization.surrogate.formulation import Formulation
 from rbdo_mdao.optimization.surrogate.search import surrogate_for
 from tests.support.rbdo_problems import PROBLEMS, sampled_probabilities, study_of
 
@@ -26,15 +26,17 @@ def test_the_subproblem_has_the_derivatives_of_its_values():
     design, learned = np.array([8.7, 24.0]), surrogate_for(live, model.start)
     for near in design * rng.uniform(0.9, 1.1, (25, 2)):
         learned.add(live.at(near).inputs(2 * rng.normal(size=(1, 3))))
-    planner = Planner(learned, 0.05, rng)
-    planner.sampling = True
-    problem = planner.problem_at(design)
-    assert any(row.estimate for row in problem.rows)
+    formulation = Formulation(learned, 0.05, rng)
+    formulation.sampling = True
+    problem = formulation.at(design)
+    assert any(one.estimate for one in problem.constraints)
     at = 1.01 * design
-    for function, tolerance in ((problem.at, 1e-3), (problem.doubts_at, 0.1)):
-        differences = [function(at + h)[0] - function(at - h)[0] for h in 1e-2 * np.eye(2)]
+    for function, tolerance in ((problem.at, 1e-3), (problem.stds_at, 0.1)):
+        differences = [function(at + h)[:, 0] - function(at - h)[:, 0] for h in 1e-2 * np.eye(2)]
         expected = np.transpose(differences) / 2e-2
-        assert function(at)[1] == pytest.approx(expected, abs=tolerance * np.abs(expected).max())
+        assert function(at)[:, 1:] == pytest.approx(
+            expected, abs=tolerance * np.abs(expected).max()
+        )
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,12 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import rbdo_mdao as rb
+from rbdo_mdao.budget import Budget
 from rbdo_mdao.reliability.kriging.bands import follow_up, scan
-from rbdo_mdao.reliability.kriging.events import Scatter
+from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.proposal import Proposals
+from rbdo_mdao.reliability.kriging.regression.warps import Band
 from rbdo_mdao.reliability.kriging.surrogate import Bound, Outlier, Surrogate
-from rbdo_mdao.reliability.kriging.warps import Band
-from rbdo_mdao.reliability.kriging.widened import Widened
 from tests.support.band_problems import BANDS
 from tests.support.kriging_problems import study_of
 from tests.support.reliability_problems import standard
@@ -21,7 +22,13 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def normals(size, correlation=0.0):
     factor = np.linalg.cholesky((1 - correlation) * np.eye(size) + correlation)
     inverse = np.linalg.inv(factor)
-    return Scatter(np.arange(size), factor, lambda u: u @ factor.T, lambda x: x @ inverse.T)
+    return Scatter(
+        np.arange(size),
+        factor,
+        lambda u: u @ factor.T,
+        lambda x: x @ inverse.T,
+        lambda u, g: g @ factor,
+    )
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
@@ -42,11 +49,10 @@ def test_a_scan_leaves_no_input_a_gap_and_builds_on_the_known_runs(size, correla
 
 def followed(change, left=60, at=2.1):
     """What becomes of a run at which the second of five inputs is `at`."""
-
-    runs = []
+    budget = Budget(1 + left)
 
     def run(x):
-        runs.extend(x)
+        budget.spend(len(x))
         return (4 - 0.4 * x.sum(axis=1) - change(*x.T))[:, None], None
 
     surrogate, x = Surrogate(np.ones(5), 1, [Bound(0, 1.0, 0.0)]), np.array([[1, at, 0, -1, 0.5]])
@@ -55,7 +61,7 @@ def followed(change, left=60, at=2.1):
         surrogate,
         normals(5),
         Outlier(0, 0, 2.0),
-        lambda: 1 + left - len(runs),
+        budget.share(left),
         run,
         np.random.default_rng(0),
     )
@@ -95,16 +101,15 @@ def test_a_jump_that_cannot_be_placed_is_remembered():
 
 
 @pytest.mark.parametrize("ends", [(2.0, 2.05), (-1.3, -1.0), (-0.1, 0.2)])
-def test_a_widened_space_keeps_every_probability(ends):
+def test_the_density_of_an_estimate_meets_a_narrow_band_and_keeps_its_probability(ends):
     scatter, surrogate = normals(2, 0.6), Surrogate(np.ones(2), 1)
     surrogate.add_band(band := Band(1, *ends))
-    space, drawn = Widened(surrogate, scatter), np.random.default_rng(0).normal(size=(400_000, 2))
-    u, logs = space.to_u(2 * drawn, np.log(4) - 1.5 * np.sum(drawn**2, axis=1))
-    inside = band.holds(scatter.to_x(u))
-    assert inside.mean() > 0.08
-    assert np.mean(np.exp(logs) * inside) == pytest.approx(np.ptp(ndtr(ends)), rel=0.02)
-    assert np.exp(logs).mean() == pytest.approx(1, rel=0.01)
-    assert np.abs(space.from_u(u) - 2 * drawn).max() < 1e-9
+    density = Proposals(surrogate, scatter, FailureEvent(((Bound(0, 1.0, 0.0),),))).about([])
+    u = density.place(np.random.default_rng(0).random((400_000, 2)))
+    inside, weights = band.holds(scatter.to_x(u)), np.exp(density.log_weights(u))
+    assert inside.mean() > 0.3
+    assert np.mean(weights * inside) == pytest.approx(np.ptp(ndtr(ends)), rel=0.02)
+    assert weights.mean() == pytest.approx(1, rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from scipy.special import gammainc, log_ndtr, ndtr, ndtri
 
+from rbdo_mdao.budget import Budget
+from rbdo_mdao.reliability.kriging.acquisition import first_runs, next_runs
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS, audit, audit_size
 from rbdo_mdao.reliability.kriging.estimation import estimate
-from rbdo_mdao.reliability.kriging.events import Event, Scatter
-from rbdo_mdao.reliability.kriging.learning import first_runs, next_runs
-from rbdo_mdao.reliability.kriging.stopping import runs_needed
+from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.surrogate import Bound, Surrogate
+from rbdo_mdao.reliability.probability import hazard
 
 pytestmark = pytest.mark.filterwarnings("error")
 FIRST, SECOND = Bound(0, 1.0, 0.0), Bound(1, 1.0, 0.0)
-ALONE = Event(((FIRST,),))
+ALONE = FailureEvent(((FIRST,),))
 
 
 def trained(function, size, count, seed=0):
@@ -22,16 +23,15 @@ def trained(function, size, count, seed=0):
     width = function(x).shape[1]
     surrogate = Surrogate(np.ones(size), width, [FIRST, SECOND][:width])
     surrogate.add(x, function(x))
-    return surrogate, Scatter(np.arange(size), np.eye(size), lambda u: u, lambda x: x), rng
+    return surrogate, Scatter(np.arange(size), np.eye(size), np.copy, np.copy, lambda u, g: g), rng
 
 
 @pytest.mark.parametrize(("size", "beta"), [(1, -1.0), (2, 3.0), (5, 5.6), (30, 4.0)])
 def test_the_probability_of_a_plane(size, beta):
     surrogate, scatter, rng = trained(lambda x: beta - x[:, :1], size, size + 25)
-    found = estimate(surrogate, scatter, ALONE, rng, accuracy=0.05)
+    found = estimate(surrogate, scatter, rng, ALONE, accuracy=0.05)
     assert found.pf == pytest.approx(ndtr(-beta), rel=0.025)
     assert found.need(0.05) < 1
-    assert not len(next_runs(surrogate, scatter, [found], 0.05, 4, rng))
 
 
 @pytest.mark.parametrize(
@@ -41,14 +41,14 @@ def test_the_probability_of_a_plane(size, beta):
 )
 def test_cut_sets(cuts, pf):
     surrogate, scatter, rng = trained(lambda x: (3 - x) * [1, 1e6], 2, 15)
-    found = estimate(surrogate, scatter, Event(cuts), rng, accuracy=0.05)
+    found = estimate(surrogate, scatter, rng, FailureEvent(cuts), accuracy=0.05)
     assert found.pf == pytest.approx(pf, rel=0.025)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_neither_side_of_a_limit_is_lost_in_many_inputs(seed):
     surrogate, scatter, rng = trained(lambda x: 3 + x[:, :1] * [1, -1], 30, 45, seed)
-    found = estimate(surrogate, scatter, Event(((FIRST,), (SECOND,))), rng)
+    found = estimate(surrogate, scatter, rng, FailureEvent(((FIRST,), (SECOND,))))
     assert found.pf == pytest.approx(2 * ndtr(-3), rel=0.2)
 
 
@@ -58,18 +58,18 @@ def curved(x):
 
 def test_a_batch_is_spread_along_the_limit_and_cuts_the_error():
     surrogate, scatter, rng = trained(curved, 2, 9)
-    before = estimate(surrogate, scatter, ALONE, rng)
-    x = next_runs(surrogate, scatter, [before], 0.05, 5, rng)
+    before = estimate(surrogate, scatter, rng, ALONE)
+    x = next_runs([before], 0.05, 5, rng)
     assert len(np.unique(x, axis=0)) == 5
     assert np.median(np.abs(curved(x))) < 1
     surrogate.add(x, curved(x))
-    assert estimate(surrogate, scatter, ALONE, rng, before).need(0.05) < before.need(0.05) / 3
+    assert estimate(surrogate, scatter, rng, ALONE, before).need(0.05) < before.need(0.05) / 3
 
 
 def test_an_event_far_below_its_target_needs_no_runs():
     surrogate, scatter, rng = trained(curved, 2, 9)
-    assert estimate(surrogate, scatter, ALONE, rng).need(0.05) > 1
-    assert estimate(surrogate, scatter, Event(ALONE.cuts, target=0.2), rng).need(0.05) < 1
+    assert estimate(surrogate, scatter, rng, ALONE).need(0.05) > 1
+    assert estimate(surrogate, scatter, rng, FailureEvent(ALONE.cuts, target=0.2)).need(0.05) < 1
 
 
 @pytest.mark.parametrize(
@@ -84,17 +84,31 @@ def test_an_event_far_below_its_target_needs_no_runs():
 )
 def test_an_audit_passes_only_the_model_that_was_learned(real, passes):
     surrogate, scatter, rng = trained(lambda x: 3 - x[:, :1], 3, 15)
-    found, count = estimate(surrogate, scatter, ALONE, rng, accuracy=0.05), audit_size(100, 3)
-    audited = audit(surrogate, scatter, [found], 0.05, count, lambda x: (real(x), None), rng)
-    assert audited.passed == passes
-    record = audited.record(ALONE)
+    found, count = (
+        estimate(surrogate, scatter, rng, ALONE, accuracy=0.05),
+        audit_size(100, FULL_RUNS, 3),
+    )
+    budget = Budget().share(count)
+    (after,) = audit(
+        surrogate,
+        scatter,
+        [found],
+        0.05,
+        count,
+        budget,
+        lambda x: (real(x), None),
+        rng,
+        lambda *plan: plan,
+    )
+    record, x = after.audited.record, surrogate.x[15:]
+    assert after.audited.upheld == passes
     assert record.runs == len(surrogate) == 15 + count
-    assert record.predicted == pytest.approx(3 - audited.x[:, 0], abs=1e-4)
-    assert record.real == pytest.approx(real(audited.x)[:, 0], nan_ok=True)
+    assert record.predicted == pytest.approx(3 - x[:, 0], abs=1e-4)
+    assert record.real == pytest.approx(real(x)[:, 0], nan_ok=True)
 
 
 def test_an_audit_adapts_to_the_runs_that_are_left():
-    assert [audit_size(left) for left in (5, 6, 18, 99)] == [0, LEAST_RUNS, 9, FULL_RUNS]
+    assert [audit_size(left, LEAST_RUNS, 0) for left in (6, 11, 18, 99)] == [6, 11, 9, FULL_RUNS]
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 40])
@@ -104,25 +118,23 @@ def test_the_first_runs_fix_a_plane(size):
     assert np.linalg.matrix_rank(u) == size
 
 
-def test_the_runs_that_are_needed_follow_a_power_law_or_are_unknown():
-    assert runs_needed([(n, (120 / n) ** 2) for n in range(20, 60)]) == pytest.approx(120, abs=1)
-    assert runs_needed([(n, 5.0) for n in range(20, 60)]) is None
-    assert runs_needed([(20, 9.0), (21, 3.0)]) is None
-
-
 @pytest.mark.slow
 def test_a_rare_event_in_many_skewed_inputs_is_found():
     """A sum of exponential variables has a gamma distribution."""
     scatter = Scatter(
-        np.arange(100), np.eye(100), lambda u: -log_ndtr(-u), lambda x: -ndtri(np.exp(-x))
+        np.arange(100),
+        np.eye(100),
+        lambda u: -log_ndtr(-u),
+        lambda x: -ndtri(np.exp(-x)),
+        lambda u, g: g * hazard(u),
     )
     rng, surrogate = np.random.default_rng(0), Surrogate(np.ones(100), 1, [FIRST])
     x = scatter.to_x(rng.normal(size=(125, 100)))
     surrogate.add(x, x.sum(axis=1, keepdims=True) - 56)
-    found = estimate(surrogate, scatter, ALONE, rng, accuracy=0.2)
+    found = estimate(surrogate, scatter, rng, ALONE, accuracy=0.2)
     assert found.pf == pytest.approx(gammainc(100, 56), rel=0.1)
 
 
 def test_a_margin_that_never_comes_to_zero_has_no_failures():
     surrogate, scatter, rng = trained(lambda x: 1 + x[:, :1] ** 2, 2, 15)
-    assert estimate(surrogate, scatter, ALONE, rng, accuracy=0.05).interval[1] < 1e-9
+    assert estimate(surrogate, scatter, rng, ALONE, accuracy=0.05).interval[1] < 1e-9

@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from rbdo_mdao.reliability.kriging.prior import NOISE, ROUGH, SLOPE_NOISE, SMOOTH, prior_for
-from rbdo_mdao.reliability.kriging.process import Process, Sites
+from rbdo_mdao.reliability.kriging.regression.prior import (
+    NOISE,
+    ROUGH,
+    SLOPE_NOISE,
+    SMOOTH,
+    prior_for,
+)
+from rbdo_mdao.reliability.kriging.regression.process import Process, TrainingPoints
 
 pytestmark = pytest.mark.filterwarnings("error")
 SIZE, PRIOR = 3, prior_for(3)
@@ -16,7 +22,7 @@ def example(sloped):
     points = rng.normal(size=(9, SIZE))
     logs = PRIOR.mean + rng.normal(size=len(PRIOR.mean))
     logs[[NOISE, SLOPE_NOISE]] = -3
-    return Sites(points, points[:sloped]), rng.normal(size=9 + sloped * SIZE), logs
+    return TrainingPoints(points, points[:sloped]), rng.normal(size=9 + sloped * SIZE), logs
 
 
 def covariance(a, b, logs):
@@ -29,11 +35,11 @@ def covariance(a, b, logs):
 
 @pytest.mark.parametrize("sloped", [0, 4])
 def test_it_is_the_conditional_normal_distribution(sloped):
-    at_designs, observed, logs = example(sloped)
+    known, observed, logs = example(sloped)
     # Each observation is a linear combination of values: itself, or a central difference.
     step = 1e-3
     moves = np.kron(np.eye(SIZE), [[step], [-step]])
-    nodes = np.vstack([at_designs.points, (at_designs.sloped[:, None] + moves).reshape(-1, SIZE)])
+    nodes = np.vstack([known.points, (known.sloped[:, None] + moves).reshape(-1, SIZE)])
     mix = np.zeros((len(observed), len(nodes)))
     mix[:9, :9], mix[9:, 9:] = np.eye(9), np.kron(np.eye(sloped * SIZE), [1, -1]) / (2 * step)
     noise = np.exp(-3) * np.r_[np.ones(9), np.tile(np.exp(logs[PRIOR.rates]), sloped)]
@@ -43,7 +49,7 @@ def test_it_is_the_conditional_normal_distribution(sloped):
     mean = across @ np.linalg.solve(joint, observed)
     left = covariance(z, z, logs) - across @ np.linalg.solve(joint, across.T)
 
-    process = Process(at_designs, observed, logs)
+    process = Process(known, observed, logs)
     assert process.mean(z) == pytest.approx(mean, abs=1e-3)
     assert np.array(process.predict(z)) == pytest.approx(
         np.array([mean, left.diagonal()]), abs=1e-3
@@ -56,11 +62,10 @@ def test_it_is_the_conditional_normal_distribution(sloped):
 
 @pytest.mark.parametrize("sloped", [0, 4])
 def test_its_derivatives_match_differences(sloped):
-    at_designs, observed, logs = example(sloped)
-    process, step = Process(at_designs, observed, logs), 1e-5
+    known, observed, logs = example(sloped)
+    process, step = Process(known, observed, logs), 1e-5
     changes = [
-        Process(at_designs, observed, logs + move).misfit
-        - Process(at_designs, observed, logs - move).misfit
+        Process(known, observed, logs + move).misfit - Process(known, observed, logs - move).misfit
         for move in step * np.eye(len(logs))
     ]
     assert process.misfit_gradient() == pytest.approx(np.array(changes) / (2 * step), abs=1e-5)

@@ -1,0 +1,173 @@
+"""Adds runs to a surrogate until its optimum is sure, and is the best of those that it can find."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
+from rbdo_mdao.budget import Share
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.optimization.surrogate.acquisition import first_runs, next_runs, space_filling
+from rbdo_mdao.optimization.surrogate.formulation import Formulation
+from rbdo_mdao.optimization.surrogate.planner import Optima, Planner, better_beyond, gap_is_dear
+from rbdo_mdao.optimization.surrogate.sizing import Sizing
+from rbdo_mdao.optimization.surrogate.slsqp import violation
+from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
+from rbdo_mdao.reliability.kriging.bands import follow_up
+from rbdo_mdao.reliability.sobol import generator
+
+# Keeps the search's random numbers apart from those of other work.
+PURPOSE = 13
+# So many steps are taken without a run, where the surrogate is sure of them; then every other.
+_FREE_STEPS = 8
+# Events are sampled once the error of the first-order optimum is below this.
+ROUGHLY = 8.0
+# The cost of tolerances grows with the index, so a gap to the target is dear. They get this share
+# of the accuracy.
+_FOR_TOLERANCES = 0.6
+# A gap that proves dearer still gets this share, if two more audits' runs are left.
+_FOR_A_DEAR_GAP = 0.4
+# A space-filling design has so many runs for each design variable and one more.
+_FILLING_EACH = 6
+# The best so many of them start a search on the surrogate.
+_STARTS = 4
+
+
+class Learner:
+    """It spends only its `budget`. The other arguments are those of a `Search`."""
+
+    def __init__(
+        self,
+        model: ModelSurrogate,
+        options: Kriging,
+        seed: int,
+        budget: Share,
+        on_design: Callable[[Array, float, float], None],
+        is_branch: bool,
+    ) -> None:
+        self._model = model
+        self._live = model.live
+        self._batch = options.batch
+        self.budget = budget
+        self._on_design = on_design
+        self._is_branch = is_branch
+        self._rng = generator(seed, PURPOSE)
+        self._first_accuracy = options.accuracy
+        if model.live.problem.tolerances:
+            self._first_accuracy *= _FOR_TOLERANCES
+        self.formulation = Formulation(model, self._first_accuracy, self._rng)
+        self.planner = Planner(self.formulation, self._rng)
+        self.sizing = Sizing(model)
+        self._sharp = self._has_explored = False
+
+    def begin(self, start: ModelAtDesign, budget: Share) -> None:
+        """The first runs may take even those that are kept for an audit."""
+        model = self._model
+        surrogate = self._model.surrogate
+        if not len(surrogate):
+            self.sizing.try_start(start, model.run_design(start), budget)
+        rows = first_runs(model, start, self._rng)
+        if (count := min(1 + len(rows) - len(surrogate), budget.left - 1)) > 0:
+            model.add(np.vstack(rows[:count]))
+        if surrogate.emulator(model.objective) is None:
+            raise AnalysisFailed(
+                f"The model is undefined at or near "
+                f"{self._live.evaluator.backend.describe(start.means)}. "
+                f"Start from another design.{self._live.why_undefined()}"
+            )
+
+    def best_optima(self, design: Array) -> Optima:
+        optima = self._best_of_all(design)
+        may_narrow = self.formulation.accuracy == self._first_accuracy
+        if may_narrow and self.budget.left > 2 * FULL_RUNS and gap_is_dear(optima):
+            self.formulation.accuracy *= _FOR_A_DEAR_GAP
+            return self._best_of_all(optima.design)
+        return optima
+
+    def may_be_lost(self, optima: Optima) -> bool:
+        """Whether no design nearby is feasible, though one might be where no run has been."""
+        is_short = optima.expected.shortfall and optima.subproblem.sizes.any()
+        return bool(is_short) and not (self._is_branch or self._has_explored)
+
+    def _best_of_all(self, design: Array) -> Optima:
+        """Of the local optima that too small sizes, parallel systems and statistics make."""
+        optima = self._learn(design)
+        starts = []
+        while optima.is_sure and (grown := self.sizing.undersized(optima.design, self.budget)):
+            starts += grown
+            optima = self._learn(optima.design)
+        while optima.is_sure and (beyond := better_beyond(optima)) is not None:
+            optima = self._learn(beyond)
+        if (far := self._explore(optima)) and optima.is_sure:
+            optima = self._learn(optima.design)
+        while (other := self.planner.better_elsewhere(optima, starts + far)) is not None:
+            if not self.budget.left:
+                return optima._replace(improvement=np.inf)
+            there = self._learn(other)
+            if there.expected.gain_over(optima.expected) <= 1:
+                return self._learn(optima.design)
+            optima = there
+        return optima
+
+    def _explore(self, optima: Optima) -> list[Array]:
+        """Run designs far and wide, once, and give the best. A statistic has a local optimum
+        wherever the output is flat, and a surrogate knows nothing of those that it has not seen.
+        Nor are the targets out of reach until designs all over the bounds have been tried."""
+        count = _FILLING_EACH * (1 + int(np.count_nonzero(optima.subproblem.sizes)))
+        is_lost = self.may_be_lost(optima)
+        left = self.budget.left
+        # A statistic spends at most a third of the runs on it.
+        has_room = self._live.problem.statistic and left >= 3 * count
+        if self._has_explored or not (left >= count if is_lost else has_room):
+            return []
+        self._has_explored = True
+        designs = space_filling(optima, is_lost, count, self._rng)
+        self._model.add(np.array([self._live.at(design).means for design in designs]))
+        subproblem = self.formulation.at(optima.design, carriers={})
+        tables = map(subproblem.at, designs)
+        merits = [violation(one, subproblem.equal) if is_lost else one[0, 0] for one in tables]
+        return list(designs[np.argsort(merits)[:_STARTS]])
+
+    def _learn(self, design: Array) -> Optima:
+        """Until two optima in a row are sure, with a run between them, or the budget ends."""
+        model = self._model
+        formulation = self.formulation
+        was_sure = False
+        free = _FREE_STEPS
+        while True:
+            optima = self.planner.optima(design, self._sharp)
+            left = self.budget.left
+            design, objective, shortfall, _ = optima.expected
+            self._on_design(design, self._live.problem.sense * objective, shortfall)
+            is_known = max(optima.improvement, optima.uncertainty) <= 1 or not left
+            if free and is_known and optima.step > 1:
+                free -= 1
+                # Steps that go on may be following the noise of rough samples.
+                self._sharp = formulation.sampling
+                continue
+            if not formulation.sampling and (optima.error < ROUGHLY or not left):
+                formulation.sampling = True
+                continue
+            at_design = self._live.at(design)
+            outlier = model.surrogate.outlier() if at_design.dimension else None
+            scatter = scatter_at(at_design)
+            if follow_up(model.surrogate, scatter, outlier, self.budget, model.run, self._rng):
+                continue
+            if (was_sure and optima.is_sure) or not self.budget.left:
+                return optima
+            was_sure = optima.is_sure
+            if was_sure and self._is_branch:
+                # The design has to run anyway, so that run serves as the test.
+                model.run_design(at_design)
+                if self.planner.optima(design, self._sharp).is_sure or not self.budget.left:
+                    return optima
+            model.journal.note_design(design)
+            left = self.budget.left
+            model.add(next_runs(optima, model.surrogate.x, min(self._batch, left), self._rng))
+            # A point that is known costs nothing. So that this ends, a round is charged one.
+            self.budget = self.budget.share(left - 1)
+            if is_known:
+                free = max(free, 1)

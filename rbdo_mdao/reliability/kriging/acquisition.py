@@ -1,0 +1,121 @@
+"""Which runs to make: the first ones, then those that most cut the error of the estimates.
+
+The acquisition is the fall of the emulators' standard deviations, summed over the points whose
+failure is in doubt (Picheny, Ginsbourger, Roustant, Haftka and Kim, 2010, "Adaptive designs of
+experiments for accurate approximation of a target region", Journal of Mechanical Design 132).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import log_ndtr, softmax
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate
+from rbdo_mdao.reliability.kriging.regression.emulator import Emulator
+from rbdo_mdao.reliability.kriging.surrogate import LEAST_SLOPED
+from rbdo_mdao.reliability.mixture import evenly
+from rbdo_mdao.reliability.probability import hazard
+
+# The first runs lie this many deviations out, where most limits are, or at the typical radius.
+_FIRST_RADIUS = 3.0
+# Runs are chosen from about so many random points.
+CANDIDATES = 400
+# An event's claim on the next run grows with its need, but no one event may take them all.
+_MOST_NEED = 10.0
+
+
+def directions(count: int, dimension: int, rng: np.random.Generator) -> Array:
+    """Random unit rows."""
+    rows = rng.normal(size=(count, dimension))
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def farthest(known: Array, candidates: Array, count: int) -> Array:
+    """`count` of the `candidates`, each the farthest from all that are known or taken before it."""
+    taken = candidates[:0]
+    for _ in range(count):
+        gaps = cdist(candidates, np.vstack([known, taken])).min(axis=1)
+        taken = np.vstack([taken, candidates[gaps.argmax()]])
+    return taken
+
+
+def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
+    """In u-space: the origin, and a randomly turned simplex about it, filled up if it is small.
+
+    If the model gives gradients (`sloped`), a few of its corners are enough.
+    """
+    # Centred, orthonormal columns have the corners of a regular simplex as their rows.
+    corners = rng.normal(size=(dimension + 1, dimension))
+    corners = np.linalg.qr(corners - corners.mean(axis=0))[0]
+    u = np.vstack([np.zeros(dimension), corners / np.linalg.norm(corners[0])])
+    more = directions(CANDIDATES, dimension, rng) * rng.uniform(1 / 2, 4 / 3, (CANDIDATES, 1))
+    u = np.vstack([u, farthest(u, more, 2 * LEAST_SLOPED - len(u))])
+    return max(_FIRST_RADIUS, np.sqrt(dimension)) * (u[:LEAST_SLOPED] if sloped else u)
+
+
+def next_runs(
+    estimates: Sequence[SurrogateEstimate], accuracy: float, count: int, rng: np.random.Generator
+) -> Array:
+    """Up to `count` rows of inputs, for estimates whose `need` is above 1."""
+    needs = np.minimum([found.need(accuracy) for found in estimates], _MOST_NEED)
+    shares = needs / needs.sum() * (CANDIDATES + 4 * count)
+    pool = []
+    stakes: list[int] = []
+    deciders = []
+    for found, share in zip(estimates, shares, strict=True):
+        forecast = found.forecast
+        scores = forecast.means / forecast.stds
+        with np.errstate(divide="ignore"):
+            doubts = softmax(np.log(found.weights) + log_ndtr(-np.abs(forecast.combined(scores))))
+        rows, repeats = np.unique(evenly(doubts, int(share) + 1, rng), return_counts=True)
+        pool.append(forecast.x[rows])
+        stakes.extend(repeats)
+        leaders = [surface.emulator.leaders(pool[-1]) for surface in forecast.surfaces]
+        deciders += [leaders[at][row] for row, at in enumerate(forecast.deciding(scores)[rows])]
+    x = np.vstack(pool)
+    # A covariance does not depend on the values, so each choice can allow for those before it.
+    covariances = [
+        _Covariance(emulator, x, np.where([one is emulator for one in deciders], stakes, 0))
+        for emulator in dict.fromkeys(deciders)
+    ]
+    chosen: list[int] = []
+    for _ in range(min(count, len(x))):
+        gains = np.sum([covariance.gains() for covariance in covariances], axis=0)
+        gains[chosen] = -np.inf
+        chosen.append(gains.argmax())
+        for covariance in covariances:
+            covariance.observe(chosen[-1])
+    return x[chosen]
+
+
+class _Covariance:
+    """One process's over the pool, with the stakes of the rows that it decides."""
+
+    def __init__(self, emulator: Emulator, x: Array, stakes: Array) -> None:
+        self._process = emulator.process
+        self._matrix = emulator.process.covariance(emulator.inputs(x))
+        # The share of its variance that a run resolves: a sign tells nothing where it is foreseen.
+        self._telling = np.ones(len(x))
+        if emulator.of_signs:
+            scores = np.divide(*emulator.warped(x))
+            self._telling = hazard(scores) * hazard(-scores)
+        self._rows = np.flatnonzero(stakes)
+        self._stakes = (stakes / np.sqrt(self._variances()))[self._rows]
+
+    def _variances(self) -> Array:
+        return np.maximum(self._matrix.diagonal(), self._process.jitter)
+
+    def _precisions(self) -> Array:
+        """Of a run at each row."""
+        noise = self._process.noise_variance + self._process.jitter
+        return self._telling / (self._variances() + noise)
+
+    def gains(self) -> Array:
+        before = self._variances()[self._rows, None]
+        after = before - self._matrix[self._rows] ** 2 * self._precisions()
+        return self._stakes @ (np.sqrt(before) - np.sqrt(np.maximum(after, 0)))
+
+    def observe(self, row: int) -> None:
+        self._matrix -= self._precisions()[row] * np.outer(self._matrix[row], self._matrix[row])

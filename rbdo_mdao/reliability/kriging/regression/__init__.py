@@ -1,0 +1,1 @@
+"""Gaussian-process regression of one output, and of where it is defined."""

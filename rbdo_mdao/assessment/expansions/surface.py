@@ -1,9 +1,11 @@
 """The probability that expansions fail, from the exact distributions and no run of the model.
 
 Each member k is sampled by lines along its own design point (Koutsourelakis, Pradlwarter and
-Schueller, Probabilistic Engineering Mechanics 19, 2004). A line that crosses the limit at c fails
+Schueller, 2004, "Reliability of structures in high dimensions, part I: algorithms and
+applications", Probabilistic Engineering Mechanics 19). A line that crosses the limit at c fails
 with probability Phi(-c). The union counts a point at which S members fail as 1 / S for each (Owen,
-Maximov and Chertkov, Electronic Journal of Statistics 13, 2019):
+Maximov and Chertkov, 2019, "Importance sampling the union of rare events with an application to
+power systems analysis", Electronic Journal of Statistics 13):
 
     pf = sum over k of E[Phi(-c) / S]
 """
@@ -12,35 +14,41 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri, softmax
+from scipy.special import log_ndtr, ndtr, ndtri, softmax, stdtrit
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.assessment.expansions.expansion import Union
-from rbdo_mdao.reliability.kriging.proposal import evenly
+from rbdo_mdao.reliability.crossing import find_crossings
+from rbdo_mdao.reliability.first_order.design_point import hlrf
+from rbdo_mdao.reliability.mixture import evenly
 from rbdo_mdao.reliability.probability import density, hazard
 from rbdo_mdao.reliability.sobol import SobolCopies, to_normal
 
-# Independent copies of a Sobol sequence, whose spread gives the error; and its factor at 95%.
-_COPIES, _STUDENT = 8, 2.36
-# Lines of each copy that place a surface, and the least that any member gets.
-_ROUGH, _LEAST = 32, 4
-# Bounds the memory of the lines, and so the time of a sample.
-_MOST_FLOATS, _MOST_LINES = 2**22, 2**12
+# Independent copies of a Sobol sequence, whose spread gives the error.
+_COPIES = 8
+# The lines of each copy that place a surface.
+_ROUGH = 32
+# The most of them, which bounds the time of a sample.
+_MOST_LINES = 2**12
+# Bounds the memory of the lines.
+_MOST_FLOATS = 2**22
 # In deviations: a limit that clears its index by more than this is not sampled, nor run.
 NEAR = 1.5
 # In deviations: a member this far behind the first adds nothing to their union.
-BEHIND = 2.5
-# In deviations: the longest step along a line, and one so short that the next would not count.
-_LONGEST, _SHORTEST = 2.0, 0.02
-_MOST_STEPS = 8
+_BEHIND = 2.5
+# In deviations: a line that does not cross this near its member's plane is followed no further.
+_REACH = 10.0
+# In deviations: a step so short that the next would not count, and margins so near that they tie.
+_SHORTEST = 0.02
+# Of a search for a level, or for the design points.
+MOST_STEPS = 10
 # In deviations: a surface this near the index that was asked for is not sampled again.
 _PLACED = 0.1
-# In deviations: the step over which an input's curvature is taken, and the widest spread of lines.
-_CURVING, _WIDEST = 1.5, 1.8
+# The widest spread of lines, beyond which their weights would scatter instead.
+_WIDEST = 1.8
 # A sampled rate is at least this share of the planes'.
 _LEAST_RATE = 0.1
-_NO_TIE = 30.0
-_TINY = 1e-300
+_TINY = np.finfo(float).tiny
 
 
 class Lines:
@@ -48,18 +56,17 @@ class Lines:
     that its error changes little from one design to the next."""
 
     def __init__(self, dimension: int, rng: np.random.Generator) -> None:
-        self._sobol, self._rng = SobolCopies(dimension, _COPIES, rng), rng
+        self._sobol = SobolCopies(dimension, _COPIES, rng)
         self.most = int(np.clip(_MOST_FLOATS // (dimension * _COPIES), _ROUGH, _MOST_LINES))
-        self._u, self.depths = np.empty((0, dimension)), np.empty(0)
+        self._u = np.empty((0, dimension))
 
     def first(self, count: int) -> Array:
         """So many of each copy, with the copies in turn."""
+        dimension = self._u.shape[1]
         if (missing := count - len(self._u) // _COPIES) > 0:
-            drawn = to_normal(self._sobol.draw(-(-missing // 2)))
-            drawn = drawn.reshape(_COPIES, -1, self._u.shape[1]).swapaxes(0, 1)
-            pairs = np.stack([drawn, -drawn], axis=1).reshape(-1, self._u.shape[1])
-            self._u = np.vstack([self._u, pairs])
-            self.depths = np.append(self.depths, 1 - self._rng.random(len(pairs)))
+            drawn = to_normal(self._sobol.draw((missing + 1) // 2))
+            drawn = drawn.reshape(_COPIES, -1, dimension).swapaxes(0, 1)
+            self._u = np.vstack([self._u, np.hstack([drawn, -drawn]).reshape(-1, dimension)])
         return self._u[: count * _COPIES]
 
 
@@ -77,18 +84,19 @@ class Guide(NamedTuple):
     spreads: Array
     ridge: Array
 
-    def across(self, normals: Array) -> tuple[Array, Array]:
-        """Where the lines pass the origin, and their true density over the one that drew them."""
+    def across(self, normals: Array) -> tuple[Array, Array, Array]:
+        """Where the lines pass the origin, their true density over the one that drew them, and a
+        standard normal value that is independent of each."""
         u = self.means + self.spreads * normals
-        along = u @ self.direction
-        across = u - np.outer(along, self.direction)
+        across = u - np.outer(u @ self.direction, self.direction)
         across += np.outer(across @ self.ridge, self.ridge)
         # Both are densities of whole lines, so the part along them is taken out of each.
         steepness = self.direction / self.spreads
-        drawn = np.sum(normals**2, axis=1) - (normals @ steepness) ** 2 / (steepness @ steepness)
-        volume = np.log(self.spreads).sum() + np.log(steepness @ steepness) / 2
-        volume += np.log1p(self.ridge @ self.ridge)
-        return across, np.exp((drawn - np.sum(across**2, axis=1)) / 2 + volume)
+        length = np.linalg.norm(steepness)
+        along = normals @ steepness / length
+        exponents = (np.sum(normals**2 - across**2, axis=1) - along**2) / 2
+        volume = self.spreads.prod() * length * (1 + self.ridge @ self.ridge)
+        return across, volume * np.exp(exponents), along
 
 
 class Crossings(NamedTuple):
@@ -147,24 +155,25 @@ class Surface:
     def probability_below(self, level: Array | float) -> Array:
         return ndtr(self.rate * level - self.beta)
 
-    def design_point(self, member: int) -> Array:
+    def design_point(self, member: int | np.intp) -> Array:
         """As far out as the member is likely, in the direction of its likeliest failure."""
         return self.indices[member] * self.guides[member].direction
 
     def draw(self, offsets: Array, rng: np.random.Generator) -> Array:
         """Points whose margins are about `offsets` above the level, on lines that are drawn in
         proportion to their part of the surface."""
-        parts = self.crossings.values()
-        members = np.repeat(list(self.crossings), [len(part.weights) for part in parts])
-        rows = np.concatenate([np.arange(len(part.weights)) for part in parts])
-        distances, slopes, weights = np.hstack([part[:3] for part in parts])
+        parts = self.crossings.items()
+        members, rows = np.hstack([np.broadcast_arrays(k, range(len(c.weights))) for k, c in parts])
+        distances, slopes, weights = np.hstack([crossings[:3] for _, crossings in parts])
         order = np.lexsort([distances, members])
         chosen = order[evenly(weights[order], len(offsets), rng)]
-        normals, points = self.lines.first(1 + rows.max() // _COPIES), []
+        normals = self.lines.first(1 + rows.max() // _COPIES)
+        points = []
         for line, offset in zip(chosen, offsets, strict=True):
-            guide, along = self.guides[members[line]], distances[line] - offset / slopes[line]
-            points.append(guide.across(normals[[rows[line]]])[0][0] + along * guide.direction)
-        return np.array(points)
+            guide = self.guides[members[line]]
+            along = distances[line] - offset / slopes[line]
+            points.append(guide.across(normals[[rows[line]]])[0] + along * guide.direction)
+        return np.vstack(points)
 
 
 def surface_of(
@@ -177,15 +186,15 @@ def surface_of(
     guides = _guides(union, low, high)
     distances, slopes = np.transpose([(guide.distance, guide.slope) for guide in guides])
     levels = (distances - np.clip(distances, low, high)) * slopes
-    first = int(np.lexsort([distances, levels])[0])
-    index, level = float(np.clip(distances[first], low, high)), levels[first]
-    surface = Surface(
-        union, lines, level, index, 1 / slopes[first], guides, distances - level / slopes, {}
-    )
+    first = np.lexsort([distances, levels])[0]
+    index = np.clip(distances[first], low, high)
+    level = levels[first]
+    indices = distances - level / slopes
+    surface = Surface(union, lines, level, index, 1 / slopes[first], guides, indices, {})
     if not guides[first].direction.any() or (distances[first] > high + NEAR and not least):
         return surface
     count = _ROUGH
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         surface = _sampled(surface, level, count)
         # Where few lines cross, the rate is too small to step by.
         surface = replace(surface, rate=max(surface.rate, _LEAST_RATE / slopes.max()))
@@ -206,22 +215,17 @@ def _guides(union: Union, low: float, high: float) -> list[Guide]:
     A line's probability grows as exp(-distance * margin / slope), so where an input curves towards
     failure, as a skewed load does, the lines that count are spread wider in it.
     """
-    u = np.array([one.u for one in union.members])
-    for _ in range(_MOST_STEPS):
-        margins, gradients = union.planes(u)
-        slopes = np.linalg.norm(gradients, axis=1)
-        slopes[slopes == 0] = 1.0
-        directions = -gradients / slopes[:, None]
-        distances = np.sum(u * directions, axis=1) + margins / slopes
-        radii = np.clip(distances, low, high)[:, None]
-        u, before = radii * directions, u
-        if np.abs(u - before).max() < _SHORTEST:
-            break
+    u, distances, gradients = hlrf(
+        union.planes, union.u, low, high, steps=MOST_STEPS, atol=_SHORTEST
+    )
+    slopes = np.linalg.norm(gradients, axis=1, keepdims=True)
+    slopes[slopes == 0] = 1.0
+    directions = -gradients / slopes
 
     def curvatures(ways: Array) -> Array:
         """Each input's part of it, from the change of the gradient over a step these `ways`."""
-        changes = gradients - union.planes(u + _CURVING * ways)[1]
-        return changes * ways / _CURVING * radii / slopes[:, None]
+        changes = gradients - union.planes(u + NEAR * ways)[1]
+        return changes * ways / NEAR * distances.clip(low, high)[:, None] / slopes
 
     spreads = _spread(curvatures(np.copysign(1.0, directions)))
     ridges = union.sharpest_ridges(u)
@@ -230,9 +234,7 @@ def _guides(union: Union, low: float, high: float) -> list[Guide]:
         ridges /= np.linalg.norm(ridges, axis=1, keepdims=True) + _TINY
         ridges *= np.sqrt(_spread(curvatures(ridges).sum(axis=1, keepdims=True)) - 1)
         spreads[ridges.any(axis=1)] = 1
-    return [
-        Guide(*each) for each in zip(directions, distances, slopes, u, spreads, ridges, strict=True)
-    ]
+    return list(map(Guide, directions, distances, slopes[:, 0], u, spreads, ridges))
 
 
 def _spread(curvature: Array) -> Array:
@@ -242,60 +244,60 @@ def _spread(curvature: Array) -> Array:
 def _sampled(guess: Surface, level: float, count: int) -> Surface:
     """With `count` lines of each copy, which the members share by their probabilities."""
     indices = np.array([guide.distance - level / guide.slope for guide in guess.guides])
-    members = np.flatnonzero(indices <= indices.min() + BEHIND)
-    shares = softmax(log_ndtr(-indices[members]))
-    counts = np.maximum(2 * (count / 2 * shares).astype(int), _LEAST)
+    members = np.flatnonzero(indices <= indices.min() + _BEHIND)
     crossings = {}
-    for k, own in zip(members.tolist(), counts.tolist(), strict=True):
+    for k, share in zip(members.tolist(), softmax(log_ndtr(-indices[members])), strict=True):
         if guess.guides[k].direction.any():
-            crossings[k] = _cross(guess, k, members[members != k], own, level)
+            pairs = max(int(count / 2 * share), 2)
+            crossings[k] = _cross(guess, k, members[members != k], 2 * pairs, level)
             indices[k] = _index(crossings[k].own_pf)
     pfs = np.sum([part.pfs for part in crossings.values()], axis=0)
     index = _index(pfs.mean())
     rate = sum(part.weights.sum() for part in crossings.values()) / density(index)
     if not rate > 0:  # No line has crossed, as where bounded inputs cannot reach the level.
         return guess
-    error = _STUDENT * pfs.std(ddof=1) / np.sqrt(_COPIES) / max(pfs.mean(), _TINY)
-    return Surface(
-        guess.union, guess.lines, level, index, rate, guess.guides, indices, crossings, error
+    spread = pfs.std(ddof=1) / np.sqrt(_COPIES) / max(pfs.mean(), _TINY)
+    error = stdtrit(_COPIES - 1, 0.975) * spread
+    return replace(
+        guess,
+        level=level,
+        index=index,
+        rate=rate,
+        indices=indices,
+        crossings=crossings,
+        error=error,
     )
 
 
-def _cross(
-    surface: Surface, member: int, others: np.ndarray, count: int, level: float
-) -> Crossings:
-    """By secant steps on all lines at once."""
-    union, guide = surface.union, surface.guides[member]
-    across, masses = guide.across(surface.lines.first(count))
+def _cross(surface: Surface, member: int, others: Indices, count: int, level: float) -> Crossings:
+    union = surface.union
+    guide = surface.guides[member]
+    across, masses, normals = guide.across(surface.lines.first(count))
 
-    def inputs(distances: Array, rows: np.ndarray | slice = slice(None)) -> Array:
-        return union.coordinates.of(across[rows] + np.outer(distances[rows], guide.direction))
+    def inputs(distances: Array, rows: Indices | slice = slice(None)) -> Array:
+        return union.coordinates.of(across[rows] + np.outer(distances, guide.direction))
 
-    rows, slopes = np.arange(len(across)), np.full(len(across), guide.slope)
-    distances = guide.distance - level / slopes
-    margins = union.margins(inputs(distances), member) - level
-    for _ in range(_MOST_STEPS):
-        # No step is too short to measure the slope by.
-        steps = np.clip(margins[rows] / slopes[rows], -_LONGEST, _LONGEST)
-        steps = np.copysign(np.maximum(np.abs(steps), _SHORTEST / 2), steps)
-        distances[rows] += steps
-        after = union.margins(inputs(distances, rows), member) - level
-        slopes[rows] = np.maximum((margins[rows] - after) / steps, _SHORTEST * guide.slope)
-        margins[rows] = after
-        if not len(rows := rows[np.abs(after) > _SHORTEST * slopes[rows]]):
-            break
+    slopes = np.full(len(across), guide.slope)
+    guesses = guide.distance - level / slopes
+    distances, slopes = find_crossings(
+        lambda t, rows: union.margins(inputs(t, rows), member) - level,
+        guesses,
+        slopes,
+        guesses - _REACH,
+        guesses + _REACH,
+        atol=2 * _SHORTEST,
+    )
     z = inputs(distances)
-    distances += np.clip(margins / slopes, -_LONGEST, _LONGEST)
-
-    weights, tails = masses * density(distances) / slopes / len(across), ndtr(-distances)
-    pfs, centre = masses * tails, weights @ z / max(weights.sum(), _TINY)
-    own_pf = float(pfs.mean())
+    weights = masses * density(distances) / slopes.clip(_SHORTEST * guide.slope) / len(across)
+    centre = weights @ z / max(weights.sum(), _TINY)
+    tails = ndtr(-distances)
+    pfs = masses * tails
+    own_pf = pfs.mean()
     if len(others):
-        beyond = inputs(-ndtri(np.maximum(surface.lines.depths[: len(z)] * tails, _TINY)))
+        beyond = inputs(-ndtri(np.maximum(ndtr(normals) * tails, _TINY)))
         pfs /= 1 + np.sum(union.margins(beyond, others) < level, axis=1)
         # Members that coincide share the surface, which each would otherwise leave to another.
-        ahead = union.margins(z, member)[:, None] - union.margins(z, others)
-        weights /= 1 + np.exp(np.clip(ahead / _SHORTEST, -_NO_TIE, _NO_TIE)).sum(axis=1)
+        weights *= softmax(-union.margins(z, [member, *others]) / _SHORTEST, axis=1)[:, 0]
     return Crossings(distances, slopes, weights, pfs.reshape(-1, _COPIES).mean(0), own_pf, centre)
 
 

@@ -2,9 +2,11 @@
 
 With masses m, and a plane for each that has the value a at the origin and the slope s, a limit's
 margin is the t at which sum(m Phi((t - a) / s)) is its aim. Unlike the probability, that quantile
-has a slope where a value always fails, and where nothing else scatters.
+has a slope where a value always fails, and where nothing else scatters. The design points stay
+while the design moves, as in SORA, and the sum is then scaled to a measurement.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -18,18 +20,17 @@ from rbdo_mdao.assessment.measurement import Measured, derived_seed, sample_limi
 from rbdo_mdao.assessment.verification import finer
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
+from rbdo_mdao.optimization.correction.loop import MOST_ROUNDS, RTOL
+from rbdo_mdao.optimization.correction.rounds import SMALL
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
-from rbdo_mdao.problem.design_problem import Limit
-from rbdo_mdao.reliability.first_order.design_point import FARTHEST, tangent_plane
+from rbdo_mdao.problem.limits import Limit
+from rbdo_mdao.reliability.first_order.design_point import FARTHEST
 from rbdo_mdao.reliability.method import AdaptiveMethod
-from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
 _PURPOSE = 15
-_MOST_CYCLES, _MOST_STEPS = 16, 8
-_TOLERANCE = 1e-6
-# In deviations: the longest step of a point, and one so short that it has settled.
-_LONGEST, _SETTLED = 1.5, 0.03
-# A share of a target, or of a margin's slope, that changes nothing.
+# In deviations: the longest step of a design point.
+_LONGEST = 1.5
+# A share of a target that changes nothing.
 _NEGLIGIBLE = 1e-3
 # A plane without a slope gets this share of the values as one, which makes it a sharp step.
 _LEAST_SLOPE = 1e-7
@@ -37,109 +38,108 @@ _LEAST_SLOPE = 1e-7
 _MOST_ERROR = 1.35
 # As a share of the accuracy: the gap below the target that lets verification tell.
 _GAP = 0.4
-# A probability that changes by less than this share of that gap has settled.
-_OF_GAP = 0.25
 
 
 class _Planes:
-    """One limit's planes, for each side and combination. `error` is the true pf over theirs."""
+    """One limit's planes, a row for each side and combination, about the points `u`.
 
-    def __init__(
-        self, limit: Limit, middles: Array, masses: Array, aim: float, room: float
-    ) -> None:
-        self.limit, self.aim, self._room, self.error = limit, aim, room, 1.0
-        self.sides = [side for side in limit.sides for _ in masses]
-        self._middles = np.tile(middles, (len(limit.sides), 1))
+    `error` is the true probability over theirs.
+    """
+
+    def __init__(self, limit: Limit, middles: Array, masses: Array, gap: float) -> None:
+        self.limit = limit
+        target = limit.target or 1.0
+        self._aim = target - gap * min(target, 1 - target)
+        # A probability that changes by less than this share has settled.
+        self._rtol = gap / 4
+        self.error = 1.0
+        self._signs = np.repeat([side.sign for side in limit.sides], len(masses))
+        self._bounds = np.repeat([side.bound for side in limit.sides], len(masses))
         self._masses = np.tile(masses, len(limit.sides))
-        self._reach = -ndtri(np.minimum(_NEGLIGIBLE * aim / self._masses, 0.1))
-        self.points: list[DesignPoint] = []
+        self._u = self._middles = np.tile(middles, (len(limit.sides), 1))
+        self.slopes = np.empty(0)
 
     def follow(self, at_design: ModelAtDesign) -> bool:
         """Move each point to where its value fails at the margin; whether little changed."""
-        before = self.pf(self.values(at_design)) if self.points else np.nan
-        self.points = self._linearized(at_design, [p.u for p in self.points] or list(self._middles))
-        last = np.zeros(self._middles.shape)
-        for step in range(_MOST_STEPS):
-            values = np.array([p.value for p in self.points])
-            u = np.array([p.u for p in self.points])
-            origins, slopes = self._at_origin(values)
-            margin, weights, _ = self.quantile(values)
-            betas = np.clip((origins - margin) / slopes, -self._reach, self._reach)
-            ways = np.array([p.direction if p.slope else 0 * p.u for p in self.points])
-            moves = self._middles + betas[:, None] * ways - u
-            lengths = np.linalg.norm(moves, axis=1)
-            if (lengths * np.sqrt(weights)).max() < _SETTLED:
-                pf = self.pf(values)
-                is_far = self.error * max(pf, before) < self.aim / _MOST_ERROR
-                return is_far or (step == 0 and abs(pf - before) <= self._room * pf)
+        before = self.pf(at_design) if self.slopes.any() else np.nan
+        reach = -ndtri(np.minimum(_NEGLIGIBLE * self._aim / self._masses, 0.1))
+        last = 0 * self._u
+        for step in range(MOST_ROUNDS // 2):
+            gradients = self._linearize(at_design)
+            margin, weights, _ = self.quantile(at_design)
+            betas = np.clip((self._origins(at_design) - margin) / self.slopes, -reach, reach)
+            moves = self._middles - (betas / self.slopes)[:, None] * gradients - self._u
+            lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+            if np.all(lengths.T * np.sqrt(weights) < SMALL):
+                return step == 0 and math.isclose(
+                    self.pf(at_design), before, rel_tol=self._rtol, abs_tol=_NEGLIGIBLE * self._aim
+                )
+            moves *= _LONGEST / np.maximum(lengths, _LONGEST)
             # On a curved limit the plain update swings to and fro; half of it settles.
-            shares = np.where((moves * last).sum(axis=1) < 0, 0.5, 1.0)
-            last = moves * (shares * _LONGEST / np.maximum(lengths, _LONGEST))[:, None]
-            self.points = self._linearized(
-                at_design, list(u + last * (lengths > _SETTLED)[:, None])
-            )
+            moves[np.sum(moves * last, axis=1) < 0] /= 2
+            self._u = self._u + moves
+            last = moves
+        self._linearize(at_design)
         return False
 
     def calibrate(
         self, at_design: ModelAtDesign, method: AdaptiveMethod, seed: int
     ) -> Measured | None:
         """Measure the limit, and take up a new `error`. None if that belies the planes."""
-        values = self.values(at_design)
-        pf, is_step = self.pf(values), self.quantile(values)[2]
-        is_near = 1 / _MOST_ERROR < self.error * pf / self.aim < _MOST_ERROR and not is_step
+        pf = self.pf(at_design)
+        is_step = self.quantile(at_design)[2]
+        is_near = 1 / _MOST_ERROR < self.error * pf / self._aim < _MOST_ERROR and not is_step
         effort = replace(method, accuracy=finer(method.accuracy).accuracy) if is_near else method
         measured = sample_limit(at_design, self.limit, effort, seed, self.limit.target)
         true = measured.total.pf
-        if not is_near and max(true, self.error * pf) <= self.aim:
+        if not is_near and max(true, self.error * pf) <= self._aim:
             return measured
-        if not pf / _MOST_ERROR < true < pf * _MOST_ERROR or (is_step and pf <= self.aim):
+        if not pf / _MOST_ERROR < true < pf * _MOST_ERROR or (is_step and pf <= self._aim):
             return None
-        if not is_step and abs(true / (self.error * pf) - 1) > self._room:
+        if not is_step and abs(true / (self.error * pf) - 1) > self._rtol:
             self.error = true / pf
         return measured
 
-    def _linearized(self, at_design: ModelAtDesign, places: list[Array]) -> list[DesignPoint]:
-        each = zip(self.sides, places, strict=True)
-        planes = [tangent_plane(at_design.limit_state(side, True), u) for side, u in each]
-        if not all(planes):
-            raise AnalysisFailed(f"The model is undefined near {self.limit.label!r}.")
-        return list(filter(None, planes))
+    def pf(self, at_design: ModelAtDesign) -> float:
+        return self._masses @ ndtr(-self._origins(at_design) / self.slopes)
 
-    def values(self, at_design: ModelAtDesign) -> Array:
-        outputs = at_design.outputs(np.array([p.u for p in self.points]), self.limit.columns)[:, 0]
-        if not np.isfinite(outputs).all():
-            raise AnalysisFailed(f"The model is undefined near {self.limit.label!r}.")
-        return np.array([side.margin(y) for side, y in zip(self.sides, outputs, strict=True)])
-
-    def _at_origin(self, values: Array) -> tuple[Array, Array]:
-        least = _LEAST_SLOPE * (max(abs(p.value) + p.slope for p in self.points) or 1.0)
-        origins = values - [p.gradient @ p.u for p in self.points]
-        return origins, np.maximum([p.slope for p in self.points], least)
-
-    def pf(self, values: Array) -> float:
-        origins, slopes = self._at_origin(values)
-        return float(self._masses @ ndtr(-origins / slopes))
-
-    def quantile(self, values: Array) -> tuple[float, Array, bool]:
-        """The margin, its derivatives to these values, and whether it lies on a step."""
-        origins, slopes = self._at_origin(values)
-        ends = (origins - FARTHEST * slopes).min(), (origins + FARTHEST * slopes).max()
-        aim = min(self.aim / self.error, (1 - _NEGLIGIBLE) * self._masses.sum())
+    def quantile(self, at_design: ModelAtDesign) -> tuple[float, Array, bool]:
+        """The margin, its derivatives to the planes' values, and whether it lies on a step."""
+        origins = self._origins(at_design)
+        slopes = self.slopes
+        aim = min(self._aim / self.error, (1 - _NEGLIGIBLE) * self._masses.sum())
         margin = brentq(
             lambda t: self._masses @ ndtr((t - origins) / slopes) - aim,
-            *ends,
-            xtol=_TOLERANCE**2 * slopes.min(),
+            (origins - FARTHEST * slopes).min(),
+            (origins + FARTHEST * slopes).max(),
+            xtol=RTOL**2 * slopes.min(),
             maxiter=500,
         )
         weights = softmax(np.log(self._masses / slopes) - ((margin - origins) / slopes) ** 2 / 2)
-        main = int(weights.argmax())
-        is_step = bool(slopes[main] > self.points[main].slope)
-        return float(origins[main]) if is_step else margin, weights, is_step
+        is_step = slopes[weights.argmax()] == self._least
+        return origins[weights.argmax()] if is_step else margin, weights, is_step
 
     def rates(self, at_design: ModelAtDesign, weights: Array) -> Array:
-        rows = np.flatnonzero(weights > _NEGLIGIBLE**2)
-        signs, u = zip(*((self.sides[i].sign, self.points[i].u) for i in rows), strict=True)
-        return (weights[rows] * signs) @ at_design.design_rates(np.array(u), self.limit.column)
+        rows = weights > _NEGLIGIBLE**2
+        rates = at_design.design_rates(self._u[rows], self.limit.column)
+        return (weights * self._signs)[rows] @ rates
+
+    def _linearize(self, at_design: ModelAtDesign) -> Array:
+        x = at_design.inputs(self._u)
+        slopes = at_design.live.derivatives.jacobians(x, self.limit.columns, at_design.random)
+        gradients = self._signs[:, None] * at_design.transform.gradient_to_u(self._u, slopes[:, 0])
+        self._rises = -np.sum(gradients * self._u, axis=1)
+        lengths = np.linalg.norm(gradients, axis=1)
+        self._least = _LEAST_SLOPE * (np.max(np.abs(self._origins(at_design)) + lengths) or 1.0)
+        self.slopes = np.maximum(lengths, self._least)
+        return gradients
+
+    def _origins(self, at_design: ModelAtDesign) -> Array:
+        outputs = at_design.outputs(self._u, self.limit.columns)[:, 0]
+        origins = self._signs * (outputs - self._bounds) + self._rises
+        if not np.isfinite(origins).all():
+            raise AnalysisFailed(f"The model is undefined near {self.limit.label!r}.")
+        return origins
 
 
 class _Quantiles(Analysis):
@@ -150,14 +150,15 @@ class _Quantiles(Analysis):
         self._planes = planes
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
-        each = [(own, own.values(at_design)) for own in self._planes]
-        margins, weights, steps = zip(*(own.quantile(v) for own, v in each), strict=True)
+        margins, weights, steps = zip(
+            *(own.quantile(at_design) for own in self._planes), strict=True
+        )
         pairs = list(zip(self._planes, weights, strict=True))
         return Outcome(
             self.kept_inside(at_design, np.array(margins), steps),
             cache(lambda: np.array([own.rates(at_design, w) for own, w in pairs])),
-            lambda: [Probability(min(own.error * own.pf(v), 1.0), "planes") for own, v in each],
-            spreads=[float(w @ [p.slope for p in own.points]) for own, w in pairs],
+            tuple,
+            spreads=[w @ own.slopes for own, w in pairs],
         )
 
 
@@ -165,28 +166,25 @@ def by_values(
     outer: OuterLoop, method: AdaptiveMethod, start: Array, seed: int
 ) -> tuple[Solution, list[Measured]] | None:
     """Nothing where the values are too many, or the measurements belie the planes."""
-    model, seed = outer.live.problem, derived_seed(seed, _PURPOSE)
-    targets = [limit.target or 1.0 for limit in model.targeted]
-    if (listed := model.variables.combinations(_NEGLIGIBLE * min(targets))) is None:
+    problem = outer.live.problem
+    rarest = min(limit.target or 1.0 for limit in problem.targeted)
+    if (listed := problem.variables.combinations(_NEGLIGIBLE * rarest)) is None:
         return None
-    gap = _GAP * method.accuracy
-    planes = [
-        _Planes(limit, *listed, target - gap * min(target, 1 - target), _OF_GAP * gap)
-        for limit, target in zip(model.targeted, targets, strict=True)
-    ]
-    at_design, solution = outer.live.at(start), None
-    for cycle in range(1, _MOST_CYCLES + 1):
+    planes = [_Planes(limit, *listed, _GAP * method.accuracy) for limit in problem.targeted]
+    at_design = outer.live.at(start)
+    solution = None
+    for cycle in range(1, MOST_ROUNDS + 1):
         settled = [own.follow(at_design) for own in planes]
         if solution and all(settled):
             outer.on_stage("measuring")
             errors = [own.error for own in planes]
-            found = [own.calibrate(at_design, method, seed) for own in planes]
+            found = [
+                own.calibrate(at_design, method, derived_seed(seed, _PURPOSE)) for own in planes
+            ]
             if not all(found):
                 return None
             if errors == [own.error for own in planes]:
                 return solution, list(filter(None, found))
-        solution = outer.solve(
-            f"by-values-{cycle}", _Quantiles(planes), at_design.design, _TOLERANCE
-        )
+        solution = outer.solve(f"by-values-{cycle}", _Quantiles(planes), at_design.design, RTOL)
         at_design = solution.point.at_design
     return None

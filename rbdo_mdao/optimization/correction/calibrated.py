@@ -1,49 +1,62 @@
 """A cheap model of the true failure probabilities, exact at the design where they were measured.
 
 Each failure region is bounded by faces, which follow the design. An event's index is that of its
-regions together, offset to agree with the measurement.
+regions together, with their series and parallel modes and their correlation, offset to agree with
+the measurement:
+
+    beta(d) = measured + beta_regions(d) - beta_regions(d0)
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import islice, pairwise
-from typing import Self
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.expansions.batch import HAIR
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.optimization.correction.faces import Region
-from rbdo_mdao.problem.design_problem import Event, Side
+from rbdo_mdao.optimization.correction.faces import Face, FailureRegion, Seed, find_regions
+from rbdo_mdao.problem.limits import Side
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, generic_directions
 from rbdo_mdao.reliability.polyhedra import Polyhedra
-from rbdo_mdao.reliability.probability import hazard
 
+# Below this share of its target, an event is followed at the means, which costs no point.
+_FAR = 0.01
+# In deviations beyond the target: a region is kept up to here.
+_KEPT = 4.0
 # Above this probability, failed points lie everywhere and lead to no boundary.
-MOSTLY = 0.8
+_MOSTLY = 0.8
 # In deviations: each of several regions is held alone too, this much more loosely than their union.
 _ALONE = 0.3
 # In deviations: a cut set that the sample shows to be safe is taken to be this far inside.
 _SAFE = 1.0
 # In deviations: a union is sampled where its regions are, at the aim, and this far beyond.
 _BEYOND = 0.7
-# A region's share of the failures is uncertain by about this much of them all.
-_SHARE_ERROR = 0.1
-# A side without scatter is as good as deterministic, which this share of its change stands for.
-_LEAST_SCATTER = 1e-5
 # In deviations: a side that is flat at the means is tried this far out.
 _PROBE = 3.0
 # In deviations: a face that has moved this far may have jumped to another mode.
 _WILD = 1.0
 
 
-class _EventModel:
-    """The rows of one event: its index less its aim, each region's alone, and each other cut's.
+class EventPrediction(NamedTuple):
+    """Each row's index, and the event's own. `guard` is the least of the rows that only guard a
+    part of it, and `shift` how far its faces have moved against each other."""
+
+    indices: Array
+    rates: Callable[[], Array]
+    beta: float
+    guard: float
+    shift: float
+    seeds: list[Seed]
+
+
+class EventModel:
+    """The rows of one event: the index of its union, of each region alone, and of each other cut.
 
     Without `joined`, regions of one side are held to the aim one by one, as a search method does.
     """
@@ -52,219 +65,171 @@ class _EventModel:
         self,
         at_design: ModelAtDesign,
         measured: Measured,
-        regions: list[Region],
+        seeds: list[Seed],
         aim: float,
         joined: bool,
     ) -> None:
-        total, self.aim = measured.total, aim
-        self.faces = [face for region in regions for face in region.faces]
+        self.measured = measured
+        self._design = at_design.design
+        self._regions = regions = _regions(at_design, measured, seeds)
+        self._first = self._last = [face for region in regions for face in region.faces]
         ends = np.cumsum([0, *(len(region.faces) for region in regions)])
-        self._members = [list(range(a, b)) for a, b in pairwise(ends)]
-        self._weights = np.array([_really_failing(region, measured) for region in regions])
+        self._members = [range(*pair) for pair in pairwise(ends)]
         covered = {region.cut for region in regions}
         self._others = [cut for cut in measured.limit.cuts if cut not in covered]
-        spreads = {side: _scatter(at_design, side) for cut in self._others for side in cut}
-        self._scatter = {side: spread for side, (spread, _) in spreads.items()}
-        joined = joined or len(covered) == len(regions)
+        self._scatters = {side: _scatter(at_design, side) for cut in self._others for side in cut}
+        joined |= len(covered) == len(regions)
         self._union = None
         # Where failure is the rule, samples about the regions say little of the few safe points.
-        if len(self.faces) > 1 and joined and total.pf < MOSTLY:
-            directions = np.array([face.direction for face in self.faces])
-            self._union = Polyhedra(
-                directions, self._members, self._weights, _centres(regions, aim)
-            )
-        now = self._indices(at_design, np.array([face.beta for face in self.faces]))[0]
-        self.origins, own = now, len(now) - len(self._others)
-        first = now[0] if self._union or not joined else now[: own or None].min()
-        # Where the sample says only "never" or "always", the regions say more, on the same side.
-        beta = {0.0: max(first, aim + _SAFE), 1.0: min(first, aim - _SAFE)}.get(
-            total.pf, total.beta
-        )
-        self._bases = now + beta - first
-        if own:
-            self._bases[own:] = np.maximum(now[own:], aim + _SAFE)
-        # A cut set that no scatter moves is as safe as the means show, whatever was measured.
-        idle = own + np.flatnonzero([all(spreads[side][1] for side in cut) for cut in self._others])
-        self._bases[idle] = now[idle]
-        if self._union:
-            self._bases[1:own] = np.maximum(self._bases[1:own] + _ALONE, beta + _ALONE / 2)
-        # Whether a row stands for the event's own probability, or only guards a part of it.
-        self.main = slice(0, 1 if self._union else own or None)
+        if len(self._first) > 1 and joined and measured.total.pf < _MOSTLY:
+            directions = np.array([face.direction for face in self._first])
+            weights = np.ones(len(regions))
+            self._union = Polyhedra(directions, self._members, weights, _centres(regions, aim))
+        self._calibrate(self._rows(at_design)[0], aim, joined)
 
-    def _indices(self, at_design: ModelAtDesign, betas: Array) -> tuple[Array, Array, list[Side]]:
-        """The rows' indices, their derivatives to the faces', and the deciding side of each cut."""
-        indices, slopes = [], []
+    def _calibrate(self, indices: Array, aim: float, joined: bool) -> None:
+        total = self.measured.total
+        own = len(indices) - len(self._others)
+        # The rows that stand for the event's own probability.
+        self._main = slice(1 if self._union else own or None)
+        first = indices[self._main].min() if joined else indices[0]
+        # Where the sample says only "never" or "always", the regions say more, on the same side.
+        unsampled = {0.0: max(first, aim + _SAFE), 1.0: min(first, aim - _SAFE)}
+        beta = unsampled.get(total.pf, total.beta)
+        self.offsets = np.full(len(indices), beta - first)
         if self._union:
-            index, slope = self._union.index(betas)
-            indices, slopes = [index], [slope]
-        for faces, weight in zip(self._members, self._weights, strict=True):
-            if self._union and (len(faces) > 1 or len(self._members) == 1):
-                continue
-            face = faces[int(np.argmax(betas[faces]))]
-            index, rate = _thinned(betas[face], weight)
-            indices.append(index)
-            slopes.append(rate * np.eye(len(betas))[face])
+            self.offsets[1:own] += np.maximum(_ALONE, first + _ALONE / 2 - indices[1:own])
+        for row, cut in enumerate(self._others, own):
+            # A cut set that no scatter moves is as safe as the means show, whatever was measured.
+            if all(self._scatters[side][1] for side in cut):
+                self.offsets[row] = 0
+            elif own:
+                self.offsets[row] = max(aim + _SAFE - indices[row], 0)
+
+    def at(self, at_design: ModelAtDesign) -> EventPrediction:
+        def follow(k: int) -> Face:
+            first, last = self._first[k], self._last[k]
+            # After a wild step, the last crossing is a worse start than the first.
+            return (last if abs(last.beta - first.beta) < _WILD else first).at(at_design)
+
+        if np.array_equal(at_design.design, self._design):
+            self._last = self._first
+        else:
+            self._last = for_each_side(at_design, [face.side for face in self._first], follow)
+        indices, rates = self._rows(at_design)
+        indices += self.offsets
+        moves = [a.beta - b.beta for a, b in zip(self._last, self._first, strict=True)]
+        return EventPrediction(
+            indices,
+            rates,
+            indices[self._main].min(),
+            np.delete(indices, self._main).min(initial=np.inf),
+            np.ptp(moves or 0.0),
+            [
+                (region.cut, FailureRegion(region.cut, [self._last[k] for k in own]).place)
+                for region, own in zip(self._regions, self._members, strict=True)
+            ],
+        )
+
+    def _rows(self, at_design: ModelAtDesign) -> tuple[Array, Callable[[], Array]]:
+        """Their indices by the last faces, and their derivatives to the design."""
+        faces = self._last
+        betas = np.array([face.beta for face in faces])
+        rows = [self._union.index(betas)] if self._union else []
+        for members in self._members:
+            # A union is not guarded by a corner, whose faces are each less safe than it is.
+            if not self._union or len(members) == 1:
+                deciding = max(members, key=betas.__getitem__)
+                rows.append((betas[deciding], np.eye(len(betas))[deciding]))
 
         def at_means(side: Side) -> float:
-            value = at_design.nominal((side.limit.column,), linearize=True)[0]
-            return float(side.margin(value)) / self._scatter[side]
+            value = at_design.nominal(side.limit.columns, linearize=True)[0]
+            return side.margin(value) / self._scatters[side][0]
 
-        deciding = [max(cut, key=at_means) for cut in self._others]
-        indices += map(at_means, deciding)
-        return np.array(indices), np.reshape(slopes, (len(slopes), len(betas))), deciding
+        others = [max(cut, key=at_means) for cut in self._others]
 
-    def margins(
-        self, at_design: ModelAtDesign, betas: Array, gain: float
-    ) -> tuple[Array, Callable[[Array], Array]]:
-        indices, slopes, deciding = self._indices(at_design, betas)
-
-        def rates(face_rates: Array) -> Array:
-            others = [
-                side.sign * at_design.nominal_rates((side.limit.column,))[0] / self._scatter[side]
-                for side in deciding
+        def rates() -> Array:
+            sides = [face.side for face in faces]
+            each = for_each_side(at_design, sides, lambda k: faces[k].rates(at_design))
+            at_the_means = [
+                side.sign * at_design.nominal_rates(side.limit.columns) / self._scatters[side][0]
+                for side in others
             ]
-            return gain * np.vstack([slopes @ face_rates, *others])
+            return np.vstack([*(chain @ each for _, chain in rows), *at_the_means])
 
-        return self._bases + gain * (indices - self.origins) - self.aim, rates
+        return np.array([*(index for index, _ in rows), *map(at_means, others)]), rates
 
 
 @dataclass(frozen=True)
 class Prediction(Outcome):
-    """For each event: its index, its regions, and how far their faces have moved apart.
-
-    `guards` holds the margins of the rows that only guard a part of an event.
-    """
-
+    events: Sequence[EventPrediction] = ()
     betas: Array = field(default_factory=lambda: np.empty(0))
-    regions: Sequence[list[Region]] = ()
-    shifts: Array = field(default_factory=lambda: np.empty(0))
-    guards: Array = field(default_factory=lambda: np.empty(0))
 
 
 class Calibrated(Analysis):
-    """Margins are indices less `aims`. `gains` say how much of a predicted change comes true.
-
-    Those of `beside`, which are in deviations too, come last.
-    """
+    """Margins are indices less `aims`. Those of `beside` come last, in deviations too."""
 
     def __init__(
-        self,
-        at_design: ModelAtDesign,
-        measured: Sequence[Measured],
-        regions: Sequence[list[Region]],
-        aims: Array,
-        gains: Array,
-        joined: bool,
-        beside: Analysis | None = None,
+        self, models: list[EventModel], aims: Array, beside: Sequence[Analysis] = ()
     ) -> None:
         super().__init__([])
-        self._beside = [beside] if beside else []
-        self._measured, self._regions, self._gains = measured, regions, gains
-        each = zip(measured, regions, aims, strict=True)
-        self._models = [_EventModel(at_design, *event, joined) for event in each]
-        self._first = self._faces = [face for model in self._models for face in model.faces]
-        self._ends = np.cumsum([len(model.faces) for model in self._models])[:-1]
-        self.rows, self._design = (
-            sum(len(model.origins) for model in self._models),
-            at_design.design,
-        )
-        self.rows += sum(other.rows for other in self._beside)
-        self._stricter = np.zeros(self.rows)
-
-    def stricter(self, margins: Array, gains: Mapping[Event, float]) -> Self | None:
-        """A copy in which these events must gain so many deviations on their present `margins`.
-
-        None if it does not model them all.
-        """
-        if not gains.keys() <= {one.limit for one in self._measured}:
-            return None
-        other = copy(self)
-        other._stricter, first = self._stricter.copy(), 0
-        for model, one in zip(self._models, self._measured, strict=True):
-            rows = first + np.arange(len(model.origins))[model.main]
-            if one.limit in gains:
-                other._stricter[rows] += margins[rows].min() + gains[one.limit]
-            first += len(model.origins)
-        return other
+        self.models = models
+        self.aims = aims
+        self._beside = beside
+        self.rows = sum(len(model.offsets) for model in models) + sum(one.rows for one in beside)
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Prediction:
-        faces, sides = self._first, [face.side for face in self._first]
-        if not np.array_equal(at_design.design, self._design):
-            # After a wild step, the last crossing is a worse start than the first.
-            pairs = zip(self._first, self._faces, strict=True)
-            known = [
-                last if abs(last.beta - first.beta) < _WILD else first for first, last in pairs
-            ]
-            faces = self._faces = for_each_side(at_design, sides, lambda i: known[i].at(at_design))
-        betas = np.array([face.beta for face in faces])
-        each = zip(self._models, np.split(betas, self._ends), self._gains, strict=True)
-        margins, chains = zip(*(m.margins(at_design, b, gain) for m, b, gain in each), strict=True)
+        sides = [model.measured.limit.sides[0] for model in self.models]
+        events = for_each_side(at_design, sides, lambda k: self.models[k].at(at_design))
+        margins = [event.indices - aim for event, aim in zip(events, self.aims, strict=True)]
         others = [other.run(at_design) for other in self._beside]
 
         @cache
         def rates() -> Array:
-            found = for_each_side(at_design, sides, lambda i: faces[i].rates(at_design))
-            split = np.split(np.reshape(found, (len(faces), len(at_design.design))), self._ends)
-            ours = [chain(own) for chain, own in zip(chains, split, strict=True)]
-            return np.vstack([*ours, *(other.margin_rates() for other in others)])
+            own = for_each_side(at_design, sides, lambda k: events[k].rates())
+            return np.vstack(own + [other.margin_rates() for other in others])
 
-        rows, moved = list(zip(self._models, margins, strict=True)), iter(faces)
-        moves = np.split(betas - [face.beta for face in self._first], self._ends)
         return Prediction(
-            np.concatenate([*margins, *(other.margins for other in others)]) - self._stricter,
+            np.concatenate(margins + [other.margins for other in others]),
             rates,
-            lambda: [measured.total for measured in self._measured],
+            lambda: [model.measured.total for model in self.models],
             in_deviations=[True] * self.rows,
-            betas=np.array([model.aim + own[model.main].min() for model, own in rows]),
-            regions=[
-                [Region(region.cut, tuple(islice(moved, len(region.faces)))) for region in own]
-                for own in self._regions
-            ],
-            shifts=np.array([np.ptp(own) if len(own) else 0.0 for own in moves]),
-            guards=np.concatenate([np.delete(own, model.main) for model, own in rows]),
+            events=events,
+            betas=np.array([event.beta for event in events]),
         )
 
 
-def _thinned(beta: float, weight: float) -> tuple[float, float]:
-    """The index of a share of a half-space, and its derivative."""
-    if weight == 1 or beta > FARTHEST:
-        return beta, 1.0
-    index = float(-ndtri_exp(np.log(weight) + log_ndtr(-beta)))
-    return index, float(hazard(beta) / hazard(index))
+def _regions(
+    at_design: ModelAtDesign, measured: Measured, seeds: list[Seed]
+) -> list[FailureRegion]:
+    total = measured.total
+    event = measured.limit
+    if total.pf < _FAR * (event.target or 0.0):
+        return []
+    near: list[Seed] = [(None, point.u) for point in total.design_points]
+    near += [(cut, u) for cut, u in seeds if np.linalg.norm(u) < abs(event.beta) + _KEPT]
+    return find_regions(at_design, event, near, total.failures if total.pf < _MOSTLY else None)
 
 
-def _really_failing(region: Region, measured: Measured) -> float:
-    """The share of a half-space that the sample shows to fail, which is small for a band."""
-    failed, pf = measured.total.failures, measured.total.pf
-    if failed is None or len(region.faces) > 1 or pf > 0.5:
-        return 1.0
-    inside = pf * failed.weights[region.depth(failed.u) > -_ALONE].sum() / failed.weights.sum()
-    prior = _SHARE_ERROR * pf
-    return float(min(1.0, (inside + prior) / (ndtr(-region.faces[0].beta) + prior)))
-
-
-def _centres(regions: Sequence[Region], aim: float) -> Array:
+def _centres(regions: Sequence[FailureRegion], aim: float) -> Array:
     centres = []
     for region in regions:
-        centre = region.centre
         inwards = np.sum([face.direction for face in region.faces], axis=0)
-        way = centre if centre @ inwards > 0 else inwards
+        way = region.centre if region.centre @ inwards > 0 else inwards
         way = way / (np.linalg.norm(way) or 1.0)
-        centres += [centre, aim * way, (aim + _BEYOND) * way]
+        centres += [region.centre, aim * way, (aim + _BEYOND) * way]
     return np.array(centres)
 
 
 def _scatter(at_design: ModelAtDesign, side: Side) -> tuple[float, bool]:
     """What one deviation is worth to a side at the means, and whether no input moves it."""
-    live, inputs, column = at_design.live, np.arange(len(at_design.means)), (side.limit.column,)
-    slopes = live.derivatives.jacobians(at_design.means[None], column, inputs)[0, 0]
-    scatter = np.linalg.norm(slopes[at_design.random] * at_design.transform.std)
-    least = _LEAST_SCATTER * np.linalg.norm(live.problem.for_design(slopes) * live.widths)
-    least = least or abs(side.margin(at_design.nominal(column, False)[0])) / FARTHEST or 1.0
-    far = (
-        at_design.outputs(_PROBE * generic_directions(at_design.dimension, 1), column)
-        if not scatter > least
-        else None
-    )
-    idle = far is not None and bool(np.ptp(far) == 0 and far[0] == at_design.nominal(column, False))
-    return float(np.fmax(scatter, least)), idle
+    columns = side.limit.columns
+    g = at_design.limit_state(side, searching=False)
+    scatter = float(np.linalg.norm(g.gradient(np.zeros(g.dimension))))
+    value = at_design.nominal(columns, False)[0]
+    least = HAIR * np.linalg.norm(at_design.nominal_rates(columns) * at_design.live.widths)
+    least = least or abs(side.margin(value)) / FARTHEST or 1.0
+    if scatter > least:
+        return scatter, False
+    far = at_design.outputs(_PROBE * generic_directions(g.dimension, 1), columns)
+    return float(least), bool(np.all(far == value))

@@ -1,52 +1,50 @@
 """From a first-order optimum to one that truly meets its targets, with no needless margin.
 
 Each round measures the probabilities at the design, and optimizes on a model calibrated to them,
-within a region that shrinks where the next measurement belies the model.
+within a trust region that shrinks where the next measurement belies the model. The rounds have
+settled once a step inside the region is too small to need a new measurement.
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.measurement import Measured, derived_seed
-from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis
-from rbdo_mdao.optimization.correction.calibrated import MOSTLY, Calibrated, Prediction
-from rbdo_mdao.optimization.correction.faces import Region, Seed, find_regions, turning
-from rbdo_mdao.optimization.correction.rounds import NEARBY, SMALL, Round, first_round, next_round
+from rbdo_mdao.optimization.certificate import TrustRegion, is_converged
+from rbdo_mdao.optimization.correction.calibrated import Calibrated, EventModel, Prediction
+from rbdo_mdao.optimization.correction.faces import Seed
+from rbdo_mdao.optimization.correction.rounds import SAFE, SMALL, Round, first_round, next_round
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
-from rbdo_mdao.problem.design_problem import Event
-from rbdo_mdao.reliability.first_order.corner import nearest_beyond
-from rbdo_mdao.reliability.first_order.ria import SearchOptions
+from rbdo_mdao.optimization.stage import Point, Stage
+from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.method import Method
 
 _PURPOSE = 2
-_MOST_ROUNDS = 16
-_TOLERANCE = 1e-6
-# Below this share of its target, an event is followed at the means, which costs no point.
-_FAR = 0.01
-# In deviations beyond the target: a region is taken up within the first, kept within the second.
-_TAKEN_UP, _KEPT = 2.0, 4.0
-# In deviations: a row this near zero holds the design, and a step this short changes nothing.
-_BINDING, _NONE = 1e-3, 0.005
-# In the variables' sizes. A step of the last share of the radius was stopped by it.
-_FIRST_RADIUS, _LEAST_RADIUS, _AT_THE_EDGE = 0.5, 1e-3, 0.99
-# A region that holds no feasible design grows by this factor.
-_HASTE = 8.0
-# In the variables' sizes: the radii of a step back.
-_STEPS_BACK = (0.002, 0.01, 0.05)
+MOST_ROUNDS = 16
+# The share of the objective to which a round's own problem is solved.
+RTOL = 1e-6
+# In deviations: a row this near zero holds the design.
+ON_AIM = 1e-3
+# In deviations: a step this short changes nothing.
+_NONE = 0.005
+# In the variables' sizes. Hidden modes may need steps far below their scatter.
+_LEAST_RADIUS = 1e-3
+# A trust region that holds no feasible design grows by this factor.
+HASTE = 8.0
 # In deviations: a rough prediction that is off by this and half its promise shrinks the region.
 _BELIED = 0.1
 # A step that gains less than this share of the objective is not worth another measurement.
-_NEGLIGIBLE, _MOST_NEGLIGIBLE = 5e-4, 3e-3
+NEGLIGIBLE = 5e-4
+# That share doubles with each round that did not keep its promise, up to this.
+_MOST_NEGLIGIBLE = 3e-3
 # Not every variable can serve a target, so a step to the aims gets this much more room.
-_ROOM = 2.0
-# A change between these sizes, in deviations, is above the noise and still local: it shows how much
-# of a predicted change comes true, which is held within the second pair.
-_TELLING, _GAINS = (0.05, 1.0), (0.3, 3.0)
+ROOM = 2.0
 
 
 def correct(
@@ -56,83 +54,145 @@ def correct(
     start: Array,
     seed: int,
     seeds: list[list[Seed]],
-    beside: Analysis | None = None,
 ) -> tuple[Solution, list[Measured]]:
     """The corrected optimum, and the probabilities measured there.
 
-    `seeds` are where each event is known to fail. The margins of `beside` must hold too.
+    `seeds` are where each event is known to fail.
     """
-    live, seed = outer.live, derived_seed(seed, _PURPOSE)
-    gains, radius, worthwhile = np.ones(len(events)), _FIRST_RADIUS, _NEGLIGIBLE
-    outer.on_stage("measuring")
-    now = first_round(live.at(start), events, method, seed, seeds)
-    tried: list[tuple[Solution, Round]] = []
-    for number in range(1, _MOST_ROUNDS + 1):
-        at_design, name, sizes = now.at_design, f"correction-{number}", live.sizes_at(now.at_design)
-        regions = [
-            _regions(outer, at_design, *own) for own in zip(now.measured, seeds, strict=True)
-        ]
-        joined = not isinstance(method, SearchOptions)
-        model = Calibrated(at_design, now.measured, regions, now.aims, gains, joined, beside)
-        before, here = now, model.run(at_design).betas
-        solution = outer.solve(name, model, at_design.design, _TOLERANCE, trust=radius * sizes)
-        if not tried and before.close.all():  # The start may meet the targets, and cost less.
-            tried.append((replace(solution, point=solution.stage.point(at_design.design)), before))
-        length, after = (
-            float(np.abs((solution.design - at_design.design) / sizes).max()),
-            _of(solution),
-        )
-        confined = length > _AT_THE_EDGE * radius or after.guards.min(initial=np.inf) < _BINDING
-        # In noise the optimizer stops short of a limit, which holds the design all the same.
-        holding = before.aims + max(_BINDING, live.derivatives.noise)
-        binding = after.betas < holding
-        held = before.holds_for(solution.design, here, after)[binding].all()
-        if solution.feasible and before.close[binding].all() and not held:
-            level = _to_the_aims(outer, name, solution, at_design, sizes, length)
-            # Beyond a narrow region there may be more to gain.
-            least = worthwhile * (min(1.0, radius / NEARBY) if confined else 1.0)
-            if level and outer.gain(solution.point, level.point) < least:
-                solution, confined = replace(level, converged=solution.converged), False
-            # Each further round must promise more, since the last one's promise was not kept.
-            worthwhile = min(2 * worthwhile, _MOST_NEGLIGIBLE)
+    return Correction(outer, events, method, start, seed, seeds).run()
 
-        after, moved = _of(solution), not np.array_equal(solution.design, at_design.design)
-        promised, binding = after.betas - here, after.betas < holding
-        trusted = before.holds_for(solution.design, here, after)
-        seeds = [[(region.cut, region.place) for region in own] for own in after.regions]
-        if moved or not before.close[binding].all():
+
+class _Tried(NamedTuple):
+    solution: Solution
+    round: Round
+
+    @property
+    def meets_targets(self) -> bool:
+        """A design may miss its aims and still meet the targets, which lie above them."""
+        return not (self.round.excess or self.solution.stage.broken_limits(self.solution.point))
+
+
+class Correction:
+    """The rounds so far. `round` is the last, and `region` bounds the next step."""
+
+    def __init__(
+        self,
+        outer: OuterLoop,
+        events: Sequence[Event],
+        method: Method,
+        start: Array,
+        seed: int,
+        seeds: list[list[Seed]],
+    ) -> None:
+        self._outer = outer
+        self._method = method
+        self._seed = derived_seed(seed, _PURPOSE)
+        self._worthwhile = NEGLIGIBLE
+        self._tried: list[_Tried] = []
+        self.region = TrustRegion(least=_LEAST_RADIUS)
+        self.has_settled = False
+        outer.on_stage("measuring")
+        self.round = first_round(outer.live.at(start), events, method, self._seed, seeds)
+
+    def run(self) -> tuple[Solution, list[Measured]]:
+        for number in range(1, MOST_ROUNDS + 1):
+            self.step(f"correction-{number}")
+            if self.has_settled:
+                break
+        return self._best()
+
+    def step(self, name: str, *beside: Analysis) -> Solution:
+        """Optimize, with the margins of `beside` too, and measure at the new design."""
+        outer = self._outer
+        before = self.round
+        start = before.at_design
+        models = [
+            EventModel(start, *own, joined=not self._method.searches)
+            for own in zip(before.measured, before.seeds, before.aims, strict=True)
+        ]
+        trust = self.region.radius * outer.live.sizes_at(start)
+        model = Calibrated(models, before.aims, beside)
+        solution = outer.solve(name, model, start.design, RTOL, trust=trust)
+        here = solution.stage.point(start.design)
+        if not self._tried and before.close.all():  # The start may meet the targets, and cost less.
+            self._tried.append(_Tried(replace(solution, point=here), before))
+        length = step_length(here, solution.point)
+        guards = [event.guard for event in _of(solution.point).events] - before.aims
+        confined = self.region.stops(length) or guards.min() < ON_AIM
+        if level := self._as_good(name, here, solution, confined):
+            solution = level
+            confined = False
+
+        after = _of(solution.point)
+        binding = self._binding(solution)
+        trusted = before.holds_for(solution.design, _of(here), after)
+        if length or not before.close[binding].all():
             outer.on_stage("measuring")
-            now = next_round(before, solution.point.at_design, method, seed, seeds, after, trusted)
-        tried.append((solution, now))
+            there = solution.point.at_design
+            self.round = next_round(before, there, self._method, self._seed, after, trusted)
+        now = self.round
+        promised = after.betas - _of(here).betas
+        came = now.betas - before.betas
+        close = before.close & now.close
         if solution.feasible:
             # Noise moves a design about for ever, while neither it nor its probabilities improve.
-            same = before.close & now.close & (np.abs(now.betas - before.betas) < SMALL)
-            same &= (
-                abs(outer.gain(solution.point, solution.stage.point(at_design.design))) < worthwhile
-            )
-            settled = not confined and (trusted | same)[binding].all() and now.excess <= _NONE
+            if abs(outer.gain(solution.point, here)) < self._worthwhile:
+                trusted |= close & (np.abs(came) < SMALL)
+            self.has_settled = not confined and trusted[binding].all() and now.excess <= _NONE
         else:
-            spent = np.abs(promised[binding]).max(initial=0) < max(
-                _NONE, live.derivatives.noise / 2
-            )
-            settled = spent and (not confined or radius >= _FIRST_RADIUS)
-        if settled:
-            if _only_confirms(outer, tried):
-                tried.pop()
-            return _best(outer, tried, tried[-1][0].converged)
+            is_spent = np.abs(promised[binding]) < max(_NONE, outer.live.derivatives.noise / 2)
+            is_wide = not confined or self.region.radius >= TrustRegion.radius
+            self.has_settled = is_spent.all() and is_wide
+        self._tried.append(_Tried(solution, now))
 
-        came = now.betas - before.betas
-        sampled = np.array([0 < m.total.pf < 1 for m in before.measured])
+        sampled = [0 < m.total.pf < 1 for m in before.measured]
         matters = (binding & sampled) | (now.betas < now.aims - _BELIED)
-        allowed = np.where(before.close & now.close, SMALL, _BELIED) + np.abs(promised) / 2
-        if moved and (np.abs(came - promised) > allowed)[matters].any():
-            radius = min(radius, length) / 2
+        allowed = np.where(close, SMALL, _BELIED) + np.abs(promised) / 2
+        if length and (np.abs(came - promised) > allowed)[matters].any():
+            self.region = self.region.shrunk(length)
         elif confined:
-            radius *= 2 if solution.feasible else _HASTE
-        telling = binding & (came * promised > 0) & (after.shifts < _BELIED)
-        telling &= (_TELLING[0] < np.abs(promised)) & (np.abs(promised) < _TELLING[1])
-        gains[telling] = np.clip(gains[telling] * came[telling] / promised[telling], *_GAINS)
-    return _best(outer, tried, None)
+            self.region = self.region.grown(2 if solution.feasible else HASTE)
+        return solution
+
+    def _best(self) -> tuple[Solution, list[Measured]]:
+        """The last design if the rounds have settled, unless a better one meets the targets."""
+        outer = self._outer
+        settled = bool(self.has_settled)
+        best = self._tried[-1] if settled else min(self._tried, key=lambda one: one.round.excess)
+        feasible = best.meets_targets or (settled and best.solution.feasible)
+        converged = settled and best.solution.converged
+        # In noise the last check may fail by chance, which takes nothing from the one before it.
+        by_chance = settled and not converged and outer.live.derivatives.noise > 0
+        for one in filter(lambda one: one.meets_targets, self._tried):
+            gain = outer.gain(one.solution.point, best.solution.point)
+            if one is not best and (not feasible or gain >= (_MOST_NEGLIGIBLE if converged else 0)):
+                best = one
+                feasible = True
+                converged = by_chance and one is self._tried[-2] and one.solution.converged
+        return replace(best.solution, feasible=feasible, converged=converged), best.round.measured
+
+    def _binding(self, solution: Solution) -> np.ndarray:
+        """In noise the optimizer stops short of a limit, which holds the design all the same."""
+        noise = self._outer.live.derivatives.noise
+        return _of(solution.point).betas < self.round.aims + max(ON_AIM, noise)
+
+    def _as_good(self, name: str, here: Point, full: Solution, confined: bool) -> Solution | None:
+        """A step just long enough to reach the aims, if the `full` one would need a new measurement
+        and gain next to nothing more."""
+        binding = self._binding(full)
+        holds = self.round.holds_for(full.design, _of(here), _of(full.point))
+        if not (full.feasible and self.round.close[binding].all()) or holds[binding].all():
+            return None
+        rtol = self._worthwhile
+        self._worthwhile = min(2 * rtol, _MOST_NEGLIGIBLE)
+        trust = _room_to_reach(here, (full.point.inequalities < ON_AIM) | (here.inequalities < 0))
+        level = full
+        if np.any(trust < np.abs(full.design - here.design)):
+            level = self._outer.solve(name, full.stage.analysis, here.design, RTOL, False, trust)
+        gain = max(self._outer.gain(full.point, level.point), 0)
+        if is_converged(level.feasible, gain, rtol, self.region.radius if confined else np.inf):
+            return replace(level, converged=full.converged)
+        return None
 
 
 def step_back(outer: OuterLoop, last: Solution, gains: Mapping[Event, float]) -> Solution | None:
@@ -140,103 +200,49 @@ def step_back(outer: OuterLoop, last: Solution, gains: Mapping[Event, float]) ->
 
     None if `last` is no correction's, or if its model gives none.
     """
-    model, at_design = last.stage.analysis, last.point.at_design
-    stricter = isinstance(model, Calibrated) and model.stricter(last.point.outcome.margins, gains)
-    if not stricter:
+    model = last.stage.analysis
+    if not isinstance(model, Calibrated):
         return None
-    # The shortest of these steps that serves, since the model holds only nearby.
-    for radius in _STEPS_BACK:
-        trust = radius * outer.live.sizes_at(at_design)
-        found = outer.solve("step back", stricter, at_design.design, _TOLERANCE, False, trust)
-        if found.feasible:
-            if not found.converged:
-                found = outer.solve("step back", stricter, found.design, _TOLERANCE, trust=trust)
-            return replace(found, converged=last.converged and found.converged)
-    return None
-
-
-def _of(solution: Solution) -> Prediction:
-    assert isinstance(solution.point.outcome, Prediction)
-    return solution.point.outcome
-
-
-def _to_the_aims(
-    outer: OuterLoop, name: str, full: Solution, at_design: ModelAtDesign, sizes: Array, most: float
-) -> Solution | None:
-    """The design that a step just long enough to reach the aims gives, if that is below `most`."""
-    here, model = full.stage.point(at_design.design), full.stage.analysis
-    rows = (full.point.inequalities < _BINDING) | (here.inequalities < 0)
-    slopes = np.abs(here.rates().inequalities[rows]) @ sizes
-    needed = np.abs(here.inequalities[rows]) / np.where(slopes > 0, slopes, np.inf)
-    radius = _ROOM * needed.max(initial=0) + _LEAST_RADIUS
-    if radius >= most:
-        return full
-    level = outer.solve(
-        name, model, at_design.design, _TOLERANCE, patient=False, trust=radius * sizes
-    )
-    return level if level.feasible else None
-
-
-def _only_confirms(outer: OuterLoop, tried: list[tuple[Solution, Round]]) -> bool:
-    """Whether the last round found nothing better than a checked optimum that meets the targets.
-
-    In noise its own check may fail by chance, which takes nothing from that optimum.
-    """
-    if not outer.live.derivatives.noise or len(tried) < 2:
-        return False
-    (earlier, measured), (last, _) = tried[-2:]
-    holds = earlier.converged and earlier.feasible and measured.excess == 0
-    return holds and not last.converged and outer.gain(last.point, earlier.point) <= 0
-
-
-def _best(
-    outer: OuterLoop, tried: list[tuple[Solution, Round]], converged: bool | None
-) -> tuple[Solution, list[Measured]]:
-    """The last design if the rounds have settled, unless a better one was shown to be feasible.
-
-    A design may miss its aims and still meet the targets, which lie above them.
-    """
-
-    def meets(entry: tuple[Solution, Round]) -> bool:
-        return entry[1].excess == 0 and outer.holds_at_means(entry[0].stage, entry[0].point)
-
-    chosen = tried[-1] if converged is not None else min(tried, key=lambda t: t[1].excess)
-    least = _MOST_NEGLIGIBLE * (converged is not None)
-    feasible = meets(chosen) or (converged is not None and chosen[0].feasible)
-    for entry in filter(meets, tried):
-        if not feasible or outer.gain(entry[0].point, chosen[0].point) > least:
-            chosen, least, converged, feasible = entry, 0.0, False, True
-    solution, last = chosen
-    return replace(solution, feasible=feasible, converged=bool(converged)), last.measured
+    events = [one.measured.limit for one in model.models]
+    if not gains.keys() <= set(events):
+        return None
+    raised = _of(last.point).betas + [gains.get(event, np.nan) for event in events]
+    stricter = copy(model)
+    stricter.aims = np.fmax(model.aims, raised)
+    here = Stage(outer.live, stricter).point(last.design)
+    trust = _room_to_reach(here, here.inequalities < 0)
+    found = outer.solve("step back", stricter, last.design, RTOL, trust=ROOM * trust)
+    return replace(found, converged=last.converged and found.converged) if found.feasible else None
 
 
 def first_order_seeds(event: Event, kept: KeptPoints) -> list[Seed]:
-    """The design points that PMA found for each cut set, if they are near the target."""
-    found = {
-        (s.limit.column, s.sign, s.bound): p for s, p in zip(kept.sides, kept.points, strict=True)
+    """The design points that PMA found for the event's lone sides, if they are near its target."""
+    cuts = {
+        (cut[0].limit.column, cut[0].sign, cut[0].bound): cut for cut in event.cuts if len(cut) == 1
     }
-    seeds: list[Seed] = []
-    for cut in event.cuts:
-        each = [found.get((side.limit.column, side.sign, side.bound), []) for side in cut]
-        if len(cut) == 1:
-            near = [p for p in each[0] if p.slope > 0 and abs(p.beta) < event.beta + _TAKEN_UP]
-            seeds += [(cut, point.beta * point.direction) for point in near]
-        elif all(points and points[0].slope > 0 for points in each):
-            joint = nearest_beyond([points[0] for points in each])
-            if joint is not None and np.linalg.norm(joint) < event.beta + _TAKEN_UP:
-                seeds.append((cut, joint))
-    return seeds
+    return [
+        (cut, point.beta * point.direction)
+        for side, points in zip(kept.sides, kept.points, strict=True)
+        if (cut := cuts.get((side.limit.column, side.sign, side.bound)))
+        for point in points
+        if abs(point.beta) < event.beta + SAFE
+    ]
 
 
-def _regions(
-    outer: OuterLoop, at_design: ModelAtDesign, measured: Measured, seeds: list[Seed]
-) -> list[Region]:
-    total, event = measured.total, measured.limit
-    if total.pf < _FAR * (event.target or 0.0):
-        return []
-    near: list[Seed] = [(None, point.u) for point in total.design_points]
-    near += [(cut, u) for cut, u in seeds if np.linalg.norm(u) < abs(event.beta) + _KEPT]
-    regions = find_regions(at_design, event, near, total.failures if total.pf < MOSTLY else None)
-    return (
-        regions if outer.kinked or at_design.live.derivatives.noise else turning(at_design, regions)
-    )
+def step_length(start: Point, end: Point) -> float:
+    """In the variables' sizes."""
+    return np.abs(
+        (end.design - start.design) / start.at_design.live.sizes_at(start.at_design)
+    ).max()
+
+
+def _room_to_reach(here: Point, rows: np.ndarray) -> Array:
+    """The half-widths of a trust region in which these inequalities can reach zero."""
+    sizes = here.at_design.live.sizes_at(here.at_design)
+    slopes = np.abs(here.rates().inequalities[rows]) @ sizes
+    needed = np.abs(here.inequalities[rows]) / np.where(slopes > 0, slopes, np.inf)
+    return (ROOM * needed.max(initial=0) + _LEAST_RADIUS) * sizes
+
+
+def _of(point: Point) -> Prediction:
+    return cast(Prediction, point.outcome)

@@ -6,10 +6,13 @@ borrowed from the same output at the means, y, where one run serves all limits:
     change = kappa (y(d) - y(d0)) + (rates - kappa y'(d0)) . (d - d0)
 
 It is first-order consistent model management (Alexandrov, Lewis, Gumbert, Green and Newman,
-Journal of Aircraft 38, 2001). A size that makes a limit safer enters the second term by its
-logarithm, as in convex linearization (Fleury and Braibant, IJNME 23, 1986).
+2001, "Approximation and model management in aerodynamic optimization with variable-fidelity
+models", Journal of Aircraft 38). A size that makes a limit safer enters the second term by its
+logarithm, as in convex linearization (Fleury and Braibant, 1986, "Structural optimization: a new
+dual method using mixed variables", International Journal for Numerical Methods in Engineering 23).
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from functools import cache
 
@@ -17,11 +20,10 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome
-from rbdo_mdao.problem.design_problem import Event
+from rbdo_mdao.problem.limits import Event
 
 # Gradients at a smaller cosine than this belong to functions of another shape.
 _ALIKE = 0.9
@@ -31,7 +33,7 @@ _LEAST_RATIO = 0.2
 _SLIGHT = 1e-3
 
 
-class Margins(Analysis):
+class ExpandedMargins(Analysis):
     """A row for each expansion by itself, then one for each event in which several count.
 
     A row is an index less its aim. `owners` has each row's event, by its place in `events`. If the
@@ -40,45 +42,47 @@ class Margins(Analysis):
 
     def __init__(
         self,
-        local: LocalModel,
+        at_design: ModelAtDesign,
         surfaces: Mapping[Event, Surface],
         aims: Mapping[Event, float],
         kinked: bool,
     ) -> None:
         super().__init__([])
-        at_design, self.events = local.at_design, list(surfaces)
+        self.events = list(surfaces)
         self.members = [one for surface in surfaces.values() for one in surface.union.members]
-        counts = [len(surface.union.members) for surface in surfaces.values()]
         self._bases = np.concatenate([s.betas - aims[event] for event, s in surfaces.items()])
-        self._gains = np.repeat([surface.rate for surface in surfaces.values()], counts)
-        owners, self._unions = list(np.repeat(range(len(counts)), counts)), []
+        self.owners: list[int] = []
+        self._unions = {}
         for place, (event, surface) in enumerate(surfaces.items()):
-            weights = {k: part.weights.sum() for k, part in surface.crossings.items()}
-            shares = np.array(list(weights.values())) / (sum(weights.values()) or 1.0)
-            rows = sum(counts[:place]) + np.array(list(weights), dtype=int)
-            at_level = surface.beta - aims[event]
-            if np.sum(shares > _SLIGHT) > 1:
-                self._unions.append((rows, np.log(shares + 1e-300), surface, at_level))
-                owners.append(place)
-            elif len(rows):
-                self._bases[rows[shares.argmax()]] = at_level
-        self.owners, self.rows = np.array(owners), len(owners)
+            weights = np.array([one.weights.sum() + 1e-300 for one in surface.crossings.values()])
+            if np.sum(weights > _SLIGHT * weights.sum()) > 1:
+                rows = len(self.owners) + np.array(list(surface.crossings))
+                decay = surface.hazard / surface.rate
+                self._unions[place] = (
+                    rows,
+                    np.log(weights / weights.sum()),
+                    decay,
+                    surface.beta - aims[event],
+                )
+            self.owners += [place] * len(surface.union.members)
+        self._gains = np.array([surface.rate for surface in surfaces.values()])[self.owners]
+        # At the means, an output with several modes shows only one of them.
+        sides = list(zip(self.owners, (one.side for one in self.members), strict=True))
+        modes = Counter(sides)
+        is_alike = np.array([modes[side] == 1 and not kinked for side in sides])
+        self.owners += self._unions
+        self.rows = len(self.owners)
 
-        self._design, sizes = at_design.design, at_design.live.sizes_at(at_design)
+        self._design = at_design.design
         self._columns = tuple(one.side.limit.column for one in self.members)
-        scales = np.array([one.scale for one in self.members])
-        rates = np.array([one.rates for one in self.members]) / scales[:, None]
         self._nominal = at_design.nominal(self._columns, linearize=False)
+        rates = np.array([one.rates / one.scale for one in self.members])
         at_means = np.nan_to_num(at_design.nominal_rates(self._columns))
-        own, other = rates * sizes, at_means * sizes
-        products, squares = np.sum(own * other, axis=1), np.sum(other**2, axis=1)
-        is_alike = np.abs(products) > _ALIKE * np.sqrt(squares * np.sum(own**2, axis=1))
-        is_alike &= products * [one.side.sign for one in self.members] > 0
-        for event, surface in surfaces.items():
-            sides = [one.side for one in surface.union.members]
-            is_alike[self.owners[: len(rates)] == self.events.index(event)] &= [
-                sides.count(side) == 1 and not kinked for side in sides
-            ]
+        sizes = at_design.live.sizes_at(at_design)
+        products = (rates * at_means) @ sizes**2
+        squares = at_means**2 @ sizes**2
+        signs = [one.side.sign for one in self.members]
+        is_alike &= signs * products > _ALIKE * np.sqrt(squares * (rates**2 @ sizes**2))
         self._kappas = np.divide(products, squares, out=np.zeros(len(rates)), where=is_alike)
         rest = rates - self._kappas[:, None] * at_means
         self._is_size = (at_design.problem.lower >= 0) & (at_design.design >= sizes)
@@ -87,25 +91,24 @@ class Margins(Analysis):
 
     def changes(self, at_design: ModelAtDesign) -> Array:
         """Of each member's margin, since the design of the expansions."""
-        steps, ratios = at_design.design - self._design, self._ratios(at_design)
+        ratios = self._ratios(at_design)
         logarithms = self._design * (np.log(ratios) - 1) + at_design.design / ratios
-        borrowed = self._kappas * (
-            at_design.nominal(self._columns, linearize=False) - self._nominal
-        )
+        at_means = at_design.nominal(self._columns, linearize=False) - self._nominal
         return (
-            np.where(self._kappas, borrowed, 0)
-            + self._straight @ steps
+            np.where(self._kappas, self._kappas * at_means, 0)
+            + self._straight @ (at_design.design - self._design)
             + self._by_logarithm @ logarithms
         )
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         changes = self._gains * self.changes(at_design)
-        margins, chains = [self._bases + changes], []
-        for rows, log_shares, surface, at_level in self._unions:
+        margins = list(self._bases + changes)
+        chains = []
+        for rows, log_shares, decay, base in self._unions.values():
             # Near its surface, each member's part of the probability falls exponentially.
-            decay = surface.hazard / surface.rate
-            margins.append([at_level - logsumexp(log_shares - decay * changes[rows]) / decay])
-            chains.append((rows, softmax(log_shares - decay * changes[rows])))
+            exponents = log_shares - decay * changes[rows]
+            margins.append(base - logsumexp(exponents) / decay)
+            chains.append((rows, softmax(exponents)))
 
         @cache
         def rates() -> Array:
@@ -114,16 +117,15 @@ class Margins(Analysis):
             each *= self._gains[:, None]
             return np.vstack([each, *(shares @ each[rows] for rows, shares in chains)])
 
-        return Outcome(np.concatenate(margins), rates, tuple, spreads=np.ones(self.rows).tolist())
+        return Outcome(np.array(margins), rates, tuple, spreads=[1.0] * self.rows)
 
-    def of_events(self, rows: Array) -> Array:
-        """The least of each event's rows."""
+    def of_events(self, inequalities: Array) -> Array:
+        """The least of each event's rows, which are the last of a stage's `inequalities`."""
         least = np.full(len(self.events), np.inf)
-        np.minimum.at(least, self.owners, rows)
+        np.minimum.at(least, self.owners, inequalities[-self.rows :])
         return least
 
     def _ratios(self, at_design: ModelAtDesign) -> Array:
-        ratios = np.divide(
-            at_design.design, self._design, out=np.ones(len(at_design.design)), where=self._is_size
-        )
+        ratios = np.ones(len(self._design))
+        np.divide(at_design.design, self._design, out=ratios, where=self._is_size)
         return np.maximum(ratios, _LEAST_RATIO)

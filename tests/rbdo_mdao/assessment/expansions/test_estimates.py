@@ -32,9 +32,8 @@ def test_the_gradients_of_a_fitted_expansion_are_those_of_its_margins():
     u, slopes, tilt, bend, ridge, at = rng.normal(size=(6, at_design.dimension))
     slopes = slopes / coordinates.std
     fit = {"offset": 3.0, "tilt": tilt / 9, "bend": bend / 9, "ridges": ((-0.05, ridge),)}
-    union = Union(
-        at_design, coordinates, [Expansion(side, u, 9.0, slopes, 0 * at_design.design, 2.0, **fit)]
-    )
+    rates = 0 * at_design.design
+    union = Union(coordinates, [Expansion(side, side, u, slopes, rates, 9.0, 2.0, **fit)])
     (margin,), (gradient,) = union.planes(at[None])
     steps = 1e-5 * np.eye(at_design.dimension)
     above, below = (union.margins(coordinates.of(at + sign * steps), 0) for sign in (1, -1))

@@ -160,7 +160,7 @@ def test_a_design_that_its_verification_belies_moves_and_is_verified_anew(factor
             believed = concluded(search, solution)[1]
             at_design = search.local.at_design.live.at(first[0])
             search.local.move_to(at_design, {})
-            search.local.step()
+            search.local.step(search.local.events)
             return replace(solution, point=solution.stage.point(first[0])), believed
         return concluded(search, solution)
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.limit_state import LimitState, fails, input_directions
+from rbdo_mdao.reliability.limit_state import LimitState, Wrapper, fails, input_directions
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
 
 # A sampler keeps its earliest failures. This leaves room for those of its searches too.
@@ -16,29 +16,22 @@ _MOST_FLOATS = 4 * MAX_SAMPLE_FLOATS
 _SLIGHT = 0.01
 
 
-class Observed:
+class Observed(Wrapper):
     """A limit state that keeps the points at which it failed, and whether it was undefined."""
 
     def __init__(self, g: LimitState, steps: dict[int, Array]) -> None:
+        super().__init__(g)
         # Where g is known to jump, along each coordinate of a discrete input.
         self.steps = steps
-        self._g, self.dimension, self.gradient = g, g.dimension, g.gradient
+        self.gradient = g.gradient
         self.input_directions = input_directions(g)
         self._failed: list[Array] = []
         self._undefined: list[np.ndarray] = []
         self._room = _MOST_FLOATS // (g.dimension + 1)
         self._nearest = np.inf
 
-    @property
-    def gradient_cost(self) -> int:
-        return self._g.gradient_cost
-
-    @property
-    def gradient_step(self) -> float:
-        return self._g.gradient_step
-
     def values(self, u: Array) -> Array:
-        values = self._g.values(u)
+        values = self.g.values(u)
         if (undefined := np.isnan(values)).any():
             self._nearest = min(self._nearest, np.linalg.norm(u[undefined], axis=1).min())
         if self._room > 0 and (failed := fails(values)).any():

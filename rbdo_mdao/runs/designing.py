@@ -208,10 +208,6 @@ class Designer:
         solution = solution_at(at_design, found.feasible, found.converged, found.broken)
         history.during("optimum", lambda: tell(at_design.design, found.objective, found.shortfall))
 
-        def rates(column: int) -> Array:
-            slopes = model.surrogate.gradient(at_design.means[None], [model.place[column]])[0]
-            return at_design.chain_at_means(slopes)[0]
-
         is_full = bool(found.needed) and live.budget.limit >= MOST_RUNS
         if is_full:
             trail.warnings.append(
@@ -220,10 +216,10 @@ class Designer:
             )
         believed = {event: one for event, one in found.measured.items() if event.target}
         return Designed(
-            Optimum(solution, None, believed, objective_scale=found.outlook.problem.objective_size),
+            Optimum(solution, None, believed, objective_scale=found.objective_size),
             audit=Findings(found.measured, found.any_failure),
             audit_calls=search.audit_calls,
-            rates=rates,
+            rates=partial(model.rates, at_design),
             needed=found.needed,
             beyond_kriging=found.is_hopeless or is_full,
         )

@@ -61,7 +61,7 @@ class Dispatcher(Layout):
         spent: int = 0,
     ) -> None:
         super().__init__(backend)
-        self.spending = Budget(budget, spent)
+        self.budget = Budget(budget, spent)
         self.store = store
         self.failures = Failures()
         self.gradients = self.stopped = 0
@@ -91,23 +91,7 @@ class Dispatcher(Layout):
 
     @property
     def points(self) -> int:
-        return self.spending.spent
-
-    @points.setter
-    def points(self, spent: int) -> None:
-        self.spending.spent = spent
-
-    @property
-    def budget(self) -> float:
-        return self.spending.limit
-
-    @budget.setter
-    def budget(self, limit: float) -> None:
-        self.spending.limit = limit
-
-    @property
-    def remaining(self) -> float:
-        return self.budget - self.points
+        return self.budget.spent
 
     @contextmanager
     def retrying(self) -> Iterator[None]:
@@ -133,7 +117,7 @@ class Dispatcher(Layout):
         assert self.store
         taken = []
         for row in rows:
-            if row.points <= self.spending.left - kept:
+            if row.points <= self.budget.left - kept:
                 self._count(self.store.recall(row))
                 taken.append(row)
         return taken
@@ -149,7 +133,7 @@ class Dispatcher(Layout):
     def _dispatch(self, request: Job, is_lone: bool) -> Array:
         """The numbers of each of its rows. A lone point runs where the last one did."""
         points = 0 if request.kind is Kind.JACOBIAN else len(request.x)
-        self.spending.require(points)
+        self.budget.require(points)
         self._promised = points
         self._standing = (request.x.tobytes(), request.part) if is_lone else None
         self._on_progress(self.points)  # Before as well as after, which tells what a point costs.
@@ -188,7 +172,7 @@ class Dispatcher(Layout):
     def _batches(self, request: Job) -> Iterator[Iterable[Array]]:
         """For a vectorized model. The budget holds even if all the blocks of a round fail."""
         x = request.x
-        budget = self.spending
+        budget = self.budget
         shared = min(_LARGEST_BLOCK, -(-len(x) // _LEAST_BLOCKS))
         if stored := self._stored_blocks(request, (shared, WHOLE_BLOCK, PIECES)):
             yield stored
@@ -218,7 +202,7 @@ class Dispatcher(Layout):
         for size in sizes:
             blocks = self._split(x, size)
             points = [store.stored(row).points for row in takewhile(bool, map(find, blocks))]
-            if len(points) == len(blocks) and sum(points) <= self.spending.left:
+            if len(points) == len(blocks) and sum(points) <= self.budget.left:
                 return blocks
         return list(x[:, None]) if find(x[:1]) else []
 
@@ -265,7 +249,7 @@ class Dispatcher(Layout):
                 yield position, done
         for position, done in sorted(failed.items()):
             job = jobs[position]
-            affordable = self.spending.left - self.reserve - self._promised + len(job.x)
+            affordable = self.budget.left - self.reserve - self._promised + len(job.x)
             for _ in range(self._retries):
                 rows = self._gaps(job, done)
                 if not 0 < len(rows) <= affordable - done.points:
@@ -287,7 +271,7 @@ class Dispatcher(Layout):
         """Book the outcome of so many rows of the present request, and give its numbers."""
         with self._lock:
             self._promised -= rows
-            self.spending.spent += done.points
+            self.budget.spent += done.points
             self.gradients += done.gradients
             self.stopped += done.stopped
             self.failures.add(done.reasons)

@@ -79,7 +79,7 @@ class Evaluator(Dispatcher):
         A plain retry would not do: the failure at `x` may be in the cache or the store already.
         """
         for beside in x + steps:
-            if self.spending.left <= self.reserve:
+            if self.budget.left <= self.reserve:
                 break
             values = self.values(beside[None], columns, linearize)[0]
             if not np.isnan(values).any():
@@ -108,7 +108,7 @@ class Evaluator(Dispatcher):
                 finished[position].set()
 
         # Threads would race for the last points of a budget.
-        if not self._workers or self.spending.is_limited:
+        if not self._workers or self.budget.is_limited:
             return [apply(*task) for task in enumerate(items)]
         threads = ThreadPoolExecutor(_MOST_THREADS)
         futures = [threads.submit(apply, *task) for task in enumerate(items)]

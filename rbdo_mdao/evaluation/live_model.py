@@ -37,7 +37,7 @@ class LiveModel:
     ) -> None:
         self.problem = problem
         self.evaluator = evaluator
-        self.budget = evaluator.spending
+        self.budget = evaluator.budget
         self.size = len(design)
         self._latest = deque[Array](maxlen=_MOST_LATEST)
         # The design variables without scatter, but for those that no difference may move.

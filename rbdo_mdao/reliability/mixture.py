@@ -11,6 +11,7 @@ from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, to_normal
 
 DEFENSIVE_SHARE = 0.15  # Draws that are kept off a fit, so that they bound the weights.
+FEWEST_TO_FIT = 8  # A fit to fewer points is only noise. Half as many give no more than a mean.
 _WIDER = 0.15  # A fit is widened, since too narrow costs far more than too wide.
 _LEAST_EXPONENT = -40.0  # A part this far below the greatest adds nothing, and denormals are slow.
 _LLOYD_STEPS = 5  # Rough clusters do, as a fit follows.

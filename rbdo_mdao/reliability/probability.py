@@ -18,6 +18,7 @@ def hazard(beta: Any) -> Any:
     return np.exp(-(beta**2) / 2 - log_ndtr(-beta)) / np.sqrt(2 * np.pi)
 
 
+SPAN = 7.0  # In deviations. Beyond it lies a probability of 1e-12, so lines end there.
 # Bounds a failure sample, so that memory does not grow with the number of samples.
 MAX_SAMPLE_FLOATS = 200_000
 

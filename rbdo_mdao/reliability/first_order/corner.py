@@ -8,7 +8,7 @@ from rbdo_mdao.reliability.first_order.design_point import FARTHEST, tangent_pla
 from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.probability import DesignPoint
 
-_MOST_PLANES = 10  # Each costs a gradient, and few faces meet at a corner.
+MOST_PLANES = 16  # Each costs a gradient, and few faces meet at a corner.
 # In deviations. Further from the stall, the planes may have cut off part of the surface.
 _REACH = 0.3
 
@@ -33,7 +33,7 @@ def settle_corner(g: LimitState, stalled: DesignPoint, tolerance: float) -> Desi
     Its gradient is that of the plane which supports the corner.
     """
     planes = [stalled]
-    for _ in range(_MOST_PLANES if stalled.beta > 0 else 0):
+    for _ in range(MOST_PLANES if stalled.beta > 0 else 0):
         u = nearest_beyond(planes)
         point = None if u is None else tangent_plane(g, u)
         if point is None or point.slope == 0:

@@ -16,7 +16,6 @@ from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.probability import SAME_PLANE, DesignPoint, are_aligned
 
-SAME_MODE = SAME_PLANE
 # In deviations: a value this far below the known modes' planes is another mode's.
 _SURPRISE = 0.1
 # A mode of a far larger scale than the others shows only where it fails, so probes go further too.

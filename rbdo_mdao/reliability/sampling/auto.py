@@ -72,12 +72,7 @@ class Auto(SurveyingMethod):
         subset = SubsetSampler(survey.meter, survey.goal, survey.seed)
         pilot = subset.pilot(is_quick=bool(survey.goal.target) and not has_lead)
         if pilot and pilot.pf:
-            if not has_lead:
-                survey.take_up_hidden(pilot.failed, pilot.pf)
-                if found := _by_lines(survey):
-                    return found
-                mixture = MixtureSampler(survey)
-            mixture.restart_from(pilot.failed)
+            mixture.restart_from(pilot.failed, pilot.pf)
             if not mixture.adapt() and (found := subset.estimate(pilot)):
                 return found
         elif pilot and not has_lead:

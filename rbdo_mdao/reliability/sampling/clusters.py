@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.mixture import (
     DEFENSIVE_SHARE,
+    FEWEST_TO_FIT,
     Gaussian,
     Mixture,
     effective_size,
@@ -18,7 +19,6 @@ from rbdo_mdao.reliability.mixture import (
 from rbdo_mdao.reliability.sampling.survey.searches import FailureRegion
 
 _LEAST_SIZE = 20  # Weights are flattened to this many effective points, so that no few dominate.
-FEWEST_TO_FIT = 4  # Fewer effective points say less than a region's plane does.
 _LEAST_SHARE = 0.005  # A part without failures so far is still drawn from.
 _COUNTS = (1, 2, 4, 8, 16)
 
@@ -34,7 +34,7 @@ def fit_mixture(
     weights = tempered(log_weights, _LEAST_SIZE + n / 2)
     u, weights = u[weights > 1e-9], weights[weights > 1e-9]
     size = effective_size(weights)
-    counts = [count for count in _COUNTS if count == 1 or size > count * (FEWEST_TO_FIT + 2 + n)]
+    counts = [count for count in _COUNTS if count == 1 or size > count * (FEWEST_TO_FIT - 2 + n)]
     groupings: list[_Grouping] = [(k_means(u, weights, count, rng), ()) for count in counts]
     if regions:
         depths = [u @ region.direction - region.beta for region in regions]
@@ -50,7 +50,7 @@ def fit_mixture(
         # The square root is half-way between the likelihood and the variance, which is too noisy.
         return float(logsumexp(log_ratios / 2, b=weights))
 
-    best = groupings[0] if len(u) < 2 * FEWEST_TO_FIT else min(groupings, key=held_out_error)
+    best = groupings[0] if len(u) < FEWEST_TO_FIT else min(groupings, key=held_out_error)
     # One part about the origin spans the gaps between the others.
     whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2), size=size)
     return _fit(u, weights, *best).beside([whole], [DEFENSIVE_SHARE])
@@ -60,7 +60,7 @@ def _fit(u: Array, weights: Array, labels: Indices, regions: Sequence[FailureReg
     parts, masses = [], []
     for label in range(len(regions)) or np.unique(labels):
         own = weights[labels == label]
-        if regions and effective_size(own) < FEWEST_TO_FIT:
+        if regions and effective_size(own) < FEWEST_TO_FIT / 2:
             parts.append(Gaussian.round(regions[label].centre))
         else:
             direction = regions[label].direction if regions else None

@@ -13,6 +13,10 @@ from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, DesignPoint, Fa
 FAR_BELOW = 1 / 3
 # No sample can rule out errors of root finding and of far regions below this.
 ERROR_FLOOR = 0.003
+# A sample with few hits may be this many times too low by chance, but hardly more.
+ROUGH_ERROR = 10
+# Independent estimates whose spread gives an interval. Fewer widen it by Student's factor.
+REPLICATES = 8
 
 
 @dataclass(frozen=True)

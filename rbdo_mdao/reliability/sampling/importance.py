@@ -14,12 +14,25 @@ from scipy.special import ndtr
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import ADAPTING, CHECKING
-from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, log_normal, tempered
+from rbdo_mdao.reliability.mixture import (
+    FEWEST_TO_FIT,
+    Gaussian,
+    Mixture,
+    effective_size,
+    log_normal,
+    tempered,
+)
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
-from rbdo_mdao.reliability.sampling.clusters import FEWEST_TO_FIT, fit_mixture
-from rbdo_mdao.reliability.sampling.estimate import IntervalEstimate
+from rbdo_mdao.reliability.sampling.clusters import fit_mixture
+from rbdo_mdao.reliability.sampling.estimate import ROUGH_ERROR, Goal, IntervalEstimate
 from rbdo_mdao.reliability.sampling.procedure import SearchingMethod
-from rbdo_mdao.reliability.sampling.sequential import PILOT_GROWTH, PILOT_PAYS, Draws, Sampler
+from rbdo_mdao.reliability.sampling.sequential import (
+    LARGEST_PILOT,
+    PILOT_GROWTH,
+    PILOT_PAYS,
+    Draws,
+    Sampler,
+)
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.survey.searches import thickness_of
 from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, KernelRidge, Thinning, corrected
@@ -28,9 +41,7 @@ from rbdo_mdao.reliability.sobol import Purpose
 _ENOUGH = 25  # Fewer effective points say little about a density's variance.
 _FIRST_RUNS = 256  # Fewer give no interval to trust; a quarter do far below the target.
 _PER_MEAN = 6  # A first pilot has this many points for each variable, and twice that a region.
-_LARGEST_PILOT = 4096  # It is still quick to fit to.
 _PATIENCE = 6  # A density that has too few hits after so many pilots will not get them.
-_ROUGH_ERROR = 10  # A pilot with only a few hits may be this many times too low.
 _LEAST_SHARE = 0.02  # Curvature can make an unlikely region the likeliest.
 _ISLAND_SHARE = 0.25  # Thin regions keep narrow parts, as a fit would pass over a small island.
 _LEAST_DOUBT = 0.2  # Even a sure guess is checked this often, relative to a toss-up.
@@ -119,15 +130,18 @@ class MixtureSampler(Sampler):
             explored = self._fit(self._pool.u, self._pool.log_weights)
             self._density = explored.beside(self._density.parts, 2 * shares)
 
-    def restart_from(self, failed: Array) -> None:
+    def restart_from(self, failed: Array, rough_pf: float) -> None:
         """Start again from an equally weighted sample of the failure set."""
+        # A region that was hard to find is easy to underrate, so it must be very far to stop early.
+        if not self._goal.is_far_below(ROUGH_ERROR**2 * rough_pf):
+            self._goal = Goal(self._goal.accuracy)
         self._density = self._fit(failed, np.zeros(len(failed)))
 
     def adapt(self) -> bool:
         """Refit while that saves more than it costs; return whether the density can be trusted."""
         n = self._coordinates
         size = max(_FIRST_RUNS // 2, _PER_MEAN * max(n, 2 * len(self._regions)))
-        largest = min(2 * MAX_SAMPLE_FLOATS // n + size, _LARGEST_PILOT)
+        largest = min(2 * MAX_SAMPLE_FLOATS // n + size, LARGEST_PILOT)
         recent = np.empty((0, n + 2))
         drawn = 0
         worth = 0.0
@@ -143,7 +157,7 @@ class MixtureSampler(Sampler):
                 self._density = self._fit(self._pool.u, self._pool.log_weights)
                 worth, pf = effective_size(weights[failed]), self._pool.integral
                 recent = np.vstack([recent, np.column_stack([u, values, weights])])[-MOST_POINTS:]
-                if worth > FEWEST_TO_FIT and self._goal.is_far_below(_ROUGH_ERROR * pf):
+                if worth > FEWEST_TO_FIT / 2 and self._goal.is_far_below(ROUGH_ERROR * pf):
                     return True
                 if worth >= _ENOUGH:
                     variance = self._choose_screen(recent, pf, size / worth - 1)
@@ -157,7 +171,7 @@ class MixtureSampler(Sampler):
     def estimate(self) -> IntervalEstimate | None:
         if not len(self._pool.u):
             return None
-        is_safe = self._goal.is_far_below(_ROUGH_ERROR**0.5 * self._pool.integral)
+        is_safe = self._goal.is_far_below(ROUGH_ERROR**0.5 * self._pool.integral)
         return self._integrate(_FIRST_RUNS // 4 if is_safe else _FIRST_RUNS, 1.0)
 
     def _choose_screen(self, recent: Array, pf: float, variance: float) -> float:

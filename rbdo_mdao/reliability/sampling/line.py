@@ -18,11 +18,17 @@ from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.crossing import CLOSE, find_crossings
 from rbdo_mdao.reliability.meter import ADAPTING, CHECKING
 from rbdo_mdao.reliability.mixture import choose, effective_size
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, SPAN
 from rbdo_mdao.reliability.sampling.estimate import IntervalEstimate
-from rbdo_mdao.reliability.sampling.line_bundle import ENOUGH, SPAN, LineBundle, check_lines
+from rbdo_mdao.reliability.sampling.line_bundle import ENOUGH, LineBundle, check_lines
 from rbdo_mdao.reliability.sampling.procedure import SearchingMethod
-from rbdo_mdao.reliability.sampling.sequential import PILOT_GROWTH, PILOT_PAYS, Draws, Sampler
+from rbdo_mdao.reliability.sampling.sequential import (
+    LARGEST_PILOT,
+    PILOT_GROWTH,
+    PILOT_PAYS,
+    Draws,
+    Sampler,
+)
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.thinning import Thinning, corrected
 from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Purpose
@@ -31,7 +37,6 @@ _IRREGULAR = 0.04  # If the checks move more than this share of pf, lines are un
 _OUTLIER = 30  # A line that outweighs so many average ones is drawn too seldom to be accounted for.
 _LEAST_PRIORITY = 0.3  # A line that is guessed safe runs this often, relative to an average one.
 _FIRST_LINES = 64  # Fewer give no interval to trust; a quarter do far below the target.
-_MOST_PILOT_LINES = 4000  # They are all kept, so their number must not grow with the budget.
 # Shares spread evenly over the regions, since curvature can favour a far one.
 _EVEN_AT_FIRST = 0.7
 _EVEN = 0.1
@@ -39,7 +44,6 @@ _WORTH_A_FIT = 0.03  # Below this relative variance, a fit only adds its own noi
 # By dimension, Sobol points lower the variance so many times. Thinning gives that up.
 _SOBOL_GAINS = {1: 8, 2: 8, 3: 4}
 _GAIN = 1.5  # The same in more dimensions, and the least gain for which thinning is worth its risk.
-_THINNING_LINES = 100  # For fewer lines, thinning is not worth its risk either.
 _RIVAL = 100.0  # Importance sampling's variance for each model point; it is 1 in few dimensions.
 _FAIR_TRIAL = 20  # Lines for each variable, before they are judged against that.
 
@@ -140,7 +144,7 @@ class LineSampler(Sampler):
         size = min(size, max(8, self._meter.left // 6))
         self._share_out(self._shares, _EVEN_AT_FIRST)
         drawn = 0
-        while drawn <= _MOST_PILOT_LINES:
+        while drawn <= LARGEST_PILOT:
             spent = self._meter.spent
             uniform = self._pilot(size)
             lines = self._place(uniform)
@@ -154,7 +158,7 @@ class LineSampler(Sampler):
             self._thinning = Thinning()
             if worth > ENOUGH:
                 thinning = Thinning.best(scores, guesses, self._priorities(guesses))
-                is_long = self._goal.draws_needed(self._pf, variance) > _THINNING_LINES
+                is_long = self._goal.draws_needed(self._pf, variance) > _GAIN * _FIRST_LINES
                 if is_long and thinning.variance < variance / _GAIN:
                     self._thinning = thinning
                     variance = thinning.variance

@@ -11,18 +11,18 @@ from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.mixture import (
     DEFENSIVE_SHARE,
+    FEWEST_TO_FIT,
     Gaussian,
     Mixture,
     Pool,
     fit_gaussian,
     tempered,
 )
+from rbdo_mdao.reliability.probability import SPAN
 from rbdo_mdao.reliability.sampling.survey.searches import FailureRegion
 from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, KernelRidge
 
-SPAN = 7.0  # A root is followed this far beyond the design point, and this far behind the origin.
 ENOUGH = 12  # Fewer effective lines say little about their spread or their variance.
-_LEAST_LINES = 8  # A fit to fewer would be only noise.
 _CHECK_SPREAD = 1.5  # Checks reach further out than the probability does, to bound their weights.
 _PREDICTABLE = 0.3  # With this share of a constant's error, guessed lines can stand for real ones.
 _GUESSED = 500  # And ten for each variable. Guessed lines cost no run, so a fit gets plenty.
@@ -103,7 +103,7 @@ class LineBundle:
         crossed = crossed[-MOST_POINTS:]
         self._feet = np.vstack([self._feet, feet[crossed]])[-MOST_POINTS:]
         self._roots = known = np.concatenate([self._roots, roots[crossed]])[-MOST_POINTS:]
-        if len(crossed) and len(known) >= _LEAST_LINES and np.abs(known - self._beta).max() > 1e-4:
+        if len(crossed) and len(known) >= FEWEST_TO_FIT and np.abs(known - self._beta).max() > 1e-4:
 
             def loss(held_out: Array) -> float:
                 return float(np.sqrt(ndtr(-known)) @ np.abs(held_out - known))
@@ -128,7 +128,7 @@ class LineBundle:
         pool.add(self._density, len(roots), feet[pfs > 0] @ self._axes.T, pfs[pfs > 0])
 
     def _fit_density(self, pool: Pool) -> None:
-        if pool.u.size and len(pool.u) >= _LEAST_LINES:
+        if pool.u.size and len(pool.u) >= FEWEST_TO_FIT:
             weights = tempered(pool.log_weights, ENOUGH + len(self._axes) / 4)
             self._mix(fit_gaussian(pool.u, weights))
 

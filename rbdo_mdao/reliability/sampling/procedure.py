@@ -121,7 +121,7 @@ class SurveyingMethod(MeteredMethod, ABC):
         partition.add(edges)
         found = None
         if not (self.stratifies and partition.cuts):
-            survey.take_up_likely(*watch.take(), scan.reach)
+            survey.follow_strays(*watch.take(), scan.reach)
             with suppress(_BandFound):
                 with meter.observed_by(watch.observe):
                     found = self._measure_surveyed(survey)
@@ -151,7 +151,7 @@ class SurveyingMethod(MeteredMethod, ABC):
         found = _certain(survey) or _out_of_sight(survey) or self._sample(survey)
         if found is None:
             found = plain_sample(survey.meter, survey.seed)
-        elif survey.cut_short or not survey.asked.is_met(found):
+        elif survey.cut_short or not survey.goal.is_met(found):
             found = _allow_for_the_unexplored(survey, found)
         survey.span_plateaus()
         points = survey.design_points or planes_of_sample(survey.meter, found)

@@ -11,8 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
 from rbdo_mdao.reliability.sampling.estimate import (
     ERROR_FLOOR,
+    REPLICATES,
     FailureStore,
     IntervalEstimate,
     relative_half_width,
@@ -23,10 +25,8 @@ from rbdo_mdao.reliability.sampling.thinning import Thinning
 from rbdo_mdao.reliability.sobol import Purpose, SobolCopies, generator
 
 PILOT_GROWTH = 1.5  # Each pilot is this many times as large as the last.
+LARGEST_PILOT = 4096  # Draws: still quick to fit to, and enough to give up a density without hits.
 PILOT_PAYS = 4  # Pilots go on until the estimate needs fewer than this many times their draws.
-_COPIES = 8  # Fewer give a wide interval by Student's factor, and more make each copy less even.
-_BATCH_FLOATS = 50_000  # For each copy, so that memory does not grow with the budget.
-_MOST_BLANK_RUNS = 5000  # A density that meets no failure in so many runs is given up.
 _SOBOL_HELPS = 4  # In more dimensions than this, Sobol points vary about as random ones do.
 _Z = 2.15  # Above 1.96, as the variances that it multiplies are estimates too.
 _MOST_LUCK = 1.6  # Eight copies seldom understate their spread by more.
@@ -52,13 +52,13 @@ class _Sums:
     """Running sums of the scores of each Sobol copy, and the error that they imply."""
 
     def __init__(self) -> None:
-        self.totals = np.zeros(_COPIES)
+        self.totals = np.zeros(REPLICATES)
         self.count = self.runs = 0
         self._length = self._noise = self._largest = self._earlier = 0.0
 
     def add(self, draws: Draws) -> None:
-        self.totals += draws.scores.reshape(_COPIES, -1).sum(axis=1)
-        self.count += len(draws.scores) // _COPIES
+        self.totals += draws.scores.reshape(REPLICATES, -1).sum(axis=1)
+        self.count += len(draws.scores) // REPLICATES
         self.runs += len(draws.noise)
         # Lengths, not sums of squares, which underflow for very rare events.
         self._length = np.hypot.reduce(draws.scores, initial=self._length)
@@ -70,7 +70,7 @@ class _Sums:
 
     def estimate(self, dimension: int, method: str) -> IntervalEstimate | None:
         """Eight copies can agree by luck, so their spread is held up by what else is known."""
-        total, draws = self.totals.sum(), _COPIES * self.count
+        total, draws = self.totals.sum(), REPLICATES * self.count
         if total <= 0:
             return None
         spread = relative_half_width(self.totals)
@@ -110,25 +110,27 @@ class Sampler(ABC):
         `cost` is the likely model points of each. None: no draw failed, or could be paid for.
         """
         meter, sums = self._meter, _Sums()
-        sobol = SobolCopies(self._coordinates, _COPIES, self._rng)
+        sobol = SobolCopies(self._coordinates, REPLICATES, self._rng)
         store = FailureStore(meter.dimension)
-        planned = 2 ** round(np.log2(runs / self._thinning.rate / _COPIES))
+        planned = 2 ** round(np.log2(runs / self._thinning.rate / REPLICATES))
         cost *= self._thinning.rate
-        largest = _BATCH_FLOATS // self._coordinates + 1
+        largest = MAX_SAMPLE_FLOATS // (4 * self._coordinates) + 1
         estimate = None
         with meter.at_most(meter.left):
             # The last points stay unused: to stop on an overdraft would favour cheap batches.
-            while (room := (meter.left - 3 * meter.left**0.5) / (_COST_MARGIN * _COPIES)) >= cost:
+            while (
+                room := (meter.left - 3 * meter.left**0.5) / (_COST_MARGIN * REPLICATES)
+            ) >= cost:
                 batch = min(planned - sums.count, int(room / cost), largest)
                 spent = meter.spent
                 draws = self._draw(sobol.draw(batch))
                 sums.add(draws)
                 store.add(draws.failed, draws.weights)
-                cost += ((meter.spent - spent) / _COPIES - batch * cost) / (sums.count + 1)
+                cost += ((meter.spent - spent) / REPLICATES - batch * cost) / (sums.count + 1)
                 estimate = sums.estimate(meter.dimension, self._method)
                 if sums.count < planned:
                     continue
-                if self._goal.is_met(estimate) if estimate else sums.runs > _MOST_BLANK_RUNS:
+                if self._goal.is_met(estimate) if estimate else sums.runs > LARGEST_PILOT:
                     break
                 if estimate:
                     sums.end_stage()

@@ -17,7 +17,10 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.meter import Meter
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
 from rbdo_mdao.reliability.sampling.estimate import (
+    REPLICATES,
+    ROUGH_ERROR,
     FailureStore,
     Goal,
     IntervalEstimate,
@@ -30,11 +33,8 @@ from rbdo_mdao.reliability.sobol import Purpose, Seed, generator
 
 _CHAIN = 5  # One point in this many starts a chain of this length at the next level.
 _SMALLEST = 1e-15  # Without a target, a pilot gives up at this probability.
-_LEAST_RUNS = 8  # Fewer independent runs say little about their spread.
-_RUN_FLOATS = 1_000_000  # A level of one run is held in memory.
 _QUICK_PILOT = 100  # Points a level, to rule failure out. With fewer, chains may be stuck.
 _PILOT = 400  # Points a level, to size the runs by or to fit a density to.
-_GIVE_UP = 0.01  # A pilot that gets to this share of the target without failure adds nothing.
 _CORRELATION = 2.5  # A level of chains has about this many times the variance of the first.
 # As Papaioannou and others advise.
 _FIRST_SPREAD = 0.6
@@ -104,7 +104,7 @@ class SubsetSampler:
         """Make one run, which gives up far below the target; None if it cannot be paid for."""
         size = min(_QUICK_PILOT if is_quick else _PILOT, self._meter.left // 20)
         with self._meter.at_most(self._meter.left / 2):
-            return self._run(size, _GIVE_UP * self._goal.target or _SMALLEST)
+            return self._run(size, self._goal.target / ROUGH_ERROR**2 or _SMALLEST)
         return None
 
     def estimate(self, pilot: SubsetRun) -> IntervalEstimate | None:
@@ -112,15 +112,15 @@ class SubsetSampler:
         meter = self._meter
         variance = (_CHAIN - 1) * (1 + _CORRELATION * (pilot.levels - 1))
         wanted = self._goal.draws_needed(pilot.pf, variance)
-        size = min(wanted, 0.9 * meter.left / pilot.levels) / _LEAST_RUNS
-        size = int(np.clip(size, 20, max(200, _RUN_FLOATS // meter.dimension)))
+        size = min(wanted, 0.9 * meter.left / pilot.levels) / REPLICATES
+        size = int(np.clip(size, 20, max(200, _CHAIN * MAX_SAMPLE_FLOATS // meter.dimension)))
         store = FailureStore(meter.dimension)
         pfs: list[float] = []
         found = None
         # The last points are kept for a tangent plane.
         with meter.at_most(meter.left - min(meter.left // 20, meter.gradient_cost + 10)):
-            while len(pfs) < _LEAST_RUNS or found is None or not self._goal.is_met(found):
-                run = self._run(size, _GIVE_UP**2 * pilot.pf)
+            while len(pfs) < REPLICATES or found is None or not self._goal.is_met(found):
+                run = self._run(size, pilot.pf / ROUGH_ERROR**4)
                 pfs.append(run.pf)
                 store.add(run.failed, np.full(len(run.failed), run.pf) / len(run.failed))
                 if len(pfs) > 1 and any(pfs):

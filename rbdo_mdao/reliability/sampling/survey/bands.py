@@ -7,7 +7,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.sampling.survey.edges import JUMP_WIDTH, WINDOW, Edge
-from rbdo_mdao.reliability.sampling.survey.scan import STEP, Scan
+from rbdo_mdao.reliability.sampling.survey.scan import ALONG_AN_INPUT, STEP, Scan
 
 SAME_PLACE = 0.005  # In deviations or radians: how well an oblique edge's plane is known.
 # Far more than a jump's bracket, and too little to change g otherwise.
@@ -112,12 +112,12 @@ class Partition:
     def _is_news(self, cuts: Cuts) -> bool:
         """Whether they say more than the known steps do."""
         for i, steps in self._steps.items():
-            if abs(cuts.direction[i]) > 1 - _ANGLE:
+            if abs(cuts.direction[i]) > ALONG_AN_INPUT:
                 places = np.multiply(cuts.places, cuts.direction.sum())
                 is_step = (np.abs(places[:, None] - steps) < cuts.atol).any(axis=1)
                 return cuts.is_band and len(places) > 1 and not is_step.all()
         # Discrete inputs that step at once on a line look like one oblique jump.
-        return bool(np.linalg.norm(cuts.direction[list(self._steps)]) < 1 - _ANGLE)
+        return bool(np.linalg.norm(cuts.direction[list(self._steps)]) < ALONG_AN_INPUT)
 
     def _unexplained(self, edges: Sequence[Edge]) -> list[Edge]:
         return [edge for edge in edges if not any(cuts.crosses(edge) for cuts in self._found)]

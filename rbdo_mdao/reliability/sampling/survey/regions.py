@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.reliability.crossing import CLOSE
+from rbdo_mdao.reliability.first_order.corner import MOST_PLANES
 from rbdo_mdao.reliability.first_order.design_point import (
     FARTHEST,
     SearchFailed,
@@ -17,9 +18,15 @@ from rbdo_mdao.reliability.first_order.design_point import (
     is_crossed,
 )
 from rbdo_mdao.reliability.limit_state import fails, fails_at, value_at
-from rbdo_mdao.reliability.meter import ADAPTING, CHECKING, Meter
+from rbdo_mdao.reliability.meter import CHECKING, Meter
 from rbdo_mdao.reliability.probability import SAME_REGION, DesignPoint, are_aligned
-from rbdo_mdao.reliability.sampling.estimate import ERROR_FLOOR, FAR_BELOW, Goal, IntervalEstimate
+from rbdo_mdao.reliability.sampling.estimate import (
+    ERROR_FLOOR,
+    FAR_BELOW,
+    ROUGH_ERROR,
+    Goal,
+    IntervalEstimate,
+)
 from rbdo_mdao.reliability.sampling.survey.exploration import Exploration
 from rbdo_mdao.reliability.sampling.survey.searches import (
     PATIENCE,
@@ -47,7 +54,6 @@ _ENOUGH_HITS = 12
 _NARROW = 4  # A region is narrow if its plane holds this many times as many points as fail.
 _DENSEST = 64  # The exploration grows to at most this many times its first size.
 _LIKELY_SCALE = 1.5  # A failure at up to this scatter is too likely for first order to dismiss.
-_OUTWEIGHS = 10  # By chance a sample may leave out a region of its estimate's size, but not this.
 _SHARE = 0.65  # Of a short budget, so that some is left for the next step.
 _LAST_POINTS = 32  # Fewer pay for no further search.
 _ROUGH = 2e-3  # In deviations. A search only has to centre a density.
@@ -69,9 +75,7 @@ class Survey:
         starts: Sequence[Array],
         max_iterations: int = 24,
     ) -> None:
-        self.meter, self.seed = meter, seed
-        # `goal` may become stricter than what was `asked`.
-        self.goal = self.asked = goal
+        self.meter, self.goal, self.seed = meter, goal, seed
         self.exploration = Exploration(meter, seed)
         self.regions: list[FailureRegion] = []
         # Likely failed points outside the regions' planes, yet joined to a design point.
@@ -145,7 +149,7 @@ class Survey:
             return False
         nearest = self.regions[0]
         at_most = float(ndtr(-nearest.beta))
-        if at_most < _OUTWEIGHS * estimate.upper or self.asked.is_far_below(at_most):
+        if at_most < ROUGH_ERROR * estimate.upper or self.goal.is_far_below(at_most):
             return False
         return bool(nearest.depth(estimate.failures.u).max() < -_MARGIN)
 
@@ -167,16 +171,7 @@ class Survey:
             "the edge of that part instead of a design point."
         )
 
-    def take_up_hidden(self, failed: Array, rough_pf: float) -> None:
-        """Search from a sample of failures that the exploration missed, and explore in earnest."""
-        # A region that was hard to see is easy to underrate.
-        if not self.goal.is_far_below(_OUTWEIGHS**2 * rough_pf):
-            self.goal = Goal(self.goal.accuracy)
-        with self.meter.at_most(ADAPTING * self.meter.left):
-            self._follow_failures(failed, patience=1)
-            self._explore()
-
-    def take_up_likely(self, u: Array, values: Array, reach: float) -> None:
+    def follow_strays(self, u: Array, values: Array, reach: float) -> None:
         """Search from those of these points that are likely, and fail well outside every region."""
         strays = fails(values) & (self._depth(u) < -_WELL_OUTSIDE)
         if self.regions:
@@ -209,7 +204,7 @@ class Survey:
             if not seen.extend(radius, density):
                 return
             known = len(self.regions)
-            self._follow_failures(seen.u[seen.failed], PATIENCE)
+            self._follow_failures()
             self._follow_low_values(radius)
             if self.meter.left < _LAST_POINTS:
                 return
@@ -241,10 +236,11 @@ class Survey:
     def _try(self, u: Array) -> None:
         self._tried = np.vstack([self._tried, u / np.linalg.norm(u)])
 
-    def _follow_failures(self, u: Array, patience: int) -> None:
+    def _follow_failures(self) -> None:
         """Walk from the failed points that no region explains, while that finds new ones."""
+        u = self.exploration.u[self.exploration.failed]
         fruitless = 0
-        while fruitless < patience and len(u := u[(self._depth(u) < -_MARGIN) & self._untried(u)]):
+        while fruitless < PATIENCE and len(u := u[(self._depth(u) < -_MARGIN) & self._untried(u)]):
             # By turns the most likely point, and the one least like any known region.
             by_depth = fruitless % 2 and self.regions
             start = u[np.argmin(self._depth(u) if by_depth else np.linalg.norm(u, axis=1))]
@@ -293,8 +289,7 @@ class Survey:
         if not self.at_origin >= 0:
             return inside is not None and self._search(inside)
         iterations = self._max_iterations // 2
-        # Each step adds a plane, and few corners have more faces than this.
-        region = walk_in(self.meter, inside, self._is_known, min(iterations, 16))
+        region = walk_in(self.meter, inside, self._is_known, min(iterations, MOST_PLANES))
         if region is None or region.converged:
             return region is not None and self._keep(region)
         point = self._design_point(region.u, iterations) if region.point else None

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import fails_at, input_directions
 from rbdo_mdao.reliability.meter import CHECKING
+from rbdo_mdao.reliability.probability import SPAN
 from rbdo_mdao.reliability.sampling.estimate import FAR_BELOW
 from rbdo_mdao.reliability.sampling.survey.edges import WINDOW, Edge, EdgeFinder
 from rbdo_mdao.reliability.sampling.survey.regions import FINE, Survey
@@ -22,7 +23,6 @@ _LINES = 4  # Their steps interleave, so together they leave gaps of STEP / _LIN
 # A mode may show its band only near its own surface, so this many regions get a line each.
 _MOST_REGIONS = 15
 _SHORTEST = 2.5  # In deviations. A shorter line has too few steps for a trend.
-_LONGEST = 7.0  # In deviations. Beyond it lies a probability of 1e-12.
 # In deviations of g. A lower edge changes pf only over a width that sampling does not miss.
 _LEAST_HEIGHT = 0.3
 # With fewer distinct values, the gaps between them are the jumps themselves and no rounding.
@@ -32,7 +32,7 @@ _SURPRISE = 8
 # So many points of each kind are followed up: those of one band all lead to the same place.
 _SUSPECTS = 2
 _STEEP = 3.0  # Slopes within this factor may be those of one mode.
-_ALONG_AN_INPUT = 0.9  # The cosine from which a direction is that of one input.
+ALONG_AN_INPUT = 0.9  # The cosine from which a direction is that of one input.
 
 
 class Scan:
@@ -47,7 +47,7 @@ class Scan:
         self.moves = np.linalg.inv(self.inputs).T
         self.rng = generator(survey.seed, Purpose.SCAN)
         pf = FAR_BELOW * survey.goal.target if survey.looks_inactive else survey.pf
-        self.reach = float(np.clip(-ndtri(survey.goal.accuracy * pf), _SHORTEST, _LONGEST))
+        self.reach = float(np.clip(-ndtri(survey.goal.accuracy * pf), _SHORTEST, SPAN))
 
         seen = survey.exploration
         finite = np.isfinite(seen.values)
@@ -92,7 +92,7 @@ class Scan:
             is_steep = region.converged and region.point and region.point.slope > least
             if is_steep and region.depth(edge.middle) > -1:
                 # A search may also end on a peak in one input, behind which g is safe again.
-                is_oblique = np.abs(self.inputs @ region.direction).max() < _ALONG_AN_INPUT
+                is_oblique = np.abs(self.inputs @ region.direction).max() < ALONG_AN_INPUT
                 if is_oblique or fails_at(self._meter, region.u + region.direction):
                     return True
         return False

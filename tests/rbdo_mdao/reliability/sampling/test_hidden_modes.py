@@ -78,3 +78,10 @@ def test_low_values_lead_to_a_ball_that_no_point_has_hit():
         return np.minimum(2 - u[:, 0] / 2, np.linalg.norm(u - [0, 2.5, 0], axis=1) - 0.3)
 
     assert_found(beside_a_plane, 3, ndtr(-4) + chndtr(0.3**2, 3, 2.5**2))
+
+
+def test_subset_simulation_leads_to_a_ball_that_the_survey_misses():
+    """A rounded distance has no slope to search along, and no explored point falls in the ball."""
+    g = FunctionLimitState(lambda u: np.floor(8 * np.linalg.norm(u - 0.6, axis=1) - 8), 8, True)
+    pf = chndtr(1, 8, 8 * 0.6**2)
+    assert Auto().estimate(g, 0, target=pf).pf == pytest.approx(pf, rel=0.1)

@@ -112,8 +112,8 @@ class Search:
     def run(self, start: Array, most: float) -> Found:
         """From `start`, in at most `most` further runs."""
         model = self.model
-        live = self.model.live
-        problem = self.model.live.problem
+        live = model.live
+        problem = live.problem
         # The points of a statistic are kept for the last design.
         self._budget = budget = model.share(min(most, live.budget.left - problem.statistic_points))
         events: list[Event] = [*problem.targeted, *problem.systems]
@@ -140,7 +140,7 @@ class Search:
     def _search(self, start: Array, design: Array) -> Found:
         model = self.model
         learner = self._learner
-        at = self.model.live.at
+        at = model.live.at
         learner.begin(at(start), self._budget)
         best = None
         while True:

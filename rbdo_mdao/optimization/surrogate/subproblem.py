@@ -31,7 +31,7 @@ _SLACK = 0.2
 # In the sizes: the step by which a deviation of the surrogate is differenced. A variable that is
 # within its square of a bound is on it.
 _STEP = 1e-3
-# Every so manieth point of a sampled boundary tells how well the surrogate knows it.
+# One in so many points of a sampled boundary tells how well the surrogate knows it.
 _STRIDE = 20
 
 
@@ -88,7 +88,7 @@ class Subproblem:
         self.stds = np.array([c.std for c in constraints])
         table = self.at(at_design.design)
         self._objective = table[0, 0]
-        self.indices = table[1:, 0]
+        self._indices = table[1:, 0]
         # The change of the objective and of each constraint over each size, and over all.
         self.swings = np.abs(table[:, 1:]) * self.sizes
         self.changes = np.linalg.norm(self.swings, axis=1)
@@ -99,9 +99,8 @@ class Subproblem:
         step = NEARBY * self.sizes
         changes = np.array([after(s, self.emulator.mean) for s in (step, -step)]) - self._objective
         self.objective_size = self._objective_size(np.abs(changes).max(axis=0))
-        self.curvatures = np.maximum(
-            np.abs(changes.sum(axis=0)) / NEARBY**2 / self.objective_size, 1
-        )
+        curvatures = np.abs(changes.sum(axis=0)) / NEARBY**2
+        self.curvatures = np.maximum(curvatures / self.objective_size, 1)
 
     def _objective_size(self, changes: Array) -> float:
         """What a change is judged against: its value, unless that is near zero or an offset."""
@@ -128,9 +127,8 @@ class Subproblem:
         at_design = self.at_design.live.at(design)
         objective = Objective(at_design)
         value, weights = objective.of(self.emulator.mean(objective.inputs))
-        table = [
-            np.append(value, objective.rates(weights, self.emulator.gradient(objective.inputs)))
-        ]
+        rates = objective.rates(weights, self.emulator.gradient(objective.inputs))
+        table = [np.append(value, rates)]
         if not self.constraints:
             return np.array(table)
         x = self._inputs(at_design)
@@ -180,8 +178,8 @@ class Subproblem:
     def shift(self, design: Array, binding: Array | float) -> float:
         """How far the step to `design` moves the constraints with scatter that come `binding`."""
         after = self.at(design)[1:, 0]
-        near = self._scattered & (np.minimum(after, self.indices) < binding)
-        return np.abs(after - self.indices)[near].max(initial=0)
+        near = self._scattered & (np.minimum(after, self._indices) < binding)
+        return np.abs(after - self._indices)[near].max(initial=0)
 
     def solve(
         self,

@@ -178,7 +178,7 @@ def _explored(
     # A corner has each variable far out, so that it meets a mode of any one of them; but off the
     # diagonals, where a symmetric model would show nothing. Many runs of a scan lie there too.
     corners = _corners(index, dimension, rng) * rng.uniform(0.7, 1.1, (CANDIDATES, dimension))
-    for _ in range(1 if spare >= FULL_RUNS else (min(count, FULL_RUNS) + 3) // 6):
+    for _ in range(2 if spare < FULL_RUNS and count > FULL_RUNS * 2 / 3 else 1):
         corner = farthest(np.vstack([known, -known, u]), corners, 1)
         u = np.vstack([u, corner, -corner])
     is_plenty = spare >= 3 * _MOST_SCAN_RUNS
@@ -188,9 +188,8 @@ def _explored(
         count = FULL_RUNS
     if (pairs := min((count - FULL_RUNS) // 2, FULL_RUNS, dimension)) > 0:
         # Along several variables at once, if the pairs are too few.
-        steps = np.eye(pairs)[:, rng.permutation(dimension) % pairs] * rng.choice(
-            [-reach, reach], dimension
-        )
+        together = np.eye(pairs)[:, rng.permutation(dimension) % pairs]
+        steps = together * rng.choice([-reach, reach], dimension)
         u = np.vstack([u, steps, -steps])
     if spare > 0:
         width = _SCAN_WIDTH / 3 if is_plenty else _SCAN_WIDTH

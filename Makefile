@@ -5,7 +5,15 @@ BIN := $(VENV)/bin
 .PHONY: run test test-slow lint docs
 
 run: $(VENV)/.runtime
+	@echo
+	@echo "This designs a superconducting storage magnet (SMES) for the least stray field. Its sizes"
+	@echo "scatter, and its energy may leave 171 to 189 MJ in at most 5% of the magnets built."
+	@echo
+	@echo "1. Three designs side by side: one that ignores the scatter, and two by the first-order"
+	@echo "   methods of Kim and Kim (2013). Sampling the model shows that all three miss the 5%."
 	$(BIN)/rbdo run smes --method deterministic --method ria --method pma
+	@echo
+	@echo "2. The default method, which may also buy tighter tolerances. Its design meets the 5%."
 	$(BIN)/rbdo run smes-tolerances
 
 test: $(VENV)/.test
@@ -28,9 +36,11 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	@echo "Installing rbdo-mdao and its libraries in $(VENV). This takes a minute or two, once."
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
 	@touch $@
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
+	@echo "Installing rbdo-mdao with its extra '$*' in $(VENV). This takes a minute or two, once."
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[$*]"
 	@touch $@ $(VENV)/.runtime

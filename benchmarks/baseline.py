@@ -4,7 +4,8 @@ It prints the rows that differ from baseline.csv, and a line for each group. The
 a row has lost its verdict. An assessment's "objective" is its probability over the exact one.
 
 Run it from the project's root: `python benchmarks/baseline.py [--renew] [--workers N] [TEXT ...]`,
-where TEXT picks the rows whose names hold it. `--renew` writes those rows to the file.
+where TEXT picks the rows whose names hold it. `--renew` writes those rows to the file, and
+`--show` sums up the file and runs nothing.
 """
 
 import os
@@ -16,7 +17,7 @@ import argparse
 import csv
 import statistics
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -117,12 +118,32 @@ def summary(before: dict[str, Row], now: dict[str, Row]) -> Iterator[str]:
         yield f"| {' | '.join(map(str, cells))} |"
 
 
+def overview(rows: dict[str, Row]) -> Iterator[str]:
+    groups = defaultdict(list)
+    for name, row in rows.items():
+        groups[name.partition(":")[0]].append(row)
+    yield "| Group | Problems | Good | Other verdicts | Median points | Most |"
+    yield "|---|--:|--:|---|--:|--:|"
+    for group, own in groups.items():
+        others = Counter(row.verdict for row in own if row.verdict not in GOOD)
+        listed = ", ".join(f"{count} {verdict}" for verdict, count in others.items())
+        points = [row.points for row in own]
+        yield (
+            f"| {group} | {len(own)} | {len(own) - others.total()} | {listed or 'none'} "
+            f"| {statistics.median(points):,.0f} | {max(points):,} |"
+        )
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("texts", nargs="*", default=[""], metavar="TEXT")
     parser.add_argument("--renew", action="store_true")
+    parser.add_argument("--show", action="store_true")
     parser.add_argument("--workers", type=int, default=1)
     arguments = parser.parse_args()
+    if arguments.show:
+        print("\n".join(overview(stored())))
+        return 0
     names = [name for name, _ in cases() if any(text in name for text in arguments.texts)]
     before, now = stored(), {}
     with ProcessPoolExecutor(arguments.workers) as pool:

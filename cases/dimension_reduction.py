@@ -1,6 +1,13 @@
 """Tables I and II of the digest on dimension reduction (DRM) at the design point.
 
 The first is for a quartic in two variables, the second for the SMES's energy.
+
+The quartic fails where it is positive, 3.27% of the time by quadrature. The digest does not name
+its SORM formula; Hohenbichler's gives its figure. Our counts include finite differences, and the
+correction itself costs what the digest says.
+
+For the initial SMES, the digest's FORM matches the farther bound. For its reliable one, the two
+sides are equal, and its 5.00% matches neither one nor their sum.
 """
 
 from _side_by_side import print_table

@@ -1,4 +1,12 @@
-"""Tables 1, 2 and 3 of Ren, Zhang and Koh: what decides the accuracy of FS-MCS (their SMCS)."""
+"""Tables 1, 2 and 3 of Ren, Zhang and Koh: what decides the accuracy of FS-MCS (their SMCS).
+
+Two rows of tables 1 and 2 differ, at a standard deviation of 0.8. For point C, leaving out the
+samples beyond the paper's range, x1 > 2, gives both published figures. Point B is unexplained.
+
+Table 3 omits four sizes. Those assumed here reproduce its points A and B. Its point C is
+unexplained: either face of the winding can quench there, FS-MCS follows one of them and comes near
+the published figure, and sampling sees both.
+"""
 
 from _side_by_side import new_plot, plot_rows, print_table, save_plot
 

@@ -1,6 +1,14 @@
 """Tables III and IV of Kim and Kim (2013): the SMES designed deterministically, by RIA and by PMA.
 
 Both reliable designs are believed to fail 5% of the time, and sampling shows that they fail more.
+
+Where the figures differ:
+- RIA and PMA pose the same problem, so they have one optimum. The published two are 6 mm apart.
+- Our deterministic optimum lies on the lower energy bound, so it fails half the time. The published
+  one stops 2 MJ inside.
+- The stray field is a small difference of two fields. The published RIA design gives 65 uT as
+  printed, and 34 uT with D2 larger by 0.5 mm, so its digits are too few to check.
+- Each of our model points includes an analytic gradient, which the paper did not have.
 """
 
 from _side_by_side import as_rows, new_plot, print_table, save_plot

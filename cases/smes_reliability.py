@@ -2,6 +2,18 @@
 Kim and Kim (2013).
 
 The published RIA sees one side of the energy band. Sampling counts both.
+
+Where the figures differ:
+- Designs are printed to 1 mm, and 1 mm of R2 moves the energy by a twelfth of its standard
+  deviation. That explains the differences below one point.
+- In the two initial designs and the CDSA design, the windings overlap in over 90% of the samples
+  with too little energy. We add the currents; the papers do not say what they do. If such samples
+  never fail, the 2012 designs give 33.5% and 16.3%. If they are left out, the 2013 initial design
+  gives 15.9%.
+- Table IV's 4.87% and 4.60% are unexplained, and near one side's share. The 2012 robust design lies
+  within 10 mm of theirs, and its published sample agrees with ours.
+- The clearance is linear in normal variables, so ours is exact. Table IV's last two figures come
+  from a sample too small to resolve them.
 """
 
 from _side_by_side import print_table

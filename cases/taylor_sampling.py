@@ -1,6 +1,9 @@
 """Tables 2 and 3 of Ren and Koh (2013): RIA, FS-MCS and SS-MCS against sampling, on two formulas.
 
 Their samples keep to the central 95% of each variable. Their RIA does not.
+
+A million samples on each side leave differences of up to 0.002. FS-MCS for design B of table 2 at a
+standard deviation of 0.8 differs by 0.011, which is unexplained.
 """
 
 import numpy as np

@@ -1,6 +1,11 @@
 """Table 7 of Ren and Koh (2013): TEAM problem 22, kept safe from quenching by FS-MCS or SS-MCS.
 
 SLSQP solves every case, and the paper's swarm of 30 particles and 300 iterations one of them.
+
+The deterministic optimum is already safer than the paper's targets, so 0.95 and 0.99 are added. The
+published design for 0.9 is about 0.99 safe. Every optimum lies on the objective's kink at 180 MJ,
+in an almost flat valley. The published energies are 0.1% above Biot-Savart's, which moves that
+kink: by our fields, 100 times the objective of their deterministic design is 8.870.
 """
 
 import argparse

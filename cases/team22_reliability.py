@@ -1,6 +1,10 @@
 """Tables 4 and 5 of Ren and Koh (2013): how surely TEAM 22's outer coil stays superconducting.
 
 The field is by Biot-Savart; smes_fem_reliability.py uses finite elements, as the paper does.
+
+The paper drew 10,000 samples, so its standard error is up to 0.005. It only plots table 5's
+results. It drops the Hessian's cross terms and finds SS-MCS better than FS-MCS throughout. Here the
+diagonal alone is worse than FS-MCS for design 1, and at every level of scatter.
 """
 
 from _side_by_side import new_plot, percent_errors, plot_rows, print_table, save_plot

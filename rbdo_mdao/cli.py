@@ -84,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         add("--method", action="append", help=methods)
         add("--seed", type=int, help="seed of all random numbers (default: 0)")
-        add("--workers", type=int, metavar="N", help="run the model in N processes")
+        add("--workers", type=int, default=1, metavar="N", help="run the model in N processes")
         add("--budget", type=int, metavar="N", help="run the model at no more than N points")
         add("--reuse", metavar="DIR", help="start kriging from the evaluations of the run in DIR")
         add("--timeout", type=float, metavar="SECONDS", help="stop a point that takes longer")
@@ -97,9 +97,7 @@ def _parser() -> argparse.ArgumentParser:
     checks = run.add_mutually_exclusive_group()
     checks.add_argument("--verify", type=int, metavar="N", help="verify with at most N points")
     checks.add_argument("--no-verify", dest="verify", action="store_const", const=False)
-    run.add_argument(
-        "--sweep", dest="targets", type=float, nargs="+", metavar="PF", help="solve for each target"
-    )
+    run.add_argument("--sweep", type=float, nargs="+", metavar="PF", help="solve for each target")
     assess.add_argument("--at", action="append", metavar="NAME=VALUE", help="default: the start")
     return parser
 
@@ -136,7 +134,7 @@ def _run(arguments: argparse.Namespace) -> int:
             chosen = set(filter(None, settings["strategy"]))
             settings["strategy"] = chosen.pop() if len(chosen) == 1 else None
         options = {name: settings[name] for name in _OPTIMIZING if name in settings}
-        if targets := settings.get("targets"):
+        if targets := arguments.sweep or settings.get("targets"):
             if len(methods) > 1:
                 raise StudyError("A sweep takes one method. Give --method once.")
             record = study.sweep(targets, methods[0], **options)

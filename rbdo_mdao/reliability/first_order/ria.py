@@ -148,4 +148,5 @@ def from_index(
         return Probability(float(ndtr(-beta)), method, None, warnings, (point,), index=beta)
     kind = "failure" if beta > 0 else "safe"
     note = f"no {kind} point was found within {FARTHEST:g} standard deviations."
-    return Probability(float(beta < 0), method, warnings=(*warnings, note))
+    index = float(np.copysign(np.inf, beta))
+    return Probability(float(beta < 0), method, warnings=(*warnings, note), index=index)

@@ -13,7 +13,7 @@ from scipy.optimize import Bounds, minimize
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.mdao.analysis import optional
 from rbdo_mdao.optimization.scaled import ROUNDING, ScaledStage
-from rbdo_mdao.optimization.stage import NEARLY, UNRESOLVED, Point, Scaling, Stage
+from rbdo_mdao.optimization.stage import NEARLY, UNRESOLVED, Iterate, Scaling, Stage
 
 # Beside two for each variable. Only a run that creeps gets that far.
 _MOST_ITERATIONS = 300
@@ -46,7 +46,7 @@ class Descent:
     less than the share `rtol`. That is no proof of an optimum.
     """
 
-    def __init__(self, stage: Stage, start: Point, scaling: Scaling, rtol: float) -> None:
+    def __init__(self, stage: Stage, start: Iterate, scaling: Scaling, rtol: float) -> None:
         self._stage, self._scaling = stage, scaling
         self._rtol = max(rtol, scaling.noise)
         self._start = self.last = start
@@ -96,7 +96,7 @@ class Descent:
             return claimed
         return True
 
-    def end(self) -> Point:
+    def end(self) -> Iterate:
         """The design to go on from."""
         scaling, best = self._scaling, self._scaled.best or self._start
         if scaling.inside and not self._settled and scaling.is_outside(best):
@@ -112,18 +112,18 @@ class Descent:
                 return point
         return self._start
 
-    def is_held_back(self, point: Point) -> bool:
+    def is_held_back(self, point: Iterate) -> bool:
         """Whether a variable has fallen to within 1% of its floor, and to good effect."""
         return bool((point.design < 1.01 * self._floor).any()) and self.has_gained(point)
 
-    def has_gained(self, point: Point) -> bool:
+    def has_gained(self, point: Iterate) -> bool:
         """Whether another run is worth its points."""
         was, now = self._scaling.rank(self._start), self._scaling.rank(point)
         return now[0] < _LESS * was[0] or was[1] - now[1] > _WORTH_A_RESTART * self._resolution(
             point
         )
 
-    def _resolution(self, point: Point) -> float:
+    def _resolution(self, point: Iterate) -> float:
         """The change in the goal that is too small to care about."""
         size, scale = abs(self._scaling.goal(point)), self._scaling.objective
         slope = float(np.linalg.norm(self._scaling.goal_rates(point) * self._stage.live.widths))

@@ -26,7 +26,7 @@ from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.optimality.planes import RTOL
 from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.optimization.sora import MeanValue, Shifted
-from rbdo_mdao.optimization.stage import AtTheMeans, Solution, Stage
+from rbdo_mdao.optimization.stage import AtTheMeans, Stage, StageResult
 from rbdo_mdao.optimization.strategies import (
     DOUBLE_LOOP,
     SORA,
@@ -52,8 +52,8 @@ class Optimum:
     A `search` on expansions, if one found it, serves verification and can go on after that.
     """
 
-    solution: Solution
-    deterministic: Solution | None = None
+    solution: StageResult
+    deterministic: StageResult | None = None
     believed: dict[Event, Measured] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     objective_scale: float = 0.0
@@ -143,13 +143,13 @@ def _reliable(
     return optimum
 
 
-def _at_means(outer: OuterLoop, start: Array, limits: Sequence[Event] = ()) -> Solution:
+def _at_means(outer: OuterLoop, start: Array, limits: Sequence[Event] = ()) -> StageResult:
     """With these `limits`, or else all events, as deterministic constraints."""
     analysis = AtTheMeans(outer.live, limits or outer.live.problem.events)
     return outer.solve(Deterministic.name, analysis, start)
 
 
-def _deterministic(outer: OuterLoop, start: Array) -> Solution:
+def _deterministic(outer: OuterLoop, start: Array) -> StageResult:
     """The middle of the bounds serves where the start leads to no feasible design."""
     solution, problem = _at_means(outer, start), outer.live.problem
     middle, bounded = start.copy(), np.isfinite(problem.upper - problem.lower)
@@ -169,7 +169,7 @@ def _deterministic(outer: OuterLoop, start: Array) -> Solution:
 def _with_best_carriers(
     outer: OuterLoop,
     best: Optimum,
-    screen: Callable[[list[Limit], Array], Solution],
+    screen: Callable[[list[Limit], Array], StageResult],
     finish: Callable[[list[Limit], Array], Optimum],
 ) -> Optimum:
     """Let other members of parallel systems carry them, where a cheap `screen` promises a gain."""
@@ -188,7 +188,7 @@ def _with_best_carriers(
     return best
 
 
-def _is_promising(outer: OuterLoop, limits: list[Limit], start: Array, found: Solution) -> bool:
+def _is_promising(outer: OuterLoop, limits: list[Limit], start: Array, found: StageResult) -> bool:
     """Whether the start beats the design that was found, and may well meet the targets."""
     point = Stage(outer.live, AtTheMeans(outer.live, outer.live.problem.events)).point(start)
     if outer.gain(point, found.point) <= RTOL or (point.inequalities < 0).any():
@@ -272,7 +272,7 @@ class _Reliable:
         )
         return optimum
 
-    def first_order(self, starts: list[Array]) -> Solution:
+    def first_order(self, starts: list[Array]) -> StageResult:
         """The strategy's own loop, then the other kind where that does not end on an optimum."""
         outer, kept, strategy = self._outer, self._kept, self._strategy
         exact = self._own or PerformanceAnalysis(self._limits, self._searches)
@@ -298,7 +298,7 @@ class _Reliable:
             return solution if outer.is_better(solution, cycled) else cycled
         return solution
 
-    def _suffices(self, cycled: Solution) -> bool:
+    def _suffices(self, cycled: StageResult) -> bool:
         """The double loop follows one mode of each side. A correction needs only a fair start."""
         if self._method.is_first_order:
             return cycled.converged
@@ -307,7 +307,7 @@ class _Reliable:
         # Among stock sizes, many a branch has no feasible design.
         return cycled.feasible or self._kept.any_has_several or bool(self._outer.live.problem.stock)
 
-    def _confirms(self, solution: Solution) -> bool:
+    def _confirms(self, solution: StageResult) -> bool:
         point, found = solution.point, solution.point.outcome.points
         return not found or self._kept.confirm(point.at_design, found, self._outer.kinked)
 
@@ -318,7 +318,7 @@ class _Reliable:
             for label in dict.fromkeys(side.limit.label for side in self._kept.crowded())
         ]
 
-    def _as_believed(self, solution: Solution) -> Optimum:
+    def _as_believed(self, solution: StageResult) -> Optimum:
         """A method that holds each side of a limit to the target believes the worse of the two."""
         analysis, name = solution.stage.analysis, self._method.name
         rows = list(zip(analysis.row_limits, solution.point.outcome.probabilities(), strict=True))

@@ -20,7 +20,7 @@ from rbdo_mdao.optimization.optimality import probes
 from rbdo_mdao.optimization.optimality.bundle_method import BundleMethod
 from rbdo_mdao.optimization.optimality.planes import RTOL, ObjectiveScale, Planes
 from rbdo_mdao.optimization.scaled import search_globally
-from rbdo_mdao.optimization.stage import Point, Scaling, Solution, Stage
+from rbdo_mdao.optimization.stage import Iterate, Scaling, Stage, StageResult
 
 T = TypeVar("T")
 
@@ -73,7 +73,7 @@ class OuterLoop:
         tolerance: float = _SLSQP_RTOL,
         patient: bool = True,
         trust: Array | None = None,
-    ) -> Solution:
+    ) -> StageResult:
         """Raises `AnalysisFailed` if the model or the method has no answer at `start`.
 
         Unless `patient`, it gives up where SLSQP does not reach a smooth optimum. No variable
@@ -97,7 +97,7 @@ class OuterLoop:
         barred = nearest.converged and again.converged and not nearest.feasible
         return again if again.feasible else replace(nearest, converged=barred)
 
-    def explore(self, name: str, analysis: Analysis, start: Array, final: bool) -> Solution:
+    def explore(self, name: str, analysis: Analysis, start: Array, final: bool) -> StageResult:
         """Search the whole space. A `final` search is polished, unless a swarm asks for none."""
         driver, stage = self._driver, Stage(self.live, analysis, self._record)
         assert driver is not None
@@ -110,14 +110,14 @@ class OuterLoop:
         point = stage.point(design)
         return stage.solution(point, final and probes.passes_at_once(self._planes(stage, point)))
 
-    def _record(self, design: Array, point: Point | None) -> None:
+    def _record(self, design: Array, point: Iterate | None) -> None:
         if point is None or self._scaling is None:
             self.history.add(design)
         else:
             violation = self._scaling.violation(point, soft_too=True)
             self.history.add(design, self.live.problem.sense * point.objective, violation)
 
-    def _minimize(self, stage: Stage, point: Point, rtol: float, patient: bool) -> Solution:
+    def _minimize(self, stage: Stage, point: Iterate, rtol: float, patient: bool) -> StageResult:
         """Run the user's driver, rescaled for as long as that helps; SLSQP then confirms it."""
         if stage.analysis.drifts:  # Earlier iterates are judged by other margins, so none is best.
             descent = self._slsqp(stage, point, rtol, soft=False, cautious=False)
@@ -136,7 +136,7 @@ class OuterLoop:
         return self._descend(stage, point, rtol, patient=patient)
 
     def _slsqp(
-        self, stage: Stage, start: Point, rtol: float, soft: bool, cautious: bool
+        self, stage: Stage, start: Iterate, rtol: float, soft: bool, cautious: bool
     ) -> Descent:
         scaling = self._scaled(stage, start, soft)
         self._record(start.design, start)
@@ -147,8 +147,8 @@ class OuterLoop:
         return descent
 
     def _descend(
-        self, stage: Stage, point: Point, rtol: float, soft: bool = False, patient: bool = True
-    ) -> Solution:
+        self, stage: Stage, point: Iterate, rtol: float, soft: bool = False, patient: bool = True
+    ) -> StageResult:
         """Run SLSQP for as long as that serves; the check then proves its end, or goes on.
 
         If `soft`, the goal is the shortfall of the inequalities that fail.
@@ -182,7 +182,9 @@ class OuterLoop:
         self._refuse_unbounded(solution.point)
         return self._probed(planes, solution, rtol, soft)
 
-    def _probed(self, planes: Planes, solution: Solution, rtol: float, soft: bool) -> Solution:
+    def _probed(
+        self, planes: Planes, solution: StageResult, rtol: float, soft: bool
+    ) -> StageResult:
         """Planes see only as far as the variables' sizes, and only what has a slope."""
         stage, point = solution.stage, solution.point
         if not (soft and solution.feasible) and probes.finds_undersized(planes):
@@ -199,10 +201,10 @@ class OuterLoop:
                     return other
         return solution
 
-    def _planes(self, stage: Stage, point: Point, soft: bool = False) -> Planes:
+    def _planes(self, stage: Stage, point: Iterate, soft: bool = False) -> Planes:
         return Planes(stage, point, self._scaled(stage, point, soft), self.slopes)
 
-    def _refuse_unbounded(self, point: Point) -> None:
+    def _refuse_unbounded(self, point: Iterate) -> None:
         problem = self.live.problem
         travelled = np.abs(point.design - problem.start) / self.live.sizes.first_widths
         travelled[np.isfinite(problem.upper - problem.lower)] = 0
@@ -212,7 +214,7 @@ class OuterLoop:
                 f"{point.design[at]:.1g}. Give it a bound, or add the constraint that holds it."
             )
 
-    def _scaled(self, stage: Stage, point: Point, soft: bool = False) -> Scaling:
+    def _scaled(self, stage: Stage, point: Iterate, soft: bool = False) -> Scaling:
         scaling = stage.scaling_at(point)
         self.slopes.first = self.slopes.first or scaling.objective
         self.slopes.add(point)
@@ -221,19 +223,19 @@ class OuterLoop:
             return replace(self._scaling, inside=min(scaling.noise, _MOST_INSIDE))
         return replace(self._scaling, inside=_INSIDE if self._kinked else 0.0)
 
-    def gain(self, point: Point, over: Point) -> float:
+    def gain(self, point: Iterate, over: Iterate) -> float:
         """By what share the objective is lower. A constant term in it plays no part."""
         self.slopes.add(over)
         scale = self.slopes.scale(over, self.live.sizes_at(over.at_design))
         return (over.objective - point.objective) / scale
 
-    def is_better(self, one: Solution, other: Solution) -> bool:
+    def is_better(self, one: StageResult, other: StageResult) -> bool:
         return one.feasible and (not other.feasible or self.gain(one.point, other.point) > RTOL)
 
-    def holds_at_means(self, stage: Stage, point: Point) -> bool:
+    def holds_at_means(self, stage: Stage, point: Iterate) -> bool:
         return not stage.broken_limits(point)
 
-    def finish(self, solution: Solution) -> None:
+    def finish(self, solution: StageResult) -> None:
         """End the history on the design that is returned."""
         self._scaling = None
         with optional("the scales at the optimum"):
@@ -241,7 +243,7 @@ class OuterLoop:
         self.history.during("optimum", lambda: self._record(solution.design, solution.point))
 
 
-def _renewed(stage: Stage, point: Point) -> Point:
+def _renewed(stage: Stage, point: Iterate) -> Iterate:
     """The same design, with derivatives by the present stencil."""
     with optional("new derivatives"):
         (fresh := stage.point(point.design)).rates()

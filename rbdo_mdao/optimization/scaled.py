@@ -14,7 +14,7 @@ from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import PENALTY, AnalysisFailed
 from rbdo_mdao.mdao.swarm_driver import Screen
 from rbdo_mdao.optimization.drivers import tidy
-from rbdo_mdao.optimization.stage import Point, Scaling, Stage
+from rbdo_mdao.optimization.stage import Iterate, Scaling, Stage
 
 # Scaled numbers that differ by less do so only by the scaling and back.
 ROUNDING = 4e-15
@@ -27,7 +27,7 @@ class ScaledStage:
     """
 
     def __init__(
-        self, stage: Stage, start: Array, scaling: Scaling, known: Point | None = None
+        self, stage: Stage, start: Array, scaling: Scaling, known: Iterate | None = None
     ) -> None:
         self._stage, self._scaling = stage, scaling
         self._start, self._widths = start, stage.live.widths
@@ -47,7 +47,7 @@ class ScaledStage:
             return self._start
         return np.clip(self._zero + z * self._widths, self._stage.lower, self._stage.upper)
 
-    def point(self, z: Array) -> Point | None:
+    def point(self, z: Array) -> Iterate | None:
         design = self.design(z)
         if self._last[0] != design.tobytes():
             self._last = design.tobytes(), (point := self._stage.trial(design))

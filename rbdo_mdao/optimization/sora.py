@@ -11,7 +11,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
 from rbdo_mdao.optimization.kept_points import FAR, KeptPoints
-from rbdo_mdao.optimization.stage import Solution, at_means
+from rbdo_mdao.optimization.stage import StageResult, at_means
 from rbdo_mdao.reliability.first_order.design_point import plane_at_origin
 from rbdo_mdao.reliability.first_order.ria import from_index
 from rbdo_mdao.reliability.limit_state import value_at
@@ -98,7 +98,7 @@ class Shifted(Analysis):
 
         return Outcome(margins, rates, probabilities, spreads=[p.slope for p in self._planes])
 
-    def hints(self, solution: Solution) -> list[tuple[int, Array]]:
+    def hints(self, solution: StageResult) -> list[tuple[int, Array]]:
         """For each mode that the check found to bind: its side, and its way to failure."""
         hints = []
         for design, inequality in solution.supports:

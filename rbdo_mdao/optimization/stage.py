@@ -44,7 +44,7 @@ class Rates(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """A design under one stage's analysis. The objective is signed to be minimized."""
 
     at_design: ModelAtDesign
@@ -82,53 +82,53 @@ class Scaling:
     def hard(self, rows: np.ndarray) -> np.ndarray:
         return rows[~self.soft]
 
-    def holds(self, point: Point) -> bool:
+    def holds(self, point: Iterate) -> bool:
         return self.violation(point) <= FEASIBLE
 
-    def is_outside(self, point: Point) -> bool:
+    def is_outside(self, point: Iterate) -> bool:
         """Whether an inequality fails at all. Among several modes, no violation is small enough."""
         return bool((self.hard(point.inequalities) < 0).any())
 
-    def is_inside(self, point: Point) -> bool:
+    def is_inside(self, point: Iterate) -> bool:
         return self.holds(point) and not self.is_outside(point)
 
-    def goal(self, point: Point) -> float:
+    def goal(self, point: Iterate) -> float:
         return float(np.linalg.norm(self._shortfall(point))) if self.is_soft else point.objective
 
-    def goal_rates(self, point: Point) -> Array:
+    def goal_rates(self, point: Iterate) -> Array:
         if not self.is_soft:
             return point.rates().objective
         weights = -self._shortfall(point) / self.inequalities / (self.goal(point) or 1.0)
         return weights @ point.rates().inequalities
 
-    def _shortfall(self, point: Point) -> Array:
+    def _shortfall(self, point: Iterate) -> Array:
         return self.soft * np.maximum(0, NEARLY - point.inequalities / self.inequalities)
 
-    def errors(self, point: Point) -> Array:
+    def errors(self, point: Iterate) -> Array:
         """Noise excuses an equality. An inequality can be held in spite of it."""
         return np.abs(point.equalities / self.equalities) - self.noise
 
-    def violation(self, point: Point, soft_too: bool = False) -> float:
+    def violation(self, point: Iterate, soft_too: bool = False) -> float:
         short = (-point.inequalities / self.inequalities)[soft_too | ~self.soft]
         return float(np.append(short, self.errors(point)).max(initial=0.0))
 
-    def rank(self, point: Point) -> tuple[float, float]:
+    def rank(self, point: Iterate) -> tuple[float, float]:
         """Lower is better, and any feasible design beats any other."""
         return max(FEASIBLE, self.violation(point)), self.goal(point)
 
-    def has_arrived(self, point: Point) -> bool:
+    def has_arrived(self, point: Iterate) -> bool:
         """Whether a search for the nearest design has found a feasible one."""
         return self.is_soft and point.inequalities[self.soft].min() >= 0 and self.holds(point)
 
 
 @dataclass(frozen=True)
-class Solution:
+class StageResult:
     """If no design is `feasible`, `point` is the nearest to it that was found.
 
     It has `converged` only if it passed the check of an optimum.
     """
 
-    point: Point
+    point: Iterate
     stage: "Stage"
     feasible: bool
     converged: bool
@@ -185,7 +185,7 @@ class Stage:
         self,
         live: LiveModel,
         analysis: Analysis,
-        on_trial: Callable[[Array, Point | None], None] = lambda *_: None,
+        on_trial: Callable[[Array, Iterate | None], None] = lambda *_: None,
     ) -> None:
         self.live, self.analysis, self._on_trial = live, analysis, on_trial
         self.lower, self.upper = live.problem.lower, live.problem.upper
@@ -199,7 +199,7 @@ class Stage:
         self.obstacle = ""
         # The designs that the searches have moved to.
         self.path: list[Array] = []
-        self._prepared: dict[bytes, Point | AnalysisFailed] = {}
+        self._prepared: dict[bytes, Iterate | AnalysisFailed] = {}
         # It may run the model, and is asked about one design several times.
         self.broken = lru_cache(maxsize=1)(self._broken)
 
@@ -211,7 +211,7 @@ class Stage:
         """In `sizes`: the least and the greatest move within the bounds and the radius."""
         return ((np.array([self.lower, self.upper]) - design) / sizes).clip(-radius, radius)
 
-    def point(self, design: Array) -> Point:
+    def point(self, design: Array) -> Iterate:
         """Raises `AnalysisFailed` where the model or the method has no answer."""
         live = self.live
         at_design = live.at(design)
@@ -243,15 +243,15 @@ class Stage:
             require("has no derivatives", *found)
             return found
 
-        return Point(
+        return Iterate(
             at_design, value, np.append(certain.margins, outcome.margins), errors, outcome, rates
         )
 
-    def trial(self, design: Array) -> Point | None:
+    def trial(self, design: Array) -> Iterate | None:
         """A design that a search tries, which goes into the history; None where it fails."""
         design = np.clip(design, self.lower, self.upper)
         found = self._prepared.pop(design.tobytes(), None) or self._attempt(design)
-        if isinstance(found, Point):
+        if isinstance(found, Iterate):
             self._on_trial(design, found)
             return found
         self.obstacle = str(found)
@@ -264,19 +264,21 @@ class Stage:
         found = self.live.evaluator.map(self._attempt, distinct.values())
         self._prepared = dict(zip(distinct, found, strict=True))
 
-    def _attempt(self, design: Array) -> Point | AnalysisFailed:
+    def _attempt(self, design: Array) -> Iterate | AnalysisFailed:
         try:
             return self.point(design)
         except AnalysisFailed as failure:
             return failure
 
-    def solution(self, point: Point, converged: bool) -> Solution:
-        return Solution(point, self, self.is_feasible(point), converged, self.broken_limits(point))
+    def solution(self, point: Iterate, converged: bool) -> StageResult:
+        return StageResult(
+            point, self, self.is_feasible(point), converged, self.broken_limits(point)
+        )
 
-    def is_feasible(self, point: Point) -> bool:
+    def is_feasible(self, point: Iterate) -> bool:
         return self.scaling_at(point).holds(point) and not self.broken(point).any()
 
-    def _broken(self, point: Point) -> np.ndarray:
+    def _broken(self, point: Iterate) -> np.ndarray:
         """Which inequalities fail.
 
         A steep mode that only just fails can mask a flat one that fails badly. So a violation in an
@@ -294,16 +296,16 @@ class Stage:
         # Without such a move, the limits and the bounds amount to an equality.
         if move is not None:
             near = self._attempt(np.clip(point.design + move * widths, self.lower, self.upper))
-            broken[slight] = near.inequalities[slight] < 0 if isinstance(near, Point) else True
+            broken[slight] = near.inequalities[slight] < 0 if isinstance(near, Iterate) else True
         return broken
 
-    def broken_limits(self, point: Point) -> frozenset[Limit]:
+    def broken_limits(self, point: Iterate) -> frozenset[Limit]:
         """The deterministic limits that fail."""
         cuts = compress(self._at_means.cuts, self.broken(point))
         unequal = compress(self._equal, self.scaling_at(point).errors(point) > FEASIBLE)
         return frozenset([*(cut[0].limit for cut in cuts), *unequal])
 
-    def scaling_at(self, point: Point) -> Scaling:
+    def scaling_at(self, point: Iterate) -> Scaling:
         """Each function's change over the widths of the design variables becomes about one."""
         rates, widths = point.rates(), self.live.widths
 
@@ -324,7 +326,7 @@ class Stage:
             self.live.scaled_noise(1 / _DEVIATIONS if any(point.outcome.in_deviations) else 0),
         )
 
-    def softened(self, scaling: Scaling, point: Point) -> Scaling:
+    def softened(self, scaling: Scaling, point: Iterate) -> Scaling:
         """For the search for the nearest design, in which those that fail here are soft."""
         soft = point.inequalities / scaling.inequalities < -FEASIBLE
         weighted = scaling.inequalities.copy()

@@ -15,7 +15,7 @@ from rbdo_mdao.optimization.kept_points import SHORTFALL, KeptPoints
 from rbdo_mdao.optimization.optimality.planes import ABOVE_NOISE
 from rbdo_mdao.optimization.outer_loop import CLEAR_GAIN, OuterLoop
 from rbdo_mdao.optimization.sora import Shifted, SingleLoop
-from rbdo_mdao.optimization.stage import Solution
+from rbdo_mdao.optimization.stage import StageResult
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
 
@@ -42,7 +42,7 @@ def cycle_options(options: SearchOptions) -> PMA:
     return PMA(tolerance=precision, max_iterations=options.max_iterations)
 
 
-def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -> Solution:
+def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -> StageResult:
     """A full analysis at every design. Where none is feasible, the most reliable one found."""
     solution = first_feasible(outer, DOUBLE_LOOP, analysis, starts)
     if solution.feasible or isinstance(analysis, IndexAnalysis):
@@ -61,7 +61,7 @@ def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -
     return solution
 
 
-def _least_reserve(solution: Solution) -> float:
+def _least_reserve(solution: StageResult) -> float:
     limits = solution.stage.analysis.row_limits
     rows = zip(limits, solution.point.outcome.probabilities(), strict=True)
     return min(probability.beta - limit.beta for limit, probability in rows)
@@ -69,7 +69,7 @@ def _least_reserve(solution: Solution) -> float:
 
 def first_feasible(
     outer: OuterLoop, stage: str, analysis: Analysis, starts: Sequence[Array]
-) -> Solution:
+) -> StageResult:
     """Solve from each of `starts` in turn, until one leads to a feasible design."""
     solutions, failures = [], []
     for start in {start.tobytes(): start for start in starts}.values():
@@ -95,11 +95,11 @@ class Cycles:
         self._outer, self._strategy, self._kept = outer, strategy, kept
         self._pma = PerformanceAnalysis(kept.limits, kept.options)
         self._pma.lenient = lenient
-        self._last: Solution | None = None
+        self._last: StageResult | None = None
         # The designs that searches have shown to meet the targets nearly, with their shortfalls.
-        self._passed: list[tuple[Solution, float]] = []
+        self._passed: list[tuple[StageResult, float]] = []
 
-    def run(self, design: Array) -> Solution:
+    def run(self, design: Array) -> StageResult:
         """It has converged if the cycles have settled on a feasible design."""
         try:
             if solution := self._settled(design):
@@ -116,7 +116,7 @@ class Cycles:
         assert best is not None
         return replace(best, converged=False, feasible=bool(self._passed))
 
-    def _settled(self, design: Array) -> Solution | None:
+    def _settled(self, design: Array) -> StageResult | None:
         outer, live, kept = self._outer, self._outer.live, self._kept
         steps, cycles, is_final = [np.inf, np.inf], 0, False
         hints: list[tuple[int, Array]] = []
@@ -173,7 +173,7 @@ class Cycles:
         worst = [own[0] for own in self._kept.points]
         return self._kept.confirm(at_design, worst, self._outer.kinked)
 
-    def _no_worse(self, solution: Solution) -> Solution:
+    def _no_worse(self, solution: StageResult) -> StageResult:
         """A feasible design that was passed on the way is better than a poorer optimum."""
         met = [one for one, shortfall in self._passed if shortfall <= 0]
         best = min(met, key=lambda one: one.point.objective, default=None)

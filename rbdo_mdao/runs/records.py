@@ -15,7 +15,7 @@ from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
 from rbdo_mdao.evaluation.events import members_of
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign, columns_of
 from rbdo_mdao.optimization.optimum import Optimum
-from rbdo_mdao.optimization.outer_loop import Solution
+from rbdo_mdao.optimization.outer_loop import StageResult
 from rbdo_mdao.optimization.stage import FEASIBLE
 from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit, System
 from rbdo_mdao.reliability.probability import Probability
@@ -157,7 +157,7 @@ def _system_row(system: System, values: Mapping[Limit, float]) -> ConstraintResu
 
 
 def _at_the_means(
-    row: ConstraintResult, limit: Limit, solution: Solution, rates: Rates | None
+    row: ConstraintResult, limit: Limit, solution: StageResult, rates: Rates | None
 ) -> ConstraintResult:
     at_design = solution.point.at_design
     slopes = rates(limit.column) if rates else at_design.nominal_rates(limit.columns)[0]
@@ -305,7 +305,7 @@ def _allocation(at_design: ModelAtDesign, constraints: list[ConstraintResult]) -
     )
 
 
-def _message(solution: Solution) -> str:
+def _message(solution: StageResult) -> str:
     if solution.converged and solution.feasible:
         return "Converged."
     if solution.converged:

@@ -22,7 +22,7 @@ from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
 from rbdo_mdao.optimization.correction.loop import MOST_ROUNDS, RTOL
 from rbdo_mdao.optimization.correction.rounds import SMALL
-from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
+from rbdo_mdao.optimization.outer_loop import OuterLoop, StageResult
 from rbdo_mdao.problem.limits import Limit
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST
 from rbdo_mdao.reliability.method import AdaptiveMethod
@@ -164,7 +164,7 @@ class _Quantiles(Analysis):
 
 def by_values(
     outer: OuterLoop, method: AdaptiveMethod, start: Array, seed: int
-) -> tuple[Solution, list[Measured]] | None:
+) -> tuple[StageResult, list[Measured]] | None:
     """Nothing where the values are too many, or the measurements belie the planes."""
     problem = outer.live.problem
     rarest = min(limit.target or 1.0 for limit in problem.targeted)

@@ -20,8 +20,8 @@ from rbdo_mdao.optimization.correction.calibrated import Calibrated, EventModel,
 from rbdo_mdao.optimization.correction.faces import Seed
 from rbdo_mdao.optimization.correction.rounds import SAFE, SMALL, Round, first_round, next_round
 from rbdo_mdao.optimization.kept_points import KeptPoints
-from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
-from rbdo_mdao.optimization.stage import Point, Stage
+from rbdo_mdao.optimization.outer_loop import OuterLoop, StageResult
+from rbdo_mdao.optimization.stage import Iterate, Stage
 from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.method import Method
 
@@ -54,7 +54,7 @@ def correct(
     start: Array,
     seed: int,
     seeds: list[list[Seed]],
-) -> tuple[Solution, list[Measured]]:
+) -> tuple[StageResult, list[Measured]]:
     """The corrected optimum, and the probabilities measured there.
 
     `seeds` are where each event is known to fail.
@@ -63,7 +63,7 @@ def correct(
 
 
 class _Tried(NamedTuple):
-    solution: Solution
+    solution: StageResult
     round: Round
 
     @property
@@ -94,14 +94,14 @@ class Correction:
         outer.on_stage("measuring")
         self.round = first_round(outer.live.at(start), events, method, self._seed, seeds)
 
-    def run(self) -> tuple[Solution, list[Measured]]:
+    def run(self) -> tuple[StageResult, list[Measured]]:
         for number in range(1, MOST_ROUNDS + 1):
             self.step(f"correction-{number}")
             if self.has_settled:
                 break
         return self._best()
 
-    def step(self, name: str, *beside: Analysis) -> Solution:
+    def step(self, name: str, *beside: Analysis) -> StageResult:
         """Optimize, with the margins of `beside` too, and measure at the new design."""
         outer = self._outer
         before = self.round
@@ -154,7 +154,7 @@ class Correction:
             self.region = self.region.grown(2 if solution.feasible else HASTE)
         return solution
 
-    def _best(self) -> tuple[Solution, list[Measured]]:
+    def _best(self) -> tuple[StageResult, list[Measured]]:
         """The last design if the rounds have settled, unless a better one meets the targets."""
         outer = self._outer
         settled = bool(self.has_settled)
@@ -171,12 +171,14 @@ class Correction:
                 converged = by_chance and one is self._tried[-2] and one.solution.converged
         return replace(best.solution, feasible=feasible, converged=converged), best.round.measured
 
-    def _binding(self, solution: Solution) -> np.ndarray:
+    def _binding(self, solution: StageResult) -> np.ndarray:
         """In noise the optimizer stops short of a limit, which holds the design all the same."""
         noise = self._outer.live.derivatives.noise
         return _of(solution.point).betas < self.round.aims + max(ON_AIM, noise)
 
-    def _as_good(self, name: str, here: Point, full: Solution, confined: bool) -> Solution | None:
+    def _as_good(
+        self, name: str, here: Iterate, full: StageResult, confined: bool
+    ) -> StageResult | None:
         """A step just long enough to reach the aims, if the `full` one would need a new measurement
         and gain next to nothing more."""
         binding = self._binding(full)
@@ -195,7 +197,9 @@ class Correction:
         return None
 
 
-def step_back(outer: OuterLoop, last: Solution, gains: Mapping[Event, float]) -> Solution | None:
+def step_back(
+    outer: OuterLoop, last: StageResult, gains: Mapping[Event, float]
+) -> StageResult | None:
     """The nearby design at which these events are safer by so many deviations, on the last model.
 
     None if `last` is no correction's, or if its model gives none.
@@ -229,14 +233,14 @@ def first_order_seeds(event: Event, kept: KeptPoints) -> list[Seed]:
     ]
 
 
-def step_length(start: Point, end: Point) -> float:
+def step_length(start: Iterate, end: Iterate) -> float:
     """In the variables' sizes."""
     return np.abs(
         (end.design - start.design) / start.at_design.live.sizes_at(start.at_design)
     ).max()
 
 
-def _room_to_reach(here: Point, rows: np.ndarray) -> Array:
+def _room_to_reach(here: Iterate, rows: np.ndarray) -> Array:
     """The half-widths of a trust region in which these inequalities can reach zero."""
     sizes = here.at_design.live.sizes_at(here.at_design)
     slopes = np.abs(here.rates().inequalities[rows]) @ sizes
@@ -244,5 +248,5 @@ def _room_to_reach(here: Point, rows: np.ndarray) -> Array:
     return (ROOM * needed.max(initial=0) + _LEAST_RADIUS) * sizes
 
 
-def _of(point: Point) -> Prediction:
+def _of(point: Iterate) -> Prediction:
     return cast(Prediction, point.outcome)

@@ -10,8 +10,8 @@ from rbdo_mdao.optimization.certificate import TrustRegion
 from rbdo_mdao.optimization.correction.loop import ON_AIM, ROOM, step_length
 from rbdo_mdao.optimization.cutting_planes import shortest_move
 from rbdo_mdao.optimization.expansions.margins import ExpandedMargins
-from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
-from rbdo_mdao.optimization.stage import Point
+from rbdo_mdao.optimization.outer_loop import OuterLoop, StageResult
+from rbdo_mdao.optimization.stage import Iterate
 
 # The share of the objective to which a cycle's own problem is solved.
 _RTOL = 1e-5
@@ -37,8 +37,8 @@ class Cycle:
         self,
         outer: OuterLoop,
         margins: ExpandedMargins,
-        here: Point,
-        solution: Solution,
+        here: Iterate,
+        solution: StageResult,
         is_confined: bool,
     ) -> None:
         self.margins = margins
@@ -59,7 +59,12 @@ class Cycle:
 
 
 def solve(
-    outer: OuterLoop, name: str, margins: ExpandedMargins, here: Point, radius: float, mending: bool
+    outer: OuterLoop,
+    name: str,
+    margins: ExpandedMargins,
+    here: Iterate,
+    radius: float,
+    mending: bool,
 ) -> Cycle:
     """Within the trust region, which if `mending` grows until it holds a feasible design."""
     sizes = outer.live.sizes_at(here.at_design)
@@ -76,7 +81,7 @@ def solve(
     return Cycle(outer, margins, here, solution, is_confined)
 
 
-def _shortest_mend(point: Point, sizes: Array) -> Array | float:
+def _shortest_mend(point: Iterate, sizes: Array) -> Array | float:
     """In sizes: the shortest move to a design that is feasible by the tangents, if there is one."""
     problem = point.at_design.problem
     room = np.clip(([problem.lower, problem.upper] - point.design) / sizes, -_FAR, _FAR)
@@ -86,7 +91,7 @@ def _shortest_mend(point: Point, sizes: Array) -> Array | float:
     return _FAR / ROOM if move is None else np.abs(move)
 
 
-def _multipliers(solution: Solution, sizes: Array) -> Array:
+def _multipliers(solution: StageResult, sizes: Array) -> Array:
     """Of the inequalities, by least squares on the KKT conditions of the free variables."""
     point = solution.point
     rates = point.rates()

@@ -32,7 +32,7 @@ from rbdo_mdao.optimization.correction import loop
 from rbdo_mdao.optimization.correction.rounds import LEAST_GAP, aims_below
 from rbdo_mdao.optimization.expansions.cycle import BINDING, SHORT, Cycle, solve
 from rbdo_mdao.optimization.expansions.margins import ExpandedMargins
-from rbdo_mdao.optimization.outer_loop import OuterLoop, Solution
+from rbdo_mdao.optimization.outer_loop import OuterLoop, StageResult
 from rbdo_mdao.optimization.stage import Stage
 from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.probability import hazard
@@ -71,7 +71,7 @@ _SCAN = "scan", "An expansion is blind to bands, jumps and further modes."
 _CORRECTION = "correction", "Real runs on the limits show how far off the expansions are."
 
 # A design, and what is believed of each event there.
-Found = tuple[Solution, dict[Event, Measured]]
+Found = tuple[StageResult, dict[Event, Measured]]
 
 
 class ExpansionSearch:
@@ -352,7 +352,7 @@ class ExpansionSearch:
         if self._live.budget.left < _ESTIMATES * SAMPLED * len(local.alone):
             raise Declined(f"{fault} ({reason}), and the budget is too small to sample it")
 
-    def _concluded(self, solution: Solution) -> Found:
+    def _concluded(self, solution: StageResult) -> Found:
         """A design may miss its aims and still meet the targets, which lie above them."""
         believed = self._sampled()
         for event, surface in self._surfaces().items():

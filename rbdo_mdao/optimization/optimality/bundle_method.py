@@ -20,7 +20,7 @@ from rbdo_mdao.optimization.optimality.planes import (
     Planes,
 )
 from rbdo_mdao.optimization.optimality.probes import better_nearby
-from rbdo_mdao.optimization.stage import BESIDE, UNRESOLVED, Point, Solution
+from rbdo_mdao.optimization.stage import BESIDE, UNRESOLVED, Iterate, StageResult
 from rbdo_mdao.reliability.probability import are_aligned
 
 # A corner takes a plane for each variable. So steps are counted in rounds, each of one step for
@@ -63,9 +63,9 @@ class BundleMethod:
         self._radius = _FIRST_RADIUS
         self._overshoot = _SPENT
         # The centre about which the radius was last widened.
-        self._widened: Point | None = None
+        self._widened: Iterate | None = None
 
-    def run(self) -> Solution:
+    def run(self) -> StageResult:
         """An infeasible design has converged if no step is left towards a feasible one."""
         planes = self._planes
         if (probe := planes.learn(planes.centre)) is None:
@@ -123,7 +123,7 @@ class BundleMethod:
             self._radius = _FIRST_RADIUS
             self._widened = planes.centre
 
-    def _solution(self, point: Point, converged: bool) -> Solution:
+    def _solution(self, point: Iterate, converged: bool) -> StageResult:
         planes = self._planes
         solution = planes.stage.solution(point, converged)
         if planes.scaling.is_soft or (step := planes.step(planes.model())) is None:
@@ -173,8 +173,8 @@ class BundleMethod:
         self,
         model: PlaneModel,
         step: ProximalStep,
-        trial: Point,
-        probe: Point,
+        trial: Iterate,
+        probe: Iterate,
         promised: float | None,
         radius: float,
     ) -> None:
@@ -214,7 +214,7 @@ class BundleMethod:
         room = max(room, _SPENT * -step.level / _price(model, step))
         return planes.step_inside(model, radius, reach, room) or step
 
-    def _merits(self, model: PlaneModel, step: ProximalStep, trial: Point) -> tuple[float, float]:
+    def _merits(self, model: PlaneModel, step: ProximalStep, trial: Iterate) -> tuple[float, float]:
         """The promised and the real fall of the merit function, objective + penalty * violation."""
         planes = self._planes
         before = planes.violation(planes.centre)
@@ -224,7 +224,7 @@ class BundleMethod:
             achieved = min(achieved, 0.0)
         return penalty * before - step.level, achieved
 
-    def _is_new_mode(self, before: PlaneModel, probe: Point, row: int) -> bool:
+    def _is_new_mode(self, before: PlaneModel, probe: Iterate, row: int) -> bool:
         """Whether a function that spoilt a step has a slope unlike any known."""
         slope = self._planes.slopes(probe)[row] * self._planes.sizes
         known = before.slopes[before.rows == row]

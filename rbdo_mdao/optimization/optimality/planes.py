@@ -8,7 +8,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.mdao.analysis import optional
 from rbdo_mdao.optimization.cutting_planes import PlaneBundle, PlaneModel, ProximalStep, divisors
-from rbdo_mdao.optimization.stage import BESIDE, Point, Scaling, Stage
+from rbdo_mdao.optimization.stage import BESIDE, Iterate, Scaling, Stage
 
 # The share of the objective that may be left to gain in a smooth model.
 RTOL = 1e-4
@@ -40,10 +40,10 @@ class ObjectiveScale:
         # The deterministic optimum, once it is known.
         self.least = np.inf
 
-    def add(self, point: Point) -> None:
+    def add(self, point: Iterate) -> None:
         self._seen.append((point.design, point.rates().objective))
 
-    def scale(self, point: Point, sizes: Array) -> float:
+    def scale(self, point: Iterate, sizes: Array) -> float:
         """Its value, unless that is about zero, or more than the variables have any say in."""
         designs, gradients = np.transpose(self._seen, (1, 0, 2))
         near = np.abs((designs - point.design) / sizes).max(axis=1) <= LONGEST
@@ -59,14 +59,16 @@ class Planes:
     They are `kinked` once they have shown more than one mode in a function.
     """
 
-    def __init__(self, stage: Stage, start: Point, scaling: Scaling, seen: ObjectiveScale) -> None:
+    def __init__(
+        self, stage: Stage, start: Iterate, scaling: Scaling, seen: ObjectiveScale
+    ) -> None:
         self.stage, self.live, self.scaling, self._seen = stage, stage.live, scaling, seen
         self.bundle = PlaneBundle(len(start.design))
         self.rng = np.random.default_rng(0)
         self.sizes = self.live.sizes_at(start.at_design)
         self.lengths = self.lengths_at(start)
         self.centre = start
-        self.best: Point | None = None
+        self.best: Iterate | None = None
         self.kinked = False
 
     @property
@@ -93,31 +95,31 @@ class Planes:
             return min(self.lengths[0], self.scaling.goal(self.centre)) or 1.0
         return self._seen.scale(self.centre, self.sizes)
 
-    def values(self, point: Point) -> Array:
+    def values(self, point: Iterate) -> Array:
         """The goal, then all that must be <= 0."""
         hard = -self.scaling.hard(point.inequalities)
         return np.hstack([self.scaling.goal(point), hard, point.equalities, -point.equalities])
 
-    def slopes(self, point: Point) -> Array:
+    def slopes(self, point: Iterate) -> Array:
         rates = point.rates()
         hard = -self.scaling.hard(rates.inequalities)
         return np.vstack(
             [self.scaling.goal_rates(point), hard, rates.equalities, -rates.equalities]
         )
 
-    def lengths_at(self, point: Point) -> Array:
+    def lengths_at(self, point: Iterate) -> Array:
         """How much each function changes over the sizes."""
         return divisors(np.linalg.norm(self.slopes(point) * self.sizes, axis=1), self.values(point))
 
-    def changes(self, point: Point) -> Array:
+    def changes(self, point: Iterate) -> Array:
         """Of each function since the centre, on the scale of its planes."""
         scales = np.append(self.objective_scale, self.lengths[1:])
         return (self.values(point) - self.values(self.centre)) / scales
 
-    def violation(self, point: Point) -> float:
+    def violation(self, point: Iterate) -> float:
         return float((self.values(point) / self.lengths)[1:].max(initial=0.0))
 
-    def model(self, about: Point | None = None) -> PlaneModel:
+    def model(self, about: Iterate | None = None) -> PlaneModel:
         point = about or self.centre
         model = self.bundle.model(
             point.design, self.values(point), self.sizes, self.objective_scale
@@ -142,7 +144,7 @@ class Planes:
     def box(self, radius: float) -> Array:
         return self.stage.box(self.centre.design, self.sizes, radius)
 
-    def trial(self, move: Array) -> Point | None:
+    def trial(self, move: Array) -> Iterate | None:
         return self.stage.trial(self.centre.design + move * self.sizes)
 
     def is_feasible(self, model: PlaneModel) -> bool:
@@ -150,13 +152,13 @@ class Planes:
         nearly = self.scaling.holds(self.centre) and model.violation <= INSIDE + self.noise
         return self.scaling.is_inside(self.centre) or (nearly and not self.step_inside(model))
 
-    def add(self, point: Point) -> None:
+    def add(self, point: Iterate) -> None:
         # Rounding makes slopes repeat, which shows no flat mode.
         sizes = None if self.is_noisy else self.sizes
         self.bundle.add(point.design, self.values(point), self.slopes(point), sizes)
         self._seen.add(point)
 
-    def learn(self, point: Point) -> Point | None:
+    def learn(self, point: Iterate) -> Iterate | None:
         """Add the planes at a design, or just beside it, and return where that was."""
         scaling = self.scaling
         if scaling.is_inside(point):
@@ -172,10 +174,10 @@ class Planes:
             return probe
         return None
 
-    def _probe(self, point: Point) -> Point:
+    def _probe(self, point: Iterate) -> Iterate:
         """Beside `point`: on the other side, or nearer, if the planes there miss its values."""
 
-        def misfit(probe: Point) -> float:
+        def misfit(probe: Iterate) -> float:
             terms = self.slopes(probe) * (point.design - probe.design)
             errors = self.values(point) - self.values(probe) - terms.sum(axis=1)
             changes = np.abs(terms).sum(axis=1)
@@ -189,7 +191,7 @@ class Planes:
                 probe = min(probe, other, key=misfit)
         return probe
 
-    def beside(self, point: Point, shares: Array) -> Array:
+    def beside(self, point: Iterate, shares: Array) -> Array:
         """A design a jitter times `shares` away, since at a tie differences mix up the modes."""
         most = BESIDE * min(1.0, self._fineness)
         # Beside a design that is outside, the same mode must still fail.
@@ -200,7 +202,7 @@ class Planes:
         ahead = point.design + move
         return np.where(ahead == ahead.clip(*bounds), ahead, point.design - move).clip(*bounds)
 
-    def move_to(self, point: Point, probe: Point | None) -> None:
+    def move_to(self, point: Iterate, probe: Iterate | None) -> None:
         """The scales follow from the `probe`, at which its planes were taken."""
         self.centre = point
         self.stage.path.append(point.design)

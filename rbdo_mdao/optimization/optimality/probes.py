@@ -10,7 +10,7 @@ from rbdo_mdao.mdao.analysis import optional
 from rbdo_mdao.optimization.certificate import is_converged
 from rbdo_mdao.optimization.cutting_planes import ACCEPTED, PlaneModel, ProximalStep
 from rbdo_mdao.optimization.optimality.planes import REACH, Planes
-from rbdo_mdao.optimization.stage import FEASIBLE, UNRESOLVED, AtTheMeans, Point
+from rbdo_mdao.optimization.stage import FEASIBLE, UNRESOLVED, AtTheMeans, Iterate
 
 # In sizes: how far a saddle is left.
 _ASIDE = 0.1
@@ -60,7 +60,7 @@ def _is_tied(planes: Planes, step: ProximalStep) -> bool:
     return bool(step.weights @ (planes.changes(probe) + planes.noise) < least)
 
 
-def better_nearby(planes: Planes, model: PlaneModel, step: ProximalStep) -> Point | None:
+def better_nearby(planes: Planes, model: PlaneModel, step: ProximalStep) -> Iterate | None:
     """A better design that the planes cannot see: one that has run, or one that a probe finds."""
     scaling, stage, best = planes.scaling, planes.stage, planes.centre
     goal = scaling.goal(best)
@@ -118,7 +118,7 @@ def finds_undersized(planes: Planes) -> bool:
     return live.sizes.look_beyond(live.response_at(centre.at_design), planes.sizes, may_gain, run)
 
 
-def off_the_saddle(planes: Planes) -> Point | None:
+def off_the_saddle(planes: Planes) -> Iterate | None:
     """A design to start again from, in case the centre is only a saddle.
 
     A symmetric start keeps every step symmetric, so that design lies across all steps so far, along

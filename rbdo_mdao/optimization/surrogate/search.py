@@ -12,7 +12,7 @@ from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.certificate import is_converged
-from rbdo_mdao.optimization.outer_loop import Solution
+from rbdo_mdao.optimization.outer_loop import StageResult
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
 from rbdo_mdao.optimization.surrogate.constraints import NEAR
 from rbdo_mdao.optimization.surrogate.learner import PURPOSE, ROUGHLY, Learner
@@ -86,13 +86,13 @@ def solution_at(
     feasible: bool,
     converged: bool,
     broken: frozenset[Limit] = frozenset(),
-) -> Solution:
+) -> StageResult:
     """The model has run at these means, so this costs no point."""
     stage = Stage(at_design.live, AtTheMeans(at_design.live, []))
     stage.warm = False
     plain = [limit for limit in at_design.problem.limits if not (limit.target or limit.is_equality)]
     broken |= frozenset(c for c in plain if c.margin(at_design.nominal(c.columns, False)[0]) < 0)
-    return Solution(stage.point(at_design.design), stage, feasible, converged, broken=broken)
+    return StageResult(stage.point(at_design.design), stage, feasible, converged, broken=broken)
 
 
 @dataclass

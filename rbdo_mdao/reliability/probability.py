@@ -78,7 +78,7 @@ class FailureSample:
 
 
 @dataclass(frozen=True)
-class Audit:
+class AuditRuns:
     """The margins of fresh runs, and what a surrogate on so many `runs` predicted of them."""
 
     runs: int
@@ -108,7 +108,7 @@ class Probability:
     index: float | None = None
     doubtful: bool = False
     # Set where the evidence is a surrogate.
-    audit: Audit | None = None
+    audit: AuditRuns | None = None
 
     @property
     def beta(self) -> float:

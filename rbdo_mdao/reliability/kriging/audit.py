@@ -31,7 +31,7 @@ from rbdo_mdao.reliability.kriging.events import FailureEvent, Forecast, Scatter
 from rbdo_mdao.reliability.kriging.regression.refitting import SURPRISE
 from rbdo_mdao.reliability.kriging.surrogate import Run, Surrogate
 from rbdo_mdao.reliability.mixture import evenly
-from rbdo_mdao.reliability.probability import Audit
+from rbdo_mdao.reliability.probability import AuditRuns
 
 # A full audit. Twice as many more may go out along the inputs.
 FULL_RUNS = 12
@@ -121,7 +121,7 @@ def audit(
         allowed = max(old.allowed(accuracy), old.error)
         allowed += np.hypot(old.sampling_error, new.sampling_error)
         audited = Audited(
-            Audit(len(surrogate), *rows),
+            AuditRuns(len(surrogate), *rows),
             upheld=not is_surprised and abs(new.pf - old.pf) <= allowed,
             unseen=unseen if constant[old.event.columns].any() else 0.0,
         )

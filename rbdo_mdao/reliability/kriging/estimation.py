@@ -19,7 +19,7 @@ from rbdo_mdao.reliability.kriging.regression.emulator import Z95
 from rbdo_mdao.reliability.kriging.regression.kernel import decay
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 from rbdo_mdao.reliability.mixture import Mixture, effective_size, evenly
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Audit, FailureSample
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, AuditRuns, FailureSample
 from rbdo_mdao.reliability.sobol import SobolCopies
 
 # Probabilities are not resolved below this.
@@ -52,7 +52,7 @@ class Audited(NamedTuple):
     An output that has never changed might yet do so with the probability `unseen`.
     """
 
-    record: Audit
+    record: AuditRuns
     upheld: bool
     unseen: float
 

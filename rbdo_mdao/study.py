@@ -1170,5 +1170,5 @@ def _began_cold(folder: Path | None) -> bool:
     """A run of release 0.1.0 goes on as it began, or its stored values would not fit the new."""
     if folder is None or not (folder / files.MANIFEST).is_file():
         return False
-    lines = files.read_versioned(folder / files.MANIFEST, files.MANIFEST_VERSION).get("definition")
+    lines = files.read_versioned(folder / files.MANIFEST).get("definition")
     return isinstance(lines, list) and WARM_START not in lines

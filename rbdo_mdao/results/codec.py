@@ -5,7 +5,6 @@ import math
 import re
 from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
-from itertools import repeat
 from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
@@ -19,22 +18,26 @@ from rbdo_mdao.results.named import Named
 _NOT_FINITE = {"Infinity": math.inf, "-Infinity": -math.inf, "NaN": math.nan}
 # JSON breaks a line only between values, so this cannot start or end within a string.
 _FLAT_LIST = re.compile(r"\[\n[^][{}]*\n *]")
+_STORED_AS = {Named: dict, tuple: list, Path: str}
 _hints = cache(get_type_hints)
 
 
-def encode(value: Any) -> Any:
-    """`value` as dictionaries, lists, strings, finite numbers and paths."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if is_dataclass(value):
-        value = vars(value)
-    if isinstance(value, float) and not math.isfinite(value):
-        return json.dumps(value)
-    if isinstance(value, list | tuple):
-        return [encode(item) for item in value]
-    if isinstance(value, Named | dict):
-        return {name: encode(item) for name, item in value.items()}
-    return value
+def encode(value: Any, folder: Path | None = None) -> Any:
+    """`value` as dictionaries, lists, strings and finite numbers.
+
+    A path is stored relative to `folder`, so that a run can move, or as None if it lies outside.
+    """
+    home = folder and folder.resolve()
+
+    def simpler(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        if isinstance(item, Path):
+            path = item.resolve()
+            return path.relative_to(home).as_posix() if home and path.is_relative_to(home) else None
+        return dict(item) if isinstance(item, Named) else vars(item)
+
+    return json.loads(json.dumps(value, default=simpler), parse_constant=str)
 
 
 def dumps(data: Any) -> str:
@@ -43,14 +46,14 @@ def dumps(data: Any) -> str:
     return _FLAT_LIST.sub(lambda found: json.dumps(json.loads(found[0])), text)
 
 
-def decode(kind: Any, data: Any, where: str) -> Any:
+def decode(kind: Any, data: Any, where: str, folder: Path) -> Any:
     """`data` as a `kind`; a ValueError names the key `where` it is not one.
 
-    `Any` stands for a number or an array of them.
+    `Any` stands for a number or an array of them. A path lies in `folder`.
     """
     origin, arguments = get_origin(kind), get_args(kind)
     if kind is Any and isinstance(data, list):
-        return np.array([decode(Any, item, where) for item in data], dtype=float)
+        return np.array([decode(Any, item, where, folder) for item in data], dtype=float)
     if kind in (float, Any):
         number: Any = _NOT_FINITE.get(data) if isinstance(data, str) else data
         if type(number) in (float, int):
@@ -58,32 +61,33 @@ def decode(kind: Any, data: Any, where: str) -> Any:
         raise ValueError(f"{where} should be a number")
     if origin in (Union, UnionType):
         (present,) = set(arguments) - {NoneType}
-        return None if data is None else decode(present, data, where)
+        return None if data is None else decode(present, data, where, folder)
+    stored = dict if is_dataclass(kind) else _STORED_AS.get(origin or kind, kind)
+    if type(data) is not stored:
+        raise ValueError(f"{where} should be of type {stored.__name__}")
     if origin is Named:
-        items = decode(dict, data, where).items()
-        return Named((name, decode(arguments[0], item, f"{where}.{name}")) for name, item in items)
+        return Named(
+            {name: decode(arguments[0], data[name], f"{where}.{name}", folder) for name in data}
+        )
     if origin is tuple:
-        count = len(decode(list, data, where))
-        kinds = arguments[:1] * count if Ellipsis in arguments else arguments
-        if len(kinds) != count:
+        kinds = arguments[:1] * len(data) if Ellipsis in arguments else arguments
+        if len(kinds) != len(data):
             raise ValueError(f"{where} should have {len(kinds)} items")
-        return tuple(map(decode, kinds, data, repeat(where)))
+        return tuple(decode(kinds[i], item, where, folder) for i, item in enumerate(data))
     if kind is Path:
-        return Path(decode(str, data, where))
-    if is_dataclass(kind):
-        return _dataclass(kind, decode(dict, data, where), where)
-    if type(data) is not kind:
-        raise ValueError(f"{where} should be of type {kind.__name__}")
-    return data
+        if Path(data).anchor or ".." in Path(data).parts:
+            raise ValueError(f"the subfolder {data!r} lies outside the run")
+        return folder / data
+    return _dataclass(kind, data, where, folder) if is_dataclass(kind) else data
 
 
-def _dataclass(kind: Any, data: dict[str, Any], where: str) -> Any:
+def _dataclass(kind: Any, data: dict[str, Any], where: str, folder: Path) -> Any:
     # A field added later has a default, so that older files open.
     values = {}
     for field in fields(kind):
         name = field.name
         if name in data:
-            values[name] = decode(_hints(kind)[name], data[name], f"{where}.{name}")
+            values[name] = decode(_hints(kind)[name], data[name], f"{where}.{name}", folder)
         elif field.default is field.default_factory is MISSING:
             raise ValueError(f"{where}.{name} is missing")
     return kind(**values)

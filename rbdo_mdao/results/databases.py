@@ -8,8 +8,8 @@ import sqlite3
 import sys
 import tempfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
@@ -23,7 +23,6 @@ from rbdo_mdao.errors import ReliabilityError, StudyError
 from rbdo_mdao.results import files
 from rbdo_mdao.results.evidence import Calls
 
-_EVALUATIONS_VERSION = 1  # of evaluations.sqlite
 _PATIENCE = 0.2  # Seconds to wait for a lock.
 # What went wrong, by how the name of SQLite's result code begins, or by the system's code.
 _FAULTS = {
@@ -60,10 +59,11 @@ class RecordedStage:
 
 def read_stages(folder: Path) -> list[RecordedStage]:
     """The recorder's driver cases, in order."""
+    path = folder / files.HISTORY
+    rows = _query(path, "SELECT iteration_coordinate, outputs FROM driver_iterations ORDER BY id")
     figures = itemgetter("scaled.objective_value", "scaled.violation")
     stages = []
-    statement = "SELECT iteration_coordinate, outputs FROM driver_iterations ORDER BY id"
-    with _cases(folder, statement) as rows:
+    with files.unpacking(path):
         for name, cases in groupby(rows, key=lambda row: row[0].rpartition("_rank0:")[0]):
             pairs = np.array([figures(json.loads(text)) for _, text in cases], dtype=float)
             stages.append(RecordedStage(name, *pairs.reshape(-1, 2).T))
@@ -72,10 +72,12 @@ def read_stages(folder: Path) -> list[RecordedStage]:
 
 def read_last_design(folder: Path) -> dict[str, Array]:
     """The design variables of the last recorded case, by name; empty if there is none."""
-    statement = (
-        "SELECT var_settings, outputs FROM metadata, driver_iterations ORDER BY id DESC LIMIT 1"
+    path = folder / files.HISTORY
+    rows = _query(
+        path,
+        "SELECT var_settings, outputs FROM metadata, driver_iterations ORDER BY id DESC LIMIT 1",
     )
-    with _cases(folder, statement) as rows:
+    with files.unpacking(path):
         # Of the driver's variables, only the responses have a type.
         return {
             name: np.array(json.loads(outputs)[about["source"]], dtype=float).squeeze()
@@ -85,23 +87,11 @@ def read_last_design(folder: Path) -> dict[str, Array]:
         }
 
 
-@contextmanager
-def _cases(folder: Path, statement: str) -> Iterator[list]:
-    """Rows of the history. Whatever goes wrong in unpacking them shows it to be damaged."""
-    path = folder / files.HISTORY
-    rows = _query(path, statement)
-    try:
-        yield rows
-    except (AttributeError, KeyError, TypeError, ValueError, zlib.error) as error:
-        raise StudyError(f"{path} is damaged: a case cannot be read ({error!r}).") from error
-
-
 def count_evaluations(folder: Path) -> Calls:
     """The model evaluations that a resumed run would not repeat."""
     path = folder / files.EVALUATIONS
     ((version,),) = _query(path, "PRAGMA user_version")
-    if version > _EVALUATIONS_VERSION:
-        raise StudyError(f"{path} has format version {version}, newer than this release reads.")
+    files.refuse_newer(path, version)
     ((points, gradients),) = _query(path, "SELECT total(points), total(gradients) FROM evaluations")
     return Calls(int(points), int(gradients))
 

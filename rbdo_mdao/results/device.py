@@ -1,18 +1,15 @@
 """The pictures that a model draws of itself, kept so that a report needs no model."""
 
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, files
 from rbdo_mdao.results.files import AnyPath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FORMAT_VERSION = 1  # of device.json
 _PICTURE = "device-{}.png"
 
 
@@ -22,8 +19,8 @@ def save_device_figures(figures: Mapping[str, "Figure"], folder: AnyPath) -> Non
         return
     for index, figure in enumerate(figures.values(), 1):
         figure.savefig(Path(folder, _PICTURE.format(index)), dpi=130, bbox_inches="tight")
-    titles = {"format_version": _FORMAT_VERSION, "titles": [*map(str, figures)]}
-    files.write_atomically(Path(folder, files.DEVICE), json.dumps(titles, indent=2) + "\n")
+    titles = {"format_version": files.FORMAT_VERSION, "titles": [*map(str, figures)]}
+    files.write_atomically(Path(folder, files.DEVICE), codec.dumps(titles) + "\n")
 
 
 def read_device_figures(folder: Path) -> list[tuple[str, bytes]]:
@@ -31,11 +28,9 @@ def read_device_figures(folder: Path) -> list[tuple[str, bytes]]:
     path = folder / files.DEVICE
     if not path.exists():
         return []
-    data = files.read_versioned(path, _FORMAT_VERSION)
-    try:
-        titles = codec.decode(tuple[str, ...], data.get("titles"), "titles")
+    data = files.read_versioned(path)
+    with files.unpacking(path):
+        titles = codec.decode(tuple[str, ...], data.get("titles"), "titles", folder)
         return [
             (title, (folder / _PICTURE.format(i)).read_bytes()) for i, title in enumerate(titles, 1)
         ]
-    except (ValueError, OSError) as error:
-        raise StudyError(f"The figures of {path} cannot be read: {error}.") from error

@@ -2,6 +2,9 @@
 
 import json
 import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +23,18 @@ N2 = "n2.html"
 REPORT = "report.html"
 DEVICE = "device.json"
 
-# The newest formats of run.json and reused.json.
-MANIFEST_VERSION = REUSED_VERSION = 1
+# The format of these files that this release writes, and the newest that it reads.
+FORMAT_VERSION = 1
+_MALFORMED = (
+    ValueError,
+    TypeError,
+    KeyError,
+    AttributeError,
+    OverflowError,
+    RecursionError,
+    OSError,
+    zlib.error,
+)
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -37,8 +50,8 @@ def write_atomically(path: Path, text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read_versioned(path: Path, newest: int) -> dict[str, Any]:
-    """A JSON object whose "format_version" is at most `newest`."""
+def read_versioned(path: Path) -> dict[str, Any]:
+    """A JSON object whose "format_version" this release reads."""
     try:
         data = json.loads(path.read_bytes())
     except OSError as error:
@@ -48,9 +61,22 @@ def read_versioned(path: Path, newest: int) -> dict[str, Any]:
     version = data.get("format_version") if isinstance(data, dict) else None
     if type(version) is not int or version < 1:
         raise StudyError(f"{path} is damaged, or is not from rbdo: it has no format_version.")
-    if version > newest:
+    refuse_newer(path, version)
+    return data
+
+
+def refuse_newer(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
         raise StudyError(
             f"{path} has format version {version}, which is newer than this release reads "
-            f"({newest}). Upgrade rbdo-mdao to open it."
+            f"({FORMAT_VERSION}). Upgrade rbdo-mdao to open it."
         )
-    return data
+
+
+@contextmanager
+def unpacking(path: Path) -> Iterator[None]:
+    """Whatever goes wrong in unpacking what was read from `path` shows it to be damaged."""
+    try:
+        yield
+    except _MALFORMED as error:
+        raise StudyError(f"{path} is damaged: {error}.") from error

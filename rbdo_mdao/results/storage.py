@@ -1,7 +1,7 @@
 """Saving a record as result.json, and loading it again."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,10 +9,8 @@ from typing import Any
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, files
 from rbdo_mdao.results.files import AnyPath
-from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.records import AssessmentData, ComparisonData, Record, ResultData, SweepData
 
-FORMAT_VERSION = 1  # of result.json
 _KINDS = {
     "result": ResultData,
     "assessment": AssessmentData,
@@ -24,14 +22,8 @@ _KINDS = {
 def to_data(record: Record) -> dict[str, Any]:
     """What result.json holds, with the path of the run folder."""
     kind = next(name for name, cls in _KINDS.items() if isinstance(record, cls))
-    home = record.folder and record.folder.resolve()
-
-    def relative(part: Path) -> str | None:
-        part = part.resolve()
-        return part.relative_to(home).as_posix() if home and part.is_relative_to(home) else None
-
-    data = codec.encode(_with_subfolders(record, relative))
-    return {"format_version": FORMAT_VERSION, "kind": kind, **data}
+    data = codec.encode(record, record.folder)
+    return {"format_version": files.FORMAT_VERSION, "kind": kind, **data, "folder": record.folder}
 
 
 def save(record: Record, folder: AnyPath, name: str = files.RESULT) -> None:
@@ -45,23 +37,14 @@ def save(record: Record, folder: AnyPath, name: str = files.RESULT) -> None:
 def read(folder_or_file: AnyPath, kinds: Mapping[str, type] = _KINDS) -> Any:
     """The record that a run saved, as the class that `kinds` gives for it."""
     path = _locate(Path(folder_or_file).expanduser())
-    folder = path.absolute().parent
-    data = files.read_versioned(path, FORMAT_VERSION)
-
-    def inside(part: Path) -> Path:
-        if part.anchor or ".." in part.parts:
-            raise ValueError(f"the subfolder {str(part)!r} lies outside the run")
-        return folder / part
-
-    try:
+    data = files.read_versioned(path) | {"folder": "."}
+    with files.unpacking(path):
         if (kind := str(data.get("kind"))) not in kinds:
             raise ValueError(f"its kind is {kind!r}, not one of {list(kinds)}")
-        record = codec.decode(kinds[kind], data, kind)
+        record = codec.decode(kinds[kind], data, kind, path.absolute().parent)
         if kind == "sweep" and len(record.targets) != len(record.results):
             raise ValueError("its targets and results differ in number")
-        return replace(_with_subfolders(record, inside), folder=folder)
-    except (ValueError, OverflowError, RecursionError) as error:
-        raise StudyError(f"{path} is damaged: {error}.") from error
+        return record
 
 
 def is_unfinished(folder: Path) -> bool:
@@ -81,16 +64,3 @@ def _locate(path: Path) -> Path:
     if not os.path.exists(file):
         raise StudyError(f"{path} is not a run folder: it has no result.json.")
     return file
-
-
-def _with_subfolders(record: Record, change: Callable[[Path], Any]) -> Record:
-    """The folders of a record's results are stored relative to its own, so that a run can move."""
-
-    def moved(part: ResultData) -> ResultData:
-        return replace(part, folder=part.folder and change(part.folder))
-
-    if isinstance(record, ComparisonData):
-        return replace(record, results=Named((n, moved(r)) for n, r in record.results.items()))
-    if isinstance(record, SweepData):
-        return replace(record, results=tuple(map(moved, record.results)))
-    return record

@@ -36,7 +36,8 @@ def write_page(run: SavedRun) -> Path:
             manifest = read_manifest(folder)
         except StudyError as error:
             gallery.omitted.append(str(error))
-    facts, versions = dict(manifest.settings), manifest.versions
+    facts = {name: _text(v) for name, v in manifest.settings.items() if v is not None}
+    versions = manifest.versions
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
         versions = run.versions
@@ -49,7 +50,7 @@ def write_page(run: SavedRun) -> Path:
         summary=summarize(run),
         gallery=gallery,
         route=route,
-        links=_links(run, folder),
+        links=_links(run, folder.absolute()),
         facts=facts,
         versions=versions,
         definition=manifest.definition,
@@ -58,11 +59,19 @@ def write_page(run: SavedRun) -> Path:
     return folder / files.REPORT
 
 
+def _text(setting: object) -> str:
+    if isinstance(setting, dict):
+        return ", ".join(f"{name} = {_text(value)}" for name, value in setting.items())
+    if isinstance(setting, list):
+        return ", ".join(dict.fromkeys(_text(item) for item in setting if item is not None))
+    return str(setting)
+
+
 def _links(run: SavedRun, folder: Path) -> dict[str, dict[str, str]]:
     """The addresses of the files that exist, for the run and for each of its parts."""
     places = {name: result.folder for name, result in selection.parts_of(run).items()}
     if isinstance(run, Unfinished):
-        places = {part: folder / part for part in run.manifest.parts}
+        places = {part.name: part for part in run.manifest.parts}
     return {
         name: {
             text: "./" + quote(os.fsencode((place / file).relative_to(folder).as_posix()))

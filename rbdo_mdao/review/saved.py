@@ -31,10 +31,10 @@ class Unfinished:
         self.stored = Calls()
         self.live = False
         self.problems: list[str] = []
-        for part in ("", *self.manifest.parts):
+        for place in (folder, *self.manifest.parts):
             for read in (self._read_progress, self._read_evaluations):
                 try:
-                    read(folder / part)
+                    read(place)
                 except databases.InUseError:
                     self.live = True
                 except StudyError as error:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.results import codec, storage
+from rbdo_mdao.results import codec, files, storage
 from rbdo_mdao.results.files import AnyPath
 from rbdo_mdao.results.records import DesignRecord, Record
 from rbdo_mdao.results.wording import plain
@@ -46,7 +46,7 @@ def _document(run: SavedRun) -> dict[str, Any]:
     if isinstance(run, Record):
         return storage.to_data(run)
     return {
-        "format_version": storage.FORMAT_VERSION,
+        "format_version": files.FORMAT_VERSION,
         "kind": "unfinished",
         "study": run.manifest.study,
         "live": run.live,

@@ -130,7 +130,7 @@ def read_settings(folder: Path) -> dict[str, Any]:
 def _stored_manifest(folder: Path) -> dict[str, Any]:
     read_manifest(folder)  # Refuses a file that is damaged.
     path = folder / files.MANIFEST
-    manifest = files.read_versioned(path, files.MANIFEST_VERSION)
+    manifest = files.read_versioned(path)
     for name, value in manifest.setdefault("settings", {}).items():
         if value is not None and not isinstance(value, _SHAPES.get(name, object)):
             raise StudyError(f"{path} is damaged: its {name} is {value!r}.")
@@ -180,7 +180,7 @@ class RunFolder:
         self.checked_points = 0
         self.has_better_result = False
         manifest: dict[str, Any] = {
-            "format_version": files.MANIFEST_VERSION,
+            "format_version": files.FORMAT_VERSION,
             "kind": kind,
             "study": study,
             "settings": settings,

@@ -45,7 +45,7 @@ def keep_reused(earlier: Earlier, folder: Path) -> None:
     if (folder / files.REUSED).exists():
         return
     stored = {
-        "format_version": files.REUSED_VERSION,
+        "format_version": files.FORMAT_VERSION,
         "x": earlier.x.tolist(),
         "values": _with_nulls(earlier.values),
         "known": earlier.known.tolist(),
@@ -62,7 +62,7 @@ def _with_nulls(numbers: Array) -> object:
 def kept_reused(folder: Path) -> Earlier | None:
     if not (path := folder / files.REUSED).exists():
         return None
-    stored = files.read_versioned(path, files.REUSED_VERSION)
+    stored = files.read_versioned(path)
     try:
         x, values = (np.array(stored[key], dtype=float) for key in ("x", "values"))
         jacobians = {int(row): np.array(j, dtype=float) for row, j in stored["jacobians"].items()}

@@ -25,12 +25,14 @@ from rbdo_mdao.problem.from_problem import definition_of
 from rbdo_mdao.problem.resolve import resolve
 from rbdo_mdao.problem.statistics import Statistic
 from rbdo_mdao.results import files
+from rbdo_mdao.results.manifest import read_manifest
 from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
-from rbdo_mdao.runs.compare import assess_once, compare, optimize_once, sweep
+from rbdo_mdao.runs.assess import assess
+from rbdo_mdao.runs.call import Call, labelled_means
 from rbdo_mdao.runs.folders.folder import PathLike
+from rbdo_mdao.runs.optimize import optimize
 from rbdo_mdao.runs.request import (
     MethodLike,
-    Request,
     Settings,
     chosen_method,
     make_request,
@@ -38,7 +40,7 @@ from rbdo_mdao.runs.request import (
     prepare_optimization,
     refuse_unserved,
 )
-from rbdo_mdao.runs.runner import Runner
+from rbdo_mdao.runs.series import compare, sweep
 
 
 class Study:
@@ -785,13 +787,12 @@ class Study:
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
-        definition = self._definition
-        if not (definition.limits or definition.systems):
+        if not (self._definition.limits or self._definition.systems):
             raise StudyError("There is nothing to assess. Add a constraint with add_constraint.")
-        refuse_unserved(definition, chosen, optimizing=False)
+        refuse_unserved(self._model, settings, [chosen], optimizing=False)
         design = self._model.design_from(at, std)
-        with self._runner(settings) as runner:
-            return assess_once(runner, chosen, design)
+        with self._call(settings, None) as call:
+            return assess(call, chosen, design)
 
     def optimize(
         self,
@@ -913,13 +914,13 @@ class Study:
         >>> result.converged, result.meets_targets, round(result.x["area"], 1)
         (True, True, 4.9)
         """
-        request = self._request(method, strategy, optimizer, verify, start)
+        request = make_request(method, strategy, optimizer, verify)
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
-        prepare_optimization(self._model, [request])
-        with self._runner(settings, request.start) as runner:
-            return optimize_once(runner, request)
+        prepare_optimization(self._model, settings, [request])
+        with self._call(settings, start) as call:
+            return optimize(call, request)
 
     def compare(
         self,
@@ -1005,7 +1006,7 @@ class Study:
         requests = {}
         seen = Counter[str]()
         for method in [methods] if isinstance(methods, str) else methods:
-            request = self._request(method, strategy, optimizer, verify, start)
+            request = make_request(method, strategy, optimizer, verify)
             seen[name := request.method.name] += 1
             requests[name if seen[name] == 1 else f"{name}-{seen[name]}"] = request
         if not requests:
@@ -1013,9 +1014,9 @@ class Study:
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
-        prepare_optimization(self._model, list(requests.values()))
-        with self._runner(settings, request.start) as runner:
-            return compare(runner, requests)
+        prepare_optimization(self._model, settings, requests.values())
+        with self._call(settings, start) as call:
+            return compare(call, requests)
 
     def sweep(
         self,
@@ -1107,7 +1108,7 @@ class Study:
         [5.6, 6.5]
         """
         targets = check_target(pf, "Each pf of a sweep").ravel()
-        request = self._request(method, strategy, optimizer, verify, start)
+        request = make_request(method, strategy, optimizer, verify)
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
@@ -1120,24 +1121,9 @@ class Study:
         for key in keys:
             if key not in known:
                 raise StudyError(f"No constraint {key!r} has a target. {suggestion(key, known)}")
-        prepare_optimization(self._model, [request])
-        with self._runner(settings, request.start) as runner:
-            return sweep(runner, request, targets, list(dict.fromkeys(keys)))
-
-    def _request(
-        self,
-        method: MethodLike,
-        strategy: str | None,
-        optimizer: str | Driver,
-        verify: bool | int,
-        start: Mapping[str, ArrayLike] | None,
-    ) -> Request:
-        request = make_request(method, strategy, optimizer, verify)
-        refuse_unserved(self._definition, request.method, optimizing=True)
-        if start is None:
-            return request
-        means = self._model.start_from(start)[: self._model.mean_count].tolist()
-        return replace(request, start=dict(zip(self._model.labels, means, strict=False)))
+        prepare_optimization(self._model, settings, [request] * len(set(targets)))
+        with self._call(settings, start) as call:
+            return sweep(call, request, targets, list(dict.fromkeys(keys)))
 
     @property
     def _model(self) -> DesignProblem:
@@ -1146,9 +1132,7 @@ class Study:
         return self._resolved
 
     @contextmanager
-    def _runner(
-        self, settings: Settings, start: Mapping[str, float] | None = None
-    ) -> Iterator[Runner]:
+    def _call(self, settings: Settings, start: Mapping[str, ArrayLike] | None) -> Iterator[Call]:
         with ExitStack() as stack:
             if self._busy.acquire(blocking=False):
                 stack.callback(self._busy.release)
@@ -1157,18 +1141,21 @@ class Study:
                 problem = resolve(self._definition)
             if WARM_START in problem.description and _began_cold(settings.path):
                 problem = resolve(self._definition, cold=True)
+            labelled = None
             if start is not None:
                 # Solvers keep their first guess, so the model's values do not depend on this start.
                 problem = replace(problem, start=problem.start_from(start))
+                labelled = labelled_means(problem, problem.start)
             pool = stack.enter_context(
                 workers_for(problem.backend, settings.workers, settings.executor, settings.timeout)
             )
-            yield Runner(self.name, problem, problem.description, settings, pool)
+            yield Call(
+                **vars(settings), study=self.name, problem=problem, pool=pool, start=labelled
+            )
 
 
 def _began_cold(folder: Path | None) -> bool:
     """A run of release 0.1.0 goes on as it began, or its stored values would not fit the new."""
     if folder is None or not (folder / files.MANIFEST).is_file():
         return False
-    lines = files.read_versioned(folder / files.MANIFEST).get("definition")
-    return isinstance(lines, list) and WARM_START not in lines
+    return WARM_START not in read_manifest(folder).definition

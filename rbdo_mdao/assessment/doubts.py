@@ -55,13 +55,21 @@ class Doubts:
         return replace(found, measured=measured, any_failure=union).warned(self.warnings)
 
 
+def points_for_doubts(problem: DesignProblem) -> int:
+    """The means, each reach, each design variable and the parameters alone; none if no need."""
+    if not (len(problem.random) and any(limit.may_be_physics for limit in problem.limits)):
+        return 0
+    return 1 + len(_REACHES) + problem.mean_count + 1
+
+
 def doubts_at(at_design: ModelAtDesign, most: int) -> Doubts:
     """It takes one point beside the means, and up to `most` if scatter does move an equality."""
-    problem, budget = at_design.problem, at_design.live.budget.share(most)
-    limits = [*problem.limits, *problem.modes]
-    equal = np.array([limit.may_be_physics for limit in limits], dtype=bool)
-    if not (equal.any() and at_design.dimension) or most <= len(_REACHES):
+    problem = at_design.problem
+    if not points_for_doubts(problem) or most <= len(_REACHES):
         return Doubts(problem)
+    budget = at_design.live.budget.share(most)
+    limits = [*problem.limits, *problem.modes]
+    equal = np.array([limit.may_be_physics for limit in limits])
     columns = columns_for(limits)
     nominal = at_design.nominal(columns, linearize=False)
 

@@ -30,7 +30,6 @@ from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import DesignProblem, Event
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
-from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 
 # A mode that is far below this part of its systems' probabilities is only bounded.
@@ -47,25 +46,24 @@ def assessed_events(problem: DesignProblem) -> list[Event]:
     return [*limits, *problem.systems, *problem.modes]
 
 
-def assess(
+def findings_at(
     at_design: ModelAtDesign,
     method: Method,
     seed: int,
     aside: Aside,
-    earlier: Earlier | None = None,
-    expanding: bool = False,
+    earlier: Earlier | None,
+    expanding: bool,
 ) -> Findings:
     """A sampler has its budget for each event, and the checks make do with what those leave.
 
-    If `expanding`, it samples only the events for which expansions do not hold, and raises
-    `Declined` if that is all of them.
+    If `expanding`, it samples only the events for which expansions do not hold. It raises
+    `Declined` if that is all of them, or if kriging is unsure and a budget has room for samples.
     """
-    events, whole = assessed_events(at_design.problem), at_design.live.budget
+    events = assessed_events(at_design.problem)
+    whole = at_design.live.budget
     each = cast(AdaptiveMethod, method).budget if method.is_adaptive else UNLIMITED
-    if method.is_adaptive and not expanding:
-        each = max(1, min(each, whole.left // len(events)))
     budget = whole.share(len(events) * each)
-    doubts = doubts_at(at_design, min(each, budget.left) // 2)
+    doubts = doubts_at(at_design, min(each, whole.left) // 2)
     notes = []
     if asked := method.model_samples:
         samples = max(1, min(asked, whole.left))
@@ -75,21 +73,15 @@ def assess(
         extra = _EXTRA * samples if samples >= _FEW_SAMPLES else 0
         budget = whole.share(samples + extra)
     if method.is_surrogate and at_design.dimension:
-        kriging = cast(Kriging, method)
-        found = Findings.of(*measure_by_kriging(at_design, events, kriging, seed, earlier))
+        options = cast(Kriging, method)
+        found = Findings.of(*measure_by_kriging(at_design, events, options, seed, earlier))
         is_unsure = any(one.total.doubtful for one in found.measured.values())
         if is_unsure and whole.is_limited and whole.left >= SAMPLED * len(events):
-            note = (
-                f"Kriging was still unsure after {whole.spent:,} runs, "
-                "so the method 'auto' served instead, within the rest of the budget."
-            )
-            with aside("sampling", "Kriging was still unsure, and the budget had room."):
-                found = assess(at_design, Auto(accuracy=kriging.accuracy), seed, aside)
-            return replace(found, warnings=(note, *found.warnings))
+            raise Declined(f"it was still unsure after {whole.spent:,} runs")
         # The surrogate has told the causes, and more runs would not be worth their cost.
         budget = whole.share(0)
     elif method.is_adaptive and at_design.dimension:
-        sampler = replace(cast(AdaptiveMethod, method), budget=each)
+        sampler = cast(AdaptiveMethod, method)
         found = _by_sampler(at_design, events, sampler, seed, budget, aside if expanding else None)
     else:
         found = Findings.of(*measure(at_design, events, method, seed)).warned(notes)

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from rbdo_mdao.assessment.verification import PURPOSE
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.reliability.sobol import generator
 from rbdo_mdao.results.evidence import Spread
 from rbdo_mdao.results.named import Named
 
-# It sets these samples apart from all others of the seed.
-_PURPOSE = 21
 # A check takes at least so many points, and has at least so many in the tail of a quantile.
 _LEAST_POINTS = 48
 _LEAST_IN_TAIL = 4
@@ -26,17 +25,21 @@ _UNSMOOTH = (
 )
 
 
-def spread_at(at_design: ModelAtDesign, wanted: int, most: int, seed: int) -> tuple[Spread, str]:
-    """With what is wrong with it, if a check on fresh points shows anything to be.
+def spread_at(
+    at_design: ModelAtDesign, wanted: int, most: int, seed: int
+) -> tuple[Spread | None, list[str]]:
+    """The objective's statistic if it has one, and what a check on fresh points finds wrong.
 
     The check takes the `wanted` points or as many more as it needs, if `most` allow for those.
     The polynomial is a control variate: the check adds what the model and it differ by there. Its
     interval is by the bootstrap (B. Efron, 1979, Bootstrap methods: another look at the jackknife,
     The Annals of Statistics 7(1), 1-26).
     """
-    problem, columns = at_design.problem, Objective(at_design).columns
+    problem = at_design.problem
     statistic, chaos, sense = problem.statistic, problem.chaos, problem.sense
-    assert statistic and chaos
+    if not (statistic and chaos):
+        return None, []
+    columns = Objective(at_design).columns
     outputs = at_design.outputs(chaos.nodes, columns)[:, 0]
     value = statistic.of(chaos, outputs, sense)[0]
     labels = [problem.labels[i] for i in problem.random]
@@ -53,17 +56,17 @@ def spread_at(at_design: ModelAtDesign, wanted: int, most: int, seed: int) -> tu
     )
     least = max(_LEAST_POINTS, math.ceil(_LEAST_IN_TAIL / statistic.tail))
     if (count := min(max(wanted, least), most)) < least:
-        return spread, ""
-    rng = generator(seed, _PURPOSE)
+        return spread, []
+    rng = generator(seed, PURPOSE)
     u = rng.normal(size=(count, at_design.dimension))
     real, expected = at_design.outputs(u, columns)[:, 0], chaos.interpolation(u) @ outputs
     if undefined := np.isnan(real).sum():
         fault = f"The objective is undefined at {undefined:,} of {count:,} sampled points"
-        return spread, fault + _UNSMOOTH
+        return spread, [fault + _UNSMOOTH]
     rows = np.vstack([np.arange(count), rng.integers(count, size=(_RESAMPLES, count))])
     errors = statistic.of_samples(real[rows], sense) - statistic.of_samples(expected[rows], sense)
     verified, half = value + float(errors[0]), 1.96 * float(errors[1:].std())
     spread = replace(spread, verified=verified, interval=(verified - half, verified + half))
     if abs(errors[0]) > half + _NEGLIGIBLE * real.std() and np.ptp(real):
-        return spread, f"Samples put the statistic at {verified:.4g}, not {value:.4g}{_UNSMOOTH}"
-    return spread, ""
+        return spread, [f"Samples put the statistic at {verified:.4g}, not {value:.4g}{_UNSMOOTH}"]
+    return spread, []

@@ -44,7 +44,7 @@ from rbdo_mdao.results.wording import listed
 from rbdo_mdao.results.wording import probability as in_words
 
 # It sets these samples apart from those of the search.
-_PURPOSE = 1
+PURPOSE = 1
 # A probability within this factor of its target is measured again, more closely.
 _CLOSE = 1.35
 # The closer looks: each has this share of the accuracy that is asked for, and this budget.
@@ -63,7 +63,7 @@ _GRID_POINTS = 13
 # Shared samples leave this many points, at most, for finding out which inputs act.
 _PROBING_POINTS = 40
 # An event is active if it fails at least this share of what it may.
-_ACTIVE_SHARE = 0.5
+ACTIVE_SHARE = 0.5
 # Two looks that differ by this many of their joint 95% half-widths are not both right.
 _CONTRADICTION = 2.0
 # A failure region matters if it is at least this likely, beside the likeliest.
@@ -80,25 +80,27 @@ def finer(accuracy: float, look: tuple[float, int] = _FINE) -> Auto:
 
 def is_active(event: Event, *found: Probability | None) -> bool:
     """A system without a target is there to be looked at, so it always is."""
-    return any(one.pf >= _ACTIVE_SHARE * (event.target or 0.0) for one in found if one)
+    return any(one.pf >= ACTIVE_SHARE * (event.target or 0.0) for one in found if one)
 
 
 def verify(
     at_design: ModelAtDesign,
     believed: Beliefs,
     seed: int,
-    most: int,
+    budget: Share,
     accuracy: float,
     aside: Aside | None,
     local: LocalModel | None,
 ) -> Findings:
-    """In `most` points. `believed` gives the events, and where to look first.
+    """`believed` gives the events, and where to look first.
 
     Given an `aside`, expansions are tried first: the `local` ones of a search, or else new ones.
     """
-    seed, events = derived_seed(seed, _PURPOSE), list(believed)
-    budget = at_design.live.budget.share(most)
-    first = _expanded(at_design, events, accuracy, seed, most, local) if aside else Evidence({}, {})
+    seed = derived_seed(seed, PURPOSE)
+    events = list(believed)
+    first = Evidence({}, {})
+    if aside:
+        first = _expanded(at_design, events, accuracy, seed, budget.left, local)
     measured, union, samples = dict(first.measured), first.union, first.histograms
     rest = {event: belief for event, belief in believed.items() if event not in measured}
     is_shared = not at_design.dimension or budget.left < _LEAST_BUDGET_A_SIDE * _sides(list(rest))

@@ -20,7 +20,7 @@ from rbdo_mdao.optimization.optimum import WORST
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.stock import MOST_SEARCHES, nearest_size
 from rbdo_mdao.results.wording import listed
-from rbdo_mdao.runs.designing import Designed, Designer
+from rbdo_mdao.runs.design import Candidate, DesignRun
 
 _log = logging.getLogger(__name__)
 
@@ -41,21 +41,21 @@ class _Tree:
     """`best` is the best feasible design in stock sizes, if any was found.
 
     It is `complete` if every branch was settled. `nearest` has its stock sizes fixed at those next
-    to the most promising continuous optimum. `needed` is as in `Designed`.
+    to the most promising continuous optimum. `needed` is as in `Candidate`.
     """
 
     nearest: DesignProblem
-    best: Designed | None = None
+    best: Candidate | None = None
     complete: bool = True
     needed: int = 0
 
 
-def solved(designer: Designer, problem: DesignProblem, near: Array | None) -> Designed:
+def best_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> Candidate:
     """In stock sizes, if the problem has any."""
     if not problem.stock:
-        return designer.design(problem, near)
+        return run.design(problem, near)
     try:
-        tree = _branch_and_bound(designer, problem, near)
+        tree = _branch_and_bound(run, problem, near)
     except ReliabilityError as error:
         # A model that looks its sizes up fails at the first value between them.
         if relaxed := [repr(problem.labels[i]) for i in problem.stock if i not in problem.held]:
@@ -67,53 +67,54 @@ def solved(designer: Designer, problem: DesignProblem, near: Array | None) -> De
     nearest = tree.nearest
     if tree.best:
         found = tree.best
-    elif _has_room(designer, problem) and not tree.needed:
-        found = _solved_branch(designer, nearest, nearest.start, is_branch=False)
+    elif _has_room(run, problem) and not tree.needed:
+        found = _solved_branch(run, nearest, nearest.start, is_branch=False)
     else:
-        found = designer.cut_short(designer.live(nearest), nearest.start, is_feasible=False)
+        found = run.cut_short(run.live_for(nearest).at(nearest.start), is_feasible=False)
     if not (tree.complete or tree.needed):
-        designer.trail.warnings.append(
+        run.warnings.append(
             "Some branches of the search among the stock sizes were not settled, so better "
             "sizes may exist. Narrow their range."
         )
-    solution, history = found.optimum.solution, designer.history
+    solution = found.solution
     objective = problem.sense * solution.point.objective
     violation = 0.0 if solution.feasible else np.nan
-    history.during("optimum", lambda: history.add(solution.design, objective, violation))
+    run.history.conclude(solution.design, objective, violation)
     # A feasible design that the branches did not lead to shows that one of them was misjudged.
     if not tree.complete or (solution.feasible and not tree.best):
         solution = replace(solution, converged=False)
     # A branch's deterministic optimum is not the study's, and so gives no price.
-    optimum = replace(found.optimum, solution=solution, deterministic=None)
-    return replace(found, optimum=optimum, outer=None, needed=max(found.needed, tree.needed))
+    needed = max(found.needed, tree.needed)
+    return replace(found, solution=solution, deterministic=None, outer=None, needed=needed)
 
 
-def _branch_and_bound(designer: Designer, problem: DesignProblem, near: Array | None) -> _Tree:
+def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None) -> _Tree:
     """Depth first, and the nearer size first."""
-    roots = _roots(designer, problem)
+    roots = _roots(run, problem)
     pending = sorted(roots, key=lambda root: root.least)[::-1]
     tree = _Tree(_rounded(problem, problem.start))
     best_objective, best_root = np.inf, (np.inf, np.inf)
     for _ in range(MOST_SEARCHES):
         if tree.needed or not pending:
             break
-        if not _has_room(designer, problem):
+        if not _has_room(run, problem):
             tree.needed = 1
             break
         branch = pending.pop()
         start = near if branch.is_root else branch.problem.start
         is_branch = bool(problem.held) or not branch.is_root
         try:
-            found = _solved_branch(designer, branch.problem, start, is_branch)
+            found = _solved_branch(run, branch.problem, start, is_branch)
         except AnalysisFailed as failure:
             if branch.is_root and len(roots) == 1:
                 raise
             _log.info("A branch of the stock sizes was given up: %s", failure)
             tree.complete = False
             continue
-        solution, tree.needed = found.optimum.solution, found.needed
+        solution = found.solution
+        tree.needed = found.needed
         objective = solution.point.objective
-        if branch.is_root and (rank := (found.optimum.shortfall, objective)) < best_root:
+        if branch.is_root and (rank := (found.shortfall, objective)) < best_root:
             tree.nearest, best_root = _rounded(problem, solution.design), rank
         if not (halves := _halves(branch.problem, solution.design)):
             tree.complete &= solution.converged
@@ -129,35 +130,34 @@ def _branch_and_bound(designer: Designer, problem: DesignProblem, near: Array | 
     return tree
 
 
-def _has_room(designer: Designer, problem: DesignProblem) -> bool:
-    return designer.trail.budget.left >= _LEAST_FOR_A_BRANCH + 2 * (1 + problem.statistic_points)
+def _has_room(run: DesignRun, problem: DesignProblem) -> bool:
+    return run.budget.left >= _LEAST_FOR_A_BRANCH + 2 * (1 + problem.statistic_points)
 
 
 def _solved_branch(
-    designer: Designer, problem: DesignProblem, near: Array | None, is_branch: bool
-) -> Designed:
+    run: DesignRun, problem: DesignProblem, near: Array | None, is_branch: bool
+) -> Candidate:
     """It leaves the points of the design that is returned if no branch gives one."""
-    budget = designer.trail.budget
-    with budget.limited_to(budget.limit - 1 - problem.statistic_points):
-        return designer.design(problem, near, is_branch)
+    with run.budget.limited_to(run.budget.limit - 1 - problem.statistic_points):
+        return run.design(problem, near, is_branch)
 
 
-def _least(designer: Designer, root: DesignProblem) -> float:
+def _least(run: DesignRun, root: DesignProblem) -> float:
     """The objective of a root that leaves nothing to choose, if one run gives it."""
-    if (root.lower < root.upper).any() or root.statistic or not _has_room(designer, root):
+    if (root.lower < root.upper).any() or root.statistic or not _has_room(run, root):
         return -np.inf
-    at_design = designer.live(root).at(root.start)
+    at_design = run.live_for(root).at(root.start)
     output = at_design.nominal(at_design.live.columns, linearize=False)[0]
     value = Objective(at_design).real(output)[0]
     return value if np.isfinite(value) else WORST
 
 
-def _roots(designer: Designer, problem: DesignProblem) -> list[_Branch]:
+def _roots(run: DesignRun, problem: DesignProblem) -> list[_Branch]:
     """One for each combination of the values that cannot be relaxed, the start's own first."""
     held, start = problem.held, problem.start
     nearest_first = (sorted(problem.stock[i], key=lambda size: abs(size - start[i])) for i in held)
     roots = (_fixed(problem, held, values, start) for values in product(*nearest_first))
-    return [_Branch(root, _least(designer, root), is_root=True) for root in roots]
+    return [_Branch(root, _least(run, root), is_root=True) for root in roots]
 
 
 def _rounded(problem: DesignProblem, design: Array) -> DesignProblem:

@@ -23,6 +23,7 @@ from rbdo_mdao.results.evidence import Allocation, Audit, Calls, ConstraintResul
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.review.outcomes import Result
+from rbdo_mdao.runs.run import Run
 
 # An output's derivatives to the design, by its column, where the model is not to be asked for them.
 Rates = Callable[[int], Array]
@@ -41,13 +42,30 @@ _NOTABLE_NOISE = 2e-3
 _UNACCOUNTED = "its estimate leaves out something that the run saw, as a warning tells"
 
 
+def common_fields(
+    run: Run, at_design: ModelAtDesign, found: Findings, warnings: Sequence[str] = ()
+) -> dict[str, Any]:
+    """What a result and an assessment both say. The `warnings` are those of a search."""
+    live = at_design.live
+    return run.call.origin() | {
+        "method": run.method.name,
+        "std": Named(live.problem.std_by_name(at_design.design)),
+        "units": _units(live.problem),
+        "any_failure": _as_estimate(live, found.any_failure) if found.any_failure else None,
+        "calls": calls_so_far(at_design),
+        "warnings": _with_model_warnings(live, [*run.warnings, *warnings, *found.warnings]),
+        "route": run.steps(),
+    }
+
+
 def result_of(
-    optimum: Optimum, found: Findings, rates: Rates | None, verifying: Calls, **call: Any
+    run: Run, optimum: Optimum, found: Findings, rates: Rates | None, **fields: Any
 ) -> Result:
-    """`verifying` is what verification took. `call` has the fields that describe the call."""
+    """With these further `fields`."""
     solution = optimum.solution
     at_design = solution.point.at_design
-    problem, live = at_design.problem, at_design.live
+    # The study's own problem, and not a branch with its narrower bounds.
+    problem = run.call.problem
     rows = rows_of(optimum, found, rates)
     modes = Named((mode.label, rows.pop(mode)) for mode in problem.modes)
     constraints = list(rows.values())
@@ -63,12 +81,13 @@ def result_of(
         verdict = None if is_open or is_unmeasured else False
     reference = optimum.deterministic
     outputs = _reported_outputs(at_design)
+    bounds = zip(problem.lower.tolist(), problem.upper.tolist(), strict=True)
     return Result(
-        **call,
+        **fields,
+        **common_fields(run, at_design, found, optimum.warnings),
+        bounds=Named(zip(problem.labels[: problem.mean_count], bounds, strict=False)),
         x=Named(problem.means_by_name(at_design.design)),
-        std=Named(problem.std_by_name(at_design.design)),
         allocation=_allocation(at_design, constraints),
-        units=units_of(problem),
         objective_name=problem.objective_name,
         objective=float(problem.sense * solution.point.objective),
         maximize=problem.maximize,
@@ -84,11 +103,8 @@ def result_of(
         feasible=solution.feasible,
         message=_message(solution),
         meets_targets=verdict,
-        any_failure=as_estimate(live, found.any_failure) if found.any_failure else None,
-        warnings=with_model_warnings(live, [*optimum.warnings, *found.warnings]),
         plane=found.plane,
-        calls=calls_so_far(at_design) - verifying,
-        verification_calls=verifying,
+        verification_calls=Calls(),
     )
 
 
@@ -99,7 +115,7 @@ def all_met(verdicts: Sequence[bool | None]) -> bool | None:
 
 
 def rows_of(
-    optimum: Optimum, found: Findings, rates: Rates | None = None
+    optimum: Optimum, found: Findings, rates: Rates | None
 ) -> dict[Event, ConstraintResult]:
     """The record of each constraint, mode and system at the optimum."""
     at_design = optimum.solution.point.at_design
@@ -196,7 +212,7 @@ def estimate_of(
 ) -> Estimate:
     """If `ranked`, with the effects of the tolerances; if it may `advise`, with those needed."""
     total, transform = measured.total, at_design.transform
-    estimate = as_estimate(at_design.live, total)
+    estimate = _as_estimate(at_design.live, total)
     labels = [at_design.problem.labels[i] for i in at_design.random]
     points = [transform.to_x(point.u[None])[0].tolist() for point in total.design_points]
     shares = sorted(measured.shares.items(), key=lambda item: -item[1])
@@ -213,7 +229,7 @@ def estimate_of(
     )
 
 
-def as_estimate(live: LiveModel, found: Probability) -> Estimate:
+def _as_estimate(live: LiveModel, found: Probability) -> Estimate:
     warnings = found.warnings
     if found.undefined and not any("undefined" in text for text in warnings):
         warnings += ("the model was undefined at some points, which count as failures.",)
@@ -229,7 +245,7 @@ def as_estimate(live: LiveModel, found: Probability) -> Estimate:
     )
 
 
-def units_of(problem: DesignProblem) -> Named[str | None]:
+def _units(problem: DesignProblem) -> Named[str | None]:
     elements = problem.design_elements
     units = {n: problem.units[elements[n][0]] for n in problem.means_by_name(problem.start)}
     for name, at in problem.tolerances.elements.items():
@@ -241,7 +257,7 @@ def units_of(problem: DesignProblem) -> Named[str | None]:
     return Named(units)
 
 
-def with_model_warnings(live: LiveModel, warnings: Sequence[str]) -> tuple[str, ...]:
+def _with_model_warnings(live: LiveModel, warnings: Sequence[str]) -> tuple[str, ...]:
     """Those of the run, and then what it has learned of the problem and the model."""
     problem, failures = live.problem, live.evaluator.failures
     texts = [*failures.explained(warnings), *problem.warnings, *problem.variables.warnings]

@@ -1,7 +1,7 @@
 """What a call asks for, checked before any costly work."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from numbers import Real
@@ -19,7 +19,6 @@ from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.optimum import choose_strategy
 from rbdo_mdao.optimization.strategies import DOUBLE_LOOP
-from rbdo_mdao.problem.definition import Definition
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.reliability.method import Method, check_count
 from rbdo_mdao.reliability.registry import METHODS
@@ -29,13 +28,15 @@ from rbdo_mdao.runs.folders.folder import PathLike, check_destination, checked_f
 
 MethodLike = str | Method | type[Method]
 
+# The check of an earlier run takes about half as many points.
+_LEAST_FOR_REUSE = 10
+
 
 @dataclass(frozen=True)
 class Settings:
     """How any call is run. `path` is its run folder, if it has one.
 
-    `budget` caps the model points of the whole call, and `timeout` the seconds of each. In a
-    call of several `parts`, each has its share of the budget.
+    `budget` caps the model points of the whole call, and `timeout` the seconds of each.
     """
 
     seed: int
@@ -46,18 +47,6 @@ class Settings:
     reuse: Path | None
     timeout: float | None
     retries: int
-    parts: int = 1
-
-    def describe(self) -> dict[str, Any]:
-        """What run.json keeps of them."""
-        given = {
-            "reuse": self.reuse and str(self.reuse),
-            "seed": self.seed,
-            "budget": self.budget,
-            "timeout": self.timeout,
-            "retries": self.retries or None,
-        }
-        return {name: value for name, value in given.items() if value is not None}
 
 
 def make_settings(
@@ -87,16 +76,12 @@ def make_settings(
 
 @dataclass(frozen=True)
 class Request:
-    """One optimization. A deterministic one has no `strategy`.
-
-    `start` has each design variable's element by its label, if the call gave a start of its own.
-    """
+    """One optimization. A deterministic one has no `strategy`."""
 
     method: Method
     strategy: str | None
     optimizer: str | Driver
     verify: bool | int
-    start: dict[str, float] | None = None
 
     def strategy_for(self, problem: DesignProblem) -> str | None:
         """The other strategies follow design points, which a discrete input's steps hide."""
@@ -104,14 +89,13 @@ class Request:
 
     def describe(self) -> dict[str, Any]:
         """What identifies it in run.json."""
-        identity = {
+        return {
             "method": self.method.name,
             "options": repr(self.method) if self.method.sees_scatter else None,
             "strategy": self.strategy,
             "optimizer": optimizer_name(self.optimizer),
             "verify": self.verify,
         }
-        return identity if self.start is None else identity | {"start": self.start}
 
 
 def chosen_method(method: object, *, optimizing: bool) -> Method:
@@ -137,31 +121,48 @@ def make_request(
     return Request(chosen, choose_strategy(strategy, chosen), optimizer, verify)
 
 
-def refuse_unserved(definition: Definition, method: Method, *, optimizing: bool) -> None:
-    """And unserved inputs. An optimization needs its method only for systems with a target."""
-    laws = [(variable.port.name, variable.scatter) for variable in definition.design_vars]
-    laws += [(one.port.name, one.distribution) for one in definition.random_params]
-    laws += definition.element_scatter.items()
-    method.refuse_listed(
-        [name for name, law in laws if law and (law.is_discrete or law.is_measured)]
-    )
-    systems = [rule for rule in definition.systems if rule.target or not optimizing]
+def refuse_unserved(
+    problem: DesignProblem, settings: Settings, methods: Sequence[Method], *, optimizing: bool
+) -> None:
+    """The inputs, systems and settings that do not suit a call with a run for each method."""
+    # An optimization needs its method only for the systems with a target.
+    systems = [system for system in problem.systems if system.target or not optimizing]
     able = [
         name
         for name, kind in METHODS.items()
         if (kind.designs_systems if optimizing else kind.assesses_systems)
     ]
-    if systems and method.name not in able:
-        *most, last = map(repr, able)
-        task = "design for the target of" if optimizing else "assess"
+    for method in methods:
+        method.refuse_listed(problem.variables.listed)
+        if systems and method.name not in able:
+            task = "design for the target of" if optimizing else "assess"
+            raise StudyError(
+                f"The method {method.name!r} cannot {task} a system such as {systems[0].label!r}. "
+                f"Use one of {', '.join(map(repr, able))}."
+            )
+    budget = settings.budget or math.inf
+    if settings.reuse and not any(m.is_surrogate or m.chooses_route for m in methods):
         raise StudyError(
-            f"The method {method.name!r} cannot {task} a system such as {systems[0].name!r}. "
-            f"Use {', '.join(most)} or {last}."
+            f"reuse= feeds a surrogate, and the method {methods[0].name!r} has none. "
+            "Use 'kriging' or 'auto'."
+        )
+    if settings.reuse and budget < _LEAST_FOR_REUSE:
+        raise StudyError(
+            f"reuse= runs a few points again to check the model, so it needs a budget of at "
+            f"least {_LEAST_FOR_REUSE}, not {budget}."
+        )
+    if budget < len(methods):
+        raise StudyError(
+            f"A budget of {budget} cannot be shared among {len(methods)} optimizations."
         )
 
 
-def prepare_optimization(problem: DesignProblem, requests: Sequence[Request]) -> None:
+def prepare_optimization(
+    problem: DesignProblem, settings: Settings, requests: Collection[Request]
+) -> None:
     """Refuse what cannot be optimized; under `openmdao n2`, show the model and go no further."""
+    methods = [request.method for request in requests]
+    refuse_unserved(problem, settings, methods, optimizing=True)
     if not len(problem.start):
         raise StudyError("There is nothing to optimize. Add a variable with add_design_var.")
     if problem.tolerances and not problem.events:
@@ -170,7 +171,7 @@ def prepare_optimization(problem: DesignProblem, requests: Sequence[Request]) ->
         )
     if problem.objective is None and not problem.tolerances:
         raise StudyError("The study has no objective. Name an output with add_objective.")
-    shown = requests[-1].method
+    shown = methods[0]
     unbounded = np.flatnonzero(np.isinf(problem.upper - problem.lower))
     for request in requests:
         if isinstance(chosen_driver(request.optimizer, 0), SwarmDriver) and len(unbounded):

@@ -1,28 +1,19 @@
-"""The table of routes: which suit a problem and a budget, and which were taken."""
+"""The table of routes: which of them suit a problem and a budget, in the order to try them."""
 
-import logging
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from typing import NamedTuple, cast
 
-from rbdo_mdao.budget import Budget
-from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA
 from rbdo_mdao.reliability.kriging.analysis import Kriging
-from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS, MOST_OUTPUTS, MOST_RUNS
+from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS, MOST_OUTPUTS
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.sampling.auto import Auto
-from rbdo_mdao.results.evidence import Step
 from rbdo_mdao.runs import forecast
 from rbdo_mdao.runs.forecast import Traits
-from rbdo_mdao.runs.progress import Progress
 
-_log = logging.getLogger(__name__)
-
-EXPANSIONS, SAMPLING, KRIGING = "expansions", "sampling", "kriging"
+EXPANSIONS = "expansions"
+SAMPLING = "sampling"
+KRIGING = "kriging"
 # With derivatives in more inputs, a search for design points does far better than a surrogate.
 _MOST_SLOPED = 30
 # With fewer points than this beside two gradients, expansions have none to check themselves by.
@@ -42,13 +33,19 @@ class Route(NamedTuple):
 
 def routes_for(traits: Traits, asked: Method, budget: float) -> list[Route]:
     """In the order in which they are tried. Each later one serves if those before it decline."""
+    auto = cast(Auto, asked) if asked.chooses_route else Auto(accuracy=accuracy_of(asked))
     if asked.chooses_route:
-        return _routes_of_auto(traits, cast(Auto, asked), budget)
-    if asked.is_surrogate and (reason := _against_kriging(traits)):
-        first, *rest = _routes_of_auto(traits, Auto(accuracy=accuracy_of(asked)), budget)
-        warning = f"The method 'auto' served instead, as {reason}. {first.warning}"
-        return [first._replace(warning=warning.strip()), *rest]
-    return [Route(asked.name, "It was asked for.", asked)]
+        routes = _routes_of_auto(traits, auto, budget)
+    elif asked.is_surrogate and (reason := _against_kriging(traits)):
+        routes = _routes_of_auto(traits, auto, budget)
+        warning = f"The method 'auto' served instead, as {reason}. {routes[0].warning}"
+        routes[0] = routes[0]._replace(warning=warning.strip())
+    else:
+        routes = [Route(asked.name, "It was asked for.", asked)]
+    if routes[0].what == KRIGING and not traits.optimizing:
+        warning = "Kriging was still unsure, so the method 'auto' served instead."
+        routes.append(Route(SAMPLING, "The budget had room for real samples.", auto, warning))
+    return routes
 
 
 def accuracy_of(method: Method) -> float:
@@ -126,84 +123,3 @@ def _last_resort(traits: Traits, auto: Auto, budget: float, why: str) -> Route:
         f"{why}"
     )
     return Route("first order", why, method, warning)
-
-
-def routes_of_run(live: LiveModel, traits: Traits, asked: Method) -> list[Route]:
-    """A resumed run that began by kriging keeps to it, as no other route could use its points."""
-    routes = routes_for(traits, asked, live.budget.left)
-    if store := live.evaluator.store:
-        if store.notes.get("route") == KRIGING != routes[0].what and live.budget.limit <= MOST_RUNS:
-            routes = routes_for(replace(traits, reusing=True), asked, live.budget.left)
-        store.note("route", routes[0].what)
-    return routes
-
-
-class Trail:
-    """A run's way along its routes: the one under way, the points of each step, and what to tell.
-
-    `routes` are those that are left. `declined` has the reason of each one that gave way.
-    """
-
-    def __init__(
-        self,
-        routes: list[Route],
-        traits: Traits,
-        verified: bool,
-        budget: Budget,
-        progress: Progress,
-    ) -> None:
-        self.traits, self.budget, self.progress = traits, budget, progress
-        self._verified = verified
-        self.warnings: list[str] = []
-        self.declined: dict[str, str] = {}
-        self._points: Counter[tuple[str, str]] = Counter()
-        self._step, self._counted = routes[0][:2], 0
-        self._take(routes)
-
-    def _take(self, routes: list[Route]) -> None:
-        self.routes, self.route = routes, routes[0]
-        self.typical = self.points_for(self.route)
-        self.progress.expected = min(self.typical, self.budget.limit)
-        if self.route.warning:
-            self.warnings.append(self.route.warning)
-
-    def points_for(self, route: Route) -> int:
-        """About what the route takes without a budget."""
-        if route.what == EXPANSIONS:
-            return forecast.expansion_points(self.traits)
-        return forecast.typical_points(self.traits, route.method, self._verified)
-
-    def turn_to(self, what: str, why: str) -> None:
-        """The points from now on are this step's. A step that comes again keeps its first place."""
-        if spent := self.budget.spent - self._counted:
-            self._points[self._step] += spent
-        self._step, self._counted = (what, why), self.budget.spent
-
-    @contextmanager
-    def aside(self, what: str, why: str) -> Iterator[None]:
-        before = self._step
-        self.turn_to(what, why)
-        try:
-            yield
-        finally:
-            self.turn_to(*before)
-
-    def give_way(self, reason: str) -> bool:
-        """Take the next route, if there is one."""
-        declined, *rest = self.routes
-        _log.info("%s gave way: %s", declined.what, reason)
-        self.declined[declined.what] = f" {'It gave way' if rest else 'It ended'}, as {reason}."
-        if rest:
-            self._take(rest)
-        self.turn_to(*self.route[:2])
-        # A route is listed even if it took no point.
-        self._points[declined[:2]] += 0
-        return bool(rest)
-
-    def steps(self) -> tuple[Step, ...]:
-        self.turn_to(*self._step)
-        self._points[self.route[:2]] += 0
-        return tuple(
-            Step(what, why + self.declined.get(what, ""), points)
-            for (what, why), points in self._points.items()
-        )

@@ -42,25 +42,17 @@ def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = 
 
 def keep_reused(earlier: Earlier, folder: Path) -> None:
     """So that the run resumes on the same points, whatever becomes of the other folder."""
-    if (folder / files.REUSED).exists():
-        return
-    stored = {
-        "format_version": files.FORMAT_VERSION,
-        "x": earlier.x.tolist(),
-        "values": _with_nulls(earlier.values),
-        "known": earlier.known.tolist(),
-        "jacobians": {row: _with_nulls(jacobian) for row, jacobian in earlier.jacobians.items()},
-        "points": earlier.points,
-    }
-    files.write_atomically(folder / files.REUSED, json.dumps(stored))
+    if not (path := folder / files.REUSED).exists():
+        stored = {"format_version": files.FORMAT_VERSION, **earlier._asdict()}
+        files.write_atomically(path, json.dumps(stored, default=_with_nulls))
 
 
 def _with_nulls(numbers: Array) -> object:
     return np.where(np.isnan(numbers), None, numbers).tolist()  # type: ignore[call-overload]
 
 
-def kept_reused(folder: Path) -> Earlier | None:
-    if not (path := folder / files.REUSED).exists():
+def kept_reused(folder: Path | None) -> Earlier | None:
+    if not (folder and (path := folder / files.REUSED).exists()):
         return None
     stored = files.read_versioned(path)
     try:

@@ -14,7 +14,7 @@ from rbdo_mdao.assessment.measurement import Measured, meets, summed
 from rbdo_mdao.assessment.verification import combined
 from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.runs import designing, optimizing
+from rbdo_mdao.runs import design, optimize
 
 STANDARD = rb.Normal(mean=0, std=1)
 
@@ -111,7 +111,7 @@ def test_an_input_of_the_objective_alone_is_in_use():
 @pytest.mark.parametrize("method", ["pma", "importance"])
 def test_the_checks_add_one_point_where_nothing_is_amiss(method, monkeypatch):
     checked = plate().optimize(method, verify=False).calls.values
-    monkeypatch.setattr(optimizing, "_with_frugal_checks", lambda optimum: optimum)
+    monkeypatch.setattr(optimize, "_with_frugal_checks", lambda optimum: optimum)
     assert checked - plate().optimize(method, verify=False).calls.values == 1
 
 
@@ -246,13 +246,13 @@ def test_a_crash_at_a_point_that_only_a_check_asked_for_costs_no_result():
 
 @pytest.mark.parametrize("converged", [True, False])
 def test_only_a_search_that_converged_finds_a_target_out_of_reach(converged, monkeypatch, capsys):
-    search = designing.find_optimum
+    search = design.find_optimum
 
     def ending(*arguments):
         optimum = search(*arguments)
         return replace(optimum, solution=replace(optimum.solution, converged=converged))
 
-    monkeypatch.setattr(designing, "find_optimum", ending)
+    monkeypatch.setattr(design, "find_optimum", ending)
     study = rb.Study.from_function(lambda x: {"f": x, "g": x}, vectorized=True)
     study.add_design_var("x", 0, 1, scatter=rb.Normal(std=1))
     study.add_objective("f")

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
-from rbdo_mdao.runs import designing, optimizing, retreat
+from rbdo_mdao.runs import design, optimize, step_back
 
 BETA = -ndtri(1e-3)
 
@@ -19,7 +19,7 @@ def assert_solved(result, objective, rel=0.01):
 @pytest.mark.parametrize(("method", "anew"), [("line", False), ("importance", True)])
 def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch):
     """The search is made to end a little too far out, as by an unlucky sample."""
-    find, calls = designing.find_optimum, []
+    find, calls = design.find_optimum, []
 
     def too_bold(outer, *arguments):
         optimum = find(outer, *arguments)
@@ -29,9 +29,9 @@ def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch)
             optimum.solution = replace(optimum.solution, point=point)
         return optimum
 
-    monkeypatch.setattr(designing, "find_optimum", too_bold)
+    monkeypatch.setattr(design, "find_optimum", too_bold)
     if anew:
-        monkeypatch.setattr(retreat, "step_back", lambda *_: None)
+        monkeypatch.setattr(step_back, "step_back", lambda *_: None)
     study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
     study.add_design_var("A", 1, 20)
     study.add_random_param("P", rb.Normal(mean=1000, std=100))
@@ -47,7 +47,7 @@ def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch)
 
 def test_stock_sizes_that_just_miss_step_back_to_the_next(monkeypatch):
     """Verification is made to find a little more than there is, the first time."""
-    verify, calls = optimizing.verify, []
+    verify, calls = optimize.verify, []
 
     def unlucky(*arguments):
         found = verify(*arguments)
@@ -58,7 +58,7 @@ def test_stock_sizes_that_just_miss_step_back_to_the_next(monkeypatch):
                 found.measured[event] = replace(one, total=total)
         return found
 
-    monkeypatch.setattr(optimizing, "verify", unlucky)
+    monkeypatch.setattr(optimize, "verify", unlucky)
     study = rb.Study.from_function(lambda A, P: {"mass": A, "stress": P / A}, vectorized=True)
     study.add_design_var("A", choices=[4, 5.25, 5.5, 7])
     study.add_random_param("P", rb.Normal(mean=1000, std=100))

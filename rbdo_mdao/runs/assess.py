@@ -1,0 +1,68 @@
+"""One assessment from start to end."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.findings import assessed_events, findings_at
+from rbdo_mdao.assessment.measurement import Findings, Measured, meets
+from rbdo_mdao.errors import BudgetSpent, Declined
+from rbdo_mdao.reliability.method import Method
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.review.cautions import warnings_of
+from rbdo_mdao.review.outcomes import Assessment
+from rbdo_mdao.runs import forecast
+from rbdo_mdao.runs.call import Call, labelled_means
+from rbdo_mdao.runs.folders.folder import RunFolder
+from rbdo_mdao.runs.records import all_met, common_fields, estimate_of
+from rbdo_mdao.runs.routes import EXPANSIONS
+from rbdo_mdao.runs.run import Run
+
+
+def assess(call: Call, method: Method, design: Array) -> Assessment:
+    problem = call.problem
+
+    def work(folder: RunFolder | None) -> Assessment:
+        run = Run(call, folder, method, design)
+        at_design = run.live.at(design)
+        found = None
+        more = 0
+        with run.progress.shown():
+            run.progress.stage("assessing")
+            while found is None:
+                used = run.route.method
+                expanding = run.route.what == EXPANSIONS
+                try:
+                    earlier = call.shared.earlier
+                    found = findings_at(at_design, used, call.seed, run.aside, earlier, expanding)
+                except Declined as reason:
+                    run.give_way(str(reason))
+                except BudgetSpent:
+                    why = f"the budget ran out before the method {used.name!r} was done"
+                    unknown = Probability(np.nan, used.name, (0, 1), (f"{why}.",), doubtful=True)
+                    events = assessed_events(problem)
+                    found = Findings({e: Measured(e, unknown, doubt=why) for e in events})
+                    more = forecast.more_points(run.budget, forecast.AMPLE * run.typical)
+        run.live.evaluator.refuse_silence()
+
+        measured = found.measured.items()
+        verdicts = [meets(one.total, event.target) for event, one in measured if event.target]
+        assessment = Assessment(
+            **common_fields(run, at_design, found),
+            at=Named(problem.means_by_name(design)),
+            labels=tuple(at),
+            estimates=Named((e.label, estimate_of(at_design, one)) for e, one in measured),
+            targets=Named((event.label, event.target) for event in found.measured),
+            meets_targets=all_met(verdicts) if verdicts else None,
+            modes=tuple(mode.label for mode in problem.modes),
+            more_points=more,
+        )
+        return replace(assessment, warnings=warnings_of(assessment))
+
+    at = labelled_means(problem, design)
+    identity = {"method": method.name, "options": repr(method), "at": at}
+    if problem.tolerances:
+        identity["std"] = design[problem.mean_count :].tolist()
+    return call.recorded("assessment", identity, work)

@@ -1,0 +1,128 @@
+"""What the runs of one call share: the problem, the workers, a folder and what they learn."""
+
+import sqlite3
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.evaluation.parallel.workers import Workers
+from rbdo_mdao.problem.design_problem import DesignProblem
+from rbdo_mdao.reliability.kriging.surrogate import Surrogate
+from rbdo_mdao.results import databases, files, storage
+from rbdo_mdao.results.records import Record
+from rbdo_mdao.review.outcomes import load
+from rbdo_mdao.runs.folders.folder import RunFolder, versions
+from rbdo_mdao.runs.folders.reuse import earlier_evaluations, keep_reused, kept_reused
+from rbdo_mdao.runs.request import Settings
+
+R = TypeVar("R", bound=Record)
+
+_KEPT = "This result was found before, with a larger budget, so the run was not repeated."
+
+
+@dataclass
+class Shared:
+    """The evaluations of an `earlier` run, and the points of their check that no run has counted.
+
+    The `surrogates` serve later branches of stock sizes and later parts of a sweep. Each knows
+    the sizes that cannot be relaxed at one value, which is its key.
+    """
+
+    earlier: Earlier | None = None
+    unpaid: int = 0
+    surrogates: dict[bytes, Surrogate] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Call(Settings):
+    """A call under way, or one of its `parts`, which has its own folder and share of the budget.
+
+    `start` has each design variable's element by its label, if the call gave a start of its own.
+    A finished part runs again on its stored points if later parts need it to `replay`.
+    """
+
+    study: str
+    problem: DesignProblem
+    pool: Workers | None
+    start: dict[str, float] | None
+    parts: int = 1
+    replay: bool = False
+    shared: Shared = field(default_factory=Shared)
+    started: float = field(default_factory=time.perf_counter)
+
+    def recorded(
+        self,
+        kind: str,
+        identity: dict[str, Any],
+        work: Callable[[RunFolder | None], R],
+        parts: Sequence[str] = (),
+    ) -> R:
+        """Do the work, and save its record if the call has a folder.
+
+        A finished run that is resumed is only loaded.
+        """
+        path = self.path
+        backend = self.problem.backend
+        earlier = None
+        if self.reuse and not self.shared.earlier:
+            earlier = kept_reused(path) or earlier_evaluations(self.reuse, backend, self.pool)
+            self.shared.earlier = earlier
+            self.shared.unpaid = earlier.points
+        if path is None:
+            return work(None)
+        from rbdo_mdao.review.report import write_report
+
+        given = {
+            "start": self.start,
+            "reuse": self.reuse and str(self.reuse),
+            "seed": self.seed,
+            "budget": self.budget,
+            "timeout": self.timeout,
+            "retries": self.retries or None,
+        }
+        try:
+            folder = RunFolder(
+                path,
+                backend,
+                kind=kind,
+                study=self.study,
+                settings=identity | {name: v for name, v in given.items() if v is not None},
+                definition=self.problem.description,
+                parts=parts,
+                workers=self.pool,
+                random=self.problem.random.tolist(),
+            )
+            with closing(folder.store):
+                if earlier:
+                    keep_reused(earlier, path)
+                if folder.has_better_result:
+                    record: Any = load(path)
+                    record = replace(record, warnings=(*record.warnings, _KEPT))
+                elif folder.finished and not (parts or self.replay):
+                    record = load(path)
+                else:
+                    record = replace(work(folder), folder=path)
+                    storage.save(record, path)
+                    (path / files.UNVERIFIED).unlink(missing_ok=True)
+            write_report(path)
+        except (OSError, sqlite3.Error) as error:
+            raise databases.writing_fault(path, error) from error
+        return record
+
+    def origin(self) -> dict[str, Any]:
+        """The fields that every record has."""
+        return {
+            "study": self.study,
+            "seed": self.seed,
+            "versions": versions(),
+            "seconds": time.perf_counter() - self.started,
+        }
+
+
+def labelled_means(problem: DesignProblem, design: Array) -> dict[str, float]:
+    """As run.json keeps a design: each element by its label."""
+    return dict(zip(problem.labels, design[: problem.mean_count].tolist(), strict=False))

@@ -1,0 +1,209 @@
+"""One optimization from start to end: the design, its checks, its verification and its record."""
+
+import errno
+import logging
+import math
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.causes import with_causes
+from rbdo_mdao.assessment.doubts import Doubts, doubts_at
+from rbdo_mdao.assessment.expansions.scan import scan_warnings
+from rbdo_mdao.assessment.measurement import SAMPLED, Findings, calls_so_far, derived_seed
+from rbdo_mdao.assessment.statistic import spread_at
+from rbdo_mdao.assessment.verification import (
+    ACTIVE_SHARE,
+    SCATTER_POINTS,
+    is_active,
+    several_modes,
+    verify,
+)
+from rbdo_mdao.backends.backend import explain
+from rbdo_mdao.budget import Share
+from rbdo_mdao.errors import BudgetSpent
+from rbdo_mdao.optimization.drivers import optimizer_name
+from rbdo_mdao.problem.design_problem import Event
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
+from rbdo_mdao.results import files, storage
+from rbdo_mdao.results.wording import listed
+from rbdo_mdao.review.cautions import warnings_of
+from rbdo_mdao.review.outcomes import Result
+from rbdo_mdao.runs import forecast
+from rbdo_mdao.runs.branching import best_design
+from rbdo_mdao.runs.call import Call
+from rbdo_mdao.runs.design import Candidate, DesignRun
+from rbdo_mdao.runs.folders.diagram import write_diagram
+from rbdo_mdao.runs.folders.folder import RunFolder
+from rbdo_mdao.runs.records import result_of
+from rbdo_mdao.runs.request import Request
+from rbdo_mdao.runs.routes import EXPANSIONS, KRIGING, accuracy_of, routes_for
+from rbdo_mdao.runs.step_back import needlessly_safe, stepped_back
+
+_log = logging.getLogger(__name__)
+
+_VERIFICATION = "verification", "Fresh runs of the model check the design."
+# Each step back costs another verification.
+_MOST_STEPS_BACK = 3
+
+
+def optimize(call: Call, request: Request, warm: Result | None = None) -> Result:
+    """`warm` is the result for a neighbouring target, to start from."""
+
+    def work(folder: RunFolder | None) -> Result:
+        run = DesignRun(call, folder, request)
+        with run.progress.shown(), closing(run.history):
+            if call.path:
+                write_diagram(call.problem, request.method, call.path / files.N2)
+            near = call.problem.design_from(warm.x, warm.std) if warm else None
+            candidate = best_design(run, call.problem, near)
+            result, candidate = _checked(run, candidate)
+            # A drawing takes a run of the model, which is not counted but needs room in a budget.
+            if call.path and run.budget.left:
+                faults = _draw_device(call, candidate.at_design.means, call.path)
+                result = replace(result, warnings=result.warnings + faults)
+        if warm:
+            return replace(result, deterministic_objective=warm.deterministic_objective)
+        return result
+
+    return call.recorded("result", request.describe(), work)
+
+
+def _checked(run: DesignRun, candidate: Candidate) -> tuple[Result, Candidate]:
+    """Verify the design. If that just misses, step back and verify again on fresh runs."""
+    call = run.call
+    asked = run.request.verify
+    for steps_back in range(_MOST_STEPS_BACK + 1):
+        doubts = doubts_at(candidate.at_design, run.budget.left)
+        if not (asked or candidate.rates):
+            candidate = _with_frugal_checks(candidate)
+        unverified = _record(run, candidate, doubts, Findings(), 0)
+        if not asked:
+            return unverified, candidate
+        if call.path:
+            storage.save(unverified, call.path, files.UNVERIFIED)
+        budget = run.budget.share(math.inf if asked is True else asked)
+        seed = derived_seed(call.seed, steps_back) if steps_back else call.seed
+        with run.aside(*_VERIFICATION):
+            found = _verified(run, candidate, seed, budget)
+        spent = calls_so_far(candidate.at_design) - unverified.calls + candidate.audit_calls
+        has_room = steps_back < _MOST_STEPS_BACK and run.budget.left > spent.values
+        if not (asked is True and has_room and (safer := stepped_back(run, candidate, found))):
+            break
+        candidate = safer
+
+    if slack := [event.label for event in needlessly_safe(candidate, found, ACTIVE_SHARE)]:
+        run.warnings.append(
+            f"The search took {listed(slack)} to bind, wrongly: a better design may exist."
+        )
+        candidate = replace(candidate, solution=replace(candidate.solution, converged=False))
+    searched = calls_so_far(candidate.at_design) - spent
+    with run.aside(*_VERIFICATION):
+        result = _record(run, candidate, doubts, found, 0 if candidate.needed else budget.left)
+    return replace(result, calls=searched, verification_calls=result.calls - searched), candidate
+
+
+def _verified(run: DesignRun, candidate: Candidate, seed: int, budget: Share) -> Findings:
+    """An audit stands for it, unless real samples are asked for, or `auto` can afford them."""
+    problem = run.call.problem
+    events: list[Event] = [*problem.targeted, *problem.systems]
+    can_sample = run.method.chooses_route and budget.left >= SAMPLED * len(events)
+    is_audited = candidate.audit and run.request.verify is True and not can_sample
+    # The points of a check of an unfinished search would be lost to its resumption.
+    if is_audited or candidate.needed or not (events and budget.left):
+        return candidate.audit or Findings()
+    run.progress.stage("verifying")
+    beliefs = {event: one.total for event, one in candidate.believed.items()}
+    try:
+        found = verify(
+            candidate.at_design,
+            {event: beliefs.get(event) for event in events},
+            seed,
+            budget,
+            accuracy_of(run.method),
+            # Expansions that have failed the search would fail here too.
+            None if EXPANSIONS in run.declined else run.aside,
+            candidate.search.local if candidate.search else None,
+        )
+    except BudgetSpent:
+        _log.info("The budget ran out during verification.")
+        return candidate.audit or Findings()
+    if run.route.method.searches:
+        return found.warned(several_modes(found, run.route.method.name))
+    return found
+
+
+def _with_frugal_checks(candidate: Candidate) -> Candidate:
+    """Without verification, find the inputs that play no part from what the method saw."""
+    budget = candidate.at_design.live.budget
+    active = [event for event, one in candidate.believed.items() if is_active(event, one.total)]
+    believed = Findings(candidate.believed, warnings=tuple(candidate.warnings))
+    share = budget.share(budget.left // 2)
+    believed = with_causes(candidate.at_design, believed, active, share, frugal=True)
+    if candidate.search and candidate.solution.feasible:
+        believed = believed.warned(scan_warnings(candidate.search.local))
+    return replace(candidate, believed=believed.measured, warnings=list(believed.warnings))
+
+
+def _record(
+    run: DesignRun, candidate: Candidate, doubts: Doubts, found: Findings, most: int
+) -> Result:
+    """All its points count as the search's. `most` may go to a check of a robust objective."""
+    # Where kriging serves, runs are dear.
+    wanted = 0 if candidate.audit else SCATTER_POINTS
+    spread, faults = spread_at(candidate.at_design, wanted, most, run.call.seed)
+    believed = {event: doubts.marked(one) for event, one in candidate.believed.items()}
+    strategy = run.request.strategy_for(run.call.problem)
+    if run.route.what == KRIGING:
+        strategy = None if run.method.is_surrogate else KRIGING
+    result = result_of(
+        run,
+        replace(candidate, believed=believed),
+        doubts.cast_on(found, believed).warned(faults),
+        candidate.rates,
+        strategy=strategy,
+        optimizer=optimizer_name(run.request.optimizer),
+        statistic=spread,
+    )
+    if faults and result.converged:
+        message = "The statistic that the search used is in doubt."
+        result = replace(result, converged=False, message=message)
+    more = _more_points(run, candidate, result)
+    return replace(result, warnings=warnings_of(result), more_points=more)
+
+
+def _more_points(run: DesignRun, candidate: Candidate, result: Result) -> int:
+    """Zero where no budget would help: beyond kriging, only `auto` has another route."""
+    is_open = result.meets_targets is None and any(
+        row.met is None and not row.doubt for row in result.constraints.values()
+    )
+    # Whether the budget, and not the design, is what leaves a verdict open.
+    is_short = run.budget.limit < run.typical and run.route.what != KRIGING
+    is_unsure = run.request.verify and is_open and is_short
+    if not ((candidate.needed or is_unsure) and run.budget.is_limited):
+        return 0
+    if candidate.beyond_kriging:
+        if not run.method.chooses_route:
+            return 0
+        needed = forecast.AMPLE * forecast.typical_points(run.traits, run.method, True)
+    elif run.route.what == KRIGING:
+        needed = max(candidate.needed, min(forecast.AMPLE * run.typical // 2, MOST_RUNS))
+    else:
+        # A larger budget may open a better route.
+        best = routes_for(run.traits, run.method, math.inf)[0]
+        needed = forecast.AMPLE * run.points_for(run.route if best.what in run.declined else best)
+    return forecast.more_points(run.budget, needed, run.call.parts)
+
+
+def _draw_device(call: Call, x: Array, path: Path) -> tuple[str, ...]:
+    """A picture that fails is worth a warning, and not the loss of the result."""
+    from rbdo_mdao.results.device import save_device_figures
+
+    try:
+        save_device_figures((call.pool or call.problem.backend).figures(x), path)
+    except Exception as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG):
+            raise
+        return (f"The device could not be drawn: {explain(error)}",)
+    return ()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.evaluation.stored_points import Point
+from rbdo_mdao.evaluation.stored_points import StoredPoint
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 
 # In the inputs' scales: nearer points add nothing. A resumed run's own points were all chosen for
@@ -34,7 +34,7 @@ class Earlier(NamedTuple):
     points: int
 
     @classmethod
-    def of(cls, stored: Sequence[Point], points: int) -> "Earlier":
+    def of(cls, stored: Sequence[StoredPoint], points: int) -> "Earlier":
         slopes = {row: point.numbers[:, 1:] for row, point in enumerate(stored)}
         return cls(
             np.array([point.x for point in stored]),

@@ -5,18 +5,21 @@ Workers import this module, so it stays free of slow imports.
 
 import math
 import os
+import re
 import sysconfig
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
+from functools import partial
 from itertools import accumulate, chain, pairwise, starmap
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import ReliabilityError, StudyError
@@ -25,11 +28,23 @@ _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "p
 _FRAMEWORK = str(Path(__file__).parents[1]) + os.sep
 # Merely numbering the elements of a larger variable would take gigabytes.
 _MOST_ELEMENTS = 10**8
+# So many characters are quoted from each end of a long message.
+_QUOTED = 250
 # How the reason for an undefined point begins, if that was a crash.
 RAISED = "The model raised"
+# A block that fails as a whole is split into so many pieces.
+PIECES = 8
+# Bounds the memory of one working array for a block of points.
+MOST_FLOATS = 2**22
+OWN_FOLDER = (
+    "A worker runs in a folder of its own, so give a file that it lacks by its absolute path."
+)
+_MISSING_FILE = re.compile(r"no such file|not ?found|(cannot|can't|could not) (open|find)", re.I)
 
 # The outputs, by position among the ports, that one run of some of the model yields.
 Part = tuple[int, ...]
+# Elements of the outputs, by position when all are laid end to end.
+Columns = tuple[int, ...]
 # Where the model must keep its files, while it is set up or run by one of several workers.
 worker_folder: ContextVar[Path | None] = ContextVar("worker_folder", default=None)
 
@@ -97,7 +112,7 @@ class Aggregate(NamedTuple):
     within `blur` of the worst.
     """
 
-    columns: tuple[int, ...]
+    columns: Columns
     largest: bool
     blur: float
 
@@ -132,33 +147,47 @@ class Job(NamedTuple):
     wrt: tuple[int, ...] = ()
 
 
+@dataclass(frozen=True)
+class ModelWarning:
+    """A Python warning of the model's. Those of one category and place count as the same."""
+
+    category: type[Warning]
+    place: str
+    text: str = field(compare=False)
+
+
 class Done(NamedTuple):
     """A job's numbers, flat, with the points it ran and linearized and why any was undefined.
 
-    `stopped` counts the points that were ended after `timeout` seconds. `crashes` has the inputs
-    and the error of each at which the model raised; its numbers are NaN.
+    `crashes` has the inputs and the error of each point at which the model raised; its numbers are
+    NaN. The last three fields come from workers: `stopped` counts the points that ran out of time,
+    and `seconds` is the longest that the model ran at once.
     """
 
     numbers: Array
     points: int
     gradients: int
     reasons: tuple[str, ...] = ()
-    stopped: int = 0
-    timeout: float = 0.0
     crashes: tuple[tuple[Array, ModelError], ...] = ()
+    stopped: int = 0
+    seconds: float = 0.0
+    warnings: tuple[ModelWarning, ...] = ()
 
     @classmethod
-    def joined(cls, pieces: Sequence["Done"], wasted: int = 0) -> "Done":
+    def joined(cls, pieces: Sequence["Done"], wasted: int) -> "Done":
         """Of the rows of a block, one piece after another, after `wasted` points that failed."""
-        numbers, points, gradients, reasons, stopped, timeouts, crashes = zip(*pieces, strict=True)
+        numbers, points, gradients, reasons, crashes, stopped, seconds, warnings = zip(
+            *pieces, strict=True
+        )
         return cls(
             np.concatenate(numbers),
             wasted + sum(points),
             sum(gradients),
             tuple(chain(*reasons)),
-            sum(stopped),
-            max(timeouts),
             tuple(chain(*crashes)),
+            sum(stopped),
+            max(seconds),
+            tuple(chain(*warnings)),
         )
 
 
@@ -177,13 +206,15 @@ class Backend(ABC):
     """
 
     defaults: Array
+    # For each column, whether the model claims derivatives of it that cost no further runs.
+    analytic: np.ndarray
     # Whether a linearization needs the model to have just run at the point.
     keeps_state: bool
     takes_batches: bool
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
-        # The inputs, of a point or a batch, that the model is working on, while it is.
+        # The rows of inputs that the model is working on, while it is.
         self.in_flight: Array | None = None
         # By the column of the declared output.
         self.aggregates: dict[int, Aggregate] = {}
@@ -196,6 +227,8 @@ class Backend(ABC):
         self.inputs, self.outputs = inputs, outputs
         self.columns = spans(outputs)
         sizes = [output.elements.size for output in outputs]
+        # For each column, its output.
+        self.output_of = np.repeat(np.arange(len(sizes)), sizes)
         self.width = sum(sizes)
         self.declared_width = sum(sizes[: len(self.recipe.outputs)])
         self.input_labels = [
@@ -203,6 +236,16 @@ class Backend(ABC):
             for port, resolved in zip(self.recipe.inputs, inputs, strict=True)
             for label in resolved.labels(port.name)
         ]
+        units = [port.units for port in inputs for _ in port.elements.flat]
+        # It gives a point in words, and can be sent to a process that lacks the model.
+        self.describe = partial(_describe, self.input_labels, units)
+
+    def columns_in(self, outputs: Sequence[int]) -> list[int]:
+        return np.flatnonzero(np.isin(self.output_of, outputs)).tolist()
+
+    def port_of(self, column: int) -> int:
+        """Its place among the recipe's outputs; a member has its aggregate's."""
+        return self.declared_as[self.output_of[column]]
 
     def without_inner(self, part: Part) -> Part:
         return tuple(output for output in part if output < len(self.recipe.outputs))
@@ -211,11 +254,16 @@ class Backend(ABC):
         """The columns that a job of this part gives."""
         return self.width if part and part[-1] >= len(self.recipe.outputs) else self.declared_width
 
+    def depth_of(self, kind: Kind, wrt: Columns) -> int:
+        """The numbers that a job gives for each of its columns at one point."""
+        inputs = len(self.defaults)
+        if kind is Kind.JACOBIAN:
+            return inputs
+        return 1 if kind is Kind.VALUES else 1 + inputs + len(wrt) ** 2
+
     def size_of(self, job: Job) -> int:
         """The numbers that the job gives for each of its points."""
-        values = 0 if job.kind is Kind.JACOBIAN else 1
-        derivatives = 0 if job.kind is Kind.VALUES else job.x.size + len(job.wrt) ** 2
-        return self.width_of(job.part) * (values + derivatives)
+        return self.width_of(job.part) * self.depth_of(job.kind, job.wrt)
 
     def output_labels(self) -> list[str]:
         """One for each column. A member of an aggregate is named after that."""
@@ -231,33 +279,23 @@ class Backend(ABC):
         """The model's own code, then whatever else may name the files that it reads."""
 
     @abstractmethod
-    def part_for(self, outputs: Part) -> Part:
-        """All the outputs that come with the least work that gives `outputs`."""
-
-    @abstractmethod
-    def has_partials(self, output: int) -> bool:
-        """Whether the model claims derivatives of this output that cost no further runs."""
+    def part_for(self, columns: Columns) -> Part:
+        """All the outputs that come with the least work that gives these columns."""
 
     @abstractmethod
     def block_size(self, wanted: int) -> int:
         """The most points, up to `wanted`, that the model takes in one call."""
 
     @abstractmethod
-    def _values(self, x: Array, part: Part) -> Array:
+    def _values(self, x: Array, part: Part) -> ArrayLike:
         """The outputs at `block_size` rows; raises `Undefined` if they fail as a whole."""
 
     @abstractmethod
-    def _jacobian(self, x: Array, part: Part) -> Array:
-        """d outputs / d inputs at one point, NaN for an output with no partials."""
-
-    def _point(self, x: Array, part: Part) -> Sequence[float] | Array:
-        return self._values(x[None], part)[0]
+    def _linearize(self, job: Job) -> Array:
+        """d outputs / d inputs, then any Hessians, flat. They are NaN where the model has none."""
 
     def has_hessian(self, output: int) -> bool:
         return False
-
-    def _hessians(self, x: Array, part: Part, wrt: tuple[int, ...]) -> Array:
-        raise NotImplementedError
 
     def figures(self, x: Array) -> dict[str, Any]:
         """Drawings of the device at `x`, by title."""
@@ -285,66 +323,74 @@ class Backend(ABC):
         return done._replace(numbers=np.append(done.numbers, self._derivatives(job)), gradients=1)
 
     def _derivatives(self, job: Job) -> Array:
-        x = job.x[0]
         try:
-            jacobian = self._jacobian(x, job.part).ravel()
-            if job.kind is Kind.HESSIANS:
-                return np.append(jacobian, self._hessians(x, job.part, job.wrt))
-            return jacobian
+            return self._linearize(job)
         except Undefined:
             return np.full(self.size_of(job._replace(kind=Kind.JACOBIAN)), np.nan)
         except StudyError:
             raise
         except (Exception, SystemExit) as error:
-            raise self._crash(error, x) from error
+            raise self._crash(error, job.x[0]) from error
 
     def _run(self, x: Array, part: Part) -> Done:
         """Run a block; one that fails as a whole is split, to find the points at fault."""
-        if len(x) == 1 or (size := self.block_size(len(x))) == 1:
+        if (size := self.block_size(len(x))) == 1:
             return self._run_each(x, part)
         wasted = 0
         if size == len(x):
             try:
                 self.in_flight = x
-                return Done(self._values(x, part).ravel(), len(x), 0)
+                return Done(np.ravel(self._values(x, part)), len(x), 0)
             except StudyError:
                 raise
             except (Exception, SystemExit):
                 wasted = size
-                size = self.block_size(max(1, size // 8))
+                size = self.block_size(max(1, size // PIECES))
         pieces = [self._run(x[first : first + size], part) for first in range(0, len(x), size)]
         return Done.joined(pieces, wasted)
 
     def _run_each(self, x: Array, part: Part) -> Done:
         values = np.full((len(x), self.width_of(part)), np.nan)
         reasons, crashes = [], []
-        for row, point in enumerate(x):
+        for row, point in enumerate(x[:, None]):
             try:
                 self.in_flight = point
-                values[row] = self._point(point, part)
+                values[row] = self._values(point, part)
             except Undefined as error:
-                reasons.append(str(error))
+                reasons.append(_advised(str(error)))
             except StudyError:
                 raise
             except (Exception, SystemExit) as error:
-                reasons.append(f"{RAISED} {explain(error)}")
-                crashes.append((point, self._crash(error, point)))
-        return Done(values.ravel(), len(x), 0, tuple(reasons), crashes=tuple(crashes))
+                reasons.append(f"{RAISED} {_advised(explain(error))}")
+                crashes.append((x[row], self._crash(error, x[row])))
+        return Done(values.ravel(), len(x), 0, tuple(reasons), tuple(crashes))
 
     def _crash(self, error: BaseException, x: Array) -> ModelError:
-        crash = ModelError(
-            f"{RAISED} {explain(error)}\nIts inputs were {self.describe(x)}."
-            " If it has no answer there, raise openmdao.api.AnalysisError or return NaN."
-        )
+        crash = ModelError(f"{RAISED} {_advised(explain(error))}\n{blame(self.describe(x))}")
         crash.__cause__ = error
         return crash
 
-    def describe(self, x: Array) -> str:
-        units = [port.units for port in self.inputs for _ in range(port.elements.size)]
-        return ", ".join(
-            f"{label} = {float(value)!r} {unit or ''}".rstrip()
-            for label, value, unit in zip(self.input_labels, x, units, strict=True)
-        )
+
+def _describe(labels: list[str], units: list[str | None], x: Array) -> str:
+    return ", ".join(
+        f"{label} = {float(value)!r} {unit or ''}".rstrip()
+        for label, value, unit in zip(labels, x, units, strict=True)
+    )
+
+
+def blame(inputs: str) -> str:
+    """What follows the news that the model has crashed."""
+    return (
+        f"Its inputs were {inputs}. If it has no answer there, raise openmdao.api.AnalysisError "
+        "or return NaN."
+    )
+
+
+def _advised(text: str) -> str:
+    """A model that lacks a file in a worker may have it where it was started."""
+    if worker_folder.get() and _MISSING_FILE.search(text):
+        return f"{text.rstrip()} {OWN_FOLDER}"
+    return text
 
 
 def is_users_code(filename: str) -> bool:
@@ -356,3 +402,11 @@ def explain(error: BaseException) -> str:
     frames = [f for f in traceback.extract_tb(error.__traceback__) if is_users_code(f.filename)]
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{place}"
+
+
+def abridged(message: str) -> str:
+    """The model's own words, on one line and short enough to quote."""
+    message = " ".join(message.split())
+    if len(message) > 2 * _QUOTED:
+        return f"{message[:_QUOTED]} ... {message[-_QUOTED:]}"
+    return message

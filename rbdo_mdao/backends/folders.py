@@ -1,5 +1,6 @@
 """Copying a model's files into the folder that it runs in."""
 
+import os
 import shutil
 from itertools import accumulate
 from pathlib import Path
@@ -11,12 +12,13 @@ _MOST_FOLDER_BYTES = 2**28
 def copy_files(source: Path, target: Path) -> None:
     """A file or a folder, if it exists."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    if source.is_file():
+    # Unlike `Path`, these take a text that is too long for a name.
+    if os.path.isfile(source):
         shutil.copy2(source, target)
-    elif source.is_dir() and _is_small(source) and not target.is_relative_to(source):
-        shutil.copytree(source, target, dirs_exist_ok=True, ignore_dangling_symlinks=True)
-    elif source.is_dir():
+    elif os.path.isdir(source):
         target.mkdir(exist_ok=True)
+        if _is_small(source) and not target.is_relative_to(source):
+            shutil.copytree(source, target, dirs_exist_ok=True, ignore_dangling_symlinks=True)
 
 
 def _is_small(folder: Path) -> bool:

@@ -8,9 +8,20 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.backends.backend import Backend, Part, Port, Recipe, Resolved, Undefined, spans
+from rbdo_mdao.backends.backend import (
+    Backend,
+    Columns,
+    Job,
+    Part,
+    Port,
+    Recipe,
+    Resolved,
+    Undefined,
+    spans,
+)
 from rbdo_mdao.backends.batch_check import BY_ROWS, BatchCheck
 from rbdo_mdao.checks import as_numbers, check_name, numbers, spread, suggestion
 from rbdo_mdao.errors import StudyError
@@ -107,6 +118,7 @@ class FunctionBackend(Backend):
             [_resolved(port, self._varied[port.name].shape) for port in recipe.inputs],
             [_resolved(port, self._shapes[port.name]) for port in recipe.outputs],
         )
+        self.analytic = np.full(self.width, self._model.gradient is not None)
         # For each input: its argument, the elements of that, and their columns.
         self._wires = [
             (port.name, resolved.elements.ravel(), columns)
@@ -164,11 +176,8 @@ class FunctionBackend(Backend):
     def makings(self) -> Sequence[object]:
         return [self._model.function, self._model.gradient, self._fixed]
 
-    def part_for(self, outputs: Part) -> Part:
+    def part_for(self, columns: Columns) -> Part:
         return tuple(range(len(self.outputs)))
-
-    def has_partials(self, output: int) -> bool:
-        return self._model.gradient is not None
 
     def block_size(self, wanted: int) -> int:
         return wanted if self.takes_batches else 1
@@ -198,18 +207,15 @@ class FunctionBackend(Backend):
                 raise Undefined(str(error)) from error
             raise
 
-    def _point(self, x: Array, part: Part) -> Sequence[float] | Array:
+    def _values(self, x: Array, part: Part) -> ArrayLike:
         if self.takes_batches:
-            return super()._point(x, part)
-        returned = self._by_name(x)
+            return self._batch_check.run(x)
+        returned = self._by_name(x[0])
         # Plain numbers need no checks, which would take longer than a cheap function.
-        values = list(map(returned.get, self._wanted))
+        values: list[Any] = list(map(returned.get, self._wanted))
         if self._scalar_outputs and _FLOATS.issuperset(map(type, values)):
-            return values  # type: ignore[return-value]
-        return self._gather(x[None], returned)[0]
-
-    def _values(self, x: Array, part: Part) -> Array:
-        return self._batch_check.run(x)
+            return values
+        return self._gather(x, returned)
 
     def _batch(self, x: Array) -> Array:
         return self._gather(x, self._by_name(x))
@@ -268,10 +274,10 @@ class FunctionBackend(Backend):
             "a dict by name, or a tuple in the order of outputs=[...]."
         )
 
-    def _jacobian(self, x: Array, part: Part) -> Array:
-        partials = self._by_pair(x[None] if self.takes_batches else x)
+    def _linearize(self, job: Job) -> Array:
+        partials = self._by_pair(job.x if self.takes_batches else job.x[0])
         given = {of for of, _ in partials}
-        jacobian = np.zeros((self.width, len(x)))
+        jacobian = np.zeros((self.width, job.x.size))
         for of, output, rows in zip(self._wanted, self.outputs, self.columns, strict=True):
             chosen = output.elements.reshape(-1, 1)
             for wrt, elements, columns in self._wires:
@@ -281,7 +287,7 @@ class FunctionBackend(Backend):
                     jacobian[rows, columns] = block[chosen, elements]
                 elif of == wrt and of not in given:
                     jacobian[rows, columns] = chosen == elements
-        return jacobian
+        return jacobian.ravel()
 
     def _by_pair(self, x: Array) -> dict[tuple[str, str], Any]:
         """Call the gradient, and name what it returns by output and input."""

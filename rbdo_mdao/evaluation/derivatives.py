@@ -1,6 +1,5 @@
 """Derivatives of the outputs: the model's own where they prove right, and else differences."""
 
-import threading
 from collections.abc import Iterable
 from functools import partial
 from itertools import compress
@@ -9,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.backends.backend import Columns
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.layout import Columns
 
 
 class Stencil(NamedTuple):
@@ -69,21 +68,16 @@ class Derivatives:
         self._unscattered = unscattered
         self._lower, self._upper = lower, upper
         # Sets of columns. The model's `_own` partials are those claimed that have not proved wrong.
-        self._claimed = set(np.flatnonzero(evaluator.analytic).tolist())
+        self._claimed = set(np.flatnonzero(evaluator.backend.analytic).tolist())
         self._own = self._claimed.copy()
         self._examined = set[int]()
         self._wanted = set[int]()
         self._level = 0
         # The noise of the outputs that are differenced, in units of their change over one scale.
         self.noise = 0.0
-        self._lock = threading.Lock()
         rng = np.random.default_rng(0)
         signs = rng.choice([-1.0, 1.0], len(scales))
         self._generic = signs * rng.uniform(0.5, 1, len(scales))
-
-    @property
-    def _direction(self) -> Array:
-        return self._scales * self._generic
 
     @property
     def _stencil(self) -> Stencil:
@@ -97,10 +91,10 @@ class Derivatives:
 
         The reason is empty for those that failed the test against its values.
         """
-        ports = self._evaluator.port_of
-        reasons = self._evaluator.backend.unused_partials
-        wanted = [ports[column] for column in sorted(self._wanted)]
-        wrong = {ports[column]: "" for column in sorted(self._claimed - self._own)}
+        backend = self._evaluator.backend
+        reasons = backend.unused_partials
+        wanted = map(backend.port_of, sorted(self._wanted))
+        wrong = dict.fromkeys(map(backend.port_of, sorted(self._claimed - self._own)), "")
         return {port: reasons[port] for port in wanted if port in reasons} | wrong
 
     def is_analytic(self, columns: Columns) -> bool:
@@ -135,23 +129,22 @@ class Derivatives:
         self._wanted.update(columns)
         is_examined = partial(self._examined.issuperset, columns)
         run = self._evaluator
+        run.wait_for_turn(unless=is_examined)
         if is_examined():
             return
-        run.wait_for_turn(unless=is_examined)
-        with self._lock:
-            fresh = _without(run.columns_in(run.part(columns)), self._examined)
-            if fresh and self._direction.any():
-                if np.isnan(self.values(x[None], fresh)).all():
-                    return
-                self._test(x, fresh)
-                self._calibrate(x, fresh)
-            self._examined.update(fresh)
+        fresh = _without(run.backend.columns_in(run.part(columns)), self._examined)
+        if self._scales.any():
+            if np.isnan(self.values(x[None], fresh)).all():
+                return
+            self._test(x, fresh)
+            self._calibrate(x, fresh)
+        self._examined.update(fresh)
 
     def proven(self, x: Array, columns: Columns) -> Columns:
         """The columns whose own partials prove right near `x`, at no cost for differences."""
         self._wanted.update(columns)
         untested = _without(self._analytic(columns), self._examined)
-        if untested and self._direction.any():
+        if untested and self._scales.any():
             if np.isnan(self.values(x[None], untested)).all():
                 return ()
             self._test(x, untested)
@@ -197,8 +190,9 @@ class Derivatives:
 
     def _along(self, x: Array, reach: float) -> Array:
         """A direction that moves every input, and stays within the bounds for `reach`."""
-        ahead = x + reach * self._direction
-        return np.where((ahead < self._lower) | (ahead > self._upper), -1, 1) * self._direction
+        direction = self._scales * self._generic
+        ahead = x + reach * direction
+        return np.where((ahead < self._lower) | (ahead > self._upper), -direction, direction)
 
     def _agree(self, x: Array, columns: Columns, step: Array) -> np.ndarray:
         """Whether each output changes along `step` as its partials say."""

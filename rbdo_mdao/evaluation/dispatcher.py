@@ -14,12 +14,10 @@ from itertools import takewhile
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.backends.backend import Backend, Done, Job, Kind, ModelError, Part
+from rbdo_mdao.backends.backend import PIECES, Backend, Done, Job, Kind, ModelError, Part
 from rbdo_mdao.budget import Budget
 from rbdo_mdao.errors import ReplayStrayed
 from rbdo_mdao.evaluation.failures import Failures
-from rbdo_mdao.evaluation.layout import Layout
-from rbdo_mdao.evaluation.parallel.process import PIECES
 from rbdo_mdao.evaluation.parallel.workers import QUICK_SECONDS, Workers
 from rbdo_mdao.evaluation.store import WHOLE_BLOCK, Row, Store
 
@@ -32,13 +30,9 @@ MOST_CACHED_ROWS = 512
 _LARGEST_BLOCK = 4096
 # A sample is cut into at least so many, which workers can share.
 _LEAST_BLOCKS = 4
-# A block that fails as a whole is split and run again, so a point runs up to this many times,
-_MOST_RUNS = 6
-# or this many in a block of at most `WHOLE_BLOCK`. One of at most `PIECES` runs twice.
-_MOST_WHOLE_RUNS = 1 + round(math.log(WHOLE_BLOCK, PIECES))
 
 
-class Dispatcher(Layout):
+class Dispatcher:
     """`points` and `gradients` count the runs and linearizations, replayed ones included.
     `stopped` counts those among them that ran out of time.
 
@@ -60,7 +54,7 @@ class Dispatcher(Layout):
         patience: float = math.inf,
         spent: int = 0,
     ) -> None:
-        super().__init__(backend)
+        self.backend = backend
         self.budget = Budget(budget, spent)
         self.store = store
         self.failures = Failures()
@@ -173,14 +167,14 @@ class Dispatcher(Layout):
         """For a vectorized model. The budget holds even if all the blocks of a round fail."""
         x = request.x
         budget = self.budget
-        shared = min(_LARGEST_BLOCK, -(-len(x) // _LEAST_BLOCKS))
+        shared = min(_LARGEST_BLOCK, math.ceil(len(x) / _LEAST_BLOCKS))
         if stored := self._stored_blocks(request, (shared, WHOLE_BLOCK, PIECES)):
             yield stored
         elif not self._batched:
             yield x[:, None]
         elif not budget.is_limited or len(x) > MOST_CACHED_ROWS:
-            yield self._split(x, shared if _MOST_RUNS * len(x) <= budget.left else 1)
-        elif _MOST_WHOLE_RUNS * len(x) <= budget.left and not self._has_failed_a_block:
+            yield self._split(x, shared if self._affords(x, _LARGEST_BLOCK) else 1)
+        elif self._affords(x, WHOLE_BLOCK) and not self._has_failed_a_block:
             yield self._split(x, WHOLE_BLOCK)
         else:
             # A model that has failed a whole block would go on to spend the budget on reruns.
@@ -188,6 +182,11 @@ class Dispatcher(Layout):
                 yield self._split(x[:PIECES], PIECES)
                 x = x[PIECES:]
             yield x[:, None]
+
+    def _affords(self, x: Array, block: int) -> bool:
+        """A block that fails is split and run again, and so are its pieces, down to points."""
+        runs = 1 + round(math.log(block, PIECES))
+        return runs * len(x) <= self.budget.left
 
     def _stored_blocks(self, request: Job, sizes: tuple[int, ...]) -> list[Array]:
         """The blocks in which an earlier run took these points, perhaps under another budget."""
@@ -263,7 +262,7 @@ class Dispatcher(Layout):
 
     def _gaps(self, job: Job, done: Done) -> Indices:
         """The rows that lack a value which was asked for."""
-        columns = [] if job.kind is Kind.JACOBIAN else self.columns_in(job.part)
+        columns = [] if job.kind is Kind.JACOBIAN else self.backend.columns_in(job.part)
         values = done.numbers.reshape(len(job.x), -1)[:, columns]
         return np.flatnonzero(np.isnan(values).any(axis=1))
 

@@ -1,5 +1,6 @@
 """Every request to the model passes here, and a point that is known does not run again."""
 
+import functools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
@@ -8,10 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.backends.backend import Job, Kind
+from rbdo_mdao.backends.backend import Columns, Job, Kind
 from rbdo_mdao.evaluation.cache import Cache, Entry, Task
 from rbdo_mdao.evaluation.dispatcher import MOST_CACHED_ROWS, Dispatcher
-from rbdo_mdao.evaluation.layout import Columns
 from rbdo_mdao.evaluation.parallel.workers import QUICK_SECONDS
 
 T = TypeVar("T")
@@ -30,6 +30,7 @@ class Evaluator(Dispatcher):
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
+        self.part = functools.cache(self.backend.part_for)
         self._cache = Cache()
         self._maps = 0
         self._thread = _Thread()

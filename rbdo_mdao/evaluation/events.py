@@ -6,11 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.evaluation.layout import Columns
+from rbdo_mdao.backends.backend import MOST_FLOATS, Columns
 from rbdo_mdao.problem.limits import Event, System, columns_of, members_of
-
-# Bounds the memory of a system with thousands of cuts, on a large sample.
-_MOST_FLOATS = 2**22
 
 
 def columns_for(events: Iterable[Event]) -> Columns:
@@ -52,7 +49,8 @@ class Logic:
         )
 
     def _split(self, sides: Array) -> list[Array]:
-        return np.array_split(sides, 1 + len(sides) * len(self._flat) // _MOST_FLOATS)
+        """A system with thousands of cuts would take too much memory on a large sample."""
+        return np.array_split(sides, 1 + len(sides) * len(self._flat) // MOST_FLOATS)
 
 
 class Margins:

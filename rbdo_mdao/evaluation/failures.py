@@ -4,10 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from rbdo_mdao.backends.backend import RAISED
-
-# So many characters are quoted from each end of a long message.
-_QUOTED = 250
+from rbdo_mdao.backends.backend import RAISED, abridged
 
 
 class Failures:
@@ -55,7 +52,4 @@ class Failures:
 
     def _commonest(self, kinds: Iterable[str]) -> str:
         kind = max(sorted(kinds), key=self._counts.__getitem__, default="")
-        message = " ".join(self._examples.get(kind, "").split())
-        if len(message) > 2 * _QUOTED:
-            return f"{message[:_QUOTED]} ... {message[-_QUOTED:]}"
-        return message
+        return abridged(self._examples.get(kind, ""))

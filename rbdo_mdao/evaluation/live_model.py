@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.backends.backend import Columns
 from rbdo_mdao.evaluation.derivatives import Derivatives
 from rbdo_mdao.evaluation.evaluator import Evaluator
-from rbdo_mdao.evaluation.layout import Columns
 from rbdo_mdao.evaluation.sizes import WIDTH, Response, Sizes
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.inputs import InputsAtDesign

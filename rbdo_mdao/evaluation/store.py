@@ -167,7 +167,7 @@ class Store:
         ).fetchone()
         numbers = np.frombuffer(outputs, _FLOAT)
         said = tuple(json.loads(reasons or "[]"))
-        return Done(numbers, points, gradients, said, stopped or 0, seconds or 0.0)
+        return Done(numbers, points, gradients, said, (), stopped or 0, seconds or 0.0)
 
     def replay(self, number: int) -> Done:
         """The points of a row that was recalled have been counted."""
@@ -218,7 +218,7 @@ class Store:
             (int(kind), key, done.points, done.gradients, _bytes(x), _bytes(done.numbers)),
         ).lastrowid
         if done.stopped:
-            execute("INSERT INTO timeouts VALUES (?, ?, ?)", (number, done.stopped, done.timeout))
+            execute("INSERT INTO timeouts VALUES (?, ?, ?)", (number, done.stopped, done.seconds))
         if done.reasons:
             execute("REPLACE INTO failures VALUES (?, ?)", (number, json.dumps(done.reasons)))
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Backend, Job, Kind, Part
-from rbdo_mdao.evaluation.layout import Layout
 from rbdo_mdao.evaluation.store import Row
 
 
@@ -17,7 +17,7 @@ class OtherModel(Exception):
 
 
 @dataclass
-class Point:
+class StoredPoint:
     """`numbers` has a row for each column of the model, and is NaN where nothing is known.
 
     A row holds the value, then the gradient, then the Hessian, as far as any was stored. `known`
@@ -38,7 +38,7 @@ class Point:
         """That of the highest derivatives."""
         return (self.numbers.shape[1] > 1) + (self.numbers.shape[1] > 1 + len(self.x))
 
-    def absorb(self, other: "Point") -> None:
+    def absorb(self, other: "StoredPoint") -> None:
         """Add what another job found at the same inputs."""
         short, long = sorted((self.numbers, other.numbers), key=lambda numbers: numbers.shape[1])
         shared = long[:, : short.shape[1]]
@@ -48,27 +48,28 @@ class Point:
         self.batched |= other.batched
 
 
-class Reader(Layout):
+class Reader:
     """Reads rows as `backend` lays its numbers out. Hessians are to the inputs `random`."""
 
     def __init__(self, backend: Backend, random: tuple[int, ...] = ()) -> None:
-        super().__init__(backend)
+        self.backend = backend
         self.random = random
         self._inputs = len(backend.defaults)
+        self._part = cache(backend.part_for)
 
     def part_for(self, columns: np.ndarray) -> Part:
-        return self.part(tuple(np.flatnonzero(columns)))
+        return self._part(tuple(np.flatnonzero(columns)))
 
-    def points(self, rows: Iterable[Row]) -> list[Point]:
+    def points(self, rows: Iterable[Row]) -> list[StoredPoint]:
         """Each point once, in the order in which they first ran."""
-        merged: dict[bytes, Point] = {}
+        merged: dict[bytes, StoredPoint] = {}
         for row in rows:
             for point in self._points_of(row):
                 if (first := merged.setdefault(point.x.tobytes(), point)) is not point:
                     first.absorb(point)
         return list(merged.values())
 
-    def _points_of(self, row: Row) -> list[Point]:
+    def _points_of(self, row: Row) -> list[StoredPoint]:
         n = self._inputs
         count = len(row.inputs) // n if n else 1
         if not count or count * n != len(row.inputs) or (count > 1 and row.kind is not Kind.VALUES):
@@ -82,50 +83,47 @@ class Reader(Layout):
             blocks = [self.laid_out(row.kind, one) for one in row.outputs.reshape(count, -1)]
         known = np.isfinite(blocks)[..., 0]
         if not (row.stopped or row.kind is Kind.JACOBIAN or known.all()):
-            known[:, self.columns_in(self._part_of(row, x, known.any(axis=0)))] = True
-        return [Point(*each, row.points > 1) for each in zip(x, blocks, known, strict=True)]
+            known[:, self.backend.columns_in(self._part_of(row, x, known.any(axis=0)))] = True
+        return [StoredPoint(*each, row.points > 1) for each in zip(x, blocks, known, strict=True)]
 
     def _lacks_inputs(self, row: Row) -> bool:
         """Whether it is a large block, of which only the first point's inputs are kept."""
         return row.points > 1 and len(row.inputs) == self._inputs
 
     def laid_out(self, kind: Kind, flat: Array) -> Array:
-        """The numbers of one point's job, as `Point.numbers`."""
+        """The numbers of one point's job, as `StoredPoint.numbers`."""
         backend = self.backend
-        n = self._inputs
-        # For each column: so many values, then slopes, then second derivatives.
-        lengths = {
-            Kind.VALUES: [1],
-            Kind.VALUES_AND_JACOBIAN: [1, n],
-            Kind.JACOBIAN: [0, n],
-            Kind.HESSIANS: [1, n, len(self.random) ** 2],
-        }[kind]
-        width, rest = divmod(len(flat), sum(lengths) or 1)
-        if rest or (any(lengths) and width < backend.declared_width):
+        depth = backend.depth_of(kind, self._wrt(kind))
+        width, rest = divmod(len(flat), depth)
+        if rest or width < backend.declared_width:
             raise OtherModel("it had another number of outputs")
+        if kind is Kind.JACOBIAN:
+            flat = np.append(np.full(width, np.nan), flat)
+        sections = np.split(flat, [width, width * (1 + self._inputs)])
+        table = np.hstack([section.reshape(width, -1) for section in sections])
         # Members of aggregates are passed over, unless the model has just as many today.
-        kept = width if width == backend.width else min(width, backend.declared_width)
-        sections = zip(np.split(flat, width * np.cumsum(lengths)), lengths, strict=False)
-        table = np.hstack([section.reshape(width, length) for section, length in sections])
-        numbers = np.full((backend.width, 1 + sum(lengths[1:])), np.nan)
-        numbers[:kept, 1 - lengths[0] :] = table[:kept]
-        numbers[~self.analytic, 1:] = np.nan
-        return numbers if self.analytic.any() else numbers[:, :1]
+        kept = width if width == backend.width else backend.declared_width
+        numbers = np.full((backend.width, table.shape[1]), np.nan)
+        numbers[:kept] = table[:kept]
+        numbers[~backend.analytic, 1:] = np.nan
+        return numbers if backend.analytic.any() else numbers[:, :1]
+
+    def _wrt(self, kind: Kind) -> tuple[int, ...]:
+        return self.random if kind is Kind.HESSIANS else ()
 
     def _part_of(self, row: Row, x: Array, defined: ArrayLike) -> Part:
         """Left out and undefined are both NaN, but a row's key tells which outputs were run."""
         backend = self.backend
         seen = tuple(np.flatnonzero(defined))
-        wrt = self.random if row.kind is Kind.HESSIANS else ()
         singles = [(columns.start,) for columns in backend.columns]
         for more in [(), range(backend.declared_width), *singles, range(backend.width)]:
-            whole = self.part((*seen, *more))
+            whole = self._part((*seen, *more))
             for part in whole, backend.without_inner(whole):
-                if row.is_of(Job(row.kind, part, x, wrt)):
+                if row.is_of(Job(row.kind, part, x, self._wrt(row.kind))):
                     return part
-        return backend.without_inner(self.part(seen))
+        return backend.without_inner(self._part(seen))
 
-    def gaps(self, point: Point) -> np.ndarray:
+    def gaps(self, point: StoredPoint) -> np.ndarray:
         """Where the model was asked for a value or a gradient, and had none."""
         asked = np.zeros(point.numbers.shape, dtype=bool)
         asked[:, 0] = point.known
@@ -133,7 +131,7 @@ class Reader(Layout):
         if point.order:
             # A job gives the gradients of all its outputs, or of none.
             columns = linearized if linearized.any() else point.known
-            asked[columns & self.analytic, 1 : 1 + self._inputs] = True
+            asked[columns & self.backend.analytic, 1 : 1 + self._inputs] = True
         return asked & np.isnan(point.numbers)
 
     def has_gaps(self, row: Row) -> bool:

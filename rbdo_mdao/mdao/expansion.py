@@ -37,7 +37,7 @@ def expand(at_design: ModelAtDesign, limits: list[Limit], options: TaylorOptions
 def _offered_hessians(at_design: ModelAtDesign, columns: Columns) -> Array:
     """The model's own, and NaN for an output of which it offers none."""
     evaluator = at_design.live.evaluator
-    if any(evaluator.backend.has_hessian(evaluator.port_of[column]) for column in columns):
+    if any(evaluator.backend.has_hessian(evaluator.backend.port_of(column)) for column in columns):
         return evaluator.hessians(at_design.means, columns, tuple(at_design.random.tolist()))
     return np.full((len(columns), at_design.dimension, at_design.dimension), np.nan)
 

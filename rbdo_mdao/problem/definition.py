@@ -13,7 +13,7 @@ from rbdo_mdao import checks
 from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.backends.backend import Port
 from rbdo_mdao.backends.function_backend import FunctionModel
-from rbdo_mdao.backends.openmdao.script import Script
+from rbdo_mdao.backends.openmdao.problem import Script
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.problem.correlation import Pair, declared_pairs
 from rbdo_mdao.problem.statistics import Statistic, Std

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.assessment.expansions.expansion import Expansion
-from rbdo_mdao.evaluation.layout import Columns
+from rbdo_mdao.backends.backend import Columns
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 
 # In deviations: a design point that moves by less keeps its run, and two this close share one.

@@ -1,19 +1,30 @@
 """An OpenMDAO model as one function of a flat vector: its runs, batches and derivatives."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.backends.backend import Aggregate, Backend, Part, Port, Recipe
+from rbdo_mdao.backends.backend import (
+    MOST_FLOATS,
+    PIECES,
+    Aggregate,
+    Backend,
+    Columns,
+    Job,
+    Kind,
+    Part,
+    Port,
+    Recipe,
+)
 from rbdo_mdao.backends.openmdao import private, self_checks, solvers
-from rbdo_mdao.backends.openmdao.ks import members_of
 from rbdo_mdao.backends.openmdao.partials import Partials, Totals, are_legible
 from rbdo_mdao.backends.openmdao.problem import (
+    Script,
     assemble,
     blaming_set_up,
     finish,
@@ -21,17 +32,19 @@ from rbdo_mdao.backends.openmdao.problem import (
     new_system,
 )
 from rbdo_mdao.backends.openmdao.runner import ProblemRunner, undefined_on_failure
-from rbdo_mdao.backends.openmdao.script import Script
 from rbdo_mdao.backends.openmdao.structure import Structure, owner
-from rbdo_mdao.backends.openmdao.wiring import AUTOMATIC, Wire, Wiring, conversions, source_sizes
+from rbdo_mdao.backends.openmdao.wiring import (
+    AUTOMATIC,
+    Wire,
+    Wiring,
+    conversions,
+    members_of,
+    source_sizes,
+)
 from rbdo_mdao.errors import StudyError
 
-# Each size of batch is a further copy of the model, so they are the powers of 8 up to this.
-_MOST_NODES = 4096
 # A solver's Jacobian may be dense in the nodes.
 _MOST_NODES_WITH_SOLVERS = 64
-# In a copy's output vector, of which OpenMDAO keeps several.
-_MOST_BATCH_FLOATS = 2**22
 # Each member of an aggregate takes a row of every Jacobian, and may get a search of its own.
 MOST_MEMBERS = 500
 # Members come unasked while they add no more linear solves than this to a Jacobian.
@@ -64,7 +77,6 @@ class OpenMDAOBackend(Backend):
                 problem = assemble(system)
                 self._dropped = private.declarations(problem.model)
             finish(problem)
-        self._model = problem.model
         self._structure = structure = Structure(problem)
         self._wiring = Wiring(structure)
         for port, value in recipe.settings:
@@ -77,29 +89,27 @@ class OpenMDAOBackend(Backend):
         self._varied = source_sizes(self._in)
         # The component that computes each output.
         self._owners = [owner(self._out[declared].source) for declared in self.declared_as]
-        self._judge_partials()
+        # The outputs whose total derivatives can serve.
+        self._differentiable = list(self._judge_partials())
+        self.analytic = np.isin(self.output_of, self._differentiable)
 
         self._initial = {name: structure.values(name).copy() for name in structure.continuous}
         self._runners = {1: ProblemRunner(structure, self._in, self._out, 1)}
         self._refuse_shared_inputs()
-        self._most_nodes = min(
-            _MOST_NODES_WITH_SOLVERS if structure.guessing else _MOST_NODES,
-            _MOST_BATCH_FLOATS // max(1, len(structure.vector)),
-        )
-        self.takes_batches = batches and self._most_nodes >= 8
+        self._most_nodes = MOST_FLOATS // max(1, len(structure.vector))
+        if structure.guessing:
+            self._most_nodes = min(self._most_nodes, _MOST_NODES_WITH_SOLVERS)
+        self.takes_batches = batches and self._most_nodes >= PIECES
         # By part: the components that it needs, and the columns that it lacks.
-        self._needs: dict[Part, tuple[set[str], Indices]] = {}
+        self._needs: dict[Part, tuple[set[str], np.ndarray]] = {}
         # By part: its totals, and the rows that they fill.
-        self._totals: dict[Part, tuple[Totals, Indices]] = {}
+        self._totals: dict[Part, tuple[Totals, list[int]]] = {}
         # The point and the part that the model for one point has just run.
         self._state_at: tuple[bytes, Part] | None = None
         self._iterated = structure.iterated & structure.needed_by(self._owners)
         self._reference = reference
-        # The outputs of those components at the reference, and the runners that start from them.
-        self._guesses: dict[str, Array] | None = None
+        # The sizes of the runners that start from the answer at the reference.
         self._settled = {1}
-        if reference is not None:
-            self.start_solvers_at(reference)
 
     def _add_members(self) -> None:
         """Add an inner output for each declared one that a KS component computes."""
@@ -118,14 +128,13 @@ class OpenMDAOBackend(Backend):
                     free += rows.size
             column += wire.positions.size
 
-    def _judge_partials(self) -> None:
-        self._analytic: set[int] = set()
+    def _judge_partials(self) -> Iterator[int]:
         if not are_legible(self._structure):
             return
         partials = Partials(self._structure, self._varied, self._owners)
         for output, component in enumerate(self._owners):
             if not (obstacle := partials.obstacle(component)):
-                self._analytic.add(output)
+                yield output
             elif partials.are_claimed(component):
                 self.unused_partials[output] = obstacle
 
@@ -179,7 +188,7 @@ class OpenMDAOBackend(Backend):
     def can_start_warm(self) -> bool:
         return (
             bool(self._iterated)
-            and solvers.can_be_thorough(self._model)
+            and solvers.can_be_thorough(self._structure.problem.model)
             and self_checks.passes(self_checks.thorough_solves)
         )
 
@@ -187,44 +196,45 @@ class OpenMDAOBackend(Backend):
         """Let each point's solvers start from their answer at these inputs, in workers too."""
         self.recipe = replace(self.recipe, build=partial(type(self), reference=reference))
         self._reference = reference
-        solvers.make_thorough(self._model)
+
+    @cached_property
+    def _guesses(self) -> dict[str, Array]:
+        """The reference is solved at its first use, in whichever process that comes."""
+        assert self._reference is not None
+        return self._runners[1].settle_at(self._reference, self._iterated)
 
     def _run_components(self, x: Array, needed: set[str], width: int) -> Array:
-        """The reference is solved at its first use, in whichever process that comes."""
         self._state_at = None
         runner = self._runners[len(x)]
         if self._reference is not None and not needed.isdisjoint(self._iterated):
-            if self._guesses is None:
-                self._guesses = self._runners[1].settle_at(self._reference, self._iterated)
+            guesses = self._guesses
             if len(x) not in self._settled:
-                runner.start_from(self._guesses)
+                runner.start_from(guesses)
                 self._settled.add(len(x))
         return runner.run(x, needed, width)
 
-    def part_for(self, outputs: Part) -> Part:
-        needed = self._needed_for(outputs)
+    def part_for(self, columns: Columns) -> Part:
+        needed = self._needed_for(self.output_of.take(columns))
         whole = tuple(output for output, path in enumerate(self._owners) if path in needed)
         declared = self.without_inner(whole)
-        asks_for_members = self.without_inner(outputs) != outputs
+        asks_for_members = max(columns, default=0) >= self.declared_width
         if asks_for_members or self._solves(whole) <= self._solves(declared) + _FEW_SOLVES:
             return whole
         return declared
 
-    def _needed_for(self, outputs: Part) -> set[str]:
+    def _needed_for(self, outputs: Iterable[int]) -> set[str]:
         return self._structure.needed_by(self._owners[output] for output in outputs)
 
     def _solves(self, part: Part) -> int:
         """The linear solves of a Jacobian, in the cheaper of forward and reverse mode."""
-        responses = source_sizes([self._out[output] for output in part if output in self._analytic])
+        responses = source_sizes([self._out[i] for i in self._differentiable if i in part])
         return min(sum(self._varied.values()), sum(responses.values()))
 
-    def has_partials(self, output: int) -> bool:
-        return output in self._analytic
-
     def block_size(self, wanted: int) -> int:
+        """Each size is a further copy of the model, so only those come that a split block has."""
         size = 1
-        while self.takes_batches and 8 * size <= min(wanted, self._most_nodes):
-            size *= 8
+        while self.takes_batches and PIECES * size <= min(wanted, self._most_nodes):
+            size *= PIECES
         if size not in self._runners:
             try:
                 self._runners[size] = self._vectorized_copy(size)
@@ -257,45 +267,43 @@ class OpenMDAOBackend(Backend):
                 copy.problem.set_val(port.name, value)
         return ProblemRunner(copy, self._in, self._out, nodes)
 
-    def _are_of(self, outputs: Sequence[int], part: Part) -> Any:
-        """Which of the columns of a job of this part belong to these outputs."""
-        output_of = np.repeat(range(len(self._out)), [wire.positions.size for wire in self._out])
-        return np.isin(output_of[: self.width_of(part)], outputs)
-
     def _values(self, x: Array, part: Part) -> Array:
+        width = self.width_of(part)
         if part not in self._needs:
-            self._needs[part] = self._needed_for(part), ~self._are_of(part, part)
-        needed, left_out = self._needs[part]
-        values = self._run_components(x, needed, left_out.size)
+            is_left_out = ~np.isin(self.output_of[:width], part)
+            self._needs[part] = self._needed_for(part), is_left_out
+        needed, is_left_out = self._needs[part]
+        values = self._run_components(x, needed, width)
         self._state_at = x.tobytes(), part
-        values[:, left_out] = np.nan
+        values[:, is_left_out] = np.nan
         return values
 
-    def _jacobian(self, x: Array, part: Part) -> Array:
+    def _linearize(self, job: Job) -> Array:
+        kind, part, x, wrt = job
         if self._state_at != (x.tobytes(), part):
-            self._values(x[None], part)
-        jacobian = np.full((self.width_of(part), len(x)), np.nan)
-        analytic = list(filter(self.has_partials, part))
-        if analytic and self._in:
+            self._values(x, part)
+        jacobian = np.full((self.width_of(part), x.size), np.nan)
+        outputs = [output for output in self._differentiable if output in part]
+        if outputs and self._in:
             if part not in self._totals:
-                totals = Totals(self._structure, [self._out[i] for i in analytic], self._in)
-                self._totals[part] = totals, self._are_of(analytic, part)
+                totals = Totals(self._structure, [self._out[i] for i in outputs], self._in)
+                self._totals[part] = totals, self.columns_in(outputs)
             totals, rows = self._totals[part]
             jacobian[rows] = totals.compute()
-        return jacobian
+        return np.append(jacobian, self._hessians(part, wrt) if kind is Kind.HESSIANS else ())
 
     def has_hessian(self, output: int) -> bool:
         """Only from a component that no other one feeds."""
         structure = self._structure
-        path = owner(self._out[output].source)
+        path = self._owners[output]
         has_hook = hasattr(structure.components[path], "compute_hessian")
         return (
             has_hook
-            and self.has_partials(output)
+            and output in self._differentiable
             and structure.feeding(path) - structure.independent == {path}
         )
 
-    def _hessians(self, x: Array, part: Part, wrt: tuple[int, ...]) -> Array:
+    def _hessians(self, part: Part, wrt: Columns) -> Array:
         hessians = np.full((self.width_of(part), len(wrt), len(wrt)), np.nan)
         for output in filter(self.has_hessian, self.without_inner(part)):
             wire = self._out[output]

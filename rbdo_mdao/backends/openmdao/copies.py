@@ -15,29 +15,25 @@ from openmdao.core.problem import Problem
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import explain, worker_folder
 from rbdo_mdao.backends.openmdao import private
-from rbdo_mdao.backends.openmdao.problem import quietly_finish
-from rbdo_mdao.backends.openmdao.script import Script, checked, not_a_problem, taken_over
+from rbdo_mdao.backends.openmdao.problem import Script, checked, quietly_finish, taken_over
+from rbdo_mdao.backends.openmdao.runner import State
 from rbdo_mdao.backends.openmdao.snapshot import Snapshot, undone
-from rbdo_mdao.backends.openmdao.state import State
 from rbdo_mdao.backends.openmdao.structure import Structure, owner
+from rbdo_mdao.checks import ROUNDING
 from rbdo_mdao.errors import StudyError
 
 # Each input moves by up to this share of its value,
 _MOVE = 0.02
 # or by this one, where the problem cannot be run so far off.
 _SMALL_MOVE = -1e-4
-# Of an output's size: threads and a solver's factors may change its last digits.
-_ROUNDING = 1e-7
 
 Outputs = dict[str, Array]
 
 
 def open_script(source: object) -> tuple[Script, Problem, list[str]]:
     """The script of a problem or of a function that builds one, a first problem, and warnings."""
-    if isinstance(source, Problem):
-        return _copied(checked(source))
     if not callable(source):
-        raise not_a_problem("was given", source)
+        return _copied(checked(source))
     try:
         inspect.signature(source).bind()
     except TypeError as error:
@@ -118,10 +114,11 @@ def _outputs_at(problem: Problem, move: float) -> Outputs | Exception:
 
 
 def _differing(found: Outputs, own: Outputs) -> list[str]:
+    """Threads and a solver's factors may change the last digits."""
     differing = []
     for name, values in own.items():
         size = np.abs(values).max(initial=0, where=np.isfinite(values))
-        if not np.allclose(found[name], values, rtol=0, atol=_ROUNDING * size, equal_nan=True):
+        if not np.allclose(found[name], values, rtol=0, atol=ROUNDING * size, equal_nan=True):
             differing.append(name)
     return differing
 

@@ -15,9 +15,9 @@ from openmdao.utils import hooks
 from openmdao.utils.mpi import MPI, FakeComm
 
 from rbdo_mdao.backends.backend import explain, worker_folder
+from rbdo_mdao.backends.folders import copy_files
 from rbdo_mdao.backends.openmdao import private
-from rbdo_mdao.backends.openmdao.script import Script
-from rbdo_mdao.backends.openmdao.solvers import make_strict
+from rbdo_mdao.backends.openmdao.solvers import make_strict, systems_in
 from rbdo_mdao.errors import StudyError
 
 _serial_numbers = itertools.count(1)
@@ -43,6 +43,49 @@ def quiet_problem(model: Group | None = None, visible: bool = False) -> Problem:
     if folder := worker_folder.get():
         problem.options["work_dir"] = str(folder)
     return problem
+
+
+class Script:
+    """Gives any number of problems like the user's, which `build` makes anew on each call."""
+
+    def __init__(self, build: Callable[[], object], name: str) -> None:
+        self.build, self.__name__ = build, name
+
+    def problem(self) -> Problem:
+        """One that is set up, and has no driver, recorders or reports."""
+        return taken_over(self.build())
+
+
+def taken_over(candidate: object) -> Problem:
+    problem = checked(candidate)
+    private.detach(problem)
+    folder = worker_folder.get()
+    if problem.model.pathname is None:
+        problem.options["work_dir"] = str(folder or problem.options["work_dir"])
+        problem.setup()
+    if folder:
+        # Its outputs move there, with the files that its set-up has left.
+        shared = problem.get_outputs_dir().absolute()
+        if not shared.is_relative_to(folder):
+            copy_files(shared, folder / shared.name)
+        for system in systems_in(problem.model):
+            private.set_work_dir(system, folder)
+    private.drop_recorders(problem)
+    return problem
+
+
+def checked(candidate: object) -> Problem:
+    if not isinstance(candidate, Problem):
+        raise StudyError(
+            "from_problem needs an om.Problem or a function that returns one, but got "
+            f"{type(candidate).__name__}. For a component or group, use Study(model)."
+        )
+    if candidate.comm.size > 1:
+        raise StudyError(
+            f"The problem is spread over {candidate.comm.size} MPI ranks, and a model must run on "
+            "one. Build it with om.Problem(comm=MPI.COMM_SELF)."
+        )
+    return candidate
 
 
 def instantiate(model: Callable[..., Any] | Script) -> tuple[System, bool]:

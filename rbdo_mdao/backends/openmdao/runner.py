@@ -1,20 +1,29 @@
 """Running some of the components of one OpenMDAO problem, on one point or on a batch."""
 
+import copy
+import dis
 import logging
 import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from types import FunctionType
 
 import numpy as np
 from openmdao.core.analysis_error import AnalysisError
+from openmdao.core.system import System
+from openmdao.solvers.nonlinear.broyden import BroydenSolver
 from openmdao.utils.shell_proc import ShellProc
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.backends.backend import Undefined
 from rbdo_mdao.backends.openmdao import private, self_checks
-from rbdo_mdao.backends.openmdao.solvers import arose_in_a_solver, make_thorough
-from rbdo_mdao.backends.openmdao.state import State
+from rbdo_mdao.backends.openmdao.solvers import (
+    arose_in_a_solver,
+    iterates,
+    make_thorough,
+    systems_in,
+)
 from rbdo_mdao.backends.openmdao.structure import Structure, lineage, owner
 from rbdo_mdao.backends.openmdao.wiring import Wire, conversions, numbered
 from rbdo_mdao.errors import StudyError
@@ -48,6 +57,48 @@ def undefined_on_failure() -> Iterator[None]:
         if cause is error:
             raise
         raise cause from None
+
+
+class _Absent:
+    """Stands for an attribute that is not set yet."""
+
+
+class State:
+    """All that one run of a model leaves behind for the next, as it is now, to go back to."""
+
+    def __init__(self, model: System) -> None:
+        systems = list(systems_in(model))
+        roots = [system for system in systems if not system.pathname]
+        solved = any(map(iterates, systems))
+        # A `guess_nonlinear` may read the inputs and residuals before anything has updated them.
+        kept = slice(None) if solved else slice(1, 2)
+        vectors = (vector for root in roots for vector in root.get_nonlinear_vectors()[kept])
+        self._arrays = [(array := vector.asarray(), array.copy()) for vector in vectors]
+        self._attributes = [
+            (vars(system), name, copy.copy(vars(system).get(name, _Absent)))
+            for system in systems
+            for name in _set_by_guess(system)
+        ]
+        solvers = (system.nonlinear_solver for system in systems)
+        self._broydens = [solver for solver in solvers if isinstance(solver, BroydenSolver)]
+
+    def restore(self) -> None:
+        for array, values in self._arrays:
+            array[:] = values
+        for attributes, name, value in self._attributes:
+            if value is _Absent:
+                attributes.pop(name, None)
+            else:
+                attributes[name] = copy.copy(value)
+        for solver in self._broydens:
+            private.forget_jacobian(solver)
+
+
+def _set_by_guess(system: System) -> set[str]:
+    """pyCycle's components, for one, note their last guess and do not make it twice."""
+    guess = getattr(type(system), "guess_nonlinear", None)
+    steps = dis.get_instructions(guess) if isinstance(guess, FunctionType) else ()
+    return {step.argval for step in steps if step.opname == "STORE_ATTR"}
 
 
 class ProblemRunner:

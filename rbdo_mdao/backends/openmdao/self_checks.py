@@ -7,15 +7,14 @@ public route, which is slower and as right.
 import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import openmdao
+from openmdao.components.exec_comp import ExecComp
 from openmdao.core.explicitcomponent import ExplicitComponent
 from openmdao.core.group import Group
 from openmdao.core.problem import Problem
 from openmdao.solvers.nonlinear.nonlinear_block_gs import NonlinearBlockGS
-from openmdao.vectors.vector import Vector
 
 from rbdo_mdao.backends.openmdao import private, solvers
 from rbdo_mdao.backends.openmdao.problem import assemble, finish
@@ -50,7 +49,7 @@ def skipped_components() -> bool:
     problem = _set_up(_chain())
     private.skip(problem.model.second)
     problem.run_model()
-    was_skipped = np.allclose([problem["first.y"], problem["second.y"]], [[0.9**2], [0.9]])
+    was_skipped = np.allclose(problem["first.y"], 0.9**2) and np.allclose(problem["second.y"], 0.9)
     private.unskip(problem.model.second)
     problem.run_model()
     return was_skipped and np.allclose(problem["second.y"], 0.9**4)
@@ -62,13 +61,12 @@ def reused_totals() -> bool:
     wrt = [problem.model.get_source("first.x")]
     near = private.reusable_totals(problem, ["first.y"], wrt)
     both = private.reusable_totals(problem, ["second.y", "first.y"], wrt)
-    right = []
-    for x in np.array([[2.0, 3.0], [5.0, 7.0]]):
+    for x in 2.0, 3.0:
         problem["first.x"] = x
         problem.run_model()
-        right.append(np.allclose(near(), np.diag(2 * x)))
-        right.append(np.allclose(both(), np.vstack([np.diag(4 * x**3), np.diag(2 * x)])))
-    return all(right)
+        if not np.allclose(np.append(near(), both()), [2 * x, 4 * x**3, 2 * x]):
+            return False
+    return True
 
 
 def thorough_solves() -> bool:
@@ -85,9 +83,12 @@ def thorough_solves() -> bool:
 
 def kinds_of_partials() -> bool:
     """Else no model's partials are used: they might be absent, or hide runs from the count."""
-    model = _chain("fd")
+    model = _chain()
+    model.second.declare_partials("y", "x", method="fd")
     approximated = model.add_subsystem("approximated", Group())
-    bare = approximated.add_subsystem("bare", _Square(None))
+    bare = approximated.add_subsystem("bare", ExplicitComponent())
+    bare.add_input("x")
+    bare.add_output("y")
     approximated.approx_totals()
     _set_up(model)
     systems = (model, model.first, model.second, approximated)
@@ -99,27 +100,11 @@ def kinds_of_partials() -> bool:
     )
 
 
-class _Square(ExplicitComponent):
-    """Its output is scaled, as a route that forgot to undo that would show."""
-
-    def __init__(self, method: str | None) -> None:
-        super().__init__()
-        self.add_input("x", 0.9, shape=2)
-        self.add_output("y", 0.9, shape=2, ref=10.0)
-        if method:
-            self.declare_partials("y", "x", method=method)
-
-    def compute(self, inputs: Vector, outputs: Vector) -> None:
-        outputs["y"] = inputs["x"] ** 2
-
-    def compute_partials(self, inputs: Vector, partials: Any) -> None:
-        partials["y", "x"] = np.diag(2 * inputs["x"])
-
-
-def _chain(second_method: str = "exact") -> Group:
+def _chain() -> Group:
+    """Its outputs are scaled, as a route that forgot to undo that would show."""
     model = Group()
-    model.add_subsystem("first", _Square("exact"))
-    model.add_subsystem("second", _Square(second_method))
+    for name in "first", "second":
+        model.add_subsystem(name, ExecComp("y = x**2", x=0.9, y={"val": 0.9, "ref": 10.0}))
     model.connect("first.y", "second.x")
     return model
 

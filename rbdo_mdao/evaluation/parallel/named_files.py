@@ -9,10 +9,8 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 
 from rbdo_mdao.backends.backend import is_users_code
 
-# A longer text is no path or command.
-_LONGEST_PATH = 1024
-# A larger container holds data, not settings.
-_MOST_ITEMS = 10_000
+# A longer text or container holds data, not settings.
+_LONGEST_SETTING = 10_000
 # All that these hold is a part of the model.
 _WRAPPERS = partial, MethodType, staticmethod, classmethod, CellType
 
@@ -29,7 +27,7 @@ def named_files(model: object, holders: Iterable[object]) -> list[str]:
         seen[id(item)] = item
         pending += _members(item, item is model)
         text = str(item) if isinstance(item, str | os.PathLike) else ""
-        if len(text) <= _LONGEST_PATH and "\n" not in text:
+        if len(text) <= _LONGEST_SETTING and "\n" not in text:
             words.update([text, *text.split()])
     return sorted(
         path
@@ -42,15 +40,14 @@ def named_files(model: object, holders: Iterable[object]) -> list[str]:
 
 def _members(item: object, is_model: bool) -> Iterator[object]:
     """The model's own code counts even if it is installed as a library."""
-    if isinstance(item, _WRAPPERS):
+    is_short = isinstance(item, tuple | list | dict) and len(item) <= _LONGEST_SETTING
+    if is_short or isinstance(item, _WRAPPERS):
         yield from gc.get_referents(item)
     elif isinstance(item, FunctionType):
         yield item.__closure__
         if is_model or is_users_code(item.__code__.co_filename):
             yield from _mentioned(item.__code__, item)
             yield from (item.__defaults__, item.__kwdefaults__)
-    elif isinstance(item, tuple | list | dict) and len(item) <= _MOST_ITEMS:
-        yield from item.values() if isinstance(item, dict) else item
     elif isinstance(item, type):
         for kind in item.__mro__:
             if _is_users(kind) or (is_model and kind is item):

@@ -12,7 +12,6 @@ import signal
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -22,25 +21,18 @@ import numpy as np
 import psutil
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.backends.backend import Done, Job, Kind, ModelError, explain
-from rbdo_mdao.backends.mishaps import Heard
+from rbdo_mdao.backends.backend import PIECES, Done, Job, Kind, ModelError, blame, explain
+from rbdo_mdao.backends.mishaps import PARTING_SECONDS
+from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel import worker
-from rbdo_mdao.evaluation.parallel.worker import Order, Reply
+from rbdo_mdao.evaluation.parallel.worker import Order
 
 # How often a process looks whether the one that it waits for is still there.
 _CHECK_SECONDS = 0.1
-# A process that is no longer needed has this long to write its files and leave.
-_PARTING_SECONDS = 5.0
-# A batch that hangs or crashes is split as one that raises is, which a budget allows for.
-PIECES = 8
 # How the variables begin by which MPICH, Open MPI and their kin tell a process its rank.
 _MPI_LAUNCHERS = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "HYDI_", "MPIR_", "MPI_LOCAL", "MPIEXEC_")
 # Starting a process collects those that ended, so no other thread may be waiting for one.
 _starting = threading.RLock()
-
-
-class Crash(Exception):
-    """The arguments are how the model's process ended, and the inputs that it was running."""
 
 
 class _Gone(Exception):
@@ -83,18 +75,13 @@ class _Process:
 
     def wait_until_ready(self) -> None:
         try:
-            self._folder = self.receive(None)
+            self._folder = self.receive(np.inf)
         except _Gone as gone:
             raise ModelError(f"The model {gone} while a worker set it up.") from None
         self.ready = True
 
-    def receive(self, timeout: float | None) -> Any:
-        """The next message, which is raised if it is a `ModelError`."""
-        if isinstance(answer := self._next(timeout or np.inf), ModelError):
-            raise answer
-        return answer
-
-    def _next(self, timeout: float) -> Any:
+    def receive(self, timeout: float) -> Any:
+        """The next message, which is raised if it is an error."""
         deadline = time.monotonic() + timeout
         # A program that the model started may hold the pipe open after the process has died.
         with suppress(EOFError, OSError):
@@ -103,13 +90,15 @@ class _Process:
                     raise EOFError
                 if time.monotonic() > deadline:
                     raise _Gone
-            return self.pipe.recv()
+            if isinstance(answer := self.pipe.recv(), Exception):
+                raise answer
+            return answer
         self.wait()
         self.kill()
         raise _Gone(_fate(self.status))
 
     def wait(self) -> None:
-        deadline = time.monotonic() + _PARTING_SECONDS
+        deadline = time.monotonic() + PARTING_SECONDS
         while self.status is None and time.monotonic() < deadline:
             time.sleep(_CHECK_SECONDS / 10)
 
@@ -166,40 +155,34 @@ class Processes:
         with self._lock:
             self._idle.append(process)
 
-    def execute(self, jobs: Sequence[Job], size: int) -> Reply:
-        """A point gives `size` numbers, which are NaN if it runs out of time."""
-        heard = Heard()
-        return worker.gathered(self._outcomes(jobs, size, heard), heard)
+    def execute(self, jobs: Sequence[Job], size: int) -> list[Done]:
+        """A point gives `size` numbers, which are NaN if it runs out of time.
 
-    def _outcomes(self, jobs: Sequence[Job], size: int, heard: Heard) -> Iterator[Done]:
-        """Each outcome is sent as it comes, so that the job at fault is always known."""
-        left = deque(jobs)
-        while left:
+        Each outcome is sent as it comes, so that the job at fault is always known.
+        """
+        outcomes: list[Done] = []
+        while left := jobs[len(outcomes) :]:
             try:
                 with self._borrowed() as process:
                     process.send(left)
-                    while isinstance(answer := process.receive(self._order.timeout), Done):
-                        left.popleft()
-                        yield answer
+                    for _ in left:
+                        outcomes.append(process.receive(self._order.timeout))
             except _Gone as gone:
-                if left:
-                    yield self._after_loss(left.popleft(), size, heard, gone)
-                continue
-            warnings, error = answer
-            heard.absorb(warnings)
-            if error is not None:
-                raise error
+                outcomes.append(self._after_loss(jobs[len(outcomes)], size, gone))
+        return outcomes
 
-    def _after_loss(self, job: Job, size: int, heard: Heard, gone: _Gone) -> Done:
+    def _after_loss(self, job: Job, size: int, gone: _Gone) -> Done:
+        """A batch is split as one that raises is, which a budget allows for."""
         if (rows := len(job.x)) > 1:
             pieces = [job._replace(x=x) for x in np.array_split(job.x, min(PIECES, rows))]
-            return Done.joined(list(self._outcomes(pieces, size, heard)), rows)
+            return Done.joined(self.execute(pieces, size), rows)
         if gone.args:
-            raise Crash(gone.args[0], job.x[0])
-        timeout = self._order.timeout or 0.0
+            inputs = self._order.describe(job.x[0])
+            raise ModelError(f"A worker was lost. The model {gone}. {blame(inputs)}") from None
+        timeout = self._order.timeout
         points = int(job.kind is not Kind.JACOBIAN)
-        reason = f"it ran for over {timeout:g} s."
-        return Done(np.full(size, np.nan), points, 1 - points, (reason,), 1, timeout)
+        reasons = (f"it ran for over {timeout:g} s.",)
+        return Done(np.full(size, np.nan), points, 1 - points, reasons, stopped=1, seconds=timeout)
 
     def figures(self, x: Array) -> dict[str, Any]:
         try:
@@ -252,7 +235,7 @@ _lent: dict[str, Processes] = {}
 _lending = threading.Lock()
 
 
-def execute_in_time(order: Order, jobs: Sequence[Job], size: int) -> Reply:
+def execute_in_time(order: Order, jobs: Sequence[Job], size: int) -> list[Done]:
     """The task of an executor's worker, which could not stop a point that it ran itself."""
     with _lending:
         if order.token not in _lent:
@@ -283,47 +266,37 @@ def _serve(pipe: Any, parent: int, lent: bool) -> None:
     for name in list(os.environ):
         if name.startswith(_MPI_LAUNCHERS):
             del os.environ[name]
-    with suppress(EOFError, OSError):
+    try:
         order: Order = pipe.recv()
         threading.Thread(target=_follow, args=(parent, order, lent), daemon=True).start()
-        try:
-            _answer(pipe, order)
-        except ModelError as error:
-            pipe.send(error)
-        except (EOFError, OSError):  # The parent is gone, and `_follow` is about to clear up.
-            time.sleep(_PARTING_SECONDS)
+        for answer in _answers(pipe, order):
+            # What the model has printed would be lost with the process.
+            for stream in filter(None, (sys.stdout, sys.stderr)):
+                stream.flush()
+            pipe.send(answer)
+    except (EOFError, OSError):  # The parent is gone, and `_follow` is about to clear up.
+        time.sleep(PARTING_SECONDS)
 
 
-def _answer(pipe: Any, order: Order) -> None:
-    # Collecting garbage is a good part of the time that imports take, and of that to exit.
-    gc.disable()
-    backend, folder = worker.set_up_once(order)
-    gc.freeze()
-    gc.enable()
-    os.chdir(folder)
-    pipe.send(str(folder) if order.scratch else "")
-
-    def send(message: object) -> None:
-        # What the model has printed would be lost with the process.
-        for stream in filter(None, (sys.stdout, sys.stderr)):
-            stream.flush()
-        pipe.send(message)
-
-    while (request := pipe.recv()) is not None:
-        if isinstance(request, np.ndarray):
-            try:
-                send(cloudpickle.dumps(backend.figures(request)))
-            except Exception as error:
-                send(ModelError(explain(error)))
-            continue
-        heard = Heard()
-        try:
-            for done in worker.outcomes(order, request, heard):
-                send(done)
-        except Exception as error:
-            send((heard, error))
-        else:
-            send((heard, None))
+def _answers(pipe: Any, order: Order) -> Iterator[object]:
+    """Its folder, then figures for a point or outcomes for jobs. An error is its last word."""
+    try:
+        # Collecting garbage is a good part of the time that imports take, and of that to exit.
+        gc.disable()
+        backend, folder = worker.set_up_once(order)
+        gc.freeze()
+        gc.enable()
+        os.chdir(folder)
+        yield str(folder) if order.scratch else ""
+        while (request := pipe.recv()) is not None:
+            if isinstance(request, np.ndarray):
+                yield cloudpickle.dumps(backend.figures(request))
+            else:
+                yield from (worker.outcome_of(order, job) for job in request)
+    except (ModelError, StudyError) as error:
+        yield error
+    except Exception as error:  # The parent might not be able to rebuild one of the model's own.
+        yield ModelError(explain(error))
 
 
 def _follow(parent: int, order: Order, lent: bool) -> None:

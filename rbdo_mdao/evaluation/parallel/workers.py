@@ -1,6 +1,7 @@
 """Sharing jobs out among local processes, or through a `concurrent.futures` executor."""
 
 import io
+import math
 import os
 import shutil
 import sys
@@ -8,23 +9,24 @@ import tempfile
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from numbers import Integral
+from statistics import fmean
 from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.backends.backend import Backend, Done, Job, ModelError
-from rbdo_mdao.backends.mishaps import Heard, crash_message, watching
+from rbdo_mdao.backends.backend import Backend, Done, Job, ModelError, explain
+from rbdo_mdao.backends.mishaps import Heard, watching
 from rbdo_mdao.checks import MOST_NAMED
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel import worker
 from rbdo_mdao.evaluation.parallel.named_files import named_files
-from rbdo_mdao.evaluation.parallel.process import Crash, Processes, execute_in_time, release
-from rbdo_mdao.evaluation.parallel.worker import Order, Reply
+from rbdo_mdao.evaluation.parallel.process import Processes, execute_in_time, release
+from rbdo_mdao.evaluation.parallel.worker import Order
 
 # More than any one machine has cores. It also bounds the tasks in flight on an executor.
 MAX_WORKERS = 1024
@@ -56,7 +58,7 @@ def workers_for(
         if executor is None and workers == 1 and timeout is None:
             yield None
             return
-        pool = Workers(backend, int(workers), executor, timeout and float(timeout), heard)
+        pool = Workers(backend, int(workers), executor, float(timeout or math.inf), heard)
         try:
             yield pool
         except BaseException:
@@ -72,7 +74,7 @@ class Workers:
     """
 
     def __init__(
-        self, backend: Backend, workers: int, executor: Any, timeout: float | None, heard: Heard
+        self, backend: Backend, workers: int, executor: Any, timeout: float, heard: Heard
     ) -> None:
         self._backend = backend
         self._heard = heard
@@ -81,17 +83,19 @@ class Workers:
         self._slots = workers if self._owned else MAX_WORKERS
         self._seconds_a_job = QUICK_SECONDS
         path = tuple(map(os.path.abspath, sys.path))
-        recipe = _pickled(backend)
-        self._order = alone = Order(uuid.uuid4().hex, recipe, path, os.getcwd(), (), "", timeout)
+        alone = Order(
+            uuid.uuid4().hex, _pickled(backend), path, os.getcwd(), timeout, backend.describe
+        )
+        self._order = alone
         if self._slots > 1:
             model, *holders = backend.makings()
-            files = tuple(named_files(model, holders))
+            files = named_files(model, holders)
             self._order = alone._replace(files=files, scratch=tempfile.mkdtemp(prefix="rbdo-"))
         self._local: Processes | None = None
         if self._owned:
             self._local = Processes(self._order, workers, _shared_cores(workers))
             executor = ThreadPoolExecutor(workers)
-        elif timeout is not None:
+        elif timeout < math.inf:
             self._local = Processes(alone, 1, {})
         if hasattr(executor, "get_executor"):  # a Dask client
             executor = executor.get_executor(pure=False)
@@ -101,41 +105,47 @@ class Workers:
         """Run a lone job, where the last one ran. Only beside an executor is that this process."""
         if self._local is None:
             return self._backend.execute(job)
-        reply = self._local.execute([job], self._backend.size_of(job))
-        self._read(reply)
-        return reply.done[0]
+        (done,) = self._local.execute([job], self._backend.size_of(job))
+        return self._heard_from(done)
 
     def figures(self, x: Array) -> dict[str, Any]:
         return (self._local or self._backend).figures(x)
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Done]]:
         """Yield each job's position and outcome as it finishes. They differ only in inputs."""
-        running: dict[Future[Reply], int] = {}
+        # The tasks in flight, with the position of the first job of each.
+        running: dict[Future[list[Done]], int] = {}
         sent = 0
         try:
             while running or sent < len(jobs):
-                while sent < len(jobs) and len(running) < self._window():
-                    count = self._task_size(len(jobs) - sent)
+                # No task is queued, so that a kill loses only those that are running.
+                while sent < len(jobs) and len(running) < self._slots:
+                    quick = int(QUICK_SECONDS / self._seconds_a_job)
+                    count = max(1, min(quick, (len(jobs) - sent) // 2))
                     running[self._submit(jobs[sent : sent + count])] = sent
                     sent += count
                 finished = wait(running, return_when=FIRST_COMPLETED).done
                 # All that has finished is handed over, and so stored, before any error is raised.
-                losses = [loss for future in finished if (loss := future.exception())]
-                replies = {running.pop(f): f.result() for f in finished if not f.exception()}
-                for first, reply in replies.items():
-                    yield from enumerate(reply.done, first)
-                for reply in replies.values():
-                    self._read(reply)
-                    self._seconds_a_job = reply.seconds / len(reply.done)
-                if losses:
-                    raise self._lost(losses[0], jobs, running) from losses[0]
-        except BrokenExecutor as error:
-            raise self._lost(error, jobs, running) from error
+                for task in sorted(finished, key=lambda task: task.exception() is not None):
+                    outcomes = list(map(self._heard_from, task.result()))
+                    self._seconds_a_job = fmean(done.seconds for done in outcomes)
+                    yield from enumerate(outcomes, running.pop(task))
+        except (ModelError, StudyError):
+            raise
+        except Exception as error:
+            # Each executor has its own error for a worker that is gone, and none names the task.
+            firsts = list(running.values())[:MOST_NAMED]
+            inputs = "; ".join(self._backend.describe(jobs[first].x[0]) for first in firsts)
+            raise ModelError(
+                f"A worker was lost ({explain(error)}), as when a model crashes its process or "
+                f"runs out of memory. The tasks in flight began with {inputs or 'nothing'}. With a "
+                "timeout, the point at fault is named."
+            ) from error
         finally:
-            for future in running:
-                future.cancel()
+            for task in running:
+                task.cancel()
 
-    def _submit(self, jobs: Sequence[Job]) -> Future[Reply]:
+    def _submit(self, jobs: Sequence[Job]) -> Future[list[Done]]:
         size = self._backend.size_of(jobs[0])
         submit = self._executor.submit
         if self._local is None:
@@ -144,34 +154,10 @@ class Workers:
             return submit(self._local.execute, jobs, size)
         return submit(execute_in_time, self._order, jobs, size)
 
-    def _read(self, reply: Reply) -> None:
-        """Keep its warnings, and raise its error."""
+    def _heard_from(self, done: Done) -> Done:
         with self._lock:
-            self._heard.absorb(reply.heard)
-        if isinstance(reply.error, Crash):
-            fate, x = reply.error.args
-            raise ModelError(f"A worker was lost. {crash_message(fate, self._backend.describe(x))}")
-        if reply.error is not None:
-            raise reply.error
-
-    def _lost(
-        self, error: BaseException, jobs: Sequence[Job], running: dict[Any, int]
-    ) -> ModelError:
-        """Each executor has its own error for a worker that is gone, and none names the task."""
-        firsts = list(running.values())[:MOST_NAMED]
-        inputs = "; ".join(self._backend.describe(jobs[first].x[0]) for first in firsts)
-        return ModelError(
-            f"A worker was lost ({type(error).__name__}), as when a model crashes its process or "
-            f"runs out of memory. The tasks in flight began with {inputs or 'nothing'}. With a "
-            "timeout, the point at fault is named."
-        )
-
-    def _window(self) -> int:
-        """Slow jobs are not queued, so that a kill loses only those that are running."""
-        return self._slots * (1 if self._seconds_a_job >= QUICK_SECONDS else 2)
-
-    def _task_size(self, left: int) -> int:
-        return max(1, min(int(QUICK_SECONDS / self._seconds_a_job), left // 2))
+            self._heard.update(done.warnings)
+        return done
 
     def close(self, at_once: bool) -> None:
         if self._local is not None:

@@ -10,7 +10,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Job, Kind
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Row
-from rbdo_mdao.evaluation.stored_points import OtherModel, Point, Reader
+from rbdo_mdao.evaluation.stored_points import OtherModel, Reader, StoredPoint
 
 # The points are chosen from this many rows at each end of the store, and any of a new pattern.
 _END_ROWS = 1000
@@ -77,7 +77,7 @@ def _median(table: Array) -> Array:
     return np.ma.median(np.ma.masked_invalid(table), axis=0).filled(0.0)
 
 
-def _scales(point: Point, spread: Array) -> Array:
+def _scales(point: StoredPoint, spread: Array) -> Array:
     """For each number, the size against which a change counts."""
     sizes = np.nan_to_num(np.abs(point.numbers))
     values, slopes, curvatures = np.hsplit(sizes, [1, 1 + len(point.x)])
@@ -89,7 +89,9 @@ def _scales(point: Point, spread: Array) -> Array:
     return sizes
 
 
-def _chosen(reader: Reader, points: list[Point], offsets: Array, spread: Array) -> list[Point]:
+def _chosen(
+    reader: Reader, points: list[StoredPoint], offsets: Array, spread: Array
+) -> list[StoredPoint]:
     """Late points that show every output and derivative, the two extremes, and a failed one.
 
     `offsets` are the values less their medians.
@@ -110,7 +112,7 @@ def _chosen(reader: Reader, points: list[Point], offsets: Array, spread: Array) 
     return [points[i] for i in dict.fromkeys(chosen)]
 
 
-def _shown(point: Point) -> np.ndarray:
+def _shown(point: StoredPoint) -> np.ndarray:
     """For each column, whether the point has its value, its gradient and its Hessian."""
     orders = np.hsplit(np.isfinite(point.numbers), [1, 1 + len(point.x)])
     return np.concatenate([finite.any(axis=1) for finite in orders])
@@ -126,7 +128,7 @@ def _cover(table: np.ndarray) -> list[int]:
 
 
 def _compare(
-    reader: Reader, point: Point, allowed: Array, workers: Workers | None
+    reader: Reader, point: StoredPoint, allowed: Array, workers: Workers | None
 ) -> tuple[Array, int]:
     """The model's numbers at the point, and the runs that it took to see them agree.
 

@@ -50,7 +50,7 @@ def test_failed_samples_are_counted_and_never_safe(kind, failure):
     failed = len({a for a in runs if a < 0.85})
     assert found["y"].undefined == failed > 0
     assert found["y"].pf > failed / 1000
-    assert f"undefined at {failed} of 1000" in found["y"].warnings[0]
+    assert f"undefined at {failed} of 1,000" in found["y"].warnings[0]
     # A point of the first batch also runs alone, and one of the first large batch if that is later.
     checks = 0 if kind != "vectorized" else 2 if failure == "error" else 1
     assert found.calls.values == len(runs) - checks

@@ -78,7 +78,7 @@ def test_chosen_rows_follow_all_declared_columns():
     backend = backend_of(lambda: gathered(om.KSComp(width=2, vec_size=3), (3, 2)), *ports)
     blur = pytest.approx(np.log(2) / 50)
     assert backend.aggregates == {6: ((14, 15), True, blur), 7: ((16, 17), True, blur)}
-    assert Evaluator(backend).port_of[14:] == [1] * 4
+    assert list(map(backend.port_of, range(14, backend.width))) == [1] * 4
     assert_members(backend, 6, X[0, 4:] ** 2, np.diag(2 * X[0])[4:])
     assert_members(backend, 7, X[0, :2] ** 2, np.diag(2 * X[0])[:2])
 

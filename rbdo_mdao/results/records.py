@@ -32,7 +32,7 @@ class Record:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class DesignRecord(Record):
+class _OneDesign(Record):
     """What a result and an assessment both say of their one design."""
 
     method: str
@@ -47,7 +47,7 @@ class DesignRecord(Record):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class ResultData(DesignRecord):
+class ResultData(_OneDesign):
     """An optimized design and the evidence for it."""
 
     strategy: str | None
@@ -73,7 +73,7 @@ class ResultData(DesignRecord):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class AssessmentData(DesignRecord, Mapping[str, Estimate]):
+class AssessmentData(_OneDesign, Mapping[str, Estimate]):
     """The failure probability of each constraint, system and mode at the design `at`, by name."""
 
     at: Named[Any]
@@ -90,6 +90,9 @@ class AssessmentData(DesignRecord, Mapping[str, Estimate]):
 
     def __len__(self) -> int:
         return len(self.estimates)
+
+
+DesignRecord = ResultData | AssessmentData
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

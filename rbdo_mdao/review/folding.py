@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.wording import grouped, listed, number
 from rbdo_mdao.review.layout import Fold
-from rbdo_mdao.review.selection import Events, excess, known
+from rbdo_mdao.review.selection import Events, excess, known, margin
 
 # An array of more elements than this is folded.
 _LONGEST = 12
@@ -38,34 +38,33 @@ def of_limits(runs: Mapping[str, Events], label: Callable[[ConstraintResult], st
         severity = sum(_SEVERITY[_state(c)] for c in by_name[name])
         return severity, math.inf if math.isnan(nearness) else nearness
 
-    fold = Fold()
+    fold = {}
     shown = SHOWN if len(runs) == 1 else _SHOWN_OF_SEVERAL
     for opening, names in groups.items():
-        for name in sorted(names, key=badness, reverse=True)[shown:]:
-            fold.hidden.update(map(label, by_name[name]))
         sentence = f"{opening}, of which the worst {shown} are shown."
         members = set(names)
         for column, run in runs.items():
             if own := [c for c in run if c.name in members]:
                 sentence += f" {column}: {_tally(own)}."
-        fold.sentences.append(sentence)
+        hidden = sorted(names, key=badness, reverse=True)[shown:]
+        fold[sentence] = {label(c) for name in hidden for c in by_name[name]}
     return fold
 
 
 def of_designs(designs: Iterable[Mapping[str, float]], at_bound: Mapping[str, str] = {}) -> Fold:
     """Keep the first few of each long array. The values and their bounds are by label."""
     by_label = grouped(item for design in designs for item in design.items())
-    fold = Fold()
+    fold = {}
     for array, labels in _long_arrays(by_label).items():
-        fold.hidden.update(labels[SHOWN:])
         every = [value for label in labels for value in by_label[label]]
-        counts = Counter(filter(None, map(at_bound.get, labels)))
-        bounds = [f"{count:,} at the {bound} bound" for bound, count in sorted(counts.items())]
-        fold.sentences.append(
+        counts = Counter(map(at_bound.get, labels))
+        bounds = [f"{count:,} at the {bound} bound" for bound, count in counts.items() if bound]
+        sentence = (
             f"{array} has {len(labels):,} elements, of which the first {SHOWN} are shown. They "
             f"range from {number(min(every))} to {number(max(every))}"
             + (f", with {listed(bounds)}." if bounds else ".")
         )
+        fold[sentence] = set(labels[SHOWN:])
     return fold
 
 
@@ -90,10 +89,8 @@ def _nearness(c: ConstraintResult) -> float:
     """Among limits in the same state, a larger one is worse."""
     if c.target or known(c):
         return excess(c)
-    # How far beyond its nearer bound it is at the means, as a share of that bound.
-    sides = [(1, c.upper), (-1, c.lower)]
-    beyond = [sign * (c.value - at) / (abs(at) or 1) for sign, at in sides if at is not None]
-    return max(beyond, default=0.0)
+    # How far beyond its nearer bound it is at the means, against the size of its bounds.
+    return -margin(c, c.value) / abs(c.upper or c.lower or 1)
 
 
 def _tally(limits: Events) -> str:

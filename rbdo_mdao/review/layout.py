@@ -2,58 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
-from typing import TYPE_CHECKING
 
 from rbdo_mdao.results.wording import plain
 
-if TYPE_CHECKING:
-    from jinja2 import Environment
-
-# The entries of a ranking that get a row or a bar.
-MOST_RANKED = 8
-
-
-@dataclass(frozen=True)
-class Marked:
-    """A text that the page colours by its tone: "good", "bad", "unsure" or none."""
-
-    text: str
-    tone: str
-
-    def __str__(self) -> str:
-        return self.text
-
-
-# For each word of `selection.outcome`.
-HEADLINES = {
-    "met": Marked("Targets met", "good"),
-    "missed": Marked("Targets missed", "bad"),
-    "out of reach": Marked("Targets out of reach", "bad"),
-    "infeasible": Marked("The search failed", "bad"),
-    "unconverged": Marked("Not converged", "bad"),
-    "budget spent": Marked("The budget ran out", "unsure"),
-    "in doubt": Marked("In doubt", "unsure"),
-    "too close": Marked("Too close to call", "unsure"),
-    "too few runs": Marked("Too few runs to tell", "unsure"),
-    "unverified": Marked("Not verified", "unsure"),
-    "no targets": Marked("No targets set", ""),
+# By the text of a cell: the tone in which a page marks it.
+TONES = {
+    "met": "good",
+    "yes": "good",
+    "missed": "bad",
+    "out of reach": "bad",
+    "infeasible": "bad",
+    "unconverged": "bad",
+    "NO": "bad",
+    "VIOLATED": "bad",
+    "budget spent": "unsure",
+    "in doubt": "unsure",
+    "too close": "unsure",
+    "too few runs": "unsure",
+    "unverified": "unsure",
+    "no targets": "",
 }
 
-Cell = str | Marked
-Cells = Sequence[Cell]
-
-
-def marked(outcome: str) -> Marked:
-    return Marked(outcome, HEADLINES[outcome].tone)
-
-
-@dataclass
-class Fold:
-    """The labels of the rows and sections that are left out, and sentences to stand for them."""
-
-    hidden: set[str] = field(default_factory=set)
-    sentences: list[str] = field(default_factory=list)
+Row = Sequence[str]
+# By a sentence that stands for them: the labels of the rows and sections that are left out.
+Fold = dict[str, set[str]]
 
 
 @dataclass
@@ -63,47 +35,42 @@ class SummaryTable:
     Below a table that is folded, a page has the whole of it too, closed.
     """
 
-    header: Sequence[str]
-    rows: list[Cells]
-    fold: Fold = field(default_factory=Fold)
+    header: Row
+    rows: list[Row]
+    fold: Fold = field(default_factory=dict)
 
     @property
-    def shown(self) -> list[Cells]:
+    def shown(self) -> list[Row]:
+        hidden = set().union(*self.fold.values())
         rows = []
         section = None
         for row in self.rows:
             if len(row) == 1:
                 section = row[0]
-            if self.fold.hidden.isdisjoint([section, row[0]]):
+            if hidden.isdisjoint([section, row[0]]):
                 rows.append(row)
         return rows
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`verdict` is in sentences; `details` are paragraphs on the designs of a comparison."""
+    """`status` is a headline and its tone. `details` are paragraphs on the designs compared."""
 
     title: str
     subtitle: str
-    status: Marked
+    status: tuple[str, str]
     verdict: list[str]
     tables: list[SummaryTable]
     warnings: Sequence[str]
-    notes: list[str]
+    notes: Sequence[str] = ()
     details: Sequence[tuple[str, str]] = ()
 
 
-def as_html(summary: Summary) -> str:
-    """A fragment for a notebook."""
-    return templates().get_template("notebook.html").render(summary=summary)
-
-
-@cache
-def templates() -> "Environment":
-    """The HTML templates, which escape every value."""
+def as_html(template: str, **values: object) -> str:
+    """Fill in a template, which escapes every value."""
     from jinja2 import Environment, PackageLoader, StrictUndefined
 
-    return Environment(
+    templates = Environment(
         loader=PackageLoader("rbdo_mdao.review"),
         autoescape=True,
         finalize=lambda value: plain(value) if type(value) is str else value,
@@ -111,3 +78,4 @@ def templates() -> "Environment":
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    return templates.get_template(template).render(values, tones=TONES)

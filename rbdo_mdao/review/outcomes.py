@@ -7,7 +7,7 @@ from typing import Any
 
 from rbdo_mdao.results import applying, records, storage
 from rbdo_mdao.results.named import Named
-from rbdo_mdao.review import cautions, layout, selection, summary, terminal
+from rbdo_mdao.review import layout, selection, summary, terminal
 
 
 class _Shown(records.Record):
@@ -26,7 +26,7 @@ class _Shown(records.Record):
         return terminal.as_text(summary.summarize(self))
 
     def _repr_html_(self) -> str:
-        return layout.as_html(summary.summarize(self))
+        return layout.as_html("notebook.html", summary=summary.summarize(self))
 
 
 class _Several(_Shown):
@@ -39,7 +39,7 @@ class _Several(_Shown):
         tuple of str
             Each warning once, after the methods or the targets of the results that have it.
         """
-        return cautions.of_several(selection.parts_of(self))
+        return summary.warnings_among(selection.parts_of(self))
 
 
 class Result(records.ResultData, _Shown):

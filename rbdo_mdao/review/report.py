@@ -1,22 +1,65 @@
 """report.html: one self-contained page, from the saved files of a run alone."""
 
+import base64
+import io
 import os
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from urllib.parse import quote
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import files
+from rbdo_mdao.results.device import read_device_figures
 from rbdo_mdao.results.manifest import Manifest, read_manifest
-from rbdo_mdao.results.records import DesignRecord, Record
-from rbdo_mdao.review import layout, selection
-from rbdo_mdao.review.gallery import Gallery
+from rbdo_mdao.results.records import DesignRecord, Record, ResultData, SweepData
+from rbdo_mdao.review.layout import SummaryTable, as_html
+from rbdo_mdao.review.plots import (
+    plot_convergence,
+    plot_distributions,
+    plot_limit_states,
+    plot_sweep,
+    plot_tolerances,
+)
+from rbdo_mdao.review.plots.checks import plot_audits, plot_beliefs
+from rbdo_mdao.review.plots.convergence import draw_stages
+from rbdo_mdao.review.plots.rankings import plot_shares
 from rbdo_mdao.review.saved import SavedRun, Unfinished, open_run, summarize
+from rbdo_mdao.review.selection import (
+    audits_of,
+    featured,
+    outcome,
+    parts_of,
+    ranked_tolerances,
+    shares_of,
+)
 
 _LINKED = {
     files.REPORT: "Report",
     files.N2: "N2 diagram",
     files.HISTORY: "Recorder file",
     files.RESULT: "Result as JSON",
+}
+_CAPTIONS = {
+    "Convergence": "Each point is a design that the optimizer tried. A violation of 0 is feasible.",
+    "Outputs against their limits": (
+        "The scatter of each active output. Red fails; the dashed line is its value at the means."
+    ),
+    "Which modes fail": (
+        "How often each member is in a cut set that has failed. Members that fail together each "
+        "count, so the shares may add up to more than 100%."
+    ),
+    "Which tolerances matter": "Tightening the longest bar lowers the failure probability most.",
+    "Limit states": (
+        "A design point is the likeliest way to fail. The lines have the random parameters at "
+        "their means, so a point at which those differ lies off its line."
+    ),
+    "Audit of the surrogate": (
+        "Each point is a fresh run of the model, with the 95% interval that the surrogate gave it "
+        "beforehand. A margin below zero fails. Errors matter most near zero."
+    ),
+    "Believed and checked": "What each method believes, and what a check on fresh runs shows.",
+    "Price of reliability": "The best objective for each allowed failure probability.",
 }
 
 
@@ -36,27 +79,102 @@ def write_page(run: SavedRun) -> Path:
             manifest = read_manifest(folder)
         except StudyError as error:
             gallery.omitted.append(str(error))
-    facts = {name: _text(v) for name, v in manifest.settings.items() if v is not None}
-    versions = manifest.versions
+    facts = {name: _text(value) for name, value in manifest.settings.items() if value is not None}
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
-        versions = run.versions
     steps = run.route if isinstance(run, DesignRecord) else ()
-    route = layout.SummaryTable(
-        ("Step", "why", "points"), [(s.what, s.why, f"{s.points:,}") for s in steps]
-    )
-    template = layout.templates().get_template("report.html")
-    page = template.render(
+    page = as_html(
+        "report.html",
         summary=summarize(run),
         gallery=gallery,
-        route=route,
+        route=SummaryTable(
+            ("Step", "why", "points"), [(s.what, s.why, f"{s.points:,}") for s in steps]
+        ),
         links=_links(run, folder.absolute()),
         facts=facts,
-        versions=versions,
+        versions=run.versions if isinstance(run, Record) else manifest.versions,
         definition=manifest.definition,
     )
-    files.write_atomically(folder / files.REPORT, page)
-    return folder / files.REPORT
+    path = folder / files.REPORT
+    files.write_atomically(path, page)
+    return path
+
+
+class Gallery:
+    """The pictures of a run, each as its title, caption and data. `omitted` says why one is not.
+
+    Of several designs only one is drawn, since each has a page of its own. That is a comparison's
+    best, or the strictest of a sweep that meets its target.
+    """
+
+    def __init__(self, run: SavedRun) -> None:
+        self.plots: list[tuple] = []
+        self.device: list[tuple] = []
+        self.omitted: list[str] = []
+        self._add(run, "")
+        if parts := parts_of(run):
+            name = featured(parts)
+            if isinstance(run, SweepData):
+                met = [name for name, result in parts.items() if outcome(result) == "met"]
+                name = met[-1] if met else next(iter(parts))
+            self._add(parts[name], f": {name}")
+
+    def _add(self, run: SavedRun, suffix: str) -> None:
+        try:
+            for title, png in read_device_figures(run.folder) if run.folder else ():
+                self.device.append((title + suffix, "", _base64(png)))
+        except StudyError as error:
+            self.omitted.append(str(error))
+        for title, plot in _plots_of(run).items():
+            try:
+                self.plots.append((title + suffix, _CAPTIONS[title], _base64(_svg(plot, run))))
+            except StudyError as error:
+                self.omitted.append(str(error))
+            except (ValueError, ArithmeticError) as error:
+                # Numbers that Matplotlib cannot place must not cost a finished run its page.
+                self.omitted.append(f'"{title}" could not be drawn: {error}')
+
+
+def _plots_of(run: SavedRun) -> dict[str, Callable]:
+    """The functions that draw this run, by title."""
+    if isinstance(run, Unfinished):
+        return {"Convergence": lambda run: draw_stages(run.stages)} if run.stages else {}
+    if isinstance(run, SweepData):
+        return {"Price of reliability": plot_sweep}
+    if not isinstance(run, DesignRecord):
+        return {"Believed and checked": plot_beliefs}
+    is_result = isinstance(run, ResultData)
+    plots: list[tuple] = [
+        ("Convergence", plot_convergence, is_result),
+        ("Outputs against their limits", plot_distributions, is_result),
+        ("Audit of the surrogate", plot_audits, audits_of(run)),
+        ("Which modes fail", plot_shares, shares_of(run)),
+        ("Which tolerances matter", plot_tolerances, is_result or ranked_tolerances(run)),
+        ("Limit states", plot_limit_states, isinstance(run, ResultData) and run.plane),
+    ]
+    return {title: plot for title, plot, applies in plots if applies}
+
+
+def _svg(plot: Callable, run: SavedRun) -> bytes:
+    import matplotlib.style
+
+    # The page looks the same whatever the user's style, and the browser sets its text, so that
+    # glyphs which Matplotlib's font lacks are no loss.
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "rbdo"}
+    stream = io.BytesIO()
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = plot(run)
+        # Laid out here, it is drawn once: savefig would rehearse the whole drawing first.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(stream, format="svg", dpi=150, metadata={"Date": None})
+    return stream.getvalue()
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode()
 
 
 def _text(setting: object) -> str:
@@ -69,7 +187,7 @@ def _text(setting: object) -> str:
 
 def _links(run: SavedRun, folder: Path) -> dict[str, dict[str, str]]:
     """The addresses of the files that exist, for the run and for each of its parts."""
-    places = {name: result.folder for name, result in selection.parts_of(run).items()}
+    places = {name: result.folder for name, result in parts_of(run).items()}
     if isinstance(run, Unfinished):
         places = {part.name: part for part in run.manifest.parts}
     return {

@@ -11,7 +11,7 @@ from rbdo_mdao.results.manifest import read_manifest
 from rbdo_mdao.results.records import Record, ResultData
 from rbdo_mdao.results.wording import calls, for_shell, number
 from rbdo_mdao.review import selection, summary, tables
-from rbdo_mdao.review.layout import Cells, Marked, Summary, SummaryTable
+from rbdo_mdao.review.layout import Row, Summary, SummaryTable
 
 
 class Unfinished:
@@ -45,11 +45,11 @@ class Unfinished:
             if isinstance(record := storage.read(place), ResultData):
                 self.results[place.name] = record
         elif (path := place / files.UNVERIFIED).exists():
-            self.optimum = optimum = storage.read(path, {"result": ResultData})
-            self.design = {name: x for name, (_, x) in selection.design_of(optimum).items()}
+            self.optimum = storage.read(path, {"result": ResultData})
+            self.design = selection.design_of(self.optimum)
         elif (place / files.HISTORY).exists():
             self.stages = databases.read_stages(place)
-            self.design = dict(selection.scalars(databases.read_last_design(place), {}).values())
+            self.design = selection.scalars(databases.read_last_design(place))
 
     def _read_evaluations(self, place: Path) -> None:
         if (place / files.EVALUATIONS).exists():
@@ -69,7 +69,7 @@ def summarize(run: SavedRun) -> Summary:
     if isinstance(run, Record):
         return summary.summarize(run)
     finished = summary.of_several(run.manifest.study, "", run.results)
-    stages: list[Cells] = [
+    stages: list[Row] = [
         (
             stage.name,
             f"{len(stage.objective):,}",
@@ -98,7 +98,7 @@ def summarize(run: SavedRun) -> Summary:
     return replace(
         finished,
         subtitle=f"unfinished {run.manifest.kind.replace('result', 'optimization')}",
-        status=Marked(state.capitalize(), "unsure"),
+        status=(state.capitalize(), "unsure"),
         verdict=verdict,
         tables=finished.tables + shown,
         warnings=warnings,

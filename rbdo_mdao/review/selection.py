@@ -1,8 +1,7 @@
 """How the limits of a record stand, and which of its parts are shown, in what order."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from rbdo_mdao.results.records import (
     ResultData,
     SweepData,
 )
-from rbdo_mdao.results.wording import probability, with_units
+from rbdo_mdao.results.wording import ANY, probability, with_units
 
 # An interval is narrow if its upper end is within this factor of its lower, or about 20% each way.
 _NARROW = 1.5
@@ -26,15 +25,12 @@ Events = list[ConstraintResult]
 # Several designs, by the label of each.
 Designs = Mapping[str, DesignRecord]
 Results = Mapping[str, ResultData]
-# By the name of each element of an array: that name with units, and its value.
-Scalars = dict[str, tuple[str, float]]
 
 
 def events(run: DesignRecord) -> Events:
     """The constraints and systems of a result, or the estimates of an assessment in that form."""
     if isinstance(run, AssessmentData):
         return [_assessed(run, name, estimate) for name, estimate in run.items()]
-    assert isinstance(run, ResultData)
     return list(run.constraints.values())
 
 
@@ -50,6 +46,11 @@ def _assessed(assessment: AssessmentData, name: str, found: Estimate) -> Constra
     active = name not in modes or len(modes) == len(assessment)
     verified = found if found.interval else None
     return ConstraintResult(name, None, None, None, target, math.nan, active, met, found, verified)
+
+
+def overall(run: DesignRecord) -> ConstraintResult:
+    """The event that any constraint fails, in that form."""
+    return ConstraintResult(ANY, None, None, None, None, 0.0, False, None, verified=run.any_failure)
 
 
 def known(c: ConstraintResult) -> Estimate | None:
@@ -120,9 +121,9 @@ def outcome(run: DesignRecord) -> str:
     return standing(run)
 
 
-def search_ended(result: ResultData) -> bool:
-    """Whether the search converged, on an optimum or on the design nearest to the targets."""
-    return result.converged or result.out_of_reach
+def stopped_short(run: DesignRecord) -> bool:
+    """Whether a search converged neither on an optimum nor on the design nearest to the targets."""
+    return isinstance(run, ResultData) and not (run.converged or run.out_of_reach)
 
 
 def points_of(run: DesignRecord) -> int:
@@ -159,11 +160,7 @@ def parts_of(record: object) -> Results:
 
 def ranked_tolerances(run: DesignRecord) -> dict[str, Sequence[Tolerance]]:
     """The tolerances of the constraints that matter, the worst constraint first."""
-    ranked = [c for c in critical(run) if c.tolerances]
-    if isinstance(run, ResultData) and not search_ended(run):
-        # Older files advise tighter tolerances after a search that failed.
-        return {c.name: [replace(t, needed_std=None) for t in c.tolerances] for c in ranked}
-    return {c.name: c.tolerances for c in ranked}
+    return {c.name: c.tolerances for c in critical(run) if c.tolerances}
 
 
 def shares_of(run: DesignRecord) -> dict[str, Mapping[str, float]]:
@@ -183,31 +180,29 @@ def outputs(result: ResultData) -> Events:
     return list({c.name: c for c in rows if not c.fails_if}.values())
 
 
-def design_of(run: DesignRecord) -> Scalars:
+def design_of(run: DesignRecord) -> dict[str, float]:
     if isinstance(run, AssessmentData):
-        return scalars(run.at, run.units, run.labels)
-    assert isinstance(run, ResultData)
-    return scalars(run.x, run.units, list(run.bounds))
+        return scalars(run.at, run.labels)
+    return scalars(run.x, run.bounds)
 
 
 def choices_of(run: DesignRecord) -> dict[str, float]:
     """Each element of the design and then each free standard deviation, by name with units."""
-    labels = list(run.allocation) if isinstance(run, ResultData) else ()
-    stds = scalars(run.std, run.units, labels).values()
-    return dict(design_of(run).values()) | {f"std of {label}": std for label, std in stds}
+    stds = scalars(run.std, run.allocation if isinstance(run, ResultData) else ())
+    design = {labelled(run, name): value for name, value in design_of(run).items()}
+    return design | {f"std of {labelled(run, name)}": std for name, std in stds.items()}
 
 
-def scalars(
-    values: Mapping[str, Any], units: Mapping[str, str | None], labels: Sequence[str] = ()
-) -> Scalars:
+def scalars(values: Mapping[str, Any], labels: Collection[str] = ()) -> dict[str, float]:
     """`labels` name the elements as the model does, which differs where `indices` chose some."""
     found = {
-        f"{name}[{index}]" if np.ndim(value) else name: (units.get(name), float(scalar))
+        f"{name}[{index}]" if np.ndim(value) else name: float(scalar)
         for name, value in values.items()
         for index, scalar in enumerate(np.ravel(value))
     }
-    names = labels if len(labels) == len(found) else found
-    return {
-        name: (with_units(name, unit), scalar)
-        for name, (unit, scalar) in zip(names, found.values(), strict=True)
-    }
+    return dict(zip(labels, found.values(), strict=True)) if len(labels) == len(found) else found
+
+
+def labelled(run: DesignRecord, name: str) -> str:
+    """The name of a variable, one of its elements or the objective, with its units."""
+    return with_units(name, run.units.get(name if name in run.units else name.rpartition("[")[0]))

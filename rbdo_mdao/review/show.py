@@ -5,7 +5,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, files, storage
 from rbdo_mdao.results.files import AnyPath
 from rbdo_mdao.results.records import DesignRecord, Record
@@ -21,8 +20,6 @@ def show(folders: Sequence[AnyPath], as_json: bool = False) -> str:
 
     As JSON, one run is an object and several are a list.
     """
-    if not folders:
-        raise StudyError("Give at least one run folder to show.")
     runs = [*map(open_run, folders)]
     pages = "\n".join(plain(_rebuild(run)) for run in runs)
     if as_json:

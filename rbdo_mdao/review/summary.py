@@ -1,18 +1,31 @@
 """What is said of each kind of record, in the terminal, a notebook and the report alike."""
 
-from rbdo_mdao.results.evidence import Calls
-from rbdo_mdao.results.records import AssessmentData, Record, ResultData, SweepData
+from rbdo_mdao.results.evidence import Calls, Estimate
+from rbdo_mdao.results.records import DesignRecord, Record, ResultData, SweepData
 from rbdo_mdao.results.wording import calls, counted, grouped, listed, plain
-from rbdo_mdao.review import cautions, tables, verdict
-from rbdo_mdao.review.layout import HEADLINES, Marked, Summary
-from rbdo_mdao.review.selection import Designs, featured, outcome, parts_of, search_ended
+from rbdo_mdao.review import tables, verdict
+from rbdo_mdao.review.layout import TONES, Summary
+from rbdo_mdao.review.selection import Designs, events, outcome, overall, parts_of, stopped_short
+
+# For each word of `selection.outcome`.
+_HEADLINES = {
+    "met": "Targets met",
+    "missed": "Targets missed",
+    "out of reach": "Targets out of reach",
+    "infeasible": "The search failed",
+    "unconverged": "Not converged",
+    "budget spent": "The budget ran out",
+    "in doubt": "In doubt",
+    "too close": "Too close to call",
+    "too few runs": "Too few runs to tell",
+    "unverified": "Not verified",
+    "no targets": "No targets set",
+}
 
 
 def summarize(record: Record) -> Summary:
-    if isinstance(record, ResultData):
-        return _of_result(record)
-    if isinstance(record, AssessmentData):
-        return _of_assessment(record)
+    if isinstance(record, DesignRecord):
+        return _of_design(record)
     if isinstance(record, SweepData):
         return _of_sweep(record)
     return of_several(record.study, "comparison of methods", parts_of(record))
@@ -30,59 +43,78 @@ def verdict_of(record: Record) -> str:
 def of_several(title: str, subtitle: str, runs: Designs) -> Summary:
     """Runs side by side, by the heading of their column."""
     said = grouped((" ".join(verdict.findings(run)), name) for name, run in runs.items())
-    results = {name: run for name, run in runs.items() if isinstance(run, ResultData)}
-    advice = verdict.advice_among(results, featured(results)) if results else []
     return Summary(
         title=title,
         subtitle=subtitle,
         status=_tally(runs),
-        verdict=[verdict.of_several(runs), *advice],
+        verdict=[verdict.of_several(runs), *verdict.advice_among(runs)],
         details=[(listed(names, 8), text) for text, names in said.items()],
         tables=[tables.side_by_side(runs)],
-        warnings=cautions.of_several(runs),
-        notes=[],
+        warnings=warnings_among(runs),
     )
 
 
-def _of_result(result: ResultData) -> Summary:
-    stop = [] if search_ended(result) or result.more_points else [result.message]
-    return Summary(
-        title=result.study,
-        subtitle=f"optimization by {_how(result)}",
-        status=HEADLINES[outcome(result)],
-        verdict=verdict.findings(result) + verdict.advice(result),
-        tables=tables.of_result(result),
-        warnings=cautions.warnings_of(result),
-        notes=[_evaluations(result.calls, result.verification_calls), *stop],
+def warnings_of(run: DesignRecord) -> tuple[str, ...]:
+    """Its own warnings and those of every estimate in it, each once.
+
+    A run gathers them all in its own, but those of release 0.1.0 did not.
+    """
+    concerned = grouped(
+        (text, c.name)
+        for c in [*events(run), overall(run)]
+        for text in dict.fromkeys(_warnings(c.estimate) + _warnings(c.verified))
+        if not any(
+            own.endswith(f": {text}") or (text in own and c.name in own) for own in run.warnings
+        )
     )
+    more = [f"{listed(names)}: {text}" for text, names in concerned.items()]
+    return tuple(dict.fromkeys([*run.warnings, *more]))
 
 
-def _of_assessment(assessment: AssessmentData) -> Summary:
-    used = grouped((estimate.method, name) for name, estimate in assessment.items())
-    how = [f"Method for {listed(names)}: {method}." for method, names in used.items()]
-    return Summary(
-        title=assessment.study,
-        subtitle=f"assessment by {assessment.method}",
-        status=HEADLINES[outcome(assessment)],
-        verdict=verdict.findings(assessment),
-        tables=tables.of_assessment(assessment),
-        warnings=cautions.warnings_of(assessment),
-        notes=[*how, _evaluations(assessment.calls, Calls())],
-    )
+def warnings_among(runs: Designs) -> tuple[str, ...]:
+    """Each warning once, after the names of the runs that have it."""
+    concerned = grouped((text, name) for name, run in runs.items() for text in warnings_of(run))
+    return tuple(f"({listed(names, 8)}) {text}" for text, names in concerned.items())
+
+
+def _warnings(estimate: Estimate | None) -> tuple[str, ...]:
+    if estimate is None:
+        return ()
+    if not estimate.undefined or "undefined" in "".join(estimate.warnings):
+        return estimate.warnings
+    points = counted(estimate.undefined, "sampled point")
+    return (*estimate.warnings, f"the model gave no value at {points}, counted as failures.")
+
+
+def _of_design(run: DesignRecord) -> Summary:
+    sentences = verdict.findings(run)
+    if isinstance(run, ResultData):
+        subtitle = f"optimization by {_how(run)}"
+        shown = tables.of_result(run)
+        sentences += verdict.advice(run)
+        notes = [_evaluations(run)]
+        if stopped_short(run) and not run.more_points:
+            notes.append(run.message)
+    else:
+        subtitle = f"assessment by {run.method}"
+        shown = tables.of_assessment(run)
+        used = grouped((estimate.method, name) for name, estimate in run.items())
+        notes = [f"Method for {listed(names)}: {method}." for method, names in used.items()]
+        notes.append(f"Model evaluations: {calls(run.calls)}.")
+    status = _HEADLINES[outcome(run)], TONES[outcome(run)]
+    return Summary(run.study, subtitle, status, sentences, shown, warnings_of(run), notes)
 
 
 def _of_sweep(sweep: SweepData) -> Summary:
     runs = parts_of(sweep)
-    searching = sum((r.calls for r in sweep.results), Calls())
-    verifying = sum((r.verification_calls for r in sweep.results), Calls())
     return Summary(
         title=sweep.study,
         subtitle="price of reliability" + (f" by {_how(sweep.results[0])}" if runs else ""),
         status=_tally(runs),
         verdict=verdict.of_sweep(sweep),
         tables=tables.of_sweep(sweep),
-        warnings=cautions.of_several(runs),
-        notes=[_evaluations(searching, verifying)],
+        warnings=warnings_among(runs),
+        notes=[_evaluations(*sweep.results)],
     )
 
 
@@ -90,14 +122,16 @@ def _how(result: ResultData) -> str:
     return ", ".join(filter(None, (result.method, result.strategy, result.optimizer)))
 
 
-def _tally(runs: Designs) -> Marked:
-    tones = [HEADLINES[outcome(run)].tone for run in runs.values()]
+def _tally(runs: Designs) -> tuple[str, str]:
+    tones = [TONES[outcome(run)] for run in runs.values()]
     if not any(tones):
-        return HEADLINES["no targets"]
+        return _HEADLINES["no targets"], ""
     tone = tones[0] if len(set(tones)) == 1 else ""
-    return Marked(f"Targets met by {tones.count('good')} of {len(tones)} designs", tone)
+    return f"Targets met by {tones.count('good')} of {len(tones)} designs", tone
 
 
-def _evaluations(searching: Calls, verifying: Calls) -> str:
+def _evaluations(*results: ResultData) -> str:
+    searching = sum((result.calls for result in results), Calls())
+    verifying = sum((result.verification_calls for result in results), Calls())
     apart = f"; verification took {calls(verifying)} more" if verifying.values else ""
     return f"Model evaluations: {calls(searching)}{apart}."

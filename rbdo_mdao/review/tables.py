@@ -1,10 +1,10 @@
 """The tables of one design, one assessment, one sweep, and of several runs side by side."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from operator import attrgetter
 
-from rbdo_mdao.results.evidence import Calls, ConstraintResult, Estimate, Spread
+from rbdo_mdao.results.evidence import Calls, ConstraintResult, Spread
 from rbdo_mdao.results.records import AssessmentData, DesignRecord, ResultData, SweepData
 from rbdo_mdao.results.wording import (
     ANY,
@@ -19,7 +19,7 @@ from rbdo_mdao.results.wording import (
     with_units,
 )
 from rbdo_mdao.review import folding
-from rbdo_mdao.review.layout import MOST_RANKED, Cell, Cells, Fold, Marked, SummaryTable, marked
+from rbdo_mdao.review.layout import Row, SummaryTable
 from rbdo_mdao.review.price import price
 from rbdo_mdao.review.selection import (
     Designs,
@@ -27,91 +27,90 @@ from rbdo_mdao.review.selection import (
     choices_of,
     design_of,
     events,
+    known,
+    labelled,
     margin,
     outcome,
+    overall,
     ranked_tolerances,
     shares_of,
+    stopped_short,
     why_undecided,
 )
 
 # The constraints whose tolerances are listed.
 _MOST_CONSTRAINTS = 4
+# The inputs or members whose shares are listed.
+_MOST_SHARES = 10
 # A variable is at a bound within this share of its range.
 _AT_BOUND = 1e-6
 # So is a standard deviation within this share of itself, as it is shown to four digits.
 _STD_AT_BOUND = 1e-4
 _LAST_SECTIONS = ("Outcome", "Model evaluations", "Verification")
+# Side by side, the rows of a limit, with the figure that each shows.
+_ROWS_OF_RESULT = {
+    "at the means": "at the means",
+    "target pf": "target",
+    "believed pf": "believed",
+    "verified pf": "verified",
+    "audited pf": "audited",
+    "95% interval": "95% interval",
+    "met": "met",
+}
+_ROWS_OF_ASSESSMENT = {
+    "target pf": "target",
+    "estimated pf": "estimate",
+    "95% interval": "95% interval",
+    "beta": "beta",
+}
 
-# The cells of one column by their rows' labels.
-_Section = Mapping[str, Cell]
+# Cells by their labels.
+_Cells = Mapping[str, str]
 
 
 def of_result(result: ResultData) -> list[SummaryTable]:
-    def odds(c: ConstraintResult) -> Cells:
-        return probability(c.target), estimated(c.estimate), *_measured(c.verified), _met(c)
-
-    def at_means(c: ConstraintResult) -> Cells:
-        return number(c.value), limits(c.lower, c.upper)
-
+    bounded = [c for c in events(result) if not c.fails_if]
+    modes = list(result.modes.values())
     random = [c for c in events(result) if c.target or c.fails_if]
     checked = evidence(*(c.verified for c in random))
-    probabilities = _of_limits(
-        ("Failure probability", "target", "believed", checked, "95% interval", "met"), random, odds
-    )
-    if result.any_failure and len(random) > 1:
-        probabilities.rows.append((ANY, "-", "-", *_measured(result.any_failure), ""))
     objectives = number(result.objective), number(result.deterministic_objective)
     return [
         _design(result),
         _allocation(result),
         SummaryTable(
             ("Objective", "maximum" if result.maximize else "minimum", "deterministic", "price"),
-            [(_objective(result), *objectives, price(result))],
+            [(labelled(result, result.objective_name), *objectives, price(result))],
         ),
         *(_statistic(result.statistic) if result.statistic else ()),
-        _of_limits(
-            ("Constraint", "at the means", "limits", "state"),
-            [c for c in events(result) if not c.fails_if],
-            lambda c: (*at_means(c), _state(c)),
-            _output,
-        ),
-        _of_limits(
-            ("Failure mode", "at the means", "limits"), [*result.modes.values()], at_means, _output
-        ),
-        probabilities,
+        _of_limits("Constraint", ("at the means", "limits", "state"), bounded),
+        _of_limits("Failure mode", ("at the means", "limits"), modes),
+        _probabilities(result, ("target", "believed", checked, "95% interval", "met"), random),
         _shares(result),
         _tolerances(result),
     ]
 
 
 def of_assessment(assessment: AssessmentData) -> list[SummaryTable]:
-    titles = "estimate", "95% interval", "beta"
+    headings = "estimate", "95% interval", "beta"
     modes = [c for c in events(assessment) if c.name in assessment.modes]
     others = [c for c in events(assessment) if c.name not in assessment.modes]
-    probabilities = _of_limits(
-        ("Failure probability", "target", *titles),
-        others,
-        lambda c: (probability(c.target), *_with_index(assessment[c.name])),
-    )
-    if assessment.any_failure and len(others) > 1:
-        probabilities.rows.append((ANY, "-", *_with_index(assessment.any_failure)))
     return [
         of_designs(("Design", "value"), [choices_of(assessment)]),
-        probabilities,
-        _of_limits(("Failure mode", *titles), modes, lambda c: _with_index(assessment[c.name])),
+        _probabilities(assessment, ("target", *headings), others),
+        _of_limits("Failure mode", headings, modes),
         _shares(assessment),
         _tolerances(assessment),
     ]
 
 
 def of_sweep(sweep: SweepData) -> list[SummaryTable]:
-    rows: list[Cells] = []
+    rows: list[Row] = []
     checks = []
     for target, result in zip(sweep.targets, sweep.results, strict=True):
         swept = [c.verified for c in events(result) if c.target == target and c.verified]
         checks += swept
         worst = estimated(max(swept, key=attrgetter("pf"), default=None))
-        cells = number(result.objective), price(result), worst, marked(outcome(result))
+        cells = number(result.objective), price(result), worst, outcome(result)
         rows.append((probability(target), *cells, f"{result.calls.values:,}"))
     header = "Allowed", "objective", "price", f"worst {evidence(*checks)}", "outcome", "points"
     return [
@@ -120,69 +119,55 @@ def of_sweep(sweep: SweepData) -> list[SummaryTable]:
     ]
 
 
-def of_designs(header: Sequence[str], designs: Sequence[Mapping[str, float]]) -> SummaryTable:
-    columns = [{label: number(value) for label, value in design.items()} for design in designs]
-    return SummaryTable(header, _joined(columns), folding.of_designs(designs))
+def of_designs(header: Row, designs: Sequence[Mapping[str, float]]) -> SummaryTable:
+    return SummaryTable(header, _joined([*map(_numbers, designs)]), folding.of_designs(designs))
 
 
 def side_by_side(runs: Designs) -> SummaryTable:
     """One table with a column a run. Runs of different studies leave gaps."""
-    columns = [_sections(run) for run in runs.values()]
+    columns = [*map(_sections, runs.values())]
     titles = dict.fromkeys(title for column in columns for title in column)
-    rows: list[Cells] = []
+    rows: list[Row] = []
     for title in sorted(titles, key=_LAST_SECTIONS.__contains__):
         if section := _joined([column.get(title, {}) for column in columns]):
             rows += [(title,), *section]
-    design = folding.of_designs(map(choices_of, runs.values()))
-    worst = folding.of_limits({name: events(run) for name, run in runs.items()}, _title)
-    fold = Fold(design.hidden | worst.hidden, design.sentences + worst.sentences)
+    fold = folding.of_designs(map(choices_of, runs.values()))
+    fold |= folding.of_limits({name: events(run) for name, run in runs.items()}, _title)
     return SummaryTable(("", *runs), rows, fold)
 
 
-def _joined(columns: Sequence[_Section]) -> list[Cells]:
+def _joined(columns: Sequence[_Cells]) -> list[Row]:
     """A row for each label under which some column has a figure."""
     labels = dict.fromkeys(label for column in columns for label in column)
     rows = [(label, *(column.get(label, "-") for column in columns)) for label in labels]
     return [row for row in rows if set(row[1:]) != {"-"}]
 
 
-def _sections(run: DesignRecord) -> dict[str, _Section]:
-    sections: dict[str, _Section] = {
-        "Design": {label: number(value) for label, value in choices_of(run).items()},
+def _sections(run: DesignRecord) -> dict[str, _Cells]:
+    sections: dict[str, _Cells] = {
+        "Design": _numbers(choices_of(run)),
         "Objective": {},
-        "Outcome": {
-            "any constraint fails": estimated(run.any_failure),
-            "targets": marked(outcome(run)),
-        },
+        "Outcome": {"any constraint fails": estimated(run.any_failure), "targets": outcome(run)},
         "Model evaluations": _counts(run.calls),
     }
-    if isinstance(run, AssessmentData):
-        labels = "target pf", "estimated pf", "95% interval", "beta"
-        for c in events(run):
-            cells = probability(c.target), *_with_index(run[c.name])
-            sections[_title(c)] = dict(zip(labels, cells, strict=True))
+    rows = _ROWS_OF_ASSESSMENT
     if isinstance(run, ResultData):
+        rows = _ROWS_OF_RESULT
         sections["Objective"] = {
-            _objective(run): number(run.objective),
+            labelled(run, run.objective_name): number(run.objective),
             "price of reliability": price(run),
         }
         sections["Verification"] = _counts(run.verification_calls)
-        for c in events(run):
-            pf, ends = _measured(c.verified)
-            is_audited = c.verified and c.verified.audit
-            sections[_title(c)] = {
-                "at the means": "-" if c.fails_if else number(c.value),
-                "target pf": probability(c.target),
-                "believed pf": estimated(c.estimate),
-                "verified pf": "-" if is_audited else pf,
-                "audited pf": pf if is_audited else "-",
-                "95% interval": ends,
-                "met": _met(c),
-            }
+    for c in events(run):
+        sections[_title(c)] = dict(zip(rows, _figures(c, rows.values()), strict=True))
     return sections
 
 
-def _counts(calls: Calls) -> _Section:
+def _numbers(design: Mapping[str, float]) -> _Cells:
+    return {label: number(value) for label, value in design.items()}
+
+
+def _counts(calls: Calls) -> _Cells:
     return {"points": f"{calls.values:,}", "gradients": f"{calls.gradients:,}"}
 
 
@@ -198,35 +183,61 @@ def _output(c: ConstraintResult) -> str:
     return with_units(c.name, c.units)
 
 
-def _objective(result: ResultData) -> str:
-    return with_units(result.objective_name, result.units.get(result.objective_name))
+def _figures(c: ConstraintResult, headings: Iterable[str]) -> Row:
+    """What stands under each of these headings for a limit or a system."""
+    best = known(c)
+    state = "active" if c.active else "inactive"
+    if c.met is False and (margin(c, c.value) < 0 or not c.verified):
+        state = "VIOLATED"
+    met = "yes" if c.met else "NO"
+    if c.met is None:
+        met = why_undecided([c]) if c.target else "-"
+    figures = {
+        "at the means": "-" if c.fails_if else number(c.value),
+        "limits": limits(c.lower, c.upper),
+        "state": state,
+        "target": probability(c.target),
+        "believed": estimated(c.estimate),
+        evidence(c.verified): estimated(c.verified),
+        "audited or verified": estimated(c.verified),
+        "estimate": estimated(best),
+        "95% interval": interval(c.verified.interval if c.verified else None),
+        "beta": number(best.beta if best else None, 4),
+        "met": met,
+    }
+    return [figures.get(heading, "-") for heading in headings]
 
 
 def _of_limits(
-    header: Sequence[str],
-    each: Events,
-    cells: Callable[[ConstraintResult], Cells],
-    label: Callable[[ConstraintResult], str] = attrgetter("name"),
+    title: str, headings: Row, each: Events, label: Callable[[ConstraintResult], str] = _output
 ) -> SummaryTable:
-    fold = folding.of_limits({"In all": each}, label)
-    return SummaryTable(header, [(label(c), *cells(c)) for c in each], fold)
+    rows: list[Row] = [(label(c), *_figures(c, headings)) for c in each]
+    return SummaryTable((title, *headings), rows, folding.of_limits({"In all": each}, label))
+
+
+def _probabilities(run: DesignRecord, headings: Row, each: Events) -> SummaryTable:
+    table = _of_limits("Failure probability", headings, each, attrgetter("name"))
+    if run.any_failure and len(each) > 1:
+        table.rows.append((ANY, *_figures(overall(run), headings)))
+    return table
 
 
 def _design(result: ResultData) -> SummaryTable:
-    design = design_of(result)
-    rows: list[Cells] = []
-    at_bound = {}
-    for name, (label, value) in design.items():
+    rows: list[Row] = []
+    values, at_bound = {}, {}
+    for name, value in design_of(result).items():
+        label = labelled(result, name)
+        values[label] = value
         lower, upper = result.bounds.get(name, (-math.inf, math.inf))
         size = upper - lower if math.isfinite(upper - lower) else abs(value)
         at_bound[label] = _bound(value, lower, upper, _AT_BOUND * size)
         rows.append((label, *map(number, (value, lower, upper)), at_bound[label]))
-    fold = folding.of_designs([dict(design.values())], at_bound)
+    fold = folding.of_designs([values], at_bound)
     return SummaryTable(("Design", "value", "lower", "upper", "at bound"), rows, fold)
 
 
 def _allocation(result: ResultData) -> SummaryTable:
-    rows: list[Cells] = []
+    rows: list[Row] = []
     stds, at_bound = {}, {}
     for name, one in result.allocation.items():
         label = with_units(name, one.units)
@@ -255,19 +266,19 @@ def _statistic(spread: Spread) -> list[SummaryTable]:
 
 
 def _shares(run: DesignRecord) -> SummaryTable:
-    rows: list[Cells] = []
+    rows: list[Row] = []
     for name, shares in shares_of(run).items():
-        rows += [(top(name, MOST_RANKED, len(shares)),), *_largest(shares)]
+        rows += [(top(name, _MOST_SHARES, len(shares)),), *_largest(shares)]
     return SummaryTable(("System's failures", "share"), rows)
 
 
-def _largest(shares: Mapping[str, float]) -> list[Cells]:
-    return [(name, share(shares[name])) for name in list(shares)[:MOST_RANKED]]
+def _largest(shares: Mapping[str, float]) -> list[Row]:
+    return [(name, share(shares[name])) for name in list(shares)[:_MOST_SHARES]]
 
 
 def _tolerances(run: DesignRecord) -> SummaryTable:
     ranked = ranked_tolerances(run)
-    rows: list[Cells] = []
+    rows: list[Row] = []
     for name, tolerances in list(ranked.items())[:_MOST_CONSTRAINTS]:
         rows.append((top(name, folding.SHOWN, len(tolerances)),))
         for t in tolerances[: folding.SHOWN]:
@@ -276,26 +287,7 @@ def _tolerances(run: DesignRecord) -> SummaryTable:
     if (rest := len(ranked) - _MOST_CONSTRAINTS) > 0:
         rows.append((f"and {rest} more",))
     header = "Tolerances", "std", "effect", "d pf / d std"
-    if any(t.needed_std for each in ranked.values() for t in each):
+    # Older files advise tighter tolerances even after a search that failed.
+    if any(t.needed_std for each in ranked.values() for t in each) and not stopped_short(run):
         return SummaryTable((*header, "std to meet target"), rows)
     return SummaryTable(header, [row[:4] for row in rows])
-
-
-def _measured(estimate: Estimate | None) -> Cells:
-    return estimated(estimate), interval(estimate.interval if estimate else None)
-
-
-def _with_index(estimate: Estimate) -> Cells:
-    return *_measured(estimate), number(estimate.beta, 4)
-
-
-def _met(c: ConstraintResult) -> Cell:
-    if c.met is None:
-        return marked(why_undecided([c])) if c.target else "-"
-    return Marked("yes", "good") if c.met else Marked("NO", "bad")
-
-
-def _state(c: ConstraintResult) -> Cell:
-    if c.met is False and (margin(c, c.value) < 0 or not c.verified):
-        return Marked("VIOLATED", "bad")
-    return "active" if c.active else "inactive"

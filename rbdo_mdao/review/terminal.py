@@ -2,11 +2,11 @@
 
 import shutil
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 
 from rbdo_mdao.results.wording import plain
-from rbdo_mdao.review.layout import Summary, SummaryTable
+from rbdo_mdao.review.layout import Row, Summary, SummaryTable
 
 # Of prose, which is hard to read when wider, and of all that goes to a file or a pipe.
 _WIDTH = 80
@@ -15,22 +15,22 @@ _NARROWEST_NAMES = 20
 _GAP = "  "
 
 # The cells of each line of a table. A line of one cell heads a section.
-_Lines = list[Sequence[str]]
+_Lines = list[Row]
 
 
 def as_text(summary: Summary) -> str:
     width = _available()
 
-    def prose(texts: Sequence[str], indent: str = _GAP) -> str:
+    def prose(texts: Iterable[str], indent: str = _GAP) -> str:
         paragraphs = (_wrapped(plain(text), min(width, _WIDTH), indent) for text in texts)
         return "\n".join(map("\n".join, paragraphs))
 
     blocks = [prose([f"{summary.title}: {summary.subtitle}"], "")]
     for table in summary.tables:
         if table.rows:
-            blocks += [*_blocks(table, width), prose(table.fold.sentences)]
+            blocks += [*_blocks(table, width), prose(table.fold)]
     notes = summary.notes
-    if any(table.fold.hidden for table in summary.tables):
+    if any(table.fold for table in summary.tables):
         notes = ["Every row is in the report, in --json and in the record's fields.", *notes]
     blocks += [
         prose(notes),
@@ -69,7 +69,7 @@ def _wrapped(text: str, width: int, indent: str = "") -> list[str]:
 
 def _blocks(table: SummaryTable, width: int) -> Iterator[str]:
     """To fit, a table breaks its titles, then its ranges, and last itself between columns."""
-    header, *body = [[plain(str(cell)) for cell in row] for row in (table.header, *table.shown)]
+    header, *body = [[*map(plain, row)] for row in (table.header, *table.shown)]
     if any(len(row) == 1 for row in body):
         body = [[_GAP + name, *cells] if cells else [name] for name, *cells in body]
     head: _Lines = [header]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 
 from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.records import AssessmentData, DesignRecord, ResultData, SweepData
@@ -23,17 +22,17 @@ from rbdo_mdao.review.price import cost_in_words, tolerances_in_words
 from rbdo_mdao.review.selection import (
     Designs,
     Events,
-    Results,
     audits_of,
     critical,
     events,
     excess,
+    featured,
     known,
     loosest_first,
     outcome,
     points_of,
-    search_ended,
     standing,
+    stopped_short,
     targeted,
     why_undecided,
     worst_first,
@@ -47,8 +46,10 @@ _UNDECIDED = {
     "too close": "It is too close to call",
 }
 _TO_DECIDE = {
-    "too few runs": ["A larger verification budget would tell more."],
-    "too close": ["A slightly stricter target, or a larger verification budget, may decide it."],
+    "too few runs": ["To tell more, allow more points: raise budget= or the number in verify=."],
+    "too close": [
+        "To decide it, optimize for a slightly stricter target, or allow more points with verify=."
+    ],
 }
 _IN_A_SWEEP = {
     "met": "The target is met",
@@ -67,48 +68,52 @@ def findings(run: DesignRecord) -> list[str]:
     """The sentences that say how a design stands."""
     if isinstance(run, AssessmentData):
         return _of_assessment(run)
-    assert isinstance(run, ResultData)
     if run.more_points:
         return [*_cut_short(run), *_caveats(run)]
-    if not (run.feasible or search_ended(run)):
+    if stopped_short(run) and not run.feasible:
         which = "a better design" if run.meets_targets else "such a design"
-        return [_of_design(run), f"The optimizer did not converge, so {which} may exist."]
-    sentences = [_of_design(run), *_caveats(run), *cost_in_words(run), *tolerances_in_words(run)]
-    if not search_ended(run):
-        sentences.insert(0, "The optimizer did not converge, so this design may not be the best.")
+        return [_of_nearest_design(run), f"The optimizer did not converge, so {which} may exist."]
+    opening = _of_design(run) if run.feasible else _of_nearest_design(run)
+    sentences = [opening, *_caveats(run), *cost_in_words(run), *tolerances_in_words(run)]
+    if stopped_short(run):
+        sentences.insert(
+            0,
+            "The optimizer did not converge, so this design may not be the best. To go on, "
+            "optimize again with it as the start.",
+        )
     return sentences
 
 
-def advice(result: ResultData) -> list[str]:
-    """The next step, where a target is missed or undecided."""
+def advice(result: ResultData, *others: ResultData) -> list[str]:
+    """The next step, where a target is missed or undecided. `others` have been tried too."""
     if result.more_points:
         return [_go_on(result)]
     missed = [c for c in _failing(result) if c.target]
     if result.feasible and not missed:
         return _TO_DECIDE.get(why_undecided([c for c in targeted(result) if not c.doubt]), [])
-    by_another_method = result.feasible and result.method != "auto"
-    if not search_ended(result):
-        return [_USE_AUTO if by_another_method else _SEARCH_AGAIN]
+    try_auto = result.feasible and all(r.method != "auto" for r in (result, *others))
+    if stopped_short(result):
+        return [_USE_AUTO if try_auto else _SEARCH_AGAIN]
     if not missed:
         return ["Widen the bounds, relax the limits or try another start."]
     steps = _remedies(missed)
-    if by_another_method:
+    if try_auto:
         return [_USE_AUTO, *steps]
     if any(t.needed_std for c in missed for t in c.tolerances):
         return steps
     return [*steps, "Tighten several tolerances, widen the bounds or relax the target."]
 
 
-def advice_among(results: Results, name: str) -> list[str]:
-    """The advice for the design `name`, worded to stand below several."""
+def advice_among(runs: Designs) -> list[str]:
+    """The advice for the design that a reader would pick, worded to stand below several."""
+    results = {name: run for name, run in runs.items() if isinstance(run, ResultData)}
+    if not results:
+        return []
     if total := _advised_budget(*results.values()):
         return [f"Together they need a budget of about {total:,}."]
-    steps = advice(results[name])
-    untried = all(result.method != "auto" for result in results.values())
-    own = [step for step in steps if step != _USE_AUTO]
-    if own:
-        own[0] = f"From the design of {name}: {own[0][0].lower()}{own[0][1:]}"
-    return [_USE_AUTO, *own] if untried and _USE_AUTO in steps else own
+    name = featured(results)
+    steps = " ".join(advice(results[name], *results.values()))
+    return [f"For the design of {name}: {steps}"] if steps else []
 
 
 def of_several(runs: Designs) -> str:
@@ -144,7 +149,7 @@ def of_sweep(sweep: SweepData) -> list[str]:
     sentences += _doubts([c for _, result in points for c in worst_first(result)])
     results = grouped((outcome(result), result) for _, result in points)
     for loosest in results.get("out of reach", [])[:1]:
-        sentences += [_of_design(loosest), *advice(loosest)]
+        sentences += [_of_nearest_design(loosest), *advice(loosest)]
     if "infeasible" in results:
         sentences += ["Where the search failed, a design may exist.", _SEARCH_AGAIN]
     if total := _advised_budget(*sweep.results):
@@ -159,7 +164,7 @@ def _of_assessment(assessment: AssessmentData) -> list[str]:
         return ["The budget ran out before any probability was known.", _go_on(assessment)]
     if ranked := targeted(assessment):
         unsure = f"It is not certain that the targets are met: {_rate(ranked[0])}."
-        sentences = [_on_targets(assessment, unsure)]
+        sentences = [_on_targets(assessment) or unsure]
     else:
         likeliest = _rate(critical(assessment)[0])
         sentences = [f"With no target set, the likeliest failure is this: {likeliest}."]
@@ -183,15 +188,15 @@ def _of_assessment(assessment: AssessmentData) -> list[str]:
 
 def _cut_short(result: ResultData) -> list[str]:
     """Of a search that the budget ended, which has not failed however far off its design is."""
-    opening = (
-        f"The budget ran out after {counted(points_of(result), 'model point')}. This is the best "
-        "design so far, and a better one may exist."
-    )
-    if search_ended(result):
-        opening = "The search converged, but the budget left too few points to check its design."
+    opening = "The search converged, but the budget left too few points to check its design."
+    if stopped_short(result):
+        opening = (
+            f"The budget ran out after {counted(points_of(result), 'model point')}. This is the "
+            "best design so far, and a better one may exist."
+        )
     if faults := _faults(result):
         return [opening, f"It is not feasible yet: {faults}."]
-    return [opening, _of_design(replace(result, feasible=True))]
+    return [opening, _of_design(result)]
 
 
 def _go_on(run: DesignRecord) -> str:
@@ -208,17 +213,18 @@ def _advised_budget(*runs: DesignRecord) -> int:
 
 
 def _of_design(result: ResultData) -> str:
-    if not result.feasible:
-        return _of_nearest_design(result)
-    checked = [c for c in worst_first(result) if c.verified]
-    if standing(result) == "no targets":
-        within = "No constraint has a reliability target; the design is within its limits"
-        return f"{within}, and {_clauses(map(_rate, checked))}." if checked else f"{within}."
-    if any(c.target and c.met is None for c in checked):
-        return _on_targets(result, "The targets are not shown to be met.")
-    return _on_targets(
-        result, "The design is not verified, so it is not known whether the targets are met."
-    )
+    """Of a design that the search believes to be feasible, or that the budget left it with."""
+    match standing(result):
+        case "no targets":
+            checked = _clauses(_rate(c) for c in worst_first(result) if c.verified)
+            within = "No constraint has a reliability target; the design is within its limits"
+            return f"{within}, and {checked}." if checked else f"{within}."
+        case "unverified":
+            return (
+                "The design is not verified, so it is not known whether the targets are met. "
+                "Assess it to find out."
+            )
+    return _on_targets(result) or "The targets are not shown to be met."
 
 
 def _of_nearest_design(result: ResultData) -> str:
@@ -228,9 +234,9 @@ def _of_nearest_design(result: ResultData) -> str:
             f"The method found no design that it believes meets the targets, yet {check} shows "
             "that this one does."
         )
-    opening = "The search failed to find a design that meets the targets"
-    if search_ended(result):
-        opening = "No design was found within the bounds that meets the targets"
+    opening = "No design was found within the bounds that meets the targets"
+    if stopped_short(result):
+        opening = "The search failed to find a design that meets the targets"
     match _failing(result):
         case []:
             return f"{opening}."
@@ -243,8 +249,8 @@ def _of_nearest_design(result: ResultData) -> str:
     return f"{opening}; at the nearest one, {_faults(result)}."
 
 
-def _on_targets(run: DesignRecord, unsure: str) -> str:
-    """Whether they are met. `unsure` is said if the evidence does not even come near telling."""
+def _on_targets(run: DesignRecord) -> str:
+    """Whether they are met. Empty if the evidence does not even come near telling."""
     if faults := _faults(run):
         return f"The targets are not met: {faults}."
     if run.meets_targets is False:
@@ -259,12 +265,11 @@ def _on_targets(run: DesignRecord, unsure: str) -> str:
         for c in targeted(run)
         if c.verified and c.verified.interval
     )
-    questions = [
+    return " ".join(
         f"{opening} whether the targets are met: {_clauses(ranges[why])}."
         for why, opening in _UNDECIDED.items()
         if why in ranges
-    ]
-    return " ".join(questions) or unsure
+    )
 
 
 def _failing(run: DesignRecord) -> Events:
@@ -279,12 +284,10 @@ def _failing(run: DesignRecord) -> Events:
 
 
 def _faults(run: DesignRecord) -> str:
-    # A design that is known to be infeasible was never believed in.
-    is_trusted = isinstance(run, ResultData) and run.feasible
-    return _clauses(_fault(c, is_trusted) for c in _failing(run))
+    return _clauses(map(_fault, _failing(run)))
 
 
-def _fault(c: ConstraintResult, tell_belief: bool) -> str:
+def _fault(c: ConstraintResult) -> str:
     if not (c.target and known(c)):
         wanted = number(c.lower) if c.lower == c.upper else limits(c.lower, c.upper)
         violation = f"{c.name} is {quantity(c.value, c.units)} and should be {wanted}"
@@ -292,10 +295,10 @@ def _fault(c: ConstraintResult, tell_belief: bool) -> str:
     if not c.verified:
         return _rate(c, "is believed to fail")
     believed = probability((c.estimate or c.verified).pf, 2)
-    if tell_belief and believed != probability(c.verified.pf, 2):
-        how = "by an audited surrogate" if c.verified.audit else "really"
-        return _rate(c, f"is believed to fail {believed} of the time, but {how} fails")
-    return _rate(c)
+    if believed == probability(c.verified.pf, 2):
+        return _rate(c)
+    how = "by an audited surrogate" if c.verified.audit else "really"
+    return _rate(c, f"is believed to fail {believed} of the time, but {how} fails")
 
 
 def _rate(c: ConstraintResult, verb: str = "fails", often: str = "") -> str:

@@ -11,8 +11,8 @@ from rbdo_mdao.errors import BudgetSpent, Declined
 from rbdo_mdao.reliability.method import Method
 from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.results.named import Named
-from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.outcomes import Assessment
+from rbdo_mdao.review.summary import warnings_of
 from rbdo_mdao.runs import forecast
 from rbdo_mdao.runs.call import Call, labelled_means
 from rbdo_mdao.runs.folders.folder import RunFolder

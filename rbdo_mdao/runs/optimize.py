@@ -28,8 +28,8 @@ from rbdo_mdao.problem.design_problem import Event
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 from rbdo_mdao.results import files, storage
 from rbdo_mdao.results.wording import listed
-from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.outcomes import Result
+from rbdo_mdao.review.summary import warnings_of
 from rbdo_mdao.runs import forecast
 from rbdo_mdao.runs.branching import best_design
 from rbdo_mdao.runs.call import Call

@@ -1,6 +1,7 @@
 """The optimizer's path, from the recorder's history."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING
@@ -10,8 +11,18 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.databases import RecordedStage, read_stages
 from rbdo_mdao.results.records import ResultData
-from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.plots.style import INK, RED, SERIES
+from rbdo_mdao.review.plots.style import (
+    INK,
+    RED,
+    SERIES,
+    by_decades,
+    expect,
+    label,
+    new_figure,
+    spans_decades,
+    with_legend,
+)
+from rbdo_mdao.review.selection import labelled
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,13 +51,14 @@ def plot_convergence(result: ResultData) -> "Figure":
     StudyError
         If `result` is no Result, has no run folder, or its history is unreadable or empty.
     """
-    style.expect(result, ResultData, "Result")
+    expect(result, ResultData, "Result")
     if result.folder is None:
         raise StudyError(
             "The convergence plot reads a run's history, and this result has no run folder. "
             "Optimize again with a folder to write to."
         )
-    return draw_stages(read_stages(result.folder), style.objective_label(result), result.maximize)
+    objective = label(labelled(result, result.objective_name))
+    return draw_stages(read_stages(result.folder), objective, result.maximize)
 
 
 def draw_stages(
@@ -55,17 +67,17 @@ def draw_stages(
     """Where the sense of the objective is unknown, a cloud has no line for the best so far."""
     if not stages:
         raise StudyError("The run's history holds no design, so there is no convergence to plot.")
-    figure, (left, right) = style.new_figure(2, 3.3)
-    # The cycles "sora-1", "sora-2" and so on are of one kind, and share a colour.
-    kinds = [re.sub(r"-\d+", "", stage.name) or "optimizer" for stage in stages]
-    colours = dict(zip(dict.fromkeys(kinds), cycle(SERIES))) | {"optimum": INK}
-    legend = {}
+    figure = new_figure(["", ""], 3.3, xlabel="designs tried")
+    left, right = figure.axes
+    colours = defaultdict(cycle(SERIES).__next__, optimum=INK)
     steps = np.zeros(1)
-    for stage, kind in zip(stages, kinds, strict=True):
+    for stage in stages:
+        # The cycles "sora-1", "sora-2" and so on are of one kind, and share a colour.
+        kind = re.sub(r"-\d+", "", stage.name) or "optimizer"
         steps = steps[-1] + 1 + np.arange(len(stage.objective))
         mark, size = ("*", 10) if kind == "optimum" else ("o-", 3)
         colour = colours[kind]
-        (legend[style.label(kind)],) = left.plot([], [], mark, ms=size, color=colour)
+        left.plot([], [], mark, ms=size, color=colour, label=label(kind))
         is_cloud = len(steps) > 300  # A line through a swarm's designs would fill the panel.
         for axes, values in ((left, stage.objective), (right, np.maximum(stage.violation, 0.0))):
             if is_cloud:
@@ -75,19 +87,18 @@ def draw_stages(
         if is_cloud and maximize is not None:
             feasible = np.where(stage.violation <= _NEGLIGIBLE_VIOLATION, stage.objective, np.nan)
             best = (np.fmax if maximize else np.fmin).accumulate(feasible)
-            (legend["best feasible so far"],) = left.plot(steps, best, color=INK, lw=1.3)
+            left.plot(steps, best, color=INK, lw=1.3, label="best feasible so far")
 
     values = np.concatenate([stage.objective for stage in stages])
     if (failed := 1 + np.flatnonzero(~np.isfinite(values))).size:
-        (legend["model failed"],) = left.plot(
-            failed, 0 * failed + 0.98, "|", color=RED, transform=left.get_xaxis_transform()
+        left.vlines(
+            failed, 0.96, 1, RED, transform=left.get_xaxis_transform(), label="model failed"
         )
-    if style.spans_decades(values):
-        style.by_decades(left)
-    style.by_decades(right, "symlog", linthresh=_NEGLIGIBLE_VIOLATION)
+    if spans_decades(values):
+        by_decades(left)
+    by_decades(right, "symlog", linthresh=_NEGLIGIBLE_VIOLATION)
     right.set_ylim(-0.3 * _NEGLIGIBLE_VIOLATION, 2 * max(right.dataLim.y1, _NEGLIGIBLE_VIOLATION))
     for axes, ylabel in ((left, objective), (right, "largest violation (scaled)")):
-        axes.set(xlabel="designs tried", ylabel=ylabel)
+        axes.set_ylabel(ylabel)
         axes.locator_params(axis="x", integer=True, nbins=6)
-    style.add_legend(figure, legend)
-    return figure
+    return with_legend(figure)

@@ -8,10 +8,9 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.records import ResultData
-from rbdo_mdao.results.wording import estimated, limits, probability
-from rbdo_mdao.review import selection
-from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.plots.style import BLUE, INK, RED
+from rbdo_mdao.results.wording import estimated, limits, probability, with_units
+from rbdo_mdao.review.plots.style import BLUE, INK, RED, expect, label, new_figure
+from rbdo_mdao.review.selection import critical, events, margin, outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,18 +37,18 @@ def plot_distributions(result: ResultData) -> "Figure":
     StudyError
         If `result` is no Result, or holds no sample.
     """
-    style.expect(result, ResultData, "Result")
-    sampled = [c for c in selection.outputs(result) if np.isfinite(c.sample).any()]
-    critical = {c.name for c in selection.critical(result)}
-    involved = {name for c in selection.events(result) for cut in c.fails_if for name in cut}
-    sampled = [c for c in sampled if c.name in critical | involved] or sampled
+    expect(result, ResultData, "Result")
+    sampled = [c for c in outputs(result) if np.isfinite(c.sample).any()]
+    wanted = {c.name for c in critical(result)}
+    wanted |= {name for c in events(result) for cut in c.fails_if for name in cut}
+    sampled = [c for c in sampled if c.name in wanted] or sampled
     if not sampled:
         raise StudyError(
             "This result holds no sample of its outputs, so their distributions cannot be "
             "plotted. Verification takes the sample."
         )
-    figure, panels = style.new_figure(len(sampled), 2.9)
-    for axes, constraint in zip(panels, sampled, strict=False):
+    figure = new_figure([*map(_title, sampled)], 2.9, yticks=[])
+    for axes, constraint in zip(figure.axes, sampled, strict=False):
         _draw(axes, constraint)
     return figure
 
@@ -68,19 +67,22 @@ def _draw(axes: "Axes", c: ConstraintResult) -> None:
     for left, right in pairwise(cuts):
         edges = np.linspace(left, right, max(round((right - left) / width), 1) + 1)
         density = np.histogram(sample, edges)[0] / (sample.size * np.diff(edges))
-        fails = selection.margin(c, left / 2 + right / 2) < 0
+        fails = margin(c, left / 2 + right / 2) < 0
         axes.stairs(density, edges, fill=True, color=RED if fails else BLUE, alpha=0.75)
         if fails:
             axes.axvspan(left, right, color=RED, alpha=0.06, lw=0)
     for limit in bounds:
         axes.axvline(limit, color=RED, lw=1.2)
     axes.axvline(c.value, color=INK, lw=1, ls="--")
-    axes.set(xlim=(start, stop), yticks=[], xlabel=style.label(c.name, c.units))
+    axes.set(xlim=(start, stop), xlabel=label(with_units(c.name, c.units)))
     axes.spines["left"].set_visible(False)
     axes.locator_params(axis="x", nbins=6)
+
+
+def _title(c: ConstraintResult) -> str:
     title = limits(c.lower, c.upper)
     if c.verified:
         title += f": fails {estimated(c.verified)}"
-    if c.target is not None:
+    if c.target:
         title += f", target {probability(c.target)}"
-    style.set_title(axes, title)
+    return title

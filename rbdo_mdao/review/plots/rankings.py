@@ -8,13 +8,22 @@ import numpy as np
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.records import DesignRecord
 from rbdo_mdao.results.wording import number, share, top
-from rbdo_mdao.review import selection
-from rbdo_mdao.review.layout import MOST_RANKED
-from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.plots.style import BLUE, GREY
+from rbdo_mdao.review.plots.style import (
+    BLUE,
+    GREY,
+    expect,
+    in_percent,
+    label,
+    name_rows,
+    new_figure,
+)
+from rbdo_mdao.review.selection import ranked_tolerances, shares_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# More bars would not fit in a panel.
+_MOST_BARS = 8
 
 
 def plot_tolerances(result: DesignRecord) -> "Figure":
@@ -38,8 +47,8 @@ def plot_tolerances(result: DesignRecord) -> "Figure":
     StudyError
         If `result` is of another type, or ranks no tolerances.
     """
-    style.expect(result, DesignRecord, "Result or Assessment")
-    ranked = selection.ranked_tolerances(result)
+    expect(result, DesignRecord, "Result or Assessment")
+    ranked = ranked_tolerances(result)
     if not ranked:
         raise StudyError(
             "This result ranks no tolerances: no active constraint has a failure probability "
@@ -51,25 +60,24 @@ def plot_tolerances(result: DesignRecord) -> "Figure":
 
 def plot_shares(run: DesignRecord) -> "Figure":
     """For each system, its members by their share of its failures. It needs one that has them."""
-    figure = _bars(selection.shares_of(run), "share of the system's failures", share)
+    figure = _bars(shares_of(run), "share of the system's failures", share)
     for axes in figure.axes:
-        axes.xaxis.set_major_formatter(lambda part, _: f"{100 * part:.3g}%" if part <= 1 else "")
+        axes.xaxis.set_major_formatter(in_percent)
     return figure
 
 
 def _bars(
     rankings: Mapping[str, Mapping[str, float]], xlabel: str, in_words: Callable[[float], str]
 ) -> "Figure":
-    bars = min(max(map(len, rankings.values())), MOST_RANKED)
-    figure, panels = style.new_figure(len(rankings), 1.1 + 0.28 * bars)
-    for axes, (title, ranking) in zip(panels, rankings.items(), strict=False):
-        names, values = zip(*list(ranking.items())[:bars], strict=True)
-        rows = range(len(names))
+    bars = min(max(map(len, rankings.values())), _MOST_BARS)
+    titles = [top(label(name), bars, len(ranking)) for name, ranking in rankings.items()]
+    figure = new_figure(titles, 1.1 + 0.28 * bars, xlabel=xlabel, xmargin=0.18)
+    for axes, ranking in zip(figure.axes, rankings.values(), strict=False):
+        values = list(ranking.values())[:bars]
         colours = [BLUE if value >= 0 else GREY for value in values]
-        drawn = axes.barh(rows, np.where(np.isfinite(values), values, 0), 0.62, color=colours)
+        lengths = np.where(np.isfinite(values), values, 0)
+        drawn = axes.barh(range(len(values)), lengths, 0.62, color=colours)
         axes.bar_label(drawn, [*map(in_words, values)], padding=3, fontsize=9)
-        axes.set_yticks(rows, [*map(style.label, names)])
-        axes.set(ylim=(bars - 0.5, -0.5), xlabel=xlabel, xmargin=0.18)
+        name_rows(axes, list(ranking)[:bars], bars)
         axes.grid(visible=False, axis="y")
-        style.set_title(axes, top(style.label(title), bars, len(ranking)))
     return figure

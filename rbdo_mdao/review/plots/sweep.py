@@ -5,10 +5,21 @@ from typing import TYPE_CHECKING
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.records import SweepData
-from rbdo_mdao.results.wording import probability
-from rbdo_mdao.review import selection
-from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.plots.style import AMBER, BLUE, GREEN, GREY, RED
+from rbdo_mdao.review.plots.style import (
+    AMBER,
+    BLUE,
+    GREEN,
+    GREY,
+    RED,
+    by_decades,
+    expect,
+    in_percent,
+    label,
+    new_figure,
+    spans_decades,
+    with_legend,
+)
+from rbdo_mdao.review.selection import labelled, loosest_first, outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,36 +67,33 @@ def plot_sweep(sweep: SweepData) -> "Figure":
     >>> figure.axes[0].get_xlabel()
     'allowed failure probability'
     """
-    style.expect(sweep, SweepData, "Sweep")
+    expect(sweep, SweepData, "Sweep")
     if not sweep.results:
         raise StudyError("This sweep has no results to plot.")
-    figure, (axes,) = style.new_figure(1, 3.8)
-    points = selection.loosest_first(sweep)[::-1]
+    first = sweep.results[0]
+    objective = label(labelled(first, first.objective_name))
+    figure = new_figure(
+        [""], 3.8, xscale="log", xlabel="allowed failure probability", ylabel=objective
+    )
+    (axes,) = figure.axes
+    points = loosest_first(sweep)[::-1]
     reached = {target: r.objective for target, r in points if r.feasible and r.converged}
     axes.plot([*reached], [*reached.values()], color=BLUE)
-    legend = {}
     for target, result in points:
         if result.feasible:
-            marker, colour, name = _MARKS.get(selection.outcome(result), _UNVERIFIED)
-            (legend[name],) = axes.plot(target, result.objective, marker, color=colour, ms=8)
+            marker, colour, name = _MARKS.get(outcome(result), _UNVERIFIED)
+            axes.plot(target, result.objective, marker, color=colour, ms=8, label=name)
         else:
             # The objective of the nearest design is no price for a target that it misses.
-            legend["no design found"] = axes.axvline(target, color=RED, ls=":")
-    first = sweep.results[0]
+            axes.axvline(target, color=RED, ls=":", label="no design found")
     if (base := first.deterministic_objective) is not None:
-        legend["deterministic"] = axes.axhline(base, color=GREY, ls="--")
+        axes.axhline(base, color=GREY, ls="--", label="deterministic")
 
-    if style.spans_decades(reached.values()):
-        style.by_decades(axes)
+    if spans_decades(reached.values()):
+        by_decades(axes)
     targets = sorted(sweep.targets)
-    axes.set(
-        xscale="log",
-        xlim=(targets[0] / 1.15, targets[-1] * 1.15),
-        xlabel="allowed failure probability",
-        ylabel=style.objective_label(first),
-    )
-    ticks = targets[:: math.ceil(len(targets) / 10)]
-    axes.set_xticks(ticks, [*map(probability, ticks)])
-    axes.set_xticks([], minor=True)
-    style.add_legend(figure, legend)
-    return figure
+    axes.set_xlim(targets[0] / 1.15, targets[-1] * 1.15)
+    axes.set_xticks(targets[:: math.ceil(len(targets) / 10)])
+    axes.xaxis.set_major_formatter(in_percent)
+    axes.minorticks_off()
+    return with_legend(figure)

@@ -25,7 +25,7 @@ def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = 
     manifest, reader = read_manifest(path), Reader(backend)
     try:
         _refuse_other_interface(manifest, backend)
-        rows = [row for part in ("", *manifest.parts) for row in _read(path / part)]
+        rows = [row for place in (path, *manifest.parts) for row in _read(place)]
         runs, mended = recheck(reader, rows, workers, manifest.versions == versions())
         points = reader.points(rows)
     except OtherModel as difference:

@@ -9,9 +9,8 @@ from rbdo_mdao import load
 from rbdo_mdao.results.evidence import Audit
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.storage import save
-from rbdo_mdao.review.gallery import Gallery
-from rbdo_mdao.review.plots.audits import plot_audits
-from rbdo_mdao.review.plots.beliefs import plot_beliefs
+from rbdo_mdao.review.plots.checks import plot_audits, plot_beliefs
+from rbdo_mdao.review.report import Gallery
 from rbdo_mdao.review.summary import verdict_of
 from tests.support import records
 
@@ -48,7 +47,7 @@ def test_a_surrogate_s_own_number_is_never_called_verified():
     ):
         assert heading in record._repr_html_()
         assert "verified" not in str(record)
-    legend = [text.get_text() for text in plot_beliefs(comparison.results).legends[0].texts]
+    legend = [text.get_text() for text in plot_beliefs(comparison).legends[0].texts]
     assert "audited, with 95% interval" in legend
 
 
@@ -67,4 +66,4 @@ def test_predicted_is_drawn_against_real():
 def test_a_report_has_the_plot_even_if_no_run_had_a_value():
     blank = replace(AUDITED, audit=replace(AUDIT, real=(math.nan,) * 3))
     run = records.assessment(estimates=Named({"energy": blank}))
-    assert [picture.title for picture in Gallery(run).plots] == ["Audit of the surrogate"]
+    assert [title for title, _, _ in Gallery(run).plots] == ["Audit of the surrogate"]

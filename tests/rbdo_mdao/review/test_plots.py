@@ -11,7 +11,7 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.databases import RecordedStage
 from rbdo_mdao.review import plots
 from rbdo_mdao.review.plots import style
-from rbdo_mdao.review.plots.beliefs import plot_beliefs
+from rbdo_mdao.review.plots.checks import plot_beliefs
 from rbdo_mdao.review.plots.convergence import draw_stages
 from tests.support import records
 
@@ -89,7 +89,7 @@ def test_a_sweep_prices_only_the_targets_that_it_reached():
 
 
 def test_beliefs_stand_beside_the_verified_probabilities():
-    (axes,) = plot_beliefs(records.comparison().results).axes
+    (axes,) = plot_beliefs(records.comparison()).axes
     assert all(point in curves(axes) for point in ([[0.485, 0]], [[0.05, 2]], [[0.0641, 2]]))
 
 

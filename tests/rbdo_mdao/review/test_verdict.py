@@ -4,8 +4,8 @@ import pytest
 
 from rbdo_mdao.results.evidence import Allocation, Tolerance
 from rbdo_mdao.results.named import Named
-from rbdo_mdao.review.cautions import warnings_of
 from rbdo_mdao.review.plots import plot_sweep
+from rbdo_mdao.review.summary import warnings_of
 from tests.support import records
 from tests.support.records import clearance, energy, reliable, result, sampled
 

@@ -17,7 +17,7 @@ ROUNDING = 1e-7
 _ELEMENT = re.compile(r"(.+)\[([0-9]{1,9})\]")
 _PLAIN = frozenset({float, int, np.float64})
 # A broadcast array takes no memory until it is copied, and a larger one would take all.
-_MOST_NUMBERS = 10**8
+MOST_NUMBERS = 10**8
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
@@ -66,8 +66,8 @@ def numbers(value: object, what: str, *, finite: bool = True) -> Array:
     array = as_numbers(value)
     if array.dtype.kind not in "iuf" or array.size == 0:
         raise StudyError(f"{what} must be a number or an array of numbers, not {value!r}.")
-    if array.size > _MOST_NUMBERS:
-        raise StudyError(f"{what} has {array.size:,} numbers, and the limit is {_MOST_NUMBERS:,}.")
+    if array.size > MOST_NUMBERS:
+        raise StudyError(f"{what} has {array.size:,} numbers, and the limit is {MOST_NUMBERS:,}.")
     if np.isnan(array).any():
         raise StudyError(f"{what} is NaN. Give a number.")
     if finite and not np.isfinite(array).all():

@@ -22,12 +22,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.checks import MOST_NUMBERS
 from rbdo_mdao.errors import ReliabilityError, StudyError
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _FRAMEWORK = str(Path(__file__).parents[1]) + os.sep
-# Merely numbering the elements of a larger variable would take gigabytes.
-_MOST_ELEMENTS = 10**8
 # So many characters are quoted from each end of a long message.
 _QUOTED = 250
 # How the reason for an undefined point begins, if that was a crash.
@@ -72,9 +71,9 @@ class Port:
 
     def select(self, shape: tuple[int, ...]) -> Indices:
         """The flat positions of the chosen elements, in the shape that they are chosen in."""
-        if (size := math.prod(map(int, shape))) > _MOST_ELEMENTS:
+        if (size := math.prod(map(int, shape))) > MOST_NUMBERS:
             raise StudyError(
-                f"{self.name!r} has {size:,} elements, and the limit is {_MOST_ELEMENTS:,}. Let "
+                f"{self.name!r} has {size:,} elements, and the limit is {MOST_NUMBERS:,}. Let "
                 "the model gather them, as into their largest."
             )
         positions = np.arange(size).reshape(shape)

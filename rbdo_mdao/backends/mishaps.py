@@ -12,9 +12,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from rbdo_mdao.backends.backend import Backend, ModelWarning, abridged, blame
+from rbdo_mdao.checks import MOST_NAMED
 
-# The one warning quotes the commonest of a model's, and must stay readable.
-_MOST_QUOTED = 3
 # A process that is ending has so many seconds to do so in good order.
 PARTING_SECONDS = 5
 
@@ -68,7 +67,7 @@ def watching(backend: Backend) -> Iterator[Heard]:
 def _warn_of_all(heard: Heard) -> None:
     """In the category of the commonest."""
     total = heard.total()
-    quoted = heard.most_common(_MOST_QUOTED)
+    quoted = heard.most_common(MOST_NAMED)
     lines = [f"The model gave {total:,} Python warning{'s' if total > 1 else ''}. The commonest:"]
     lines += [f"  {count:,} from {first.place}, as {first.text}" for first, count in quoted]
     warnings.warn("\n".join(lines), quoted[0][0].category, stacklevel=2)

@@ -75,6 +75,7 @@ class Derivatives:
         self._level = 0
         # The noise of the outputs that are differenced, in units of their change over one scale.
         self.noise = 0.0
+        # In scales: a direction along which no two inputs' effects cancel, except by chance.
         rng = np.random.default_rng(0)
         signs = rng.choice([-1.0, 1.0], len(scales))
         self._generic = signs * rng.uniform(0.5, 1, len(scales))

@@ -30,8 +30,6 @@ _FLOAT = "<f8"
 _SAME = 1e-7
 # or by this share of their values.
 _LAST_DIGITS = 1e-15
-# One point may be stored for several kinds of job and parts of the model.
-_CANDIDATES = 16
 
 # Each evaluation writes a page. Its size has no effect on a file that exists.
 _SETTINGS = """
@@ -254,9 +252,10 @@ class _Neighbours:
         self._tree = KDTree(firsts / self._sizes)
 
     def near(self, job: Job, scales: Array) -> Iterator[int]:
-        """Their numbers, the nearest first."""
-        gaps, places = self._tree.query(job.x[0] / self._sizes, _CANDIDATES, p=np.inf)
-        for place in places[np.isfinite(gaps)]:
+        """Their numbers, the oldest first, as a replay comes to them."""
+        first = job.x[0]
+        reach = (_rounding(first, scales) / self._sizes).max()
+        for place in sorted(self._tree.query_ball_point(first / self._sizes, reach, p=np.inf)):
             row = self._rows[place]
             if row.inputs.size == job.x.size:
                 x = row.inputs.reshape(job.x.shape)

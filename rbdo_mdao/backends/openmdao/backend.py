@@ -100,7 +100,7 @@ class OpenMDAOBackend(Backend):
         if structure.guessing:
             self._most_nodes = min(self._most_nodes, _MOST_NODES_WITH_SOLVERS)
         self.takes_batches = batches and self._most_nodes >= PIECES
-        # By part: the components that it needs, and the columns that it lacks.
+        # By part: the components that it needs, and the columns that it has.
         self._needs: dict[Part, tuple[set[str], np.ndarray]] = {}
         # By part: its totals, and the rows that they fill.
         self._totals: dict[Part, tuple[Totals, list[int]]] = {}
@@ -203,7 +203,7 @@ class OpenMDAOBackend(Backend):
         assert self._reference is not None
         return self._runners[1].settle_at(self._reference, self._iterated)
 
-    def _run_components(self, x: Array, needed: set[str], width: int) -> Array:
+    def _run_components(self, x: Array, needed: set[str]) -> Array:
         self._state_at = None
         runner = self._runners[len(x)]
         if self._reference is not None and not needed.isdisjoint(self._iterated):
@@ -211,7 +211,7 @@ class OpenMDAOBackend(Backend):
             if len(x) not in self._settled:
                 runner.start_from(guesses)
                 self._settled.add(len(x))
-        return runner.run(x, needed, width)
+        return runner.run(x, needed)
 
     def part_for(self, columns: Columns) -> Part:
         needed = self._needed_for(self.output_of.take(columns))
@@ -268,15 +268,12 @@ class OpenMDAOBackend(Backend):
         return ProblemRunner(copy, self._in, self._out, nodes)
 
     def _values(self, x: Array, part: Part) -> Array:
-        width = self.width_of(part)
         if part not in self._needs:
-            is_left_out = ~np.isin(self.output_of[:width], part)
-            self._needs[part] = self._needed_for(part), is_left_out
-        needed, is_left_out = self._needs[part]
-        values = self._run_components(x, needed, width)
+            self._needs[part] = self._needed_for(part), np.isin(self.output_of, part)
+        needed, is_asked = self._needs[part]
+        values = np.where(is_asked, self._run_components(x, needed), np.nan)
         self._state_at = x.tobytes(), part
-        values[:, is_left_out] = np.nan
-        return values
+        return values[:, : self.width_of(part)]
 
     def _linearize(self, job: Job) -> Array:
         kind, part, x, wrt = job
@@ -340,5 +337,5 @@ class OpenMDAOBackend(Backend):
         if not artists:
             return {}
         drawn = structure.below(lambda system: system in artists) & structure.components.keys()
-        self._run_components(x[None], structure.needed_by(drawn), 0)
+        self._run_components(x[None], structure.needed_by(drawn))
         return {title: figure for one in artists for title, figure in one.draw_device().items()}

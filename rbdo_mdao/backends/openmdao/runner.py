@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import compress
 from types import FunctionType
 
 import numpy as np
@@ -117,13 +118,9 @@ class ProblemRunner:
         self._vector = structure.vector.asarray()
         self.inputs, self._outputs = self.places(inputs), self.places(outputs)
         self._input_units, self._output_units = conversions(inputs), conversions(outputs)
-        sources = [wire.source for wire in inputs for _ in wire.positions]
-        # The inputs that are states of an implicit component, which it must leave alone.
-        self._states = {
-            column: source
-            for column, source in enumerate(sources)
-            if owner(source) not in structure.independent
-        }
+        # An input may be a state of an implicit component, which must then leave it alone.
+        self._sources = [wire.source for wire in inputs for _ in wire.positions]
+        self._has_states = not structure.independent.issuperset(map(owner, self._sources))
         self._running = set(structure.systems)
         self._needed: set[str] | None = None
         self._skips = self_checks.passes(self_checks.skipped_components)
@@ -150,7 +147,7 @@ class ProblemRunner:
         # An error left here would show as noise in the differences about this point.
         make_thorough(self._model, reduction=0.0)
         try:
-            self.run(x[None], structure.needed_by(iterated), 0)
+            self.run(x[None], structure.needed_by(iterated))
         except Exception as error:  # If the fault matters, a point of the study will meet it too.
             logging.getLogger(__name__).info("Solvers start from their own guesses: %s", error)
             return {}
@@ -179,8 +176,8 @@ class ProblemRunner:
                 own[:] = np.resize(values, own.size)
         self._start = State(self._model)
 
-    def run(self, x: Array, needed: set[str], width: int) -> Array:
-        """The first `width` columns at the rows of `x`; only `needed` components' mean anything."""
+    def run(self, x: Array, needed: set[str]) -> Array:
+        """All columns at the rows of `x`; only those of `needed` components mean anything."""
         if self._skips and needed is not self._needed:
             self._skip_all_but(needed)
         try:
@@ -190,8 +187,8 @@ class ProblemRunner:
             if self._start is self._cold or len(x) > 1 or not arose_in_a_solver(error):
                 raise
             self._run_from(self._cold, x)
-        factors, offsets = self._output_units[:, :width]
-        return self._vector[self._outputs[:, :width]] / factors - offsets
+        factors, offsets = self._output_units
+        return self._vector[self._outputs] / factors - offsets
 
     def _skip_all_but(self, needed: set[str]) -> None:
         """Groups are skipped too, since a solver would go on to iterate skipped components."""
@@ -209,11 +206,10 @@ class ProblemRunner:
             vector.asarray().fill(0.0)
         with undefined_on_failure():
             self._run_model()
-        if self._states:
-            kept = np.isclose(self._vector[self.inputs], given, atol=0).all(axis=0)
-            for column, source in self._states.items():
-                if not kept[column]:
-                    raise StudyError(
-                        f"{source!r} is a state that the model solves for, so it cannot be set or "
-                        "varied. Choose an input, or constrain it."
-                    )
+        if self._has_states:
+            kept = np.isclose(self._vector[self.inputs], given, atol=0, equal_nan=True)
+            for source in compress(self._sources, ~kept.all(axis=0)):
+                raise StudyError(
+                    f"{source!r} is a state that the model solves for, so it cannot be set or "
+                    "varied. Choose an input, or constrain it."
+                )

@@ -1,6 +1,5 @@
 """What runs in a worker process. It imports little, so that workers start quickly."""
 
-import atexit
 import os
 import pickle
 import shutil
@@ -8,10 +7,12 @@ import sys
 import tempfile
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir, contextmanager
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import (
@@ -30,7 +31,8 @@ from rbdo_mdao.backends.mishaps import listening
 MOST_MODELS = 4
 
 
-class Order(NamedTuple):
+@dataclass(frozen=True)
+class Order:
     """How to set the model up: `files` are copied from `origin` into a folder under `scratch`.
 
     Without a `scratch`, the model has the process to itself and runs in `origin`. The `timeout`
@@ -42,12 +44,11 @@ class Order(NamedTuple):
     import_path: tuple[str, ...]
     origin: str
     timeout: float
-    describe: Callable[[Array], str]
-    files: Sequence[str] = ()
+    describe: Callable[[Array], str] = field(compare=False)
+    files: tuple[str, ...] = ()
     scratch: str = ""
 
 
-_models: dict[str, tuple[Backend, Path]] = {}
 # The working folder belongs to the whole process, so its threads take turns.
 _turn = threading.Lock()
 
@@ -66,17 +67,14 @@ def outcome_of(order: Order, job: Job) -> Done:
     return done._replace(seconds=time.perf_counter() - started, warnings=tuple(heard.elements()))
 
 
+@lru_cache(MOST_MODELS)
 def set_up_once(order: Order) -> tuple[Backend, Path]:
-    if order.token in _models:
-        return _models[order.token]
-    if len(_models) >= MOST_MODELS:
-        shutil.rmtree(_models.pop(next(iter(_models)))[1], ignore_errors=True)
     sys.path.extend(entry for entry in order.import_path if entry not in sys.path)
     try:
         recipe = pickle.loads(order.recipe)
         folder = _own_folder(order) if order.scratch else Path(order.origin)
         with _working_in(folder, order):
-            return _models.setdefault(order.token, (recipe.build(recipe), folder))
+            return recipe.build(recipe), folder
     except Exception as error:
         advice = f"\n{OWN_FOLDER}" if order.scratch else ""
         raise ModelError(f"A worker could not set the model up: {explain(error)}{advice}") from None
@@ -93,9 +91,10 @@ def _working_in(folder: Path, order: Order) -> Iterator[None]:
 
 
 def _own_folder(order: Order) -> Path:
+    """It lasts until `set_up_once` forgets the order, or the process ends."""
     scratch = order.scratch if os.path.isdir(order.scratch) else None
     folder = Path(tempfile.mkdtemp(prefix="rbdo-worker-", dir=scratch))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    weakref.finalize(order, shutil.rmtree, folder, ignore_errors=True)
     for name in order.files:
         copy_files(Path(order.origin, name), folder / name)
     return folder

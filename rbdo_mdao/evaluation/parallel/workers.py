@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from statistics import fmean
 from types import FunctionType, ModuleType
@@ -89,8 +90,8 @@ class Workers:
         self._order = alone
         if self._slots > 1:
             model, *holders = backend.makings()
-            files = named_files(model, holders)
-            self._order = alone._replace(files=files, scratch=tempfile.mkdtemp(prefix="rbdo-"))
+            files = tuple(named_files(model, holders))
+            self._order = replace(alone, files=files, scratch=tempfile.mkdtemp(prefix="rbdo-"))
         self._local: Processes | None = None
         if self._owned:
             self._local = Processes(self._order, workers, _shared_cores(workers))

@@ -78,8 +78,8 @@ def findings(run: DesignRecord) -> list[str]:
     if stopped_short(run):
         sentences.insert(
             0,
-            "The optimizer did not converge, so this design may not be the best. To go on, "
-            "optimize again with it as the start.",
+            "The optimizer did not converge, so this design may not be the best: a run from "
+            "another start may do better.",
         )
     return sentences
 
@@ -143,9 +143,13 @@ def of_sweep(sweep: SweepData) -> list[str]:
         )
     for word, opening in _IN_A_SWEEP.items():
         # A design that did not converge has been checked all the same.
-        at = [pf for pf, r in points if word == outcome(r) or (r.feasible and word == standing(r))]
+        at = [
+            probability(pf)
+            for pf, r in points
+            if word == outcome(r) or (r.feasible and word == standing(r))
+        ]
         if at:
-            sentences.append(f"{opening} at {listed(list(map(probability, at)), 8)}.")
+            sentences.append(f"{opening} at {listed(at, 8)}.")
     sentences += _doubts([c for _, result in points for c in worst_first(result)])
     results = grouped((outcome(result), result) for _, result in points)
     for loosest in results.get("out of reach", [])[:1]:

@@ -10,7 +10,7 @@ from rbdo_mdao.results.evidence import ConstraintResult
 from rbdo_mdao.results.records import ResultData
 from rbdo_mdao.results.wording import estimated, limits, probability, with_units
 from rbdo_mdao.review.plots.style import BLUE, INK, RED, expect, label, new_figure
-from rbdo_mdao.review.selection import critical, events, margin, outputs
+from rbdo_mdao.review.selection import margin, outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,12 +20,12 @@ if TYPE_CHECKING:
 def plot_distributions(result: ResultData) -> "Figure":
     """Plot a histogram of each active output against its limits, with the failures in red.
 
-    If no constraint is active, all are drawn. Of many, the six most critical get a panel.
+    A mode by which an active system fails counts too. Of many, the six most critical get a panel.
 
     Parameters
     ----------
     result : Result
-        A result that was verified by sampling, which keeps a sample of the outputs.
+        A result that was verified by sampling, which keeps a sample of the active outputs.
 
     Returns
     -------
@@ -39,9 +39,6 @@ def plot_distributions(result: ResultData) -> "Figure":
     """
     expect(result, ResultData, "Result")
     sampled = [c for c in outputs(result) if np.isfinite(c.sample).any()]
-    wanted = {c.name for c in critical(result)}
-    wanted |= {name for c in events(result) for cut in c.fails_if for name in cut}
-    sampled = [c for c in sampled if c.name in wanted] or sampled
     if not sampled:
         raise StudyError(
             "This result holds no sample of its outputs, so their distributions cannot be "

@@ -122,3 +122,12 @@ def test_chosen_elements_keep_the_indices_of_the_model():
     bounds = Named(zip(labels, [(0.0, 2.0), (2.0, 4.0)], strict=True))
     assert cells(str(records.result(x=x, bounds=bounds)), "t[1]") == ["2.5", "2", "4"]
     assert cells(str(records.assessment(at=x, labels=labels)), "t[3]") == ["1.5"]
+
+
+def test_a_system_lists_its_ten_largest_shares():
+    shares = Named((f"mode{i}", 0.5 / (i + 1)) for i in range(12))
+    system = records.energy(verified=records.sampled(0.06, shares=shares), fails_if=(("mode0",),))
+    text = str(records.result(system))
+    assert "energy (top 10 of 12)" in text
+    assert cells(text, "mode9") == ["5%"]
+    assert "mode10" not in text

@@ -1107,7 +1107,7 @@ class Study:
         >>> [round(result.x["area"], 1) for result in sweep.results]
         [5.6, 6.5]
         """
-        targets = check_target(pf, "Each pf of a sweep").ravel()
+        targets = check_target(pf, "Each pf of a sweep").ravel().tolist()
         request = make_request(method, strategy, optimizer, verify)
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries

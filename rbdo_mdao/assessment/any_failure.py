@@ -5,15 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from rbdo_mdao.assessment.causes import LEAST_RERUNS, MOST_RERUNS, rerun_failures
-from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.assessment.measurement import NEGLIGIBLE_OVERLAP, Measured, ends
 from rbdo_mdao.evaluation.events import Margins
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.reliability.mixture import effective_size
 from rbdo_mdao.reliability.probability import Probability
-
-# An overlap below this share of the sum is left inside the interval.
-_NEGLIGIBLE = 0.005
+from rbdo_mdao.reliability.sampling.auto import Auto
 
 
 def any_failure(at_design: ModelAtDesign, measured: Sequence[Measured], most: int) -> Probability:
@@ -24,34 +22,36 @@ def any_failure(at_design: ModelAtDesign, measured: Sequence[Measured], most: in
     first, *others = sorted(_outermost(measured), key=lambda one: -one.total.pf)
     most = min(most, MOST_RERUNS)
     least = min(LEAST_RERUNS, most // (1 + len(others)) + 1)
-    pf, earlier = first.total.pf, [first.limit]
+    pf = first.total.pf
+    earlier = [first.limit]
     rest = sum(one.total.pf for one in others)
-    lower, upper = first.total.interval or (pf, pf)
+    lower, upper = ends(first.total)
     for one in others:
         own = one.total
         # Unsampled, anything from none to all of its failures may be new.
-        new, error = 1.0, 1.0
-        matters = own.pf > _NEGLIGIBLE * (first.total.pf + rest)
+        new = error = 1.0
+        matters = own.pf > NEGLIGIBLE_OVERLAP * Auto.accuracy * (first.total.pf + rest)
         if own.failures and matters and (count := int(most * own.pf / rest)) >= least:
             margins = Margins(earlier)
             outputs = rerun_failures(at_design, own.failures, count, margins.columns)
             new = float(np.mean((margins(outputs) >= 0).all(axis=1)))
             draws = 1 / (1 / count + 1 / effective_size(own.failures.weights))
             error = 2 * np.sqrt((new * (1 - new) + 1 / draws) / draws)
-        low, high = own.interval or (own.pf, own.pf)
+        low, high = ends(own)
         added = new * own.pf
         pf += added
         lower += added - np.hypot(new * (own.pf - low), min(error, new) * own.pf)
         upper += added + np.hypot(high - own.pf, min(error, 1 - new) * own.pf)
         earlier.append(one.limit)
     pf = min(pf, 1.0)
-    lower = max(lower, *((one.total.interval or (0, 0))[0] for one in (first, *others)))
+    lower = max(lower, *(ends(one.total)[0] for one in (first, *others)))
     return Probability(pf, "overlap of the failed samples", (min(lower, pf), min(upper, 1.0)))
 
 
 def _outermost(measured: Sequence[Measured]) -> list[Measured]:
     """Without the events whose every cut is one of some system's."""
-    kept, systems = [], list[set[object]]()
+    kept = []
+    systems = list[set[object]]()
     for one in sorted(measured, key=lambda m: (isinstance(m.limit, Limit), -len(m.limit.cuts))):
         cuts: set[object] = set(map(frozenset, one.limit.cuts))
         if not any(cuts <= wider for wider in systems):

@@ -20,6 +20,7 @@ from rbdo_mdao.assessment.measurement import (
     Aside,
     Findings,
     binding,
+    ends,
     measure,
     sample_limit,
 )
@@ -100,25 +101,28 @@ def _by_sampler(
     found = Evidence({}, {})
     if aside:
         # Under a budget, a limit that is far below its target is not worth runs of its own.
-        series, bounding = expandable(events), budget.whole.is_limited
+        bounding = budget.whole.is_limited
+        series = expandable(events)
         found = measure_by_expansions(
             at_design, series, method.accuracy, seed, budget.left, bounding
         )
         if not found.measured:
             event, reason = next(iter(found.alone.items()))
             raise Declined(f"they do not hold for {event.label}: {reason}")
-    measured, union = dict(found.measured), found.union
+    measured = dict(found.measured)
+    union = found.union
     if rest := [event for event in events if event not in measured]:
         effort = replace(method, budget=max(1, min(method.budget, budget.left // len(rest))))
         # The systems come before the modes, and say how small a mode's probability can matter.
-        modes, negligible = set(at_design.problem.modes), dict[Event, float]()
+        modes = set(at_design.problem.modes)
+        negligible = dict[Event, float]()
         with aside(*sampled_alone(found.alone)) if aside and found.alone else nullcontext():
             for event in rest:
                 measured[event] = sample_limit(
                     at_design, event, effort, seed, negligible.get(event)
                 )
                 total = measured[event].total
-                level = _NEGLIGIBLE_MODE * (total.pf or (total.interval or (0, 0))[1])
+                level = _NEGLIGIBLE_MODE * (total.pf or ends(total)[1])
                 for mode in modes.intersection(members_of([event])):
                     negligible[mode] = min(level, negligible.get(mode, 1.0))
         if counted := [measured[event] for event in binding(at_design, events)]:

@@ -30,8 +30,8 @@ _LEAST_BUDGET_FOR_GRADIENTS = 100
 _CUT_SEARCH_SHARE = 0.2
 # So many samples show the trend with every input that matters.
 _TREND_ROWS = 4096
-# What counts twice in a two-sided limit may be this share of the accuracy, which errs safely.
-_NEGLIGIBLE_OVERLAP = 0.1
+# The failures that a sum counts twice may be this share of its accuracy, which errs safely.
+NEGLIGIBLE_OVERLAP = 0.1
 # Points for each event: a sampler's typical run, and the least with which it is chosen.
 SAMPLED = 1500
 
@@ -79,6 +79,11 @@ class Findings:
         return replace(self, warnings=(*self.warnings, *warnings))
 
 
+def ends(probability: Probability) -> tuple[float, float]:
+    """Of its interval. An approximation has only its value."""
+    return probability.interval or (probability.pf, probability.pf)
+
+
 def meets(probability: Probability, target: float) -> bool | None:
     """None where the interval holds the target.
 
@@ -105,7 +110,8 @@ def measure(
     at_design: ModelAtDesign, events: Sequence[Event], method: Method, seed: int
 ) -> tuple[list[Measured], Probability | None]:
     """Each event's probability, and that of any failure where shared samples give it."""
-    before, union = calls_so_far(at_design), None
+    before = calls_so_far(at_design)
+    union = None
     if not at_design.dimension:
         measured = _certain(at_design, events, method.name)
     elif method.shares_samples:
@@ -153,7 +159,8 @@ def _by_shared_samples(
     at_design: ModelAtDesign, events: Sequence[Event], method: SamplingOptions, seed: int
 ) -> tuple[list[Measured], Probability | None]:
     """One sample of the model, or of its Taylor model, serves every event and their union."""
-    margins, counted = Margins(events), set(binding(at_design, events))
+    margins = Margins(events)
+    counted = set(binding(at_design, events))
     in_union = [event in counted for event in events]
     blamed = {e: np.zeros(len(e.members)) for e in events if isinstance(e, System)}
     taylor = None
@@ -179,7 +186,7 @@ def _by_shared_samples(
         return np.column_stack([each, each[:, in_union].min(axis=1, initial=np.inf)])
 
     found = monte_carlo(with_union, at_design.dimension, method, seed)
-    if taylor:
+    if taylor:  # The error of a Taylor model is unknown.
         found = [replace(total, interval=None) for total in found]
     measured = []
     for event, total, acts in zip(events, found, acting, strict=False):
@@ -205,7 +212,8 @@ def sample_limit(
 
     Where the call's budget is smaller, it raises `BudgetSpent` and gives no rougher estimate.
     """
-    problem, before = at_design.problem, calls_so_far(at_design)
+    problem = at_design.problem
+    before = calls_so_far(at_design)
     # An event's place sets its samples apart. The modes have one, so that they share many points.
     labels = [*(limit.label for limit in problem.limits), None, *(s.label for s in problem.systems)]
     place = labels.index(event.label if event.label in labels else None)
@@ -234,7 +242,7 @@ def sample_limit(
         towards = [[u for u in starts if g.gradient(origin) @ u < 0] for g in states]
         nearer, undefined = run(states[0], 0, target, towards[0], share=0.6)
         negligible = method.accuracy * nearer.pf
-        if undefined > _NEGLIGIBLE_OVERLAP * negligible:
+        if undefined > NEGLIGIBLE_OVERLAP * negligible:
             # An undefined point fails both sides, and must count once.
             return as_a_whole(limit)
         # The farther side needs only the accuracy that it lends to the sum.
@@ -268,7 +276,7 @@ def summed(limit: Limit, sides: dict[str, Probability]) -> Measured:
         interval = (max(0.0, pf - errors[0]), min(1.0, pf + errors[1]))
     warnings = near.warnings
     # What is said of a side that cannot matter would only mislead.
-    if far.doubtful or (far.interval or (0, far.pf))[1] > 0.02 * pf:
+    if far.doubtful or ends(far)[1] > 0.02 * pf:
         warnings = tuple(dict.fromkeys(warnings + far.warnings))
     failures = near.failures or far.failures
     if near.failures and far.failures:

@@ -1,7 +1,7 @@
 """A system as one limit state, and the design points of its cuts."""
 
+import logging
 from collections.abc import Iterable
-from contextlib import suppress
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -20,6 +20,8 @@ from rbdo_mdao.reliability.first_order.design_point import (
 )
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import DesignPoint
+
+_log = logging.getLogger(__name__)
 
 # In deviations: a side that is flat at the origin shows its scale this far out.
 _PROBE_RADIUS = 3.0
@@ -41,7 +43,9 @@ class SystemLimitState:
     """
 
     def __init__(self, at_design: ModelAtDesign, system: System, linearize: bool) -> None:
-        self._at_design, self._columns, self._logic = at_design, system.columns, Logic(system)
+        self._at_design = at_design
+        self._columns = system.columns
+        self._logic = Logic(system)
         self.dimension = at_design.dimension
         self.input_directions = at_design.transform.directions
         self._sides = [at_design.limit_state(side, searching=False) for side in system.sides]
@@ -75,7 +79,8 @@ class SystemLimitState:
         """The likeliest way for each near cut to fail, likeliest first, for `budget` points."""
         if not self._planes:
             return []
-        share, found = self._at_design.live.budget.share(budget), []
+        share = self._at_design.live.budget.share(budget)
+        found = []
         guesses = [(cut, _nearest([self._planes[i] for i in cut])) for cut in self._logic.cuts]
         least = -np.inf
         for rank, (cut, guess) in enumerate(sorted(guesses, key=lambda pair: -_log_pf(pair[1]))):
@@ -117,9 +122,14 @@ class SystemLimitState:
 
     def _own_point(self, side: int, budget: int) -> Array | None:
         meter = Meter(self._sides[side], budget)
-        with meter.at_most(budget), suppress(SearchFailed):  # The sampler then searches itself.
-            point = find_design_point(meter, tolerance=_PRECISION, max_iterations=_MOST_ITERATIONS)
-            return point.u if abs(point.beta) <= FARTHEST else None
+        try:
+            with meter.at_most(budget):
+                point = find_design_point(
+                    meter, tolerance=_PRECISION, max_iterations=_MOST_ITERATIONS
+                )
+                return point.u if abs(point.beta) <= FARTHEST else None
+        except SearchFailed as failure:
+            _log.info("The sampler must find a cut's design point itself: %s", failure)
         return None
 
     def _design_point(self, cut: list[int], u: Array | None, budget: Share) -> Array | None:
@@ -129,7 +139,8 @@ class SystemLimitState:
         if u is None:
             # A side that is flat at the origin has a slope where it fails.
             u = self._own_point(max(cut, key=lambda side: self._planes[side].beta), budget.left)
-        stride, last = 1.0, np.inf
+        stride = 1.0
+        last = np.inf
         for _ in range(_MOST_ITERATIONS):
             if u is None or budget.left <= self.gradient_cost:
                 break

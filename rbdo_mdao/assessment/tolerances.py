@@ -9,12 +9,11 @@ from rbdo_mdao.assessment.dependence import sloped
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.probability import Probability, density, hazard
+from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results.evidence import Tolerance
 
 # A scatter is tightened by this share, for a difference.
 _STEP = 1e-5
-# Advice aims below the target, so that following it is enough.
-_AIM = 0.95
 # Standard errors by which a sample must differ to overrule first order.
 _CLEARLY = 3
 # Advice to keep less of a scatter than this is of no use.
@@ -27,7 +26,9 @@ def rank_tolerances(
     """From the design points and failed samples at hand: it costs no run of the model."""
     if (effects := effects_of(at_design, measured)) is None:
         return ()
-    problem, pf, target = at_design.problem, measured.total.pf, measured.limit.target
+    problem = at_design.problem
+    pf = measured.total.pf
+    target = measured.limit.target
     # The advice takes the output to be normal, which a discrete input belies.
     advise = advise and not problem.variables.discrete
     ranked = []
@@ -36,8 +37,9 @@ def rank_tolerances(
     ):
         if np.isfinite(effect):
             factor = _factor_needed(measured, effect, target) if advise and target else None
-            name, units, needed = problem.labels[i], problem.units[i], factor and factor * std
-            ranked.append(Tolerance(name, units, std, effect * pf / std, effect, needed))
+            needed = factor and factor * std
+            rate = effect * pf / std
+            ranked.append(Tolerance(problem.labels[i], problem.units[i], std, rate, effect, needed))
     return tuple(sorted(ranked, key=lambda tolerance: -abs(tolerance.effect)))
 
 
@@ -49,7 +51,8 @@ def effects_of(at_design: ModelAtDesign, measured: Measured) -> Array | None:
     Wu, 1994, Computational methods for efficient structural reliability and reliability
     sensitivity analysis, AIAA Journal 32(8), 1717-1723).
     """
-    total, transform = measured.total, at_design.transform
+    total = measured.total
+    transform = at_design.transform
     if not 0 < total.pf < 1:
         return None
     # One plane stands for only one of the sides that meet at a corner, and for only one value of
@@ -105,7 +108,10 @@ def _factor_needed(measured: Measured, effect: float, target: float) -> float | 
     whole = betas @ density(betas) / measured.total.pf
     share = min(1.0, effect / whole)
 
+    # Advice aims below the target by the usual accuracy, so that following it is enough.
+    aim = (1 - Auto.accuracy) * target
+
     def excess(factor: float) -> float:
-        return ndtr(-betas / np.sqrt(1 - share + share * factor**2)).sum() - _AIM * target
+        return ndtr(-betas / np.sqrt(1 - share + share * factor**2)).sum() - aim
 
     return float(brentq(excess, _TIGHTEST, 1)) if excess(_TIGHTEST) < 0 < excess(1) else None

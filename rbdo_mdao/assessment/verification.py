@@ -13,6 +13,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.any_failure import any_failure
 from rbdo_mdao.assessment.causes import with_causes
 from rbdo_mdao.assessment.expansions.estimates import (
+    FAR_BELOW,
     LEAN_POINTS,
     Evidence,
     expandable,
@@ -25,6 +26,7 @@ from rbdo_mdao.assessment.measurement import (
     Findings,
     Measured,
     derived_seed,
+    ends,
     measure,
     meets,
     sample_limit,
@@ -45,11 +47,12 @@ from rbdo_mdao.results.wording import probability as in_words
 
 # It sets these samples apart from those of the search.
 PURPOSE = 1
-# A probability within this factor of its target is measured again, more closely.
-_CLOSE = 1.35
-# The closer looks: each has this share of the accuracy that is asked for, and this budget.
-_FINE = (0.2, 10_000)
-_FINEST = (0.08, 20_000)
+# A closer look has this share of the accuracy that is asked for, enough to tell the usual gap.
+_FINE = 0.2
+# The last look, for the narrowest gaps, has this share.
+_FINEST = 0.08
+# The most points of a closer look. The last may take twice as many.
+_FINE_BUDGET = 10_000
 # With less for each side, shared plain samples say more than searches would.
 _LEAST_BUDGET_A_SIDE = 150
 # New expansions take about so many gradients.
@@ -60,22 +63,20 @@ _LEAST_EXPANDED = 20
 SCATTER_POINTS = 512
 # Each way, of the picture of the limits. Half as many runs and a spline serve a smooth model.
 _GRID_POINTS = 13
-# Shared samples leave this many points, at most, for finding out which inputs act.
-_PROBING_POINTS = 40
 # An event is active if it fails at least this share of what it may.
 ACTIVE_SHARE = 0.5
 # Two looks that differ by this many of their joint 95% half-widths are not both right.
 _CONTRADICTION = 2.0
-# A failure region matters if it is at least this likely, beside the likeliest.
-_REGION_SHARE = 0.1
+# A member of a system, or a failure region, matters from this share of the failures.
+NOTABLE_SHARE = 0.05
 
 # What a search believes of each event that is to be verified, if anything.
 Beliefs = Mapping[Event, Probability | None]
 
 
-def finer(accuracy: float, look: tuple[float, int] = _FINE) -> Auto:
+def finer(accuracy: float) -> Auto:
     """The effort that tells a probability from a target which is about `accuracy` away."""
-    return Auto(accuracy=look[0] * accuracy, budget=look[1])
+    return Auto(accuracy=_FINE * accuracy, budget=_FINE_BUDGET)
 
 
 def is_active(event: Event, *found: Probability | None) -> bool:
@@ -101,23 +102,22 @@ def verify(
     first = Evidence({}, {})
     if aside:
         first = _expanded(at_design, events, accuracy, seed, budget.left, local)
-    measured, union, samples = dict(first.measured), first.union, first.histograms
-    rest = {event: belief for event, belief in believed.items() if event not in measured}
-    is_shared = not at_design.dimension or budget.left < _LEAST_BUDGET_A_SIDE * _sides(list(rest))
+    measured = dict(first.measured)
+    union = first.union
+    samples = first.histograms
+    rest = [event for event in events if event not in measured]
+    is_shared = not at_design.dimension or budget.left < _LEAST_BUDGET_A_SIDE * _sides(rest)
+    # These are left for the checks that follow, and as many show how the outputs scatter.
+    spare = min(budget.left // 10, SCATTER_POINTS)
     with aside(*sampled_alone(first.alone)) if aside and first.alone else nullcontext():
         if is_shared and budget.left:
-            count = budget.left - min(budget.left // 10, _PROBING_POINTS)
-            shared, union = measure(
-                at_design, list(rest), MCS(samples=min(count, MAX_SAMPLES)), seed
-            )
+            plain = MCS(samples=min(budget.left - spare, MAX_SAMPLES))
+            shared, union = measure(at_design, rest, plain, seed)
             measured |= zip(rest, shared, strict=True)
         elif rest and not is_shared:
-            spare = min(budget.left // 10, SCATTER_POINTS)
             samples = samples | _output_samples(at_design, members_of(rest), spare, seed)
-            # As many points again are left for the checks that follow.
-            measured |= _sample_each(
-                at_design, rest, seed, budget.share(budget.left - spare), accuracy
-            )
+            share = budget.share(budget.left - spare)
+            measured |= _sample_each(at_design, rest, believed, seed, share, accuracy)
     if rest and (first.measured or not is_shared):
         union = any_failure(at_design, list(measured.values()), budget.left)
     found = Findings(measured, union, samples).warned(first.warnings)
@@ -139,7 +139,8 @@ def _expanded(
     most: int,
     local: LocalModel | None,
 ) -> Evidence:
-    live, series = at_design.live, expandable(events)
+    live = at_design.live
+    series = expandable(events)
     if local:
         series = [event for event in series if set(event.columns) <= set(local.columns)]
         least = _LEAST_EXPANDED
@@ -164,11 +165,16 @@ def _sides(events: Sequence[Event]) -> int:
 
 
 def _sample_each(
-    at_design: ModelAtDesign, believed: Beliefs, seed: int, budget: Share, accuracy: float
+    at_design: ModelAtDesign,
+    events: list[Event],
+    believed: Beliefs,
+    seed: int,
+    budget: Share,
+    accuracy: float,
 ) -> dict[Event, Measured]:
     """Measure each event, and up to twice more where that is close."""
     # The safest go first: they stop early, and leave the budget to those that need it.
-    ordered = sorted(believed, key=lambda event: getattr(believed[event], "pf", 0.0))
+    ordered = sorted(events, key=lambda event: getattr(believed[event], "pf", 0.0))
     measured: dict[Event, Measured] = {}
     for done, event in enumerate(ordered):
         starts = [point.u for point in getattr(believed[event], "design_points", ())]
@@ -177,25 +183,28 @@ def _sample_each(
         measured[event] = sample_limit(at_design, event, effort, seed, event.target, starts)
 
     fine = finer(accuracy)
+    finest = Auto(accuracy=_FINEST * accuracy, budget=2 * _FINE_BUDGET)
 
     def is_close(event: Event, target: float) -> bool:
         total = measured[event].total
-        return 1 / _CLOSE < total.pf / target < _CLOSE and relative_error(total) > fine.accuracy
+        is_near = FAR_BELOW < total.pf / target < 1 / FAR_BELOW
+        return is_near and relative_error(total) > fine.accuracy
 
     def is_decidable(event: Event, target: float) -> bool:
         """Undecided, though the design keeps a gap to its target that a closer look would show."""
-        total, belief = measured[event].total, believed[event]
-        has_gap = belief is not None and belief.pf < (1 - fine.accuracy) * target
+        total = measured[event].total
+        has_gap = getattr(believed[event], "pf", np.inf) < (1 - fine.accuracy) * target
         return has_gap and not total.doubtful and meets(total, target) is None
 
-    looks = (fine, is_close), (finer(accuracy, _FINEST), is_decidable)
-    for look, (effort, is_wanted) in enumerate(looks):
+    for look, (effort, is_wanted) in enumerate([(fine, is_close), (finest, is_decidable)]):
         again = [event for event in ordered if event.target and is_wanted(event, event.target)]
         for done, event in enumerate(again):
-            first, share = measured[event], min(budget.left // (len(again) - done), effort.budget)
+            first = measured[event]
+            share = min(budget.left // (len(again) - done), effort.budget)
             if share >= first.calls.values:
                 starts = [point.u for point in first.total.design_points]
-                closer, fresh = replace(effort, budget=share), derived_seed(seed, look)
+                closer = replace(effort, budget=share)
+                fresh = derived_seed(seed, look)
                 second = sample_limit(at_design, event, closer, fresh, None, starts)
                 measured[event] = combined(first, second)
     return measured
@@ -211,15 +220,17 @@ def relative_error(probability: Probability) -> float:
 def combined(first: Measured, second: Measured) -> Measured:
     """The more accurate of two looks at one event, with the doubts of both."""
     best = min(first, second, key=lambda measured: relative_error(measured.total))
-    a, b = first.total, second.total
+    a = first.total
+    b = second.total
     # That the second look ran out of budget is no news, if the first was accurate enough.
     warnings = [*a.warnings, *(b.warnings if b.doubtful else ())]
     doubtful = a.doubtful or b.doubtful
     low, high = sorted((a, b), key=lambda probability: probability.pf)
-    above, below = (low.interval or (0, low.pf))[1], (high.interval or (high.pf, 1))[0]
-    if high.pf - low.pf > _CONTRADICTION * np.hypot(above - low.pf, high.pf - below):
+    joint = np.hypot(ends(low)[1] - low.pf, high.pf - ends(high)[0])
+    if high.pf - low.pf > _CONTRADICTION * joint:
         # A sampler errs by missing failures, not by inventing them.
-        best, doubtful = first if high is a else second, True
+        best = first if high is a else second
+        doubtful = True
         warnings.append(
             f"two independent samples disagree, at {in_words(a.pf)} and {in_words(b.pf)}, so one "
             "of them missed some failures. The higher is given. Check it with method='mcs'."
@@ -254,7 +265,7 @@ def _has_several_regions(measured: Measured) -> bool:
         ndtr([-np.linalg.norm(point.u) for point in part.design_points if point.beta > 0])
         for part in measured.sides.values() or [measured.total]
     ]
-    least = _REGION_SHARE * np.concatenate(each).max(initial=0)
+    least = NOTABLE_SHARE * np.concatenate(each).max(initial=0)
     return any((regions > least).sum() > 1 for regions in each)
 
 
@@ -271,21 +282,24 @@ def _plane(at_design: ModelAtDesign, events: list[Event], runs: int) -> Plane | 
 
     The model runs on a grid of so many `runs` each way, and a spline fills in the rest.
     """
-    live, problem, limits = at_design.live, at_design.problem, members_of(events)
+    live = at_design.live
+    problem = at_design.problem
+    limits = members_of(events)
     if len(at_design.design) != 2 or problem.tolerances or (problem.lower == problem.upper).any():
         return None
     beta = max([3.0, *(event.beta + 1.5 for event in events if event.target)])
     is_fixed = np.isin([0, 1], live.fixed)
     reach = np.maximum(np.where(is_fixed, 0.15 * live.widths, 0), beta * live.scales[:2])
-    ends = at_design.design + np.outer([-1, 1], reach)
+    corners = at_design.design + np.outer([-1, 1], reach)
     # Scatter carries a variable beyond its bounds; without it the model has never run there.
-    lower, upper = np.where(is_fixed, ends.clip(problem.lower, problem.upper), ends)
+    lower, upper = np.where(is_fixed, corners.clip(problem.lower, problem.upper), corners)
     axes = np.linspace(lower, upper, runs).T
     x = np.tile(at_design.means, (runs**2, 1))
     x[:, :2] = list(product(*axes))
     grids = live.evaluator.values(x, columns_of(limits)).T.reshape(-1, runs, runs)
     if runs < _GRID_POINTS and np.isfinite(grids).all():
-        nodes, axes = axes, np.linspace(lower, upper, _GRID_POINTS).T
+        nodes = axes
+        axes = np.linspace(lower, upper, _GRID_POINTS).T
         for axis in (0, 1):
             grids = CubicSpline(nodes[axis], grids, axis=axis + 1)(axes[axis])
     return Plane(

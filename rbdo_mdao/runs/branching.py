@@ -67,7 +67,7 @@ def best_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> C
     nearest = tree.nearest
     if tree.best:
         found = tree.best
-    elif _has_room(run, problem) and not tree.needed:
+    elif _has_room(run) and not tree.needed:
         found = _solved_branch(run, nearest, nearest.start, is_branch=False)
     else:
         found = run.cut_short(run.live_for(nearest).at(nearest.start), is_feasible=False)
@@ -93,11 +93,12 @@ def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None
     roots = _roots(run, problem)
     pending = sorted(roots, key=lambda root: root.least)[::-1]
     tree = _Tree(_rounded(problem, problem.start))
-    best_objective, best_root = np.inf, (np.inf, np.inf)
+    best_objective = np.inf
+    best_root = np.inf, np.inf
     for _ in range(MOST_SEARCHES):
         if tree.needed or not pending:
             break
-        if not _has_room(run, problem):
+        if not _has_room(run):
             tree.needed = 1
             break
         branch = pending.pop()
@@ -115,11 +116,13 @@ def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None
         tree.needed = found.needed
         objective = solution.point.objective
         if branch.is_root and (rank := (found.shortfall, objective)) < best_root:
-            tree.nearest, best_root = _rounded(problem, solution.design), rank
+            tree.nearest = _rounded(problem, solution.design)
+            best_root = rank
         if not (halves := _halves(branch.problem, solution.design)):
             tree.complete &= solution.converged
             if solution.feasible and objective < best_objective:
-                tree.best, best_objective = found, objective
+                tree.best = found
+                best_objective = objective
         elif not solution.converged:
             # It bounds nothing, so its halves are searched anyway.
             pending += [_Branch(half, branch.least) for half in halves]
@@ -130,21 +133,21 @@ def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None
     return tree
 
 
-def _has_room(run: DesignRun, problem: DesignProblem) -> bool:
-    return run.budget.left >= _LEAST_FOR_A_BRANCH + 2 * (1 + problem.statistic_points)
+def _has_room(run: DesignRun) -> bool:
+    return run.budget.left >= _LEAST_FOR_A_BRANCH + 2 * run.last_points
 
 
 def _solved_branch(
     run: DesignRun, problem: DesignProblem, near: Array | None, is_branch: bool
 ) -> Candidate:
     """It leaves the points of the design that is returned if no branch gives one."""
-    with run.budget.limited_to(run.budget.limit - 1 - problem.statistic_points):
+    with run.budget.limited_to(run.budget.limit - run.last_points):
         return run.design(problem, near, is_branch)
 
 
 def _least(run: DesignRun, root: DesignProblem) -> float:
     """The objective of a root that leaves nothing to choose, if one run gives it."""
-    if (root.lower < root.upper).any() or root.statistic or not _has_room(run, root):
+    if (root.lower < root.upper).any() or root.statistic or not _has_room(run):
         return -np.inf
     at_design = run.live_for(root).at(root.start)
     output = at_design.nominal(at_design.live.columns, linearize=False)[0]
@@ -154,7 +157,8 @@ def _least(run: DesignRun, root: DesignProblem) -> float:
 
 def _roots(run: DesignRun, problem: DesignProblem) -> list[_Branch]:
     """One for each combination of the values that cannot be relaxed, the start's own first."""
-    held, start = problem.held, problem.start
+    held = problem.held
+    start = problem.start
     nearest_first = (sorted(problem.stock[i], key=lambda size: abs(size - start[i])) for i in held)
     roots = (_fixed(problem, held, values, start) for values in product(*nearest_first))
     return [_Branch(root, _least(run, root), is_root=True) for root in roots]
@@ -168,7 +172,8 @@ def _rounded(problem: DesignProblem, design: Array) -> DesignProblem:
 def _fixed(
     problem: DesignProblem, elements: list[int], values: tuple[float, ...], near: Array
 ) -> DesignProblem:
-    lower, upper = problem.lower.copy(), problem.upper.copy()
+    lower = problem.lower.copy()
+    upper = problem.upper.copy()
     lower[elements] = upper[elements] = values
     return problem.confined(lower, upper, near)
 
@@ -178,14 +183,17 @@ def _halves(problem: DesignProblem, design: Array) -> list[DesignProblem]:
     gaps = []
     for i, sizes in problem.stock.items():
         if design[i] not in sizes:
-            below, above = sizes[sizes < design[i]][-1], sizes[sizes > design[i]][0]
+            below = sizes[sizes < design[i]][-1]
+            above = sizes[sizes > design[i]][0]
             off_centre = (design[i] - below) / (above - below) - 0.5
             gaps.append((abs(off_centre), i, off_centre, below, above))
     if not gaps:
         return []
     _, i, off_centre, below, above = min(gaps)
-    lower, upper = problem.lower.copy(), problem.upper.copy()
-    lower[i], upper[i] = above, below
+    lower = problem.lower.copy()
+    upper = problem.upper.copy()
+    lower[i] = above
+    upper[i] = below
     smaller = problem.confined(problem.lower, upper, design)
     larger = problem.confined(lower, problem.upper, design)
     return [smaller, larger] if off_centre >= 0 else [larger, smaller]

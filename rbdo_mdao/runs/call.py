@@ -2,7 +2,7 @@
 
 import sqlite3
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 from rbdo_mdao.results import databases, files, storage
+from rbdo_mdao.results.manifest import Manifest
 from rbdo_mdao.results.records import Record
 from rbdo_mdao.review.outcomes import load
 from rbdo_mdao.runs.folders.folder import RunFolder, versions
@@ -59,7 +60,7 @@ class Call(Settings):
         kind: str,
         identity: dict[str, Any],
         work: Callable[[RunFolder | None], R],
-        parts: Sequence[str] = (),
+        parts: Collection[str] = (),
     ) -> R:
         """Do the work, and save its record if the call has a folder.
 
@@ -84,18 +85,13 @@ class Call(Settings):
             "timeout": self.timeout,
             "retries": self.retries or None,
         }
+        settings = identity | {name: value for name, value in given.items() if value is not None}
+        subfolders = tuple(path / name for name in parts)
+        planned = Manifest(
+            kind, self.study, settings, tuple(self.problem.description), parts=subfolders
+        )
         try:
-            folder = RunFolder(
-                path,
-                backend,
-                kind=kind,
-                study=self.study,
-                settings=identity | {name: v for name, v in given.items() if v is not None},
-                definition=self.problem.description,
-                parts=parts,
-                workers=self.pool,
-                random=self.problem.random.tolist(),
-            )
+            folder = RunFolder(path, backend, planned, self.pool, self.problem.random.tolist())
             with closing(folder.store):
                 if earlier:
                     keep_reused(earlier, path)

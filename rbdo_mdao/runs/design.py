@@ -121,6 +121,8 @@ class DesignRun(Run):
                 f"a budget of at least {2 * points:,} for each optimization."
             )
         self.request = request
+        # The record of a design takes these: its outputs at the means, and its statistic.
+        self.last_points = 1 + points
         path = call.path and call.path / files.HISTORY
         self.history = WatchedHistory(problem, path, self.progress)
 
@@ -170,8 +172,7 @@ class DesignRun(Run):
             why = "It starts the search, and prices the reliability."
             self.turn_to("deterministic optimum", why)
             direct = partial(self._by_expansions, outer)
-        # The last points are for the outputs that are only reported.
-        kept = 1 + problem.statistic_points
+        kept = self.last_points
         if [route.what for route in self.routes[-2:]] == [SAMPLING, KRIGING]:
             kept += _KEPT_BY_SAMPLING * len(problem.events)
         with self.budget.limited_to(self.budget.limit - kept):

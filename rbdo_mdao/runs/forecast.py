@@ -18,10 +18,8 @@ from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel
 from rbdo_mdao.reliability.method import Method
 
-# The gradients that an optimum takes.
+# The gradients that an optimum takes, and as many for the design point of each event.
 _GRADIENTS = 12
-# The gradients that each event adds to an optimum, or takes by itself.
-_GRADIENTS_EACH = 10
 # The designs at which a search takes the statistic of a robust objective.
 _STATISTICS = 30
 # A budget is only a cap, so advice errs on the high side: hardly a run takes more than this many
@@ -92,7 +90,7 @@ def typical_points(traits: Traits, method: Method, verified: bool) -> int:
         return kriging_points(traits)
     gradients = _GRADIENTS if traits.optimizing else 0
     if method.sees_scatter:
-        gradients += _GRADIENTS_EACH * traits.events
+        gradients += _GRADIENTS * traits.events
     points = gradients * traits.gradient(traits.inputs) + traits.for_statistics
     points += method.model_samples * (gradients if traits.optimizing else 1)
     samplings = sum([method.is_adaptive, verified])

@@ -14,15 +14,14 @@ from rbdo_mdao.results.wording import plain
 _TIMED = 8
 # The first points often pay for setting up, so fewer tell nothing unless they are very slow.
 _LEAST_TIMED = 3
-# In seconds: the cost of a point, and what is left of a run, from which the run is long.
+# In seconds: a run is long if a point costs this much,
 _SLOW_POINT = 0.02
+# and this much of it is left.
 _LONG_RUN = 2.0
 # In seconds: between the lines of a log.
 _INTERVAL = 60.0
 # In seconds: the length of a run from which a budget is advised.
 _TOO_LONG = 600.0
-# In seconds: with less of our own time, it is mostly that of setting up.
-_TELLING = 10.0
 _UNITS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
 
 
@@ -33,7 +32,8 @@ class Progress:
     """
 
     def __init__(self, title: str, budgeted: bool = False) -> None:
-        self._title, self._budgeted = plain(title), budgeted
+        self._title = plain(title)
+        self._budgeted = budgeted
         self.expected = 0.0
         self._stage = "setting up"
         self._points = 0
@@ -62,7 +62,8 @@ class Progress:
             self._costs.append((now - self._asked) / (count - self._points))
         else:
             self._own += now - self._asked
-        self._points, self._asked = count, now
+        self._points = count
+        self._asked = now
         is_timed = self._costs and (count >= _LEAST_TIMED or sum(self._costs) >= _INTERVAL)
         if is_timed and now >= self._next_forecast:
             self._forecast()
@@ -70,12 +71,14 @@ class Progress:
     def _forecast(self) -> None:
         """It is given again whenever the last one proves far off."""
         model = median_low(self._costs)
-        own = self._own / self._points if self._own > _TELLING else 0.0
+        # Less of our own time is mostly that of setting up.
+        own = self._own / self._points if self._own > _INTERVAL else 0.0
         cost = model + own
         left = cost * (self.expected - self._points)
         if cost < _SLOW_POINT or left < _LONG_RUN or self._told / 2 < cost < 2 * self._told:
             return
-        self._told, self._next_forecast = cost, self._asked + _INTERVAL
+        self._told = cost
+        self._next_forecast = self._asked + _INTERVAL
         text = f"a model point takes about {_duration(model)}"
         if own > model / 10:
             text += f", and our own work on it {_duration(own)}"

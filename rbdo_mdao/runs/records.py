@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far, meets
+from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far, ends, meets
 from rbdo_mdao.assessment.tolerances import rank_tolerances
-from rbdo_mdao.assessment.verification import is_active
+from rbdo_mdao.assessment.verification import NOTABLE_SHARE, is_active
 from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
 from rbdo_mdao.evaluation.events import members_of
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign, columns_of
@@ -28,8 +28,6 @@ from rbdo_mdao.runs.run import Run
 # An output's derivatives to the design, by its column, where the model is not to be asked for them.
 Rates = Callable[[int], Array]
 
-# A member is active if it has at least this share of an active system's failures.
-_ACTIVE_SHARE = 0.05
 # In the design's widths: a limit at the means is active within this distance.
 _ACTIVE_MARGIN = 1e-4
 # A limit that is broken at the means fails about half of the time or more, which surely misses a
@@ -123,9 +121,7 @@ def rows_of(
     limits = [*problem.limits, *problem.modes]
     nominal = at_design.nominal(columns_of(limits), linearize=False).tolist() if limits else []
     values = dict(zip(limits, nominal, strict=True))
-    rows: dict[Event, ConstraintResult] = {
-        limit: _limit_row(limit, values[limit]) for limit in limits
-    }
+    rows: dict[Event, ConstraintResult] = {one: _limit_row(one, values[one]) for one in limits}
     for limit in problem.limits:
         if limit.target and (limit in optimum.believed or limit in found.measured):
             rows[limit] = _with_estimates(rows[limit], limit, optimum, found)
@@ -137,7 +133,7 @@ def rows_of(
         member
         for event, one in found.measured.items()
         for member, share in one.shares.items()
-        if share >= _ACTIVE_SHARE and rows[event].active
+        if share >= NOTABLE_SHARE and rows[event].active
     }
     for mode in problem.modes:
         rows[mode] = replace(rows[mode], active=mode in blamed)
@@ -190,7 +186,8 @@ def _with_estimates(
     row: ConstraintResult, event: Event, optimum: Optimum, found: Findings
 ) -> ConstraintResult:
     at_design = optimum.solution.point.at_design
-    believed, verified = optimum.believed.get(event), found.measured.get(event)
+    believed = optimum.believed.get(event)
+    verified = found.measured.get(event)
     active = is_active(event, *(one.total for one in (believed, verified) if one))
     ranked = active and not verified
     # Tighter tolerances are no remedy for a search that has failed.
@@ -211,15 +208,15 @@ def estimate_of(
     at_design: ModelAtDesign, measured: Measured, ranked: bool = True, advise: bool = True
 ) -> Estimate:
     """If `ranked`, with the effects of the tolerances; if it may `advise`, with those needed."""
-    total, transform = measured.total, at_design.transform
+    total = measured.total
+    transform = at_design.transform
     estimate = _as_estimate(at_design.live, total)
     labels = [at_design.problem.labels[i] for i in at_design.random]
     points = [transform.to_x(point.u[None])[0].tolist() for point in total.design_points]
     shares = sorted(measured.shares.items(), key=lambda item: -item[1])
-    highest = total.interval[1] if total.interval else total.pf
     return replace(
         estimate,
-        warnings=estimate.warnings + transform.cautions(highest, measured.limit.target),
+        warnings=estimate.warnings + transform.cautions(ends(total)[1], measured.limit.target),
         doubt=measured.doubt or estimate.doubt,
         calls=measured.calls,
         sides=Named((name, float(side.pf)) for name, side in measured.sides.items()),
@@ -246,10 +243,9 @@ def _as_estimate(live: LiveModel, found: Probability) -> Estimate:
 
 
 def _units(problem: DesignProblem) -> Named[str | None]:
-    elements = problem.design_elements
-    units = {n: problem.units[elements[n][0]] for n in problem.means_by_name(problem.start)}
+    units = {name: problem.units[problem.design_elements[name][0]] for name in problem.shapes}
     for name, at in problem.tolerances.elements.items():
-        units[name] = problem.design_units[problem.mean_count + at[0]]
+        units[name] = problem.units[problem.tolerances.inputs[at[0]]]
     for name, (port, _) in problem.reported.items():
         units[name] = port.units
     if problem.objective_name:
@@ -259,7 +255,8 @@ def _units(problem: DesignProblem) -> Named[str | None]:
 
 def _with_model_warnings(live: LiveModel, warnings: Sequence[str]) -> tuple[str, ...]:
     """Those of the run, and then what it has learned of the problem and the model."""
-    problem, failures = live.problem, live.evaluator.failures
+    problem = live.problem
+    failures = live.evaluator.failures
     texts = [*failures.explained(warnings), *problem.warnings, *problem.variables.warnings]
     members = set(members_of(problem.systems))
     if loose := [repr(mode.label) for mode in problem.modes if mode not in members]:
@@ -295,14 +292,16 @@ def _reported_outputs(at_design: ModelAtDesign) -> Named[Any]:
 
 
 def _allocation(at_design: ModelAtDesign, constraints: list[ConstraintResult]) -> Named[Allocation]:
-    problem, std = at_design.problem, at_design.std
+    problem = at_design.problem
+    std = at_design.std
     free = problem.tolerances
     # d pf / d ln(std), over all that has a target.
     blame: dict[str, float] = defaultdict(float)
     for ranked in (one for row in constraints if row.target for one in row.tolerances):
         blame[ranked.name] += max(ranked.derivative * ranked.std, 0.0)
     total = sum(blame.values())
-    costs, before = free.costs(std), free.costs(free.stated)
+    costs = free.costs(std)
+    before = free.costs(free.stated)
     is_allowed = np.isclose(free.stated.clip(free.lower, free.upper), free.stated, 1e-12, 0)
     return Named(
         {

@@ -1,10 +1,9 @@
 """Several optimizations in one call: methods side by side, and a sweep of the target."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from rbdo_mdao.arrays import Array
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.review.outcomes import Comparison, Result, Sweep
 from rbdo_mdao.review.selection import points_of
@@ -25,12 +24,12 @@ def compare(call: Call, requests: Mapping[str, Request]) -> Comparison:
 
     each = [request.describe() for request in requests.values()]
     identity = {key: [one[key] for one in each] for key in ("method", "options", "strategy")}
-    return call.recorded("comparison", each[0] | identity, work, list(requests))
+    return call.recorded("comparison", each[0] | identity, work, requests)
 
 
-def sweep(call: Call, request: Request, targets: Array, keys: Sequence[str]) -> Sweep:
+def sweep(call: Call, request: Request, targets: list[float], keys: list[str]) -> Sweep:
     """From the loosest target to the tightest, each started from the design before it."""
-    asked = tuple(dict.fromkeys(targets.tolist()))
+    asked = tuple(dict.fromkeys(targets))
     names = {target: f"pf-{target!r}" for target in sorted(asked, reverse=True)}
     method = request.method
     # The parts may share a surrogate, of which the first has the most to learn.
@@ -54,8 +53,8 @@ def sweep(call: Call, request: Request, targets: Array, keys: Sequence[str]) -> 
                 warm = result
         return Sweep(**call.origin(), targets=asked, results=tuple(found[t] for t in asked))
 
-    identity = request.describe() | {"targets": targets.tolist(), "constraints": list(keys)}
-    return call.recorded("sweep", identity, work, list(names.values()))
+    identity = request.describe() | {"targets": targets, "constraints": keys}
+    return call.recorded("sweep", identity, work, names.values())
 
 
 def _part(call: Call, name: str, done: Iterable[Result], parts: int, weight: int = 1) -> Call:

@@ -88,7 +88,8 @@ def _drawn(
 ) -> om.Problem:
     """The design and the parameters feed the physics, and all three feed the reliability."""
     diagram = quiet_problem(visible=True)
-    group, title = diagram.model, getattr(maker, "__name__", "")
+    group = diagram.model
+    title = getattr(maker, "__name__", "")
     if title in _TAKEN_NAMES or not re.fullmatch(r"[A-Za-z]\w*", title, re.ASCII):
         title = "model"
     designed, parameters, tolerances = _add_inputs(group, problem, title, terminals)
@@ -100,14 +101,16 @@ def _drawn(
 
     limited = [outputs[limit.column] for limit in members_of(problem.events)]
     if method.sees_scatter and limited:
+        # It is named as the method's component, and gives margins and the systems' probabilities.
+        box = type(component_for(method).__name__, (StandIn,), {})()
+        names = [f"{e.key}_{'pf' if e in problem.systems else 'margin'}" for e in problem.events]
         sources = designed + tolerances + parameters + limited
-        limited = _add_reliability(group, problem, method, sources)
+        limited = _add_box(group, "reliability", box, sources, names)
     limited += [outputs[limit.column] for limit in problem.limits if not limit.target]
     objective = [] if problem.objective is None else [outputs[problem.objective]]
     if problem.statistic or tolerances:
         name = "with_costs" if tolerances else "statistic"
-        _add_box(group, "objective", StandIn(), objective + tolerances).add_output(name)
-        objective = [f"objective.{name}"]
+        objective = _add_box(group, "objective", StandIn(), objective + tolerances, [name])
 
     for path in _markable(designed + tolerances):
         group.add_design_var(path)
@@ -153,27 +156,19 @@ def _add_inputs(
     return paths["design"], paths["parameters"], tolerances
 
 
-def _add_box(group: om.Group, name: str, box: StandIn, sources: list[str]) -> StandIn:
+def _add_box(
+    group: om.Group, name: str, box: StandIn, sources: list[str], outputs: list[str]
+) -> list[str]:
+    """Feed the box from these paths, and return those of its outputs."""
+    group.add_subsystem(name, box)
     for path in dict.fromkeys(sources):
         own = variable_name(path.removeprefix("design."))
         box.add_input(own, shape_by_conn=True)
         group.connect(path, f"{name}.{own}")
-    return group.add_subsystem(name, box)
-
-
-def _add_reliability(
-    group: om.Group, problem: DesignProblem, method: Method, sources: list[str]
-) -> list[str]:
-    """A box named as the method's component, with a margin for each limit and a probability for
-    each system. Returns the paths of those."""
-    named = type(component_for(method).__name__, (StandIn,), {})
-    box = _add_box(group, "reliability", named(), sources)
-    names = [f"{limit.key}_margin" for limit in problem.targeted]
-    names += [f"{system.key}_pf" for system in problem.systems if system.target]
     paths = []
-    for name in dict.fromkeys(map(variable_name, names)):
-        box.add_output(name)
-        paths.append(f"reliability.{name}")
+    for own in dict.fromkeys(map(variable_name, outputs)):
+        box.add_output(own)
+        paths.append(f"{name}.{own}")
     return paths
 
 
@@ -183,13 +178,15 @@ def _markable(paths: Iterable[str]) -> list[str]:
 
 def _as_one_box(backend: Backend) -> tuple[StandIn, list[Terminal]]:
     """A component with the inputs and outputs of a function, or of a model that will not nest."""
-    box, terminals = StandIn(), list[Terminal]()
+    box = StandIn()
+    terminals = list[Terminal]()
     for is_input, add, ports, resolved in (
         (True, box.add_input, backend.recipe.inputs, backend.inputs),
         (False, box.add_output, backend.recipe.outputs, backend.outputs),
     ):
         for port, found in zip(ports, resolved, strict=False):
-            name, units = variable_name(port.name), known_units(found.units)
+            name = variable_name(port.name)
+            units = known_units(found.units)
             if all(name != terminal.name for terminal in terminals):
                 add(name, shape=found.whole_size, units=units)
             terminals.append(Terminal(name, is_input, (found.whole_size,), units, found.elements))

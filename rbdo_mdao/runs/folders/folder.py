@@ -6,21 +6,22 @@ import os
 import platform
 import re
 import sqlite3
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from datetime import datetime
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count, zip_longest
 from pathlib import Path
 from typing import Any
 
-from rbdo_mdao.backends.backend import Backend, Port, Resolved
+from rbdo_mdao.backends.backend import Backend
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.evaluation.store import Store
 from rbdo_mdao.evaluation.stored_points import OtherModel, Reader
-from rbdo_mdao.results import databases, files
-from rbdo_mdao.results.manifest import read_manifest
+from rbdo_mdao.results import codec, databases, files
+from rbdo_mdao.results.manifest import Manifest, read_manifest
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.runs.folders.recheck import recheck
 
@@ -123,33 +124,29 @@ def require_run_folder(folder: Path, purpose: str) -> None:
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
-    settings = _stored_manifest(folder)["settings"]
+    settings = _stored_manifest(folder).settings
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def _stored_manifest(folder: Path) -> dict[str, Any]:
-    read_manifest(folder)  # Refuses a file that is damaged.
-    path = folder / files.MANIFEST
-    manifest = files.read_versioned(path)
-    for name, value in manifest.setdefault("settings", {}).items():
+def _stored_manifest(folder: Path) -> Manifest:
+    manifest = read_manifest(folder)
+    for name, value in manifest.settings.items():
         if value is not None and not isinstance(value, _SHAPES.get(name, object)):
-            raise StudyError(f"{path} is damaged: its {name} is {value!r}.")
+            raise StudyError(f"{folder / files.MANIFEST} is damaged: its {name} is {value!r}.")
     return manifest
 
 
-def interface(backend: Backend) -> dict[str, list[str]]:
+def interface(backend: Backend) -> dict[str, Any]:
     """The names and units of the model's inputs and outputs, in the order of stored numbers."""
-
-    def described(ports: Sequence[Port], found: Sequence[Resolved]) -> list[str]:
-        return [
-            f"{label} in {resolved.units}" if resolved.units else label
-            for port, resolved in zip(ports, found, strict=False)
-            for label in resolved.labels(port.name)
-        ]
-
     return {
-        "inputs": described(backend.recipe.inputs, backend.inputs),
-        "outputs": described(backend.recipe.outputs, backend.outputs),
+        side: tuple(
+            f"{label} in {found.units}" if found.units else label
+            for port, found in zip(
+                getattr(backend.recipe, side), getattr(backend, side), strict=False
+            )
+            for label in found.labels(port.name)
+        )
+        for side in ("inputs", "outputs")
     }
 
 
@@ -158,7 +155,7 @@ class RunFolder:
 
     A run that is in the folder must be of the same study and model. `checked_points` counts the
     model runs, through `workers` if there are any, that it took to see that. `random` are the
-    inputs to which Hessians are taken. The budget and the timeout among the `settings` may change:
+    inputs to which Hessians are taken. The budget and the timeout among the settings may change:
     the run is then no longer `finished`, and starts again on the evaluations that it has. But a run
     `has_better_result` than a smaller budget would give, and keeps that.
     """
@@ -167,29 +164,15 @@ class RunFolder:
         self,
         path: Path,
         backend: Backend,
-        *,
-        kind: str,
-        study: str,
-        settings: Mapping[str, Any],
-        definition: Sequence[str],
-        parts: Sequence[str] = (),
+        planned: Manifest,
         workers: Workers | None = None,
         random: Sequence[int] = (),
     ) -> None:
         self.path = path
         self.checked_points = 0
         self.has_better_result = False
-        manifest: dict[str, Any] = {
-            "format_version": files.FORMAT_VERSION,
-            "kind": kind,
-            "study": study,
-            "settings": settings,
-            "definition": definition,
-            "versions": dict(versions()),
-            "parts": parts,
-            **interface(backend),
-        }
-        manifest = json.loads(json.dumps(manifest, default=float))
+        settings = codec.encode(planned.settings)
+        manifest = replace(planned, settings=settings, versions=versions(), **interface(backend))
         if not (path / files.MANIFEST).exists():
             self._claim(manifest)
             return
@@ -205,10 +188,11 @@ class RunFolder:
     def finished(self) -> bool:
         return (self.path / files.RESULT).exists()
 
-    def _write(self, manifest: Mapping[str, Any]) -> None:
-        files.write_atomically(self.path / files.MANIFEST, json.dumps(manifest, indent=1) + "\n")
+    def _write(self, manifest: Manifest) -> None:
+        stored = {"format_version": files.FORMAT_VERSION, **codec.encode(manifest, self.path)}
+        files.write_atomically(self.path / files.MANIFEST, json.dumps(stored, indent=1) + "\n")
 
-    def _claim(self, manifest: Mapping[str, Any]) -> None:
+    def _claim(self, manifest: Manifest) -> None:
         path = self.path
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -229,31 +213,34 @@ class RunFolder:
 
     def _resume(
         self,
-        earlier: Mapping[str, Any],
-        now: Mapping[str, Any],
+        earlier: Manifest,
+        now: Manifest,
         reader: Reader,
         workers: Workers | None,
     ) -> None:
-        path, store = self.path, self.store
+        path = self.path
+        store = self.store
         try:
-            same_libraries = earlier.get("versions") == now["versions"]
+            same_libraries = earlier.versions == now.versions
             self.checked_points, mended = recheck(reader, store.rows(), workers, same_libraries)
         except OtherModel as difference:
             raise StudyError(
                 f"{path} holds a run of a different study: {difference}. Start a new run."
             ) from None
-        had, has = earlier["settings"], now["settings"]
+        had = earlier.settings
+        has = now.settings
         outdated = store.stopped_before(has.get("timeout", 0.0))
         if mended:
             outdated += [row.number for row in store.rows() if reader.has_gaps(row)]
-        before, budget = had.get("budget") or math.inf, has.get("budget", math.inf)
+        before = had.get("budget") or math.inf
+        budget = has.get("budget", math.inf)
         # A run in parts has no evaluations of its own. Each part judges a change for itself.
-        is_stale = had != has if now["parts"] else outdated or budget > before
+        is_stale = had != has if now.parts else outdated or budget > before
         if self.finished and is_stale:
             # This comes first, so that a kill never leaves the old result to pass for the new.
             (path / files.REPORT).unlink(missing_ok=True)
             (path / files.RESULT).replace(path / files.SUPERSEDED)
-        if self.finished and not (self.checked_points or now["parts"]):
+        if self.finished and not (self.checked_points or now.parts):
             raise StudyError(
                 f"{path} has a result but no evaluations, so nothing shows that it is of "
                 "this model. Read it with rbdo_mdao.load or `rbdo show`, or start a new run."
@@ -261,20 +248,20 @@ class RunFolder:
         store.forget(outdated)
         self.has_better_result = self.finished and budget < before
         if had != has and not self.has_better_result:
-            self._write({**earlier, "settings": has})
+            self._write(replace(earlier, settings=has))
 
 
-def _refuse_other_study(path: Path, earlier: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    def lines(manifest: Mapping[str, Any]) -> list[str]:
+def _refuse_other_study(path: Path, earlier: Manifest, now: Manifest) -> None:
+    def lines(manifest: Manifest) -> list[str]:
         # A run holds what it reused, so the other folder may move or go.
         identity = [
             "a reused run" if name == "reuse" else f"{name} = {value}"
-            for name, value in manifest["settings"].items()
+            for name, value in manifest.settings.items()
             if name not in _LIMITS
         ]
-        for side in filter(earlier.get, ("inputs", "outputs")):
-            identity += manifest[side]
-        return [f"kind = {manifest['kind']}", *manifest.get("definition", ()), *identity]
+        if earlier.outputs:  # Release 0.1.0 stored no names.
+            identity += manifest.inputs + manifest.outputs
+        return [f"kind = {manifest.kind}", *manifest.definition, *identity]
 
     for was, is_now in zip_longest(lines(earlier), lines(now), fillvalue="nothing"):
         if was != is_now:

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -27,42 +26,38 @@ _MOST_SECOND_LOOKS = 3
 _KINDS = (Kind.VALUES, Kind.VALUES_AND_JACOBIAN, Kind.HESSIANS)
 
 
-class Checked(NamedTuple):
-    """`points` counts the model runs. `mended` says that it now answers where it did not."""
-
-    points: int
-    mended: bool
-
-
 def recheck(
     reader: Reader, rows: Iterable[Row], workers: Workers | None, same_libraries: bool
-) -> Checked:
-    """Raises `OtherModel` if the model gives other numbers than these rows hold.
+) -> tuple[int, bool]:
+    """The model runs that it took, and whether the model now answers where it did not.
 
-    Most models take three points. An edit that changes none of those is not noticed.
+    Raises `OtherModel` if it gives other numbers than these rows hold. Most models take three
+    points. An edit that changes none of those is not noticed.
     """
     points = reader.points(_thinned(rows))
     points = [point for point in points if point.known.any() or np.isfinite(point.numbers).any()]
     if not points:
-        return Checked(0, False)
+        return 0, False
     # Where several serve alike the last is chosen, which should be one that ran alone.
     points.sort(key=lambda point: not point.batched)
     values = np.array([point.values for point in points])
     # The median absolute deviation, which the wild points of a search do not move.
     offsets = values - _median(values)
     spread = _median(np.abs(offsets))
-    runs, mended = 0, False
+    runs = 0
+    mended = False
     for point in _chosen(reader, points, offsets, spread):
         rtol = _RTOL if same_libraries and not point.batched else _SLIGHT
         fresh, spent = _compare(reader, point, rtol * _scales(point, spread), workers)
         runs += spent
         if (reader.gaps(point) & np.isfinite(fresh)).any():
             mended = True
-    return Checked(runs, mended)
+    return runs, mended
 
 
 def _thinned(rows: Iterable[Row]) -> Iterator[Row]:
-    patterns, latest = set(), deque[Row](maxlen=_END_ROWS)
+    patterns = set()
+    latest = deque[Row](maxlen=_END_ROWS)
     for position, row in enumerate(rows):
         pattern = hash((row.kind, row.stopped, np.isnan(row.outputs).tobytes()))
         if position < _END_ROWS or pattern not in patterns:
@@ -134,11 +129,14 @@ def _compare(
 
     Where they differ, further runs tell a noisy model from a changed one.
     """
-    backend, stored, kind = reader.backend, np.isfinite(point.numbers), _KINDS[point.order]
+    backend = reader.backend
+    stored = np.isfinite(point.numbers)
+    kind = _KINDS[point.order]
     # With an output that fails, the others may be lost too.
     wanted = np.asarray(stored.any(axis=1)) if stored.any() else point.known
     wrt = reader.random if kind is Kind.HESSIANS else ()
-    job, runs = Job(kind, reader.part_for(wanted), point.x[None], wrt), []
+    job = Job(kind, reader.part_for(wanted), point.x[None], wrt)
+    runs = []
     for count in range(1, _DEVIATIONS + 1):
         done = (workers or backend).execute(job)
         if done.crashes and stored.any():
@@ -155,7 +153,8 @@ def _compare(
             break
     # A value is named before any derivative.
     entry, column = np.argwhere(differs.T)[0]
-    name, now = repr(backend.output_labels()[column]), float(mean[column, entry])
+    name = repr(backend.output_labels()[column])
+    now = mean[column, entry]
     raise OtherModel(
         f"the model now gives other {'derivatives' if entry else 'values'}. "
         f"At {backend.describe(point.x)}, {f'a derivative of {name}' if entry else name} was "

@@ -13,6 +13,7 @@ import pytest
 import rbdo_mdao as rb
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.evaluator import Evaluator
+from rbdo_mdao.results.manifest import Manifest
 from rbdo_mdao.runs.folders.folder import RunFolder
 from tests.support.own_models import component, group, line, with_line_inputs
 
@@ -26,7 +27,7 @@ def of_function(function, **options):
 
 def opened(study, **settings):
     backend = study._model.backend
-    folder = RunFolder(Path("run"), backend, kind="", study="", settings=settings, definition=())
+    folder = RunFolder(Path("run"), backend, Manifest("", "", settings))
     return folder, closing(folder.store)
 
 

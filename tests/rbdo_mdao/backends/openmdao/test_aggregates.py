@@ -12,6 +12,7 @@ from rbdo_mdao.backends.backend import Port, Recipe
 from rbdo_mdao.backends.openmdao.backend import MOST_MEMBERS, OpenMDAOBackend
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.store import Store
+from rbdo_mdao.results.manifest import Manifest
 from rbdo_mdao.runs.folders.folder import RunFolder
 
 X = np.array([[1.0, 1.1, 0.9, 1.05, 0.7, 1.2]])
@@ -189,7 +190,7 @@ def test_rows_stored_without_members_are_not_misread(monkeypatch, tmp_path):
 def test_a_changed_model_is_checked_on_the_declared_columns(most_members, monkeypatch, tmp_path):
     def opened(model):
         backend = backend_of(model)
-        folder = RunFolder(tmp_path, backend, kind="", study="", settings={}, definition=())
+        folder = RunFolder(tmp_path, backend, Manifest("", ""))
         with closing(folder.store):
             Evaluator(backend, store=folder.store).jacobians(X, (0,))
 

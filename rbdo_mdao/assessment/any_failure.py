@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbdo_mdao.assessment.causes import LEAST_RERUNS, MOST_RERUNS, rerun_failures
+from rbdo_mdao.assessment.attribution.causes import LEAST_RERUNS, MOST_RERUNS, rerun_failures
 from rbdo_mdao.assessment.measurement import NEGLIGIBLE_OVERLAP, Measured, ends
 from rbdo_mdao.evaluation.events import Margins
 from rbdo_mdao.evaluation.live_model import ModelAtDesign

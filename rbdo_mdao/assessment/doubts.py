@@ -13,7 +13,7 @@ from itertools import compress
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import NOISE, tentative_outputs
+from rbdo_mdao.assessment.attribution.dependence import NOISE, tentative_outputs
 from rbdo_mdao.assessment.measurement import Findings, Measured
 from rbdo_mdao.evaluation.events import columns_for, members_of
 from rbdo_mdao.evaluation.live_model import ModelAtDesign

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import cast
 
 from rbdo_mdao.assessment.any_failure import any_failure
-from rbdo_mdao.assessment.causes import with_causes
+from rbdo_mdao.assessment.attribution.causes import with_causes
 from rbdo_mdao.assessment.doubts import doubts_at
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.expansions.estimates import (

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import positions
+from rbdo_mdao.assessment.attribution.dependence import positions
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.journal import Journal
 from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import positions, trending
+from rbdo_mdao.assessment.attribution.dependence import positions, trending
 from rbdo_mdao.assessment.systems import SystemLimitState
 from rbdo_mdao.assessment.undefined import Observed
 from rbdo_mdao.evaluation.events import Margins, members_of

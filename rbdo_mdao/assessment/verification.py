@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.any_failure import any_failure
-from rbdo_mdao.assessment.causes import with_causes
+from rbdo_mdao.assessment.attribution.causes import with_causes
 from rbdo_mdao.assessment.expansions.estimates import (
     FAR_BELOW,
     LEAN_POINTS,
@@ -70,8 +70,8 @@ _CONTRADICTION = 2.0
 # A member of a system, or a failure region, matters from this share of the failures.
 NOTABLE_SHARE = 0.05
 
-# What a search believes of each event that is to be verified, if anything.
-Beliefs = Mapping[Event, Probability | None]
+# What is believed of an event that the search did not measure.
+_NO_BELIEF = Probability(0.0, "none")
 
 
 def finer(accuracy: float) -> Auto:
@@ -79,26 +79,27 @@ def finer(accuracy: float) -> Auto:
     return Auto(accuracy=_FINE * accuracy, budget=_FINE_BUDGET)
 
 
-def is_active(event: Event, *found: Probability | None) -> bool:
+def is_active(event: Event, *found: Probability) -> bool:
     """A system without a target is there to be looked at, so it always is."""
-    return any(one.pf >= ACTIVE_SHARE * (event.target or 0.0) for one in found if one)
+    return any(one.pf >= ACTIVE_SHARE * (event.target or 0.0) for one in found)
 
 
 def verify(
     at_design: ModelAtDesign,
-    believed: Beliefs,
+    events: list[Event],
+    believed: Mapping[Event, Measured],
     seed: int,
     budget: Share,
     accuracy: float,
     aside: Aside | None,
     local: LocalModel | None,
 ) -> Findings:
-    """`believed` gives the events, and where to look first.
+    """What the search `believed` says where to look first.
 
     Given an `aside`, expansions are tried first: the `local` ones of a search, or else new ones.
     """
     seed = derived_seed(seed, PURPOSE)
-    events = list(believed)
+    beliefs = {e: believed[e].total if e in believed else _NO_BELIEF for e in events}
     first = Evidence({}, {})
     if aside:
         first = _expanded(at_design, events, accuracy, seed, budget.left, local)
@@ -117,13 +118,12 @@ def verify(
         elif rest and not is_shared:
             samples = samples | _output_samples(at_design, members_of(rest), spare, seed)
             share = budget.share(budget.left - spare)
-            measured |= _sample_each(at_design, rest, believed, seed, share, accuracy)
+            measured |= _sample_each(at_design, rest, beliefs, seed, share, accuracy)
     if rest and (first.measured or not is_shared):
         union = any_failure(at_design, list(measured.values()), budget.left)
     found = Findings(measured, union, samples).warned(first.warnings)
-    active = {e for e, one in measured.items() if is_active(e, one.total, believed[e])}
-    seen = [Measured(event, belief) for event, belief in believed.items() if belief]
-    found = with_causes(at_design, found, active, budget, seen)
+    active = {e for e, one in measured.items() if is_active(e, one.total, beliefs[e])}
+    found = with_causes(at_design, found, active, budget, believed.values())
     # A picture must not cost more runs than the verification itself.
     runs = _GRID_POINTS if rest else _GRID_POINTS // 2
     if is_shared or budget.left < runs**2:
@@ -167,17 +167,17 @@ def _sides(events: Sequence[Event]) -> int:
 def _sample_each(
     at_design: ModelAtDesign,
     events: list[Event],
-    believed: Beliefs,
+    beliefs: Mapping[Event, Probability],
     seed: int,
     budget: Share,
     accuracy: float,
 ) -> dict[Event, Measured]:
     """Measure each event, and up to twice more where that is close."""
     # The safest go first: they stop early, and leave the budget to those that need it.
-    ordered = sorted(events, key=lambda event: getattr(believed[event], "pf", 0.0))
+    ordered = sorted(events, key=lambda event: beliefs[event].pf)
     measured: dict[Event, Measured] = {}
     for done, event in enumerate(ordered):
-        starts = [point.u for point in getattr(believed[event], "design_points", ())]
+        starts = [point.u for point in beliefs[event].design_points]
         share = budget.left * _sides([event]) // _sides(ordered[done:])
         effort = Auto(accuracy=accuracy, budget=max(1, min(share, Auto.budget)))
         measured[event] = sample_limit(at_design, event, effort, seed, event.target, starts)
@@ -193,7 +193,7 @@ def _sample_each(
     def is_decidable(event: Event, target: float) -> bool:
         """Undecided, though the design keeps a gap to its target that a closer look would show."""
         total = measured[event].total
-        has_gap = getattr(believed[event], "pf", np.inf) < (1 - fine.accuracy) * target
+        has_gap = beliefs[event].pf < (1 - fine.accuracy) * target
         return has_gap and not total.doubtful and meets(total, target) is None
 
     for look, (effort, is_wanted) in enumerate([(fine, is_close), (finest, is_decidable)]):

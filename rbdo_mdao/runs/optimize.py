@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.causes import with_causes
+from rbdo_mdao.assessment.attribution.causes import with_causes
 from rbdo_mdao.assessment.doubts import Doubts, doubts_at
 from rbdo_mdao.assessment.expansions.scan import scan_warnings
 from rbdo_mdao.assessment.measurement import SAMPLED, Findings, calls_so_far, derived_seed
@@ -114,11 +114,11 @@ def _verified(run: DesignRun, candidate: Candidate, seed: int, budget: Share) ->
     if is_audited or candidate.needed or not (events and budget.left):
         return candidate.audit or Findings()
     run.progress.stage("verifying")
-    beliefs = {event: one.total for event, one in candidate.believed.items()}
     try:
         found = verify(
             candidate.at_design,
-            {event: beliefs.get(event) for event in events},
+            events,
+            candidate.believed,
             seed,
             budget,
             accuracy_of(run.method),

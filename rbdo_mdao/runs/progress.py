@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from statistics import median_low
 
-from rbdo_mdao.results.wording import plain
+from rbdo_mdao.results.wording import number, plain
 
 # So many of the latest requests tell what a point costs.
 _TIMED = 8
@@ -83,7 +83,7 @@ class Progress:
         if own > model / 10:
             text += f", and our own work on it {_duration(own)}"
         text += (
-            f". If the run needs {_rounded(self.expected):,.0f} points, it will take about "
+            f". If the run needs {float(number(self.expected, 2)):,.0f} points, it will take about "
             f"{_duration(left)} more."
         )
         if left > _TOO_LONG:
@@ -144,12 +144,8 @@ class Progress:
         return Live(get_renderable=line, console=console, transient=True, redirect_stdout=False)
 
 
-def _rounded(guess: float) -> float:
-    """More than two digits would hide that it is a guess."""
-    return float(f"{guess:.2g}")
-
-
 def _duration(seconds: float) -> str:
+    """More than two digits would hide that it is a guess."""
     name, length = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), _UNITS[-1])
-    count = _rounded(seconds / length)
-    return f"{count:g} {name}{'' if count == 1 else 's'}"
+    count = number(seconds / length, 2)
+    return f"{count} {name}{'' if count == '1' else 's'}"

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.attribution.tolerances import rank_tolerances
 from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far, ends, meets
-from rbdo_mdao.assessment.tolerances import rank_tolerances
 from rbdo_mdao.assessment.verification import NOTABLE_SHARE, is_active
 from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
 from rbdo_mdao.evaluation.events import members_of
@@ -227,15 +227,12 @@ def estimate_of(
 
 
 def _as_estimate(live: LiveModel, found: Probability) -> Estimate:
-    warnings = found.warnings
-    if found.undefined and not any("undefined" in text for text in warnings):
-        warnings += ("the model was undefined at some points, which count as failures.",)
     return Estimate(
         pf=float(found.pf),
         beta=float(found.beta),
         method=found.method,
         interval=found.interval and (float(found.interval[0]), float(found.interval[1])),
-        warnings=live.evaluator.failures.explained(warnings),
+        warnings=live.evaluator.failures.explained(found.warnings),
         undefined=found.undefined,
         doubt=_UNACCOUNTED if found.doubtful else "",
         audit=Audit(**vars(found.audit)) if found.audit else None,

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import positions, probe, sloped
+from rbdo_mdao.assessment.attribution.dependence import positions, probe, sloped
+from rbdo_mdao.assessment.attribution.tolerances import effects_of
 from rbdo_mdao.assessment.measurement import Findings, Measured
-from rbdo_mdao.assessment.tolerances import effects_of
 from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.evaluator import Columns
 from rbdo_mdao.evaluation.events import Margins, columns_for
@@ -34,7 +34,7 @@ def with_causes(
     found: Findings,
     ranked: Collection[Event],
     budget: Share,
-    seen: Sequence[Measured] = (),
+    seen: Collection[Measured] = (),
     frugal: bool = False,
     assessing: bool = False,
 ) -> Findings:

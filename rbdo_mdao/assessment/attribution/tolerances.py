@@ -5,7 +5,7 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, softmax
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.dependence import sloped
+from rbdo_mdao.assessment.attribution.dependence import sloped
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.probability import Probability, density, hazard

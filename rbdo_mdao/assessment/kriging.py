@@ -18,12 +18,12 @@ from rbdo_mdao.errors import ReplayStrayed
 from rbdo_mdao.evaluation.events import Margins, columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.problem.limits import Cut, Event, Limit, Side, System, sides_of
-from rbdo_mdao.reliability.kriging.acquisition import CANDIDATES, first_runs
+from rbdo_mdao.reliability.kriging.acquisition import first_runs
 from rbdo_mdao.reliability.kriging.analysis import Kriging, learn
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
 from rbdo_mdao.reliability.kriging.claims import concluded
 from rbdo_mdao.reliability.kriging.estimation import estimate
-from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.events import CANDIDATES, FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.regression.emulator import Z95
 from rbdo_mdao.reliability.kriging.surrogate import (
     FEW_ODD_RUNS,
@@ -38,7 +38,7 @@ from rbdo_mdao.reliability.sobol import generator
 T = TypeVar("T")
 
 # Keeps kriging's random numbers apart from those of other work.
-_PURPOSE = 12
+PURPOSE = 12
 # The runs that kriging takes at most, unless a budget says otherwise.
 _DEFAULT_RUNS = 300
 # An aggregate of more members is learned as one output, as each member costs a process.
@@ -234,7 +234,7 @@ def measure_by_kriging(
     # The test of the model's partials must leave room to learn and to audit.
     if budget.left > 2 * FULL_RUNS:
         model.use_gradients(at_design.inputs(np.zeros((1, at_design.dimension)))[0])
-    first = first_runs(at_design.dimension, model.has_all_gradients, generator(seed, _PURPOSE, 0))
+    first = first_runs(at_design.dimension, model.has_all_gradients, generator(seed, PURPOSE, 0))
     if earlier:
         model.take(earlier)
 
@@ -261,7 +261,7 @@ def measure_on(
     If `verifying`, an event far below its target is only bounded.
     """
     before = calls_so_far(at_design)
-    rng = generator(seed, _PURPOSE)
+    rng = generator(seed, PURPOSE)
     scatter = scatter_at(at_design)
     surrogate = model.surrogate
     counted = binding(at_design, events)

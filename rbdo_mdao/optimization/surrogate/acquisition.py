@@ -63,7 +63,7 @@ def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator
     if optima.improvement > max(optima.uncertainty, optima.step):
         first, second = second, first
     elif (found := first[0].estimate) and optima.step < 1 and found.error:
-        return acquisition.next_runs([found], 0.0, count, rng)
+        return acquisition.next_runs([found], count, rng)
     runs: list[Array] = []
     for at_design, points, _ in islice(cycle(first + second), count):
         u = np.zeros((1, at_design.dimension)) if points is None else rng.choice(points, 1)

@@ -25,16 +25,16 @@ from rbdo_mdao.reliability.probability import are_aligned, density
 
 # So many points make a sampled boundary, or show where on a sphere to seek the worst ones.
 _POINTS = 96
-# A side keeps this many worst points, of different failure regions.
-_MOST_WORST = 6
-# In deviations: a point that is this much safer than the side's worst is dropped.
-_FORGOTTEN = 3.0
+# The best so many of a spread of points start a local search each.
+STARTS = 6
 # A side that no scatter moves counts this share of its change over the sizes as one deviation.
 _LEAST_SCATTER = 1e-4
 # In deviations: a smaller change of a constraint may be the solver's error.
 HAIR = 0.025
 # In deviations: points stand for a boundary this far from it, or twice as far if they are few.
 NEAR = 0.25
+# In deviations: a limit that is safer than this is not sampled, and no back-off is larger.
+FAR = 1.5
 # The rate at which a probability follows its boundary is within this factor of a plane's.
 _MOST_GAIN = 4.0
 # Above this probability, failed points lie everywhere and show no boundary to follow.
@@ -47,7 +47,8 @@ class PointConstraint:
 
     Its own index is that of their mean probability, and is to be at least `aim`. Without `u`, its
     one point is the means. `surfaces` has each point's; `std` is the index's deviation, and `index`
-    its present value. It `is_rigid` if no scatter is seen to move it.
+    its present value. It `is_rigid` if no scatter is seen to move it. An equality is two of these,
+    one for each side, with a `HAIR` of room and never a back-off.
     """
 
     surfaces: Sequence[LimitSurface]
@@ -103,7 +104,7 @@ class ConstraintsAt:
             return sense * surface.margins(scatter.to_x(u))
 
         u = beta * directions(_POINTS, scatter.dimension, self._rng)
-        u = u[np.argsort(safety(u))[:_MOST_WORST]]
+        u = u[np.argsort(safety(u))[:STARTS]]
         u = np.vstack([u, *(one.u for one in earlier if one.u is not None)])
         stepped = hlrf(partial(scatter.planes, surface), u, beta, beta, steps=HLRF_STEPS)[0]
         # On a concave limit the steps may swing to and fro.
@@ -113,9 +114,9 @@ class ConstraintsAt:
         x = scatter.to_x(u)
         indices = surface.margins(x) * rates
         stds = surface.stds(x) * rates
-        kept: list[np.intp] = []
+        kept: list[int] = []
         found = []
-        for i in np.flatnonzero(indices <= max(indices[0], 0) + _FORGOTTEN):
+        for i in range(len(u)):
             if any(are_aligned(u[i], other) for other in u[kept]):
                 continue
             kept.append(i)
@@ -123,7 +124,7 @@ class ConstraintsAt:
             if not normals[i].any():
                 one = replace(one, offsets=-HAIR, is_rigid=True)
             found.append(one)
-        return found[:_MOST_WORST]
+        return found[:STARTS]
 
     def sampled(self, found: SurrogateEstimate, aim: float) -> PointConstraint | None:
         """The boundary of an event, from its estimate's sample; None if the sample shows none."""

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.kriging import ModelSurrogate
 from rbdo_mdao.optimization.carriers import LOOSEST_MEMBER, Carriers, carrier_choices
-from rbdo_mdao.optimization.surrogate.constraints import ConstraintsAt, PointConstraint
+from rbdo_mdao.optimization.surrogate.constraints import FAR, HAIR, ConstraintsAt, PointConstraint
 from rbdo_mdao.optimization.surrogate.sizing import sizes_at
 from rbdo_mdao.optimization.surrogate.subproblem import Subproblem
 from rbdo_mdao.problem.limits import Event, Side
@@ -19,8 +19,6 @@ from rbdo_mdao.reliability.kriging.regression.emulator import LimitSurface
 _RTOL = 0.03
 # The aim lies below the target by this share of the accuracy, so that an interval can show it met.
 GAP = 0.7
-# In deviations: an event whose worst points are all this safe is not sampled.
-_FAR = 1.3
 
 
 class Formulation:
@@ -47,7 +45,7 @@ class Formulation:
         """If `sharp`, it samples closely. With `carriers`, it samples nothing, and each of those
         holds its cut set alone."""
         model = self._model
-        at_design = self._model.live.at(design)
+        at_design = model.live.at(design)
         problem = at_design.problem
         surrogate = model.surrogate
         sizes = sizes_at(at_design)
@@ -57,10 +55,10 @@ class Formulation:
             constraints.append(here.at_means(LimitSurface(domain)))
         for limit in problem.limits:
             if limit.target is None:
-                for side in limit.sides[: 1 if limit.is_equality else 2]:
+                for side in limit.sides:
                     first, *others = map(here.at_means, self._surfaces(side))
                     if limit.is_equality:
-                        first = replace(first, offsets=0.0, is_equality=True)
+                        first = replace(first, offsets=HAIR, is_equality=True)
                     constraints += [first, *others]
         for event in problem.events:
             constraints += self._of_event(event, here, sharp, carriers)
@@ -105,7 +103,7 @@ class Formulation:
             # A rigid side fails always or never, so its own points hold it, and no sample.
             if len(whole) > 1 or not all(one.is_rigid for one in own):
                 loose.append(whole)
-        is_near = any(one.index <= _FAR and not one.is_rigid for one in alone)
+        is_near = any(one.index <= FAR and not one.is_rigid for one in alone)
         if carriers is None and self.sampling and (is_near or joint or event in self.watched):
             self._estimates[event] = found = estimate(
                 self._model.surrogate,

@@ -5,13 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
+from rbdo_mdao.assessment.kriging import PURPOSE, ModelSurrogate, scatter_at
 from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.surrogate.acquisition import first_runs, next_runs, space_filling
+from rbdo_mdao.optimization.surrogate.constraints import STARTS
 from rbdo_mdao.optimization.surrogate.formulation import Formulation
-from rbdo_mdao.optimization.surrogate.planner import Optima, Planner, better_beyond, gap_is_dear
+from rbdo_mdao.optimization.surrogate.planner import (
+    FREE_STEPS,
+    Optima,
+    Planner,
+    better_beyond,
+    gap_is_dear,
+)
 from rbdo_mdao.optimization.surrogate.sizing import Sizing
 from rbdo_mdao.optimization.surrogate.slsqp import violation
 from rbdo_mdao.reliability.kriging.analysis import Kriging
@@ -19,10 +26,6 @@ from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
 from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.sobol import generator
 
-# Keeps the search's random numbers apart from those of other work.
-PURPOSE = 13
-# So many steps are taken without a run, where the surrogate is sure of them; then every other.
-_FREE_STEPS = 8
 # Events are sampled once the error of the first-order optimum is below this.
 ROUGHLY = 8.0
 # The cost of tolerances grows with the index, so a gap to the target is dear. They get this share
@@ -32,8 +35,6 @@ _FOR_TOLERANCES = 0.6
 _FOR_A_DEAR_GAP = 0.4
 # A space-filling design has so many runs for each design variable and one more.
 _FILLING_EACH = 6
-# The best so many of them start a search on the surrogate.
-_STARTS = 4
 
 
 class Learner:
@@ -54,7 +55,7 @@ class Learner:
         self.budget = budget
         self._on_design = on_design
         self._is_branch = is_branch
-        self._rng = generator(seed, PURPOSE)
+        self._rng = generator(seed, PURPOSE, 1)
         self._first_accuracy = options.accuracy
         if model.live.problem.tolerances:
             self._first_accuracy *= _FOR_TOLERANCES
@@ -128,15 +129,15 @@ class Learner:
         self._model.add(np.array([self._live.at(design).means for design in designs]))
         subproblem = self.formulation.at(optima.design, carriers={})
         tables = map(subproblem.at, designs)
-        merits = [violation(one, subproblem.equal) if is_lost else one[0, 0] for one in tables]
-        return list(designs[np.argsort(merits)[:_STARTS]])
+        merits = [violation(one) if is_lost else one[0, 0] for one in tables]
+        return list(designs[np.argsort(merits)[:STARTS]])
 
     def _learn(self, design: Array) -> Optima:
         """Until two optima in a row are sure, with a run between them, or the budget ends."""
         model = self._model
         formulation = self.formulation
         was_sure = False
-        free = _FREE_STEPS
+        free = FREE_STEPS
         while True:
             optima = self.planner.optima(design, self._sharp)
             left = self.budget.left

@@ -15,7 +15,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.certificate import TrustRegion
-from rbdo_mdao.optimization.surrogate.constraints import HAIR, NEAR
+from rbdo_mdao.optimization.surrogate.constraints import FAR, HAIR, NEAR
 from rbdo_mdao.optimization.surrogate.formulation import GAP, Formulation
 from rbdo_mdao.optimization.surrogate.subproblem import NEARBY, Candidate, Subproblem
 from rbdo_mdao.reliability.probability import hazard
@@ -26,16 +26,12 @@ _STEP = 0.5
 _OPTIMISM = 1.5
 # and how much worse a limit. An interval spans two, and may take half the gap to a target.
 BACKOFF = 4.2
-# In the scatter's deviations: the back-off from a limit with scatter is at most this.
-_MOST_BACKOFF = 1.5
-# So many steps lead to a limit, or far enough towards another optimum to compare it.
-_FEW_STEPS = 5
+# So many steps in a row are taken on the surrogate alone, without a run.
+FREE_STEPS = 6
 # In atols: a gap to the targets that costs more of the objective is worth the runs that narrow it.
 _DEAR_GAP = 7.0
 # The same: a smaller change of the objective, or a smaller deviation of it, may be chance.
 _WORTH_A_STEP = 4.0
-# In the sizes: an equality is known when the surrogate's deviation is worth less.
-_EQUAL = 2e-6
 # A size is stretched by at most this factor, where the search looks beyond it.
 _MOST_STRETCH = 30.0
 # The last steps are held back by this spring, so that they only reach the limits.
@@ -107,10 +103,10 @@ class Planner:
         binding = HAIR + BACKOFF * stds
         needs = [best.gain_over(conservative)]
         holds_design = subproblem.at(best.design)[1:, 0] + best.shortfall < binding
-        for place, one in enumerate(subproblem.constraints):
+        for one, binds in zip(subproblem.constraints, holds_design, strict=True):
             if one.is_equality:
-                needs.append(one.std / (subproblem.changes[1 + place] or 1.0) / _EQUAL)
-            elif one.estimate and holds_design[place]:
+                needs.append(one.std / HAIR)
+            elif one.estimate and binds:
                 needs.append(2 * one.std * hazard(one.aim) / subproblem.accuracy)
 
         # A step belies its constraints by more the farther it moves them.
@@ -138,7 +134,7 @@ class Planner:
 
     def last_steps(self, design: Array) -> Array:
         """To the limits, with as much to spare as the surrogate's doubt calls for."""
-        for _ in range(_FEW_STEPS):
+        for _ in range(FREE_STEPS):
             subproblem = self._formulation.at(design, sharp=True)
             found = _last_step(subproblem, _backoff(subproblem))
             if found.shortfall:
@@ -154,7 +150,7 @@ class Planner:
         tries += [(start, {}) for start in starts]
         best = optima.expected
         for design, carriers in tries:
-            for _ in range(_FEW_STEPS):
+            for _ in range(FREE_STEPS):
                 found = self._formulation.at(design, carriers=carriers).solve(design, _STEP)
                 design = found.design
             if found.gain_over(best) > _WORTH_A_STEP:
@@ -195,7 +191,7 @@ def gap_is_dear(optima: Optima) -> bool:
 
 
 def _backoff(subproblem: Subproblem) -> Array:
-    most = [np.inf if one.is_rigid else _MOST_BACKOFF for one in subproblem.constraints]
+    most = [np.inf if one.is_rigid else FAR for one in subproblem.constraints]
     return np.minimum(BACKOFF * subproblem.stds, most)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
+from rbdo_mdao.assessment.kriging import PURPOSE, ModelSurrogate, measure_on, scatter_at
 from rbdo_mdao.assessment.measurement import Measured, derived_seed, meets
 from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
@@ -15,7 +15,7 @@ from rbdo_mdao.optimization.certificate import is_converged
 from rbdo_mdao.optimization.outer_loop import StageResult
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
 from rbdo_mdao.optimization.surrogate.constraints import NEAR
-from rbdo_mdao.optimization.surrogate.learner import PURPOSE, ROUGHLY, Learner
+from rbdo_mdao.optimization.surrogate.learner import ROUGHLY, Learner
 from rbdo_mdao.optimization.surrogate.planner import Optima
 from rbdo_mdao.problem.limits import Event, Limit
 from rbdo_mdao.reliability.kriging.analysis import Kriging
@@ -49,12 +49,6 @@ class Found:
     @property
     def objective_size(self) -> float:
         return self.optima.subproblem.objective_size
-
-    @property
-    def outlook(self) -> "Found":
-        return self
-
-    problem = outlook
 
     @property
     def verdicts(self) -> list[bool | None]:

@@ -1,7 +1,7 @@
 """SLSQP (Kraft, 1988) on functions that are given as one table, and may have no feasible point.
 
 A table has a row for the objective and then one for each constraint: the value, followed by its
-derivatives. A constraint is to be zero if it is `equal`, and otherwise at least zero.
+derivatives. Each constraint is to be at least zero.
 """
 
 from collections.abc import Callable
@@ -20,45 +20,36 @@ ATOL = 3e-5
 _MOST_ITERATIONS = 25
 
 
-def violation(table: Array, equal: np.ndarray) -> float:
-    return -_sides(table, equal)[:, 0].min(initial=0.0)
+def violation(table: Array) -> float:
+    return -table[1:, 0].min(initial=0.0)
 
 
-def _sides(table: Array, equal: np.ndarray) -> Array:
-    """The constraints as inequalities."""
-    return np.vstack([table[1:], -table[1:][equal]])
-
-
-def minimized(functions: Tabled, equal: np.ndarray, bounds: Array, first: Array) -> Array:
-    def constraint(kind: str, own: np.ndarray) -> dict[str, object]:
-        return {
-            "type": kind,
-            "fun": lambda z: functions(*z)[1:][own, 0],
-            "jac": lambda z: functions(*z)[1:][own, 1:],
-        }
-
+def minimized(functions: Tabled, bounds: Array, first: Array) -> Array:
     found = minimize(
         lambda z: functions(*z)[0, 0],
         first,
         jac=lambda z: functions(*z)[0, 1:].copy(),
         method="SLSQP",
         bounds=bounds,
-        constraints=[constraint("ineq", ~equal), constraint("eq", equal)],
+        constraints={
+            "type": "ineq",
+            "fun": lambda z: functions(*z)[1:, 0],
+            "jac": lambda z: functions(*z)[1:, 1:],
+        },
         options={"maxiter": _MOST_ITERATIONS, "ftol": ATOL},
     )
     return np.clip(found.x, *bounds.T) if np.isfinite(found.x).all() else first
 
 
-def least_violated(functions: Tabled, equal: np.ndarray, bounds: Array, first: Array) -> Array:
+def least_violated(functions: Tabled, bounds: Array, first: Array) -> Array:
     """The worst violation joins the variables, as a share of that at `first`, and is minimized."""
-    worst = violation(functions(*first), equal)
+    worst = violation(functions(*first))
 
     def elastic(*z: float) -> Array:
-        table = np.pad(_sides(functions(*z[:-1]), equal), ((1, 0), (0, 1)))
+        table = np.pad(functions(*z[:-1])[1:], ((1, 0), (0, 1)))
         table[0, -1] = 1
         table[1:, -1] = worst
         table[:, 0] += z[-1] * table[:, -1]
         return table
 
-    none = np.zeros(len(equal) + equal.sum(), bool)
-    return minimized(elastic, none, np.vstack([bounds, [0, 2]]), np.append(first, 1))[:-1]
+    return minimized(elastic, np.vstack([bounds, [0, 2]]), np.append(first, 1))[:-1]

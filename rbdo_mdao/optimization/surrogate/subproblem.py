@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -84,7 +83,7 @@ class Subproblem:
         self._offsets = np.hstack([[], *(c.offsets for c in constraints)])
         self._scattered = np.array([c.u is not None for c in constraints], bool)
         self._at_means = np.repeat(~self._scattered, np.diff(self._ends))
-        self.equal = np.array([c.is_equality for c in constraints], bool)
+        self._equal = np.array([c.is_equality for c in constraints], bool)
         self.stds = np.array([c.std for c in constraints])
         table = self.at(at_design.design)
         self._objective = table[0, 0]
@@ -153,16 +152,13 @@ class Subproblem:
         at_design = self.at_design.live.at(design)
         objective = Objective(at_design)
         steps = _STEP * self.sizes
-        moved = objective.moved(steps)
-        table = [self.objective_stds(objective, moved).sum(axis=0)]
+        table = [self.objective_stds(objective, objective.moved(steps)).sum(axis=0)]
         moved = self._inputs(at_design)[:, None] + at_design.shifts(self._u, self._at_means, steps)
-        probes = [range(first, end, _STRIDE) for first, end in pairwise(self._ends)]
-        probed = set().union(*probes)
-        points = np.zeros(moved.shape[:2])
-        for surface, places in self._places.items():
-            if own := list(probed.intersection(places)):
-                points[own] = surface.stds(np.concatenate(moved[own])).reshape(len(own), -1)
-        stds = np.array(table + [self._rates[own] @ points[own] / len(own) for own in probes])
+        for one, first in zip(self.constraints, self._ends, strict=False):
+            probes = range(0, len(one.rates), _STRIDE)
+            each = [one.rates[i] * one.surfaces[i].stds(moved[first + i]) for i in probes]
+            table.append(np.mean(each, axis=0))
+        stds = np.array(table)
         stds[:, 1:] = (stds[:, 1:] - stds[:, :1]) / np.where(steps, steps, 1.0)
         return stds
 
@@ -197,7 +193,7 @@ class Subproblem:
         they are less known than here. `stiffness` holds the design back, like a spring.
         """
         here = self.at_design.design
-        equal = self.equal
+        equal = self._equal
         box = box_about(self.at_design.problem, centre, radius * self.sizes)
         # SLSQP starts from a curvature of one in every variable, and has one tolerance for all.
         units = np.where(self.sizes, self.sizes, 1.0) / np.sqrt(self.curvatures)
@@ -223,16 +219,16 @@ class Subproblem:
         def rank(z: Array) -> tuple[float, float]:
             """The shortfall, and the merit. A last step is there to close even a small gap."""
             table = scaled(*z)
-            missed = violation(table, equal) / deviation
+            missed = violation(table) / deviation
             return missed if missed > slack else 0.0, table[0, 0] + (missed if stiffness else 0.0)
 
         bounds = np.transpose((box - here) / units)
         tried = [(np.clip(centre if start is None else start, *box) - here) / units]
-        tried.append(minimized(scaled, equal, bounds, tried[-1]))
+        tried.append(minimized(scaled, bounds, tried[-1]))
         if rank(tried[-1])[0]:
-            tried.append(least_violated(scaled, equal, bounds, min(tried, key=rank)))
+            tried.append(least_violated(scaled, bounds, min(tried, key=rank)))
             if not rank(tried[-1])[0]:
-                tried.append(minimized(scaled, equal, bounds, tried[-1]))
+                tried.append(minimized(scaled, bounds, tried[-1]))
         z = min(tried, key=rank)
         objective = self._objective + (scaled(*z)[0, 0] - stiffness * z @ z / 2) / scales[0]
         design = np.clip(here + units * z, *box)

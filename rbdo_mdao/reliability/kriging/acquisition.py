@@ -9,21 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import log_ndtr, softmax
+from scipy.special import log_ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate
+from rbdo_mdao.reliability.kriging.events import CANDIDATES
 from rbdo_mdao.reliability.kriging.regression.emulator import Emulator
+from rbdo_mdao.reliability.kriging.regression.kernel import decay
 from rbdo_mdao.reliability.kriging.surrogate import LEAST_SLOPED
 from rbdo_mdao.reliability.mixture import evenly
 from rbdo_mdao.reliability.probability import hazard
 
 # The first runs lie this many deviations out, where most limits are, or at the typical radius.
 _FIRST_RADIUS = 3.0
-# Runs are chosen from about so many random points.
-CANDIDATES = 400
-# An event's claim on the next run grows with its need, but no one event may take them all.
-_MOST_NEED = 10.0
 
 
 def directions(count: int, dimension: int, rng: np.random.Generator) -> Array:
@@ -56,20 +54,18 @@ def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
 
 
 def next_runs(
-    estimates: Sequence[SurrogateEstimate], accuracy: float, count: int, rng: np.random.Generator
+    estimates: Sequence[SurrogateEstimate], count: int, rng: np.random.Generator
 ) -> Array:
-    """Up to `count` rows of inputs, for estimates whose `need` is above 1."""
-    needs = np.minimum([found.need(accuracy) for found in estimates], _MOST_NEED)
-    shares = needs / needs.sum() * (CANDIDATES + 4 * count)
+    """Up to `count` rows of inputs. Each estimate has the same stake in them."""
+    each = 1 + (CANDIDATES + 4 * count) // len(estimates)
     pool = []
     stakes: list[int] = []
     deciders = []
-    for found, share in zip(estimates, shares, strict=True):
+    for found in estimates:
         forecast = found.forecast
         scores = forecast.means / forecast.stds
-        with np.errstate(divide="ignore"):
-            doubts = softmax(np.log(found.weights) + log_ndtr(-np.abs(forecast.combined(scores))))
-        rows, repeats = np.unique(evenly(doubts, int(share) + 1, rng), return_counts=True)
+        doubts = found.weights * decay(-log_ndtr(-np.abs(forecast.combined(scores))))
+        rows, repeats = np.unique(evenly(doubts, each, rng), return_counts=True)
         pool.append(forecast.x[rows])
         stakes.extend(repeats)
         leaders = [surface.emulator.leaders(pool[-1]) for surface in forecast.surfaces]

@@ -24,6 +24,7 @@ from rbdo_mdao.reliability.kriging.audit import (
 from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate, estimate
 from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.regression.refitting import GROWTH
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Run, Surrogate
 from rbdo_mdao.reliability.method import Method, check_fraction, store_count
 
@@ -31,8 +32,6 @@ from rbdo_mdao.reliability.method import Method, check_fraction, store_count
 _AIM = 0.8
 # An event below this part of those that it is compared with is only bounded.
 _NEGLIGIBLE = 0.03
-# A step may add this share of the runs so far: it wastes few, and a long search takes few fits.
-_STEP_SHARE = 0.08
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,8 +114,8 @@ def learn(
             upheld = all(one.audited and one.audited.upheld for one in found)
             untried = 0
         else:
-            batches = max(1, int(_STEP_SHARE * (at_first - left) / options.batch))
-            x = next_runs(wanting, aim, min(batches * options.batch, left - kept), rng)
+            batches = max(1, int(GROWTH * (at_first - left) / options.batch))
+            x = next_runs(wanting, min(batches * options.batch, left - kept), rng)
             surrogate.add(x, *run(x))
             # Those that were settled wait for the sharp estimates before the audit.
             found = [estimated(one.event, one) if one.need(aim) > 1 else one for one in found]

@@ -19,7 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.budget import Share
-from rbdo_mdao.reliability.kriging.acquisition import CANDIDATES, directions, farthest
+from rbdo_mdao.reliability.kriging.acquisition import directions, farthest
 from rbdo_mdao.reliability.kriging.bands import scan
 from rbdo_mdao.reliability.kriging.estimation import (
     LEAST_PROBABILITY,
@@ -27,7 +27,7 @@ from rbdo_mdao.reliability.kriging.estimation import (
     SurrogateEstimate,
     estimate,
 )
-from rbdo_mdao.reliability.kriging.events import FailureEvent, Forecast, Scatter
+from rbdo_mdao.reliability.kriging.events import CANDIDATES, FailureEvent, Forecast, Scatter
 from rbdo_mdao.reliability.kriging.regression.refitting import SURPRISE
 from rbdo_mdao.reliability.kriging.surrogate import Run, Surrogate
 from rbdo_mdao.reliability.mixture import evenly
@@ -96,25 +96,20 @@ def audit(
     x, near = replay(scatter.to_x(u), len(failures))
     x = x[: budget.left]
     real, gradients = run(x)
-    batches = [(x, real, gradients)]
 
     constant = constant_columns(surrogate, scatter, real)
     goals = [one.goal or one.target or NO_GOAL for one in events if constant[one.columns].any()]
     most = min(budget.left, _MOST_SCAN_RUNS)
     corners, unseen = _enclosing(scatter.finite_u(x), min(goals, default=1), most, rng)
     if len(corners):
-        corners = scatter.to_x(corners)
-        more, gradients = run(corners)
-        batches.append((corners, more, gradients))
-        x = np.vstack([x, corners])
-        real = np.vstack([real, more])
+        x = np.vstack([x, scatter.to_x(corners)])
+        real, gradients = run(x)  # The first rows are known, and do not run again.
         constant = constant_columns(surrogate, scatter, real)
 
     predicted = surrogate.mean(x, range(real.shape[1]))
     records = [_rows(surrogate, event, x, predicted, real) for event in events]
     surprises = [_is_surprised(surrogate, scatter, e, accuracy, x, real, near) for e in estimates]
-    for batch in batches:
-        surrogate.add(*batch)
+    surrogate.add(x, real, gradients)
     after = []
     for old, rows, is_surprised in zip(estimates, records, surprises, strict=True):
         new = estimate(surrogate, scatter, rng, old.event, old, accuracy)
@@ -178,6 +173,7 @@ def _explored(
     # A corner has each variable far out, so that it meets a mode of any one of them; but off the
     # diagonals, where a symmetric model would show nothing. Many runs of a scan lie there too.
     corners = _corners(index, dimension, rng) * rng.uniform(0.7, 1.1, (CANDIDATES, dimension))
+    # A second pair is for an audit that is nearly full, and has no such scan.
     for _ in range(2 if spare < FULL_RUNS and count > FULL_RUNS * 2 / 3 else 1):
         corner = farthest(np.vstack([known, -known, u]), corners, 1)
         u = np.vstack([u, corner, -corner])

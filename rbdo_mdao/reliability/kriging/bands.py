@@ -11,10 +11,11 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.budget import Share
-from rbdo_mdao.reliability.crossing import Bracket
-from rbdo_mdao.reliability.kriging.events import FARTHEST_SCORE, Scatter
+from rbdo_mdao.reliability.crossing import CLOSE, Bracket
+from rbdo_mdao.reliability.kriging.events import Scatter
 from rbdo_mdao.reliability.kriging.regression.warps import Band
 from rbdo_mdao.reliability.kriging.surrogate import FEW_ODD_RUNS, Outlier, Run, Surrogate
+from rbdo_mdao.reliability.probability import SPAN
 
 # In deviations: beyond this a band matters only if it is wide, so a scan's steps are twice as long.
 _CORE = 2.8
@@ -22,10 +23,8 @@ _CORE = 2.8
 _NUDGE = 0.6
 # A band's other edge is sought within so many nudges.
 _MOST_NUDGES = 4
-# A change is a jump if this share of it is left
+# A change is a jump if this share of it is left between two points that are `CLOSE`.
 _KEPT = 0.4
-# within a step of this many deviations.
-_JUMP_WIDTH = 0.04
 # Each edge is then placed to this share of the band's width, or of a nudge.
 _EXACT = 0.015
 
@@ -74,7 +73,7 @@ def follow_up(
     surrogate.examined.add(outlier.row)
     x = surrogate.x[[outlier.row]]
     scores = scatter.directions @ scatter.to_u(x)[0]
-    if not np.abs(scores).max() < FARTHEST_SCORE:
+    if not np.abs(scores).max() < SPAN:
         return False
     search = _EdgeSearch(surrogate, scatter, outlier, budget, run, rng)
     here = surrogate.values[outlier.row, outlier.column]
@@ -174,7 +173,7 @@ class _EdgeSearch:
 
     def _as_jump(self, edge: Bracket) -> Bracket | None:
         least = _KEPT * edge.excess
-        edge = self._halved(edge, _JUMP_WIDTH, least)
+        edge = self._halved(edge, CLOSE, least)
         return edge if edge.excess >= least else None
 
     def _halved(self, edge: Bracket, width: float, least: float = 0.0) -> Bracket:

@@ -19,7 +19,8 @@ from rbdo_mdao.reliability.kriging.regression.emulator import Z95
 from rbdo_mdao.reliability.kriging.regression.kernel import decay
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 from rbdo_mdao.reliability.mixture import Mixture, effective_size, evenly
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, AuditRuns, FailureSample
+from rbdo_mdao.reliability.probability import AuditRuns, FailureSample
+from rbdo_mdao.reliability.sampling.estimate import REPLICATES, FailureStore
 from rbdo_mdao.reliability.sobol import SobolCopies
 
 # Probabilities are not resolved below this.
@@ -30,20 +31,19 @@ _NOTHING = LEAST_PROBABILITY / 100
 _ROWS = 2048
 # or of this many for each variable, since a centre in many variables is else mostly noise.
 _ROWS_EACH = 40
-# From nothing it takes at least so many rounds, and a rough update takes no more.
+# From nothing it takes at least so many rounds.
 _COLD_ROUNDS = 3
 # So many reach the least probability.
 _MOST_ROUNDS = 12
 # Each round moves it as near to failure as leaves this share of the rows effective.
 _EFFECTIVE = 0.05
-# A sharp estimate draws from so many copies of a Sobol sequence, whose spread is its error,
-_COPIES = 16
-# until that is this share of what is allowed,
+# A sharp estimate draws from copies of a Sobol sequence, whose spread is its error, until that is
+# this share of what is allowed,
 _SAMPLING_SHARE = 0.4
 # but for no more blocks than this, each of twice a round's rows.
 _MOST_BLOCKS = 128
 # It stops when the spread looks small, so a 95% interval takes this level's Student factor.
-_LEVEL = 0.995
+_LEVEL = 0.99
 
 
 class Audited(NamedTuple):
@@ -117,14 +117,9 @@ def estimate(
     """
     proposals = Proposals(surrogate, scatter, event)
     shape = max(_ROWS, _ROWS_EACH * scatter.dimension), scatter.dimension
-    clusters = []
-    least = _COLD_ROUNDS
-    most = _MOST_ROUNDS
-    if earlier:
-        clusters = earlier.clusters
-        least, most = (1, _COLD_ROUNDS) if accuracy is None else (2, _MOST_ROUNDS)
+    clusters = earlier.clusters if earlier else []
     ceiling = np.inf
-    for done in range(1, 1 + most):
+    for done in range(1, 1 + _MOST_ROUNDS):
         density = proposals.about(clusters)
         u = density.points(evenly(density.shares, shape[0], rng), rng.normal(size=shape))
         logs = density.log_weights(u)
@@ -135,7 +130,7 @@ def estimate(
         clusters = clusters_of(u, weights, rng)
         # A margin may have a least value above zero, where the density comes to rest.
         is_there |= ceiling < _NOTHING or (scores.min() > 0 and 2 * ceiling > before)
-        if done >= least and is_there:
+        if is_there and (earlier or done >= _COLD_ROUNDS):
             break
     if accuracy is None:
         return _tallied(forecast, u, np.exp(logs), clusters)
@@ -155,33 +150,31 @@ def _sharp(
     accuracy: float,
     rng: np.random.Generator,
 ) -> SurrogateEstimate:
-    points = SobolCopies(scatter.dimension, _COPIES, rng)
+    points = SobolCopies(scatter.dimension, REPLICATES, rng)
     first = None
     blocks = []
-    failed = np.empty((0, 1 + scatter.dimension))
+    failed = FailureStore(scatter.dimension)
     for _ in range(_MOST_BLOCKS):
-        u = density.place(points.draw(2 * _ROWS // _COPIES))
+        u = density.place(points.draw(2 * _ROWS // REPLICATES))
         weights = np.exp(density.log_weights(u))
         # The surrogate's error is a ratio that one block gives well, so the rest need only means.
         forecast = Forecast(surrogate, event, scatter.to_x(u), hasty=bool(first))
         first = first or _tallied(forecast, u, weights, clusters)
         scores = forecast.score_if_off(0.0)
-        blocks.append((weights * ndtr(-scores)).reshape(_COPIES, -1).mean(axis=1))
-        if failed.size < MAX_SAMPLE_FLOATS:
-            failed = np.vstack([failed, np.c_[weights, u][(scores < 0) & (weights > 0)]])
+        blocks.append((weights * ndtr(-scores)).reshape(REPLICATES, -1).mean(axis=1))
+        failed.add(u, np.where(scores < 0, weights, 0.0))
         found = _rescaled(first, np.mean(blocks, axis=0))
         enough = _SAMPLING_SHARE * max(found.allowed(accuracy), found.high - found.pf)
         if found.sampling_error <= enough:
             break
-    if not len(failed) or found.pf < LEAST_PROBABILITY:
+    if found.pf < LEAST_PROBABILITY:
         return found
-    weights = failed[:, 0]
-    return replace(found, failures=FailureSample(failed[:, 1:], weights * found.pf / weights.sum()))
+    return replace(found, failures=failed.sample(found.pf))
 
 
 def _rescaled(first: SurrogateEstimate, copies: Array) -> SurrogateEstimate:
     pf = min(float(copies.mean()), 1.0)
-    error = stdtrit(_COPIES - 1, _LEVEL) * copies.std(ddof=1) / np.sqrt(_COPIES)
+    error = stdtrit(REPLICATES - 1, _LEVEL) * copies.std(ddof=1) / np.sqrt(REPLICATES)
     ratio = pf / first.pf if first.pf > LEAST_PROBABILITY else 1.0
     low = min(ratio * first.low, pf)
     high = np.clip(ratio * first.high, pf, 1.0)

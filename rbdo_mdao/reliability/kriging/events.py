@@ -10,9 +10,10 @@ import numpy as np
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.reliability.kriging.regression.emulator import LimitSurface
 from rbdo_mdao.reliability.kriging.surrogate import Bound, Surrogate
+from rbdo_mdao.reliability.probability import SPAN
 
-# In deviations: what lies farther out, as a run of another design may, says nothing here.
-FARTHEST_SCORE = 8.0
+# So many random points stand for a density, where runs are chosen or clusters are placed.
+CANDIDATES = 400
 # Bounds the scores, so that their squares stay finite.
 _SUREST = 1e12
 
@@ -38,7 +39,7 @@ class Scatter:
 
     def finite_u(self, x: Array) -> Array:
         """As `to_u`. A value that a bounded input cannot take here lies far out."""
-        return np.nan_to_num(self.to_u(x)).clip(-FARTHEST_SCORE, FARTHEST_SCORE)
+        return np.nan_to_num(self.to_u(x)).clip(-SPAN, SPAN)
 
     def from_scores(self, scores: Array) -> Array:
         return scores @ np.linalg.inv(self.directions).T
@@ -76,10 +77,8 @@ class FailureEvent:
     def margin(self, margins: np.ndarray) -> Array:
         """From a row for each of `bounds`: the safest bound of the least safe cut."""
         rows = dict(zip(self.bounds, margins, strict=True))
-        least = np.full(margins.shape[1], np.inf)
-        for cut in self.cuts:
-            least = np.minimum(least, np.max([rows[bound] for bound in cut], axis=0))
-        return least
+        safest = [np.max([rows[bound] for bound in cut], axis=0) for cut in self.cuts]
+        return np.min(safest, axis=0)
 
     def margins(self, outputs: Array) -> Array:
         """A row for each of `bounds`, from rows of outputs."""

@@ -9,9 +9,10 @@ from scipy.special import ndtr
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.crossing import CLOSE
 from rbdo_mdao.reliability.first_order.design_point import hlrf
-from rbdo_mdao.reliability.kriging.events import FARTHEST_SCORE, FailureEvent, Scatter
+from rbdo_mdao.reliability.kriging.events import CANDIDATES, FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 from rbdo_mdao.reliability.mixture import Gaussian, Mixture, effective_size, evenly, k_means
+from rbdo_mdao.reliability.probability import SPAN
 
 # Each part with its share.
 Parts = list[tuple[Gaussian, float]]
@@ -27,8 +28,6 @@ _RUN_WIDTH = 0.4
 _DEFENSIVE_SHARE = 0.5
 # There are at most so many clusters, and so many failed runs get a part.
 _MOST_CLUSTERS = 16
-# So many points, drawn by their weights, are enough to place them.
-_CLUSTERED_POINTS = 600
 
 
 class Proposals:
@@ -62,7 +61,7 @@ def clusters_of(u: Array, weights: Array, rng: np.random.Generator) -> Parts:
     dimension = u.shape[1]
     # A centre that rests on fewer than two effective points for each dimension is mostly noise.
     count = int(np.clip(effective_size(weights) / (2 * dimension), 1, _MOST_CLUSTERS))
-    rows, repeats = np.unique(evenly(weights, _CLUSTERED_POINTS, rng), return_counts=True)
+    rows, repeats = np.unique(evenly(weights, CANDIDATES, rng), return_counts=True)
     u = u[rows]
     labels = k_means(u, repeats.astype(float), count, rng)
     # Roots favour the minor regions, which would else be lost by chance.
@@ -82,10 +81,8 @@ def _design_points(surrogate: Surrogate, scatter: Scatter, event: FailureEvent) 
     for bound, *others in event.cuts:
         if not others and (surface := surrogate.surface(bound)):
             planes = partial(scatter.planes, surface)
-            (u,), (beta,), _ = hlrf(
-                planes, origin, 0.0, FARTHEST_SCORE, steps=HLRF_STEPS, atol=CLOSE
-            )
-            if 0 < beta < FARTHEST_SCORE:
+            (u,), (beta,), _ = hlrf(planes, origin, 0.0, SPAN, steps=HLRF_STEPS, atol=CLOSE)
+            if 0 < beta < SPAN:
                 yield u
 
 
@@ -97,7 +94,7 @@ def _narrow_bands(surrogate: Surrogate, scatter: Scatter) -> Iterator[tuple[Arra
             x[:, column] = low, high
             (direction,) = scatter.directions[scatter.random == column]
             ends = scatter.to_u(x) @ direction
-            if np.abs(ends).max() < FARTHEST_SCORE and 0 < np.ptp(ends) < 1:
+            if np.abs(ends).max() < SPAN and 0 < np.ptp(ends) < 1:
                 yield direction, ends
 
 

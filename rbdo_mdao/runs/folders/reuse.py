@@ -37,7 +37,7 @@ def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = 
             point.known = np.isfinite(point.values)
     if not (points := [point for point in points if point.known.any()]):
         raise StudyError(f"{path} holds no evaluations to reuse.")
-    return Earlier.of(points, runs).thinned()
+    return Earlier.of(points, runs)
 
 
 def keep_reused(earlier: Earlier, folder: Path) -> None:

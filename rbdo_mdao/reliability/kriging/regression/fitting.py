@@ -31,8 +31,8 @@ _WARM_STEPS = 15
 _COLD_STEPS = 40
 # A climb ends when a step gains less than this share of the log likelihood.
 _RTOL = 1e-4
-# A warp could fit a few observations beyond a plane's by chance, so it needs this many.
-_SPARE_FOR_WARPS = 5
+# So many observations beyond a plane's could be fitted by chance, by a warp or by the kernel.
+FEW_SPARE = 4
 # A skew has a standard normal prior, and stays within this of its mean.
 _MOST_SKEW = 5.0
 # Values that span more than this factor are also tried in logarithms, however few they are.
@@ -154,7 +154,7 @@ def fitted(runs: Observations, earlier: Emulator | None, thorough: bool) -> Emul
     plain = InputWarp.about(runs.x, runs.scales, runs.bands)
     logarithmic = InputWarp.about(runs.x, runs.scales, runs.bands, runs.floors)
     posterior = _Posterior(runs)
-    may_bend = runs.spare >= _SPARE_FOR_WARPS
+    may_bend = runs.spare > FEW_SPARE
     if earlier and (skew := runs.skew_of(earlier.warp)) is not None:
         inputs = logarithmic if earlier.inputs.knees.any() else plain
         posterior.climb(inputs, earlier.process.logs, skew, may_bend, _WARM_STEPS)

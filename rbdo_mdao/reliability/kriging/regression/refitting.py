@@ -6,23 +6,27 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.kriging.regression.emulator import Z95, Emulator
-from rbdo_mdao.reliability.kriging.regression.fitting import Observations, fitted, updated
+from rbdo_mdao.reliability.kriging.regression.fitting import (
+    FEW_SPARE,
+    Observations,
+    fitted,
+    updated,
+)
 from rbdo_mdao.reliability.kriging.regression.warps import OutputWarp
 
 # An error above this many of the predicted deviations is no chance.
 SURPRISE = 3.5
-# The growth of the runs after which the form is adjusted,
-_ADJUST = 1.1
-# and that after which it is sought afresh.
-_SEEK = 1.4
+# The form is adjusted when the runs have grown by this share. A step of learning may add as many:
+# it wastes few, and a long search takes few fits.
+GROWTH = 0.08
+# After this growth, the form is sought afresh.
+_LARGE_GROWTH = 0.4
 # No better form is needed while forecasts miss by less than this share of the output's spread,
 _EXACT = 1e-5
 # or by less than this share of the least gap between a run and a bound.
 _SHARE_OF_CLEARANCE = 0.1
 # The standard deviations are widened to fit so many of the latest forecasts.
 _FORECASTS = 8
-# A variance that rests on n spare observations is widened by this over n, much as Student's is.
-_FEW = 4.0
 
 
 class OutputFit:
@@ -39,8 +43,8 @@ class OutputFit:
 
     def update(self, runs: Observations, count: int) -> None:
         worst, is_ample = self._forecast(runs)
-        seek = count >= (_ADJUST if worst > SURPRISE else _SEEK) * self._sought
-        is_stale = seek or worst > Z95 or count >= _ADJUST * self._adjusted
+        seek = count >= (1 + (GROWTH if worst > SURPRISE else _LARGE_GROWTH)) * self._sought
+        is_stale = seek or worst > Z95 or count >= (1 + GROWTH) * self._adjusted
         emulator = None
         if self.emulator and (is_ample or not is_stale):
             emulator = updated(self.emulator, runs)
@@ -50,7 +54,8 @@ class OutputFit:
             if seek:
                 self._sought = count
         errors = np.minimum(self._errors[-_FORECASTS:] or 1.0, SURPRISE)
-        widening = max(np.mean(errors**2), 1 + _FEW / max(runs.spare, 1))
+        # Few spare observations widen a variance, much as they do Student's.
+        widening = max(np.mean(errors**2), 1 + FEW_SPARE / max(runs.spare, 1))
         self.emulator = replace(emulator, widening=np.sqrt(widening))
         self.count = count
         self._runs = runs

@@ -1,6 +1,7 @@
 """The analysis that serves each method that is smooth in the design."""
 
 from collections.abc import Sequence
+from typing import cast
 
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.live_model import LiveModel
@@ -18,13 +19,11 @@ from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
 def analysis_for(
     method: Method, limits: Sequence[Limit], live: LiveModel, seed: int, optimizing: bool
 ) -> Analysis:
-    match method:
-        case PMA():
-            for limit in limits:
-                if limit.target is None:
-                    raise StudyError(f"PMA needs a target for {limit.label!r}. Give it pf or beta.")
-            return PerformanceAnalysis(limits, method, optimizing)
-        case SearchOptions():
-            return IndexAnalysis(limits, method, optimizing)
-    assert isinstance(method, SamplingOptions)
-    return SampledAnalysis(limits, method, len(live.problem.random), seed, optimizing)
+    if isinstance(method, SamplingOptions):
+        return SampledAnalysis(limits, method, len(live.problem.random), seed, optimizing)
+    if not isinstance(method, PMA):
+        return IndexAnalysis(limits, cast(SearchOptions, method), optimizing)
+    for limit in limits:
+        if limit.target is None:
+            raise StudyError(f"PMA needs a target for {limit.label!r}. Give it pf or beta.")
+    return PerformanceAnalysis(limits, method, optimizing)

@@ -5,17 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import ClassVar, TypeVar
+from functools import cache
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 import openmdao.api as om
+from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import ModelError
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
 from rbdo_mdao.problem.design_problem import Event, Limit, Side, sides_of
-from rbdo_mdao.reliability.first_order.ria import SearchOptions
+from rbdo_mdao.reliability.first_order.ria import SearchOptions, from_index
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 
 T = TypeVar("T")
@@ -92,7 +94,8 @@ class Outcome:
     The rates are derivatives to the design, one row each. They cost model runs, so they wait.
     `in_deviations` marks the margins that are differences of indices, not in the outputs' units.
     For the others, `spreads` is what one standard deviation is worth, where that is known.
-    `points` are the rows' design points, for a method that searches.
+    `points` are the rows' design points, for a method that searches. `beta_rates` are given where
+    the probabilities do not follow from the margins.
     """
 
     margins: Array
@@ -112,6 +115,8 @@ class Analysis(ABC):
     """
 
     by_side: ClassVar[bool] = True
+    # Whether its margins are differences of indices, wherever a random input moves the limit.
+    by_index: ClassVar[bool] = False
     # Whether its margins change as it is used, which leaves a line search nothing to compare with.
     drifts: ClassVar[bool] = False
 
@@ -125,13 +130,22 @@ class Analysis(ABC):
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
 
-    def kept_inside(self, at_design: ModelAtDesign, margins: Array, idle: Sequence[bool]) -> Array:
+    def kept_inside(self, at_design: ModelAtDesign, margins: ArrayLike, idle: ArrayLike) -> Array:
         """A limit that no random input moves fails for certain if rounding leaves it outside."""
-        margins = margins.copy()
+        margins = np.array(margins)
         for row in np.flatnonzero(idle) if self.optimizing else ():
-            rates = at_design.nominal_rates((self.row_limits[row].column,))[0]
+            rates = at_design.nominal_rates(self.row_limits[row].columns)
             margins[row] -= _HAIR * np.linalg.norm(rates * at_design.live.widths)
         return margins
+
+
+class Searched(NamedTuple):
+    """A side's design point, with the margin and the index that a method makes of it."""
+
+    point: DesignPoint
+    margin: float
+    beta: float
+    corrected: bool = False
 
 
 class SearchAnalysis(Analysis):
@@ -144,8 +158,43 @@ class SearchAnalysis(Analysis):
         self.options = options
         self.starts: list[Array | None] = [None] * len(self.sides)
 
-    def _options_for(self, g: ModelLimitState, corrected: bool = False) -> SearchOptions:
+    def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
+        at_design.prepare_searches(self.limits)
+        states = [at_design.limit_state(side, searching=True) for side in self.sides]
+
+        def search(row: int) -> Searched:
+            return self._search(states[row], self.starts[row] if warm else None)
+
+        found = for_each_side(at_design, self.sides, search)
+        points = [one.point for one in found]
+        if warm:
+            self.starts = [point.u for point in points]
+        slopes = np.array([point.slope for point in points])
+
+        @cache
+        def rates() -> Array:
+            return np.array(
+                for_each_side(at_design, self.sides, lambda i: self._rates(states[i], found[i]))
+            )
+
+        return Outcome(
+            self.kept_inside(at_design, [one.margin for one in found], slopes == 0),
+            rates,
+            lambda: [from_index(one.beta, self.options.name, one.point) for one in found],
+            in_deviations=(slopes > 0).tolist() if self.by_index else (),
+            spreads=() if self.by_index else slopes.tolist(),
+            points=points,
+        )
+
+    @abstractmethod
+    def _search(self, g: ModelLimitState, start: Array | None) -> Searched: ...
+
+    def _rates(self, g: ModelLimitState, found: Searched) -> Array:
+        """Of a margin to the design. The design point's own move changes nothing to first order."""
+        return g.design_gradient(found.point.u)
+
+    def _options_for(self, g: ModelLimitState) -> SearchOptions:
         precision = self.options.tolerance
-        if (corrected or not self.optimizing) and not g.gradient_cost:
+        if (self.options.corrects_index or not self.optimizing) and not g.gradient_cost:
             precision *= _TIGHTER
         return replace(self.options, tolerance=above_noise(precision, g.at_design))

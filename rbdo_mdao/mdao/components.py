@@ -90,7 +90,6 @@ class RIAComp(ReliabilityComp):
     )
 
     method_class: ClassVar[type] = RIA
-    margins_have_units = False
 
 
 class SORMComp(RIAComp):

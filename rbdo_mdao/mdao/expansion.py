@@ -18,10 +18,10 @@ def expand(at_design: ModelAtDesign, limits: list[Limit], options: TaylorOptions
     values = live.evaluator.values(x[None], columns)[0]
     numbers = [values[:, None], gradients]
     if hessians is not None:
-        missing = np.isnan(hessians).any(axis=(1, 2))
-        if missing.any():
-            others = tuple(np.compress(missing, columns).tolist())
-            hessians[missing] = _differenced_hessians(at_design, others, gradients[missing])
+        if (missing := np.isnan(hessians)).any():
+            hessians = np.where(
+                missing, _differenced_hessians(at_design, columns, gradients), hessians
+            )
         if isinstance(options, SSMCS) and options.hessian == "diagonal":
             hessians = hessians * np.eye(at_design.dimension)
         numbers.append(hessians.reshape(len(columns), -1))

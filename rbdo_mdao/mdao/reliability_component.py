@@ -1,6 +1,6 @@
 """What all reliability components share: their declarations, outputs and partials."""
 
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,7 +17,6 @@ from rbdo_mdao.mdao.analyses import analysis_for
 from rbdo_mdao.mdao.analysis import AnalysisFailed, Outcome
 from rbdo_mdao.mdao.design_component import design_variables, known_units, variable_name
 from rbdo_mdao.problem.definition import Definition
-from rbdo_mdao.problem.design_problem import Limit
 from rbdo_mdao.problem.resolve import resolve
 from rbdo_mdao.reliability.probability import density
 
@@ -30,7 +29,6 @@ class ReliabilityComp(om.ExplicitComponent):
 
     method_class: ClassVar[type]
     quantities: ClassVar[tuple[str, ...]] = ("beta", "pf", "margin")
-    margins_have_units: ClassVar[bool] = True
 
     def initialize(self) -> None:
         self.options.declare(
@@ -43,16 +41,13 @@ class ReliabilityComp(om.ExplicitComponent):
             recordable=False,
             desc="the method's options",
         )
-        self._definition: Definition | None = None
 
-    @property
+    @cached_property
     def _declared(self) -> Definition:
-        if self._definition is None:
-            try:
-                self._definition = Definition(self.options["model"])
-            except RuntimeError:
-                raise StudyError(f"{type(self).__name__} needs the option model=.") from None
-        return self._definition
+        try:
+            return Definition(self.options["model"])
+        except RuntimeError:
+            raise StudyError(f"{type(self).__name__} needs the option model=.") from None
 
     def set_model_val(
         self, name: str, val: Any, units: str | None = None, indices: Any = None
@@ -192,38 +187,38 @@ class ReliabilityComp(om.ExplicitComponent):
     def setup(self) -> None:
         problem = resolve(self._declared)
         self.live = LiveModel(problem, Evaluator(problem.backend), problem.start, moving=True)
-        limits = problem.limits
-        if not limits:
+        if not problem.limits:
             raise StudyError(f"{self.msginfo} has no limit. Call add_limit before setup.")
-        self.options["method"].refuse_listed(problem.variables.listed)
-        seed = self.options["seed"] if "seed" in self.options else 0  # noqa: SIM401
-        self.analysis = analysis_for(
-            self.options["method"], limits, self.live, seed, optimizing=False
-        )
+        method = self.options["method"]
+        method.refuse_listed(problem.variables.listed)
+        seed = self.options["seed"] if method.shares_samples else 0
+        self.analysis = analysis_for(method, problem.limits, self.live, seed, optimizing=False)
         self._last: tuple[Array, Outcome] | None = None
         variables = design_variables(problem)
         for name, arguments in variables.items():
             self.add_input(name, **arguments)
         self._elements = dict(zip(variables, problem.design_elements.values(), strict=True))
-        self._add_results(limits)
+        self._add_results()
         if variables:
             self.declare_partials("*", "*")
 
-    def _add_results(self, limits: Sequence[Limit]) -> None:
+    def _add_results(self) -> None:
+        analysis = self.analysis
         rows: dict[str, list[int]] = {}
-        split = {limit.key for limit in limits if len(limit.sides) == 2 and self.analysis.by_side}
-        for row, limit in enumerate(self.analysis.row_limits):
-            side = f"_{self.analysis.sides[row].name}" if limit.key in split else ""
+        split = {one.key for one in analysis.limits if len(one.sides) == 2 and analysis.by_side}
+        for row, limit in enumerate(analysis.row_limits):
+            side = f"_{analysis.sides[row].name}" if limit.key in split else ""
             rows.setdefault(variable_name(limit.key + side), []).append(row)
         self._results = []
         for name, at in rows.items():
-            limit = self.analysis.row_limits[at[0]]
+            limit = analysis.row_limits[at[0]]
             for quantity in self.quantities:
                 if quantity != "margin" or limit.target is not None:
-                    physical = quantity == "margin" and self.margins_have_units
+                    physical = quantity == "margin" and not analysis.by_index
                     units = _difference_units(limit.units) if physical else None
-                    self.add_output(f"{name}_{quantity}", shape=len(at), units=units)
-                    self._results.append((f"{name}_{quantity}", quantity, at))
+                    output = f"{name}_{quantity}"
+                    self.add_output(output, shape=len(at), units=units)
+                    self._results.append((output, quantity, at))
 
     def _outcome_at(self, inputs: Any) -> Outcome:
         design = self.live.problem.start.copy()
@@ -242,16 +237,18 @@ class ReliabilityComp(om.ExplicitComponent):
 
     def compute_partials(self, inputs: Any, partials: Any) -> None:
         outcome = self._outcome_at(inputs)
+        betas = _betas(outcome)[:, None]
+        # A margin in deviations is the index, less a constant.
+        beta_rates = outcome.beta_rates or outcome.margin_rates
         rates = {"margin": outcome.margin_rates()}
-        if outcome.beta_rates is not None:
-            betas = _betas(outcome)[:, None]
-            rates["beta"] = np.where(np.abs(betas) < _CERTAIN, outcome.beta_rates(), 0.0)
-            rates["pf"] = -density(betas) * rates["beta"]
+        rates["beta"] = np.where(np.abs(betas) < _CERTAIN, beta_rates(), 0.0)
+        rates["pf"] = -density(betas) * rates["beta"]
         for name, quantity, rows in self._results:
-            if not np.isfinite(rates[quantity][rows]).all():
+            own = rates[quantity][rows]
+            if not np.isfinite(own).all():
                 raise AnalysisFailed(f"The model's derivatives are undefined for {name!r}.")
             for variable, at in self._elements.items():
-                partials[name, variable] = rates[quantity][rows][:, at]
+                partials[name, variable] = own[:, at]
 
 
 def _betas(outcome: Outcome) -> Array:

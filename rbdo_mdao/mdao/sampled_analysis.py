@@ -6,9 +6,11 @@ margins at the target, so a two-sided limit counts the failures on both of its s
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from typing import cast
 
 import numpy as np
+from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
@@ -27,10 +29,6 @@ _LEAST_SAMPLES = 2**13
 _FAILURES_AT_TARGET = 200
 # With fewer failures at the target, its quantile is only the worst sample.
 _FEWEST_FAILURES = 3
-# Enough samples for a spread that only scales a margin.
-_SPREAD_SAMPLES = 1000
-# The most samples that are transformed at once.
-_BATCH = 2**15
 # A quantile needs all its samples in memory.
 _MOST_FLOATS = 5 * 10**7
 
@@ -52,16 +50,17 @@ class SampledAnalysis(Analysis):
         super().__init__(limits, optimizing)
         self.options = options
         samples = sample_count(limits, options, dimension)
-        self._u = np.concatenate(list(options.draw(dimension, samples, seed)))
+        drawn = list(options.draw(dimension, samples, seed))
+        self._u = np.concatenate(drawn)
+        self._batches = np.array_split(self._u, len(drawn))
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         on_taylor_model = self.options.taylor_order > 0
-        outputs, rates = (
-            self._of_expansion(at_design) if on_taylor_model else self._of_model(at_design)
-        )
+        sample = self._of_expansion if on_taylor_model else self._of_model
+        outputs, rates = sample(at_design)
         sampled = [limit.margin(outputs[:, i]) for i, limit in enumerate(self.limits)]
         ranked = [np.where(np.isnan(margins), -np.inf, margins) for margins in sampled]
-        quantiles = [self._quantile(at_design, i, margins) for i, margins in enumerate(ranked)]
+        quantiles = list(map(partial(_quantile, at_design), self.limits, ranked))
         shares = cache(lambda: [smooth_share_below_zero(margins) for margins in ranked])
 
         def window_rates(windows: Sequence[Window]) -> Array:
@@ -81,45 +80,27 @@ class SampledAnalysis(Analysis):
             ]
 
         def beta_rates() -> Array:
-            betas = np.array([[probability.beta] for probability in probabilities()])
-            slopes = density(betas)
+            slopes = density(ndtri([[share.value] for share in shares()]))
             return -window_rates(shares()) / np.where(slopes > 0, slopes, 1.0)
 
-        margins = np.array([quantile.value for quantile in quantiles])
         # With discrete inputs alone, the samples about a quantile tie, and fail all at once.
         tied = [y[q.rows] if len(q.rows) else y for y, q in zip(outputs.T, quantiles, strict=True)]
-        margins = self.kept_inside(at_design, margins, [bool(np.ptp(y) == 0) for y in tied])
+        idle = [np.ptp(y) == 0 for y in tied]
         return Outcome(
-            margins,
+            self.kept_inside(at_design, [quantile.value for quantile in quantiles], idle),
             cache(lambda: window_rates(quantiles)),
             probabilities,
             beta_rates,
-            spreads=[float(np.std(y[:_SPREAD_SAMPLES])) for y in outputs.T],
+            spreads=outputs.std(axis=0).tolist(),
         )
-
-    def _quantile(self, at_design: ModelAtDesign, position: int, margins: Array) -> Window:
-        limit = self.limits[position]
-        if limit.target is None:
-            return Window(0.0, np.empty(0, dtype=np.intp), np.empty(0))
-        with np.errstate(invalid="ignore"):
-            window = smooth_quantile(margins, limit.target)
-        if not np.isfinite(window.value):
-            raise AnalysisFailed(
-                f"Constraint {limit.label!r}: the model is undefined at {np.isinf(margins).sum()} "
-                f"of {len(margins)} samples, about as many as may fail or more."
-                f"{at_design.live.why_undefined()}"
-            )
-        return window
 
     def _of_model(self, at_design: ModelAtDesign) -> tuple[Array, _Rates]:
         columns = columns_of(self.limits)
-        batches = np.array_split(self._u, -(-len(self._u) // _BATCH))
-        outputs = np.concatenate([at_design.outputs(batch, columns) for batch in batches])
+        outputs = np.concatenate([at_design.outputs(batch, columns) for batch in self._batches])
         return outputs, lambda i, rows: at_design.design_rates(self._u[rows], columns[i])
 
     def _of_expansion(self, at_design: ModelAtDesign) -> tuple[Array, _Rates]:
-        options, columns = self.options, columns_of(self.limits)
-        assert isinstance(options, TaylorOptions)
+        options, columns = cast(TaylorOptions, self.options), columns_of(self.limits)
         taylor = expand(at_design, self.limits, options)
 
         @cache
@@ -138,6 +119,20 @@ class SampledAnalysis(Analysis):
             return at_design.nominal_rates(columns)[i] + np.transpose(moved - here) / steps
 
         return taylor(at_design.transform.to_x(self._u)), rates
+
+
+def _quantile(at_design: ModelAtDesign, limit: Limit, margins: Array) -> Window:
+    if limit.target is None:
+        return Window(0.0, np.empty(0, dtype=np.intp), np.empty(0))
+    with np.errstate(invalid="ignore"):
+        window = smooth_quantile(margins, limit.target)
+    if not np.isfinite(window.value):
+        raise AnalysisFailed(
+            f"Constraint {limit.label!r}: the model is undefined at {np.isinf(margins).sum()} "
+            f"of {len(margins)} samples, about as many as may fail or more."
+            f"{at_design.live.why_undefined()}"
+        )
+    return window
 
 
 def sample_count(limits: Sequence[Limit], options: SamplingOptions, dimension: int) -> int:

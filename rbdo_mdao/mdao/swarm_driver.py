@@ -4,15 +4,17 @@ Kennedy and Eberhart, 1995, Particle swarm optimization, Proceedings of ICNN'95;
 Blank and Deb, 2020, pymoo: multi-objective optimization in Python, IEEE Access 8.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver, RecordingDebugging
-from scipy.optimize import NonlinearConstraint, minimize
+from scipy.optimize import NonlinearConstraint, OptimizeWarning, minimize
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
@@ -26,17 +28,20 @@ _UNBOUNDED = 1e30
 _POLISH = {"ftol": 1e-10, "maxiter": 100}
 
 # Given a generation's designs and the scaled objective that each must beat, a study evaluates them
-# all at once, and says which are worth running.
-Screen = Callable[[Array, Array], Sequence[bool]]
+# all at once, and gives the rows that are worth running.
+Screen = Callable[[Array, Array], Sequence[int]]
 
 
-class _Member(NamedTuple):
-    """A design in the unit cube. The default is one at which the model fails."""
+def every_row(members: Array, bars: Array) -> Sequence[int]:
+    return range(len(members))
 
-    z: Array
-    constraints: Array
-    objective: float = _FAILED
+
+class _Score(NamedTuple):
+    """Lower is better. The default is that of a design at which the model fails."""
+
     violation: float = _FAILED
+    objective: float = _FAILED
+    constraints: Sequence[float] = ()
 
 
 class SwarmDriver(Driver):
@@ -87,7 +92,7 @@ class SwarmDriver(Driver):
         for feature in ("gradients", "integer_design_vars", "distributed_design_vars"):
             self.supports[feature] = False
         self.supports._read_only = True
-        self._screen: Screen | None = None
+        self._screen: Screen = every_row
 
     def _declare_options(self) -> None:
         self.options.declare("particles", 30, types=int, lower=2, desc="size of the swarm")
@@ -117,9 +122,9 @@ class SwarmDriver(Driver):
             )
         self._limits = self._bounds("constraint", self._cons)
         best = self._swarm()
-        if self.options["polish"] and best.objective < _FAILED:
+        if self.options["polish"]:
             best = self._polished(best)
-        self.fail = self._evaluate(best.z).violation > 0
+        self.fail = self._evaluate(best).violation > 0
         return self.fail
 
     def _bounds(self, kind: str, variables: dict[str, Any]) -> Array:
@@ -131,9 +136,8 @@ class SwarmDriver(Driver):
                 lower = upper = equals
             lowers += np.resize(-np.inf if lower is None else lower, meta["size"]).tolist()
             uppers += np.resize(np.inf if upper is None else upper, meta["size"]).tolist()
-        return np.where(
-            np.abs([lowers, uppers]) < _UNBOUNDED, [lowers, uppers], [[-np.inf], [np.inf]]
-        )
+        bounds = np.array([lowers, uppers])
+        return np.where(abs(bounds) < _UNBOUNDED, bounds, np.copysign(np.inf, bounds))
 
     def _scaled_bounds(self, kind: str, name: str, meta: dict[str, Any]) -> tuple[Any, ...]:
         if not hasattr(self, "autoscaler"):  # OpenMDAO 3.43 scales them as they are declared.
@@ -159,7 +163,8 @@ class SwarmDriver(Driver):
             for name, values in zip(self._designvars, np.split(scaled, ends[:-1]), strict=True):
                 self.set_design_var(name, values)
 
-    def _evaluate(self, z: Array) -> _Member:
+    def _evaluate(self, z: Array) -> _Score:
+        """`z` is a design in the unit cube."""
         self._place(self._scaled(z))
         with RecordingDebugging(self._get_name(), self.iter_count, self):
             self.iter_count += 1
@@ -167,15 +172,15 @@ class SwarmDriver(Driver):
                 self._run_solve_nonlinear()
             except om.AnalysisError:
                 self._problem().model._clear_iprint()
-                return _Member(z, np.empty(0))
+                return _Score()
         objective = _joined(self.get_objective_values())[0]
         values = _joined(self.get_constraint_values())
         if not np.isfinite([objective, *values]).all():
-            return _Member(z, values)
+            return _Score()
         excess = np.abs(values - values.clip(*self._limits)) - self.options["tolerance"]
-        return _Member(z, values, objective, float(excess.clip(0).sum()))
+        return _Score(float(excess.clip(0).sum()), objective, values.tolist())
 
-    def _swarm(self) -> _Member:
+    def _swarm(self) -> Array:
         from pymoo.algorithms.soo.nonconvex.pso import PSO
         from pymoo.config import Config
         from pymoo.core.problem import Problem
@@ -190,40 +195,32 @@ class SwarmDriver(Driver):
         space = Problem(n_var=size, n_obj=1, n_ieq_constr=1, xl=0.0, xu=1.0)
         swarm = PSO(pop_size=len(first), sampling=first)
         swarm.setup(space, termination=("n_gen", self.options["iterations"]), seed=seed)
-        best: list[_Member] = []
+        # The objective of each particle's feasible record. One that cannot beat it changes nothing.
+        bars = np.full(len(first), np.inf)
         while swarm.has_next():
             population = swarm.ask()
-            members = self._generation(population.get("X"), swarm.pop)
-            scores = np.array([(member.objective, member.violation) for member in members])
-            swarm.evaluator.eval(StaticProblem(space, F=scores[:, :1], G=scores[:, 1:]), population)
+            positions = population.get("X")
+            scores = np.full((len(positions), 2), _FAILED)
+            for i in self._screen(self._scaled(positions), bars):
+                scores[i] = self._evaluate(positions[i])[:2]
+            swarm.evaluator.eval(StaticProblem(space, G=scores[:, :1], F=scores[:, 1:]), population)
             swarm.tell(infills=population)
-            best = [min(best + members, key=_rank)]
-        return best[0]
+            bars = np.where(swarm.pop.get("G") > 0, np.inf, swarm.pop.get("F"))[:, 0]
+        return swarm.opt[0].X
 
-    def _generation(self, positions: Array, records: Any) -> list[_Member]:
-        """A particle that cannot beat its own feasible record changes nothing in the swarm."""
-        worthwhile: Sequence[bool] = [True] * len(positions)
-        if self._screen is not None:
-            bars = np.full(len(positions), np.inf)
-            if records is not None and len(records):
-                bars = np.where(records.get("G")[:, 0] > 0, np.inf, records.get("F")[:, 0])
-            worthwhile = self._screen(self._scaled(positions), bars)
-        return [
-            self._evaluate(z) if run else _Member(z, np.empty(0))
-            for z, run in zip(positions, worthwhile, strict=True)
-        ]
-
-    def _polished(self, start: _Member) -> _Member:
+    def _polished(self, start: Array) -> Array:
         """The best design that SLSQP meets from `start`; that may be `start` itself."""
-        seen = [start]
-        scale = abs(start.objective) or 1.0
+        seen = [(first := self._evaluate(start), start)]
+        if first.objective == _FAILED:
+            return start
+        scale = abs(first.objective) or 1.0
 
-        def at(z: Array) -> _Member:
-            if len(seen) == 1 or not np.array_equal(z, seen[-1].z):
-                seen.append(self._evaluate(z.copy()))
-            if seen[-1].objective == _FAILED:
-                return start._replace(objective=start.objective + PENALTY * scale)
-            return seen[-1]
+        def at(z: Array) -> _Score:
+            if not np.array_equal(z, seen[-1][1]):
+                seen.append((self._evaluate(z), z.copy()))
+            if (score := seen[-1][0]).objective == _FAILED:
+                return first._replace(objective=first.objective + PENALTY * scale)
+            return score
 
         @cache
         def rates(*z: float) -> Array:
@@ -231,32 +228,24 @@ class SwarmDriver(Driver):
             of = [*self._objs, *self._cons]
             return self._compute_totals(of, list(self._designvars), "array") * self._span
 
-        def constraint(rows: np.ndarray) -> NonlinearConstraint:
-            return NonlinearConstraint(
-                lambda z: at(z).constraints[rows],
-                lower[rows],
-                upper[rows],
-                lambda z: rates(*z)[1:][rows],
-            )
-
-        lower, upper = self._limits
-        # SLSQP takes equalities and inequalities apart.
-        kinds = lower == upper, (lower < upper) & np.isfinite(self._limits).any(axis=0)
-        with suppress(om.AnalysisError):
+        limits = NonlinearConstraint(
+            lambda z: at(z).constraints, *self._limits, lambda z: rates(*z)[1:]
+        )
+        # SciPy warns that equalities and inequalities in one constraint are a little slower.
+        with (
+            suppress(om.AnalysisError),
+            warnings.catch_warnings(action="ignore", category=OptimizeWarning),
+        ):
             minimize(
                 lambda z: at(z).objective / scale,
-                start.z,
+                start,
                 jac=lambda z: rates(*z)[0] / scale,
                 method="SLSQP",
-                bounds=[(0, 1)] * len(start.z),
-                constraints=[constraint(rows) for rows in kinds if rows.any()],
+                bounds=[(0, 1)] * len(start),
+                constraints=limits,
                 options=_POLISH,
             )
-        return min(seen, key=_rank)
-
-
-def _rank(member: _Member) -> tuple[float, float]:
-    return member.violation, member.objective
+        return min(seen, key=itemgetter(0))[1]
 
 
 def _joined(values: dict[str, Any]) -> Array:

@@ -68,16 +68,53 @@ class PlaneModel:
 
     def step(self, box: Array, reach: float, inside: Array | float = 0.0) -> ProximalStep | None:
         """It lands so far `inside` the constraints. None if they forbid all of the `box`."""
-        goal = self.rows == 0
-        return _solve(
-            goal, np.where(goal, self.heights, self.heights + inside), self.slopes, box, reach
+        goal, slopes = self.rows == 0, self.slopes
+        heights = self.heights + np.where(goal, 0.0, inside)
+        size = slopes.shape[1]
+        steepest = np.linalg.norm(slopes[goal], axis=1).max(initial=1.0)
+        span = np.abs(box).max() or 1.0
+        # The level falls by no more than this, over which its curvature must stay slight.
+        fall = steepest * min(reach * steepest, span * np.sqrt(size))
+        offset = fall / _LEVEL_CURVATURE
+        stretch = np.sqrt(reach / offset)
+        # With z = (move, level) scaled and shifted, find the shortest z with left z >= right.
+        axes = np.eye(size, size + 1) * stretch
+        left = np.vstack([np.column_stack([-slopes * stretch, goal]), axes, -axes])
+        right = (
+            np.hstack([heights + goal * (offset - heights[goal].max()), box[0], -box[1]]) / offset
+        )
+        lengths = np.linalg.norm(left, axis=1)
+        lengths[lengths == 0] = 1.0
+        matrix = (np.column_stack([left, right]) / lengths[:, None]).T
+        unit = np.eye(size + 2)[-1]
+        try:
+            multipliers = nnls(matrix, unit, maxiter=_NNLS_ITERATIONS * len(right))[0]
+        except RuntimeError:  # It has cycled, so there is no step to trust.
+            return None
+        residual = matrix @ multipliers - unit
+        if -residual[-1] < _INCOMPATIBLE:
+            return None
+        move = np.clip(-residual[:size] / residual[-1] * stretch * offset, *box)
+        after = heights + slopes @ move
+        if after[~goal].max(initial=0) > _MISSED * span:
+            return None
+        weights = (multipliers / lengths)[: len(heights)]
+        weights /= weights[goal].sum() or 1.0
+        return ProximalStep(
+            move,
+            np.abs(move).max(),
+            after[goal].max(),
+            weights,
+            weights @ slopes,
+            weights @ np.abs(slopes),
         )
 
     def restoring_step(self, box: Array, reach: float) -> ProximalStep | None:
         """Minimize the largest violation instead. The objective's planes then hold everywhere."""
         limits = self.rows > 0
         slopes = np.where(limits[:, None], self.slopes, 0.0)
-        return _solve(limits, np.where(limits, self.heights, -1.0), slopes, box, reach)
+        swapped = PlaneModel(np.where(limits, 0, 1), np.where(limits, self.heights, -1.0), slopes)
+        return swapped.step(box, reach)
 
 
 def divisors(lengths: Array, values: Array) -> Array:
@@ -90,51 +127,9 @@ def shortest_move(slopes: Array, needed: Array, lower: Array, upper: Array) -> A
     lengths = divisors(np.linalg.norm(slopes, axis=1), needed)
     planes = np.pad(np.column_stack([needed, -slopes]) / lengths[:, None], ((1, 0), (0, 0)))
     box = np.array([lower, upper])
-    step = _solve(
-        np.arange(len(planes)) == 0, planes[:, 0], planes[:, 1:], box, np.abs(box).max() or 1.0
-    )
+    model = PlaneModel(np.arange(len(planes)), planes[:, 0], planes[:, 1:])
+    step = model.step(box, np.abs(box).max() or 1.0)
     return step.move if step else None
-
-
-def _solve(
-    goal: np.ndarray, heights: Array, slopes: Array, box: Array, reach: float
-) -> ProximalStep | None:
-    """With z = (move, level) scaled and shifted, find the shortest z with ``left z >= right``."""
-    size = slopes.shape[1]
-    steepest = np.linalg.norm(slopes[goal], axis=1).max(initial=1.0)
-    span = np.abs(box).max() or 1.0
-    # The level falls by no more than this, over which its curvature must stay slight.
-    fall = steepest * min(reach * steepest, span * np.sqrt(size))
-    offset = fall / _LEVEL_CURVATURE
-    stretch = np.sqrt(reach / offset)
-    axes = np.eye(size, size + 1) * stretch
-    left = np.vstack([np.column_stack([-slopes * stretch, goal]), axes, -axes])
-    right = np.hstack([heights + goal * (offset - heights[goal].max()), box[0], -box[1]]) / offset
-    lengths = np.linalg.norm(left, axis=1)
-    lengths[lengths == 0] = 1.0
-    matrix = (np.column_stack([left, right]) / lengths[:, None]).T
-    unit = np.eye(size + 2)[-1]
-    try:
-        multipliers = nnls(matrix, unit, maxiter=_NNLS_ITERATIONS * len(right))[0]
-    except RuntimeError:  # It has cycled, so there is no step to trust.
-        return None
-    residual = matrix @ multipliers - unit
-    if -residual[-1] < _INCOMPATIBLE:
-        return None
-    move = np.clip(-residual[:size] / residual[-1] * stretch * offset, *box)
-    after = heights + slopes @ move
-    if after[~goal].max(initial=0) > _MISSED * span:
-        return None
-    weights = (multipliers / lengths)[: len(heights)]
-    weights /= weights[goal].sum() or 1.0
-    return ProximalStep(
-        move,
-        np.abs(move).max(),
-        after[goal].max(),
-        weights,
-        weights @ slopes,
-        weights @ np.abs(slopes),
-    )
 
 
 class PlaneBundle:

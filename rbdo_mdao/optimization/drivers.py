@@ -15,7 +15,7 @@ from openmdao.core.driver import Driver
 from rbdo_mdao.backends.openmdao import private
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.mdao.swarm_driver import Screen, SwarmDriver
+from rbdo_mdao.mdao.swarm_driver import Screen, SwarmDriver, every_row
 
 _PYOPTSPARSE = "pyoptsparse:"
 # By optimizer. SLSQP's precision leaves the check nothing to do, and ALPSO gets 30 particles and
@@ -98,7 +98,7 @@ def uses_gradients(driver: Driver) -> bool:
 
 
 @contextmanager
-def tidy(driver: Driver, screen: Screen | None) -> Iterator[None]:
+def tidy(driver: Driver, screen: Screen) -> Iterator[None]:
     """Keep a driver from leaving files, printing needless warnings, or swallowing Ctrl-C."""
     with tempfile.TemporaryDirectory(prefix="rbdo-") as scratch:
         wanted: dict[str, Any] = {"singular_jac_behavior": "ignore"}
@@ -118,7 +118,7 @@ def tidy(driver: Driver, screen: Screen | None) -> Iterator[None]:
         finally:
             driver.options.update(saved)
             if isinstance(driver, SwarmDriver):
-                driver._screen = None
+                driver._screen = every_row
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, handler)
     if private.was_interrupted(driver):

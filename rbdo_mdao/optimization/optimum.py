@@ -1,8 +1,10 @@
 """The stages that a method and a strategy call for, run in order."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -37,7 +39,7 @@ from rbdo_mdao.optimization.strategies import (
 )
 from rbdo_mdao.problem.design_problem import Event, Limit
 from rbdo_mdao.reliability.first_order.pma import PMA
-from rbdo_mdao.reliability.first_order.ria import RIA
+from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.method import AdaptiveMethod, Deterministic, Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 
@@ -210,8 +212,8 @@ class _Reliable:
     ) -> None:
         self._outer, self._method, self._strategy, self._seed = outer, method, strategy, seed
         self._limits, self._direct = limits, direct
-        self._searches = method if isinstance(method, RIA | PMA) else PMA()
-        self._kept = KeptPoints(self._limits, cycle_options(self._searches))
+        self._searches = cast(SearchOptions, method) if method.is_first_order else PMA()
+        self._kept = KeptPoints(limits, cycle_options(self._searches))
         # The method's own analysis, if it is to run at every design.
         self._own: Analysis | None = None
         if method.is_smooth and strategy == DOUBLE_LOOP:
@@ -233,8 +235,8 @@ class _Reliable:
         starts = [start, *others]
         if self._direct and (optimum := self._direct(starts)):
             return optimum
-        if isinstance(method, AdaptiveMethod) and outer.live.problem.variables.discrete:
-            return self._under_discrete_inputs(method, starts)
+        if method.is_adaptive and outer.live.problem.variables.discrete:
+            return self._under_discrete_inputs(cast(AdaptiveMethod, method), starts)
         if own and not method.searches:
             return self._as_believed(double_loop(outer, own, starts))
         if own or method.is_first_order:
@@ -282,10 +284,8 @@ class _Reliable:
                 if solution.feasible and solution.converged and self._confirms(solution):
                     return solution
             strategy = SORA
-        cycled = None
-        with optional(f"the cycles of {strategy}"):
-            is_start = not (self._own or self._method.is_first_order)
-            cycled = Cycles(outer, strategy, kept, lenient=is_start).run(starts[0])
+        is_start = not (self._own or self._method.is_first_order)
+        if cycled := Cycles(outer, strategy, kept, lenient=is_start).run(starts[0]):
             if self._suffices(cycled):
                 return cycled
             starts = [cycled.design, *starts[1:]]
@@ -320,15 +320,16 @@ class _Reliable:
 
     def _as_believed(self, solution: StageResult) -> Optimum:
         """A method that holds each side of a limit to the target believes the worse of the two."""
-        analysis, name = solution.stage.analysis, self._method.name
-        rows = list(zip(analysis.row_limits, solution.point.outcome.probabilities(), strict=True))
+        analysis = solution.stage.analysis
+        rows = defaultdict(list)
+        for limit, one in zip(
+            analysis.row_limits, solution.point.outcome.probabilities(), strict=True
+        ):
+            rows[limit].append(replace(one, method=self._method.name))
         believed: dict[Event, Measured] = {}
-        for limit in analysis.limits:
-            own = [
-                replace(probability, method=name) for owner, probability in rows if owner is limit
-            ]
+        for limit, own in rows.items():
             sides = dict(zip(("lower", "upper"), own, strict=True)) if len(own) == 2 else {}
-            believed[limit] = Measured(limit, own[int(np.argmin([p.beta for p in own]))], sides)
+            believed[limit] = Measured(limit, min(own, key=lambda one: one.beta), sides)
         warnings = self._crowding()
         if (
             self._strategy != DOUBLE_LOOP

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 from openmdao.core.driver import Driver
@@ -21,8 +20,6 @@ from rbdo_mdao.optimization.optimality.bundle_method import BundleMethod
 from rbdo_mdao.optimization.optimality.planes import RTOL, ObjectiveScale, Planes
 from rbdo_mdao.optimization.scaled import search_globally
 from rbdo_mdao.optimization.stage import Iterate, Scaling, Stage, StageResult
-
-T = TypeVar("T")
 
 # The share of the objective at which SLSQP stops, so that the check has nothing left to do.
 _SLSQP_RTOL = 1e-7
@@ -231,9 +228,6 @@ class OuterLoop:
 
     def is_better(self, one: StageResult, other: StageResult) -> bool:
         return one.feasible and (not other.feasible or self.gain(one.point, other.point) > RTOL)
-
-    def holds_at_means(self, stage: Stage, point: Iterate) -> bool:
-        return not stage.broken_limits(point)
 
     def finish(self, solution: StageResult) -> None:
         """End the history on the design that is returned."""

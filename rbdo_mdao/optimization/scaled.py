@@ -1,7 +1,5 @@
 """A stage as an optimizer sees it, and as an OpenMDAO problem for a swarm or the user's driver."""
 
-from itertools import compress
-
 import numpy as np
 import openmdao.api as om
 from openmdao.core.driver import Driver
@@ -12,7 +10,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.openmdao.problem import quiet_problem
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.mdao.analysis import PENALTY, AnalysisFailed
-from rbdo_mdao.mdao.swarm_driver import Screen
+from rbdo_mdao.mdao.swarm_driver import Screen, every_row
 from rbdo_mdao.optimization.drivers import tidy
 from rbdo_mdao.optimization.stage import Iterate, Scaling, Stage
 
@@ -81,7 +79,7 @@ class ScaledStage:
             ]
         )
 
-    def run(self, driver: Driver, screen: Screen | None = None) -> bool:
+    def run(self, driver: Driver, screen: Screen = every_row) -> bool:
         """Run a driver, and return its own claim of success."""
         problem = quiet_problem()
         problem.model.add_subsystem("scaled", _ScaledComp(self), promotes=["*"])
@@ -123,16 +121,15 @@ def search_globally(driver: Driver, stage: Stage, start: Array, scaling: Scaling
     """The best design that a driver without gradients meets, which need not be its last."""
     scaled, live = ScaledStage(stage, start, scaling), stage.live
 
-    def screen(members: Array, bars: Array) -> list[bool]:
+    def screen(members: Array, bars: Array) -> list[int]:
         """Run a generation's means as a batch, then analyze those that beat their bars."""
-        designs = [scaled.design(z) for z in members]
-        at_designs = [live.at(design) for design in designs]
+        at_designs = [live.at(scaled.design(z)) for z in members]
         values = live.evaluator.values(np.array([at.means for at in at_designs]), live.columns)
         objectives = [
             Objective(at).real(y)[0] for at, y in zip(at_designs, values[:, 0], strict=True)
         ]
-        worthwhile = (objectives < bars * scaling.objective).tolist()
-        stage.prepare(compress(designs, worthwhile))
+        worthwhile = np.flatnonzero(objectives < bars * scaling.objective).tolist()
+        stage.prepare(at_designs[row].design for row in worthwhile)
         return worthwhile
 
     stage.warm = False

@@ -1,8 +1,8 @@
 """Three ways to the optimum of a first-order or smooth reliability constraint."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -18,8 +18,6 @@ from rbdo_mdao.optimization.sora import Shifted, SingleLoop
 from rbdo_mdao.optimization.stage import StageResult
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
-
-_log = logging.getLogger(__name__)
 
 DOUBLE_LOOP, SORA, SINGLE_LOOP = STRATEGIES = ("double-loop", "sora", "single-loop")
 
@@ -37,6 +35,9 @@ _CYCLE_RTOL = 1e-6
 _ROUGHER = 30
 
 
+_objective = attrgetter("point.objective")
+
+
 def cycle_options(options: SearchOptions) -> PMA:
     precision = min(ROUGHEST, _ROUGHER * options.tolerance)
     return PMA(tolerance=precision, max_iterations=options.max_iterations)
@@ -45,7 +46,7 @@ def cycle_options(options: SearchOptions) -> PMA:
 def double_loop(outer: OuterLoop, analysis: Analysis, starts: Sequence[Array]) -> StageResult:
     """A full analysis at every design. Where none is feasible, the most reliable one found."""
     solution = first_feasible(outer, DOUBLE_LOOP, analysis, starts)
-    if solution.feasible or isinstance(analysis, IndexAnalysis):
+    if solution.feasible or analysis.by_index:
         return solution
     # A margin in the output's units may shrink just as the probability of failure grows.
     with optional("the search for the highest index"):
@@ -96,25 +97,24 @@ class Cycles:
         self._pma = PerformanceAnalysis(kept.limits, kept.options)
         self._pma.lenient = lenient
         self._last: StageResult | None = None
-        # The designs that searches have shown to meet the targets nearly, with their shortfalls.
-        self._passed: list[tuple[StageResult, float]] = []
+        # The designs that searches have shown to meet the targets nearly, and those that fully do.
+        self._passed: list[StageResult] = []
+        self._met: list[StageResult] = []
 
-    def run(self, design: Array) -> StageResult:
-        """It has converged if the cycles have settled on a feasible design."""
-        try:
+    def run(self, design: Array) -> StageResult | None:
+        """It has converged if the cycles have settled on a feasible design.
+
+        None if not even the first has an answer.
+        """
+        with optional(f"further cycles of {self._strategy}"):
             if solution := self._settled(design):
-                return self._no_worse(solution)
-        except AnalysisFailed as failure:
-            if self._last is None:
-                raise
-            _log.info("The cycles of %s end early: %s", self._strategy, failure)
-        best = min(
-            (one for one, _ in self._passed),
-            key=lambda one: one.point.objective,
-            default=self._last,
-        )
-        assert best is not None
-        return replace(best, converged=False, feasible=bool(self._passed))
+                # A feasible design that was passed on the way is better than a poorer optimum.
+                best = min(self._met, key=_objective, default=solution)
+                if self._outer.gain(best.point, solution.point) > CLEAR_GAIN:
+                    return replace(best, converged=False)
+                return solution
+        last = min(self._passed, key=_objective, default=self._last)
+        return last and replace(last, converged=False, feasible=bool(self._passed))
 
     def _settled(self, design: Array) -> StageResult | None:
         outer, live, kept = self._outer, self._outer.live, self._kept
@@ -165,18 +165,12 @@ class Cycles:
         """Whether the searches show that the last cycle's design meets the targets nearly."""
         last, shortfall = self._last, self._kept.shortfall
         if last and last.feasible and shortfall <= above_noise(SHORTFALL, at_design):
-            self._passed.append((last, shortfall))
+            self._passed.append(last)
+            if shortfall <= 0:
+                self._met.append(last)
             return True
         return False
 
     def _stands(self, at_design: ModelAtDesign) -> bool:
         worst = [own[0] for own in self._kept.points]
         return self._kept.confirm(at_design, worst, self._outer.kinked)
-
-    def _no_worse(self, solution: StageResult) -> StageResult:
-        """A feasible design that was passed on the way is better than a poorer optimum."""
-        met = [one for one, shortfall in self._passed if shortfall <= 0]
-        best = min(met, key=lambda one: one.point.objective, default=None)
-        if best and self._outer.gain(best.point, solution.point) > CLEAR_GAIN:
-            return replace(best, converged=False)
-        return solution

@@ -26,10 +26,12 @@ _log = logging.getLogger(__name__)
 
 # In scales of a function: what an optimizer sees where there is no answer, so that it steps back.
 PENALTY = 1e3
+# It ranks behind every real figure, and ahead of none at all.
+WORST = float(np.finfo(float).max)
 # In deviations: a rougher search for a design point is of no use.
 ROUGHEST = 0.1
-# As a share of the design variables' widths: just above an optimizer's precision.
-_HAIR = 3e-6
+# In the design variables' widths: this far inside a limit is just above an optimizer's precision.
+HAIR = 3e-6
 # A search settles to no better than this many noises.
 _NOISES = 5.0
 # An index errs by the square of a search's precision, but its partials and a correction err by
@@ -135,7 +137,7 @@ class Analysis(ABC):
         margins = np.array(margins)
         for row in np.flatnonzero(idle) if self.optimizing else ():
             rates = at_design.nominal_rates(self.row_limits[row].columns)
-            margins[row] -= _HAIR * np.linalg.norm(rates * at_design.live.widths)
+            margins[row] -= HAIR * np.linalg.norm(rates * at_design.live.widths)
         return margins
 
 

@@ -18,10 +18,8 @@ from scipy.optimize import NonlinearConstraint, OptimizeWarning, minimize
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.mdao.analysis import PENALTY
+from rbdo_mdao.mdao.analysis import PENALTY, WORST
 
-# The objective and the violation of a design at which the model fails.
-_FAILED = 1e300
 # Older releases of OpenMDAO give this for an absent bound.
 _UNBOUNDED = 1e30
 # SLSQP starts near the optimum, so it can be precise and brief.
@@ -39,8 +37,8 @@ def every_row(members: Array, bars: Array) -> Sequence[int]:
 class _Score(NamedTuple):
     """Lower is better. The default is that of a design at which the model fails."""
 
-    violation: float = _FAILED
-    objective: float = _FAILED
+    violation: float = WORST
+    objective: float = WORST
     constraints: Sequence[float] = ()
 
 
@@ -200,7 +198,7 @@ class SwarmDriver(Driver):
         while swarm.has_next():
             population = swarm.ask()
             positions = population.get("X")
-            scores = np.full((len(positions), 2), _FAILED)
+            scores = np.full((len(positions), 2), WORST)
             for i in self._screen(self._scaled(positions), bars):
                 scores[i] = self._evaluate(positions[i])[:2]
             swarm.evaluator.eval(StaticProblem(space, G=scores[:, :1], F=scores[:, 1:]), population)
@@ -211,14 +209,14 @@ class SwarmDriver(Driver):
     def _polished(self, start: Array) -> Array:
         """The best design that SLSQP meets from `start`; that may be `start` itself."""
         seen = [(first := self._evaluate(start), start)]
-        if first.objective == _FAILED:
+        if first.objective == WORST:
             return start
         scale = abs(first.objective) or 1.0
 
         def at(z: Array) -> _Score:
             if not np.array_equal(z, seen[-1][1]):
                 seen.append((self._evaluate(z), z.copy()))
-            if (score := seen[-1][0]).objective == _FAILED:
+            if (score := seen[-1][0]).objective == WORST:
                 return first._replace(objective=first.objective + PENALTY * scale)
             return score
 

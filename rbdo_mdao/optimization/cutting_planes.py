@@ -133,10 +133,10 @@ def shortest_move(slopes: Array, needed: Array, lower: Array, upper: Array) -> A
 
 
 class PlaneBundle:
-    """The `planes` that are kept, newest last. `idle` counts the steps since each was of use."""
+    """The `planes` that are kept, newest last."""
 
     def __init__(self, size: int) -> None:
-        numbers = [("row", int), ("value", float), ("doubt", float), ("idle", int)]
+        numbers = [("row", int), ("value", float), ("doubt", float)]
         vectors = [("design", float, (size,)), ("slope", float, (size,))]
         self.planes: Any = np.recarray(0, [*numbers, *vectors])
 
@@ -147,7 +147,7 @@ class PlaneBundle:
         """
         old = self.planes
         new = np.array(
-            [(row, value, _DOUBT, 0, design, slopes[row]) for row, value in enumerate(values)],
+            [(row, value, _DOUBT, design, slopes[row]) for row, value in enumerate(values)],
             old.dtype,
         )
         if sizes is not None:
@@ -187,11 +187,6 @@ class PlaneBundle:
         turns = np.linalg.norm(slopes - newest[planes.row], axis=1)
         smooth = _LEAST_KINK + _MOST_CURVATURE * self.distances(planes.design[-1], sizes)
         return bool((turns > smooth)[np.isin(planes.row, rows)].any())
-
-    def prune(self, weights: Array, most: int) -> None:
-        """Forget the planes that have been of no use for longest, beyond `most`."""
-        self.planes.idle = np.where(weights > 0, 0, self.planes.idle + 1)
-        self.keep(np.sort(np.argsort(-self.planes.idle, kind="stable")[-most:]))
 
     def keep(self, kept: np.ndarray) -> None:
         self.planes = self.planes[kept]

@@ -23,10 +23,6 @@ _PATIENCE = 8
 _LESS = 0.9
 # A driver is run again if it gained this many times its precision.
 _WORTH_A_RESTART = 1e3
-# In widths: a step too short to lead anywhere.
-_LEAST_STEP = 1e-10
-# In widths: a step too long to show that a run has settled.
-_LONG_STEP = 0.1
 # After this many, SLSQP takes the last trial of a line search whatever its merit.
 _MOST_TRIALS = 10
 # Beyond this factor, the tangent of a reciprocal is no guide.
@@ -57,13 +53,10 @@ class Descent:
         self._trials = self._idle = 0
         self._least_goal = self._least_violation = np.inf
 
-    def run(self, cautious: bool) -> None:
-        """A bound that keeps a variable off zero hints at a pole there, so that one falls by steps.
-
-        If `cautious`, so does one whose bound is zero.
-        """
+    def run(self) -> None:
+        """A bound that keeps a variable off zero hints at a pole, so that one falls by steps."""
         scaled, start, live = self._scaled, self._start.design, self._stage.live
-        has_pole = live.problem.lower >= 0 if cautious else live.problem.lower > 0
+        has_pole = live.problem.lower > 0
         floor = start / _MOST_FALL
         self._floor = np.where(has_pole & (floor > self._stage.lower), floor, -np.inf)
         lower = np.maximum(scaled.lower, scaled.start + (self._floor - start) / live.widths)
@@ -151,8 +144,8 @@ class Descent:
         length = np.abs(step / self._stage.live.widths).max()
         promise = abs(float(self._scaling.goal_rates(self.last) @ step))
         holds = self._scaling.violation(self.last) <= self._rtol
-        self._settled = holds and promise <= self._resolution(self.last) and length < _LONG_STEP
-        if self._settled or length < _LEAST_STEP:
+        self._settled = holds and promise <= self._resolution(self.last)
+        if self._settled or length < UNRESOLVED:
             raise _Stop("there is nothing to gain")
 
     def _linearize(self, z: Array) -> Array:

@@ -13,7 +13,7 @@ from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import ReliabilityError, StudyError
 from rbdo_mdao.mdao.analyses import analysis_for
-from rbdo_mdao.mdao.analysis import Analysis, optional
+from rbdo_mdao.mdao.analysis import WORST, Analysis, optional
 from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
 from rbdo_mdao.optimization.carriers import (
     carrier_choices,
@@ -42,9 +42,6 @@ from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
 from rbdo_mdao.reliability.method import AdaptiveMethod, Deterministic, Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
-
-# It ranks behind every real figure, and ahead of none at all.
-WORST = float(np.finfo(float).max)
 
 
 @dataclass
@@ -276,7 +273,7 @@ class _Reliable:
 
     def first_order(self, starts: list[Array]) -> StageResult:
         """The strategy's own loop, then the other kind where that does not end on an optimum."""
-        outer, kept, strategy = self._outer, self._kept, self._strategy
+        outer, strategy = self._outer, self._strategy
         exact = self._own or PerformanceAnalysis(self._limits, self._searches)
         if strategy == DOUBLE_LOOP:
             with optional("the double loop"):
@@ -285,12 +282,10 @@ class _Reliable:
                     return solution
             strategy = SORA
         is_start = not (self._own or self._method.is_first_order)
-        if cycled := Cycles(outer, strategy, kept, lenient=is_start).run(starts[0]):
+        if cycled := Cycles(outer, strategy, self._kept, lenient=is_start).run(starts[0]):
             if self._suffices(cycled):
                 return cycled
             starts = [cycled.design, *starts[1:]]
-        if isinstance(exact, PerformanceAnalysis):
-            exact.starts = [points[0].u if points else None for points in kept.points]
         solution = double_loop(outer, exact, starts)
         if solution.feasible and not self._confirms(solution):
             return cycled or replace(solution, converged=False, feasible=False)
@@ -315,7 +310,7 @@ class _Reliable:
         return [
             f"{label}: several failure modes are near, and {self._method.name} holds each to the "
             "target alone, so together they fail more often. Use method='auto'."
-            for label in dict.fromkeys(side.limit.label for side in self._kept.crowded())
+            for label in self._kept.crowded()
         ]
 
     def _as_believed(self, solution: StageResult) -> Optimum:

@@ -10,7 +10,7 @@ from openmdao.core.driver import Driver
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
 from rbdo_mdao.evaluation.live_model import LiveModel
-from rbdo_mdao.mdao.analysis import Analysis, optional
+from rbdo_mdao.mdao.analysis import HAIR, Analysis, optional
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.descent import Descent
 from rbdo_mdao.optimization.drivers import uses_gradients
@@ -25,16 +25,13 @@ from rbdo_mdao.optimization.stage import Iterate, Scaling, Stage, StageResult
 _SLSQP_RTOL = 1e-7
 # A design that is better by more than this share does not owe that to a slight violation.
 CLEAR_GAIN = 1e-3
-# Runs of a driver, each of which may take a variable about a power of ten further.
+# Runs of SLSQP, each of which may take a variable about a power of ten further.
 _MOST_RUNS = 24
 # A variable without bounds that has moved this many of its first widths will never stop.
 _ENDLESS = 1e12
 # SLSQP's first step, as a share of the widths.
 _FIRST_STEP = 0.3
-# A mode that only just fails can mask one of a smaller scale that fails badly. So once modes have
-# been met, optimizers aim this far inside, and no violation is small enough.
-_INSIDE = 2e-6
-# In noise they aim inside by as much as that, up to this.
+# Optimizers aim inside the inequalities by as much as the noise, up to this.
 _MOST_INSIDE = 5e-5
 
 
@@ -115,32 +112,28 @@ class OuterLoop:
             self.history.add(design, self.live.problem.sense * point.objective, violation)
 
     def _minimize(self, stage: Stage, point: Iterate, rtol: float, patient: bool) -> StageResult:
-        """Run the user's driver, rescaled for as long as that helps; SLSQP then confirms it."""
+        """Run the user's driver, and once more, rescaled, if it fails; SLSQP then confirms it."""
         if stage.analysis.drifts:  # Earlier iterates are judged by other margins, so none is best.
-            descent = self._slsqp(stage, point, rtol, soft=False, cautious=False)
+            descent = self._slsqp(stage, point, rtol, soft=False)
             return stage.solution(descent.last, converged=False)
         if self._driver and not self.explores:
-            failures = 0
-            for _ in range(_MOST_RUNS):
+            for _ in range(2):
                 descent = Descent(stage, point, self._scaled(stage, point), rtol)
-                if not descent.run_with(self._driver):
-                    failures += 1
+                claims_success = descent.run_with(self._driver)
                 point = descent.end()
-                if not descent.has_gained(point):
+                if claims_success or not descent.has_gained(point):
                     break
-                if failures > 1:  # It is out of iterations, and that limit is the user's.
-                    return stage.solution(point, converged=False)
+            else:  # It is out of iterations, and that limit is the user's.
+                return stage.solution(point, converged=False)
         return self._descend(stage, point, rtol, patient=patient)
 
-    def _slsqp(
-        self, stage: Stage, start: Iterate, rtol: float, soft: bool, cautious: bool
-    ) -> Descent:
+    def _slsqp(self, stage: Stage, start: Iterate, rtol: float, soft: bool) -> Descent:
         scaling = self._scaled(stage, start, soft)
         self._record(start.design, start)
         descent = Descent(
             stage, start, replace(scaling, objective=scaling.objective / _FIRST_STEP), rtol
         )
-        descent.run(cautious)
+        descent.run()
         return descent
 
     def _descend(
@@ -152,7 +145,7 @@ class OuterLoop:
         """
         live, recalibrated, restarted = self.live, False, False
         for run in range(_MOST_RUNS):
-            descent = self._slsqp(stage, point, rtol, soft, cautious=run % 2 == 1)
+            descent = self._slsqp(stage, point, rtol, soft)
             point = descent.end()
             self._refuse_unbounded(point)
             if soft and stage.is_feasible(point):
@@ -216,9 +209,10 @@ class OuterLoop:
         self.slopes.first = self.slopes.first or scaling.objective
         self.slopes.add(point)
         self._scaling = stage.softened(scaling, point) if soft else scaling
-        if scaling.noise > _INSIDE:
+        if scaling.noise > HAIR:
             return replace(self._scaling, inside=min(scaling.noise, _MOST_INSIDE))
-        return replace(self._scaling, inside=_INSIDE if self._kinked else 0.0)
+        # A mode that only just fails can mask one of a smaller scale that fails badly.
+        return replace(self._scaling, inside=HAIR if self._kinked else 0.0)
 
     def gain(self, point: Iterate, over: Iterate) -> float:
         """By what share the objective is lower. A constant term in it plays no part."""

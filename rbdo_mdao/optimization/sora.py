@@ -21,8 +21,6 @@ T = TypeVar("T")
 
 # A side moves with the design as it does at the means, if to within this share of its gradient.
 _STEADY = 0.1
-# In deviations: the single loop leaves a point that would move less where it is.
-_LEAST_TURN = 1e-3
 
 
 class Shifted(Analysis):
@@ -40,7 +38,7 @@ class Shifted(Analysis):
         self, at_design: ModelAtDesign, found: Outcome, kept: KeptPoints, kinked: bool
     ) -> None:
         super().__init__(kept.limits)
-        self._design = at_design.design
+        self._design, self._precision = at_design.design, kept.options.tolerance
         nominal, widths = at_means(at_design, self.sides), at_design.live.widths
         self._shifts = found.margins - nominal.margins
         self._shift_rates = found.margin_rates() - nominal.margin_rates()
@@ -58,8 +56,6 @@ class Shifted(Analysis):
             others += [replace(worst, u=u) for u in kept.left[row]]
             self._planes += others
             self._owners += [row] * len(others)
-        # Points of the sphere are true limits at any design, and a shift is only right nearby.
-        self.is_exact = len(self._run) == self.rows
         self._run += range(self.rows, len(self._owners))
         self.points = [plane.u for plane in self._planes]
         self.rows = len(self._owners)
@@ -134,7 +130,7 @@ class SingleLoop(Shifted):
             # On a concave limit state the plain update swings to and fro; half of it settles.
             u = u + (0.5 if turn @ self._turns[row] < 0 else 1.0) * turn
             self._turns[row] = turn
-            if np.linalg.norm(turn) > _LEAST_TURN and (radius := np.linalg.norm(u)) > 0:
+            if np.linalg.norm(turn) > self._precision and (radius := np.linalg.norm(u)) > 0:
                 self.points[row] = abs(beta) * u / radius
 
 

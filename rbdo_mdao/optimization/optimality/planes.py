@@ -65,8 +65,7 @@ class Planes:
         self.stage, self.live, self.scaling, self._seen = stage, stage.live, scaling, seen
         self.bundle = PlaneBundle(len(start.design))
         self.rng = np.random.default_rng(0)
-        self.sizes = self.live.sizes_at(start.at_design)
-        self.lengths = self.lengths_at(start)
+        self._measure(start)
         self.centre = start
         self.best: Iterate | None = None
         self.kinked = False
@@ -107,9 +106,11 @@ class Planes:
             [self.scaling.goal_rates(point), hard, rates.equalities, -rates.equalities]
         )
 
-    def lengths_at(self, point: Iterate) -> Array:
-        """How much each function changes over the sizes."""
-        return divisors(np.linalg.norm(self.slopes(point) * self.sizes, axis=1), self.values(point))
+    def _measure(self, point: Iterate) -> None:
+        """The variables' `sizes`, and the `lengths` by which each function changes over them."""
+        self.sizes: Array = self.live.sizes_at(point.at_design)
+        swings = np.linalg.norm(self.slopes(point) * self.sizes, axis=1)
+        self.lengths = divisors(swings, self.values(point))
 
     def changes(self, point: Iterate) -> Array:
         """Of each function since the centre, on the scale of its planes."""
@@ -211,6 +212,5 @@ class Planes:
                 self.scaling = self.stage.scaling_at(probe)
             if self.best and not self.scaling.holds(self.best):
                 self.best = None
-            self.sizes = self.live.sizes_at(probe.at_design)
-            self.lengths = self.lengths_at(probe)
+            self._measure(probe)
             self.live.rescale(probe.at_design)

@@ -18,11 +18,9 @@ STALL_MISALIGNMENT = 0.03
 MAX_HALVINGS = 12
 SUFFICIENT_DECREASE = 0.1  # Armijo's share of the fall that the slope promises.
 _LEAST_CURVATURE = 0.02  # Of that expected; a smaller one is damped, or the next step is huge.
-_BEYOND = (
-    0.01  # In deviations: a probe clears the surface by this, and by a few of a search's gaps.
-)
+_BEYOND = 0.01  # In deviations: a probe clears the surface by this, and by a few gaps.
 _BESIDE = 0.3  # In radians: a point this far beside a saddle is nearer.
-_FLAT = 1e-4  # With this slope for each unit of g, the surface is far beyond any tail.
+FLAT = 1e4  # In deviations: a plane that puts the surface this far away has no real slope.
 _REACHES = (3.0, 9.0)  # In deviations: the usual targets first, then the rarest.
 
 
@@ -197,7 +195,7 @@ def is_crossed(g: LimitState, point: DesignPoint) -> bool:
 
 def is_flat(point: DesignPoint) -> bool:
     """Whether the gradient is too small to point anywhere."""
-    return point.slope <= _FLAT * abs(point.value)
+    return FLAT * point.slope <= abs(point.value)
 
 
 def _newton_step(point: DesignPoint, metric: Array) -> tuple[Array, float]:

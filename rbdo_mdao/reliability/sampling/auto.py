@@ -7,7 +7,7 @@ A small failure set that neither the slope of g nor an inflated sample leads to 
 warning. So at times is a mode that is likely only through curvature in dozens of variables.
 """
 
-from contextlib import suppress
+import logging
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,6 +17,8 @@ from rbdo_mdao.reliability.sampling.line import LineSampler, Unsuitable
 from rbdo_mdao.reliability.sampling.procedure import SurveyingMethod, nothing_found
 from rbdo_mdao.reliability.sampling.subset import SubsetSampler
 from rbdo_mdao.reliability.sampling.survey.regions import MANY_REGIONS, Survey
+
+_log = logging.getLogger(__name__)
 
 # With fewer points left, subset simulation is worse than even a poor sampling density.
 _SUBSET_BUDGET = 5000
@@ -87,6 +89,8 @@ def _by_lines(survey: Survey) -> IntervalEstimate | None:
     is_ridge = survey.has_ridge and len(regions) >= MANY_REGIONS
     is_facing = all(r.point and r.point.direction @ r.direction > _FACING for r in regions)
     if regions and is_facing and not is_ridge:
-        with suppress(Unsuitable):
+        try:
             return LineSampler(survey, strict=True).estimate()
+        except Unsuitable as reason:
+            _log.info("Going on without line sampling: %s", reason)
     return None

@@ -10,7 +10,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.crossing import bisect
-from rbdo_mdao.reliability.first_order.design_point import FARTHEST
+from rbdo_mdao.reliability.first_order.design_point import FARTHEST, FLAT
 from rbdo_mdao.reliability.limit_state import LimitState, fails_at
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.method import AdaptiveMethod, store_count
@@ -21,19 +21,17 @@ from rbdo_mdao.reliability.sampling.monte_carlo import (
     plain_sample,
     undefined_warnings,
 )
-from rbdo_mdao.reliability.sampling.stratified import sum_over_strata
 from rbdo_mdao.reliability.sampling.survey.bands import Partition
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.survey.scan import Scan
 from rbdo_mdao.reliability.sampling.survey.searches import sloped_plane
+from rbdo_mdao.reliability.sampling.survey.strata import sum_over_strata
 from rbdo_mdao.reliability.sobol import Seed
 
 # Below this, a search and an error estimate cannot both be paid for.
 _LEAST_BUDGET = 100
 # A sampler's points are first reviewed after so many. Most estimates take fewer, as a review does.
 _REVIEW_POINTS = 1500
-# An index beyond this comes from a search that had no slope to follow.
-_FLAT_INDEX = 1e4
 # Curvature in many variables can raise pf this many times above first order.
 _FIRST_ORDER_ERROR = 1000
 # The exploration's own estimate is unbiased, so by Markov's inequality it is this many times too
@@ -129,7 +127,7 @@ class SurveyingMethod(MeteredMethod, ABC):
         # A lone jump that turns up only now is one that the sampler has already crossed.
         if found is None or (self.stratifies and partition.has_band and meter.left > _LEAST_BUDGET):
             hints = [*starts, *(region.u for region in survey.regions)]
-            found = sum_over_strata(self._measure_stratum, meter, partition, goal, seed, hints)
+            found = sum_over_strata(self._measure_stratum, survey, partition.cuts, hints)
             found = _doubted(found, survey)
         elif partition.has_band:
             remedy = "Raise the budget." if self.stratifies else "Use method='auto'."
@@ -275,7 +273,7 @@ def _out_of_sight(survey: Survey) -> IntervalEstimate | None:
         return None
     # Unless g stays well clear of zero for its spread, subset simulation may yet find failure.
     lowest, middle = seen.values.min(), np.median(seen.values)
-    clearance = _CLEAR_IF_FAR if FARTHEST < survey.distant_beta < _FLAT_INDEX else _CLEAR
+    clearance = _CLEAR_IF_FAR if FARTHEST < survey.distant_beta < FLAT else _CLEAR
     if lowest < middle and lowest < clearance * (middle - lowest):
         return None
     return nothing_found(bound)

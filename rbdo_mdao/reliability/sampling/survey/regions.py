@@ -1,7 +1,7 @@
 """The search for every failure region that matters."""
 
+import logging
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -30,6 +30,7 @@ from rbdo_mdao.reliability.sampling.estimate import (
 from rbdo_mdao.reliability.sampling.survey.exploration import Exploration
 from rbdo_mdao.reliability.sampling.survey.searches import (
     PATIENCE,
+    ROUGH,
     FailureRegion,
     is_pointed,
     pull_in,
@@ -38,6 +39,8 @@ from rbdo_mdao.reliability.sampling.survey.searches import (
     walk_in,
 )
 from rbdo_mdao.reliability.sobol import Seed
+
+_log = logging.getLogger(__name__)
 
 FINE = 0.02  # An accuracy below this pays for twice the exploration, and twice the scan's lines.
 NEGLIGIBLE = 1e-5  # A region with this share of pf, to first order, gets no samples of its own.
@@ -56,7 +59,6 @@ _DENSEST = 64  # The exploration grows to at most this many times its first size
 _LIKELY_SCALE = 1.5  # A failure at up to this scatter is too likely for first order to dismiss.
 _SHARE = 0.65  # Of a short budget, so that some is left for the next step.
 _LAST_POINTS = 32  # Fewer pay for no further search.
-_ROUGH = 2e-3  # In deviations. A search only has to centre a density.
 
 
 class Survey:
@@ -78,8 +80,6 @@ class Survey:
         self.meter, self.goal, self.seed = meter, goal, seed
         self.exploration = Exploration(meter, seed)
         self.regions: list[FailureRegion] = []
-        # Likely failed points outside the regions' planes, yet joined to a design point.
-        self.flanks: list[Array] = []
         # The index of a search from the origin that found no limit surface within FARTHEST, or 0.
         self.distant_beta = 0.0
         # Whether two regions merge into one ridge, as on a sphere, which no list of points covers.
@@ -241,9 +241,7 @@ class Survey:
         u = self.exploration.u[self.exploration.failed]
         fruitless = 0
         while fruitless < PATIENCE and len(u := u[(self._depth(u) < -_MARGIN) & self._untried(u)]):
-            # By turns the most likely point, and the one least like any known region.
-            by_depth = fruitless % 2 and self.regions
-            start = u[np.argmin(self._depth(u) if by_depth else np.linalg.norm(u, axis=1))]
+            start = min(u, key=np.linalg.norm)
             self._try(start)
             fruitless = 0 if self._walk(start) else fruitless + 1
 
@@ -297,7 +295,7 @@ class Survey:
             if self._keep(FailureRegion(point.u, point, converged=True, faces=region.faces)):
                 return True
             if self._fails_between(region.u, point.u):
-                self.flanks.append(region.u)
+                # The walk ended on the flank of a known region.
                 return False
         u = pull_in(self.meter, region.u)
         if np.linalg.norm(u) < region.beta - 2 * CLOSE:
@@ -308,10 +306,13 @@ class Survey:
         """None leaves the region to a walk, and to the samplers that need no design point."""
         # At a kink a search spends many points on halving its steps, and gains nothing.
         points = (steps + 2) * (self.meter.gradient_cost + 3) + _LAST_POINTS
-        with self.meter.at_most(points), suppress(SearchFailed):
-            point = find_design_point(self.meter, start, tolerance=_ROUGH, max_iterations=steps)
-            if abs(point.beta) > FARTHEST or is_crossed(self.meter, point):
-                return point
+        with self.meter.at_most(points):
+            try:
+                point = find_design_point(self.meter, start, tolerance=ROUGH, max_iterations=steps)
+                if abs(point.beta) > FARTHEST or is_crossed(self.meter, point):
+                    return point
+            except SearchFailed as failure:
+                _log.info("Going on without a design point: %s", failure)
         return None
 
     def _is_known(self, point: DesignPoint) -> bool:

@@ -20,6 +20,13 @@ _PLAIN = frozenset({float, int, np.float64})
 MOST_NUMBERS = 10**8
 
 
+def listed(names: Iterable[str]) -> str:
+    """For a message, which counts those that it has no room for."""
+    names = list(names)
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + more
+
+
 def suggestion(name: object, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or else lists some."""
     known = list(dict.fromkeys(known))
@@ -29,10 +36,7 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     nearest = nearest or difflib.get_close_matches(text, folded, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
-    if not known:
-        return "There are none."
-    ending = ", ..." if len(known) > MOST_NAMED else "."
-    return f"Choose from {', '.join(map(repr, known[:MOST_NAMED]))}{ending}"
+    return f"Choose from {listed(map(repr, known))}." if known else "There are none."
 
 
 def refuse_too_many(count: int, most: int, what: str) -> None:

@@ -9,14 +9,16 @@ import numpy as np
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.distributions import MarginalRecipe
-from rbdo_mdao.uncertainty.marginals import NORMAL, LogNormalMarginals, Marginals, WeibullMarginals
+from rbdo_mdao.uncertainty.marginals import NORMAL, Marginals, lognormal, weibull
 from rbdo_mdao.uncertainty.truncation import TruncatedMarginals
 
 # The tails of a truncation that keeps less probability than this would be no floats.
 _LEAST_MASS = 1e-250
+# The share of a mean or a standard deviation over which its effect is differenced.
+STEP = 1e-5
 
 # The columns of some variables, and their marginals.
-Block = tuple[slice | Indices, Marginals]
+Block = tuple[Indices, Marginals]
 
 
 class Blocks:
@@ -41,24 +43,22 @@ class Blocks:
         self.centred = np.isnan(self._mean)
         self.offset = np.isnan(self.nominal)
         self.scatter = self.centred | self.offset
-        self.has_offsets = self.nominal.any()
 
         families = each("family", object)
         has_bound = np.isfinite(self._bounds)
         is_cut = has_bound | np.isfinite(self._sigmas)
         self.is_normal = (families == NORMAL) & ~is_cut.any(axis=0)
-        # Where a new mean does more than shift and stretch the distribution.
-        shaped_by_cov = (families == LogNormalMarginals) | (families == WeibullMarginals)
-        self.changes_shape = self.centred & np.where(
-            self._relative, has_bound.any(axis=0), shaped_by_cov
-        )
-        members = defaultdict(list)
+        shaped_by_cov = (families == lognormal) | (families == weibull)
+        # Where a new mean does more than shift the distribution,
+        self.stretches = self.centred & (self._relative | shaped_by_cov)
+        # and where it does more than stretch it.
+        self.changes_shape = self.stretches & (~self._relative | has_bound.any(axis=0))
+        # Some valid means, for what depends on the shapes alone.
+        self.specimen = np.where(self._relative, 1.0, self._spread)
+        # The columns of each family, by the sides on which it is cut.
+        self._members = defaultdict(list)
         for column, kind in enumerate(zip(families, *is_cut, strict=True)):
-            members[kind].append(column)
-        self._blocks = [
-            (family, any(sides), _selector(columns))
-            for (family, *sides), columns in members.items()
-        ]
+            self._members[kind].append(column)
 
     def at(self, means: Array, factors: Array | float) -> list[Block]:
         """The marginals, given every variable's mean and the factor on its spread."""
@@ -75,22 +75,22 @@ class Blocks:
         )
         stated = self._spread * factors
         spread = np.where(self._relative, stated * np.abs(mean), stated)
-        spread_rate = np.where(self._relative, stated * np.sign(mean), 0.0)
         refuse(
             spread == 0,
             "cov= gives no scatter there. Give std=, or keep its bounds away from zero.",
         )
         blocks = []
-        for family, is_cut, columns in self._blocks:
-            whole = family(mean[columns], spread[columns], spread_rate[columns])
-            blocks.append((columns, self._truncated(whole, columns) if is_cut else whole))
+        for (family, *cut_sides), members in self._members.items():
+            columns = np.array(members)
+            whole = family(mean[columns], spread[columns])
+            blocks.append((columns, self._truncated(whole, columns) if any(cut_sides) else whole))
         return blocks
 
-    def specimen(self) -> list[Block]:
-        """The marginals at some valid design, for what depends on their shapes alone."""
-        return self.at(np.where(self._relative, 1.0, self._spread), 1.0)
+    def around(self, means: Array, factors: Array) -> list[list[Block]]:
+        """The marginals with every mean a `STEP` of itself smaller, and larger."""
+        return [self.at(means * ratio, factors) for ratio in (1 - STEP, 1 + STEP)]
 
-    def _truncated(self, whole: Marginals, columns: slice | Indices) -> Marginals:
+    def _truncated(self, whole: Marginals, columns: Indices) -> Marginals:
         names, sigmas = self._names[columns], self._sigmas[columns]
         if not whole.has_variance:
             for name in names[np.isfinite(sigmas)]:
@@ -108,7 +108,11 @@ class Blocks:
         return truncated
 
 
-def _selector(columns: list[int]) -> slice | Indices:
-    """A slice takes a view where an index array would copy."""
-    span = slice(columns[0], columns[-1] + 1)
-    return span if span.stop - span.start == len(columns) else np.array(columns)
+def apply(blocks: Sequence[Block], method: str, points: Array) -> Array:
+    """A method of the marginals, each on its own columns."""
+    if len(blocks) == 1:
+        return getattr(blocks[0][1], method)(points)
+    result = np.empty(points.shape)
+    for columns, marginals in blocks:
+        result[..., columns] = getattr(marginals, method)(points[..., columns])
+    return result

@@ -84,12 +84,9 @@ class Distribution(ABC):
         return tuple(map(self._element, range(size)))
 
     @property
-    def is_discrete(self) -> bool:
-        return isinstance(self._element(0)._recipe().family, DiscreteShape)
-
-    @property
-    def is_measured(self) -> bool:
-        return isinstance(self._element(0)._recipe().family, MeasuredShape)
+    def is_listed(self) -> bool:
+        """Whether it is discrete or measured."""
+        return isinstance(self._element(0)._recipe().family, DiscreteShape | MeasuredShape)
 
     @property
     def size(self) -> int:
@@ -108,9 +105,27 @@ class Distribution(ABC):
         """For a distribution of size one."""
 
 
+class Described(Distribution):
+    """One that cannot be compared by its parameters. Its description stands for it."""
+
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Described) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+
 @dataclass(frozen=True, repr=False)
 class _Parametric(Distribution):
     """Holds each number as a float or a flat tuple of floats, so that it compares and hashes."""
+
+    # Whether it has only positive values.
+    _positive: ClassVar[bool] = False
 
     def _given(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.kw_only}
@@ -119,11 +134,12 @@ class _Parametric(Distribution):
     def _error(self, cause: str) -> StudyError:
         return StudyError(f"{type(self).__name__}: {cause}")
 
-    def _store_numbers(self, positive: tuple[str, ...], open_ended: bool = False) -> None:
+    def _store_numbers(self, finite: bool = True) -> None:
         arrays = {}
         for key, value in self._given().items():
-            array = numbers(value, f"{type(self).__name__}: {key}", finite=not open_ended)
-            if key in positive and (array <= 0).any():
+            array = numbers(value, f"{type(self).__name__}: {key}", finite=finite)
+            is_positive = self._positive if key == "mean" else key in ("std", "cov", "sigmas")
+            if is_positive and (array <= 0).any():
                 hint = "" if key == "mean" or array.all() else _NO_SCATTER
                 raise self._error(f"{key} must be positive, not {value!r}.{hint}")
             arrays[key] = array
@@ -159,8 +175,10 @@ class _Parametric(Distribution):
 class _ByMean(_Parametric):
     mean: ArrayLike | None = None
 
-    _family: ClassVar[marginals.Shape | type[marginals.Marginals]]
-    _positive: ClassVar[bool] = False
+    _family: ClassVar[Any]
+
+    def __post_init__(self) -> None:
+        self._store_numbers()
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         if scatter and self.mean is not None:
@@ -189,7 +207,7 @@ class _ByMoments(_ByMean):
             raise self._error(
                 "give one of std= (the standard deviation) and cov= (std over the mean)."
             )
-        self._store_numbers(positive=("std", "cov", "mean") if self._positive else ("std", "cov"))
+        self._store_numbers()
         if self.cov is not None and self.mean is not None and not np.all(self.mean):
             raise self._error("cov= gives no scatter at a mean of zero. Give std= instead.")
 
@@ -248,7 +266,7 @@ class LogNormal(_ByMoments):
         If there is not exactly one of `std` and `cov`, or a number is not positive.
     """
 
-    _family = marginals.LogNormalMarginals
+    _family = staticmethod(marginals.lognormal)
     _positive = True
 
 
@@ -296,7 +314,7 @@ class Weibull(_ByMoments):
         If there is not exactly one of `std` and `cov`, or a number is not positive.
     """
 
-    _family = marginals.WeibullMarginals
+    _family = staticmethod(marginals.weibull)
     _positive = True
 
 
@@ -317,10 +335,6 @@ class Exponential(_ByMean):
 
     _family = marginals.EXPONENTIAL
     _positive = True
-
-    def __init__(self, *, mean: ArrayLike | None = None) -> None:
-        super().__init__(mean=mean)
-        self._store_numbers(positive=("mean",))
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -360,7 +374,7 @@ class Uniform(_ByMoments):
     def __post_init__(self) -> None:
         given = set(self._given())
         if given == {"lower", "upper"}:
-            self._store_numbers(positive=())
+            self._store_numbers()
         elif not given or given & {"lower", "upper"}:
             raise self._error("give both lower= and upper=, or else std= or cov=.")
         else:
@@ -391,8 +405,8 @@ class Uniform(_ByMoments):
         return recipe._replace(spread=recipe.spread * math.sqrt(3))
 
 
-@dataclass(frozen=True, repr=False)
-class _Scipy(Distribution):
+@dataclass(frozen=True, repr=False, eq=False)
+class _Scipy(Described):
     source: ScipySource
     shifted: bool = False
 
@@ -460,13 +474,13 @@ class Truncated(_Parametric):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parent", _wrap(self.parent, "Truncated"))
-        if self.parent.is_discrete or self.parent.is_measured:
+        if self.parent.is_listed:
             raise self._error("a discrete or measured input is cut by leaving values out of it.")
         if isinstance(self.parent, Offset):
             raise self._error("truncate the distribution first, and then put it in Offset(...).")
         if not self._given():
             raise self._error("give lower=, upper= or sigmas=.")
-        self._store_numbers(positive=("sigmas",), open_ended=True)
+        self._store_numbers(finite=False)
         if len({1, super().size, self.parent.size}) > 2:
             raise self._error(f"the bounds and the parent differ in size, in {self!r}.")
 

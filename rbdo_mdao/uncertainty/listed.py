@@ -13,27 +13,12 @@ from numpy.typing import ArrayLike
 
 from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.distributions import Distribution, MarginalRecipe, Offset
+from rbdo_mdao.uncertainty.distributions import Described, Distribution, MarginalRecipe, Offset
 from rbdo_mdao.uncertainty.measurements import read_measurements
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape, described
 
 
-class _Listed(Distribution):
-    """One law for every element of an input, which its description stands for."""
-
-    _text: str
-
-    def __repr__(self) -> str:
-        return self._text
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Listed) and repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
-
-
-class Discrete(_Listed):
+class Discrete(Described):
     """An input that takes only the listed values.
 
     Only the methods "auto" and "mcs" serve it, and it cannot be truncated or correlated.
@@ -83,7 +68,7 @@ class Discrete(_Listed):
         return MarginalRecipe(self._shape, self._shape.centre, 1.0)
 
 
-class Empirical(_Listed):
+class Empirical(Described):
     """Measurements as they are, with no family, and so with no tail beyond them.
 
     From n readings it cannot show a target below 10 / n to be met: use `fit_distribution` for

@@ -5,6 +5,7 @@ Each is x = F^-1(Phi(z)), written so that it passes through the smaller of the t
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -18,8 +19,7 @@ _TINY = special.ndtr(-Z_LIMIT)
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 # Whatever belongs to the two ends of a distribution has a row for each, with the lower first.
 SIDES = np.array([[-1.0], [1.0]])
-_WHOLE_LINE = SIDES * np.inf
-_POSITIVE = np.maximum(_WHOLE_LINE, 0.0)
+_POSITIVE = np.array([[0.0], [np.inf]])
 
 
 def log_phi(z: Array) -> Array:
@@ -48,7 +48,7 @@ def normal_quadrature() -> tuple[Array, Array]:
 class NormalMap(ABC):
     """A rising function of a standard normal variable."""
 
-    support = _WHOLE_LINE
+    support = SIDES * np.inf
     has_variance = True
     # The probability of the values that the map only extrapolates, at each end.
     inexact_tails = np.zeros((2, 1))
@@ -67,21 +67,10 @@ class NormalMap(ABC):
 
 
 class Marginals(NormalMap):
-    """Some variables of one family.
+    """Some variables of one family, with their mean and deviation before any truncation."""
 
-    `spread` is the family's own measure of width, in proportion to `stated_std`, the standard
-    deviation before any truncation. `spread_rate` is its derivative with respect to the mean.
-    """
-
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        self.mean, self.spread, self.spread_rate = mean, spread, spread_rate
-        self.stated_std = spread
-
-    def mean_rate(self, z: Array) -> Array:
-        """dx/d(mean) at fixed z. This form holds for a family of one fixed shape."""
-        if not self.spread_rate.any():
-            return np.ones_like(z)
-        return 1 + (self.to_x(z) - self.mean) * (self.spread_rate / self.spread)
+    mean: Array
+    stated_std: Array
 
     @property
     def moments(self) -> tuple[Array, Array]:
@@ -92,8 +81,9 @@ class Marginals(NormalMap):
         return median, (high - low) / 2
 
 
-# Makes marginals from their means, spreads and spread rates.
-Family = Callable[[Array, Array, Array], Marginals]
+# Makes marginals from their means and spreads. A spread is the family's own measure of width, in
+# proportion to the standard deviation.
+Family = Callable[[Array, Array], Marginals]
 
 
 class Shape(NormalMap):
@@ -104,15 +94,15 @@ class Shape(NormalMap):
     scale = 1.0
     std = 1.0
 
-    def __call__(self, mean: Array, spread: Array, spread_rate: Array) -> Marginals:
-        return LocationScale(self, mean, spread, spread_rate)
+    def __call__(self, mean: Array, spread: Array) -> Marginals:
+        return LocationScale(self, mean, spread)
 
 
 class LocationScale(Marginals):
     """x = location + scale * the shape's variable."""
 
-    def __init__(self, shape: Shape, mean: Array, spread: Array, spread_rate: Array) -> None:
-        super().__init__(mean, spread, spread_rate)
+    def __init__(self, shape: Shape, mean: Array, spread: Array) -> None:
+        self.mean = mean
         self._shape = shape
         self._scale = spread * shape.scale
         self._location = mean - self._scale * shape.centre
@@ -186,58 +176,52 @@ def _exp(exponent: Array) -> Array:
 class UniformMarginals(Marginals):
     """The spread is half the width. Each tail is measured from its own end, to keep its digits."""
 
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        super().__init__(mean, spread, spread_rate)
-        self.support = mean + SIDES * spread
+    def __init__(self, mean: Array, spread: Array) -> None:
+        self.mean = mean
         self.stated_std = spread / np.sqrt(3)
+        self.support = mean + SIDES * spread
+        self._width = 2 * spread
 
     def to_x(self, z: Array) -> Array:
-        inset = 2 * self.spread * special.ndtr(-np.abs(z))
+        inset = self._width * special.ndtr(-np.abs(z))
         return np.where(z < 0, self.support[0] + inset, self.support[1] - inset)
 
     def to_z(self, x: Array) -> Array:
-        width = 2 * self.spread
-        return z_from_tails((x - self.support[0]) / width, (self.support[1] - x) / width)
+        below, above = x - self.support[0], self.support[1] - x
+        return z_from_tails(below / self._width, above / self._width)
 
     def slope(self, z: Array) -> Array:
-        return 2 * self.spread * np.exp(log_phi(z))
+        return self._width * np.exp(log_phi(z))
 
 
-class _PositiveMarginals(Marginals):
-    """A family on x > 0 whose shape follows from log(1 + cov**2)."""
+@dataclass(eq=False)
+class _LogLocationScale(Marginals):
+    """-log(x / mean) = location + scale * the shape's variable, which falls as x rises."""
+
+    mean: Array
+    stated_std: Array
+    shape: Shape
+    location: Array
+    scale: Array
 
     support = _POSITIVE
 
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        super().__init__(mean, spread, spread_rate)
-        cov = spread / mean
-        self._log_moment = np.log1p(cov * cov)
-        self._log_moment_rate = 2 * cov / (1 + cov * cov) * (spread_rate - cov) / mean
+    def to_x(self, z: Array) -> Array:
+        return self.mean * _exp(-self.location - self.scale * self.shape.to_x(-z))
 
     def to_z(self, x: Array) -> Array:
         log_ratio = np.log(np.maximum(x / self.mean, 5e-324))
-        return np.where(x <= 0, -Z_LIMIT, self._z_of(log_ratio))
-
-    @abstractmethod
-    def _z_of(self, log_ratio: Array) -> Array:
-        """z, from log(x / mean)."""
-
-
-class LogNormalMarginals(_PositiveMarginals):
-    """x = mean * exp(s z - s**2 / 2), where s**2 = log(1 + cov**2)."""
-
-    def to_x(self, z: Array) -> Array:
-        return self.mean * _exp(np.sqrt(self._log_moment) * z - self._log_moment / 2)
-
-    def _z_of(self, log_ratio: Array) -> Array:
-        return (log_ratio + self._log_moment / 2) / np.sqrt(self._log_moment)
+        z = -self.shape.to_z(-(log_ratio + self.location) / self.scale)
+        return np.where(x <= 0, -Z_LIMIT, z)
 
     def slope(self, z: Array) -> Array:
-        return np.sqrt(self._log_moment) * self.to_x(z)
+        return self.to_x(z) * self.scale * self.shape.slope(-z)
 
-    def mean_rate(self, z: Array) -> Array:
-        through_shape = (z / np.sqrt(self._log_moment) - 1) * self._log_moment_rate / 2
-        return self.to_x(z) * (1 / self.mean + through_shape)
+
+def lognormal(mean: Array, std: Array) -> Marginals:
+    """x = mean * exp(s z - s**2 / 2), where s**2 = log(1 + cov**2)."""
+    log_moment = np.log1p((std / mean) ** 2)
+    return _LogLocationScale(mean, std, NORMAL, log_moment / 2, np.sqrt(log_moment))
 
 
 _ORDERS = np.arange(2, 12)
@@ -251,34 +235,14 @@ def weibull_log_moment(power: Array) -> Array:
     return np.where(power < 0.01, power[..., None] ** _ORDERS @ _WEIBULL_SERIES, direct)
 
 
-def _weibull_log_moment_slope(power: Array) -> Array:
-    return 2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power))
-
-
-class WeibullMarginals(_PositiveMarginals):
+def weibull(mean: Array, std: Array) -> Marginals:
     """x = mean * e**power / Gamma(1 + power), for an exponential e. The shape is 1 / power."""
-
-    def __init__(self, mean: Array, spread: Array, spread_rate: Array) -> None:
-        super().__init__(mean, spread, spread_rate)
-        power = np.sqrt(6 * self._log_moment) / np.pi + 0.4 * self._log_moment
-        for _ in range(30):  # Newton's method on a convex, rising function
-            step = (weibull_log_moment(power) - self._log_moment) / _weibull_log_moment_slope(power)
-            power = power - step
-            if (np.abs(step) < 1e-8 * power).all():
-                break
-        self._power = power
-        self._log_gamma = special.gammaln(1 + power)
-
-    def to_x(self, z: Array) -> Array:
-        return self.mean * np.exp(self._power * np.log(EXPONENTIAL.to_x(z)) - self._log_gamma)
-
-    def _z_of(self, log_ratio: Array) -> Array:
-        return EXPONENTIAL.to_z(_exp((log_ratio + self._log_gamma) / self._power))
-
-    def slope(self, z: Array) -> Array:
-        return self.to_x(z) * self._power * GUMBEL.slope(-z)
-
-    def mean_rate(self, z: Array) -> Array:
-        power_rate = self._log_moment_rate / _weibull_log_moment_slope(self._power)
-        per_power = np.log(EXPONENTIAL.to_x(z)) - special.digamma(1 + self._power)
-        return self.to_x(z) * (1 / self.mean + per_power * power_rate)
+    log_moment = np.log1p((std / mean) ** 2)
+    power = np.sqrt(6 * log_moment) / np.pi + 0.4 * log_moment
+    for _ in range(30):  # Newton's method on a convex, rising function
+        slope = 2 * (special.digamma(1 + 2 * power) - special.digamma(1 + power))
+        step = (weibull_log_moment(power) - log_moment) / slope
+        power = power - step
+        if (np.abs(step) < 1e-8 * power).all():
+            break
+    return _LogLocationScale(mean, std, GUMBEL, special.gammaln(1 + power), power)

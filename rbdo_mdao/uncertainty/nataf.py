@@ -9,13 +9,14 @@ covariances", Probabilistic Engineering Mechanics 1(2).
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from rbdo_mdao.arrays import Array, Indices
+from rbdo_mdao.checks import listed
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.blocks import Block, Blocks
 from rbdo_mdao.uncertainty.distributions import MarginalRecipe
@@ -62,8 +63,8 @@ def _invert_series(terms: Array, pearson: Array) -> Array:
     return r
 
 
-def _batches(pairs: Indices) -> list[Indices]:
-    return np.array_split(pairs, pairs.size // _PAIRS_AT_ONCE + 1)
+def _batches(is_chosen: np.ndarray) -> list[Indices]:
+    return np.array_split(np.flatnonzero(is_chosen), is_chosen.sum() // _PAIRS_AT_ONCE + 1)
 
 
 def checked_pairs(names: Sequence[str], stated: Mapping[Pair, float]) -> dict[Pair, float]:
@@ -94,69 +95,58 @@ class Correlations:
     ) -> None:
         self.columns, places = np.unique(np.array(list(stated), dtype=int), return_inverse=True)
         self.pairs = places.reshape(-1, 2)
-        self._names = np.array(names)[self.columns]
-        self._blocks = Blocks(self._names, [recipes[column] for column in self.columns])
+        self.names = np.array(names)[self.columns]
+        self.blocks = Blocks(self.names, [recipes[column] for column in self.columns])
         by_rank = np.array([pair in ranked or pair[::-1] in ranked for pair in stated], dtype=bool)
         rho = np.fromiter(stated.values(), float)
-        self._stated = np.where(by_rank, 2 * np.sin(np.pi * rho / 6), rho)
-        self.changing = self._blocks.changes_shape
-        is_known = by_rank | self._blocks.is_normal[self.pairs].all(axis=1)
-        self._non_normal_pairs = np.flatnonzero(~is_known)
-        self.changing_pairs = np.flatnonzero(~is_known & self.changing[self.pairs].any(axis=1))
+        self.rho = np.where(by_rank, 2 * np.sin(np.pi * rho / 6), rho)
+        # For each pair: whether r must be solved for, and whether it depends on the means.
+        self._is_unknown = ~(by_rank | self.blocks.is_normal[self.pairs].all(axis=1))
+        self.is_changing = self._is_unknown & self.blocks.changes_shape[self.pairs].any(axis=1)
 
     def copula(self, means: Array, factors: Array) -> "Copula":
-        """The copula at a design. Tightening can change any shape; new means, only some."""
-        if (factors < 1).any():
-            unknown, r = self._non_normal_pairs, self._stated
-        elif self.changing_pairs.size:
-            unknown, r = self.changing_pairs, self._for_any_means.r
+        """The copula at a design. Another spread can change any shape; new means, only some."""
+        if (factors != 1).any():
+            unknown, r = self._is_unknown, self.rho
+        elif self.is_changing.any():
+            unknown, r = self.is_changing, self._for_any_means.r
         else:
             return self._for_any_means
-        return self._solve(self._blocks.at(means[self.columns], factors[self.columns]), unknown, r)
+        return Copula(self, means[self.columns], factors[self.columns], unknown, r)
 
     @cached_property
     def _for_any_means(self) -> "Copula":
         """Right for every pair whose shapes do not change with the means."""
-        fixed = np.setdiff1d(self._non_normal_pairs, self.changing_pairs)
-        return self._solve(self._blocks.specimen(), fixed, self._stated)
+        fixed = self._is_unknown & ~self.is_changing
+        return Copula(self, self.blocks.specimen, 1.0, fixed, self.rho)
 
-    def expand(self, blocks: Sequence[Block], method: str) -> Array:
-        """A row of Hermite coefficients for each variable, of this method of its marginal."""
+    def expand(self, blocks: Sequence[Block]) -> Array:
+        """A row of Hermite coefficients for each standardized variable."""
         nodes, projection = normal_quadrature()[0], _hermite_projection()
         z = np.tile(nodes, self.columns.size)
         coefficients = np.empty((self.columns.size, projection.shape[1]))
         for columns, marginals in blocks:
             if not marginals.has_variance:
                 raise StudyError(
-                    f"'{self._names[columns][0]}' has no finite variance, so it has no "
+                    f"'{self.names[columns][0]}' has no finite variance, so it has no "
                     "Pearson correlation. Truncate it on both sides, or leave it uncorrelated."
                 )
-            values = getattr(marginals, method)(z[:, columns])
-            coefficients[columns] = (values - values[nodes.size // 2]).T @ projection
-        return coefficients
+            x = marginals.to_x(z[:, columns])
+            coefficients[columns] = (x - x[nodes.size // 2]).T @ projection
+        return coefficients / np.linalg.norm(coefficients, axis=1, keepdims=True)
 
-    def _solve(self, blocks: Sequence[Block], unknown: Indices, known: Array) -> "Copula":
-        coefficients = self.expand(blocks, "to_x")
-        std = np.linalg.norm(coefficients, axis=1, keepdims=True)
-        unit = coefficients / std
-        r = known.copy()
-        for batch in _batches(unknown):
-            terms = unit[self.pairs[batch]].prod(axis=1)
-            self._check_reach(batch, terms)
-            r[batch] = _invert_series(terms, self._stated[batch])
-        return Copula(self, blocks, unit, std, r)
-
-    def _check_reach(self, batch: Indices, terms: Array) -> None:
-        least = _series(terms, -np.ones(batch.size))[0]
-        most = terms.sum(axis=1)
-        pearson = self._stated[batch]
+    def solve(self, batch: Indices, coefficients: Array) -> Array:
+        """The r of these pairs."""
+        terms, pearson = coefficients[self.pairs[batch]].prod(axis=1), self.rho[batch]
+        least, most = _series(terms, -np.ones(batch.size))[0], terms.sum(axis=1)
         for k in np.flatnonzero(~((least < pearson) & (pearson < most))):
-            first, second = self._names[self.pairs[batch[k]]]
+            first, second = self.names[self.pairs[batch[k]]]
             raise StudyError(
                 f"'{first}' and '{second}' cannot have a correlation of {pearson[k]:g}: their "
                 f"distributions allow only {least[k]:.4f} to {most[k]:.4f}. Choose a value in "
                 "that range, or distributions of more similar shape."
             )
+        return _invert_series(terms, pearson)
 
     def _matrix(self, values: Array) -> Array:
         matrix = np.eye(self.columns.size)
@@ -172,33 +162,34 @@ class Correlations:
             return factor
         # The direction of negative variance shows which variables are in conflict.
         weights = np.abs(np.linalg.eigh(matrix[:failed_order, :failed_order])[1][:, 0])
-        culprits = [f"'{self._names[k]}'" for k in np.flatnonzero(weights > 1e-6)]
-        listed = ", ".join(culprits[:12]) + (" and others" if len(culprits) > 12 else "")
-        stated_is_valid = not lapack.dpotrf(self._matrix(self._stated), lower=True)[1]
+        culprits = listed(f"'{name}'" for name in np.extract(weights > 1e-6, self.names))
+        stated_is_valid = not lapack.dpotrf(self._matrix(self.rho), lower=True)[1]
         qualifier = " once adjusted for their distributions" if stated_is_valid else ""
         raise StudyError(
-            f"The correlations among {listed} cannot all hold: their matrix is not positive "
+            f"The correlations among {culprits} cannot all hold: their matrix is not positive "
             f"definite{qualifier}. Weaken them, or state the missing pairs, which count as zero."
         )
 
 
-@dataclass(frozen=True, eq=False)
 class Copula:
     """z = factor @ u for the correlated variables, with r the normal correlation of each pair.
 
-    `unit` has the Hermite coefficients of the variables, each divided by its `std`.
+    It is solved for where it is `unknown`, and is as `known` elsewhere.
     """
 
-    stated: Correlations
-    blocks: Sequence[Block]
-    unit: Array
-    std: Array
-    r: Array
+    def __init__(
+        self, stated: Correlations, means: Array, factors: Any, unknown: np.ndarray, known: Array
+    ) -> None:
+        self._stated, self._means, self._factors = stated, means, factors
+        self._coefficients = stated.expand(stated.blocks.at(means, factors))
+        self.r = known.copy()
+        for batch in _batches(unknown):
+            self.r[batch] = stated.solve(batch, self._coefficients)
 
     @cached_property
     def factor(self) -> Array:
         """The lower triangular factor; a StudyError if there is none."""
-        return self.stated.factorize(self.r)
+        return self._stated.factorize(self.r)
 
     @cached_property
     def inverse(self) -> Array:
@@ -206,29 +197,27 @@ class Copula:
         return solve_triangular(self.factor, np.eye(len(self.factor)), lower=True)
 
     @cached_property
-    def _r_rates(self) -> Array:
-        """Entry (i, j) is d(r_ij)/d(mean_i), with the Pearson correlation held."""
-        stated, unit = self.stated, self.unit
-        rate = stated.expand(self.blocks, "mean_rate") / self.std
-        unit_rate = rate - unit * (unit * rate).sum(axis=1, keepdims=True)
-        rates = np.zeros_like(self.factor)
-        for batch in _batches(stated.changing_pairs):
+    def _r_changes(self) -> Array:
+        """Entry (i, j) is that of r_ij over the step of mean i, with Pearson's correlation held."""
+        stated, own = self._stated, self._coefficients
+        smaller, larger = map(stated.expand, stated.blocks.around(self._means, self._factors))
+        changes = np.zeros_like(self.factor)
+        for batch in _batches(stated.is_changing):
             first, second = stated.pairs[batch].T
-            slope = _series(unit[first] * unit[second], self.r[batch])[1]
+            slope = _series(own[first] * own[second], self.r[batch])[1]
             for i, j in ((first, second), (second, first)):
-                rates[i, j] = -_series(unit_rate[i] * unit[j], self.r[batch])[0] / slope
-        return rates
+                changes[i, j] = _series((smaller[i] - larger[i]) * own[j], self.r[batch])[0] / slope
+        return changes
 
-    def gradient_to_means(self, u: Array, dg_dz: Array) -> Array:
-        """The part of dg/d(means) that comes from the change of the factor L.
+    def changes(self, u: Array, dg_du: Array) -> Array:
+        """How g changes through the factor L, as each mean takes the step of `Blocks.around`.
 
         dL = L tril(L^-1 dR L^-T), with the diagonal halved. One mean changes one row and column
         of R, so the bracket is p q' + q p', and running sums apply its triangle.
         """
-        gradient = np.zeros_like(dg_dz)
-        dg_du = dg_dz @ self.factor
-        for i in np.flatnonzero(self.stated.changing):
-            p, q = self.inverse[:, i], self.inverse @ self._r_rates[i]
+        changes = np.zeros_like(dg_du)
+        for i in np.flatnonzero(self._stated.blocks.changes_shape):
+            p, q = self.inverse[:, i], self.inverse @ self._r_changes[i]
             for left, right in ((p, q * u), (q, p * u)):
-                gradient[:, i] += (dg_du * (right.cumsum(axis=-1) - right / 2)) @ left
-        return gradient
+                changes[:, i] += (dg_du * (right.cumsum(axis=-1) - right / 2)) @ left
+        return changes

@@ -134,12 +134,6 @@ class ScipySource:
         quartiles = list(map(inverse, (0.25, 0.5, 0.75)))
         return f"mean={_plain(source.mean())}, quartiles={_plain(quartiles)}"
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ScipySource) and self.text == other.text
-
-    def __hash__(self) -> int:
-        return hash(self.text)
-
 
 def _plain(value: Any) -> str:
     return repr(np.asarray(value, dtype=float).tolist())

@@ -56,9 +56,9 @@ class DiscreteShape(Shape):
     def slope(self, z: Array) -> Array:
         return np.zeros_like(z)
 
-    def __call__(self, mean: Array, spread: Array, spread_rate: Array) -> Marginals:
+    def __call__(self, mean: Array, spread: Array) -> Marginals:
         """The values move with the mean, but have no tolerance to tighten."""
-        return _DiscreteMarginals(self, mean, np.ones_like(spread), spread_rate)
+        return _DiscreteMarginals(self, mean, np.ones_like(spread))
 
 
 class _DiscreteMarginals(LocationScale):

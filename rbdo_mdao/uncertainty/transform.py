@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.uncertainty.blocks import Blocks
+from rbdo_mdao.uncertainty.blocks import STEP, Block, Blocks, apply
 from rbdo_mdao.uncertainty.distributions import Distribution
 from rbdo_mdao.uncertainty.marginals import log_phi
 from rbdo_mdao.uncertainty.nataf import Correlations, Pair, checked_pairs
@@ -152,15 +152,6 @@ class Transform:
             gathered[..., columns] = getattr(marginals, attribute)
         return gathered
 
-    def _each(self, method: str, points: Array) -> Array:
-        """Apply a method of the marginals to each block's columns."""
-        if len(self._blocks) == 1:
-            return getattr(self._blocks[0][1], method)(points)
-        result = np.empty(points.shape)
-        for columns, marginals in self._blocks:
-            result[..., columns] = getattr(marginals, method)(points[..., columns])
-        return result
-
     @cached_property
     def _moments(self) -> Array:
         return self._gathered("moments", 2)
@@ -187,7 +178,7 @@ class Transform:
     @cached_property
     def moving_support(self) -> NDArray[np.bool_]:
         """Where tightening a variable moves an end of its support."""
-        moved = self._gathered("support", 2) != self.tightened(1 - 1e-4)._gathered("support", 2)
+        moved = self._gathered("support", 2) != self.tightened(1 - STEP)._gathered("support", 2)
         return moved.any(axis=0)
 
     @property
@@ -212,7 +203,7 @@ class Transform:
         )
 
     def tightened(self, factors: Array | float) -> "Transform":
-        """The same means and correlations, with factors in (0, 1] on the standard deviations."""
+        """The same means and correlations, with these factors on the standard deviations."""
         return Transform(self._variables, self._means, self._factors * factors)
 
     def _mixed(self, points: Array, matrix: Array) -> Array:
@@ -233,31 +224,37 @@ class Transform:
 
     def to_x(self, u: Array) -> Array:
         """The physical values at standard normal points."""
-        x = self._each("to_x", self._to_z(u))
-        return self._nominal + x if self._variables._blocks.has_offsets else x
+        return self._nominal + apply(self._blocks, "to_x", self._to_z(u))
 
     def to_u(self, x: Array) -> Array:
         """The inverse of `to_x`. A value outside its support counts as 37.5 deviations out."""
-        z = self._each("to_z", x - self._nominal)
+        z = apply(self._blocks, "to_z", x - self._nominal)
         return self._mixed(z, self._copula.inverse.T) if self.correlated else z
 
     def gradient_to_u(self, u: Array, dg_dx: Array) -> Array:
         """dg/du, from dg/dx at the same points."""
-        dg_dz = dg_dx * self._each("slope", self._to_z(u))
+        dg_dz = dg_dx * apply(self._blocks, "slope", self._to_z(u))
         return self._mixed(dg_dz, self._factor) if self.correlated else dg_dz
 
+    @cached_property
+    def _around(self) -> list[list[Block]]:
+        return self._variables._blocks.around(self._means, self._factors)
+
     def gradient_to_means(self, u: Array, dg_dx: Array) -> Array:
-        """dg/d(means) at fixed u, from dg/dx at the same points; zero for parameters."""
-        laws, columns = self._variables._blocks, self._coupled
-        z = self._to_z(u)
-        rates = np.where(laws.offset, 1.0, self._each("mean_rate", z))
-        gradient = np.where(laws.scatter, dg_dx * rates, 0.0)
-        if self._variables._correlations.changing_pairs.size:
-            dg_dz = dg_dx * self._each("slope", z)
-            gradient[:, columns] += self._copula.gradient_to_means(
-                u[..., columns], dg_dz[:, columns]
-            )
-        return gradient
+        """dg/d(means) at fixed u, from dg/dx at the same points; zero for parameters.
+
+        It takes central differences of the marginals that a new mean does more than shift.
+        """
+        laws, coupled = self._variables._blocks, self._coupled
+        gradient = np.where(laws.scatter, dg_dx, 0.0)
+        if not laws.stretches.any():
+            return gradient
+        smaller, larger = (apply(blocks, "to_x", self._to_z(u)) for blocks in self._around)
+        changes = dg_dx * (larger - smaller)
+        if self._variables._correlations.is_changing.any():
+            dg_du = self.gradient_to_u(u, dg_dx)
+            changes[:, coupled] += self._copula.changes(u[:, coupled], dg_du[:, coupled])
+        return np.divide(changes, 2 * STEP * self._means, out=gradient, where=laws.stretches)
 
     @np.errstate(divide="ignore")
     def log_densities(self, x: Array) -> Array:
@@ -266,7 +263,9 @@ class Transform:
         The Jacobian dx/du is triangular, so each is phi(u_i) over its entry on the diagonal.
         """
         u = self.to_u(x)
-        return log_phi(u) - np.log(self._each("slope", self._to_z(u)) * self.directions.diagonal())
+        return log_phi(u) - np.log(
+            apply(self._blocks, "slope", self._to_z(u)) * self.directions.diagonal()
+        )
 
     @np.errstate(invalid="ignore")
     def spread_scores(self, x: Array) -> Array:
@@ -274,11 +273,10 @@ class Transform:
 
         A discrete variable has no density, and so gives NaN.
         """
-        step = 1e-5
         own = self.log_densities(x)
-        scores = own - self.tightened(1 - step).log_densities(x)
+        scores = own - self.tightened(1 - STEP).log_densities(x)
         for column in self._coupled:
-            alone = np.where(np.arange(self.dimension) == column, 1 - step, 1.0)
+            alone = np.where(np.arange(self.dimension) == column, 1 - STEP, 1.0)
             changes = own - self.tightened(alone).log_densities(x)
             scores[:, column] = changes[:, self._coupled].sum(axis=1)
-        return scores / step
+        return scores / STEP

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from rbdo_mdao.errors import StudyError
 MOST_NAMED = 12
 # Numbers that a user computed may be off by this share.
 ROUNDING = 1e-7
+# OpenMDAO writes this for an absent bound.
+NO_BOUND = 1e30
 _ELEMENT = re.compile(r"(.+)\[([0-9]{1,9})\]")
 _PLAIN = frozenset({float, int, np.float64})
 # A broadcast array takes no memory until it is copied, and a larger one would take all.
@@ -49,7 +51,7 @@ def refuse_too_many(count: int, most: int, what: str) -> None:
 
 def check_name(name: object) -> str:
     if not isinstance(name, str) or not name:
-        raise StudyError(f"A variable's name must be a string, not {name!r}.")
+        raise StudyError(f"A name must be a string, not {name!r}.")
     return name
 
 
@@ -86,10 +88,10 @@ def number(value: object, what: str) -> float:
 
 
 def bounds(name: str, lower: object, upper: object) -> tuple[Array, Array]:
-    """Bounds with infinities where there is none; OpenMDAO writes those as 1e30."""
+    """Bounds with infinities where there is none."""
     low = numbers(-np.inf if lower is None else lower, f"lower of {name!r}", finite=False)
     high = numbers(np.inf if upper is None else upper, f"upper of {name!r}", finite=False)
-    low, high = np.where(low == -1e30, -np.inf, low), np.where(high == 1e30, np.inf, high)
+    low, high = np.where(low == -NO_BOUND, -np.inf, low), np.where(high == NO_BOUND, np.inf, high)
     if 1 not in (low.size, high.size) and low.size != high.size:
         raise StudyError(f"{name!r} has {low.size} lower bounds but {high.size} upper ones.")
     if (low.ravel() > high.ravel()).any() or (low == np.inf).any() or (high == -np.inf).any():
@@ -106,10 +108,10 @@ def spread(values: Array, size: int, what: str) -> Array:
     return np.broadcast_to(values.ravel(), size).copy()
 
 
-def split(name: str) -> tuple[str, int | None]:
+def split(name: str, whole_names: Container[str] = ()) -> tuple[str, int | None]:
     """The array and the flat position that a name such as "x[2]" stands for."""
     found = _ELEMENT.fullmatch(name)
-    return (found[1], int(found[2])) if found else (name, None)
+    return (found[1], int(found[2])) if found and name not in whole_names else (name, None)
 
 
 def places(labels: list[str]) -> dict[str, Indices]:

@@ -24,7 +24,7 @@ def declared_pairs(first: Any, second: Any, rho: Any, matrix: Any) -> dict[Pair,
         raise StudyError("Give correlate two names and a number, or a list of names and matrix=.")
     for (a, b), value in pairs.items():
         if a == b:
-            raise StudyError(f"{a!r} cannot be correlated with itself. Name two variables.")
+            raise StudyError(f"{a!r} is repeated, but cannot be correlated with itself.")
         if not (isinstance(value, Real) and -1 < float(value) < 1):
             raise StudyError(
                 f"The correlation of {a!r} and {b!r} must lie strictly between -1 and 1, "
@@ -38,8 +38,6 @@ def _pairs_of(names: Any, matrix: Any) -> dict[Pair, float]:
     if isinstance(names, set | Mapping) or not isinstance(names, Iterable):
         raise StudyError(f"A matrix of correlations needs a list of names, not {names!r}.")
     names = [names] if isinstance(names, str) else [checks.check_name(name) for name in names]
-    if len(set(names)) < len(names):
-        raise StudyError(f"A name is repeated in {names}. Give each once.")
     if hasattr(matrix, "loc") and set(names) <= set(matrix.index) & set(matrix.columns):
         matrix = matrix.loc[names, names]
     values = checks.numbers(matrix, "The matrix of correlations")
@@ -67,7 +65,7 @@ def _pairs_of(names: Any, matrix: Any) -> dict[Pair, float]:
 
 
 def joint_distribution(
-    labels: list[str], laws: list[Any], correlations: dict[Pair, float], ranked: list[Pair]
+    labels: list[str], laws: list[Any], correlations: dict[Pair, float], ranked: set[Pair]
 ) -> RandomVariables:
     """Of the inputs that have a law. The `ranked` pairs have Spearman's correlation."""
     random = {label: law for label, law in zip(labels, laws, strict=True) if law is not None}
@@ -86,6 +84,16 @@ def joint_distribution(
             f"There is no random variable {name!r} to correlate. {checks.suggestion(name, names)}"
         )
 
-    pairs = {(place(a), place(b)): rho for (a, b), rho in correlations.items()}
-    of_ranks = [(place(a), place(b)) for a, b in ranked]
+    # An array with one random element goes by two names.
+    pairs: dict[tuple[int, int], float] = {}
+    of_ranks = set()
+    for (a, b), rho in correlations.items():
+        first, second = sorted((place(a), place(b)))
+        if first == second or pairs.setdefault((first, second), rho) != rho:
+            raise StudyError(
+                f"The correlation of {a!r} and {b!r} needs two different variables, and must not "
+                "be given twice. Call each element by one name."
+            )
+        if (a, b) in ranked:
+            of_ranks.add((first, second))
     return RandomVariables(names, list(random.values()), pairs, of_ranks)

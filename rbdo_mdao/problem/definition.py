@@ -20,18 +20,20 @@ from rbdo_mdao.problem.statistics import Statistic, Std
 from rbdo_mdao.problem.stock import stock_sizes, tightest
 from rbdo_mdao.problem.tolerances import FreeTolerance, free_tolerance
 from rbdo_mdao.uncertainty.distributions import Distribution, as_distribution
+from rbdo_mdao.uncertainty.marginals import Z_LIMIT
 
 # Of the inputs, and of the limits: matrices of one by the other are dense.
 MAX_ELEMENTS = 2_000
-# Its failure probability, 6e-300, is about the least that a float holds.
-_HIGHEST_BETA = 37.0
 _KINDS = "pearson", "spearman"
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 @dataclass(frozen=True)
 class DesignVar:
-    """If `choices_only`, the model cannot run at any other value."""
+    """If `choices_only`, the model cannot run at any other value.
+
+    `ref` is the size that a script's `ref` or `scaler` gives it, or else zero.
+    """
 
     port: Port
     lower: Array
@@ -40,6 +42,7 @@ class DesignVar:
     scatter: Distribution | None
     choices: Array | None = None
     choices_only: bool = False
+    ref: Any = 0.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,15 @@ class Constraint:
     lower: Array
     upper: Array
     target: Array | None
+
+    def __post_init__(self) -> None:
+        if self.target is not None:
+            refuse_equality(self.key, self)
+
+    @property
+    def is_equality(self) -> np.bool_:
+        """In any of its elements."""
+        return np.any(self.lower.ravel() == self.upper.ravel())
 
 
 @dataclass(frozen=True)
@@ -87,12 +99,10 @@ class Definition:
         self.model = model
         self.settings: list[tuple[Port, Any]] = []
         self.design_vars: list[DesignVar] = []
-        # By name: the sizes that a script's `ref` or `scaler` gives its design variables.
-        self.refs: dict[str, Array] = {}
         self.random_params: list[RandomParam] = []
         self.correlations: dict[Pair, float] = {}
         # The pairs whose correlation is Spearman's.
-        self.ranked: list[Pair] = []
+        self.ranked: set[Pair] = set()
         self.constraints: list[Constraint] = []
         self.modes: list[Constraint] = []
         self.systems: list[FailureRule] = []
@@ -135,6 +145,7 @@ class Definition:
         choices: Any = None,
         integer: Any = False,
         in_between: Any = True,
+        ref: Any = 0.0,
     ) -> None:
         name = port.name
         low, high = checks.bounds(name, lower, upper)
@@ -143,7 +154,6 @@ class Definition:
             lower, upper = low.tolist(), high.tolist()
         first = None if start is None else checks.numbers(start, f"start of {name!r}")
         law = None if scatter is None else as_distribution(scatter, name, scatter=True)
-        shapes = [a.shape for a in (first, low, high) if a is not None and a.shape]
         if first is not None:
             size = max(first.size, low.size, high.size)
             each = [checks.spread(a, size, f"An argument of {name!r}") for a in (low, first, high)]
@@ -151,17 +161,17 @@ class Definition:
                 raise StudyError(
                     f"The start of {name!r}, {start}, is outside its bounds, {lower} to {upper}."
                 )
-        port = self._new_input(port, shapes[0] if shapes else _shape_of(law))
-        self.design_vars.append(DesignVar(port, low, high, first, law, sizes, not in_between))
+        port = self._new_input(port, law, first, low, high)
+        self.design_vars.append(DesignVar(port, low, high, first, law, sizes, not in_between, ref))
 
     def add_random_param(self, port: Port, distribution: Any) -> None:
         law = as_distribution(distribution, port.name, scatter=False)
-        self.random_params.append(RandomParam(self._new_input(port, _shape_of(law)), law))
+        self.random_params.append(RandomParam(self._new_input(port, law), law))
 
     def set_scatter(self, name: str, scatter: Any) -> None:
         law = as_distribution(scatter, checks.check_name(name), scatter=True)
         designed = {variable.port.name for variable in self.design_vars}
-        whole, element = (name, None) if name in designed else checks.split(name)
+        whole, element = checks.split(name, designed)
         if whole not in designed:
             port = Port(whole) if element is None else Port(whole, None, [element], True)
             self._scatter_about_value(port, law)
@@ -184,7 +194,7 @@ class Definition:
             if not (is_same and other.about_value and port.indices in (None, other.port.indices)):
                 kept.append(other)
         self.random_params = kept
-        kept.append(RandomParam(self._new_input(port, _shape_of(law)), law, about_value=True))
+        kept.append(RandomParam(self._new_input(port, law), law, about_value=True))
 
     def add_tolerance(self, name: str, lower: Any, upper: Any, cost: Any) -> None:
         if any(other.name == name for other in self.tolerances):
@@ -200,9 +210,6 @@ class Definition:
         if element is not None:
             self.element_targets[f"{whole}[{element}]"] = _single(name, target)
             return
-        for limit in self.constraints:
-            if limit.key == name:
-                refuse_equality(name, limit.lower, limit.upper)
         self.systems = [
             replace(rule, target=_single(name, target)) if rule.name == name else rule
             for rule in self.systems
@@ -220,7 +227,7 @@ class Definition:
 
     def _find(self, name: str, known: list[str], kind: str) -> tuple[str, int | None]:
         """The one of `known` that a name stands for, and the element if it names one."""
-        whole, element = (name, None) if checks.check_name(name) in known else checks.split(name)
+        whole, element = checks.split(checks.check_name(name), known)
         if whole not in known:
             aliases = [limit.key for limit in self.constraints if limit.port.name == whole]
             hint = f"Use its alias, {aliases[0]!r}." if aliases else checks.suggestion(name, known)
@@ -240,7 +247,7 @@ class Definition:
                 raise StudyError(f"The correlation of {a!r} and {b!r} is a duplicate.")
         self.correlations |= pairs
         if kind.lower() == "spearman":
-            self.ranked += pairs
+            self.ranked.update(pairs)
 
     def add_objective(self, port: Port, maximize: bool, statistic: Any = None) -> None:
         _check_port(port)
@@ -275,22 +282,20 @@ class Definition:
 
     def add_failure_mode(self, port: Port, alias: str | None, lower: Any, upper: Any) -> None:
         mode = self._limit("failure mode", port, alias, lower, upper, None, None)
-        refuse_equality(mode.key, mode.lower, mode.upper)
+        refuse_equality(mode.key, mode)
         self.modes.append(mode)
 
     def add_system(self, name: str, fails_if: Any, pf: Any, beta: Any) -> None:
-        if not isinstance(name, str) or not name:
-            raise StudyError(f"A system's name must be a string, not {name!r}.")
-        if name in [limit.key for limit in self.limits] + [rule.name for rule in self.systems]:
+        taken = [limit.key for limit in self.limits] + [rule.name for rule in self.systems]
+        if checks.check_name(name) in taken:
             raise StudyError(
                 f"The system {name!r} is a duplicate: a constraint, failure mode or system has "
                 "that name. Choose another."
             )
         target = _target("system", name, pf, beta)
         cuts = None if fails_if is None else _cut_sets(name, fails_if)
-        self.systems.append(
-            FailureRule(name, cuts, None if target is None else _single(name, target))
-        )
+        pf = None if target is None else _single(name, target)
+        self.systems.append(FailureRule(name, cuts, pf))
 
     def _limit(
         self, kind: str, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
@@ -311,14 +316,11 @@ class Definition:
         if (np.isinf(low).ravel() & np.isinf(high).ravel()).any():
             raise StudyError(f"The {kind} {key!r} has no bound. Give lower, upper or both.")
         target = _target(kind, key, pf, beta)
-        if target is not None:
-            refuse_equality(key, low, high)
         shapes = [a.shape for a in (low, high, target) if a is not None and a.size > 1]
         port = replace(port, shape=shapes[0] if shapes else ())
-        checks.refuse_too_many(len(self.limits) + 1, MAX_ELEMENTS, "constraints")
         return Constraint(port, key, low, high, target)
 
-    def _new_input(self, port: Port, shape: tuple[int, ...]) -> Port:
+    def _new_input(self, port: Port, law: Distribution | None, *given: Any) -> Port:
         """The port, with the shape that the user's numbers imply."""
         _check_port(port)
         others = self.inputs
@@ -327,6 +329,8 @@ class Definition:
                 f"{port.name!r} is a duplicate: it is already a design variable or a random "
                 "parameter. Give a design variable its tolerance with scatter= or set_scatter."
             )
+        of_law = (law.size,) if law and law.size > 1 else ()
+        shape = next(filter(None, map(np.shape, given)), of_law)
         # The model may show later that the variables have more elements still.
         count = len(others) + math.prod(shape)
         checks.refuse_too_many(count, MAX_ELEMENTS, "design and random variables")
@@ -339,16 +343,24 @@ class Definition:
         and so are the names and the order of the fields above.
         """
         goal = "maximize" if self.maximize else "minimize"
+        by_kind: dict[str, list] = {
+            "design variable": self.design_vars,
+            "random parameter": self.random_params,
+            "constraint": self.constraints,
+            "failure mode": self.modes,
+            "system": self.systems,
+        }
         with np.printoptions(threshold=2**31, floatmode="unique", linewidth=2**31):
-            lines = [
-                *(f"set {_words(port)} to {value!r}" for port, value in self.settings),
-                *(f"design variable {_words(variable)}" for variable in self.design_vars),
-                *(f"random parameter {_words(parameter)}" for parameter in self.random_params),
-                *(f"constraint {_words(constraint)}" for constraint in self.constraints),
-                *(f"failure mode {_words(mode)}" for mode in self.modes),
-                *(f"system {_words(system)}" for system in self.systems),
+            lines = [f"set {_words(port)} to {value!r}" for port, value in self.settings]
+            for kind, declared in by_kind.items():
+                lines += [f"{kind} {_words(one)}" for one in declared]
+            lines += [
                 *(f"correlation {pair} = {rho!r}" for pair, rho in self.correlations.items()),
-                *(f"correlation {pair} is of ranks" for pair in self.ranked),
+                *(
+                    f"correlation {pair} is of ranks"
+                    for pair in self.correlations
+                    if pair in self.ranked
+                ),
                 *(f"{goal} {_words(port)}" for port in [self.objective] if port),
                 *(f"statistic {statistic!r}" for statistic in [self.statistic] if statistic),
                 *(f"output {_words(port)}" for port in self.outputs),
@@ -368,7 +380,7 @@ def _words(declared: Port | DesignVar | RandomParam | Constraint | FailureRule) 
             words.append(_words(value))
         elif field == "name":
             words.append(repr(value))
-        elif value is not None and value is not False and field != "shape":
+        elif value is not None and value is not False and field not in ("shape", "ref"):
             words.append(f"{field}={value.tolist() if isinstance(value, np.ndarray) else value!r}")
     return ", ".join(words)
 
@@ -379,12 +391,8 @@ def _forget_elements(by_element: dict[str, Any], name: str) -> None:
             del by_element[label]
 
 
-def _is_equality(lower: Any, upper: Any) -> np.bool_:
-    return np.any(np.ravel(lower) == np.ravel(upper))
-
-
-def refuse_equality(key: str, lower: Any, upper: Any) -> None:
-    if _is_equality(lower, upper):
+def refuse_equality(key: str, limit: Any) -> None:
+    if limit.is_equality:
         raise StudyError(
             f"The bounds of {key!r} are equal, so it fails for certain. Give it two different "
             "ones, or make it a constraint without pf and beta."
@@ -392,7 +400,7 @@ def refuse_equality(key: str, lower: Any, upper: Any) -> None:
 
 
 def require_equality(name: str, limits: list[Any]) -> None:
-    if not any(_is_equality(limit.lower, limit.upper) for limit in limits):
+    if not any(limit.is_equality for limit in limits):
         raise StudyError(
             f"{name!r} is not an equality, and hold_at_means is only for those. A constraint "
             "without pf or beta holds at the means already."
@@ -408,10 +416,6 @@ def _check_port(port: Port) -> None:
 def _overlap(first: Port, second: Port) -> bool:
     """Whether they surely overlap; other overlaps show once the model's shapes are known."""
     return first.indices is None or second.indices is None
-
-
-def _shape_of(law: Distribution | None) -> tuple[int, ...]:
-    return (law.size,) if law and law.size > 1 else ()
 
 
 def _cut_sets(name: str, fails_if: object) -> tuple[tuple[str, ...], ...]:
@@ -446,8 +450,8 @@ def _target(kind: str, key: str, pf: Any, beta: Any) -> Array | None:
         raise StudyError(f"The {kind} {key!r} has both pf and beta. Give one.")
     if beta is not None:
         index = checks.numbers(beta, f"beta of {key!r}")
-        if (index > _HIGHEST_BETA).any() or (ndtr(-index) == 1).any():
-            raise StudyError(f"beta of {key!r} must lie between -8 and 37, not {beta!r}.")
+        if (index > Z_LIMIT).any() or (ndtr(-index) == 1).any():
+            raise StudyError(f"beta of {key!r} must lie between -8 and {Z_LIMIT}, not {beta!r}.")
         return np.asarray(ndtr(-index))
     return None if pf is None else check_target(pf, f"pf of {key!r}")
 

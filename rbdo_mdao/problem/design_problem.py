@@ -182,8 +182,8 @@ class DesignProblem:
         return {name: std[at] if len(at) > 1 else std[at].item() for name, at in elements.items()}
 
     def design_by_name(self, design: Array) -> dict[str, Any]:
-        values = [*self.means_by_name(design).values(), *self.std_by_name(design).values()]
-        return dict(zip(self.design_elements, values, strict=True))
+        stds = {f"std({name})": std for name, std in self.std_by_name(design).items()}
+        return self.means_by_name(design) | stds
 
     def design_from(
         self,

@@ -13,13 +13,12 @@ from rbdo_mdao.backends.openmdao.copies import open_script
 from rbdo_mdao.backends.openmdao.problem import assemble, blaming_set_up, quietly_finish
 from rbdo_mdao.backends.openmdao.structure import Structure
 from rbdo_mdao.backends.openmdao.wiring import Wiring
+from rbdo_mdao.checks import NO_BOUND
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.problem.definition import Definition
 
-# Scripts write these for no bound, after SNOPT, IPOPT and Dymos,
+# Scripts write these for no bound, after SNOPT, IPOPT and Dymos, and any beyond OpenMDAO's own.
 _NO_BOUNDS = (1e20, 1e21)
-# and any beyond OpenMDAO's own.
-_OPENMDAOS_NO_BOUND = 1e30
 # Even such a bound is real, if the variable's scale, value or other bound is this share of it.
 _COMPARABLE = 1e-8
 Meta = dict[str, Any]
@@ -83,9 +82,9 @@ class _Declaration:
         lower, upper = self._bounds(values)
         inside = np.clip(values, lower, upper)
         start = None if np.array_equal(inside, values) else _compact(inside)
-        definition.add_design_var(port, _compact(lower), _compact(upper), start, None)
-        if self._meta["ref"] is not None or self._meta["scaler"] is not None:
-            definition.refs[port.name] = np.abs(1 / self.scaler)
+        is_scaled = self._meta["ref"] is not None or self._meta["scaler"] is not None
+        ref = np.abs(1 / self.scaler) if is_scaled else 0.0
+        definition.add_design_var(port, _compact(lower), _compact(upper), start, None, ref=ref)
 
     def add_constraint(self, definition: Definition) -> None:
         lower, upper = bounds = self._bounds(self._values)
@@ -105,7 +104,7 @@ class _Declaration:
         """One bound without its scaling, or NaN."""
         given = self._meta[side] if self._meta.get("equals") is None else self._meta["equals"]
         stored = np.resize(np.array(given, dtype=float), self._elements.size)
-        stored[np.isinf(stored) | (abs(stored) == _OPENMDAOS_NO_BOUND)] = np.nan
+        stored[np.isinf(stored) | (abs(stored) == NO_BOUND)] = np.nan
         return stored / self.scaler - self._adder if _bounds_are_scaled() else stored
 
     def _bounds(self, values: Array) -> Array:
@@ -113,7 +112,7 @@ class _Declaration:
         bounds = np.array([self._stated("lower"), self._stated("upper")])
         outward = bounds * [[-1], [1]]
         stands_for_none = np.isclose(outward[..., None], _NO_BOUNDS).any(axis=-1)
-        stands_for_none |= outward >= _OPENMDAOS_NO_BOUND
+        stands_for_none |= outward >= NO_BOUND
         other = np.flipud(np.where(stands_for_none, 0.0, bounds))
         size = np.fmax(abs(other), np.maximum(abs(values), abs(1 / self.scaler)))
         absent = stands_for_none & (size < _COMPARABLE * outward)

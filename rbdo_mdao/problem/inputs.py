@@ -8,10 +8,8 @@ from scipy.special import chdtrc, ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.problem.design_problem import DesignProblem
+from rbdo_mdao.uncertainty.blocks import STEP
 from rbdo_mdao.uncertainty.transform import Transform
-
-# The share of a free standard deviation over which the inputs are differenced.
-_STD_STEP = 1e-4
 
 
 class InputsAtDesign:
@@ -55,8 +53,7 @@ class InputsAtDesign:
 
     def inputs(self, u: Array) -> Array:
         x = self._base[None].repeat(len(u), axis=0)
-        if self.dimension:
-            x[:, self.random] = self.transform.to_x(u)
+        x[:, self.random] = self.transform.to_x(u)
         return x
 
     def chance_beyond(self, x: Array) -> float:
@@ -73,10 +70,9 @@ class InputsAtDesign:
 
     def chain_to_design(self, u: Array, slopes: Array) -> Array:
         """From derivatives to all inputs at the rows of `u`, to those to the design."""
-        rates = self.problem.for_design(slopes)
-        if self._scattered.any():
-            through = self.transform.gradient_to_means(u, slopes[:, self.random])
-            rates[:, self.random[self._scattered]] = through[:, self._scattered]
+        to_means = slopes.copy()
+        to_means[:, self.random] = self.transform.gradient_to_means(u, slopes[:, self.random])
+        rates = self.problem.for_design(to_means)
         rates[:, self._count :] = np.einsum("tri,ri->rt", self._widening(u), slopes)
         return rates
 
@@ -110,11 +106,11 @@ class InputsAtDesign:
         if not self.transform.correlated:
             is_own = free.inputs[:, None, None] == self.random
             changes = np.where(is_own, changes, 0)
-        return self._placed(changes / (2 * _STD_STEP * self.std[:, None, None]))
+        return self._placed(changes / (2 * STEP * self.std[:, None, None]))
 
     @cached_property
     def _neighbours(self) -> list[tuple[Transform, Transform]]:
         """With correlation, one tolerance can move every input, so each is stepped apart."""
         std = self.std
-        steps = _STD_STEP * (np.diag(std) if self.transform.correlated else std[None])
+        steps = STEP * (np.diag(std) if self.transform.correlated else std[None])
         return [(self._transform(std - step), self._transform(std + step)) for step in steps]

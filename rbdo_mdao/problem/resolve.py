@@ -42,7 +42,10 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
 
     design_vars = list(zip(definition.design_vars, backend.inputs, strict=False))
     owners = [variable for variable, port in design_vars for _ in port.elements.flat]
-    lower, upper, start, refs = _design_table(design_vars, backend.defaults, definition.refs)
+    lower, upper, start = (_by_element(design_vars, field) for field in ("lower", "upper", "start"))
+    start = np.where(np.isnan(start), _own_start(backend.defaults, lower, upper), start)
+    for i in np.flatnonzero(~np.isfinite(start)):
+        raise StudyError(f"The design variable {labels[i]!r} has no value. Give it a start.")
     laws, centres = _laws(definition, backend, len(owners))
 
     stocked = {i: one.choices for i, one in enumerate(owners) if one.choices is not None}
@@ -75,7 +78,7 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
         lower=np.append(lower, free.lower),
         upper=np.append(upper, free.upper),
         start=np.append(start, np.clip(free.stated, free.lower, free.upper)),
-        refs=np.pad(refs, (0, len(free))),
+        refs=np.pad(_by_element(design_vars, "ref"), (0, len(free))),
         shapes=_shapes(design_vars),
         stock=stock,
         held=held,
@@ -109,34 +112,24 @@ def _backend(definition: Definition) -> Backend:
     return build(Recipe(build, definition.model, settings, definition.inputs, tuple(outputs)))
 
 
-def _design_table(
-    design_vars: list[tuple[DesignVar, Resolved]], defaults: Array, refs: dict[str, Array]
-) -> Array:
-    """Rows of the lower bounds, upper bounds, starts and a script's sizes, by element."""
-    table = np.empty((4, 0))
+def _by_element(design_vars: list[tuple[DesignVar, Resolved]], field: str) -> Array:
+    """One of their fields for each element of the design; NaN where it is not given."""
+    values: list[float] = []
     for variable, port in design_vars:
-        name = variable.port.name
-        size = port.elements.size
-        lower = checks.spread(variable.lower, size, f"lower of {name!r}")
-        upper = checks.spread(variable.upper, size, f"upper of {name!r}")
-        own, defaults = np.split(defaults, [size])
-        if variable.start is None:
-            start = _default_start(name, own, lower, upper)
-        else:
-            start = checks.spread(variable.start, size, f"start of {name!r}")
-        table = np.hstack([table, [lower, upper, start, np.resize(refs.get(name, 0), size)]])
-    return table
+        given = np.array(getattr(variable, field), dtype=float)
+        values.extend(
+            checks.spread(given, port.elements.size, f"{field} of {variable.port.name!r}")
+        )
+    return np.array(values)
 
 
 @np.errstate(invalid="ignore")
-def _default_start(name: str, defaults: Array, lower: Array, upper: Array) -> Array:
+def _own_start(defaults: Array, lower: Array, upper: Array) -> Array:
     """The model's own value where that is within the bounds, and else their middle."""
-    nearest = np.clip(defaults, lower, upper)
+    own = defaults[: len(lower)]
+    nearest = np.clip(own, lower, upper)
     middle = (lower + upper) / 2
-    start = np.where((nearest != defaults) & np.isfinite(middle), middle, nearest)
-    if not np.isfinite(start).all():
-        raise StudyError(f"The design variable {name!r} has no value. Give it a start.")
-    return start
+    return np.where((nearest != own) & np.isfinite(middle), middle, nearest)
 
 
 def _shapes(design_vars: list[tuple[DesignVar, Resolved]]) -> dict[str, tuple[int, ...]]:
@@ -198,7 +191,7 @@ def _with_element_rules(limits: list[Limit], definition: Definition) -> list[Lim
     limits, labels = limits.copy(), [limit.label for limit in limits]
     for label, target in definition.element_targets.items():
         limit = limits[at := _place(label, labels, "constraint")]
-        refuse_equality(label, limit.lower, limit.upper)
+        refuse_equality(label, limit)
         limits[at] = replace(limit, target=target)
     for name in sorted(definition.nominal):
         places = [at for at, limit in enumerate(limits) if limit.key == name]
@@ -226,15 +219,12 @@ def _ignored(definition: Definition, backend: Backend) -> list[str]:
         return []
     keys = {output: limit.key for output, limit in enumerate(definition.limits)}
     objective = len(backend.recipe.outputs) - 1 if definition.objective else None
-    named = [f"{role} {name!r}" for role, name in backend.ignored(keys, objective)]
+    named = [f"the {role} {name!r}" for role, name in backend.ignored(keys, objective)]
     if not named:
         return []
-    shown = named[: checks.MOST_NAMED]
-    others = len(named) - checks.MOST_NAMED
-    more = f" and {others} more" if others > 0 else ""
     return [
-        f"The model declares the {', the '.join(shown)}{more}, which this study ignores. Declare "
-        "the same here, or start from Study.from_problem."
+        f"The model declares {checks.listed(named)}, which this study ignores. Declare the same "
+        "here, or start from Study.from_problem."
     ]
 
 

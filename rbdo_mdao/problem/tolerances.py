@@ -10,15 +10,12 @@ from rbdo_mdao import checks
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.backends.backend import explain
 from rbdo_mdao.errors import StudyError
+from rbdo_mdao.uncertainty.blocks import STEP
 from rbdo_mdao.uncertainty.distributions import Distribution, MarginalRecipe
 from rbdo_mdao.uncertainty.transform import RandomVariables
 
 # A cost is tried at so many standard deviations when it is declared.
 _PROBES = 17
-# The share of a standard deviation over which its cost is differenced.
-_COST_STEP = 1e-6
-# A transform only tightens, so a free law is stated this many times wider than it can become.
-_ROOM = 2.0
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,7 @@ class FreeTolerance:
         return checks.number(cost, what)
 
     def cost_rate(self, std: float) -> float:
-        low, high = (self._within(self._within(std) * (1 + way * _COST_STEP)) for way in (-1, 1))
+        low, high = (self._within(self._within(std) * (1 + way * STEP)) for way in (-1, 1))
         return (self.cost_at(high) - self.cost_at(low)) / (high - low)
 
     def describe(self) -> str:
@@ -56,13 +53,14 @@ class FreeTolerance:
 
 def free_tolerance(name: str, lower: object, upper: object, cost: Any) -> FreeTolerance:
     what = f"the tolerance of {checks.check_name(name)!r}"
-    low, high = checks.numbers(lower, f"lower of {what}"), checks.numbers(upper, f"upper of {what}")
-    if low.size > 1 or high.size > 1:
+    bounds = np.append(*(checks.numbers(one, f"Each bound of {what}") for one in (lower, upper)))
+    if bounds.size > 2:
         raise StudyError(
             f"The bounds of {what} must be single numbers. For bounds of its own, name an "
             f"element as '{name}[0]'."
         )
-    if not 0 < low.item() < high.item():
+    low, high = bounds.tolist()
+    if not 0 < low < high:
         raise StudyError(
             f"The bounds of {what} are standard deviations, so they need 0 < lower < upper, not "
             f"{lower!r} and {upper!r}."
@@ -72,24 +70,23 @@ def free_tolerance(name: str, lower: object, upper: object, cost: Any) -> FreeTo
             f"The cost of {what} must be a function of the standard deviation, such as "
             f"lambda std: 40 / std, not {cost!r}."
         )
-    tolerance = FreeTolerance(name, low.item(), high.item(), cost)
+    tolerance = FreeTolerance(name, low, high, cost)
     tolerance.describe()  # This tries the cost.
     return tolerance
 
 
 @dataclass(frozen=True)
-class _Widened(Distribution):
-    """One element's law, whose spread is `factor` times that at this `mean`, at any mean."""
+class _FixedSpread(Distribution):
+    """One element's law, whose spread at any mean is that at this `mean`."""
 
     law: Distribution
     mean: float
-    factor: float
 
     def _recipe(self) -> MarginalRecipe:
         recipe = self.law._recipe()
-        mean = self.mean if np.isnan(recipe.mean) else recipe.mean
-        spread = recipe.spread * (abs(mean) if recipe.relative else 1.0)
-        return recipe._replace(spread=spread * self.factor, relative=False)
+        if recipe.relative and np.isnan(recipe.mean):
+            return recipe._replace(spread=recipe.spread * abs(self.mean), relative=False)
+        return recipe
 
 
 class Tolerances:
@@ -97,7 +94,7 @@ class Tolerances:
 
     `inputs` and `places` are their positions among all inputs and among the `random` ones.
     `stated` has their standard deviations as declared, and `laws` each input's law, or None, for a
-    transform that `factors` then tightens.
+    transform that `factors` then scales.
     """
 
     def __init__(
@@ -134,15 +131,13 @@ class Tolerances:
             )
         self.stated = self._declared_at(start)
         self.laws = laws.copy()
-        self._widest = _ROOM * np.maximum(self.upper, self.stated)
-        each = zip(owners, self._own_means(start), self.stated, self._widest, strict=True)
-        for i, mean, std, widest in each:
+        for i, mean, std in zip(owners, self._own_means(start), self.stated, strict=True):
             if not 0 < std < np.inf:
                 raise StudyError(
                     f"{labels[i]!r} has no standard deviation for add_tolerance to choose. Give "
                     "it a distribution with lighter tails."
                 )
-            self.laws[i] = _Widened(laws[i], mean, widest / std)
+            self.laws[i] = _FixedSpread(laws[i], mean)
 
     def __len__(self) -> int:
         return len(self._each)
@@ -181,7 +176,7 @@ class Tolerances:
     def factors(self, std: Array) -> Array:
         """By which a transform scales each random input's spread, to give these `std`."""
         factors = np.ones(len(self.random))
-        factors[self.places] = std / self._widest
+        factors[self.places] = std / self.stated
         return factors
 
 

@@ -83,19 +83,17 @@ def by_labels(rows: Rows, headings: list[str], used: Collection[int]) -> set[int
     return found
 
 
+@np.errstate(all="ignore")
 def by_values(path: str, rows: Rows, values: Array, index: int) -> set[int]:
     """The lines that hold statistics of the others. One that may be a limit is refused."""
     if len(values) <= _FEWEST:
         return set()
+    rows = [row for row in rows if row.cell(index)]
     column = _LabelledValues(rows, values, index)
-    kept = list(range(len(values)))
-    with np.errstate(all="ignore"):
-        kept = column.without_last_summaries(kept)
-        kept = column.without_last_summaries(kept[::-1])[::-1]
-        kept = column.without_subtotals(kept)
-        doubtful = (
-            column.outliers(kept) or column.last_limits(kept) or column.last_limits(kept[::-1])
-        )
+    kept = column.without_last_summaries(list(range(len(values))))
+    kept = column.without_last_summaries(kept[::-1])[::-1]
+    kept = column.without_subtotals(kept)
+    doubtful = column.outliers(kept) or column.last_limits(kept) or column.last_limits(kept[::-1])
     if doubtful:
         k = min(doubtful)
         raise file_error(
@@ -107,6 +105,7 @@ def by_values(path: str, rows: Rows, values: Array, index: int) -> set[int]:
     return set(np.delete(column.lines, kept))
 
 
+@np.errstate(all="ignore")
 def far_out(values: Array) -> np.ndarray:
     """Which values a wide gap parts from most of the others."""
     distances = np.abs(values - np.median(values))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import math
 import reprlib
 from collections.abc import Iterable
@@ -11,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.checks import listed, suggestion
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import extras
 from rbdo_mdao.tables.cells import Number, Uncalculated, parse_number
@@ -53,19 +53,9 @@ class Table:
 
     def without_extras(self, *used: int) -> Table:
         """Leave out the rows that their labels show to be no data of these columns."""
-        return self._without(extras.by_labels(self.rows, self.headings, used))
+        return self.without(extras.by_labels(self.rows, self.headings, used))
 
-    def measurements(self, index: int) -> tuple[Table, Column]:
-        """The table without the rows that sum up a column or set its limits, and that column."""
-        table = self.without_extras(index)
-        column = table.column(index)
-        rows = [row for row in table.rows if row.cell(index)]
-        if lines := extras.by_values(self.path, rows, column.values, index):
-            table = table._without(lines)
-            column = table.column(index)
-        return table, column
-
-    def _without(self, lines: set[int]) -> Table:
+    def without(self, lines: set[int]) -> Table:
         kept = [row for row in self.rows if row.line not in lines]
         if not kept:
             raise self.error(min(lines), "there are only totals here. Give the values.")
@@ -91,7 +81,7 @@ class Table:
     def describe(self, columns: Iterable[int]) -> str:
         """The columns, listed for a message."""
         names = [repr(self.heading(k)[:60]) if self.heading(k) else f"column {k}" for k in columns]
-        return ", ".join(names[:20]) + (" and more" if len(names) > 20 else "") or "none"
+        return listed(names) or "none"
 
     def find(self, name: str) -> int:
         """The column with this heading, in any letter case, with or without its unit."""
@@ -110,13 +100,10 @@ class Table:
                 if found:
                     cause = f"columns {found} are all named {name!r}. Give one's position."
                     raise self.error(line, cause)
-        known = {folded(own): own for own in bare}
-        nearest = difflib.get_close_matches(folded(name), known, n=1)
-        advice = f" Did you mean {known[nearest[0]]!r}?" if nearest else ""
+        advice = suggestion(name, (own[:60] for own in bare if own))
         if not "".join(headings).isascii():
             advice += " If the names look garbled, give the file's encoding=."
-        listed = self.describe(k for k, heading in enumerate(headings) if heading)
-        raise self.error(line, f"no column is named {name!r}; there are {listed}.{advice}")
+        raise self.error(line, f"no column is named {name!r}. {advice}")
 
     def column(self, index: int) -> Column:
         """The numbers in a column. A filled cell that is not a finite number is an error."""

@@ -9,12 +9,12 @@ from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
 
+from rbdo_mdao.checks import MOST_NAMED
 from rbdo_mdao.errors import StudyError
 
 MAX_BYTES = 50_000_000  # A larger table would take gigabytes as cells.
 MAX_LINES = 1_000_000  # About the rows of a spreadsheet.
 MAX_LINE_LENGTH = 20_000  # It bounds the time that any pattern takes on a line.
-_LONGEST_LISTED_RUN = 8  # A message gives more lines in a row by their ends.
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -55,7 +55,7 @@ def listed_lines(path: str, lines: Iterable[int]) -> str:
     parts = []
     for _, pairs in groupby(enumerate(sorted(lines)), key=lambda pair: pair[1] - pair[0]):
         run = [str(line) for _, line in pairs]
-        parts += [f"{run[0]} to {run[-1]}"] if len(run) > _LONGEST_LISTED_RUN else run
+        parts += [f"{run[0]} to {run[-1]}"] if len(run) > MOST_NAMED else run
     return f"{line_word(path)} {', '.join(parts)}"
 
 

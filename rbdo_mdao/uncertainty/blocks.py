@@ -18,7 +18,7 @@ _LEAST_MASS = 1e-250
 STEP = 1e-5
 
 # The columns of some variables, and their marginals.
-Block = tuple[Indices, Marginals]
+Block = tuple[slice | Indices, Marginals]
 
 
 class Blocks:
@@ -81,7 +81,7 @@ class Blocks:
         )
         blocks = []
         for (family, *cut_sides), members in self._members.items():
-            columns = np.array(members)
+            columns = _selector(members)
             whole = family(mean[columns], spread[columns])
             blocks.append((columns, self._truncated(whole, columns) if any(cut_sides) else whole))
         return blocks
@@ -90,7 +90,7 @@ class Blocks:
         """The marginals with every mean a `STEP` of itself smaller, and larger."""
         return [self.at(means * ratio, factors) for ratio in (1 - STEP, 1 + STEP)]
 
-    def _truncated(self, whole: Marginals, columns: Indices) -> Marginals:
+    def _truncated(self, whole: Marginals, columns: slice | Indices) -> Marginals:
         names, sigmas = self._names[columns], self._sigmas[columns]
         if not whole.has_variance:
             for name in names[np.isfinite(sigmas)]:
@@ -106,6 +106,12 @@ class Blocks:
                 "units."
             )
         return truncated
+
+
+def _selector(columns: list[int]) -> slice | Indices:
+    """A slice takes a view where an index array would copy, which doubles a sample's time."""
+    span = slice(columns[0], columns[-1] + 1)
+    return span if span.stop - span.start == len(columns) else np.array(columns)
 
 
 def apply(blocks: Sequence[Block], method: str, points: Array) -> Array:

@@ -108,11 +108,6 @@ class Distribution(ABC):
 class Described(Distribution):
     """One that cannot be compared by its parameters. Its description stands for it."""
 
-    _text: str
-
-    def __repr__(self) -> str:
-        return self._text
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Described) and repr(self) == repr(other)
 

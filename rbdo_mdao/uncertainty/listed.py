@@ -18,7 +18,16 @@ from rbdo_mdao.uncertainty.measurements import read_measurements
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape, described
 
 
-class Discrete(Described):
+class _Listed(Described):
+    """One law for every element of an input."""
+
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+class Discrete(_Listed):
     """An input that takes only the listed values.
 
     Only the methods "auto" and "mcs" serve it, and it cannot be truncated or correlated.
@@ -68,7 +77,7 @@ class Discrete(Described):
         return MarginalRecipe(self._shape, self._shape.centre, 1.0)
 
 
-class Empirical(Described):
+class Empirical(_Listed):
     """Measurements as they are, with no family, and so with no tail beyond them.
 
     From n readings it cannot show a target below 10 / n to be met: use `fit_distribution` for

@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 from numbers import Integral
 from typing import Any
 
@@ -17,7 +17,7 @@ from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import Column, Table, read_table
 from rbdo_mdao.tables.cells import parse_number
-from rbdo_mdao.tables.extras import far_out
+from rbdo_mdao.tables.extras import by_values, far_out
 from rbdo_mdao.tables.sheets import is_frame
 from rbdo_mdao.tables.text import file_error, folded, listed_lines
 from rbdo_mdao.tables.units import (
@@ -142,30 +142,27 @@ def _in_units(
 
 
 def _rows_to_name(table: Table, index: int, found: Column) -> dict[str, list[int]]:
-    with np.errstate(all="ignore"):
-        far = np.flatnonzero(far_out(found.values))
     return {
         "Left out as empty": found.empty_lines
         + [r.line for r in table.left_out if not any(r.cells)],
         "Left out as totals or notes": [row.line for row in table.left_out if any(row.cells)],
         "Left out above the table": [r.line for r in table.above if parse_number(r.cell(index))],
-        "Kept, although far from all other values": [found.lines[k] for k in far],
+        "Kept, although far from all other values": [*compress(found.lines, far_out(found.values))],
     }
 
 
 def from_table(
-    source: Any,
-    column: str | int | None,
-    units: str | None,
-    sheet: str | int | None,
-    decimal: str | None,
-    encoding: str | None,
+    source: Any, column: str | int | None, units: str | None, **options: Any
 ) -> Measurements:
     """One column of a file or a DataFrame, converted to `units` if those are given."""
     expected = column if isinstance(column, str) else ""
-    table = read_table(source, sheet=sheet, decimal=decimal, encoding=encoding, expected=expected)
+    table = read_table(source, expected=expected, **options)
     index = _choose_column(table, column)
-    table, found = table.measurements(index)
+    table = table.without_extras(index)
+    found = table.column(index)
+    if summaries := by_values(table.path, table.rows, found.values, index):
+        table = table.without(summaries)
+        found = table.column(index)
     heading = table.heading(index)
     if not found.lines:
         raise table.error(table.top_line, f"{table.describe([index])} has no values.")

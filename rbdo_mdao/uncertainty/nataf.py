@@ -67,18 +67,6 @@ def _batches(is_chosen: np.ndarray) -> list[Indices]:
     return np.array_split(np.flatnonzero(is_chosen), is_chosen.sum() // _PAIRS_AT_ONCE + 1)
 
 
-def checked_pairs(names: Sequence[str], stated: Mapping[Pair, float]) -> dict[Pair, float]:
-    """The correlations that are not zero, each once. An element may go by two names."""
-    merged: dict[Pair, float] = {}
-    for (i, j), value in stated.items():
-        subject = f"The correlation of '{names[i]}' and '{names[j]}'"
-        if i == j:
-            raise StudyError(f"{subject} needs two different variables.")
-        if merged.setdefault((min(i, j), max(i, j)), value) != value:
-            raise StudyError(f"{subject} is given twice, with different values. Keep one.")
-    return {pair: value for pair, value in merged.items() if value}
-
-
 class Correlations:
     """Stated correlations. `pairs` count within `columns`, the correlated variables.
 
@@ -97,7 +85,7 @@ class Correlations:
         self.pairs = places.reshape(-1, 2)
         self.names = np.array(names)[self.columns]
         self.blocks = Blocks(self.names, [recipes[column] for column in self.columns])
-        by_rank = np.array([pair in ranked or pair[::-1] in ranked for pair in stated], dtype=bool)
+        by_rank = np.array([pair in ranked for pair in stated], dtype=bool)
         rho = np.fromiter(stated.values(), float)
         self.rho = np.where(by_rank, 2 * np.sin(np.pi * rho / 6), rho)
         # For each pair: whether r must be solved for, and whether it depends on the means.

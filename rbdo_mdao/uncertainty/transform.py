@@ -15,7 +15,7 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.blocks import STEP, Block, Blocks, apply
 from rbdo_mdao.uncertainty.distributions import Distribution
 from rbdo_mdao.uncertainty.marginals import log_phi
-from rbdo_mdao.uncertainty.nataf import Correlations, Pair, checked_pairs
+from rbdo_mdao.uncertainty.nataf import Correlations, Pair
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape
 
 # An error of this share of a probability shows in its second digit.
@@ -54,8 +54,8 @@ class RandomVariables:
                 self.discrete[i] = recipe.family
             elif isinstance(recipe.family, MeasuredShape):
                 self.readings[i] = recipe.family.count
-        pairs = checked_pairs(self.names, correlations)
-        self._correlations = Correlations(self.names, self._recipes, pairs, set(ranked))
+        pairs = {pair: rho for pair, rho in correlations.items() if rho}
+        self._correlations = Correlations(self.names, self._recipes, pairs, ranked)
         for i in self._correlations.columns:
             if i in self.discrete or i in self.readings:
                 raise StudyError(

@@ -85,3 +85,16 @@ def test_a_matrix_that_cannot_hold_is_refused():
     study.correlate(list("abc"), matrix=1.9 * np.eye(3) - 0.9, kind="spearman")
     with pytest.raises(rb.StudyError, match="not positive definite"):
         study.assess()
+
+
+@pytest.mark.parametrize("second", [("x", "x[1]"), ("b", "x[1]"), ("x[1]", "b")])
+def test_two_names_of_one_element_hide_no_conflict(second):
+    study = rb.Study.from_function(lambda x, b: {"g": x.sum() + b})
+    study.set_val("x", np.ones(2))
+    study.add_random_param("x", rb.Normal(mean=1, std=1), indices=[1])
+    study.add_random_param("b", rb.Normal(mean=1, std=1))
+    study.add_constraint("g", lower=0)
+    study.correlate("x", "b", 0.5)
+    study.correlate(*second, 0.4)
+    with pytest.raises(rb.StudyError, match=r"two different variables.*given twice"):
+        study.assess()

@@ -25,7 +25,7 @@ LIMITS = ["Soll,404", "OTG,406", "UTG,402"]
 def read(labels, above=(), below=(), values=VALUES):
     rows = [f"{label},{value}" for label, value in zip(labels, values, strict=True)]
     Path("t.csv").write_text("\n".join(["part,gap (mm)", *above, *rows, *below]), "utf-8")
-    return from_table("t.csv", "gap", None, None, None, None)
+    return from_table("t.csv", "gap", None)
 
 
 @pytest.mark.parametrize("labels", LABELS.values(), ids=LABELS)

@@ -278,8 +278,6 @@ def test_a_matrix_that_is_not_positive_definite_names_only_the_culprits():
     [
         (Exponential(mean=1), {(0, 1): -0.7}, r"'x0' and 'x1'.*-0\.6449 to 1"),  # 1 - pi^2/6
         (stats.cauchy(), {(0, 1): 0.1}, "'x1' has no finite variance"),
-        (stats.norm(), {(0, 0): 0.5}, "two different"),
-        (stats.norm(), {(0, 1): 0.5, (1, 0): 0.4}, "given twice"),
     ],
 )
 def test_impossible_correlations_are_refused(second, correlations, cause):

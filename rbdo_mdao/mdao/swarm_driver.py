@@ -240,7 +240,7 @@ class SwarmDriver(Driver):
                 jac=lambda z: rates(*z)[0] / scale,
                 method="SLSQP",
                 bounds=[(0, 1)] * len(start),
-                constraints=limits,
+                constraints=limits if self._cons else (),
                 options=_POLISH,
             )
         return min(seen, key=itemgetter(0))[1]

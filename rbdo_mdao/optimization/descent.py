@@ -23,6 +23,8 @@ _PATIENCE = 8
 _LESS = 0.9
 # A driver is run again if it gained this many times its precision.
 _WORTH_A_RESTART = 1e3
+# In widths: a step too short to lead anywhere.
+_LEAST_STEP = 1e-10
 # After this many, SLSQP takes the last trial of a line search whatever its merit.
 _MOST_TRIALS = 10
 # Beyond this factor, the tangent of a reciprocal is no guide.
@@ -145,7 +147,7 @@ class Descent:
         promise = abs(float(self._scaling.goal_rates(self.last) @ step))
         holds = self._scaling.violation(self.last) <= self._rtol
         self._settled = holds and promise <= self._resolution(self.last)
-        if self._settled or length < UNRESOLVED:
+        if self._settled or length < _LEAST_STEP:
             raise _Stop("there is nothing to gain")
 
     def _linearize(self, z: Array) -> Array:

@@ -8,11 +8,10 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.reliability.sobol import to_normal
+from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, to_normal
 
 DEFENSIVE_SHARE = 0.15  # Draws that are kept off a fit, so that they bound the weights.
 FEWEST_TO_FIT = 8  # A fit to fewer points is only noise. Half as many give no more than a mean.
-ENOUGH = 20  # Fewer effective points say little about a density or its variance.
 _WIDER = 0.15  # A fit is widened, since too narrow costs far more than too wide.
 _LEAST_EXPONENT = -40.0  # A part this far below the greatest adds nothing, and denormals are slow.
 _LLOYD_STEPS = 5  # Rough clusters do, as a fit follows.
@@ -108,24 +107,26 @@ class Mixture:
 
 
 class Pool:
-    """Points from several densities q, with the weights ``factor * phi(u) / sum(drawn * q(u))``.
-
-    This is the balance heuristic of Veach and Guibas (1995), "Optimally combining sampling
-    techniques for Monte Carlo rendering", SIGGRAPH.
-    """
+    """Points from several densities, weighted as one sample of their mixture."""
 
     def __init__(self, dimension: int) -> None:
         self.u = np.empty((0, dimension))
-        self.log_weights = self._log_integrand = np.empty(0)
         self._rounds: list[tuple[Mixture, int]] = []
+        self._log_integrand = np.empty(0)
+        self._log_intensity = np.empty(0)
 
     def add(self, density: Mixture, drawn: int, u: Array, factors: Array | float = 1.0) -> None:
         """Record those of `drawn` points where the integrand, factor times normal, is not zero."""
         self._rounds.append((density, drawn))
+        old = np.logaddexp(self._log_intensity, density.log_density(self.u) + np.log(drawn))
+        new = np.logaddexp.reduce([q.log_density(u) + np.log(n) for q, n in self._rounds])
         self.u = np.vstack([self.u, u])
-        self._log_integrand = np.append(self._log_integrand, log_normal(u) + np.log(factors))
-        intensities = [q.log_density(self.u) + np.log(count) for q, count in self._rounds]
-        self.log_weights = self._log_integrand - np.logaddexp.reduce(intensities)
+        self._log_intensity = np.concatenate([old, new])
+        self._log_integrand = np.concatenate([self._log_integrand, log_normal(u) + np.log(factors)])
+
+    @property
+    def log_weights(self) -> Array:
+        return self._log_integrand - self._log_intensity
 
     @property
     def integral(self) -> float:
@@ -183,28 +184,40 @@ def _shrink(deviations: Array, noise: Array | float) -> Array:
     return np.where(small, factor * deviations, deviations)
 
 
-def fit_gaussian(u: Array, weights: Array) -> Gaussian:
+def fit_gaussian(
+    u: Array, weights: Array, direction: Array | None = None, size: float | None = None
+) -> Gaussian:
     """Match the moments of weighted points, but only the features that are above their noise.
 
     Each noisy parameter costs variance, so a plain fit is useless beyond about ten variables.
+    `direction` is a unit vector along which the mean is known to lie, and `size` the
+    effective number of points where they are not independent.
     """
     n = u.shape[1]
     weights = weights / weights.sum()
-    size = effective_size(weights)
+    size = size or effective_size(weights)
     mean = weights @ u
-    mean = _shrink(mean, np.sqrt((weights @ (u - mean) ** 2 + 2 / size) / size))
+    along = np.zeros(n) if direction is None else (mean @ direction) * direction
     # Imagined points of unit spread keep a fit to a few points from collapsing.
     prior = 1 / (1 + size / 4) ** 2
-    covariance = (1 - prior) * weights * (u - mean).T @ (u - mean) + prior * np.eye(n)
-    variances = np.diag(covariance)
+    noise = np.sqrt((weights @ (u - mean) ** 2 + 2 / size) / size)
+    mean = along + _shrink(mean - along, noise)
+    centred = (u - mean) * np.sqrt((1 - prior) * weights)[:, None]
+    variances = (centred**2).sum(axis=0) + prior
 
     # Cube roots of variances are nearly normal (Wilson and Hilferty), and never far below zero.
+    scatter = np.sqrt(2 * _NOISE / size) / 3
     roots = np.cbrt(variances)
-    shape = (1 + _shrink(roots / np.median(roots) - 1, np.sqrt(2 * _NOISE / size) / 3)) ** 3
-    scales = np.sqrt(shape * np.mean(variances / shape))
-    spreads, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
-    stretches = np.sqrt(spreads)
+    shifts = _shrink(roots / np.median(roots) - 1, scatter)
+    common = np.mean(variances / (1 + shifts) ** 3)
+    common **= max(0.0, 1 - 4 / (n * size * np.log(common) ** 2 + 1e-300))
+    scales = np.sqrt(common * (1 + shifts) ** 3)
+    covariance = (centred.T @ centred + prior * np.eye(n)) / np.outer(scales, scales)
+    spreads, axes = np.linalg.eigh(covariance)
     # Eigenvalues of pure noise fill the range of Marchenko and Pastur, (1 +- sqrt(n / size))^2.
-    real = np.abs(stretches - 1) > _NOISE * np.sqrt(n / size)
+    axes = axes[:, np.abs(np.sqrt(spreads) - 1) > _NOISE * np.sqrt(n / size)]
+    if n > FEW_DIMENSIONS and np.linalg.norm(mean) > 1:
+        axes = np.linalg.qr(np.column_stack([mean * scales, axes]))[0]
+    spreads, turn = np.linalg.eigh(axes.T @ covariance @ axes)
     margin = 1 + _WIDER / np.sqrt(n)
-    return Gaussian(mean, scales * (1 + _WIDER / n), axes[:, real], stretches[real] * margin)
+    return Gaussian(mean, scales * (1 + _WIDER / n), axes @ turn, np.sqrt(spreads) * margin)

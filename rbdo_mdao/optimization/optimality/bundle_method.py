@@ -66,7 +66,7 @@ class BundleMethod:
         planes = self._planes
         if (probe := planes.learn(planes.centre)) is None:
             return planes.stage.solution(planes.centre, converged=False)
-        planes.move_to(planes.centre, probe)
+        planes.measure(probe)
         idle = 0
         for _ in range(_MOST_ROUNDS * self._round):
             scaling, centre = planes.scaling, planes.centre

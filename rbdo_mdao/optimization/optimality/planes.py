@@ -65,7 +65,7 @@ class Planes:
         self.stage, self.live, self.scaling, self._seen = stage, stage.live, scaling, seen
         self.bundle = PlaneBundle(len(start.design))
         self.rng = np.random.default_rng(0)
-        self._measure(start)
+        self.measure(start)
         self.centre = start
         self.best: Iterate | None = None
         self.kinked = False
@@ -106,7 +106,7 @@ class Planes:
             [self.scaling.goal_rates(point), hard, rates.equalities, -rates.equalities]
         )
 
-    def _measure(self, point: Iterate) -> None:
+    def measure(self, point: Iterate) -> None:
         """The variables' `sizes`, and the `lengths` by which each function changes over them."""
         self.sizes: Array = self.live.sizes_at(point.at_design)
         swings = np.linalg.norm(self.slopes(point) * self.sizes, axis=1)
@@ -212,5 +212,5 @@ class Planes:
                 self.scaling = self.stage.scaling_at(probe)
             if self.best and not self.scaling.holds(self.best):
                 self.best = None
-            self._measure(probe)
+            self.measure(probe)
             self.live.rescale(probe.at_design)

@@ -5,7 +5,6 @@ the cross-entropy method: Kurtz and Song (2013), "Cross-entropy-based adaptive i
 using Gaussian mixture", Structural Safety 42.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -16,22 +15,18 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import ADAPTING, CHECKING
 from rbdo_mdao.reliability.mixture import (
-    DEFENSIVE_SHARE,
-    ENOUGH,
     FEWEST_TO_FIT,
     Gaussian,
     Mixture,
     effective_size,
-    fit_gaussian,
-    k_means,
     log_normal,
     tempered,
 )
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
+from rbdo_mdao.reliability.sampling.clusters import fit_mixture
 from rbdo_mdao.reliability.sampling.estimate import ROUGH_ERROR, Goal, IntervalEstimate
 from rbdo_mdao.reliability.sampling.procedure import SearchingMethod
 from rbdo_mdao.reliability.sampling.sequential import (
-    HEAVY,
     LARGEST_PILOT,
     PILOT_GROWTH,
     PILOT_PAYS,
@@ -39,21 +34,18 @@ from rbdo_mdao.reliability.sampling.sequential import (
     Sampler,
 )
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
-from rbdo_mdao.reliability.sampling.survey.searches import FailureRegion, thickness_of
-from rbdo_mdao.reliability.sampling.thinning import (
-    LEAST_DOUBT,
-    MOST_POINTS,
-    KernelRidge,
-    Thinning,
-    corrected,
-)
+from rbdo_mdao.reliability.sampling.survey.searches import thickness_of
+from rbdo_mdao.reliability.sampling.thinning import MOST_POINTS, KernelRidge, Thinning, corrected
 from rbdo_mdao.reliability.sobol import Purpose
 
+_ENOUGH = 25  # Fewer effective points say little about a density's variance.
 _FIRST_RUNS = 256  # Fewer give no interval to trust; a quarter do far below the target.
 _PER_MEAN = 6  # A first pilot has this many points for each variable, and twice that a region.
 _PATIENCE = 6  # A density that has too few hits after so many pilots will not get them.
-_LEAST_SHARE = 0.01  # Each part is drawn from, as curvature can make an unlikely one the likeliest.
-_MOST_CLUSTERS = 16  # Enough to follow a ridge, and a pilot has too few failures to fit more.
+_LEAST_SHARE = 0.02  # Curvature can make an unlikely region the likeliest.
+_ISLAND_SHARE = 0.25  # Thin regions keep narrow parts, as a fit would pass over a small island.
+_LEAST_DOUBT = 0.2  # Even a sure guess is checked this often, relative to a toss-up.
+_HEAVIEST = 100  # In multiples of pf. A heavier pilot point would decide a screen alone.
 _BLURS = tuple(np.geomspace(0.003, 1, 12))
 
 
@@ -116,7 +108,7 @@ class _Screen:
     def _judge(self, levels: Array, weights: Array) -> tuple[Array, Array]:
         stakes = np.minimum(weights, self._cap)
         odds = ndtr(-levels / (2 * self._blur))
-        doubt = np.maximum(2 * np.sqrt(odds * (1 - odds)), LEAST_DOUBT)
+        doubt = np.maximum(2 * np.sqrt(odds * (1 - odds)), _LEAST_DOUBT)
         return stakes * ndtr(-levels / self._blur), stakes * doubt
 
 
@@ -167,14 +159,14 @@ class MixtureSampler(Sampler):
                 recent = np.vstack([recent, np.column_stack([u, values, weights])])[-MOST_POINTS:]
                 if worth > FEWEST_TO_FIT / 2 and self._goal.is_far_below(ROUGH_ERROR * pf):
                     return True
-                if worth >= ENOUGH:
+                if worth >= _ENOUGH:
                     variance = self._choose_screen(recent, pf, size / worth - 1)
                     if self._goal.draws_needed(pf, variance) < PILOT_PAYS * drawn:
                         break
                 elif attempt >= _PATIENCE:
                     break
                 size = min(int(PILOT_GROWTH * size), largest)
-        return worth >= ENOUGH
+        return worth >= _ENOUGH
 
     def estimate(self) -> IntervalEstimate | None:
         if not len(self._pool.u):
@@ -187,14 +179,13 @@ class MixtureSampler(Sampler):
         u, values, weights = recent[:, :-2], recent[:, -2], recent[:, -1]
         self._screen, self._thinning = None, Thinning()
         if self._goal.draws_needed(pf, variance) > _FIRST_RUNS and fails(values).any():
-            screen = _Screen(u, values, np.minimum(weights, HEAVY * pf))
+            screen = _Screen(u, values, np.minimum(weights, _HEAVIEST * pf))
             if screen.thinning.variance < variance:
                 self._screen, self._thinning = screen, screen.thinning
         return min(variance, self._thinning.variance)
 
     def _fit(self, u: Array, log_weights: Array) -> Mixture:
-        # Thin regions keep narrow parts, as a fit would pass over a small island.
-        shares = [DEFENSIVE_SHARE / len(self._islands) for _ in self._islands]
+        shares = [_ISLAND_SHARE / len(self._islands) for _ in self._islands]
         return fit_mixture(u, log_weights, self._regions, self._rng).beside(self._islands, shares)
 
     def _place(self, uniform: Array) -> tuple[Array, Array]:
@@ -208,33 +199,5 @@ class MixtureSampler(Sampler):
             guesses, priorities = self._screen.guess(u, weights)
         rows, chances = self._thinning.select(priorities, self._rng)
         found = np.where(fails(self._meter.values(u[rows])), weights[rows], 0.0)
-        surprise = 1 / (self._thinning.scale * LEAST_DOUBT)
+        surprise = 1 / (self._thinning.scale * _LEAST_DOUBT)
         return Draws(*corrected(guesses, rows, chances, found), u[rows], found / chances, surprise)
-
-
-def fit_mixture(
-    u: Array, log_weights: Array, regions: Sequence[FailureRegion], rng: np.random.Generator
-) -> Mixture:
-    """Parts for the regions, so that none is lost, and for clusters, which follow any shape."""
-    n = u.shape[1]
-    weights = tempered(log_weights, ENOUGH + n / 2)
-    u, weights = u[weights > 1e-9], weights[weights > 1e-9]
-    count = np.clip(effective_size(weights) // (ENOUGH + n), 1, _MOST_CLUSTERS)
-    clusters = k_means(u, weights, int(count), rng)
-    groups = [clusters == label for label in np.unique(clusters)]
-    parts = [fit_gaussian(u[rows], weights[rows]) for rows in groups]
-    depths = [region.depth(u) for region in regions]
-    for region, depth in zip(regions, depths, strict=True):
-        rows = depth == np.max(depths, axis=0)
-        groups.append(rows)
-        if effective_size(weights[rows]) < FEWEST_TO_FIT / 2:
-            parts.append(Gaussian.round(region.centre))
-        else:
-            parts.append(fit_gaussian(u[rows], weights[rows]))
-    # Each part's mass is uncertain by about one effective point.
-    uncertainty = min(1 / effective_size(weights), 0.5 / len(parts))
-    fitted = Mixture(parts, groups @ weights + uncertainty + _LEAST_SHARE)
-    # One part about the origin spans the gaps between the others.
-    whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2))
-    wide = [whole, *map(Gaussian.widened, parts)]
-    return fitted.beside(wide, DEFENSIVE_SHARE * np.append(1, fitted.shares))

@@ -8,21 +8,21 @@ part I: algorithms and applications", Probabilistic Engineering Mechanics 19.
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.reliability.crossing import CLOSE
+from rbdo_mdao.reliability.crossing import CLOSE, find_crossings
 from rbdo_mdao.reliability.meter import ADAPTING, CHECKING
-from rbdo_mdao.reliability.mixture import DEFENSIVE_SHARE, ENOUGH, choose, effective_size
-from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS
+from rbdo_mdao.reliability.mixture import choose, effective_size
+from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, SPAN
 from rbdo_mdao.reliability.sampling.estimate import IntervalEstimate
-from rbdo_mdao.reliability.sampling.line_bundle import LineBundle, Lines
+from rbdo_mdao.reliability.sampling.line_bundle import ENOUGH, LineBundle, check_lines
 from rbdo_mdao.reliability.sampling.procedure import SearchingMethod
 from rbdo_mdao.reliability.sampling.sequential import (
-    HEAVY,
     LARGEST_PILOT,
     PILOT_GROWTH,
     PILOT_PAYS,
@@ -30,14 +30,16 @@ from rbdo_mdao.reliability.sampling.sequential import (
     Sampler,
 )
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
-from rbdo_mdao.reliability.sampling.thinning import LEAST_DOUBT, Thinning, corrected
+from rbdo_mdao.reliability.sampling.thinning import Thinning, corrected
 from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Purpose
 
 _IRREGULAR = 0.04  # If the checks move more than this share of pf, lines are unsuitable.
+_OUTLIER = 30  # A line that outweighs so many average ones is drawn too seldom to be accounted for.
+_LEAST_PRIORITY = 0.3  # A line that is guessed safe runs this often, relative to an average one.
 _FIRST_LINES = 64  # Fewer give no interval to trust; a quarter do far below the target.
-_EVEN_AT_FIRST = (
-    0.7  # The first pilot's share for all regions alike: curvature can favour a far one.
-)
+# Shares spread evenly over the regions, since curvature can favour a far one.
+_EVEN_AT_FIRST = 0.7
+_EVEN = 0.1
 _WORTH_A_FIT = 0.03  # Below this relative variance, a fit only adds its own noise.
 # By dimension, Sobol points lower the variance so many times. Thinning gives that up.
 _SOBOL_GAINS = {1: 8, 2: 8, 3: 4}
@@ -76,7 +78,25 @@ class Line(SearchingMethod):
 
 
 class Unsuitable(Exception):
-    """Importance sampling would do better than lines; the argument says why."""
+    """Lines cross the limit surface more than once, or too few of them carry the probability."""
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """Lines ``feet + t * directions``; each is that of the region in `picks` above `entries`."""
+
+    picks: Indices
+    feet: Array
+    directions: Array
+    weights: Array
+    entries: Array
+    guesses: Array
+
+    def __getitem__(self, rows: Indices) -> "_Lines":
+        return _Lines(*(column[rows] for column in vars(self).values()))
+
+    def scores(self, roots: Array) -> Array:
+        return self.weights * ndtr(-np.maximum(roots, self.entries))
 
 
 class LineSampler(Sampler):
@@ -93,7 +113,9 @@ class LineSampler(Sampler):
         self._directions = np.array([region.direction for region in self._regions])
         self._betas = np.array([region.beta for region in self._regions])
         self._slopes = np.array([bundle.slope for bundle in self._bundles])
-        self._share_out(ndtr(-self._betas), DEFENSIVE_SHARE)
+        for flank in survey.flanks:
+            self._bundles[self._owners(flank)].reach_for(flank)
+        self._share_out(ndtr(-self._betas), _EVEN)
         self._pf = survey.pf
         self._cost = 4.0
         self._believed = self._corrected = 0.0
@@ -107,6 +129,9 @@ class LineSampler(Sampler):
             with self._meter.at_most(CHECKING * self._meter.left):
                 self._require_cover(self._survey.likely_failures())
         return self._integrate(_FIRST_LINES // 4 if is_inactive else _FIRST_LINES, self._cost)
+
+    def _owners(self, u: Array) -> Indices:
+        return np.argmax(u @ self._directions.T - self._betas, axis=-1)
 
     def _share_out(self, probabilities: Array, evenness: float) -> None:
         floored = probabilities + 1e-300
@@ -128,11 +153,10 @@ class LineSampler(Sampler):
             drawn += size
             worth = max(effective_size(scores), 1.0)
             variance = size / worth - 1
-            self._learn(lines, roots, refit=variance > _WORTH_A_FIT)
+            guesses = lines.scores(self._learn(lines, roots, refit=variance > _WORTH_A_FIT))
             variance /= _SOBOL_GAINS.get(n, _GAIN)
             self._thinning = Thinning()
             if worth > ENOUGH:
-                guesses = lines.scores(lines.guesses)
                 thinning = Thinning.best(scores, guesses, self._priorities(guesses))
                 is_long = self._goal.draws_needed(self._pf, variance) > _GAIN * _FIRST_LINES
                 if is_long and thinning.variance < variance / _GAIN:
@@ -142,60 +166,66 @@ class LineSampler(Sampler):
                     return
             rival = 1.0 if n <= FEW_DIMENSIONS else _RIVAL
             if self._strict and drawn > _FAIR_TRIAL * n and variance * self._cost > rival:
-                raise Unsuitable("too few lines carry the probability")
+                raise Unsuitable
             size = int(PILOT_GROWTH * size)
 
-    def _learn(self, lines: Lines, roots: Array, refit: bool) -> None:
+    def _learn(self, lines: _Lines, roots: Array, refit: bool) -> Array:
+        """Update each region's bundle, and return the held-out guesses of these roots."""
+        held_out = np.empty(len(roots))
         for index in np.unique(lines.picks):
-            rows = lines.picks == index
-            self._bundles[index].learn(lines[rows], roots[rows], refit)
+            rows, bundle = lines.picks == index, self._bundles[index]
+            held_out[rows] = bundle.learn(lines.feet[rows], roots[rows], lines.entries[rows])
+            if refit:
+                bundle.refit(partial(self._entries, index), self._rng)
         probabilities = np.array([bundle.pool.integral for bundle in self._bundles])
         self._pf = float(probabilities.sum())
         # A region whose lines have met no failure keeps its share.
-        self._share_out(
-            np.where(probabilities > 0, probabilities, self._shares * self._pf), DEFENSIVE_SHARE
-        )
+        self._share_out(np.where(probabilities > 0, probabilities, self._shares * self._pf), _EVEN)
+        return held_out
 
     def _require_cover(self, u: Array) -> None:
         """Raise Unsuitable if the lines would miss one of these points, which are known to fail."""
-        picks = np.argmax(u @ self._directions.T - self._betas, axis=1)
+        picks = self._owners(u)
         t = np.sum(u * self._directions[picks], axis=1)
         lines = self._lines(picks, u - t[:, None] * self._directions[picks])
         roots = np.maximum(lines.guesses, lines.entries)
 
         def missed() -> Indices:
             # In many dimensions importance sampling is no better at rare lines.
-            is_rare = (lines.scores(roots) > HEAVY * self._pf) & (u.shape[1] <= 8)
+            is_rare = (lines.scores(roots) > _OUTLIER * self._pf) & (u.shape[1] <= 8)
             return np.flatnonzero((roots > t + CLOSE) | is_rare)
 
         # Real roots cost runs: the likeliest few get one, and those that the guesses would miss.
         rows = np.union1d(missed()[:12], np.arange(len(u))[:4])
-        roots[rows] = lines[rows].roots(self._meter, self._slopes)
+        roots[rows] = self._roots(lines[rows])
         if np.isin(rows, missed()).any():
-            raise Unsuitable("lines would miss a point that is known to fail")
+            raise Unsuitable
 
     def _priorities(self, guesses: Array) -> Array:
-        return guesses + LEAST_DOUBT * self._pf + 1e-300
+        return guesses + _LEAST_PRIORITY * self._pf + 1e-300
 
-    def _place(self, uniform: Array) -> Lines:
+    def _place(self, uniform: Array) -> _Lines:
         picks, uniform = choose(self._shares, uniform)
         feet = np.empty((len(picks), self._meter.dimension))
         for index in np.unique(picks):
             feet[picks == index] = self._bundles[index].place(uniform[picks == index])
         return self._lines(picks, feet)
 
-    def _lines(self, picks: Indices, feet: Array) -> Lines:
-        weights, guesses = np.empty((2, len(picks)))
+    def _lines(self, picks: Indices, feet: Array) -> _Lines:
+        weights, entries, guesses = np.empty((3, len(picks)))
         for index in np.unique(picks):
             bundle, rows = self._bundles[index], picks == index
             weights[rows] = bundle.weigh(feet[rows]) / self._shares[index]
             guesses[rows] = bundle.guess(feet[rows])
-        # A line becomes its region's own where it overtakes the last of the other planes.
-        directions, betas = self._directions[picks], self._betas[picks]
-        gaps = feet @ self._directions.T - self._betas + betas[:, None]
-        overtakes = gaps / np.maximum(1 - directions @ self._directions.T, 1e-12)
-        overtakes[np.arange(len(picks)), picks] = -np.inf
-        return Lines(picks, feet, directions, betas, weights, overtakes.max(axis=1), guesses)
+            entries[rows] = self._entries(index, feet[rows])
+        return _Lines(picks, feet, self._directions[picks], weights, entries, guesses)
+
+    def _entries(self, index: int, feet: Array) -> Array:
+        """Where a region's lines overtake the last of the other planes, and so become its own."""
+        gaps = feet @ self._directions.T - self._betas + self._betas[index]
+        overtakes = gaps / np.maximum(1 - self._directions @ self._directions[index], 1e-12)
+        overtakes[:, index] = -np.inf
+        return overtakes.max(axis=1)
 
     def _draw(self, uniform: Array) -> Draws:
         lines = self._place(uniform)
@@ -206,20 +236,32 @@ class LineSampler(Sampler):
             *corrected(guesses, rows, chances, scores), failed, (weights / chances).ravel()
         )
 
-    def _run(self, lines: Lines, uniform: Array) -> tuple[Array, Array, Array, Array]:
+    def _roots(self, lines: _Lines) -> Array:
+        def margins(t: Array, rows: Indices) -> Array:
+            return self._meter.values(lines.feet[rows] + t[:, None] * lines.directions[rows])
+
+        betas = self._betas[lines.picks]
+        lowest = np.maximum(lines.entries, np.minimum(betas, 0) - SPAN)
+        highest = np.maximum(betas, 0) + SPAN
+        return find_crossings(margins, lines.guesses, self._slopes[lines.picks], lowest, highest)[0]
+
+    def _run(self, lines: _Lines, uniform: Array) -> tuple[Array, Array, Array, Array]:
         """The roots, the scores, and failed points whose weights have a column for each line."""
-        roots = lines.roots(self._meter, self._slopes)
+        feet, directions = lines.feet, lines.directions
+        roots, betas = self._roots(lines), self._betas[lines.picks]
         believed = ndtr(-roots)
-        checked, corrections = lines.check(self._meter, roots, uniform[:, -2])
+        checked, corrections = check_lines(
+            self._meter, feet, directions, lines.entries, roots, betas, uniform[:, -2]
+        )
         self._believed += float(lines.weights @ believed)
         self._corrected += float(lines.weights @ np.abs(corrections))
         if self._strict and self._corrected > _IRREGULAR * self._believed:
-            raise Unsuitable("lines cross the limit surface more than once")
+            raise Unsuitable
 
         # Points along each line's failed part cost nothing; a failed check stands for its own.
-        each = int(np.clip(MAX_SAMPLE_FLOATS // (4 * lines.feet.size + 1), 1, 8))
+        each = int(np.clip(MAX_SAMPLE_FLOATS // (4 * feet.size + 1), 1, 8))
         tails = (np.arange(each)[:, None] + uniform[:, -1]) / each * believed
         t = np.vstack([-ndtri(np.maximum(tails, 1e-320)), checked])
         masses = np.vstack([*[np.where(corrections < 0, 0, believed / each)] * each, corrections])
-        u = np.concatenate(lines.at(t))
+        u = np.concatenate(feet + t[:, :, None] * directions)
         return roots, lines.weights * (believed + corrections), u, lines.weights * masses

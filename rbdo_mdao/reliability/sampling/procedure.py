@@ -21,11 +21,11 @@ from rbdo_mdao.reliability.sampling.monte_carlo import (
     plain_sample,
     undefined_warnings,
 )
+from rbdo_mdao.reliability.sampling.stratified import sum_over_strata
 from rbdo_mdao.reliability.sampling.survey.bands import Partition
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.survey.scan import Scan
 from rbdo_mdao.reliability.sampling.survey.searches import sloped_plane
-from rbdo_mdao.reliability.sampling.survey.strata import sum_over_strata
 from rbdo_mdao.reliability.sobol import Seed
 
 # Below this, a search and an error estimate cannot both be paid for.
@@ -127,7 +127,7 @@ class SurveyingMethod(MeteredMethod, ABC):
         # A lone jump that turns up only now is one that the sampler has already crossed.
         if found is None or (self.stratifies and partition.has_band and meter.left > _LEAST_BUDGET):
             hints = [*starts, *(region.u for region in survey.regions)]
-            found = sum_over_strata(self._measure_stratum, survey, partition.cuts, hints)
+            found = sum_over_strata(self._measure_stratum, meter, partition, goal, seed, hints)
             found = _doubted(found, survey)
         elif partition.has_band:
             remedy = "Raise the budget." if self.stratifies else "Use method='auto'."

@@ -22,12 +22,12 @@ from rbdo_mdao.reliability.sampling.estimate import (
 )
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.thinning import Thinning
-from rbdo_mdao.reliability.sobol import FEW_DIMENSIONS, Purpose, SobolCopies, generator
+from rbdo_mdao.reliability.sobol import Purpose, SobolCopies, generator
 
 PILOT_GROWTH = 1.5  # Each pilot is this many times as large as the last.
 LARGEST_PILOT = 4096  # Draws: still quick to fit to, and enough to give up a density without hits.
 PILOT_PAYS = 4  # Pilots go on until the estimate needs fewer than this many times their draws.
-HEAVY = 30  # In multiples of pf. A draw of this weight comes too seldom for a pilot to judge.
+_SOBOL_HELPS = 4  # In more dimensions than this, Sobol points vary about as random ones do.
 _Z = 2.15  # Above 1.96, as the variances that it multiplies are estimates too.
 _MOST_LUCK = 1.6  # Eight copies seldom understate their spread by more.
 _COST_MARGIN = 1.1  # A batch may cost this much more than those before.
@@ -74,7 +74,7 @@ class _Sums:
         if total <= 0:
             return None
         spread = relative_half_width(self.totals)
-        if dimension > FEW_DIMENSIONS:
+        if dimension > _SOBOL_HELPS:
             independent = _Z * np.sqrt(max(0, (self._length / total) ** 2 - 1 / draws))
             spread = np.clip(independent, spread, _MOST_LUCK * spread)
         spread = max(spread, self._earlier / self.count, _Z * self._noise / total)

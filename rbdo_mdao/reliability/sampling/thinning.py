@@ -17,9 +17,9 @@ from scipy.spatial.distance import cdist
 
 from rbdo_mdao.arrays import Array, Indices
 
-MOST_POINTS = 600  # On each side of a kernel's matrix. A fit takes the cube of this in time.
+MOST_POINTS = 600  # A fit takes the cube of this in time.
 _RATES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
-LEAST_DOUBT = 0.25  # Even a sure guess is checked this often, relative to a doubtful one.
+_CHUNK = 256  # Rows guessed at a time, which bounds the kernel's matrix.
 _RATE_PENALTY = 0.2  # Guesses take time too, so a lower rate must earn its place.
 
 
@@ -49,6 +49,10 @@ def _smooth(a: Array, b: Array, length: float) -> Array:
     return 1 + 1 / np.sqrt(1 + cdist(a, b, "sqeuclidean") / length**2)
 
 
+def _rough(a: Array, b: Array) -> Array:
+    return 1 + 1 / (1 + cdist(a, b))
+
+
 # Each kernel with its ridge.
 _KERNELS: tuple[tuple[Callable[[Array, Array], Array], float], ...] = (
     (_separable, 1e-4),
@@ -56,6 +60,7 @@ _KERNELS: tuple[tuple[Callable[[Array, Array], Array], float], ...] = (
     (_quadratic, 1e-5),
     (partial(_smooth, length=3.0), 1e-8),
     (partial(_smooth, length=1.0), 1e-6),
+    (_rough, 1e-3),
 )
 
 
@@ -83,7 +88,7 @@ class KernelRidge:
 
     def __call__(self, x: Array) -> Array:
         x = (x - self._centre) / self._length
-        chunks = np.array_split(x, len(x) // MOST_POINTS + 1)
+        chunks = np.array_split(x, len(x) // _CHUNK + 1)
         guesses = [self._kernel(chunk, self._x) @ self._coefficients for chunk in chunks]
         return self._level + np.concatenate(guesses)
 

@@ -11,7 +11,7 @@ from rbdo_mdao.reliability.mixture import (
     log_normal,
     tempered,
 )
-from rbdo_mdao.reliability.sampling.importance import fit_mixture
+from rbdo_mdao.reliability.sampling.clusters import fit_mixture
 
 AXIS = np.array([[0.6], [0.8], [0.0]])
 STRETCHED = Gaussian(np.array([1.0, -2.0, 0.5]), np.array([1.0, 2.0, 0.5]), AXIS, np.array([3.0]))

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array, Indices
-from rbdo_mdao.reliability.crossing import find_crossings
-from rbdo_mdao.reliability.probability import SAME_PLANE, SAME_REGION
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.sampling.survey.edges import JUMP_WIDTH, WINDOW, Edge
-from rbdo_mdao.reliability.sampling.survey.scan import STEP, Scan
+from rbdo_mdao.reliability.sampling.survey.scan import ALONG_AN_INPUT, STEP, Scan
 
 SAME_PLACE = 0.005  # In deviations or radians: how well an oblique edge's plane is known.
 # Far more than a jump's bracket, and too little to change g otherwise.
 _NUDGE = 1000 * JUMP_WIDTH
+# A nudged edge is sought within 8 nudges, to this many halvings: a 2000th of a nudge.
+_HALVINGS = 15
 # A lone jump that more inputs move is a half-space, which the exploration sees well enough.
 _MOST_INPUTS = 4
 # More lone jumps than this are a table's steps, which sampling takes as roughness.
@@ -23,6 +23,8 @@ _MOST_EDGES = 24  # Each takes some tens of points to follow up.
 _WIDEST_FLANK = 0.6
 # Smaller components of a difference of gradients come from the smooth part of g.
 _LEAST_COMPONENT = 0.08
+# In radians: directions within this are the same, and those of a curved band within four times it.
+_ANGLE = 0.1
 # In deviations: an oblique band may be curved, so it is traced on lines this long either way.
 _TRACE_LENGTH = 1.5
 _TRACES = 3  # Pairs of such lines.
@@ -85,17 +87,23 @@ class Partition:
     def add(self, edges: Sequence[Edge]) -> None:
         """Follow the edges up, those of bands first, on at most half of the points left."""
         waiting = sorted(edges, key=lambda edge: (not edge.is_band, np.abs(edge.middle).max()))
+        flanks: list[Edge] = []
         with self._meter.at_most(self._meter.left / 2):
             for _ in range(_MOST_EDGES):
                 if self._is_a_table() or not (waiting := self._unexplained(waiting)):
                     break
                 edge = self._finder.narrow(waiting[0])
-                if edge and (edge.is_band or not edge.spread):
+                if edge and not edge.spread:
                     self._follow(edge)
+                elif edge and edge.is_band:
+                    flanks.append(edge)
                 del waiting[0]
+            while flanks := self._unexplained(flanks):
+                self._follow(flanks[0])
+                del flanks[0]
         if self._is_a_table():
             self._found = [cuts for cuts in self._found if cuts.is_band]
-        self.has_loose_band |= any(edge.is_band for edge in self._unexplained(waiting))
+        self.has_loose_band |= any(edge.is_band for edge in self._unexplained(waiting + flanks))
         self._found = list(filter(self._is_news, self._found))
 
     def _is_a_table(self) -> bool:
@@ -104,25 +112,25 @@ class Partition:
     def _is_news(self, cuts: Cuts) -> bool:
         """Whether they say more than the known steps do."""
         for i, steps in self._steps.items():
-            if abs(cuts.direction[i]) > SAME_REGION:
+            if abs(cuts.direction[i]) > ALONG_AN_INPUT:
                 places = np.multiply(cuts.places, cuts.direction.sum())
                 is_step = (np.abs(places[:, None] - steps) < cuts.atol).any(axis=1)
                 return cuts.is_band and len(places) > 1 and not is_step.all()
         # Discrete inputs that step at once on a line look like one oblique jump.
-        return bool(np.linalg.norm(cuts.direction[list(self._steps)]) < SAME_REGION)
+        return bool(np.linalg.norm(cuts.direction[list(self._steps)]) < ALONG_AN_INPUT)
 
     def _unexplained(self, edges: Sequence[Edge]) -> list[Edge]:
         return [edge for edge in edges if not any(cuts.crosses(edge) for cuts in self._found)]
 
     def _follow(self, edge: Edge) -> None:
         """Add the cuts for one edge, unless it is too wide or too far out to matter."""
-        # How much each input moves the edge, up to a common factor.
-        parts = self._flank_normal(edge) if edge.spread else self._jump_normal(edge)
+        if edge.spread and self.scan.is_steep_mode(edge):
+            return
+        parts = self._normal(edge)
         if parts is None:
             self.has_loose_band |= edge.is_band and not edge.spread
             return
-        direction = parts @ self.scan.inputs
-        direction /= np.linalg.norm(direction)
+        direction = self._direction(parts)
         is_oblique = np.count_nonzero(parts) > 1
         low, high = _zone(edge, direction)
         reach = self.scan.reach + (_TRACE_LENGTH if is_oblique else 0)
@@ -131,16 +139,55 @@ class Partition:
             if cuts := self._trace(edge, direction) if is_oblique else exact:
                 self._merge(replace(cuts, is_band=edge.is_band))
 
+    def _direction(self, parts: Array) -> Array:
+        direction = parts @ self.scan.inputs
+        return direction / np.linalg.norm(direction)
+
     def _merge(self, new: Cuts) -> None:
         for old in self._found:
             cosine = float(old.direction @ new.direction)
             is_curved = old.is_curved or new.is_curved
-            if abs(cosine) > (SAME_REGION if is_curved else SAME_PLANE):
+            if abs(cosine) > np.cos(4 * _ANGLE if is_curved else _ANGLE):
                 old.zones += [(a, b) if cosine > 0 else (-b, -a) for a, b in new.zones]
                 old.is_curved = is_curved
                 old.is_band |= new.is_band
                 return
         self._found.append(new)
+
+    def _normal(self, edge: Edge) -> Array | None:
+        """Return how much each input moves the edge, up to a common factor."""
+        most = self._meter.dimension if edge.is_band else _MOST_INPUTS
+        moving = self._inputs_that_move(edge, 1 if edge.spread else most)
+        if len(moving) == 1:
+            return np.eye(self._meter.dimension)[moving[0]]
+        if edge.spread:
+            return self._flank_normal(edge)
+        return self._jump_normal(edge, moving) if 0 < len(moving) <= most else None
+
+    def _inputs_that_move(self, edge: Edge, most: int) -> list[int]:
+        """Nudge ever smaller groups of inputs, and see whether the edge stays where it was."""
+        n, rng = self._meter.dimension, self.scan.rng
+        stretch = max(edge.spread, 1.0)
+        ends = edge.middle + np.outer([-0.5, 0.5], stretch * edge.step)
+
+        def height(nudge: Array) -> float:
+            return float(np.diff(self._finder.values(ends + nudge))[0]) - stretch * edge.trend
+
+        size = max(_NUDGE, 2 * edge.spread * np.abs(self.scan.inputs @ edge.step).max())
+        # Unequal nudges cannot cancel.
+        nudges = size * (1 + rng.random(n)) * rng.choice([-1, 1], n)
+        unmoved = height(np.zeros(n))
+        groups = [np.arange(n)]
+        moving: list[int] = []
+        while groups and len(moving) <= most:
+            group = groups.pop()
+            if height(nudges[group] @ self.scan.moves[group]) * unmoved > unmoved**2 / 2:
+                continue
+            if len(group) > 1:
+                groups += np.array_split(group, 2)
+            else:
+                moving.append(int(group[0]))
+        return moving
 
     def _flank_normal(self, edge: Edge) -> Array | None:
         """The gradient on a flank, less the one a little further on, points across it."""
@@ -151,42 +198,16 @@ class Partition:
         change = self.scan.moves @ change
         return change * (np.abs(change) > _LEAST_COMPONENT * np.abs(change).max())
 
-    def _jump_normal(self, edge: Edge) -> Array | None:
-        """Nudge each input that moves the jump, and bisect for it along its line again."""
-        most = self._meter.dimension if edge.is_band else _MOST_INPUTS
-        moving = self._inputs_that_move(edge, most)
-        if not 0 < len(moving) <= most:
-            return None
+    def _jump_normal(self, edge: Edge, moving: list[int]) -> Array:
+        """Nudge each of these inputs, and bisect for the jump along its line again."""
         along = _NUDGE * edge.step / np.abs(self.scan.inputs @ edge.step).max()
         bases = edge.middle + _NUDGE * self.scan.moves[moving]
-
-        def sides(t: Array, rows: Indices) -> Array:
-            values = self._finder.values(bases[rows] + t[:, None] * along)
-            return np.sign(np.abs(values - edge.last) - np.abs(values - edge.first))
-
-        shifts = np.ones(len(moving))
-        if len(moving) > 1:
-            shifts = find_crossings(sides, 0 * shifts, 0 * shifts, atol=SAME_PLACE / 10)[0]
+        shifts = np.zeros(len(moving))
+        for halving in range(1, _HALVINGS + 1):
+            values = self._finder.values(bases + shifts[:, None] * along)
+            is_beyond = np.abs(values - edge.last) < np.abs(values - edge.first)
+            shifts += np.where(is_beyond, -1, 1) * 8 / 2**halving
         return shifts @ np.eye(self._meter.dimension)[moving]
-
-    def _inputs_that_move(self, edge: Edge, most: int) -> list[int]:
-        """Nudge ever smaller groups of inputs, and see whether the jump stays where it was."""
-        n, rng = self._meter.dimension, self.scan.rng
-        # Unequal nudges cannot cancel.
-        nudges = _NUDGE * (1 + rng.random(n)) * rng.choice([-1, 1], n)
-        groups = [np.arange(n)]
-        moving: list[int] = []
-        while groups and len(moving) <= most:
-            group = groups.pop()
-            nudge = nudges[group] @ self.scan.moves[group]
-            first, last = self._finder.values(np.array([edge.start, edge.end]) + nudge)
-            if (last - first) / (edge.last - edge.first) > 0.5:
-                continue
-            if len(group) > 1:
-                groups += np.array_split(group, 2)
-            else:
-                moving.append(int(group[0]))
-        return moving
 
     def _trace(self, edge: Edge, direction: Array) -> Cuts | None:
         """Find an oblique edge again where the probability is, and see how far it bends."""
@@ -200,7 +221,10 @@ class Partition:
         if len(found) > 1:
             step = min(step, np.diff([e.middle @ direction for e in found]).min() / 2)
         count = min(int(_TRACE_LENGTH / step), _MOST_TRACE_STEPS)
-        found = self._across(centre, direction, step, count, edge.middle) or found
+        if near := self._across(centre, direction, step, count, edge.middle):
+            turned = self._normal(near[0])
+            direction = direction if turned is None else self._direction(turned)
+            found = near
         first = Cuts(direction, [_zone(e, direction) for e in found])
         traced = list(found)
         for offset in _TRACE_LENGTH * self.scan.rng.standard_normal((_TRACES, len(centre))):

@@ -30,7 +30,6 @@ from rbdo_mdao.reliability.sampling.estimate import (
 from rbdo_mdao.reliability.sampling.survey.exploration import Exploration
 from rbdo_mdao.reliability.sampling.survey.searches import (
     PATIENCE,
-    ROUGH,
     FailureRegion,
     is_pointed,
     pull_in,
@@ -59,6 +58,7 @@ _DENSEST = 64  # The exploration grows to at most this many times its first size
 _LIKELY_SCALE = 1.5  # A failure at up to this scatter is too likely for first order to dismiss.
 _SHARE = 0.65  # Of a short budget, so that some is left for the next step.
 _LAST_POINTS = 32  # Fewer pay for no further search.
+_ROUGH = 2e-3  # In deviations. A search only has to centre a density.
 
 
 class Survey:
@@ -80,6 +80,8 @@ class Survey:
         self.meter, self.goal, self.seed = meter, goal, seed
         self.exploration = Exploration(meter, seed)
         self.regions: list[FailureRegion] = []
+        # Likely failed points outside the regions' planes, yet joined to a design point.
+        self.flanks: list[Array] = []
         # The index of a search from the origin that found no limit surface within FARTHEST, or 0.
         self.distant_beta = 0.0
         # Whether two regions merge into one ridge, as on a sphere, which no list of points covers.
@@ -241,7 +243,9 @@ class Survey:
         u = self.exploration.u[self.exploration.failed]
         fruitless = 0
         while fruitless < PATIENCE and len(u := u[(self._depth(u) < -_MARGIN) & self._untried(u)]):
-            start = min(u, key=np.linalg.norm)
+            # By turns the most likely point, and the one least like any known region.
+            by_depth = fruitless % 2 and self.regions
+            start = u[np.argmin(self._depth(u) if by_depth else np.linalg.norm(u, axis=1))]
             self._try(start)
             fruitless = 0 if self._walk(start) else fruitless + 1
 
@@ -295,7 +299,7 @@ class Survey:
             if self._keep(FailureRegion(point.u, point, converged=True, faces=region.faces)):
                 return True
             if self._fails_between(region.u, point.u):
-                # The walk ended on the flank of a known region.
+                self.flanks.append(region.u)
                 return False
         u = pull_in(self.meter, region.u)
         if np.linalg.norm(u) < region.beta - 2 * CLOSE:
@@ -308,7 +312,7 @@ class Survey:
         points = (steps + 2) * (self.meter.gradient_cost + 3) + _LAST_POINTS
         with self.meter.at_most(points):
             try:
-                point = find_design_point(self.meter, start, tolerance=ROUGH, max_iterations=steps)
+                point = find_design_point(self.meter, start, tolerance=_ROUGH, max_iterations=steps)
                 if abs(point.beta) > FARTHEST or is_crossed(self.meter, point):
                     return point
             except SearchFailed as failure:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.limit_state import input_directions
+from rbdo_mdao.reliability.limit_state import fails_at, input_directions
 from rbdo_mdao.reliability.meter import CHECKING
 from rbdo_mdao.reliability.probability import SPAN
 from rbdo_mdao.reliability.sampling.estimate import FAR_BELOW
@@ -31,11 +31,14 @@ _ROUNDED_LEVELS = 4
 _SURPRISE = 8
 # So many points of each kind are followed up: those of one band all lead to the same place.
 _SUSPECTS = 2
+_STEEP = 3.0  # Slopes within this factor may be those of one mode.
+ALONG_AN_INPUT = 0.9  # The cosine from which a direction is that of one input.
 
 
 class Scan:
     """Lines on which every input moves by one step at a time, so their cost is the same for any
-    number of inputs. `reach` is how far out, in deviations, a band could matter."""
+    number of inputs. `reach` is how far out, in deviations, a band could matter, and
+    `deviation` is the usual scatter of g."""
 
     def __init__(self, survey: Survey) -> None:
         self.survey, self._meter = survey, survey.meter
@@ -51,12 +54,12 @@ class Scan:
         plain = seen.values[finite & (seen.scales == 1)]
         plain = plain if len(plain) else np.zeros(1)
         margin = np.median(plain)
-        deviation = np.median(np.abs(plain - margin)) / ndtri(0.75)
+        self.deviation = float(np.median(np.abs(plain - margin)) / ndtri(0.75))
         # Far from its limit, only an edge that takes a good part of the margin can matter.
-        clearance = (abs(margin) - 2 * self.reach * deviation) / 4
+        clearance = (abs(margin) - 2 * self.reach * self.deviation) / 4
         levels = np.unique(seen.values[finite])
         rounding = np.diff(levels).min() if len(levels) >= _ROUNDED_LEVELS else 0.0
-        least_height = max(_LEAST_HEIGHT * deviation, clearance, 1.5 * rounding)
+        least_height = max(_LEAST_HEIGHT * self.deviation, clearance, 1.5 * rounding)
         self.finder = EdgeFinder(self._meter, float(least_height) or 1e-100)
         # Whether the budget allowed no line at all.
         self.is_skipped = True
@@ -69,8 +72,10 @@ class Scan:
         stalled = [r.u for r in survey.likely_regions() if not (r.converged or r.faces)]
         suspects = *stalled[:_SUSPECTS], *strays[:_SUSPECTS], *self._surprises(seen.u, seen.values)
         first, *lines = self._lines()
-        self.is_skipped = len(first) > self._meter.left / 2
-        edges = self._along([first], 1 / 2)
+        edges = []
+        with self._meter.at_most(self._meter.left / 2):
+            edges = self.finder.along(first)
+            self.is_skipped = False
         # A start may lie in a band that is too narrow for the lines to meet.
         lines += self._about(starts, WINDOW + 1) + self._about(suspects, 2 * WINDOW)
         return edges + self._along(lines, CHECKING)
@@ -78,6 +83,19 @@ class Scan:
     def follow_up(self, u: Array, values: Array) -> list[Edge]:
         """The edges near the most surprising of these points."""
         return self._along(self._about(self._surprises(u, values), 2 * WINDOW), 1.0)
+
+    def is_steep_mode(self, edge: Edge) -> bool:
+        """Whether a flank is the limit surface of a known mode of a much larger scale."""
+        slope = abs(edge.last - edge.first) / np.linalg.norm(edge.step)
+        least = max(_STEEP * self.deviation, slope / _STEEP)
+        for region in self.survey.regions:
+            is_steep = region.converged and region.point and region.point.slope > least
+            if is_steep and region.depth(edge.middle) > -1:
+                # A search may also end on a peak in one input, behind which g is safe again.
+                is_oblique = np.abs(self.inputs @ region.direction).max() < ALONG_AN_INPUT
+                if is_oblique or fails_at(self._meter, region.u + region.direction):
+                    return True
+        return False
 
     def _along(self, lines: list[Array], share: float) -> list[Edge]:
         """The edges on as many of these lines as a share of the points left pays for."""

@@ -18,7 +18,7 @@ from rbdo_mdao.reliability.probability import DesignPoint
 
 PATIENCE = 4  # Tries in a row without gain, after which a search is circling a jump or noise.
 _WIDE_STEP = 0.5  # In deviations: several steps of a rounded output, and mostly within one mode.
-ROUGH = 0.004  # In deviations. A search only has to centre a density, so it may be this far off.
+_ALIGNED = 0.005  # So little misalignment leaves no error in beta that a sampler would notice.
 _STEP_BACK = 0.9  # A point this far towards the origin is safe if the region is convex.
 _CORNER = 0.8  # Planes at a larger cosine may be tangents of one curved face.
 
@@ -113,7 +113,7 @@ def walk_in(
         if point and is_known(point):
             return None
         if inside is not None:
-            if point and misalignment(point) < ROUGH and point.gap < CLOSE:
+            if point and misalignment(point) < _ALIGNED and point.gap < CLOSE:
                 return FailureRegion(edge, point, converged=True)
             gain = best.beta - np.linalg.norm(edge) if best else np.inf
             if gain > 0:

@@ -1,11 +1,6 @@
-"""A failure probability as the sum over the strata S between bands and jumps::
+"""The parts of space between cuts, each as a limit state of its own."""
 
-    pf = sum(P(S) * P(g < 0 | S))
-
-P(S) is exact, and each stratum is a limit state of its own, in which g is smooth again.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise, product
 
@@ -13,23 +8,15 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.crossing import CLOSE
-from rbdo_mdao.reliability.limit_state import LimitState, Wrapper
-from rbdo_mdao.reliability.meter import Meter
-from rbdo_mdao.reliability.probability import SAME_PLANE, DesignPoint, are_aligned
-from rbdo_mdao.reliability.sampling.estimate import FAR_BELOW, FailureStore, Goal, IntervalEstimate
+from rbdo_mdao.reliability.limit_state import LimitState, Wrapper, value_at
+from rbdo_mdao.reliability.probability import DesignPoint
 from rbdo_mdao.reliability.sampling.survey.bands import SAME_PLACE, Cuts
-from rbdo_mdao.reliability.sampling.survey.regions import NEGLIGIBLE, Survey
-from rbdo_mdao.reliability.sampling.survey.searches import sloped_plane
-from rbdo_mdao.reliability.sobol import Purpose, Seed
 
 # In deviations: points keep this far from a cut, so that no difference stencil reaches across its
 # jump. In a band narrower than 0.1 they keep less, in proportion.
 _CLEARANCE = 0.002
 # Each part costs some hundreds of points; this allows a band in each of three inputs.
 _MOST_GRID_PARTS = 27
-# Leaves room in the sum's error for the parts that are measured only roughly.
-_PART_ACCURACY = 0.9
 
 _Hole = tuple[Array, float, float]
 
@@ -71,6 +58,11 @@ class Stratum(Wrapper):
 
     def gradient(self, u: Array) -> Array:
         return self._scaled(self.g.gradient(self.to_whole(u[None])[0]), self._rates(u))
+
+    def rough_pf(self, deviation: float) -> float:
+        """Guess this part's share of pf from its middle, were g normal with this deviation."""
+        middle = max(-np.inf, value_at(self, np.zeros(self.dimension)))  # Lowest if undefined.
+        return self.mass * float(ndtr(-middle / (deviation or 1e-300)))
 
     def to_whole(self, v: Array) -> Array:
         """Return the points of the whole space that these rows stand for."""
@@ -114,10 +106,8 @@ def _quantile(below: Array, above: Array) -> Array:
     return np.where(below < above, 1, -1) * ndtri(np.maximum(np.minimum(below, above), 1e-300))
 
 
-def _strata_between(g: LimitState, cuts: Sequence[Cuts]) -> list[Stratum]:
-    """Return parts that fill space without overlap, those between two cuts first.
-
-    They are the likeliest to fail, and so tell how little accuracy the other parts need.
+def strata_between(g: LimitState, cuts: Sequence[Cuts]) -> list[Stratum]:
+    """Return parts that fill space without overlap, the most probable first.
 
     Cuts at right angles form a grid, in the order given. The bands of any others are parts of their
     own, and are holes in all the rest.
@@ -127,11 +117,12 @@ def _strata_between(g: LimitState, cuts: Sequence[Cuts]) -> list[Stratum]:
     holes: list[_Hole] = []
     for new in cuts:
         places = new.places
-        axes = np.reshape([old.direction for old in grid], (-1, g.dimension))
-        overlaps = axes @ new.direction
+        overlaps = np.array([old.direction @ new.direction for old in grid])
         parts = np.prod([len(each.places) + 1 for each in [*grid, new]])
         if not grid or (parts <= _MOST_GRID_PARTS and np.abs(overlaps).max() < SAME_PLACE):
-            across = new.direction - overlaps @ axes
+            across = new.direction - sum(
+                overlap * old.direction for overlap, old in zip(overlaps, grid, strict=True)
+            )
             grid.append(replace(new, direction=across / np.linalg.norm(across)))
             continue
         if len(places) == 1:
@@ -143,68 +134,4 @@ def _strata_between(g: LimitState, cuts: Sequence[Cuts]) -> list[Stratum]:
     directions = np.array([each.direction for each in grid])
     stretches = [pairwise([-np.inf, *each.places, np.inf]) for each in grid]
     strata += [Stratum(g, directions, ends, holes) for ends in product(*stretches)]
-    return sorted(strata, key=lambda stratum: (len(stratum.bounded_ends) != 1, -stratum.mass))
-
-
-def sum_over_strata(
-    measure: Callable[[Meter, Goal, Seed, Sequence[Array]], IntervalEstimate],
-    survey: Survey,
-    cuts: Sequence[Cuts],
-    starts: Sequence[Array],
-) -> IntervalEstimate:
-    """`measure` each stratum between the cuts, only as accurately as the sum needs it."""
-    meter, goal = survey.meter, survey.goal
-    strata = _strata_between(meter, cuts)
-    # Each stratum with the estimate given that u lies in it.
-    parts: list[tuple[Stratum, IntervalEstimate]] = []
-    pf = 0.0
-    for index, stratum in enumerate(strata):
-        negligible = goal.accuracy * max(pf, FAR_BELOW * goal.target) / len(strata) / stratum.mass
-        own_goal = Goal(_PART_ACCURACY * goal.accuracy, negligible)
-        # A part may take about twice its even share, as most need far less.
-        own = Meter(stratum, 2 * meter.left // (len(strata) - index + 1))
-        if own_goal.is_far_below(1.0):
-            part = IntervalEstimate(0.0, 0.0, 1.0, "bound, far below the target")
-        else:
-            own_seed = [*np.atleast_1d(survey.seed).tolist(), Purpose.STRATA, index + 1]
-            part = measure(own, own_goal, own_seed, stratum.own_points(starts))
-        if not part.design_points and part.pf >= 0.5:
-            # A part that nearly always fails has no surface, but must be found again.
-            with own.at_most(own.left):
-                if point := sloped_plane(own, np.zeros(own.dimension)):
-                    part = replace(part, design_points=[point])
-        parts.append((stratum, part))
-        pf += stratum.mass * part.pf
-
-    parts.sort(key=lambda pair: -pair[0].mass * pair[1].pf)
-    store = FailureStore(meter.dimension)
-    if samples := [(stratum, part.failures) for stratum, part in parts if part.failures]:
-        store.add(
-            np.vstack([stratum.to_whole(sample.u) for stratum, sample in samples]),
-            np.concatenate([stratum.mass * sample.weights for stratum, sample in samples]),
-        )
-    errors = [s.mass * (np.array([part.lower, part.upper]) - part.pf) for s, part in parts]
-    below, above = np.hypot.reduce(errors, initial=0).tolist()
-    return IntervalEstimate(
-        pf=min(1.0, pf),
-        lower=max(0.0, pf - below),
-        upper=min(1.0, pf + above),
-        method=parts[0][1].method + (f", in {len(parts)} strata" if pf else ""),
-        failures=store.sample(pf),
-        design_points=_design_points(parts, pf),
-        doubt=max(part.doubt for _, part in parts),
-    )
-
-
-def _design_points(parts: list[tuple[Stratum, IntervalEstimate]], pf: float) -> list[DesignPoint]:
-    """Those of the parts that matter. A mode that shows on both sides of a band is listed once."""
-    by_ends: dict[object, list[DesignPoint]] = {}
-    for stratum, part in parts:
-        if stratum.mass * part.pf < NEGLIGIBLE * pf:
-            continue
-        known = by_ends.setdefault(stratum.bounded_ends, [])
-        for new in map(stratum.plane_in_whole, part.design_points):
-            near = [old for old in known if abs(old.beta - new.beta) < CLOSE]
-            if not any(are_aligned(old.gradient, new.gradient, SAME_PLANE) for old in near):
-                known.append(new)
-    return [point for points in by_ends.values() for point in points]
+    return sorted(strata, key=lambda stratum: -stratum.mass)

@@ -23,7 +23,7 @@ def any_failure(at_design: ModelAtDesign, measured: Sequence[Measured], most: in
     most = min(most, MOST_RERUNS)
     least = min(LEAST_RERUNS, most // (1 + len(others)) + 1)
     pf = first.total.pf
-    earlier = [first.limit]
+    earlier = [first.event]
     rest = sum(one.total.pf for one in others)
     lower, upper = ends(first.total)
     for one in others:
@@ -42,7 +42,7 @@ def any_failure(at_design: ModelAtDesign, measured: Sequence[Measured], most: in
         pf += added
         lower += added - np.hypot(new * (own.pf - low), min(error, new) * own.pf)
         upper += added + np.hypot(high - own.pf, min(error, 1 - new) * own.pf)
-        earlier.append(one.limit)
+        earlier.append(one.event)
     pf = min(pf, 1.0)
     lower = max(lower, *(ends(one.total)[0] for one in (first, *others)))
     return Probability(pf, "overlap of the failed samples", (min(lower, pf), min(upper, 1.0)))
@@ -52,10 +52,10 @@ def _outermost(measured: Sequence[Measured]) -> list[Measured]:
     """Without the events whose every cut is one of some system's."""
     kept = []
     systems = list[set[object]]()
-    for one in sorted(measured, key=lambda m: (isinstance(m.limit, Limit), -len(m.limit.cuts))):
-        cuts: set[object] = set(map(frozenset, one.limit.cuts))
+    for one in sorted(measured, key=lambda m: (isinstance(m.event, Limit), -len(m.event.cuts))):
+        cuts: set[object] = set(map(frozenset, one.event.cuts))
         if not any(cuts <= wider for wider in systems):
             kept.append(one)
-            if not isinstance(one.limit, Limit):
+            if not isinstance(one.event, Limit):
                 systems.append(cuts)
     return kept

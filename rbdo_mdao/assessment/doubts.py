@@ -35,11 +35,11 @@ class Doubts:
     hidden: dict[Limit, str] = field(default_factory=dict)
 
     def marked(self, one: Measured) -> Measured:
-        for limit in members_of([one.limit]):
+        for limit in members_of([one.event]):
             if why := self.hidden.get(limit):
-                who = "it" if limit is one.limit else f"its member {limit.label}"
+                who = "it" if limit is one.event else f"its member {limit.label}"
                 return one.in_doubt(f"{who} {why}")
-        rarest = max(one.total.pf, one.limit.target or 0.0)
+        rarest = max(one.total.pf, one.event.target or 0.0)
         why = self.problem.variables.unsupported(rarest)
         return one.in_doubt(one.doubt or why) if why else one
 

@@ -9,7 +9,6 @@ from rbdo_mdao.assessment.attribution.causes import with_causes
 from rbdo_mdao.assessment.doubts import doubts_at
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.expansions.estimates import (
-    Evidence,
     expandable,
     measure_by_expansions,
     sampled_alone,
@@ -29,12 +28,10 @@ from rbdo_mdao.errors import Declined
 from rbdo_mdao.evaluation.events import members_of
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import DesignProblem, Event
-from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.kriging.analysis import ONLY_BOUNDED, Kriging
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
 from rbdo_mdao.reliability.sampling.monte_carlo import MCS
 
-# A mode that is far below this part of its systems' probabilities is only bounded.
-_NEGLIGIBLE_MODE = 0.03
 # The search for causes may add this part to plain samples.
 _EXTRA = 0.05
 # Whoever asks for fewer plain samples is counting every run, and gets no extra one.
@@ -75,7 +72,7 @@ def findings_at(
         budget = whole.share(samples + extra)
     if method.is_surrogate and at_design.dimension:
         options = cast(Kriging, method)
-        found = Findings.of(*measure_by_kriging(at_design, events, options, seed, earlier))
+        found = measure_by_kriging(at_design, events, options, seed, earlier)
         is_unsure = any(one.total.doubtful for one in found.measured.values())
         if is_unsure and whole.is_limited and whole.left >= SAMPLED * len(events):
             raise Declined(f"it was still unsure after {whole.spent:,} runs")
@@ -85,7 +82,7 @@ def findings_at(
         sampler = cast(AdaptiveMethod, method)
         found = _by_sampler(at_design, events, sampler, seed, budget, aside if expanding else None)
     else:
-        found = Findings.of(*measure(at_design, events, method, seed)).warned(notes)
+        found = measure(at_design, events, method, seed).warned(notes)
     return doubts.cast_on(with_causes(at_design, found, set(events), budget, assessing=True), {})
 
 
@@ -98,7 +95,7 @@ def _by_sampler(
     aside: Aside | None,
 ) -> Findings:
     """Given an `aside`, expansions are tried first."""
-    found = Evidence({}, {})
+    found = Findings()
     if aside:
         # Under a budget, a limit that is far below its target is not worth runs of its own.
         bounding = budget.whole.is_limited
@@ -110,7 +107,7 @@ def _by_sampler(
             event, reason = next(iter(found.alone.items()))
             raise Declined(f"they do not hold for {event.label}: {reason}")
     measured = dict(found.measured)
-    union = found.union
+    union = found.any_failure
     if rest := [event for event in events if event not in measured]:
         effort = replace(method, budget=max(1, min(method.budget, budget.left // len(rest))))
         # The systems come before the modes, and say how small a mode's probability can matter.
@@ -122,7 +119,7 @@ def _by_sampler(
                     at_design, event, effort, seed, negligible.get(event)
                 )
                 total = measured[event].total
-                level = _NEGLIGIBLE_MODE * (total.pf or ends(total)[1])
+                level = ONLY_BOUNDED * (total.pf or ends(total)[1])
                 for mode in modes.intersection(members_of([event])):
                     negligible[mode] = min(level, negligible.get(mode, 1.0))
         if counted := [measured[event] for event in binding(at_design, events)]:

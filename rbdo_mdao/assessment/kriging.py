@@ -12,7 +12,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.attribution.dependence import positions
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.journal import Journal
-from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far
+from rbdo_mdao.assessment.measurement import Findings, Measured, Stream, binding, calls_so_far
 from rbdo_mdao.budget import Share
 from rbdo_mdao.errors import ReplayStrayed
 from rbdo_mdao.evaluation.events import Margins, columns_for
@@ -37,8 +37,6 @@ from rbdo_mdao.reliability.sobol import generator
 
 T = TypeVar("T")
 
-# Keeps kriging's random numbers apart from those of other work.
-PURPOSE = 12
 # The runs that kriging takes at most, unless a budget says otherwise.
 _DEFAULT_RUNS = 300
 # An aggregate of more members is learned as one output, as each member costs a process.
@@ -222,8 +220,8 @@ def measure_by_kriging(
     events: Sequence[Event],
     options: Kriging,
     seed: int,
-    earlier: Earlier | None = None,
-) -> tuple[list[Measured], Probability | None]:
+    earlier: Earlier | None,
+) -> Findings:
     """Each event's probability, and that of any failure, from a new surrogate."""
     scales = at_design.deviations
     if earlier:  # Its runs may be of other designs.
@@ -234,17 +232,18 @@ def measure_by_kriging(
     # The test of the model's partials must leave room to learn and to audit.
     if budget.left > 2 * FULL_RUNS:
         model.use_gradients(at_design.inputs(np.zeros((1, at_design.dimension)))[0])
-    first = first_runs(at_design.dimension, model.has_all_gradients, generator(seed, PURPOSE, 0))
+    first = first_runs(
+        at_design.dimension, model.has_all_gradients, generator(seed, Stream.KRIGING, 0)
+    )
     if earlier:
         model.take(earlier)
 
-    def measure() -> tuple[list[Measured], Probability | None]:
+    def measure() -> Findings:
         count = min(budget.left, len(first) - len(model.surrogate))
         model.add(at_design.inputs(first[: max(count, 1)]))
         return measure_on(model, at_design, events, options, seed, budget)
 
-    measured, union = model.resumed(measure, at_design, measure)
-    return [replace(one, calls=calls_so_far(at_design) - before) for one in measured], union
+    return model.resumed(measure, at_design, measure).costing(calls_so_far(at_design) - before)
 
 
 def measure_on(
@@ -255,13 +254,12 @@ def measure_on(
     seed: int,
     budget: Share,
     verifying: bool = False,
-) -> tuple[list[Measured], Probability | None]:
+) -> Findings:
     """Learn on at this design from a surrogate that has runs, and audit it on fresh ones.
 
     If `verifying`, an event far below its target is only bounded.
     """
-    before = calls_so_far(at_design)
-    rng = generator(seed, PURPOSE)
+    rng = generator(seed, Stream.KRIGING)
     scatter = scatter_at(at_design)
     surrogate = model.surrogate
     counted = binding(at_design, events)
@@ -278,15 +276,16 @@ def measure_on(
         )
     replay = partial(model.journal.audit_at, at_design.design)
     estimates = learn(surrogate, scatter, asked, options, budget, model.run, rng, replay)
-    calls = calls_so_far(at_design) - before
     measured = []
     for event, found in zip(events, estimates, strict=True):
         total = concluded(surrogate, scatter, found, options.accuracy)
-        measured.append(replace(model.measured(at_design, event, total), calls=calls))
-    own = [one.total for one in measured if one.limit in counted]
+        measured.append(model.measured(at_design, event, total))
+    own = [one.total for one in measured if one.event in counted]
     if len(own) < 2:
-        return measured, replace(own[0], warnings=(), undefined=0, audit=None) if own else None
+        lone = replace(own[0], warnings=(), undefined=0, audit=None) if own else None
+        return Findings.of(measured, lone)
     any_failure = model.event(cut for event in counted for cut in event.cuts)
     union = estimate(surrogate, scatter, rng, any_failure, accuracy=options.accuracy)
     doubtful = any(total.doubtful for total in own)
-    return measured, Probability(union.pf, own[0].method, union.interval, doubtful=doubtful)
+    total = Probability(union.pf, own[0].method, union.interval, doubtful=doubtful)
+    return Findings.of(measured, total)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from typing import cast
 
 import numpy as np
@@ -21,11 +22,10 @@ from rbdo_mdao.reliability.limit_state import LimitState
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
 from rbdo_mdao.reliability.probability import FailureSample, Probability
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions, monte_carlo
+from rbdo_mdao.reliability.sampling.procedure import LEAST_BUDGET
 from rbdo_mdao.reliability.sampling.taylor import TaylorOptions
 from rbdo_mdao.results.evidence import Calls, Plane
 
-# For each side: a smaller budget leaves nothing over for examining the model's derivatives.
-_LEAST_BUDGET_FOR_GRADIENTS = 100
 # The part of a system's budget that may go to finding its cuts' design points.
 _CUT_SEARCH_SHARE = 0.2
 # So many samples show the trend with every input that matters.
@@ -39,6 +39,18 @@ SAMPLED = 1500
 Aside = Callable[[str, str], AbstractContextManager[None]]
 
 
+class Stream(IntEnum):
+    """The independent streams of a call's seed. A resumed run relies on their numbers."""
+
+    VERIFICATION = 1
+    CORRECTION = 2
+    KRIGING = 12
+    MEASUREMENT = 14
+    SEARCH = 15
+    SCAN = 16
+    LINES = 17
+
+
 @dataclass(frozen=True)
 class Measured:
     """An event's probability; `sides` are those of its two bounds, if they were treated apart.
@@ -48,7 +60,7 @@ class Measured:
     `idle` those found not to. `doubt` says why the total is doubtful, if the model is the cause.
     """
 
-    limit: Event
+    event: Event
     total: Probability
     sides: dict[str, Probability] = field(default_factory=dict)
     calls: Calls = field(default_factory=Calls)
@@ -63,17 +75,26 @@ class Measured:
 
 @dataclass(frozen=True)
 class Findings:
-    """What is known of all events at one design. `samples` and `plane` are for plots."""
+    """What is known of all events at one design. `samples` and `plane` are for plots.
+
+    Expansions say why each event that they have not measured must be sampled `alone`.
+    """
 
     measured: dict[Event, Measured] = field(default_factory=dict)
     any_failure: Probability | None = None
     samples: dict[Limit, Array] = field(default_factory=dict)
     plane: Plane | None = None
     warnings: tuple[str, ...] = ()
+    alone: dict[Event, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, measured: Iterable[Measured], any_failure: Probability | None) -> "Findings":
-        return cls({one.limit: one for one in measured}, any_failure)
+    def of(cls, measured: Iterable[Measured], any_failure: Probability | None = None) -> "Findings":
+        return cls({one.event: one for one in measured}, any_failure)
+
+    def costing(self, calls: Calls) -> "Findings":
+        """For events that have shared all their points."""
+        measured = {event: replace(one, calls=calls) for event, one in self.measured.items()}
+        return replace(self, measured=measured)
 
     def warned(self, warnings: Iterable[str]) -> "Findings":
         return replace(self, warnings=(*self.warnings, *warnings))
@@ -108,7 +129,7 @@ def derived_seed(seed: int, *purpose: int) -> int:
 
 def measure(
     at_design: ModelAtDesign, events: Sequence[Event], method: Method, seed: int
-) -> tuple[list[Measured], Probability | None]:
+) -> Findings:
     """Each event's probability, and that of any failure where shared samples give it."""
     before = calls_so_far(at_design)
     union = None
@@ -121,9 +142,9 @@ def measure(
         measured = _by_searches(at_design, members_of(events), cast(SearchOptions, method))
     else:
         sampler = cast(AdaptiveMethod, method)
-        return [sample_limit(at_design, event, sampler, seed) for event in events], None
+        return Findings.of(sample_limit(at_design, event, sampler, seed) for event in events)
     # These methods share their points among the events.
-    return [replace(one, calls=calls_so_far(at_design) - before) for one in measured], union
+    return Findings.of(measured, union).costing(calls_so_far(at_design) - before)
 
 
 def binding(at_design: ModelAtDesign, events: Sequence[Event]) -> list[Event]:
@@ -253,11 +274,11 @@ def sample_limit(
     with naming(event, at_design):
         if isinstance(event, System):
             # A central difference takes two points for each input.
-            affordable = method.budget >= 2 * (_LEAST_BUDGET_FOR_GRADIENTS + at_design.dimension)
+            affordable = method.budget >= 2 * (LEAST_BUDGET + at_design.dimension)
             g = SystemLimitState(at_design, event, linearize=affordable)
             near = [*g.cut_points(int(_CUT_SEARCH_SHARE * method.budget)), *starts]
             found = Measured(event, run(g, 0, target, near)[0])
-        elif method.budget < _LEAST_BUDGET_FOR_GRADIENTS * len(event.sides):
+        elif method.budget < LEAST_BUDGET * len(event.sides):
             found = as_a_whole(event)
         else:
             found = side_by_side(event)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rbdo_mdao.assessment.verification import PURPOSE
+from rbdo_mdao.assessment.measurement import Stream
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.reliability.sobol import generator
@@ -57,7 +57,7 @@ def spread_at(
     least = max(_LEAST_POINTS, math.ceil(_LEAST_IN_TAIL / statistic.tail))
     if (count := min(max(wanted, least), most)) < least:
         return spread, []
-    rng = generator(seed, PURPOSE)
+    rng = generator(seed, Stream.VERIFICATION)
     u = rng.normal(size=(count, at_design.dimension))
     real, expected = at_design.outputs(u, columns)[:, 0], chaos.interpolation(u) @ outputs
     if undefined := np.isnan(real).sum():

@@ -20,17 +20,17 @@ from rbdo_mdao.reliability.first_order.design_point import (
 )
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import DesignPoint
+from rbdo_mdao.reliability.sampling.survey.regions import ROUGH_SEARCH
 
 _log = logging.getLogger(__name__)
 
 # In deviations: a side that is flat at the origin shows its scale this far out.
-_PROBE_RADIUS = 3.0
+PROBE_RADIUS = 3.0
 # A cut this much less likely than the likeliest changes no digit of the sum.
 _NEGLIGIBLE = 1e-4
 # So many cuts are searched however far they seem, since a plane at the origin can mislead.
 _ALWAYS_SEARCHED = 8
 # The samplers refine each start, so these searches may be rough and short.
-_PRECISION = 2e-3
 _MOST_ITERATIONS = 12
 # In deviations: a joint point is put this far inside its cut, where it surely fails.
 _INSIDE = 0.02
@@ -115,8 +115,8 @@ class SystemLimitState:
         scales = np.array([plane.slope for plane in self._planes])
         least = np.abs(values) / FARTHEST
         if (flat := ~(scales > least)).any():
-            probes = self._margins(_PROBE_RADIUS * generic_directions(self.dimension))
-            change = np.fmax.reduce(np.abs(probes - np.nan_to_num(values))) / _PROBE_RADIUS
+            probes = self._margins(PROBE_RADIUS * generic_directions(self.dimension))
+            change = np.fmax.reduce(np.abs(probes - np.nan_to_num(values))) / PROBE_RADIUS
             scales = np.where(flat, np.fmax(change, least), scales)
         return np.where(np.isfinite(scales) & (scales > 0), scales, 1.0)
 
@@ -125,7 +125,7 @@ class SystemLimitState:
         try:
             with meter.at_most(budget):
                 point = find_design_point(
-                    meter, tolerance=_PRECISION, max_iterations=_MOST_ITERATIONS
+                    meter, tolerance=ROUGH_SEARCH, max_iterations=_MOST_ITERATIONS
                 )
                 return point.u if abs(point.beta) <= FARTHEST else None
         except SearchFailed as failure:

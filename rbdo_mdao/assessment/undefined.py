@@ -9,11 +9,10 @@ from scipy.special import ndtr
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import LimitState, Wrapper, fails, input_directions
 from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, Probability
+from rbdo_mdao.reliability.sampling.survey.regions import LIKELY_SHARE
 
 # A sampler keeps its earliest failures. This leaves room for those of its searches too.
 _MOST_FLOATS = 4 * MAX_SAMPLE_FLOATS
-# A smaller share of the failures rests on too few points for a figure.
-_SLIGHT = 0.01
 
 
 class Observed(Wrapper):
@@ -55,8 +54,8 @@ class Observed(Wrapper):
             # At 95%, a share that none of n samples shows is below 3 / n.
             part = sampled or min(part, 3 * found.pf / len(sample.u))
         carried = f"a probability of roughly {part:.1g}"
-        if part < _SLIGHT * found.pf:
-            carried = f"less than {_SLIGHT:.0%} of the failure probability"
+        if part < LIKELY_SHARE * found.pf:
+            carried = f"less than {LIKELY_SHARE:.0%} of the failure probability"
         note = f"the model was undefined at points that carry {carried}; they count as failures."
         others = [
             text for text in found.warnings if not text.startswith("the model was undefined at")

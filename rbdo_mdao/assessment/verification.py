@@ -15,7 +15,6 @@ from rbdo_mdao.assessment.attribution.causes import with_causes
 from rbdo_mdao.assessment.expansions.estimates import (
     FAR_BELOW,
     LEAN_POINTS,
-    Evidence,
     expandable,
     measure_by_expansions,
     sampled_alone,
@@ -25,6 +24,7 @@ from rbdo_mdao.assessment.measurement import (
     Aside,
     Findings,
     Measured,
+    Stream,
     derived_seed,
     ends,
     measure,
@@ -45,8 +45,6 @@ from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.results.wording import probability as in_words
 
-# It sets these samples apart from those of the search.
-PURPOSE = 1
 # A closer look has this share of the accuracy that is asked for, enough to tell the usual gap.
 _FINE = 0.2
 # The last look, for the narrowest gaps, has this share.
@@ -98,14 +96,14 @@ def verify(
 
     Given an `aside`, expansions are tried first: the `local` ones of a search, or else new ones.
     """
-    seed = derived_seed(seed, PURPOSE)
+    seed = derived_seed(seed, Stream.VERIFICATION)
     beliefs = {e: believed[e].total if e in believed else _NO_BELIEF for e in events}
-    first = Evidence({}, {})
+    first = Findings()
     if aside:
         first = _expanded(at_design, events, accuracy, seed, budget.left, local)
     measured = dict(first.measured)
-    union = first.union
-    samples = first.histograms
+    union = first.any_failure
+    samples = first.samples
     rest = [event for event in events if event not in measured]
     is_shared = not at_design.dimension or budget.left < _LEAST_BUDGET_A_SIDE * _sides(rest)
     # These are left for the checks that follow, and as many show how the outputs scatter.
@@ -113,8 +111,9 @@ def verify(
     with aside(*sampled_alone(first.alone)) if aside and first.alone else nullcontext():
         if is_shared and budget.left:
             plain = MCS(samples=min(budget.left - spare, MAX_SAMPLES))
-            shared, union = measure(at_design, rest, plain, seed)
-            measured |= zip(rest, shared, strict=True)
+            shared = measure(at_design, rest, plain, seed)
+            measured |= shared.measured
+            union = shared.any_failure
         elif rest and not is_shared:
             samples = samples | _output_samples(at_design, members_of(rest), spare, seed)
             share = budget.share(budget.left - spare)
@@ -138,7 +137,7 @@ def _expanded(
     seed: int,
     most: int,
     local: LocalModel | None,
-) -> Evidence:
+) -> Findings:
     live = at_design.live
     series = expandable(events)
     if local:
@@ -148,15 +147,15 @@ def _expanded(
         # New expansions pay only if several outputs share their runs.
         columns = columns_for(series)
         if len(columns) < 2 or not at_design.dimension or live.problem.variables.listed:
-            return Evidence({}, {})
+            return Findings()
         gradient = live.derivatives.cost(columns, at_design.dimension)
         least = LEAN_POINTS + EXPANSION_GRADIENTS * gradient
     if most < least:
-        return Evidence({}, {})
+        return Findings()
     # A cap would keep workers from running several searches at once.
     with live.budget.at_most(most if most < UNLIMITED else np.inf):
         return measure_by_expansions(at_design, series, accuracy, seed, most, True, local)
-    return Evidence({}, dict.fromkeys(series, "the points ran out before they were checked"))
+    return Findings(alone=dict.fromkeys(series, "the points ran out before they were checked"))
 
 
 def _sides(events: Sequence[Event]) -> int:

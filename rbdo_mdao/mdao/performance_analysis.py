@@ -29,3 +29,7 @@ class PerformanceAnalysis(SearchAnalysis):
                 raise
             found = Performance(stall.last.value, stall.last)
         return Searched(found.point, found.margin, found.point.beta)
+
+
+class LenientPerformanceAnalysis(PerformanceAnalysis):
+    lenient = True

@@ -32,7 +32,7 @@ class History:
     """Without a `path` it records nothing."""
 
     def __init__(self, problem: DesignProblem, path: Path | None) -> None:
-        self._model = problem
+        self._problem = problem
         self._recorder = path and om.SqliteRecorder(path.absolute())
         if not self._recorder:
             return
@@ -68,7 +68,7 @@ class History:
         if not self._recorder:
             return
         with Recording("Driver", next(self._numbers), self._host):
-            for name, value in self._model.design_by_name(design).items():
+            for name, value in self._problem.design_by_name(design).items():
                 self._cases.set_val(variable_name(name), value)
             self._cases.set_val("scaled.objective_value", objective)
             self._cases.set_val("scaled.violation", violation)

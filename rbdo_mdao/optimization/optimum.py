@@ -22,7 +22,7 @@ from rbdo_mdao.optimization.carriers import (
     reserve_at,
 )
 from rbdo_mdao.optimization.correction.by_values import by_values
-from rbdo_mdao.optimization.correction.loop import correct, first_order_seeds
+from rbdo_mdao.optimization.correction.loop import Correction, first_order_seeds
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.optimality.planes import RTOL
@@ -102,10 +102,10 @@ def find_optimum(
 
     optimum = run(live.problem.start, warm)
     # A partial that is missing may be truly zero at the start, and not here.
-    if not live.derivatives.recheck_zeros(optimum.solution.point.at_design.means, live.columns):
+    if not live.derivatives.recheck_zeros(optimum.solution.at_design.means, live.columns):
         optimum = run(optimum.solution.design, None)
     outer.finish(optimum.solution)
-    optimum.objective_scale = outer.slopes.first
+    optimum.objective_scale = outer.objective_scale.first
     return optimum
 
 
@@ -120,7 +120,7 @@ def _reliable(
             reference = _deterministic(outer, start)
             first = reference.design
             if reference.feasible:
-                outer.slopes.least = reference.point.objective
+                outer.objective_scale.least = reference.point.objective
         optimum = stages(shared).solve(first, start)
         # Reliability may cost far more in the deterministic optimum's basin than at the start.
         with optional("a search from the start"):
@@ -173,13 +173,12 @@ def _with_best_carriers(
 ) -> Optimum:
     """Let other members of parallel systems carry them, where a cheap `screen` promises a gain."""
     events = outer.live.problem.events
-    for carriers in carrier_choices(events, partial(reserve_at, best.solution.point.at_design)):
+    for carriers in carrier_choices(events, partial(reserve_at, best.solution.at_design)):
         limits, known = first_order_limits(events, carriers), best.solution
         with optional("another choice of carriers"):
             rough = screen(limits, known.design)
             if outer.is_better(rough, known) and (
-                not known.feasible
-                or gives_up_a_member(carriers, known.point.at_design, rough.point.at_design)
+                not known.feasible or gives_up_a_member(carriers, known.at_design, rough.at_design)
             ):
                 other = finish(limits, rough.design)
                 if outer.is_better(other.solution, known):
@@ -246,16 +245,16 @@ class _Reliable:
                 start = self.first_order(starts).design
         events = outer.live.problem.events
         seeds = [first_order_seeds(event, self._kept) for event in events]
-        solution, measured = correct(outer, events, method, start, self._seed, seeds)
+        solution, measured = Correction(outer, events, method, start, self._seed, seeds).run()
         warnings = self._crowding() if method.searches else []
-        return Optimum(solution, None, {one.limit: one for one in measured}, warnings)
+        return Optimum(solution, None, measured, warnings)
 
     def _under_discrete_inputs(self, method: AdaptiveMethod, starts: list[Array]) -> Optimum:
         """No search crosses their steps, so each value has its own, or else samples serve."""
         outer, seed = self._outer, self._seed
         with optional("a design point for each discrete value"):
             if found := by_values(outer, method, starts[0], seed):
-                return Optimum(found[0], None, {one.limit: one for one in found[1]})
+                return Optimum(found[0], None, found[1])
         try:
             sampled = _Reliable(outer, MCS(), DOUBLE_LOOP, seed, None, self._limits)
         except StudyError:

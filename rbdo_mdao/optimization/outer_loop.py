@@ -48,7 +48,7 @@ class OuterLoop:
         self.live, self.history, self.on_stage, self._driver = live, history, on_stage, driver
         # A driver without gradients searches the whole space once, and SLSQP does the rest.
         self.explores = driver is not None and not uses_gradients(driver)
-        self.slopes = ObjectiveScale()
+        self.objective_scale = ObjectiveScale()
         self._kinked = False
         self._has_probed_a_saddle = False
         # That of the violations in the history.
@@ -97,7 +97,8 @@ class OuterLoop:
         assert driver is not None
         self.on_stage(f"{name}, searching")
         self._scaling = stage.scaling_from(start)
-        search = partial(search_globally, driver, stage, start, self._scaling)
+        cold = Stage(self.live, analysis, self._record, warm=False)
+        search = partial(search_globally, driver, cold, start, self._scaling)
         design = self.history.during(f"{name}-search", search)
         if final and (not isinstance(driver, SwarmDriver) or driver.options["polish"]):
             return self.solve(name, analysis, design)
@@ -192,7 +193,7 @@ class OuterLoop:
         return solution
 
     def _planes(self, stage: Stage, point: Iterate, soft: bool = False) -> Planes:
-        return Planes(stage, point, self._scaled(stage, point, soft), self.slopes)
+        return Planes(stage, point, self._scaled(stage, point, soft), self.objective_scale)
 
     def _refuse_unbounded(self, point: Iterate) -> None:
         problem = self.live.problem
@@ -206,8 +207,8 @@ class OuterLoop:
 
     def _scaled(self, stage: Stage, point: Iterate, soft: bool = False) -> Scaling:
         scaling = stage.scaling_at(point)
-        self.slopes.first = self.slopes.first or scaling.objective
-        self.slopes.add(point)
+        self.objective_scale.first = self.objective_scale.first or scaling.objective
+        self.objective_scale.add(point)
         self._scaling = stage.softened(scaling, point) if soft else scaling
         if scaling.noise > HAIR:
             return replace(self._scaling, inside=min(scaling.noise, _MOST_INSIDE))
@@ -216,8 +217,8 @@ class OuterLoop:
 
     def gain(self, point: Iterate, over: Iterate) -> float:
         """By what share the objective is lower. A constant term in it plays no part."""
-        self.slopes.add(over)
-        scale = self.slopes.scale(over, self.live.sizes_at(over.at_design))
+        self.objective_scale.add(over)
+        scale = self.objective_scale.at(over, self.live.sizes_at(over.at_design))
         return (over.objective - point.objective) / scale
 
     def is_better(self, one: StageResult, other: StageResult) -> bool:

@@ -132,7 +132,5 @@ def search_globally(driver: Driver, stage: Stage, start: Array, scaling: Scaling
         stage.prepare(at_designs[row].design for row in worthwhile)
         return worthwhile
 
-    stage.warm = False
     scaled.run(driver, screen)
-    stage.warm = True
     return scaled.best.design if scaled.best else start

@@ -142,8 +142,12 @@ class StageResult:
         return self.point.design
 
     @property
-    def obstacle(self) -> str:
-        return self.stage.obstacle
+    def at_design(self) -> ModelAtDesign:
+        return self.point.at_design
+
+
+def distinct(designs: Iterable[Array]) -> list[Array]:
+    return list({design.tobytes(): design for design in designs}.values())
 
 
 def at_means(at_design: ModelAtDesign, sides: Sequence[Side]) -> Outcome:
@@ -186,6 +190,7 @@ class Stage:
         live: LiveModel,
         analysis: Analysis,
         on_trial: Callable[[Array, Iterate | None], None] = lambda *_: None,
+        warm: bool = True,
     ) -> None:
         self.live, self.analysis, self._on_trial = live, analysis, on_trial
         self.lower, self.upper = live.problem.lower, live.problem.upper
@@ -194,7 +199,7 @@ class Stage:
         self._equal = [limit for limit in plain if limit.is_equality]
         self.certain = self._at_means.rows
         # A driver without gradients tries designs too far apart for warm starts.
-        self.warm = True
+        self.warm = warm
         # The failure of the model or the method that a search last stepped back from.
         self.obstacle = ""
         # The designs that the searches have moved to.
@@ -260,9 +265,9 @@ class Stage:
 
     def prepare(self, designs: Iterable[Array]) -> None:
         """Analyze the next trials, all at once if there are workers."""
-        distinct = {design.tobytes(): design for design in designs}
-        found = self.live.evaluator.map(self._attempt, distinct.values())
-        self._prepared = dict(zip(distinct, found, strict=True))
+        designs = distinct(designs)
+        found = self.live.evaluator.map(self._attempt, designs)
+        self._prepared = dict(zip(map(np.ndarray.tobytes, designs), found, strict=True))
 
     def _attempt(self, design: Array) -> Iterate | AnalysisFailed:
         try:

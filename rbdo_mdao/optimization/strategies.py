@@ -10,12 +10,12 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import ROUGHEST, Analysis, AnalysisFailed, above_noise, optional
 from rbdo_mdao.mdao.index_analysis import IndexAnalysis
-from rbdo_mdao.mdao.performance_analysis import PerformanceAnalysis
+from rbdo_mdao.mdao.performance_analysis import LenientPerformanceAnalysis, PerformanceAnalysis
 from rbdo_mdao.optimization.kept_points import SHORTFALL, KeptPoints
 from rbdo_mdao.optimization.optimality.planes import ABOVE_NOISE
 from rbdo_mdao.optimization.outer_loop import CLEAR_GAIN, OuterLoop
 from rbdo_mdao.optimization.sora import Shifted, SingleLoop
-from rbdo_mdao.optimization.stage import StageResult
+from rbdo_mdao.optimization.stage import StageResult, distinct
 from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.first_order.ria import RIA, SearchOptions
 
@@ -71,7 +71,7 @@ def first_feasible(
 ) -> StageResult:
     """Solve from each of `starts` in turn, until one leads to a feasible design."""
     solutions, failures = [], []
-    for start in {start.tobytes(): start for start in starts}.values():
+    for start in distinct(starts):
         try:
             solutions.append(outer.solve(stage, analysis, start))
         except AnalysisFailed as failure:
@@ -92,8 +92,8 @@ class Cycles:
 
     def __init__(self, outer: OuterLoop, strategy: str, kept: KeptPoints, lenient: bool) -> None:
         self._outer, self._strategy, self._kept = outer, strategy, kept
-        self._pma = PerformanceAnalysis(kept.limits, kept.options)
-        self._pma.lenient = lenient
+        kind = LenientPerformanceAnalysis if lenient else PerformanceAnalysis
+        self._pma = kind(kept.limits, kept.options)
         self._last: StageResult | None = None
         # The designs that searches have shown to meet the targets nearly, and those that fully do.
         self._passed: list[StageResult] = []

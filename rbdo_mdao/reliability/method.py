@@ -87,19 +87,19 @@ class Method:
 class Deterministic(Method):
     """Every limit is held at the means."""
 
-    name: ClassVar[str] = "deterministic"
-    sees_scatter: ClassVar[bool] = False
-    designs_systems: ClassVar[bool] = True
+    name = "deterministic"
+    sees_scatter = False
+    designs_systems = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveMethod(Method, ABC):
     """`accuracy` is the relative half-width of the 95% interval; `budget` the most model points."""
 
-    is_smooth: ClassVar[bool] = False
-    is_adaptive: ClassVar[bool] = True
-    assesses_systems: ClassVar[bool] = True
-    designs_systems: ClassVar[bool] = True
+    is_smooth = False
+    is_adaptive = True
+    assesses_systems = True
+    designs_systems = True
     accuracy: float = 0.05
     budget: int = 100_000
 

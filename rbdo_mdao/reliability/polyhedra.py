@@ -20,18 +20,15 @@ _SMALLEST = 1e-300
 
 
 class Polyhedra:
-    """`members` lists each one's faces, and `weights` the share of it that really fails.
+    """`members` lists each one's faces.
 
     The samples are fixed, and lie about `centres`, which must be near where the polyhedra will be.
     """
 
-    def __init__(
-        self, directions: Array, members: Sequence[Sequence[int]], weights: Array, centres: Array
-    ) -> None:
+    def __init__(self, directions: Array, members: Sequence[Sequence[int]], centres: Array) -> None:
         self._members = np.zeros((len(directions), len(members)))
         for column, faces in enumerate(members):
             self._members[list(faces), column] = 1
-        self._weights = weights
         basis = np.linalg.qr(directions.T)[0]
         centres = centres @ basis
         each = max(1, _SAMPLES // len(centres))
@@ -44,7 +41,7 @@ class Polyhedra:
     def index(self, betas: Array) -> tuple[float, Array]:
         """The union's reliability index, and its derivative to each face's."""
         depths = (self._heights - betas) / _BLUR
-        fails = self._weights * np.exp(log_ndtr(depths) @ self._members) * (1 - 1e-12)
+        fails = np.exp(log_ndtr(depths) @ self._members) * (1 - 1e-12)
         log_safe = np.log1p(-fails).sum(axis=1)
         pf = float(np.clip(self._masses @ -np.expm1(log_safe), _SMALLEST, 1 - 1e-12))
         decides = (np.exp(log_safe)[:, None] * fails / (1 - fails)) @ self._members.T

@@ -19,8 +19,8 @@ from rbdo_mdao.optimization.expansions.search import ExpansionSearch
 from rbdo_mdao.optimization.history import History
 from rbdo_mdao.optimization.optimum import Optimum, find_optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
-from rbdo_mdao.optimization.stage import FEASIBLE
-from rbdo_mdao.optimization.surrogate.search import Search, solution_at, surrogate_for
+from rbdo_mdao.optimization.stage import FEASIBLE, distinct
+from rbdo_mdao.optimization.surrogate.search import SurrogateSearch, solution_at, surrogate_for
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.kriging.analysis import Kriging
@@ -32,7 +32,7 @@ from rbdo_mdao.results.wording import listed, number
 from rbdo_mdao.runs.call import Call
 from rbdo_mdao.runs.folders.folder import RunFolder
 from rbdo_mdao.runs.progress import Progress
-from rbdo_mdao.runs.records import Rates, rows_of
+from rbdo_mdao.runs.records import OutputRates, rows_of
 from rbdo_mdao.runs.request import Request
 from rbdo_mdao.runs.routes import EXPANSIONS, KRIGING, SAMPLING
 from rbdo_mdao.runs.run import Run
@@ -59,14 +59,14 @@ class Candidate(Optimum):
     outer: OuterLoop | None = None
     audit: Findings | None = None
     audit_calls: Calls = field(default_factory=Calls)
-    rates: Rates | None = None
+    rates: OutputRates | None = None
     needed: int = 0
     beyond_kriging: bool = False
     aims: dict[Event, float] = field(default_factory=dict)
 
     @property
     def at_design(self) -> ModelAtDesign:
-        return self.solution.point.at_design
+        return self.solution.at_design
 
 
 class WatchedHistory(History):
@@ -74,7 +74,6 @@ class WatchedHistory(History):
 
     def __init__(self, problem: DesignProblem, path: Path | None, progress: Progress) -> None:
         super().__init__(problem, path)
-        self._watched = problem
         self._progress = progress
         self.best = problem.start
         self.holds = False
@@ -86,7 +85,7 @@ class WatchedHistory(History):
 
     def add(self, design: Array, objective: float = np.nan, violation: float = np.nan) -> None:
         super().add(design, objective, violation)
-        problem = self._watched
+        problem = self._problem
         rank = max(violation, FEASIBLE), problem.sense * objective
         if rank < self._rank:
             self._rank = rank
@@ -194,7 +193,7 @@ class DesignRun(Run):
         found = []
         try:
             # Another start may lead to a feasible design. Many a branch of stock sizes has none.
-            for start in {start.tobytes(): start for start in starts}.values():
+            for start in distinct(starts):
                 search = ExpansionSearch(
                     outer, cast(Auto, route.method), self.call.seed, self.aside
                 )
@@ -229,7 +228,9 @@ class DesignRun(Run):
 
         options = cast(Kriging, self.route.method)
         tell = history.supersede
-        search = Search(model, options, self.call.seed, self.progress.stage, tell, is_branch)
+        search = SurrogateSearch(
+            model, options, self.call.seed, self.progress.stage, tell, is_branch
+        )
         found = history.during(KRIGING, lambda: search.run(start, most))
         at_design = found.at_design
         solution = solution_at(at_design, found.feasible, found.converged, found.broken)
@@ -241,12 +242,12 @@ class DesignRun(Run):
                 f"Kriging did not settle in {len(model.surrogate):,} runs, and handles at most "
                 f"{MOST_RUNS}. Use method='auto' with no budget, or with a far larger one."
             )
-        believed = {event: one for event, one in found.measured.items() if event.target}
+        believed = {event: one for event, one in found.audit.measured.items() if event.target}
         return Candidate(
             solution,
             believed=believed,
             objective_scale=found.objective_size,
-            audit=Findings(found.measured, found.any_failure),
+            audit=found.audit,
             audit_calls=search.audit_calls,
             rates=partial(model.rates, at_design),
             needed=found.needed,

@@ -9,6 +9,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.attribution.tolerances import rank_tolerances
+from rbdo_mdao.assessment.expansions.estimates import NOTABLE_NOISE
 from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far, ends, meets
 from rbdo_mdao.assessment.verification import NOTABLE_SHARE, is_active
 from rbdo_mdao.evaluation.derivatives import NOISE_IN_DEVIATIONS
@@ -26,7 +27,7 @@ from rbdo_mdao.review.outcomes import Result
 from rbdo_mdao.runs.run import Run
 
 # An output's derivatives to the design, by its column, where the model is not to be asked for them.
-Rates = Callable[[int], Array]
+OutputRates = Callable[[int], Array]
 
 # In the design's widths: a limit at the means is active within this distance.
 _ACTIVE_MARGIN = 1e-4
@@ -35,8 +36,6 @@ _ACTIVE_MARGIN = 1e-4
 _RARE = 0.25
 # Objectives that differ by this share of their scale differ by rounding.
 _UNRESOLVED = 1e-11
-# More noise than this shows in a result.
-_NOTABLE_NOISE = 2e-3
 _UNACCOUNTED = "its estimate leaves out something that the run saw, as a warning tells"
 
 
@@ -57,11 +56,11 @@ def common_fields(
 
 
 def result_of(
-    run: Run, optimum: Optimum, found: Findings, rates: Rates | None, **fields: Any
+    run: Run, optimum: Optimum, found: Findings, rates: OutputRates | None, **fields: Any
 ) -> Result:
     """With these further `fields`."""
     solution = optimum.solution
-    at_design = solution.point.at_design
+    at_design = solution.at_design
     # The study's own problem, and not a branch with its narrower bounds.
     problem = run.call.problem
     rows = rows_of(optimum, found, rates)
@@ -113,10 +112,10 @@ def all_met(verdicts: Sequence[bool | None]) -> bool | None:
 
 
 def rows_of(
-    optimum: Optimum, found: Findings, rates: Rates | None
+    optimum: Optimum, found: Findings, rates: OutputRates | None
 ) -> dict[Event, ConstraintResult]:
     """The record of each constraint, mode and system at the optimum."""
-    at_design = optimum.solution.point.at_design
+    at_design = optimum.solution.at_design
     problem = at_design.problem
     limits = [*problem.limits, *problem.modes]
     nominal = at_design.nominal(columns_of(limits), linearize=False).tolist() if limits else []
@@ -169,9 +168,9 @@ def _system_row(system: System, values: Mapping[Limit, float]) -> ConstraintResu
 
 
 def _at_the_means(
-    row: ConstraintResult, limit: Limit, solution: StageResult, rates: Rates | None
+    row: ConstraintResult, limit: Limit, solution: StageResult, rates: OutputRates | None
 ) -> ConstraintResult:
-    at_design = solution.point.at_design
+    at_design = solution.at_design
     slopes = rates(limit.column) if rates else at_design.nominal_rates(limit.columns)[0]
     margin = float(limit.margin(row.value) / (np.linalg.norm(slopes * at_design.live.widths) or 1))
     if limit.target:
@@ -185,7 +184,7 @@ def _at_the_means(
 def _with_estimates(
     row: ConstraintResult, event: Event, optimum: Optimum, found: Findings
 ) -> ConstraintResult:
-    at_design = optimum.solution.point.at_design
+    at_design = optimum.solution.at_design
     believed = optimum.believed.get(event)
     verified = found.measured.get(event)
     active = is_active(event, *(one.total for one in (believed, verified) if one))
@@ -216,7 +215,7 @@ def estimate_of(
     shares = sorted(measured.shares.items(), key=lambda item: -item[1])
     return replace(
         estimate,
-        warnings=estimate.warnings + transform.cautions(ends(total)[1], measured.limit.target),
+        warnings=estimate.warnings + transform.cautions(ends(total)[1], measured.event.target),
         doubt=measured.doubt or estimate.doubt,
         calls=measured.calls,
         sides=Named((name, float(side.pf)) for name, side in measured.sides.items()),
@@ -262,7 +261,7 @@ def _with_model_warnings(live: LiveModel, warnings: Sequence[str]) -> tuple[str,
             f"The failure {subject} in no system's minimal cut sets, and a mode binds only through "
             "a system. Name it in add_system, or use add_constraint."
         )
-    if (noise := live.derivatives.noise) > _NOTABLE_NOISE:
+    if (noise := live.derivatives.noise) > NOTABLE_NOISE:
         texts.append(
             f"The model's outputs are noisy, by about {noise / NOISE_IN_DEVIATIONS:.1g} of their "
             "scatter, so this result is rough. Print more digits, or tighten its solvers."
@@ -325,7 +324,8 @@ def _message(solution: StageResult) -> str:
             "The targets are out of reach: no design that was found within the bounds meets every "
             "constraint. This is the nearest."
         )
-    obstacle = solution.obstacle and f" Its last step back was from this: {solution.obstacle}"
+    obstacle = solution.stage.obstacle
+    obstacle = obstacle and f" Its last step back was from this: {obstacle}"
     if solution.feasible:
         best = "The optimizer stopped before it converged. This design is the best it found."
         return best + obstacle

@@ -100,7 +100,7 @@ def _safer(
     return Candidate(
         replace(solution, point=point),
         last.deterministic,
-        {own[event]: replace(one, limit=own[event]) for event, one in again.believed.items()},
+        {own[event]: replace(one, event=own[event]) for event, one in again.believed.items()},
         last.warnings,
         last.objective_scale,
         outer=last.outer,

@@ -41,7 +41,7 @@ class MeanRadialField:
         return Reading((share * b_r).sum(), adjoint_load(at, share.value, 0 * share.value))
 
 
-class Face:
+class BlockFace:
     """One side of a block, with a cubic spline fitted to B^2 just outside it.
 
     The elements' own B jumps from cell to cell, so its maximum would not move smoothly.
@@ -77,15 +77,15 @@ class Face:
         return self._fit(place, derivative)
 
 
-def peak_field(faces: Sequence[Face], equations: Equations, unknowns: Jet) -> Reading:
+def peak_field(faces: Sequence[BlockFace], equations: Equations, unknowns: Jet) -> Reading:
     """The largest |B| on the faces, in T."""
 
-    def sample(face: Face, field: Jet) -> tuple[PlacedPoints, Jet, Jet]:
+    def sample(face: BlockFace, field: Jet) -> tuple[PlacedPoints, Jet, Jet]:
         at = equations.layout.place(face.points)
         b_r, b_z = (flatten(b) for b in at.flux_density(field))
         return at, b_r, b_z
 
-    def highest(face: Face) -> tuple[float, float]:
+    def highest(face: BlockFace) -> tuple[float, float]:
         _, b_r, b_z = sample(face, Jet.constant(unknowns.value))
         return face.highest(b_r.value**2 + b_z.value**2)
 

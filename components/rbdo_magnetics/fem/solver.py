@@ -44,7 +44,7 @@ def solve(
         step = -tangent.solve(residual)
         if not np.isfinite(step).all():
             raise AnalysisError("The field is not finite. Check the currents and the materials.")
-        line = _Line(equations, unknowns, step)
+        line = _LineEnergy(equations, unknowns, step)
         change = line.relative_change() if device.iron_cells else 0.0
         if change <= _TOLERANCE:
             return Solution(parameters, equations, unknowns + step, tangent, iteration)
@@ -56,7 +56,7 @@ def solve(
     )
 
 
-class _Line:
+class _LineEnergy:
     """The energy along a Newton step. It is convex, since H rises with B."""
 
     def __init__(self, equations: Equations, unknowns: Array, step: Array) -> None:

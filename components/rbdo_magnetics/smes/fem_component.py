@@ -9,7 +9,7 @@ import openmdao.api as om
 
 from rbdo_magnetics.fem.device import Equations
 from rbdo_magnetics.fem.jet import Jet
-from rbdo_magnetics.fem.outputs import Face, coil_energy, peak_field
+from rbdo_magnetics.fem.outputs import BlockFace, coil_energy, peak_field
 from rbdo_magnetics.fem.sensitivity import Output, Reading, Sensitivities, read
 from rbdo_magnetics.fem.solver import Solution, solve
 from rbdo_magnetics.smes.fem_device import BAND, BODY, WINDINGS, smes_device
@@ -184,7 +184,7 @@ class _Model:
             "stray_mean": StrayMeasure(lines, each / len(each), squared=False),
         }
         self._faces = {
-            (winding, level, side): Face(mesh, (winding, level), side)
+            (winding, level, side): BlockFace(mesh, (winding, level), side)
             for winding in WINDINGS
             for level in (BODY, BAND)
             for side in ("inner", "outer", "top")

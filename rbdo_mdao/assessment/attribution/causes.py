@@ -99,7 +99,7 @@ def _with_idle(at_design: ModelAtDesign, one: Measured, most: int) -> Measured:
     if not suspects.any():
         return one
     bases = _bases(at_design, one.total, suspects)
-    acting, tried = probe(at_design, one.limit.columns, bases, suspects, most)
+    acting, tried = probe(at_design, one.event.columns, bases, suspects, most)
     if not (tried or one.acting):
         return one
     idle = one.idle | positions(suspects & ~acting)

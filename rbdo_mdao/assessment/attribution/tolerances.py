@@ -28,7 +28,7 @@ def rank_tolerances(
         return ()
     problem = at_design.problem
     pf = measured.total.pf
-    target = measured.limit.target
+    target = measured.event.target
     # The advice takes the output to be normal, which a discrete input belies.
     advise = advise and not problem.variables.discrete
     ranked = []
@@ -57,7 +57,7 @@ def effects_of(at_design: ModelAtDesign, measured: Measured) -> Array | None:
         return None
     # One plane stands for only one of the sides that meet at a corner, and for only one value of
     # a discrete input.
-    is_cornered = total.failures and max(map(len, measured.limit.cuts)) > 1
+    is_cornered = total.failures and max(map(len, measured.event.cuts)) > 1
     effects = None
     if not (is_cornered or at_design.problem.variables.discrete):
         effects = _first_order_effects(at_design, total)

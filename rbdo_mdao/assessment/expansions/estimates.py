@@ -7,12 +7,11 @@ An event that is far below its target gets an upper bound, and its `pf` is only 
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
 
-from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.correction import correct
 from rbdo_mdao.assessment.expansions.expansion import Union
 from rbdo_mdao.assessment.expansions.limit_runs import (
@@ -34,18 +33,26 @@ from rbdo_mdao.assessment.expansions.scan import (
     scan_lines,
     scan_warnings,
 )
-from rbdo_mdao.assessment.expansions.surface import Lines, Surface, surface_of
-from rbdo_mdao.assessment.measurement import Measured, binding, calls_so_far, meets
+from rbdo_mdao.assessment.expansions.surface import Surface, surface_of
+from rbdo_mdao.assessment.measurement import (
+    Findings,
+    Measured,
+    Stream,
+    binding,
+    calls_so_far,
+    meets,
+)
 from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.limits import Event, Limit, System
 from rbdo_mdao.reliability.probability import DesignPoint, Probability
 from rbdo_mdao.reliability.sampling.auto import Auto
+from rbdo_mdao.reliability.sampling.estimate import ERROR_FLOOR
+from rbdo_mdao.reliability.sampling.survey.regions import LIKELY_SHARE
 from rbdo_mdao.reliability.sobol import generator
 from rbdo_mdao.results.wording import listed
 
 METHOD = "expansions, corrected by runs"
-_PURPOSE = 14
 # About the points of a measurement with a thin scan, beside those of its gradients.
 LEAN_POINTS = 110
 # In deviations: the lowest index at which a probability is measured.
@@ -64,8 +71,6 @@ _FINEST = 0.2
 FINE_ENOUGH = 1.5
 # A design is needlessly safe if a limit that binds fails less than this share of what was believed.
 FAR_BELOW = 0.78
-# A member with less than this share of the failures has no design point to report.
-_NOTABLE = 0.01
 # In deviations: expansions with a greater mean error do not fit.
 _MOST_ERROR = 0.25
 # Expansions that cannot be sampled to this relative error curve too much for lines.
@@ -74,32 +79,16 @@ _TOO_CURVED = 0.12
 _EXPLORED = 80
 # The least of them that bound anything.
 _LEAST_EXPLORED = 12
-# No interval is narrower than this share of its probability, for the bias of the runs' slab.
-_BIAS = 0.003
 _HISTOGRAM_LINES = 64
 # The expansions are sampled to this share of the error that is asked of the runs.
 _SAMPLING = 0.4
 # More noise than this share of the scatter moves a rounded output's limit by too much.
-_MOST_NOISE = 2e-3
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """The events that were `measured`, and why each of the others must be sampled `alone`.
-
-    `union` is the probability that any of them fails, if all were measured.
-    """
-
-    measured: dict[Event, Measured]
-    alone: dict[Event, str]
-    union: Probability | None = None
-    histograms: dict[Limit, Array] = field(default_factory=dict)
-    warnings: Sequence[str] = ()
+NOTABLE_NOISE = 2e-3
 
 
 def obstacle(at_design: ModelAtDesign) -> str:
     """Why no expansion can serve this model; empty if they may."""
-    return "the outputs are noisy" if at_design.live.derivatives.noise > _MOST_NOISE else ""
+    return "the outputs are noisy" if at_design.live.derivatives.noise > NOTABLE_NOISE else ""
 
 
 def expandable(events: Sequence[Event]) -> list[Event]:
@@ -127,20 +116,19 @@ def measure_by_expansions(
     most: float,
     bounding: bool,
     local: LocalModel | None = None,
-) -> Evidence:
+) -> Findings:
     """In about `most` runs. If `bounding`, an event far below its target is only bounded.
 
     A `local` model of a search has been scanned for bands, and is corrected by these runs in turn.
     """
     before = calls_so_far(at_design)
     budget = at_design.live.budget.share(most)
-    rng = generator(seed, _PURPOSE)
+    rng = generator(seed, Stream.MEASUREMENT)
     local = local or LocalModel(at_design, events, seed, designing=False)
-    local.lines = Lines(at_design.dimension, rng)
-    local.designing = False
+    local.start_measuring(rng)
     _expand(local, events, bounding, budget)
     if not local.events:
-        return Evidence({}, local.alone)
+        return Findings(alone=local.alone)
     count = int(np.clip(SHARE * budget.left, _LEAST_EXPLORED, _EXPLORED))
     explored = explore(local, count, budget, rng)
     measured = _measure(local, explored, accuracy, budget, rng)
@@ -150,14 +138,13 @@ def measure_by_expansions(
     if not bounding:
         # No search has gone before, whose runs might have met a band.
         scan_lines(local, SHARE * budget.left, again=True)
-    calls = calls_so_far(at_design) - before
-    measured = {event: replace(measured[event], calls=calls) for event in local.events}
+    measured = {event: measured[event] for event in local.events}
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
+    found = Findings(measured, union, alone=local.alone).costing(calls_so_far(at_design) - before)
+    found = found.warned(scan_warnings(local))
     if bounding:
-        histograms = explored.histograms(local.lines.first(_HISTOGRAM_LINES))
-        return Evidence(measured, local.alone, union, histograms, scan_warnings(local))
-    warnings = scan_warnings(local) + _too_wide(measured, accuracy)
-    return Evidence(measured, local.alone, union, warnings=warnings)
+        return replace(found, samples=explored.histograms(local.lines.first(_HISTOGRAM_LINES)))
+    return found.warned(_too_wide(measured, accuracy))
 
 
 def _expand(local: LocalModel, events: Sequence[Event], bounding: bool, budget: Share) -> None:
@@ -225,7 +212,7 @@ def _too_wide(measured: Mapping[Event, Measured], accuracy: float) -> list[str]:
 
 
 def _is_met(measured: Measured) -> bool:
-    return not measured.limit.target or bool(meets(measured.total, measured.limit.target))
+    return not measured.event.target or bool(meets(measured.total, measured.event.target))
 
 
 def _is_unfit(runs: LimitRuns, event: Event) -> bool:
@@ -290,7 +277,7 @@ def _run_until_decided(local: LocalModel, runs: LimitRuns, accuracy: float, budg
 def _runs_needed(runs: LimitRuns, event: Event, accuracy: float, most: float) -> float:
     """For the accuracy, and to tell the probability from its target if that is within reach."""
     pf, error = runs.estimate(event)
-    floor = math.hypot(runs.surfaces[event].error, _BIAS)
+    floor = math.hypot(runs.surfaces[event].error, ERROR_FLOOR)
 
     def to_reach(half_width: float) -> float:
         room = half_width**2 - floor**2
@@ -308,7 +295,7 @@ def _measured(local: LocalModel, event: Event, runs: LimitRuns, explored: Inflat
     if event in runs.surfaces and runs.count(event) >= LEAST_RUNS:
         pf, error = runs.estimate(event)
         if not surface.level:
-            spread = pf * math.hypot(error, surface.error, _BIAS)
+            spread = pf * math.hypot(error, surface.error, ERROR_FLOOR)
             return described(event, surface, pf, (max(pf - spread, 0), min(pf + spread, 1)))
         cautious, error = runs.estimate(event, cautious=True)
         upper = cautious * (1 + error + surface.error)
@@ -326,7 +313,7 @@ def described(
     gradients = union.coordinates.gradients_to_u(u, union.tangents)
     points = []
     for k in np.argsort(-own, kind="stable"):
-        if own[k] > _NOTABLE and (length := np.linalg.norm(gradients[k])):
+        if own[k] > LIKELY_SHARE and (length := np.linalg.norm(gradients[k])):
             way = -gradients[k] / length
             points.append(
                 DesignPoint(surface.guides[k].distance * way, 0.0, -union.scales[k] * way)

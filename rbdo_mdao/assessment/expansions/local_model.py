@@ -19,14 +19,20 @@ import numpy as np
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.assessment.expansions.batch import SETTLED, renewed
 from rbdo_mdao.assessment.expansions.expansion import Coordinates, Expansion, Union
-from rbdo_mdao.assessment.expansions.surface import MOST_STEPS, NEAR, Lines, Surface, surface_of
+from rbdo_mdao.assessment.expansions.surface import (
+    MOST_STEPS,
+    NEAR,
+    LineSample,
+    Surface,
+    surface_of,
+)
+from rbdo_mdao.assessment.measurement import Stream
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.limits import Event, Side
 from rbdo_mdao.reliability.probability import are_aligned
 from rbdo_mdao.reliability.sobol import generator
 
-_PURPOSE = 17
 # In deviations: an expansion that is predicted to clear its index by less runs at each design.
 _BINDING = 0.6
 # In deviations: one that is predicted to have gained more runs too, as the gain may not be there.
@@ -67,7 +73,7 @@ class LocalModel:
         self.seed = seed
         self.designing = designing
         self._most_modes = _MOST_MODES if designing else _MOST_ASSESSED
-        self.lines = Lines(at_design.dimension, generator(seed, _PURPOSE))
+        self.lines = LineSample(at_design.dimension, generator(seed, Stream.LINES))
         modes = [
             m for event in events for side in event.sides for m in at_design.live.modes_of(side)
         ]
@@ -89,6 +95,15 @@ class LocalModel:
 
     def holding(self, events: Iterable[Event]) -> list[Event]:
         return [event for event in events if event not in self.alone]
+
+    def start_measuring(self, rng: np.random.Generator) -> None:
+        """On fresh lines, so that the search has not leaned on their error."""
+        self.lines = LineSample(self.at_design.dimension, rng)
+        self.designing = False
+
+    def resume_designing(self) -> None:
+        self.designing = True
+        self.move_to(self.at_design, {})
 
     def give_up(self, event: Event, reason: str) -> None:
         self.alone.setdefault(event, reason)

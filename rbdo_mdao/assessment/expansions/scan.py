@@ -13,27 +13,23 @@ from scipy.special import ndtr, ndtri
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.assessment.expansions.local_model import Lead, LocalModel
 from rbdo_mdao.assessment.expansions.surface import Surface
+from rbdo_mdao.assessment.measurement import Stream
 from rbdo_mdao.budget import Budget, Share
 from rbdo_mdao.problem.limits import Event, Limit
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sampling.survey.edges import EdgeFinder
 from rbdo_mdao.reliability.sampling.survey.exploration import REACH, inflated
-from rbdo_mdao.reliability.sampling.survey.scan import STEP
+from rbdo_mdao.reliability.sampling.survey.scan import LEAST_HEIGHT, SCAN_LINES, STEP
 from rbdo_mdao.reliability.sobol import SobolCopies, generator
 
-_PURPOSE = 16
 # The share of the runs that are left which may go to a scan, or to a correction.
 SHARE = 0.3
 # In deviations: nearly all failures lie this near the limit, so a run this near is nearly failing.
 _DEEP = 1.0
 # In deviations: how far a line through a design point reaches.
 _ABOUT = 2.0
-# The lines through the origin, which interleave their steps.
-_LINES = 4
 # Those through design points.
 _MOST_POINTS = 2
-# In deviations of an output: a lower edge changes no probability much.
-_LEAST_HEIGHT = 0.3
 # In deviations: a run leads to a search if it is this much nearer to failing than predicted.
 _SHORTFALL = 0.6
 # In deviations: no smooth limit fails at a likely point that its expansions put this far inside.
@@ -198,11 +194,11 @@ def scan_lines(local: LocalModel, most: float, again: bool = False) -> None:
     """
     at_design = local.at_design
     reach = _reach(local)
-    rng = generator(local.seed + again, _PURPOSE)
+    rng = generator(local.seed + again, Stream.SCAN)
     surfaces = sorted(map(local.surface, local.events), key=lambda surface: -surface.pf)
     points = [s.design_point(s.indices.argmin()) for s in surfaces if s.crossings]
-    middles = [(0.0, reach)] * _LINES + [(u, _ABOUT) for u in points[:_MOST_POINTS]]
-    signs = rng.choice([-1.0, 1.0], (_LINES + _MOST_POINTS, at_design.dimension))
+    middles = [(0.0, reach)] * SCAN_LINES + [(u, _ABOUT) for u in points[:_MOST_POINTS]]
+    signs = rng.choice([-1.0, 1.0], (SCAN_LINES + _MOST_POINTS, at_design.dimension))
     # One of the first two moves the sum of neighbouring inputs, the other their difference.
     signs[:2] = 1
     signs[1, 1::2] = -1
@@ -215,7 +211,7 @@ def scan_lines(local: LocalModel, most: float, again: bool = False) -> None:
         most -= 2 * half
         if most >= 0:
             # Any first few lines are spread evenly over a step.
-            shift = (phase + place / 2 + place // 2 / _LINES) % 1
+            shift = (phase + place / 2 + place // 2 / SCAN_LINES) % 1
             lines.append(middle + np.outer(np.arange(-half, half) + shift, moves[place]))
     if not (lines and surfaces):
         return
@@ -228,10 +224,10 @@ def scan_lines(local: LocalModel, most: float, again: bool = False) -> None:
 
 
 def scan_warnings(local: LocalModel) -> list[str]:
-    if local.scanned >= _LINES:
+    if local.scanned >= SCAN_LINES:
         return []
     return [
-        f"The budget allowed {local.scanned} of the {_LINES} lines of the scan for bands, so a "
+        f"The budget allowed {local.scanned} of the {SCAN_LINES} lines of the scan for bands, so a "
         "narrow band of failures could lie between the runs."
     ]
 
@@ -244,7 +240,7 @@ def _has_an_edge(
     for side, own in union.by_side().items():
         k = own[at_means[own].argmin()]
         # Only a high edge could bring a far side to fail.
-        height = union.scales[k] * max(_LEAST_HEIGHT, (at_means[k] - 2 * reach) / 4)
+        height = union.scales[k] * max(LEAST_HEIGHT, (at_means[k] - 2 * reach) / 4)
         finder = EdgeFinder(local.at_design.limit_state(side, searching=False), height)
         for line, values in zip(lines, outputs, strict=True):
             edges = finder.along(line, local.margin(side, values))

@@ -22,10 +22,9 @@ from rbdo_mdao.reliability.crossing import find_crossings
 from rbdo_mdao.reliability.first_order.design_point import hlrf
 from rbdo_mdao.reliability.mixture import evenly
 from rbdo_mdao.reliability.probability import density, hazard
+from rbdo_mdao.reliability.sampling.estimate import REPLICATES
 from rbdo_mdao.reliability.sobol import SobolCopies, to_normal
 
-# Independent copies of a Sobol sequence, whose spread gives the error.
-_COPIES = 8
 # The lines of each copy that place a surface.
 _ROUGH = 32
 # The most of them, which bounds the time of a sample.
@@ -51,23 +50,23 @@ _LEAST_RATE = 0.1
 _TINY = np.finfo(float).tiny
 
 
-class Lines:
+class LineSample:
     """Standard normal points in opposite pairs. Every sample takes the first of the same ones, so
     that its error changes little from one design to the next."""
 
     def __init__(self, dimension: int, rng: np.random.Generator) -> None:
-        self._sobol = SobolCopies(dimension, _COPIES, rng)
-        self.most = int(np.clip(_MOST_FLOATS // (dimension * _COPIES), _ROUGH, _MOST_LINES))
+        self._sobol = SobolCopies(dimension, REPLICATES, rng)
+        self.most = int(np.clip(_MOST_FLOATS // (dimension * REPLICATES), _ROUGH, _MOST_LINES))
         self._u = np.empty((0, dimension))
 
     def first(self, count: int) -> Array:
         """So many of each copy, with the copies in turn."""
         dimension = self._u.shape[1]
-        if (missing := count - len(self._u) // _COPIES) > 0:
+        if (missing := count - len(self._u) // REPLICATES) > 0:
             drawn = to_normal(self._sobol.draw((missing + 1) // 2))
-            drawn = drawn.reshape(_COPIES, -1, dimension).swapaxes(0, 1)
+            drawn = drawn.reshape(REPLICATES, -1, dimension).swapaxes(0, 1)
             self._u = np.vstack([self._u, np.hstack([drawn, -drawn]).reshape(-1, dimension)])
-        return self._u[: count * _COPIES]
+        return self._u[: count * REPLICATES]
 
 
 class Guide(NamedTuple):
@@ -124,7 +123,7 @@ class Surface:
     """
 
     union: Union
-    lines: Lines
+    lines: LineSample
     level: float
     index: float
     rate: float
@@ -167,7 +166,7 @@ class Surface:
         distances, slopes, weights = np.hstack([crossings[:3] for _, crossings in parts])
         order = np.lexsort([distances, members])
         chosen = order[evenly(weights[order], len(offsets), rng)]
-        normals = self.lines.first(1 + rows.max() // _COPIES)
+        normals = self.lines.first(1 + rows.max() // REPLICATES)
         points = []
         for line, offset in zip(chosen, offsets, strict=True):
             guide = self.guides[members[line]]
@@ -177,7 +176,7 @@ class Surface:
 
 
 def surface_of(
-    union: Union, lines: Lines, low: float, high: float, error: float = np.inf, least: int = 0
+    union: Union, lines: LineSample, low: float, high: float, error: float = np.inf, least: int = 0
 ) -> Surface:
     """The limit itself if its index lies from `low` to `high`, and else the level at which it does.
 
@@ -201,7 +200,7 @@ def surface_of(
         level = (surface.beta - np.clip(surface.beta, low, high)) / surface.rate
         if abs(level - surface.level) > _PLACED:
             continue
-        needed = max(count * (surface.error / error) ** 2, least / _COPIES)
+        needed = max(count * (surface.error / error) ** 2, least / REPLICATES)
         if needed > count and count < lines.most:
             count = int(min(2 * np.ceil(0.6 * needed), lines.most))
         elif level or not surface.level:
@@ -256,8 +255,8 @@ def _sampled(guess: Surface, level: float, count: int) -> Surface:
     rate = sum(part.weights.sum() for part in crossings.values()) / density(index)
     if not rate > 0:  # No line has crossed, as where bounded inputs cannot reach the level.
         return guess
-    spread = pfs.std(ddof=1) / np.sqrt(_COPIES) / max(pfs.mean(), _TINY)
-    error = stdtrit(_COPIES - 1, 0.975) * spread
+    spread = pfs.std(ddof=1) / np.sqrt(REPLICATES) / max(pfs.mean(), _TINY)
+    error = stdtrit(REPLICATES - 1, 0.975) * spread
     return replace(
         guess,
         level=level,
@@ -298,7 +297,9 @@ def _cross(surface: Surface, member: int, others: Indices, count: int, level: fl
         pfs /= 1 + np.sum(union.margins(beyond, others) < level, axis=1)
         # Members that coincide share the surface, which each would otherwise leave to another.
         weights *= softmax(-union.margins(z, [member, *others]) / _SHORTEST, axis=1)[:, 0]
-    return Crossings(distances, slopes, weights, pfs.reshape(-1, _COPIES).mean(0), own_pf, centre)
+    return Crossings(
+        distances, slopes, weights, pfs.reshape(-1, REPLICATES).mean(0), own_pf, centre
+    )
 
 
 def _index(pf: float) -> float:

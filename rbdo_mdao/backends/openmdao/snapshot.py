@@ -82,7 +82,7 @@ def _put_back(container: Any, saved: Any) -> None:
         (container.extend if isinstance(saved, list | deque) else container.update)(saved)
 
 
-class _Shared(NamedTuple):
+class _Uncopied(NamedTuple):
     item: object
 
 
@@ -111,7 +111,7 @@ class _SharingPickler(pickle.Pickler):
     def persistent_id(self, item: Any) -> int | tuple[type, list[str]] | None:
         if isinstance(item, str | PurePath) and self._folder and self._folder in str(item):
             return type(item), str(item).split(self._folder)
-        if isinstance(item, _Shared):
+        if isinstance(item, _Uncopied):
             item = item.item
         elif not isinstance(item, type | ModuleType | CodeType | FunctionType) or _is_bound(item):
             self.met[id(item)] = item
@@ -134,7 +134,7 @@ class _SharingPickler(pickle.Pickler):
             return _factorized, ((item.L @ item.U)[item.perm_r][:, item.perm_c],)
         if isinstance(item, FunctionType):
             held = _contents(item), item.__defaults__, item.__kwdefaults__
-            return _emptied, (_Shared(_emptied(item)),), held, None, None, _fill
+            return _emptied, (_Uncopied(_emptied(item)),), held, None, None, _fill
         if _misleads_pickle(type(item)):
             return object.__new__, (type(item),), object.__getstate__(item), None, None, _restore
         try:
@@ -142,7 +142,7 @@ class _SharingPickler(pickle.Pickler):
                 return NotImplemented
         except Exception:  # Each extension has its own way to refuse.
             pass
-        return _same, (_Shared(item),)
+        return _same, (_Uncopied(item),)
 
 
 def _is_openmdaos(code: object) -> bool:

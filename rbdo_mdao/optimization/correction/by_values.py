@@ -16,18 +16,17 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.measurement import Measured, derived_seed, sample_limit
+from rbdo_mdao.assessment.measurement import Measured, Stream, derived_seed, sample_limit
 from rbdo_mdao.assessment.verification import finer
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, AnalysisFailed, Outcome
-from rbdo_mdao.optimization.correction.loop import MOST_ROUNDS, RTOL
+from rbdo_mdao.optimization.correction.loop import MOST_ROUNDS, RTOL, Believed
 from rbdo_mdao.optimization.correction.rounds import SMALL
-from rbdo_mdao.optimization.outer_loop import OuterLoop, StageResult
+from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.problem.limits import Limit
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST
 from rbdo_mdao.reliability.method import AdaptiveMethod
 
-_PURPOSE = 15
 # In deviations: the longest step of a design point.
 _LONGEST = 1.5
 # A share of a target that changes nothing.
@@ -40,7 +39,7 @@ _MOST_ERROR = 1.35
 _GAP = 0.4
 
 
-class _Planes:
+class _PlanesByValue:
     """One limit's planes, a row for each side and combination, about the points `u`.
 
     `error` is the true probability over theirs.
@@ -145,7 +144,7 @@ class _Planes:
 class _Quantiles(Analysis):
     by_side = False
 
-    def __init__(self, planes: Sequence[_Planes]) -> None:
+    def __init__(self, planes: Sequence[_PlanesByValue]) -> None:
         super().__init__([own.limit for own in planes])
         self._planes = planes
 
@@ -162,15 +161,13 @@ class _Quantiles(Analysis):
         )
 
 
-def by_values(
-    outer: OuterLoop, method: AdaptiveMethod, start: Array, seed: int
-) -> tuple[StageResult, list[Measured]] | None:
+def by_values(outer: OuterLoop, method: AdaptiveMethod, start: Array, seed: int) -> Believed | None:
     """Nothing where the values are too many, or the measurements belie the planes."""
     problem = outer.live.problem
     rarest = min(limit.target or 1.0 for limit in problem.targeted)
     if (listed := problem.variables.combinations(_NEGLIGIBLE * rarest)) is None:
         return None
-    planes = [_Planes(limit, *listed, _GAP * method.accuracy) for limit in problem.targeted]
+    planes = [_PlanesByValue(limit, *listed, _GAP * method.accuracy) for limit in problem.targeted]
     at_design = outer.live.at(start)
     solution = None
     for cycle in range(1, MOST_ROUNDS + 1):
@@ -179,12 +176,13 @@ def by_values(
             outer.on_stage("measuring")
             errors = [own.error for own in planes]
             found = [
-                own.calibrate(at_design, method, derived_seed(seed, _PURPOSE)) for own in planes
+                own.calibrate(at_design, method, derived_seed(seed, Stream.SEARCH))
+                for own in planes
             ]
             if not all(found):
                 return None
             if errors == [own.error for own in planes]:
-                return solution, list(filter(None, found))
+                return solution, {one.event: one for one in found if one}
         solution = outer.solve(f"by-values-{cycle}", _Quantiles(planes), at_design.design, RTOL)
-        at_design = solution.point.at_design
+        at_design = solution.at_design
     return None

@@ -18,9 +18,10 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.batch import HAIR
 from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.assessment.systems import PROBE_RADIUS
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.optimization.correction.faces import Face, FailureRegion, Seed, find_regions
+from rbdo_mdao.optimization.correction.faces import Face, Hint, Polyhedron, find_regions
 from rbdo_mdao.problem.limits import Side
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, generic_directions
 from rbdo_mdao.reliability.polyhedra import Polyhedra
@@ -37,8 +38,6 @@ _ALONE = 0.3
 _SAFE = 1.0
 # In deviations: a union is sampled where its regions are, at the aim, and this far beyond.
 _BEYOND = 0.7
-# In deviations: a side that is flat at the means is tried this far out.
-_PROBE = 3.0
 # In deviations: a face that has moved this far may have jumped to another mode.
 _WILD = 1.0
 
@@ -52,7 +51,7 @@ class EventPrediction(NamedTuple):
     beta: float
     guard: float
     shift: float
-    seeds: list[Seed]
+    seeds: list[Hint]
 
 
 class EventModel:
@@ -65,7 +64,7 @@ class EventModel:
         self,
         at_design: ModelAtDesign,
         measured: Measured,
-        seeds: list[Seed],
+        seeds: list[Hint],
         aim: float,
         joined: bool,
     ) -> None:
@@ -76,15 +75,14 @@ class EventModel:
         ends = np.cumsum([0, *(len(region.faces) for region in regions)])
         self._members = [range(*pair) for pair in pairwise(ends)]
         covered = {region.cut for region in regions}
-        self._others = [cut for cut in measured.limit.cuts if cut not in covered]
+        self._others = [cut for cut in measured.event.cuts if cut not in covered]
         self._scatters = {side: _scatter(at_design, side) for cut in self._others for side in cut}
         joined |= len(covered) == len(regions)
         self._union = None
         # Where failure is the rule, samples about the regions say little of the few safe points.
         if len(self._first) > 1 and joined and measured.total.pf < _MOSTLY:
             directions = np.array([face.direction for face in self._first])
-            weights = np.ones(len(regions))
-            self._union = Polyhedra(directions, self._members, weights, _centres(regions, aim))
+            self._union = Polyhedra(directions, self._members, _centres(regions, aim))
         self._calibrate(self._rows(at_design)[0], aim, joined)
 
     def _calibrate(self, indices: Array, aim: float, joined: bool) -> None:
@@ -126,7 +124,7 @@ class EventModel:
             np.delete(indices, self._main).min(initial=np.inf),
             np.ptp(moves or 0.0),
             [
-                (region.cut, FailureRegion(region.cut, [self._last[k] for k in own]).place)
+                (region.cut, Polyhedron(region.cut, [self._last[k] for k in own]).place)
                 for region, own in zip(self._regions, self._members, strict=True)
             ],
         )
@@ -175,14 +173,14 @@ class Calibrated(Analysis):
         super().__init__([])
         self.models = models
         self.aims = aims
-        self._beside = beside
+        self.beside = beside
         self.rows = sum(len(model.offsets) for model in models) + sum(one.rows for one in beside)
 
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Prediction:
-        sides = [model.measured.limit.sides[0] for model in self.models]
+        sides = [model.measured.event.sides[0] for model in self.models]
         events = for_each_side(at_design, sides, lambda k: self.models[k].at(at_design))
         margins = [event.indices - aim for event, aim in zip(events, self.aims, strict=True)]
-        others = [other.run(at_design) for other in self._beside]
+        others = [other.run(at_design) for other in self.beside]
 
         @cache
         def rates() -> Array:
@@ -199,19 +197,17 @@ class Calibrated(Analysis):
         )
 
 
-def _regions(
-    at_design: ModelAtDesign, measured: Measured, seeds: list[Seed]
-) -> list[FailureRegion]:
+def _regions(at_design: ModelAtDesign, measured: Measured, seeds: list[Hint]) -> list[Polyhedron]:
     total = measured.total
-    event = measured.limit
+    event = measured.event
     if total.pf < _FAR * (event.target or 0.0):
         return []
-    near: list[Seed] = [(None, point.u) for point in total.design_points]
+    near: list[Hint] = [(None, point.u) for point in total.design_points]
     near += [(cut, u) for cut, u in seeds if np.linalg.norm(u) < abs(event.beta) + _KEPT]
     return find_regions(at_design, event, near, total.failures if total.pf < _MOSTLY else None)
 
 
-def _centres(regions: Sequence[FailureRegion], aim: float) -> Array:
+def _centres(regions: Sequence[Polyhedron], aim: float) -> Array:
     centres = []
     for region in regions:
         inwards = np.sum([face.direction for face in region.faces], axis=0)
@@ -231,5 +227,5 @@ def _scatter(at_design: ModelAtDesign, side: Side) -> tuple[float, bool]:
     least = least or abs(side.margin(value)) / FARTHEST or 1.0
     if scatter > least:
         return scatter, False
-    far = at_design.outputs(_PROBE * generic_directions(g.dimension, 1), columns)
+    far = at_design.outputs(PROBE_RADIUS * generic_directions(g.dimension, 1), columns)
     return float(least), bool(np.all(far == value))

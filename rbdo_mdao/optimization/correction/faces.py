@@ -17,6 +17,7 @@ from rbdo_mdao.problem.limits import Cut, Event, Side
 from rbdo_mdao.reliability.crossing import bisect, find_crossings
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
 from rbdo_mdao.reliability.first_order.design_point import tangent_plane
+from rbdo_mdao.reliability.first_order.modes import MOST_FRUITLESS
 from rbdo_mdao.reliability.limit_state import value_at
 from rbdo_mdao.reliability.probability import SAME_PLANE, SAME_REGION, DesignPoint, FailureSample
 
@@ -42,15 +43,13 @@ _APART = 1.5
 # Regions are added until they hold all but this share of the failures.
 _UNEXPLAINED = 0.05
 _MOST_REGIONS = 48
-# Failed points in a row that may lead to nothing new.
-_PATIENCE = 3
 # A half-space of which less than this share fails may be cut off by further faces,
 _FILLED = 0.8
 # if the failed points lie this many deviations to one side of it.
 _LOPSIDED = 0.2
 
 # A likely design point, with its cut set if that is known.
-Seed = tuple[Cut | None, Array]
+Hint = tuple[Cut | None, Array]
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Face(DesignPoint):
 
 
 @dataclass(frozen=True)
-class FailureRegion:
+class Polyhedron:
     """Where all of `faces` fail."""
 
     cut: Cut
@@ -127,10 +126,10 @@ class FailureRegion:
     def depth(self, u: Array) -> Array:
         return np.min([u @ face.direction - face.beta for face in self.faces], axis=0)
 
-    def is_among(self, others: Iterable["FailureRegion"], cosine: float = SAME_PLANE) -> bool:
+    def is_among(self, others: Iterable["Polyhedron"], cosine: float = SAME_PLANE) -> bool:
         """Whether one of them has each of its faces."""
 
-        def has(other: FailureRegion, face: Face) -> bool:
+        def has(other: Polyhedron, face: Face) -> bool:
             return any(
                 one.direction @ face.direction > cosine and abs(one.beta - face.beta) < CLOSE
                 for one in other.faces
@@ -140,10 +139,10 @@ class FailureRegion:
 
 
 def find_regions(
-    at_design: ModelAtDesign, event: Event, seeds: Iterable[Seed], failed: FailureSample | None
-) -> list[FailureRegion]:
+    at_design: ModelAtDesign, event: Event, seeds: Iterable[Hint], failed: FailureSample | None
+) -> list[Polyhedron]:
     """From the likely design points in `seeds`, then from failed points that no region holds."""
-    regions: list[FailureRegion] = []
+    regions: list[Polyhedron] = []
     for cut, u in seeds:
         cut = cut or _failing_cut(at_design, event, u)
         is_known = any(r.cut == cut and np.linalg.norm(u - r.place) < CLOSE for r in regions)
@@ -155,13 +154,13 @@ def find_regions(
 
 
 def _covering(
-    at_design: ModelAtDesign, event: Event, known: list[FailureRegion], failed: FailureSample
-) -> list[FailureRegion]:
+    at_design: ModelAtDesign, event: Event, known: list[Polyhedron], failed: FailureSample
+) -> list[Polyhedron]:
     """The `known` regions with their corners, and those of the failed points that they leave."""
     rng = np.random.default_rng(0)
     strays = failed.weights / failed.weights.sum()
     fruitless = 0
-    while fruitless < _PATIENCE and len(known) < _MOST_REGIONS:
+    while fruitless < MOST_FRUITLESS and len(known) < _MOST_REGIONS:
         for region in known:
             strays[region.depth(failed.u) > -CLOSE] = 0
         if strays.sum() < _UNEXPLAINED:
@@ -176,8 +175,8 @@ def _covering(
 
 
 def _new_regions(
-    at_design: ModelAtDesign, cut: Cut, u: Array, known: list[FailureRegion]
-) -> list[FailureRegion]:
+    at_design: ModelAtDesign, cut: Cut, u: Array, known: list[Polyhedron]
+) -> list[Polyhedron]:
     """That of `u`, with its faces moved towards its likeliest point while that brings them nearer.
 
     A surface that bends towards the origin needs a plane on each flank too.
@@ -198,7 +197,7 @@ def _new_regions(
     return new
 
 
-def _through(at_design: ModelAtDesign, cut: Cut, u: Array) -> FailureRegion:
+def _through(at_design: ModelAtDesign, cut: Cut, u: Array) -> Polyhedron:
     """Each side's face on the line through `u` along its gradient. One without any is left out."""
     u = u * (1 + _WITHIN / max(float(np.linalg.norm(u)), 1.0))
     faces = []
@@ -207,7 +206,7 @@ def _through(at_design: ModelAtDesign, cut: Cut, u: Array) -> FailureRegion:
         if plane and plane.slope:
             value = np.clip(plane.value, -plane.slope, plane.slope)
             faces.append(Face(u, value, plane.gradient, side).at(at_design))
-    return FailureRegion(cut, faces)
+    return Polyhedron(cut, faces)
 
 
 def _crossing(margin: Callable[[float], float], guess: float, atol: float) -> Array:
@@ -239,8 +238,8 @@ def _failing_cut(at_design: ModelAtDesign, event: Event, u: Array) -> Cut:
 
 
 def _set_apart(
-    at_design: ModelAtDesign, region: FailureRegion, regions: list[FailureRegion]
-) -> FailureRegion:
+    at_design: ModelAtDesign, region: Polyhedron, regions: list[Polyhedron]
+) -> Polyhedron:
     """With its line moved away from the modes that could hide it, if it still crosses there."""
     face, *corner = region.faces
     away = 0 * face.u
@@ -250,12 +249,10 @@ def _set_apart(
     if corner or not away.any() or np.linalg.norm(face.u - region.centre) > _APART / 2:
         return region
     there = face.through(face.u + _APART * away / np.linalg.norm(away), at_design)
-    return FailureRegion(region.cut, [there]) if abs(there.beta - face.beta) < CLOSE / 2 else region
+    return Polyhedron(region.cut, [there]) if abs(there.beta - face.beta) < CLOSE / 2 else region
 
 
-def _cornered(
-    at_design: ModelAtDesign, region: FailureRegion, failed: FailureSample
-) -> FailureRegion:
+def _cornered(at_design: ModelAtDesign, region: Polyhedron, failed: FailureSample) -> Polyhedron:
     """Add the faces of modes that hide in one output, and must fail together with this one.
 
     The failed points then fill only a part of the half-space, and the way from their middle to the
@@ -281,5 +278,5 @@ def _cornered(
     if len(faces) == 1:
         return region
     # Each line lies a deviation inside the other faces, where its own decides.
-    deep = FailureRegion(region.cut, faces).centre + sum(known.direction for known in faces)
-    return FailureRegion(region.cut, [known.through(deep, at_design) for known in faces])
+    deep = Polyhedron(region.cut, faces).centre + sum(known.direction for known in faces)
+    return Polyhedron(region.cut, [known.through(deep, at_design) for known in faces])

@@ -6,18 +6,17 @@ settled once a step inside the region is too small to need a new measurement.
 """
 
 from collections.abc import Mapping, Sequence
-from copy import copy
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.measurement import Measured, derived_seed
+from rbdo_mdao.assessment.measurement import Measured, Stream, derived_seed
 from rbdo_mdao.mdao.analysis import Analysis
 from rbdo_mdao.optimization.certificate import TrustRegion, is_converged
 from rbdo_mdao.optimization.correction.calibrated import Calibrated, EventModel, Prediction
-from rbdo_mdao.optimization.correction.faces import Seed
+from rbdo_mdao.optimization.correction.faces import Hint
 from rbdo_mdao.optimization.correction.rounds import SAFE, SMALL, Round, first_round, next_round
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.outer_loop import OuterLoop, StageResult
@@ -25,7 +24,6 @@ from rbdo_mdao.optimization.stage import Iterate, Stage
 from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.method import Method
 
-_PURPOSE = 2
 MOST_ROUNDS = 16
 # The share of the objective to which a round's own problem is solved.
 RTOL = 1e-6
@@ -47,19 +45,8 @@ _MOST_NEGLIGIBLE = 3e-3
 ROOM = 2.0
 
 
-def correct(
-    outer: OuterLoop,
-    events: Sequence[Event],
-    method: Method,
-    start: Array,
-    seed: int,
-    seeds: list[list[Seed]],
-) -> tuple[StageResult, list[Measured]]:
-    """The corrected optimum, and the probabilities measured there.
-
-    `seeds` are where each event is known to fail.
-    """
-    return Correction(outer, events, method, start, seed, seeds).run()
+# A design, and what is believed of each event there.
+Believed = tuple[StageResult, dict[Event, Measured]]
 
 
 class _Tried(NamedTuple):
@@ -73,7 +60,10 @@ class _Tried(NamedTuple):
 
 
 class Correction:
-    """The rounds so far. `round` is the last, and `region` bounds the next step."""
+    """The rounds so far. `round` is the last, and `region` is for the next step.
+
+    `seeds` are where each event is known to fail.
+    """
 
     def __init__(
         self,
@@ -82,11 +72,11 @@ class Correction:
         method: Method,
         start: Array,
         seed: int,
-        seeds: list[list[Seed]],
+        seeds: list[list[Hint]],
     ) -> None:
         self._outer = outer
         self._method = method
-        self._seed = derived_seed(seed, _PURPOSE)
+        self._seed = derived_seed(seed, Stream.CORRECTION)
         self._worthwhile = NEGLIGIBLE
         self._tried: list[_Tried] = []
         self.region = TrustRegion(least=_LEAST_RADIUS)
@@ -94,15 +84,16 @@ class Correction:
         outer.on_stage("measuring")
         self.round = first_round(outer.live.at(start), events, method, self._seed, seeds)
 
-    def run(self) -> tuple[StageResult, list[Measured]]:
+    def run(self) -> Believed:
         for number in range(1, MOST_ROUNDS + 1):
-            self.step(f"correction-{number}")
+            self.step(f"correction-{number}", self.region)
             if self.has_settled:
                 break
         return self._best()
 
-    def step(self, name: str, *beside: Analysis) -> StageResult:
+    def step(self, name: str, region: TrustRegion, *beside: Analysis) -> StageResult:
         """Optimize, with the margins of `beside` too, and measure at the new design."""
+        self.region = region
         outer = self._outer
         before = self.round
         start = before.at_design
@@ -128,7 +119,7 @@ class Correction:
         trusted = before.holds_for(solution.design, _of(here), after)
         if length or not before.close[binding].all():
             outer.on_stage("measuring")
-            there = solution.point.at_design
+            there = solution.at_design
             self.round = next_round(before, there, self._method, self._seed, after, trusted)
         now = self.round
         promised = after.betas - _of(here).betas
@@ -154,7 +145,7 @@ class Correction:
             self.region = self.region.grown(2 if solution.feasible else HASTE)
         return solution
 
-    def _best(self) -> tuple[StageResult, list[Measured]]:
+    def _best(self) -> Believed:
         """The last design if the rounds have settled, unless a better one meets the targets."""
         outer = self._outer
         settled = bool(self.has_settled)
@@ -169,7 +160,7 @@ class Correction:
                 best = one
                 feasible = True
                 converged = by_chance and one is self._tried[-2] and one.solution.converged
-        return replace(best.solution, feasible=feasible, converged=converged), best.round.measured
+        return replace(best.solution, feasible=feasible, converged=converged), best.round.by_event
 
     def _binding(self, solution: StageResult) -> np.ndarray:
         """In noise the optimizer stops short of a limit, which holds the design all the same."""
@@ -207,19 +198,18 @@ def step_back(
     model = last.stage.analysis
     if not isinstance(model, Calibrated):
         return None
-    events = [one.measured.limit for one in model.models]
+    events = [one.measured.event for one in model.models]
     if not gains.keys() <= set(events):
         return None
     raised = _of(last.point).betas + [gains.get(event, np.nan) for event in events]
-    stricter = copy(model)
-    stricter.aims = np.fmax(model.aims, raised)
+    stricter = Calibrated(model.models, np.fmax(model.aims, raised), model.beside)
     here = Stage(outer.live, stricter).point(last.design)
     trust = _room_to_reach(here, here.inequalities < 0)
     found = outer.solve("step back", stricter, last.design, RTOL, trust=ROOM * trust)
     return replace(found, converged=last.converged and found.converged) if found.feasible else None
 
 
-def first_order_seeds(event: Event, kept: KeptPoints) -> list[Seed]:
+def first_order_seeds(event: Event, kept: KeptPoints) -> list[Hint]:
     """The design points that PMA found for the event's lone sides, if they are near its target."""
     cuts = {
         (cut[0].limit.column, cut[0].sign, cut[0].bound): cut for cut in event.cuts if len(cut) == 1

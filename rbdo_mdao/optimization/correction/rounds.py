@@ -13,7 +13,7 @@ from rbdo_mdao.assessment.measurement import Measured, measure, sample_limit
 from rbdo_mdao.assessment.verification import finer, relative_error
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.optimization.correction.calibrated import Prediction
-from rbdo_mdao.optimization.correction.faces import Seed
+from rbdo_mdao.optimization.correction.faces import Hint
 from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST
 from rbdo_mdao.reliability.method import AdaptiveMethod, Method
@@ -53,7 +53,7 @@ class Round:
         at_design: ModelAtDesign,
         measured: list[Measured],
         method: Method,
-        seeds: Sequence[list[Seed]],
+        seeds: Sequence[list[Hint]],
         close: np.ndarray | bool,
     ) -> None:
         self.at_design = at_design
@@ -67,7 +67,8 @@ class Round:
             errors = np.array([relative_error(m.total) for m in measured])
             gaps = np.clip(least + 2 * (errors - fine), least, max(least, _MOST_GAP))
             self.close = close | (errors <= FINE_ENOUGH * fine) | [not m.total.pf for m in measured]
-        self.events = [m.limit for m in measured]
+        self.by_event = {one.event: one for one in measured}
+        self.events = list(self.by_event)
         self.aims = aims_below(self.events, gaps)
         self.betas = np.clip([m.total.beta for m in measured], -FARTHEST, FARTHEST)
         # By how many deviations the worst event misses its target.
@@ -92,7 +93,7 @@ def first_round(
     events: Sequence[Event],
     method: Method,
     seed: int,
-    seeds: Sequence[list[Seed]],
+    seeds: Sequence[list[Hint]],
 ) -> Round:
     if isinstance(method, AdaptiveMethod):
         measured = [
@@ -100,7 +101,7 @@ def first_round(
             for event, own in zip(events, seeds, strict=True)
         ]
     else:
-        measured = measure(at_design, events, method, seed)[0]
+        measured = list(measure(at_design, events, method, seed).measured.values())
     return Round(at_design, measured, method, seeds, False)
 
 
@@ -123,7 +124,7 @@ def next_round(
     for row, (earlier, predicted) in enumerate(
         zip(before.measured, prediction.events, strict=True)
     ):
-        event = earlier.limit
+        event = earlier.event
         pf = float(ndtr(-predicted.beta))
         effort = method
         # An event whose regions have shifted far will need another round, so a rough look serves.

@@ -49,7 +49,7 @@ class Cycle:
         self.after = margins.of_events(end.inequalities)
         self.length = step_length(here, end)
         sizes = outer.live.sizes_at(here.at_design)
-        scale = outer.slopes.scale(end, sizes)
+        scale = outer.objective_scale.at(end, sizes)
         multipliers = _multipliers(solution, sizes)[-margins.rows :]
         self.prices = np.bincount(margins.owners, multipliers) / scale
         self.gained = (here.objective - end.objective) / scale

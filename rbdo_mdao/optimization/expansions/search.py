@@ -25,10 +25,11 @@ from rbdo_mdao.assessment.expansions.correction import correct
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
 from rbdo_mdao.assessment.expansions.scan import SHARE, explore, scan_lines
 from rbdo_mdao.assessment.expansions.surface import Surface
-from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured
+from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured, Stream
 from rbdo_mdao.errors import Declined
 from rbdo_mdao.optimization.certificate import FULL_RADIUS, TrustRegion, is_converged
 from rbdo_mdao.optimization.correction import loop
+from rbdo_mdao.optimization.correction.loop import Believed
 from rbdo_mdao.optimization.correction.rounds import LEAST_GAP, aims_below
 from rbdo_mdao.optimization.expansions.cycle import BINDING, SHORT, Cycle, solve
 from rbdo_mdao.optimization.expansions.margins import ExpandedMargins
@@ -41,7 +42,6 @@ from rbdo_mdao.reliability.sobol import generator
 
 _log = logging.getLogger(__name__)
 
-_PURPOSE = 15
 _MOST_CYCLES = 40
 # The cycles that may find no feasible design.
 _MOST_INFEASIBLE = 5
@@ -70,9 +70,6 @@ _ASTRAY = 1.0
 _SCAN = "scan", "An expansion is blind to bands, jumps and further modes."
 _CORRECTION = "correction", "Real runs on the limits show how far off the expansions are."
 
-# A design, and what is believed of each event there.
-Found = tuple[StageResult, dict[Event, Measured]]
-
 
 class ExpansionSearch:
     """`local` is its model of the limits, at the last design."""
@@ -80,12 +77,12 @@ class ExpansionSearch:
     def __init__(self, outer: OuterLoop, method: Auto, seed: int, aside: Aside) -> None:
         # What the loop learns from the margins would mislead a route that follows.
         self._outer = copy(outer)
-        self._outer.slopes = deepcopy(outer.slopes)
+        self._outer.objective_scale = deepcopy(outer.objective_scale)
         self._method = method
         self._seed = seed
         self._aside = aside
         self._live = outer.live
-        self._rng = generator(seed, _PURPOSE)
+        self._rng = generator(seed, Stream.SEARCH)
         self._gaps = dict.fromkeys(outer.live.problem.events, _GAP * method.accuracy)
         self._region = TrustRegion(least=SHORT / 2)
         self._is_feasible = True
@@ -94,7 +91,7 @@ class ExpansionSearch:
         self._sampling: loop.Correction | None = None
         self._cycles: list[Cycle] = []
 
-    def run(self, start: Array) -> Found:
+    def run(self, start: Array) -> Believed:
         """Raises `Declined` if it has nothing to offer over sampling each limit."""
         at_design = self._live.at(start)
         if self._outer.kinked and len(self._gaps) == 1:
@@ -119,16 +116,15 @@ class ExpansionSearch:
         """Whether a step back may meet these. Those that it has sampled would end as they did."""
         return self._is_feasible and any(event not in self._sampled() for event in unmet)
 
-    def step_back(self, unmet: Iterable[Event]) -> Found:
+    def step_back(self, unmet: Iterable[Event]) -> Believed:
         """Go on after a verification, whose runs have corrected the expansions, with wider gaps."""
         for event in unmet:
             self._gaps[event] = min(self._gaps[event] + _GAP * self._method.accuracy, 0.5)
-        self.local.designing = True
         self._aim()
-        self.local.move_to(self.local.at_design, {})
+        self.local.resume_designing()
         return self._converge(may_decline=False)
 
-    def _converge(self, may_decline: bool) -> Found:
+    def _converge(self, may_decline: bool) -> Believed:
         last = None
         endings = 0
         for _ in range(_MOST_CYCLES):
@@ -140,7 +136,7 @@ class ExpansionSearch:
             is_checked = self._is_checked()
             last = self._cycle()
             solution = last.solution
-            there = solution.point.at_design
+            there = solution.at_design
             self.local.move_to(
                 there, dict(zip(last.margins.members, last.margins.changes(there), strict=True))
             )
@@ -175,8 +171,8 @@ class ExpansionSearch:
             with self._aside(*estimates.sampled_alone(self.local.alone)):
                 if not self._sampling or self._sampled().keys() != self.local.alone.keys():
                     self._sampling = self._correction()
-                self._sampling.region = self._region
-                cycle = Cycle(outer, margins, here, self._sampling.step(name, margins), False)
+                solution = self._sampling.step(name, self._region, margins)
+                cycle = Cycle(outer, margins, here, solution, False)
             self._region = self._sampling.region
         else:
             cycle = solve(outer, name, margins, here, self._region.radius, self._is_feasible)
@@ -195,11 +191,10 @@ class ExpansionSearch:
             self._outer, alone, self._method, design, self._seed, [[]] * len(alone)
         )
 
-    def _by_sampling(self) -> Found:
+    def _by_sampling(self) -> Believed:
         with self._aside(*estimates.sampled_alone(self.local.alone)):
             self._sampling = self._correction()
-            solution, measured = self._sampling.run()
-        return solution, {one.limit: one for one in measured}
+            return self._sampling.run()
 
     def _refine(self, last: Cycle | None) -> None:
         """Run the design points, hold the `last` step against them, and check the expansions if the
@@ -279,7 +274,7 @@ class ExpansionSearch:
         return min(self._reserves().values(), default=0)
 
     def _sampled(self) -> dict[Event, Measured]:
-        return {one.limit: one for one in self._sampling.round.measured} if self._sampling else {}
+        return self._sampling.round.by_event if self._sampling else {}
 
     def _is_about_right(self, last: Cycle | None) -> bool:
         if not last or (self._is_feasible and self._least_reserve() < -BINDING):
@@ -352,16 +347,15 @@ class ExpansionSearch:
         if self._live.budget.left < _ESTIMATES * SAMPLED * len(local.alone):
             raise Declined(f"{fault} ({reason}), and the budget is too small to sample it")
 
-    def _concluded(self, solution: StageResult) -> Found:
+    def _concluded(self, solution: StageResult) -> Believed:
         """A design may miss its aims and still meet the targets, which lie above them."""
         believed = self._sampled()
         for event, surface in self._surfaces().items():
             believed[event] = estimates.described(event, surface, surface.pf)
         meets = all(one.total.pf <= (event.target or 0) for event, one in believed.items())
         feasible = solution.feasible or (meets and not solution.broken)
-        return replace(solution, feasible=feasible), {
-            event: believed[event] for event in self._gaps
-        }
+        in_order = {event: believed[event] for event in self._gaps}
+        return replace(solution, feasible=feasible), in_order
 
 
 def _prices_of_pf(cycle: Cycle) -> Array:

@@ -43,7 +43,7 @@ class ObjectiveScale:
     def add(self, point: Iterate) -> None:
         self._seen.append((point.design, point.rates().objective))
 
-    def scale(self, point: Iterate, sizes: Array) -> float:
+    def at(self, point: Iterate, sizes: Array) -> float:
         """Its value, unless that is about zero, or more than the variables have any say in."""
         designs, gradients = np.transpose(self._seen, (1, 0, 2))
         near = np.abs((designs - point.design) / sizes).max(axis=1) <= LONGEST
@@ -92,7 +92,7 @@ class Planes:
     def objective_scale(self) -> float:
         if self.scaling.is_soft:
             return min(self.lengths[0], self.scaling.goal(self.centre)) or 1.0
-        return self._seen.scale(self.centre, self.sizes)
+        return self._seen.at(self.centre, self.sizes)
 
     def values(self, point: Iterate) -> Array:
         """The goal, then all that must be <= 0."""

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import PURPOSE, ModelSurrogate, scatter_at
+from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
+from rbdo_mdao.assessment.measurement import Stream
 from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import AnalysisFailed
@@ -38,7 +39,7 @@ _FILLING_EACH = 6
 
 
 class Learner:
-    """It spends only its `budget`. The other arguments are those of a `Search`."""
+    """It spends only its `budget`. The other arguments are those of a `SurrogateSearch`."""
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class Learner:
         self.budget = budget
         self._on_design = on_design
         self._is_branch = is_branch
-        self._rng = generator(seed, PURPOSE, 1)
+        self._rng = generator(seed, Stream.KRIGING, 1)
         self._first_accuracy = options.accuracy
         if model.live.problem.tolerances:
             self._first_accuracy *= _FOR_TOLERANCES

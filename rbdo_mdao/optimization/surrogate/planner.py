@@ -17,7 +17,7 @@ from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.certificate import TrustRegion
 from rbdo_mdao.optimization.surrogate.constraints import FAR, HAIR, NEAR
 from rbdo_mdao.optimization.surrogate.formulation import GAP, Formulation
-from rbdo_mdao.optimization.surrogate.subproblem import NEARBY, Candidate, Subproblem
+from rbdo_mdao.optimization.surrogate.subproblem import NEARBY, PredictedOptimum, Subproblem
 from rbdo_mdao.reliability.probability import hazard
 
 # In the sizes: how far a step may go.
@@ -46,9 +46,9 @@ class Optima(NamedTuple):
     """
 
     subproblem: Subproblem
-    expected: Candidate
-    conservative: Candidate
-    optimistic: Candidate
+    expected: PredictedOptimum
+    conservative: PredictedOptimum
+    optimistic: PredictedOptimum
     improvement: float
     uncertainty: float
     step: float
@@ -195,7 +195,7 @@ def _backoff(subproblem: Subproblem) -> Array:
     return np.minimum(BACKOFF * subproblem.stds, most)
 
 
-def _last_step(subproblem: Subproblem, backoff: Array | float) -> Candidate:
+def _last_step(subproblem: Subproblem, backoff: Array | float) -> PredictedOptimum:
     """The shortest way to the limits, unless that climbs the side of a narrow valley."""
     design = subproblem.at_design.design
     steepness = subproblem.curvatures.max()

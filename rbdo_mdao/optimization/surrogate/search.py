@@ -6,8 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import PURPOSE, ModelSurrogate, measure_on, scatter_at
-from rbdo_mdao.assessment.measurement import Measured, derived_seed, meets
+from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
+from rbdo_mdao.assessment.measurement import (
+    Findings,
+    Stream,
+    calls_so_far,
+    derived_seed,
+    meets,
+)
 from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
@@ -21,12 +27,11 @@ from rbdo_mdao.problem.limits import Event, Limit
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, kept_for_audit
 from rbdo_mdao.reliability.kriging.claims import is_plateau
-from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.results.evidence import Calls
 
 
 @dataclass(frozen=True)
-class Found:
+class SurrogateResult:
     """The `objective` is that of a real run. `needed` is about the number of runs in all that
     would finish the search, and zero if it is finished. If it `is_hopeless`, no surrogate would.
     The `broken` limits are those without a target that the real run fails."""
@@ -36,8 +41,7 @@ class Found:
     converged: bool
     feasible: bool = False
     objective: float = np.nan
-    measured: dict[Event, Measured] = field(default_factory=dict)
-    any_failure: Probability | None = None
+    audit: Findings = field(default_factory=Findings)
     needed: int = 0
     is_hopeless: bool = False
     broken: frozenset[Limit] = frozenset()
@@ -55,7 +59,7 @@ class Found:
         """Whether each target is met; None where that is not known."""
         return [
             None if one.total.doubtful else meets(one.total, event.target)
-            for event, one in self.measured.items()
+            for event, one in self.audit.measured.items()
             if event.target
         ]
 
@@ -82,15 +86,14 @@ def solution_at(
     broken: frozenset[Limit] = frozenset(),
 ) -> StageResult:
     """The model has run at these means, so this costs no point."""
-    stage = Stage(at_design.live, AtTheMeans(at_design.live, []))
-    stage.warm = False
+    stage = Stage(at_design.live, AtTheMeans(at_design.live, []), warm=False)
     plain = [limit for limit in at_design.problem.limits if not (limit.target or limit.is_equality)]
     broken |= frozenset(c for c in plain if c.margin(at_design.nominal(c.columns, False)[0]) < 0)
     return StageResult(stage.point(at_design.design), stage, feasible, converged, broken=broken)
 
 
 @dataclass
-class Search:
+class SurrogateSearch:
     """`on_design` is told each design that is expected to be the best, with its objective and its
     shortfall. `audit_calls` counts what the audits took. It `is_branch` if it is one of many among
     stock sizes, after a wider search."""
@@ -103,7 +106,7 @@ class Search:
     is_branch: bool
     audit_calls: Calls = field(default_factory=Calls)
 
-    def run(self, start: Array, most: float) -> Found:
+    def run(self, start: Array, most: float) -> SurrogateResult:
         """From `start`, in at most `most` further runs."""
         model = self.model
         live = model.live
@@ -125,13 +128,13 @@ class Search:
             self.is_branch,
         )
 
-        def after_a_stray() -> Found:
+        def after_a_stray() -> SurrogateResult:
             self._learner.formulation.sampling = True
             return self._search(start, model.journal.last_design(start))
 
         return model.resumed(lambda: self._search(start, start), live.at(start), after_a_stray)
 
-    def _search(self, start: Array, design: Array) -> Found:
+    def _search(self, start: Array, design: Array) -> SurrogateResult:
         model = self.model
         learner = self._learner
         at = model.live.at
@@ -147,10 +150,10 @@ class Search:
                 optima = learner.best_optima(design)
                 is_sure = optima.is_sure
                 if is_sure and self._only_bounds(optima):
-                    found = self._confirm(Found(at(optima.design), optima, True))
+                    found = self._confirm(SurrogateResult(at(optima.design), optima, True))
                     return replace(found, converged=True, feasible=not optima.expected.shortfall)
                 design = learner.planner.last_steps(optima.design) if self._budget.left else start
-            found = Found(at(design), optima, is_sure and self._budget.left > 0)
+            found = SurrogateResult(at(design), optima, is_sure and self._budget.left > 0)
             if self._events:
                 found = self._audit(found)
             found = self._confirm(found, is_sure)
@@ -166,9 +169,11 @@ class Search:
             if np.isfinite(found.objective):
                 best = found
             if not learner.budget.left:
-                return self._unfinished(best or self._confirm(Found(at(start), optima, False)))
+                return self._unfinished(
+                    best or self._confirm(SurrogateResult(at(start), optima, False))
+                )
 
-    def _unfinished(self, found: Found) -> Found:
+    def _unfinished(self, found: SurrogateResult) -> SurrogateResult:
         """A search that was cut short is advised twice its runs, and two audits."""
         return replace(found, converged=False, needed=2 * (len(self.model.surrogate) + FULL_RUNS))
 
@@ -183,22 +188,25 @@ class Search:
         bands = self.model.surrogate.bands
         return any(band.input < problem.mean_count or problem.tolerances for band in bands)
 
-    def _audit(self, found: Found) -> Found:
+    def _audit(self, found: SurrogateResult) -> SurrogateResult:
         """An audit teaches the surrogate too, so the design must be optimal on that once more."""
         self.on_stage("auditing")
         formulation = self._learner.formulation
-        measured, union = measure_on(
+        before = calls_so_far(found.at_design)
+        audit = measure_on(
             self.model,
             found.at_design,
             self._events,
             replace(self.options, accuracy=formulation.accuracy),
-            derived_seed(self.seed, PURPOSE, len(self.model.surrogate)),
+            derived_seed(self.seed, Stream.KRIGING, len(self.model.surrogate)),
             self._budget.share(self._budget.left - 1),
             verifying=True,
         )
-        self.audit_calls += measured[0].calls
-        formulation.watched |= {one.limit for one in measured if is_active(one.limit, one.total)}
-        found = replace(found, measured={one.limit: one for one in measured}, any_failure=union)
+        calls = calls_so_far(found.at_design) - before
+        self.audit_calls += calls
+        measured = audit.measured.values()
+        formulation.watched |= {one.event for one in measured if is_active(one.event, one.total)}
+        found = replace(found, audit=audit.costing(calls))
         if any(one.total.doubtful for one in measured):
             return replace(found, converged=False)
         optima = self._learner.planner.optima(found.at_design.design, sharp=True)
@@ -213,7 +221,7 @@ class Search:
         converged = is_converged(bool(is_settled), gain, allowed, optima.stopped_at)
         return replace(found, optima=optima, converged=converged)
 
-    def _confirm(self, found: Found, was_sure: bool = False) -> Found:
+    def _confirm(self, found: SurrogateResult, was_sure: bool = False) -> SurrogateResult:
         """Run the design itself: its objective and its limits without targets are real."""
         model = self.model
         at_design = found.at_design
@@ -229,7 +237,9 @@ class Search:
                 if not limit.margin(values[model.place[limit.column]]) >= -slack:
                     broken.append(limit)
         holds = not broken and all(
-            one.total.pf <= event.target for event, one in found.measured.items() if event.target
+            one.total.pf <= event.target
+            for event, one in found.audit.measured.items()
+            if event.target
         )
         goal = Objective(at_design)
         objective, weights = goal.real(values[model.objective])

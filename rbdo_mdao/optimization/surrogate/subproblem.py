@@ -34,7 +34,7 @@ _STEP = 1e-3
 _STRIDE = 20
 
 
-class Candidate(NamedTuple):
+class PredictedOptimum(NamedTuple):
     """`shortfall` is by how many deviations the worst constraint misses its aim, if one must.
 
     A smaller change of the objective than `atol` is worth no run.
@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
     shortfall: float
     atol: float
 
-    def gain_over(self, other: "Candidate") -> float:
+    def gain_over(self, other: "PredictedOptimum") -> float:
         """In units of the least change that counts, of the objective or else of the shortfall."""
         if other.shortfall:
             gain = (other.shortfall - self.shortfall) / (HAIR * max(other.shortfall, 1.0))
@@ -185,7 +185,7 @@ class Subproblem:
         backoff: Array | float = 0.0,
         optimism: float = 0.0,
         stiffness: float = 0.0,
-    ) -> Candidate:
+    ) -> PredictedOptimum:
         """The best design within `radius` sizes of the `centre`, or else the nearest to feasible.
 
         Inequalities are held with `backoff` deviations to spare. With `optimism`, all functions are
@@ -234,7 +234,7 @@ class Subproblem:
         design = np.clip(here + units * z, *box)
         for end in box:
             design = np.where(np.abs(design - end) < _STEP**2 * self.sizes, end, design)
-        return Candidate(design, max(objective, self.floor), rank(z)[0], self.atol)
+        return PredictedOptimum(design, max(objective, self.floor), rank(z)[0], self.atol)
 
 
 def _of_mean_probability(points: Array, aim: float) -> Array:

@@ -6,7 +6,6 @@ in Applied Mechanics and Engineering 198.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri_exp, roots_hermitenorm
@@ -44,7 +43,7 @@ class DRM(CorrectedOptions):
         takes.
     """
 
-    name: ClassVar[str] = "drm"
+    name = "drm"
     points: int = 3
 
     def __post_init__(self) -> None:

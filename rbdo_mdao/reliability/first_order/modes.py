@@ -21,7 +21,7 @@ _SURPRISE = 0.1
 # A mode of a far larger scale than the others shows only where it fails, so probes go further too.
 _FURTHER = 1.6
 # Searches in a row that may lead back to a known mode before the other probes are dropped.
-_PATIENCE = 3
+MOST_FRUITLESS = 3
 _MOST_MODES = 64  # Each is a constraint of the outer loop.
 
 
@@ -75,7 +75,7 @@ class Modes:
         values = self._g.values(probes)
         fruitless = 0
         untried = np.isfinite(values)
-        while fruitless < _PATIENCE and untried.any():
+        while fruitless < MOST_FRUITLESS and untried.any():
             surprises = np.where(untried, self._surprises(probes, values), -np.inf)
             if surprises[row := int(np.argmax(surprises))] < _SURPRISE:
                 return

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -49,8 +48,8 @@ class PMA(SearchOptions):
         If `tolerance` is not between 0 and 1, or `max_iterations` is not a positive whole number.
     """
 
-    name: ClassVar[str] = "pma"
-    is_first_order: ClassVar[bool] = True
+    name = "pma"
+    is_first_order = True
 
 
 @dataclass(frozen=True)

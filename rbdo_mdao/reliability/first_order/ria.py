@@ -1,7 +1,6 @@
 """The reliability index approach (RIA): first-order reliability at the design point."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr
@@ -29,7 +28,7 @@ _INSIDE = 0.999  # A probe on the sphere itself would fail beside a surface that
 class SearchOptions(Method):
     """`tolerance` is in standard deviations; a search that needs more iterations is an error."""
 
-    searches: ClassVar[bool] = True
+    searches = True
     tolerance: float = 1e-4
     max_iterations: int = 100
 
@@ -72,15 +71,15 @@ class RIA(SearchOptions):
         If `tolerance` is not between 0 and 1, or `max_iterations` is not a positive whole number.
     """
 
-    name: ClassVar[str] = "ria"
-    is_first_order: ClassVar[bool] = True
+    name = "ria"
+    is_first_order = True
 
 
 @dataclass(frozen=True, kw_only=True)
 class CorrectedOptions(SearchOptions):
     """A method that corrects the first-order index by the shape of the limit surface."""
 
-    corrects_index: ClassVar[bool] = True
+    corrects_index = True
 
 
 def ria(g: LimitState, options: SearchOptions, start: Array | None = None) -> Probability:

@@ -6,7 +6,7 @@ by importance sampling", Journal of Engineering Mechanics 114.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -43,7 +43,7 @@ class SORM(CorrectedOptions):
         If `formula` is unknown, or another option is not one that `RIA` takes.
     """
 
-    name: ClassVar[str] = "sorm"
+    name = "sorm"
     formula: Literal["hohenbichler", "breitung"] = "hohenbichler"
 
     def __post_init__(self) -> None:

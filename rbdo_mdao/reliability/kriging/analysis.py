@@ -8,7 +8,6 @@ place of Monte Carlo, and an audit before any claim.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -25,13 +24,13 @@ from rbdo_mdao.reliability.kriging.bands import follow_up
 from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate, estimate
 from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.regression.refitting import GROWTH
-from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Run, Surrogate
+from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, RunModel, Surrogate
 from rbdo_mdao.reliability.method import Method, check_fraction, store_count
 
 # Learning aims this far below the accuracy, so that an audit's runs seldom undo it.
 _AIM = 0.8
 # An event below this part of those that it is compared with is only bounded.
-_NEGLIGIBLE = 0.03
+ONLY_BOUNDED = 0.03
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,11 +55,11 @@ class Kriging(Method):
         If `batch` is not a whole number from 1 to 500, or `accuracy` is not between 0 and 1.
     """
 
-    name: ClassVar[str] = "kriging"
-    is_smooth: ClassVar[bool] = False
-    is_surrogate: ClassVar[bool] = True
-    assesses_systems: ClassVar[bool] = True
-    designs_systems: ClassVar[bool] = True
+    name = "kriging"
+    is_smooth = False
+    is_surrogate = True
+    assesses_systems = True
+    designs_systems = True
     batch: int = 1
     accuracy: float = 0.05
 
@@ -75,7 +74,7 @@ def learn(
     events: Sequence[FailureEvent],
     options: Kriging,
     budget: Share,
-    run: Run,
+    run: RunModel,
     rng: np.random.Generator,
     replay: Replay,
 ) -> list[SurrogateEstimate]:
@@ -137,6 +136,6 @@ def _with_targets(found: Sequence[SurrogateEstimate]) -> list[SurrogateEstimate]
         if event.goal:
             levels.append(event.goal * min(worst, 1.0))
         if levels:
-            event = replace(event, target=_NEGLIGIBLE * min(levels))
+            event = replace(event, target=ONLY_BOUNDED * min(levels))
         revised.append(replace(one, event=event))
     return revised

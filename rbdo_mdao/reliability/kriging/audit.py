@@ -29,7 +29,7 @@ from rbdo_mdao.reliability.kriging.estimation import (
 )
 from rbdo_mdao.reliability.kriging.events import CANDIDATES, FailureEvent, Forecast, Scatter
 from rbdo_mdao.reliability.kriging.regression.refitting import SURPRISE
-from rbdo_mdao.reliability.kriging.surrogate import Run, Surrogate
+from rbdo_mdao.reliability.kriging.surrogate import RunModel, Surrogate
 from rbdo_mdao.reliability.mixture import evenly
 from rbdo_mdao.reliability.probability import AuditRuns
 
@@ -80,7 +80,7 @@ def audit(
     accuracy: float,
     count: int,
     budget: Share,
-    run: Run,
+    run: RunModel,
     rng: np.random.Generator,
     replay: Replay,
 ) -> list[SurrogateEstimate]:

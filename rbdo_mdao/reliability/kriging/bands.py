@@ -14,7 +14,7 @@ from rbdo_mdao.budget import Share
 from rbdo_mdao.reliability.crossing import CLOSE, Bracket
 from rbdo_mdao.reliability.kriging.events import Scatter
 from rbdo_mdao.reliability.kriging.regression.warps import Band
-from rbdo_mdao.reliability.kriging.surrogate import FEW_ODD_RUNS, Outlier, Run, Surrogate
+from rbdo_mdao.reliability.kriging.surrogate import FEW_ODD_RUNS, Outlier, RunModel, Surrogate
 from rbdo_mdao.reliability.probability import SPAN
 
 # In deviations: beyond this a band matters only if it is wide, so a scan's steps are twice as long.
@@ -63,7 +63,7 @@ def follow_up(
     scatter: Scatter,
     outlier: Outlier | None,
     budget: Share,
-    run: Run,
+    run: RunModel,
     rng: np.random.Generator,
 ) -> bool:
     """Whether runs showed a sharp change beside the outlier. The surrogate takes them, with the
@@ -108,7 +108,7 @@ class _EdgeSearch:
     scatter: Scatter
     outlier: Outlier
     budget: Share
-    run: Run
+    run: RunModel
     rng: np.random.Generator
 
     def _inputs(self, scores: Array) -> Array:

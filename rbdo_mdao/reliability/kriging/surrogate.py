@@ -31,7 +31,7 @@ _LEAST_OUTLIER = 0.2
 FEW_ODD_RUNS = 2
 
 # Runs the model at rows of inputs, and returns the arguments of `Surrogate.add` after the first.
-Run = Callable[[Array], tuple[Array, Array | None]]
+RunModel = Callable[[Array], tuple[Array, Array | None]]
 
 
 class Bound(NamedTuple):

@@ -56,9 +56,9 @@ class Auto(SurveyingMethod):
     3.0
     """
 
-    name: ClassVar[str] = "auto"
-    chooses_route: ClassVar[bool] = True
-    takes_listed_inputs: ClassVar[bool] = True
+    name = "auto"
+    chooses_route = True
+    takes_listed_inputs = True
     stratifies: ClassVar[bool] = True
 
     def _sample(self, survey: Survey) -> IntervalEstimate | None:

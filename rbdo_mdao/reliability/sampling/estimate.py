@@ -11,7 +11,7 @@ from rbdo_mdao.reliability.probability import MAX_SAMPLE_FLOATS, DesignPoint, Fa
 
 # An interval wholly below this part of the target needs no more work.
 FAR_BELOW = 1 / 3
-# No sample can rule out errors of root finding and of far regions below this.
+# No sample can rule out errors of root finding, of a slab's width and of far regions below this.
 ERROR_FLOOR = 0.003
 # A sample with few hits may be this many times too low by chance, but hardly more.
 ROUGH_ERROR = 10

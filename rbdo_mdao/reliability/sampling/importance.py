@@ -6,7 +6,6 @@ using Gaussian mixture", Structural Safety 42.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr
@@ -45,7 +44,7 @@ _PATIENCE = 6  # A density that has too few hits after so many pilots will not g
 _LEAST_SHARE = 0.02  # Curvature can make an unlikely region the likeliest.
 _ISLAND_SHARE = 0.25  # Thin regions keep narrow parts, as a fit would pass over a small island.
 _LEAST_DOUBT = 0.2  # Even a sure guess is checked this often, relative to a toss-up.
-_HEAVIEST = 100  # In multiples of pf. A heavier pilot point would decide a screen alone.
+_HEAVIEST = 100  # In multiples of pf. A heavier pilot point would decide a classifier alone.
 _BLURS = tuple(np.geomspace(0.003, 1, 12))
 
 
@@ -71,7 +70,7 @@ class Importance(SearchingMethod):
         If `accuracy` is not between 0 and 1, or a count is not a positive whole number.
     """
 
-    name: ClassVar[str] = "importance"
+    name = "importance"
 
     def _sample(self, survey: Survey) -> IntervalEstimate | None:
         survey.require_design_point("Importance sampling")
@@ -80,7 +79,7 @@ class Importance(SearchingMethod):
         return sampler.estimate()
 
 
-class _Screen:
+class _Classifier:
     """Guesses which points fail, from a pilot sample, so that mainly doubtful ones are run."""
 
     def __init__(self, u: Array, values: Array, weights: Array) -> None:
@@ -116,7 +115,7 @@ class MixtureSampler(Sampler):
     def __init__(self, survey: Survey) -> None:
         super().__init__(survey, "importance sampling", Purpose.IMPORTANCE, survey.meter.dimension)
         self._pool = survey.exploration.pool()
-        self._screen: _Screen | None = None
+        self._classifier: _Classifier | None = None
         self._islands: list[Gaussian] = []
         with self._meter.at_most(CHECKING / 2 * self._meter.left):
             for region in self._regions:
@@ -160,7 +159,7 @@ class MixtureSampler(Sampler):
                 if worth > FEWEST_TO_FIT / 2 and self._goal.is_far_below(ROUGH_ERROR * pf):
                     return True
                 if worth >= _ENOUGH:
-                    variance = self._choose_screen(recent, pf, size / worth - 1)
+                    variance = self._choose_classifier(recent, pf, size / worth - 1)
                     if self._goal.draws_needed(pf, variance) < PILOT_PAYS * drawn:
                         break
                 elif attempt >= _PATIENCE:
@@ -174,14 +173,14 @@ class MixtureSampler(Sampler):
         is_safe = self._goal.is_far_below(ROUGH_ERROR**0.5 * self._pool.integral)
         return self._integrate(_FIRST_RUNS // 4 if is_safe else _FIRST_RUNS, 1.0)
 
-    def _choose_screen(self, recent: Array, pf: float, variance: float) -> float:
-        """Use a screen if it pays, and return the relative variance for each model point."""
+    def _choose_classifier(self, recent: Array, pf: float, variance: float) -> float:
+        """Use a classifier if it pays, and return the relative variance for each model point."""
         u, values, weights = recent[:, :-2], recent[:, -2], recent[:, -1]
-        self._screen, self._thinning = None, Thinning()
+        self._classifier, self._thinning = None, Thinning()
         if self._goal.draws_needed(pf, variance) > _FIRST_RUNS and fails(values).any():
-            screen = _Screen(u, values, np.minimum(weights, _HEAVIEST * pf))
-            if screen.thinning.variance < variance:
-                self._screen, self._thinning = screen, screen.thinning
+            classifier = _Classifier(u, values, np.minimum(weights, _HEAVIEST * pf))
+            if classifier.thinning.variance < variance:
+                self._classifier, self._thinning = classifier, classifier.thinning
         return min(variance, self._thinning.variance)
 
     def _fit(self, u: Array, log_weights: Array) -> Mixture:
@@ -195,8 +194,8 @@ class MixtureSampler(Sampler):
     def _draw(self, uniform: Array) -> Draws:
         u, weights = self._place(uniform)
         guesses, priorities = np.zeros(len(u)), np.ones(len(u))
-        if self._screen:
-            guesses, priorities = self._screen.guess(u, weights)
+        if self._classifier:
+            guesses, priorities = self._classifier.guess(u, weights)
         rows, chances = self._thinning.select(priorities, self._rng)
         found = np.where(fails(self._meter.values(u[rows])), weights[rows], 0.0)
         surprise = 1 / (self._thinning.scale * _LEAST_DOUBT)

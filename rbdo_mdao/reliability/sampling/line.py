@@ -9,7 +9,6 @@ part I: algorithms and applications", Probabilistic Engineering Mechanics 19.
 
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -70,7 +69,7 @@ class Line(SearchingMethod):
         If `accuracy` is not between 0 and 1, or a count is not a positive whole number.
     """
 
-    name: ClassVar[str] = "line"
+    name = "line"
 
     def _sample(self, survey: Survey) -> IntervalEstimate | None:
         survey.require_design_point("Line sampling")
@@ -82,7 +81,7 @@ class Unsuitable(Exception):
 
 
 @dataclass(frozen=True)
-class _Lines:
+class _LineBatch:
     """Lines ``feet + t * directions``; each is that of the region in `picks` above `entries`."""
 
     picks: Indices
@@ -92,8 +91,8 @@ class _Lines:
     entries: Array
     guesses: Array
 
-    def __getitem__(self, rows: Indices) -> "_Lines":
-        return _Lines(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: Indices) -> "_LineBatch":
+        return _LineBatch(*(column[rows] for column in vars(self).values()))
 
     def scores(self, roots: Array) -> Array:
         return self.weights * ndtr(-np.maximum(roots, self.entries))
@@ -169,7 +168,7 @@ class LineSampler(Sampler):
                 raise Unsuitable
             size = int(PILOT_GROWTH * size)
 
-    def _learn(self, lines: _Lines, roots: Array, refit: bool) -> Array:
+    def _learn(self, lines: _LineBatch, roots: Array, refit: bool) -> Array:
         """Update each region's bundle, and return the held-out guesses of these roots."""
         held_out = np.empty(len(roots))
         for index in np.unique(lines.picks):
@@ -204,21 +203,21 @@ class LineSampler(Sampler):
     def _priorities(self, guesses: Array) -> Array:
         return guesses + _LEAST_PRIORITY * self._pf + 1e-300
 
-    def _place(self, uniform: Array) -> _Lines:
+    def _place(self, uniform: Array) -> _LineBatch:
         picks, uniform = choose(self._shares, uniform)
         feet = np.empty((len(picks), self._meter.dimension))
         for index in np.unique(picks):
             feet[picks == index] = self._bundles[index].place(uniform[picks == index])
         return self._lines(picks, feet)
 
-    def _lines(self, picks: Indices, feet: Array) -> _Lines:
+    def _lines(self, picks: Indices, feet: Array) -> _LineBatch:
         weights, entries, guesses = np.empty((3, len(picks)))
         for index in np.unique(picks):
             bundle, rows = self._bundles[index], picks == index
             weights[rows] = bundle.weigh(feet[rows]) / self._shares[index]
             guesses[rows] = bundle.guess(feet[rows])
             entries[rows] = self._entries(index, feet[rows])
-        return _Lines(picks, feet, self._directions[picks], weights, entries, guesses)
+        return _LineBatch(picks, feet, self._directions[picks], weights, entries, guesses)
 
     def _entries(self, index: int, feet: Array) -> Array:
         """Where a region's lines overtake the last of the other planes, and so become its own."""
@@ -236,7 +235,7 @@ class LineSampler(Sampler):
             *corrected(guesses, rows, chances, scores), failed, (weights / chances).ravel()
         )
 
-    def _roots(self, lines: _Lines) -> Array:
+    def _roots(self, lines: _LineBatch) -> Array:
         def margins(t: Array, rows: Indices) -> Array:
             return self._meter.values(lines.feet[rows] + t[:, None] * lines.directions[rows])
 
@@ -245,7 +244,7 @@ class LineSampler(Sampler):
         highest = np.maximum(betas, 0) + SPAN
         return find_crossings(margins, lines.guesses, self._slopes[lines.picks], lowest, highest)[0]
 
-    def _run(self, lines: _Lines, uniform: Array) -> tuple[Array, Array, Array, Array]:
+    def _run(self, lines: _LineBatch, uniform: Array) -> tuple[Array, Array, Array, Array]:
         """The roots, the scores, and failed points whose weights have a column for each line."""
         feet, directions = lines.feet, lines.directions
         roots, betas = self._roots(lines), self._betas[lines.picks]

@@ -29,8 +29,8 @@ class SamplingOptions(Method):
     smallest target needs.
     """
 
-    assesses_systems: ClassVar[bool] = True
-    shares_samples: ClassVar[bool] = True
+    assesses_systems = True
+    shares_samples = True
     default_samples: ClassVar[int]
     samples: int | None = None
     confidence: float | None = None
@@ -72,8 +72,8 @@ class MCS(SamplingOptions):
         If `samples` is not a whole number from 1 to 1e9, or `confidence` is not between 0 and 1.
     """
 
-    name: ClassVar[str] = "mcs"
-    takes_listed_inputs: ClassVar[bool] = True
+    name = "mcs"
+    takes_listed_inputs = True
     default_samples: ClassVar[int] = 100_000
 
     @property

@@ -29,7 +29,7 @@ from rbdo_mdao.reliability.sampling.survey.searches import sloped_plane
 from rbdo_mdao.reliability.sobol import Seed
 
 # Below this, a search and an error estimate cannot both be paid for.
-_LEAST_BUDGET = 100
+LEAST_BUDGET = 100
 # A sampler's points are first reviewed after so many. Most estimates take fewer, as a review does.
 _REVIEW_POINTS = 1500
 # Curvature in many variables can raise pf this many times above first order.
@@ -108,7 +108,7 @@ class SurveyingMethod(MeteredMethod, ABC):
     def _measure(
         self, meter: Meter, goal: Goal, seed: Seed, starts: Sequence[Array]
     ) -> IntervalEstimate:
-        if meter.budget < _LEAST_BUDGET:
+        if meter.budget < LEAST_BUDGET:
             return plain_sample(meter, seed)
         survey = self._survey(meter, goal, seed, starts)
         scan = Scan(survey)
@@ -125,7 +125,7 @@ class SurveyingMethod(MeteredMethod, ABC):
                     found = self._measure_surveyed(survey)
                 watch.review()
         # A lone jump that turns up only now is one that the sampler has already crossed.
-        if found is None or (self.stratifies and partition.has_band and meter.left > _LEAST_BUDGET):
+        if found is None or (self.stratifies and partition.has_band and meter.left > LEAST_BUDGET):
             hints = [*starts, *(region.u for region in survey.regions)]
             found = sum_over_strata(self._measure_stratum, meter, partition, goal, seed, hints)
             found = _doubted(found, survey)
@@ -141,7 +141,7 @@ class SurveyingMethod(MeteredMethod, ABC):
     def _measure_stratum(
         self, meter: Meter, goal: Goal, seed: Seed, starts: Sequence[Array]
     ) -> IntervalEstimate:
-        if meter.budget < _LEAST_BUDGET:
+        if meter.budget < LEAST_BUDGET:
             return plain_sample(meter, seed)
         return self._measure_surveyed(self._survey(meter, goal, seed, starts))
 

@@ -11,7 +11,6 @@ simulation", Probabilistic Engineering Mechanics 16. Papaioannou, Betz, Zwirglma
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 
@@ -60,7 +59,7 @@ class Subset(MeteredMethod):
         If `accuracy` is not between 0 and 1, or `budget` is not a positive whole number.
     """
 
-    name: ClassVar[str] = "subset"
+    name = "subset"
     accuracy: float = 0.1
     budget: int = 200_000
 

@@ -69,8 +69,8 @@ class FSMCS(TaylorOptions):
         If `samples` is not a whole number from 1 to 1e9, or `confidence` is not between 0 and 1.
     """
 
-    name: ClassVar[str] = "fs-mcs"
-    taylor_order: ClassVar[int] = 1
+    name = "fs-mcs"
+    taylor_order = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,8 +97,8 @@ class SSMCS(TaylorOptions):
         If `hessian` is unknown, or another option is not one that `MCS` takes.
     """
 
-    name: ClassVar[str] = "ss-mcs"
-    taylor_order: ClassVar[int] = 2
+    name = "ss-mcs"
+    taylor_order = 2
     hessian: Literal["full", "diagonal"] = "full"
 
     def __post_init__(self) -> None:

@@ -19,7 +19,6 @@ from rbdo_mdao.arrays import Array, Indices
 
 MOST_POINTS = 600  # A fit takes the cube of this in time.
 _RATES = (1 / 2, 1 / 4, 1 / 8, 1 / 16)
-_CHUNK = 256  # Rows guessed at a time, which bounds the kernel's matrix.
 _RATE_PENALTY = 0.2  # Guesses take time too, so a lower rate must earn its place.
 
 
@@ -88,7 +87,7 @@ class KernelRidge:
 
     def __call__(self, x: Array) -> Array:
         x = (x - self._centre) / self._length
-        chunks = np.array_split(x, len(x) // _CHUNK + 1)
+        chunks = np.array_split(x, len(x) // MOST_POINTS + 1)
         guesses = [self._kernel(chunk, self._x) @ self._coefficients for chunk in chunks]
         return self._level + np.concatenate(guesses)
 

@@ -10,7 +10,7 @@ from rbdo_magnetics.fem.device import Device, Layout
 from rbdo_magnetics.fem.jet import Jet
 from rbdo_magnetics.fem.materials import Iron, Magnet
 from rbdo_magnetics.fem.mesh import Mesh, OpenSpan, Span
-from rbdo_magnetics.fem.outputs import Face, MeanRadialField, coil_energy, peak_field
+from rbdo_magnetics.fem.outputs import BlockFace, MeanRadialField, coil_energy, peak_field
 from rbdo_magnetics.fem.sensitivity import Sensitivities, read
 from rbdo_magnetics.fem.solver import solve
 from rbdo_magnetics.loudspeaker.materials import STEEL_1010
@@ -25,7 +25,9 @@ MESH = Mesh(
 OUTPUTS = {
     "energy": coil_energy,
     "mean": MeanRadialField(MESH, (1, 0)),
-    "peak": partial(peak_field, [Face(MESH, COIL, side) for side in ("inner", "outer", "top")]),
+    "peak": partial(
+        peak_field, [BlockFace(MESH, COIL, side) for side in ("inner", "outer", "top")]
+    ),
 }
 CORES = {"air": {}, "magnet": {CORE: Magnet(1.2, 1.05)}, "iron": {CORE: Iron(*STEEL_1010)}}
 

@@ -21,7 +21,7 @@ def model_at(name):
 
 def measured(name, options, seed=0):
     at_design, system = model_at(name)
-    return measure(at_design, [system], options, seed)[0][0]
+    return measure(at_design, [system], options, seed).measured[system]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

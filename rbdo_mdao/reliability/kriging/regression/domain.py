@@ -17,7 +17,7 @@ from rbdo_mdao.reliability.kriging.regression.prior import (
     SQUARES,
     prior_for,
 )
-from rbdo_mdao.reliability.kriging.regression.process import Process, TrainingPoints
+from rbdo_mdao.reliability.kriging.regression.process import GaussianProcess, TrainingPoints
 from rbdo_mdao.reliability.kriging.regression.warps import InputWarp, OutputWarp
 from rbdo_mdao.reliability.probability import hazard
 
@@ -54,12 +54,14 @@ def _are_separable(sides: Array) -> bool:
     return found.success
 
 
-def _propagated(z: Array, signs: Array, logs: Array) -> Process:
+def _propagated(z: Array, signs: Array, logs: Array) -> GaussianProcess:
     precisions = np.ones(len(z))
     pulls = signs
     before = np.zeros(len(z))
     for _ in range(_MOST_SWEEPS):
-        process = Process(TrainingPoints(z, z[:0], 1 / precisions), pulls / precisions, logs)
+        process = GaussianProcess(
+            TrainingPoints(z, z[:0], 1 / precisions), pulls / precisions, logs
+        )
         # The cavity: what is known at each run without its own sign.
         mean, variance = process.predict(z)
         kept = np.maximum(1 - variance * precisions, _SOFTNESS)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.reliability.kriging.regression.process import Process
+from rbdo_mdao.reliability.kriging.regression.process import GaussianProcess
 from rbdo_mdao.reliability.kriging.regression.warps import InputWarp, OutputWarp
 
 # The half-width of a 95% interval, in standard deviations.
@@ -21,7 +21,7 @@ class Emulator:
 
     inputs: InputWarp
     warp: OutputWarp
-    process: Process
+    process: GaussianProcess
     widening: float = 1.0
     of_signs: bool = False
 

@@ -22,7 +22,7 @@ from rbdo_mdao.reliability.kriging.regression.prior import (
     SLOPE_NOISE,
     prior_for,
 )
-from rbdo_mdao.reliability.kriging.regression.process import Process, TrainingPoints
+from rbdo_mdao.reliability.kriging.regression.process import GaussianProcess, TrainingPoints
 from rbdo_mdao.reliability.kriging.regression.warps import Band, InputWarp, OutputWarp
 
 # Likelihoods that a climb may evaluate from an earlier fit,
@@ -143,7 +143,7 @@ def updated(earlier: Emulator, runs: Observations) -> Emulator | None:
         return None
     observed = runs.seen_in(earlier.inputs, earlier.warp)[:-1]
     try:
-        process = Process(runs.points(earlier.inputs), observed, earlier.process.logs)
+        process = GaussianProcess(runs.points(earlier.inputs), observed, earlier.process.logs)
     except LinAlgError:
         return None
     return replace(earlier, process=process)
@@ -200,7 +200,7 @@ class _Posterior:
             warp = runs.warp(skew)
             seen = runs.seen_in(inputs, warp)
             try:
-                process = Process(points, seen[:-1], logs)
+                process = GaussianProcess(points, seen[:-1], logs)
             except LinAlgError:  # Worse than any other, so that the climb steps back.
                 return 2 * abs(self._least) + 1 if self.best else 0.0, np.zeros(len(vector))
             pull = prior.precision @ (logs - prior.mean)

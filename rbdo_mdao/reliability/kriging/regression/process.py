@@ -44,7 +44,7 @@ class TrainingPoints:
         return np.vstack([prior.terms(self.points), prior.term_gradients(self.sloped)])
 
 
-class Process:
+class GaussianProcess:
     """`observed` holds the values, then the gradients; `logs` are the hyperparameters.
 
     `misfit` is the negative log likelihood, less a constant. A singular fit raises `LinAlgError`.

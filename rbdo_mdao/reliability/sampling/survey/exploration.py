@@ -7,6 +7,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.limit_state import fails
 from rbdo_mdao.reliability.meter import CHECKING, Meter
 from rbdo_mdao.reliability.mixture import Gaussian, Mixture, Pool
+from rbdo_mdao.reliability.probability import SPAN
 from rbdo_mdao.reliability.sampling.monte_carlo import binomial_interval
 from rbdo_mdao.reliability.sobol import (
     FEW_DIMENSIONS,
@@ -22,8 +23,6 @@ _SCALES = np.array([1.0, 1.5, 2.2, 3.2, 4.6])
 REACH = 1.7
 # In deviations: points beyond the radius still lead to modes within it, so they go this far past.
 _BEYOND = 2.0
-# In deviations: beyond half a deviation more than this, a probability is lost in rounding.
-_FARTHEST = 7.5
 # About five of them lie beyond a plane at the largest scale's reach. Each lower scale has a sixth.
 _TOP_POINTS = 96
 
@@ -34,7 +33,7 @@ def inflated(uniform: Array, scale: float, radius: float) -> Array:
     No variable goes far beyond that, where no probability is left and a model may refuse it.
     """
     # In half deviations, so that limits share their points.
-    edge = min(np.round(2 * radius) / 2 + _BEYOND, _FARTHEST)
+    edge = min(np.round(2 * radius) / 2 + _BEYOND, SPAN)
     u = scale * to_normal(uniform)
     # Bent and not cut, since equal values would tie the modes of a symmetric model.
     beyond = np.maximum(np.abs(u) - edge, 0)

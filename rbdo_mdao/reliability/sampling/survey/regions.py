@@ -44,7 +44,7 @@ _log = logging.getLogger(__name__)
 FINE = 0.02  # An accuracy below this pays for twice the exploration, and twice the scan's lines.
 NEGLIGIBLE = 1e-5  # A region with this share of pf, to first order, gets no samples of its own.
 MANY_REGIONS = 4  # Where more than these keep turning up, yet more are likely.
-_LIKELY = 0.01  # A region with a smaller share of pf is within the error of the others.
+LIKELY_SHARE = 0.01  # A region with a smaller share of pf is within the error of the others.
 _UNSEEN = 0.1  # A region with this share of the error may stay unseen: ten change no verdict.
 # In deviations: a failed point this close to a region's plane is taken to belong to it.
 _MARGIN = 0.25
@@ -58,7 +58,7 @@ _DENSEST = 64  # The exploration grows to at most this many times its first size
 _LIKELY_SCALE = 1.5  # A failure at up to this scatter is too likely for first order to dismiss.
 _SHARE = 0.65  # Of a short budget, so that some is left for the next step.
 _LAST_POINTS = 32  # Fewer pay for no further search.
-_ROUGH = 2e-3  # In deviations. A search only has to centre a density.
+ROUGH_SEARCH = 2e-3  # In deviations. A search only has to centre a density.
 
 
 class Survey:
@@ -129,12 +129,13 @@ class Survey:
         return [
             region
             for index, region in enumerate(self.regions)
-            if ndtr(-region.beta) >= self.pf * (NEGLIGIBLE if region.point else _UNSEEN * _LIKELY)
+            if ndtr(-region.beta)
+            >= self.pf * (NEGLIGIBLE if region.point else _UNSEEN * LIKELY_SHARE)
             or index in owners
         ]
 
     def likely_regions(self) -> list[FailureRegion]:
-        return [region for region in self.regions if ndtr(-region.beta) >= _LIKELY * self.pf]
+        return [region for region in self.regions if ndtr(-region.beta) >= LIKELY_SHARE * self.pf]
 
     def likely_failures(self) -> Array:
         """The explored points that stand for a real part of the probability, most first."""
@@ -312,7 +313,9 @@ class Survey:
         points = (steps + 2) * (self.meter.gradient_cost + 3) + _LAST_POINTS
         with self.meter.at_most(points):
             try:
-                point = find_design_point(self.meter, start, tolerance=_ROUGH, max_iterations=steps)
+                point = find_design_point(
+                    self.meter, start, tolerance=ROUGH_SEARCH, max_iterations=steps
+                )
                 if abs(point.beta) > FARTHEST or is_crossed(self.meter, point):
                     return point
             except SearchFailed as failure:

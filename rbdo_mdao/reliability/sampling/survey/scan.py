@@ -19,12 +19,12 @@ from rbdo_mdao.reliability.sampling.survey.regions import FINE, Survey
 from rbdo_mdao.reliability.sobol import Purpose, generator
 
 STEP = 0.2  # In deviations.
-_LINES = 4  # Their steps interleave, so together they leave gaps of STEP / _LINES.
+SCAN_LINES = 4  # Their steps interleave, so together they leave gaps of STEP / SCAN_LINES.
 # A mode may show its band only near its own surface, so this many regions get a line each.
 _MOST_REGIONS = 15
 _SHORTEST = 2.5  # In deviations. A shorter line has too few steps for a trend.
 # In deviations of g. A lower edge changes pf only over a width that sampling does not miss.
-_LEAST_HEIGHT = 0.3
+LEAST_HEIGHT = 0.3
 # With fewer distinct values, the gaps between them are the jumps themselves and no rounding.
 _ROUNDED_LEVELS = 4
 # A point is surprising if g falls short of the regions' planes by this many usual errors.
@@ -59,7 +59,7 @@ class Scan:
         clearance = (abs(margin) - 2 * self.reach * self.deviation) / 4
         levels = np.unique(seen.values[finite])
         rounding = np.diff(levels).min() if len(levels) >= _ROUNDED_LEVELS else 0.0
-        least_height = max(_LEAST_HEIGHT * self.deviation, clearance, 1.5 * rounding)
+        least_height = max(LEAST_HEIGHT * self.deviation, clearance, 1.5 * rounding)
         self.finder = EdgeFinder(self._meter, float(least_height) or 1e-100)
         # Whether the budget allowed no line at all.
         self.is_skipped = True
@@ -111,15 +111,15 @@ class Scan:
         regions = [] if self.survey.looks_inactive else self.survey.likely_regions()
         anchors = [(region.u, region.direction) for region in regions[:_MOST_REGIONS]]
         anchors = [(origin, origin)] * 2 + anchors
-        anchors += anchors[-1:] * (_LINES - len(anchors))
+        anchors += anchors[-1:] * (SCAN_LINES - len(anchors))
         if self.survey.goal.accuracy <= FINE and regions:
-            anchors += anchors[:_LINES]
+            anchors += anchors[:SCAN_LINES]
         # In this order, the lines that a short budget pays for are evenly spaced too.
-        phases = self.rng.random() + np.array([0, 2, 1, 3]) / _LINES
+        phases = self.rng.random() + np.array([0, 2, 1, 3]) / SCAN_LINES
         steps = np.arange(-np.ceil(self.reach / STEP), np.ceil(self.reach / STEP) + 1)[:, None]
         lines = []
         for index, (u, direction) in enumerate(anchors):
-            phase = phases[index % _LINES] + index // _LINES % 2 / (2 * _LINES)
+            phase = phases[index % SCAN_LINES] + index // SCAN_LINES % 2 / (2 * SCAN_LINES)
             base = STEP * (np.round(self.inputs @ u / STEP - phase) + phase)
             signs = self._signs(self.moves @ direction, index)
             lines.append((base + STEP * steps * signs) @ self.moves)

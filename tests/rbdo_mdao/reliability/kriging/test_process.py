@@ -11,7 +11,7 @@ from rbdo_mdao.reliability.kriging.regression.prior import (
     SMOOTH,
     prior_for,
 )
-from rbdo_mdao.reliability.kriging.regression.process import Process, TrainingPoints
+from rbdo_mdao.reliability.kriging.regression.process import GaussianProcess, TrainingPoints
 
 pytestmark = pytest.mark.filterwarnings("error")
 SIZE, PRIOR = 3, prior_for(3)
@@ -49,7 +49,7 @@ def test_it_is_the_conditional_normal_distribution(sloped):
     mean = across @ np.linalg.solve(joint, observed)
     left = covariance(z, z, logs) - across @ np.linalg.solve(joint, across.T)
 
-    process = Process(known, observed, logs)
+    process = GaussianProcess(known, observed, logs)
     assert process.mean(z) == pytest.approx(mean, abs=1e-3)
     assert np.array(process.predict(z)) == pytest.approx(
         np.array([mean, left.diagonal()]), abs=1e-3
@@ -63,9 +63,10 @@ def test_it_is_the_conditional_normal_distribution(sloped):
 @pytest.mark.parametrize("sloped", [0, 4])
 def test_its_derivatives_match_differences(sloped):
     known, observed, logs = example(sloped)
-    process, step = Process(known, observed, logs), 1e-5
+    process, step = GaussianProcess(known, observed, logs), 1e-5
     changes = [
-        Process(known, observed, logs + move).misfit - Process(known, observed, logs - move).misfit
+        GaussianProcess(known, observed, logs + move).misfit
+        - GaussianProcess(known, observed, logs - move).misfit
         for move in step * np.eye(len(logs))
     ]
     assert process.misfit_gradient() == pytest.approx(np.array(changes) / (2 * step), abs=1e-5)

@@ -91,7 +91,8 @@ def bounds(name: str, lower: object, upper: object) -> tuple[Array, Array]:
     """Bounds with infinities where there is none."""
     low = numbers(-np.inf if lower is None else lower, f"lower of {name!r}", finite=False)
     high = numbers(np.inf if upper is None else upper, f"upper of {name!r}", finite=False)
-    low, high = np.where(low == -NO_BOUND, -np.inf, low), np.where(high == NO_BOUND, np.inf, high)
+    low = np.where(low == -NO_BOUND, -np.inf, low)
+    high = np.where(high == NO_BOUND, np.inf, high)
     if 1 not in (low.size, high.size) and low.size != high.size:
         raise StudyError(f"{name!r} has {low.size} lower bounds but {high.size} upper ones.")
     if (low.ravel() > high.ravel()).any() or (low == np.inf).any() or (high == -np.inf).any():

@@ -85,13 +85,16 @@ def doubts_at(at_design: ModelAtDesign, most: int) -> Doubts:
         if np.isfinite(by_scatter[equal]).all():
             break
     size = problem.mean_count
-    by_design, by_parameters = np.full((size, len(limits)), np.inf), by_scatter
+    by_design = np.full((size, len(limits)), np.inf)
+    by_parameters = by_scatter
     if by_scatter[equal].any() and budget.left > size:
         scattered[0, :size] = at_design.design[:size]
         probed = changes(np.vstack([_each_moved(at_design), scattered]))
-        by_design, by_parameters = probed[:-1], probed[-1]
+        by_design = probed[:-1]
+        by_parameters = probed[-1]
     noise = NOISE * np.nan_to_num(by_design, posinf=0).sum(axis=0)
-    moved, depends = by_scatter > noise, by_design > noise
+    moved = by_scatter > noise
+    depends = by_design > noise
     if not (broken := equal & moved).any():
         return Doubts(problem)
 
@@ -144,7 +147,8 @@ def _held(
 
 def _each_moved(at_design: ModelAtDesign) -> Array:
     """A row of inputs for each design variable, moved towards its farther bound."""
-    problem, means = at_design.problem, at_design.means
+    problem = at_design.problem
+    means = at_design.means
     inwards = np.where(problem.upper - at_design.design >= at_design.design - problem.lower, 1, -1)
     steps = np.where(problem.lower < problem.upper, _STEP * at_design.live.widths * inwards, 0)
     return means + np.eye(problem.mean_count, len(means)) * steps[: problem.mean_count, None]

@@ -36,7 +36,9 @@ def spread_at(
     The Annals of Statistics 7(1), 1-26).
     """
     problem = at_design.problem
-    statistic, chaos, sense = problem.statistic, problem.chaos, problem.sense
+    statistic = problem.statistic
+    chaos = problem.chaos
+    sense = problem.sense
     if not (statistic and chaos):
         return None, []
     columns = Objective(at_design).columns
@@ -59,13 +61,15 @@ def spread_at(
         return spread, []
     rng = generator(seed, Stream.VERIFICATION)
     u = rng.normal(size=(count, at_design.dimension))
-    real, expected = at_design.outputs(u, columns)[:, 0], chaos.interpolation(u) @ outputs
+    real = at_design.outputs(u, columns)[:, 0]
+    expected = chaos.interpolation(u) @ outputs
     if undefined := np.isnan(real).sum():
         fault = f"The objective is undefined at {undefined:,} of {count:,} sampled points"
         return spread, [fault + _UNSMOOTH]
     rows = np.vstack([np.arange(count), rng.integers(count, size=(_RESAMPLES, count))])
     errors = statistic.of_samples(real[rows], sense) - statistic.of_samples(expected[rows], sense)
-    verified, half = value + float(errors[0]), 1.96 * float(errors[1:].std())
+    verified = value + float(errors[0])
+    half = 1.96 * float(errors[1:].std())
     spread = replace(spread, verified=verified, interval=(verified - half, verified + half))
     if abs(errors[0]) > half + _NEGLIGIBLE * real.std() and np.ptp(real):
         return spread, [f"Samples put the statistic at {verified:.4g}, not {value:.4g}{_UNSMOOTH}"]

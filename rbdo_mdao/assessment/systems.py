@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import log_ndtr
 
 from rbdo_mdao.arrays import Array
@@ -146,7 +147,7 @@ class SystemLimitState:
                 break
             if (aim := _nearest(self._linearized(cut, u))) is None:
                 return None
-            distance = float(np.linalg.norm(aim - u))
+            distance = float(norm(aim - u))
             if distance < _INSIDE:
                 return aim
             if distance > last:
@@ -170,4 +171,4 @@ def _nearest(planes: list[DesignPoint]) -> Array | None:
 
 
 def _log_pf(u: Array | None) -> float:
-    return -np.inf if u is None else float(log_ndtr(-np.linalg.norm(u)))
+    return -np.inf if u is None else float(log_ndtr(-norm(u)))

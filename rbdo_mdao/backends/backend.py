@@ -223,7 +223,8 @@ class Backend(ABC):
         self.unused_partials: dict[int, str] = {}
 
     def _lay_out(self, inputs: list[Resolved], outputs: list[Resolved]) -> None:
-        self.inputs, self.outputs = inputs, outputs
+        self.inputs = inputs
+        self.outputs = outputs
         self.columns = spans(outputs)
         sizes = [output.elements.size for output in outputs]
         # For each column, its output.
@@ -350,7 +351,8 @@ class Backend(ABC):
 
     def _run_each(self, x: Array, part: Part) -> Done:
         values = np.full((len(x), self.width_of(part)), np.nan)
-        reasons, crashes = [], []
+        reasons = []
+        crashes = []
         for row, point in enumerate(x[:, None]):
             try:
                 self.in_flight = point

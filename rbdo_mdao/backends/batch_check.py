@@ -28,7 +28,8 @@ class BatchCheck:
     """Runs one point of the first batch again, alone; and of the first larger one, if need be."""
 
     def __init__(self, backend: Backend, run: Callable[[Array], Array]) -> None:
-        self._backend, self._run = backend, run
+        self._backend = backend
+        self._run = run
         self._trusted_rows: float = 1
         self._doubts = 0
 

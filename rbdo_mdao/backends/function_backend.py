@@ -37,7 +37,9 @@ class FunctionModel:
             raise StudyError(f"function must be callable, not {function!r}.")
         if gradient is not None and not callable(gradient):
             raise StudyError(f"gradient must be callable, not {gradient!r}.")
-        self.function, self.gradient, self.vectorized = function, gradient, bool(vectorized)
+        self.function = function
+        self.gradient = gradient
+        self.vectorized = bool(vectorized)
         self.outputs = {} if outputs is None else _declared(outputs)
 
 

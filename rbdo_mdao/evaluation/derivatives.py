@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.backends.backend import Columns
@@ -66,7 +67,8 @@ class Derivatives:
         self._evaluator = evaluator
         self._scales = scales
         self._unscattered = unscattered
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
         # Sets of columns. The model's `_own` partials are those claimed that have not proved wrong.
         self._claimed = set(np.flatnonzero(evaluator.backend.analytic).tolist())
         self._own = self._claimed.copy()
@@ -206,7 +208,7 @@ class Derivatives:
 
         def matches(change: Array, jacobian: Array, step: Array) -> np.ndarray:
             terms = jacobian * step[moving]
-            allowed = _MISSING_SHARE * np.linalg.norm(terms, axis=1) + 1e-14 * np.abs(here)
+            allowed = _MISSING_SHARE * norm(terms, axis=1) + 1e-14 * np.abs(here)
             return np.abs(change - terms.sum(axis=1)) <= allowed
 
         here, slopes = at(x)
@@ -299,7 +301,7 @@ class Derivatives:
         # The stencil follows the noise, and the slopes that it gives are surer than one line's.
         self.noise = max([known, *errors[noisy] / changes[noisy]])
         slopes = self._differences(x[None], columns, moving)[0] * self._scales[moving]
-        changes = np.fmax(changes, np.linalg.norm(slopes, axis=1))
+        changes = np.fmax(changes, norm(slopes, axis=1))
         self.noise = float(max([known, *errors[noisy] / changes[noisy]]))
 
     def _steps(self, x: Array) -> Array:

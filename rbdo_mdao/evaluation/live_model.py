@@ -57,7 +57,8 @@ class LiveModel:
         if moving:
             reserve += problem.statistic_points
             self.scales[fixed] = self.widths[fixed] / WIDTH
-            lower[fixed], upper[fixed] = problem.lower[fixed], problem.upper[fixed]
+            lower[fixed] = problem.lower[fixed]
+            upper[fixed] = problem.upper[fixed]
         self.derivatives = Derivatives(evaluator, self.scales, lower, upper, fixed)
         evaluator.serve(reserve, self._is_remote, self.scales)
 

@@ -77,7 +77,8 @@ def rows_of(database: sqlite3.Connection, path: Path) -> Iterator[Row]:
     query = f"SELECT rowid, kind, key, points, inputs, outputs, {stopped} FROM evaluations"
     for number, kind, key, points, inputs, outputs, late in database.execute(query):
         try:
-            x, y = np.frombuffer(inputs, _FLOAT), np.frombuffer(outputs, _FLOAT)
+            x = np.frombuffer(inputs, _FLOAT)
+            y = np.frombuffer(outputs, _FLOAT)
             yield Row(number, Kind(kind), bytes(key), int(points), x, y, bool(late))
         except (TypeError, ValueError):
             raise StudyError(f"{path} is damaged: its row {number} cannot be read.") from None

@@ -123,7 +123,8 @@ class Analysis(ABC):
     drifts: ClassVar[bool] = False
 
     def __init__(self, limits: Sequence[Limit], optimizing: bool = True) -> None:
-        self.limits, self.optimizing = list(limits), optimizing
+        self.limits = list(limits)
+        self.optimizing = optimizing
         self.sides = sides_of(limits)
         self.row_limits = [side.limit for side in self.sides] if self.by_side else self.limits
         self.rows = len(self.row_limits)

@@ -12,7 +12,9 @@ from rbdo_mdao.reliability.sampling.taylor import SSMCS, TaylorModel, TaylorOpti
 
 def expand(at_design: ModelAtDesign, limits: list[Limit], options: TaylorOptions) -> TaylorModel:
     """A function of the random inputs, with a column for each limit's output."""
-    live, columns, x = at_design.live, columns_of(limits), at_design.means
+    live = at_design.live
+    columns = columns_of(limits)
+    x = at_design.means
     hessians = _offered_hessians(at_design, columns) if options.taylor_order == 2 else None
     gradients = live.derivatives.jacobians(x[None], columns, at_design.random)[0]
     values = live.evaluator.values(x[None], columns)[0]

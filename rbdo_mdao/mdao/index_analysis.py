@@ -43,7 +43,8 @@ class IndexAnalysis(SearchAnalysis):
 
     def _rates(self, g: ModelLimitState, found: Searched) -> Array:
         """A correction is differenced alone, at design points that are predicted, not searched."""
-        point, at_design = found.point, g.at_design
+        point = found.point
+        at_design = g.at_design
         value_rates = g.design_gradient(point.u)
         rates = value_rates / (point.slope or 1.0)
         if not found.corrected:

@@ -100,7 +100,8 @@ class SampledAnalysis(Analysis):
         return outputs, lambda i, rows: at_design.design_rates(self._u[rows], columns[i])
 
     def _of_expansion(self, at_design: ModelAtDesign) -> tuple[Array, _Rates]:
-        options, columns = cast(TaylorOptions, self.options), columns_of(self.limits)
+        options = cast(TaylorOptions, self.options)
+        columns = columns_of(self.limits)
         taylor = expand(at_design, self.limits, options)
 
         @cache

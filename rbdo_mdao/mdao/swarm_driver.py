@@ -107,7 +107,8 @@ class SwarmDriver(Driver):
     def run(self) -> bool:
         """Optimize, and return True on failure, as OpenMDAO's drivers do."""
         self.result.reset()
-        self.iter_count, self._total_jac = 0, None
+        self.iter_count = 0
+        self._total_jac = None
         self._check_for_missing_objective()
         if sum(meta["size"] for meta in self._objs.values()) > 1:
             raise StudyError("SwarmDriver takes one scalar objective. Combine them in the model.")
@@ -127,7 +128,8 @@ class SwarmDriver(Driver):
 
     def _bounds(self, kind: str, variables: dict[str, Any]) -> Array:
         """A row of scaled lower bounds and one of upper bounds, which agree for an equality."""
-        lowers, uppers = [], []
+        lowers = []
+        uppers = []
         for name, meta in variables.items():
             lower, upper, equals = self._scaled_bounds(kind, name, meta)
             if meta.get("equals") is not None:
@@ -186,7 +188,8 @@ class SwarmDriver(Driver):
         from scipy.stats import qmc
 
         Config.warnings["not_compiled"] = False
-        size, seed = len(self._lower), self.options["seed"]
+        size = len(self._lower)
+        seed = self.options["seed"]
         first = qmc.LatinHypercube(size, seed=seed).random(self.options["particles"])
         present = _joined(self.get_design_var_values()) - self._lower
         first[0] = np.clip(present / np.where(self._span > 0, self._span, 1.0), 0, 1)

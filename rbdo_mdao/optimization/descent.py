@@ -45,7 +45,8 @@ class Descent:
     """
 
     def __init__(self, stage: Stage, start: Iterate, scaling: Scaling, rtol: float) -> None:
-        self._stage, self._scaling = stage, scaling
+        self._stage = stage
+        self._scaling = scaling
         self._rtol = max(rtol, scaling.noise)
         self._start = self.last = start
         self._scaled = ScaledStage(stage, start.design, scaling, start)
@@ -57,7 +58,9 @@ class Descent:
 
     def run(self) -> None:
         """A bound that keeps a variable off zero hints at a pole, so that one falls by steps."""
-        scaled, start, live = self._scaled, self._start.design, self._stage.live
+        scaled = self._scaled
+        start = self._start.design
+        live = self._stage.live
         has_pole = live.problem.lower > 0
         floor = start / _MOST_FALL
         self._floor = np.where(has_pole & (floor > self._stage.lower), floor, -np.inf)
@@ -93,7 +96,8 @@ class Descent:
 
     def end(self) -> Iterate:
         """The design to go on from."""
-        scaling, best = self._scaling, self._scaled.best or self._start
+        scaling = self._scaling
+        best = self._scaled.best or self._start
         if scaling.inside and not self._settled and scaling.is_outside(best):
             # Among modes that mask each other, a small violation says nothing of how near it is.
             return self._start
@@ -113,14 +117,16 @@ class Descent:
 
     def has_gained(self, point: Iterate) -> bool:
         """Whether another run is worth its points."""
-        was, now = self._scaling.rank(self._start), self._scaling.rank(point)
+        was = self._scaling.rank(self._start)
+        now = self._scaling.rank(point)
         return now[0] < _LESS * was[0] or was[1] - now[1] > _WORTH_A_RESTART * self._resolution(
             point
         )
 
     def _resolution(self, point: Iterate) -> float:
         """The change in the goal that is too small to care about."""
-        size, scale = abs(self._scaling.goal(point)), self._scaling.objective
+        size = abs(self._scaling.goal(point))
+        scale = self._scaling.objective
         slope = float(np.linalg.norm(self._scaling.goal_rates(point) * self._stage.live.widths))
         # At a minimum of zero both vanish, and only its first slope is left to judge by.
         return self._rtol * max(min(size, _DECADE * scale), slope / _DECADE, UNRESOLVED * scale)

@@ -129,7 +129,8 @@ class _WithoutFailureNotice(io.TextIOBase):
     """Passes on all that is printed, but for the three lines of SciPy's driver on a failure."""
 
     def __init__(self) -> None:
-        self._target, self._lines_to_drop = sys.stdout, 0
+        self._target = sys.stdout
+        self._lines_to_drop = 0
 
     def write(self, text: str) -> int:
         if text == "Optimization FAILED.":

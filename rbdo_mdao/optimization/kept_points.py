@@ -38,7 +38,9 @@ class KeptPoints:
     """`points` holds a list for each side, the worst mode first."""
 
     def __init__(self, limits: Sequence[Limit], options: SearchOptions) -> None:
-        self.limits, self.sides, self.options = list(limits), sides_of(limits), options
+        self.limits = list(limits)
+        self.sides = sides_of(limits)
+        self.options = options
         self.points: list[list[DesignPoint]] = [[] for _ in self.sides]
         # Points that a search has left for another mode. The design must be safe there too.
         self.left: list[list[Array]] = [[] for _ in self.sides]
@@ -73,15 +75,18 @@ class KeptPoints:
         """
 
         def modes_of(row: int) -> list[DesignPoint]:
-            side, point = self.sides[row], found[row]
-            g, beta = at_design.limit_state(side, searching=True), side.limit.beta
+            side = self.sides[row]
+            point = found[row]
+            g = at_design.limit_state(side, searching=True)
+            beta = side.limit.beta
             if beta <= 0 or not g.dimension:
                 return [point]
             modes = Modes(g, beta, options, [point])
             known = [one.u for one in self.points[row] if self.has_several(row)]
             for start in [u for owner, u in hints if owner == row] + known:
                 modes.follow(start)
-            origin, inner = plane_at_origin(g), at_design.live.modes_of(side)
+            origin = plane_at_origin(g)
+            inner = at_design.live.modes_of(side)
             if min(point.beta, origin.beta) > beta + FAR and not (kinked or inner):
                 return modes.points
             for plane in (plane_at_origin(at_design.limit_state(mode, True)) for mode in inner):

@@ -88,7 +88,8 @@ def find_optimum(
     direct: Direct | None = None,
 ) -> Optimum:
     """`warm` is the optimum for a neighbouring target: no other stage then comes before."""
-    live, events = outer.live, outer.live.problem.events
+    live = outer.live
+    events = outer.live.problem.events
 
     def run(start: Array, warm: Array | None) -> Optimum:
         if strategy and events:
@@ -112,7 +113,8 @@ def find_optimum(
 def _reliable(
     outer: OuterLoop, stages: "Callable[[list[Limit]], _Reliable]", start: Array, warm: Array | None
 ) -> Optimum:
-    reference, shared = None, first_order_limits(outer.live.problem.events)
+    reference = None
+    shared = first_order_limits(outer.live.problem.events)
     if warm is None and outer.explores:
         optimum = stages(shared).explore(start)
     else:
@@ -150,8 +152,10 @@ def _at_means(outer: OuterLoop, start: Array, limits: Sequence[Event] = ()) -> S
 
 def _deterministic(outer: OuterLoop, start: Array) -> StageResult:
     """The middle of the bounds serves where the start leads to no feasible design."""
-    solution, problem = _at_means(outer, start), outer.live.problem
-    middle, bounded = start.copy(), np.isfinite(problem.upper - problem.lower)
+    solution = _at_means(outer, start)
+    problem = outer.live.problem
+    middle = start.copy()
+    bounded = np.isfinite(problem.upper - problem.lower)
     middle[bounded] = (problem.lower[bounded] + problem.upper[bounded]) / 2
     if not solution.feasible and (middle != start).any():
         with optional("a search from the middle of the bounds"):
@@ -174,7 +178,8 @@ def _with_best_carriers(
     """Let other members of parallel systems carry them, where a cheap `screen` promises a gain."""
     events = outer.live.problem.events
     for carriers in carrier_choices(events, partial(reserve_at, best.solution.at_design)):
-        limits, known = first_order_limits(events, carriers), best.solution
+        limits = first_order_limits(events, carriers)
+        known = best.solution
         with optional("another choice of carriers"):
             rough = screen(limits, known.design)
             if outer.is_better(rough, known) and (
@@ -206,8 +211,12 @@ class _Reliable:
         direct: Direct | None,
         limits: list[Limit],
     ) -> None:
-        self._outer, self._method, self._strategy, self._seed = outer, method, strategy, seed
-        self._limits, self._direct = limits, direct
+        self._outer = outer
+        self._method = method
+        self._strategy = strategy
+        self._seed = seed
+        self._limits = limits
+        self._direct = direct
         self._searches = cast(SearchOptions, method) if method.is_first_order else PMA()
         self._kept = KeptPoints(limits, cycle_options(self._searches))
         # The method's own analysis, if it is to run at every design.
@@ -224,7 +233,9 @@ class _Reliable:
 
     def solve(self, start: Array, *others: Array) -> Optimum:
         """Reach PMA's optimum; a method that sees more than PMA then corrects it."""
-        outer, own, method = self._outer, self._own, self._method
+        outer = self._outer
+        own = self._own
+        method = self._method
         if self._direct and self._strategy != SORA:  # The user has asked for this first.
             with optional("a first-order optimum"):
                 start = self.first_order([start, *others]).design
@@ -251,7 +262,8 @@ class _Reliable:
 
     def _under_discrete_inputs(self, method: AdaptiveMethod, starts: list[Array]) -> Optimum:
         """No search crosses their steps, so each value has its own, or else samples serve."""
-        outer, seed = self._outer, self._seed
+        outer = self._outer
+        seed = self._seed
         with optional("a design point for each discrete value"):
             if found := by_values(outer, method, starts[0], seed):
                 return Optimum(found[0], None, found[1])
@@ -272,7 +284,8 @@ class _Reliable:
 
     def first_order(self, starts: list[Array]) -> StageResult:
         """The strategy's own loop, then the other kind where that does not end on an optimum."""
-        outer, strategy = self._outer, self._strategy
+        outer = self._outer
+        strategy = self._strategy
         exact = self._own or PerformanceAnalysis(self._limits, self._searches)
         if strategy == DOUBLE_LOOP:
             with optional("the double loop"):
@@ -302,7 +315,8 @@ class _Reliable:
         return cycled.feasible or self._kept.any_has_several or bool(self._outer.live.problem.stock)
 
     def _confirms(self, solution: StageResult) -> bool:
-        point, found = solution.point, solution.point.outcome.points
+        point = solution.point
+        found = solution.point.outcome.points
         return not found or self._kept.confirm(point.at_design, found, self._outer.kinked)
 
     def _crowding(self) -> list[str]:

@@ -45,7 +45,10 @@ class OuterLoop:
         driver: Driver | None,
         on_stage: Callable[[str], None],
     ) -> None:
-        self.live, self.history, self.on_stage, self._driver = live, history, on_stage, driver
+        self.live = live
+        self.history = history
+        self.on_stage = on_stage
+        self._driver = driver
         # A driver without gradients searches the whole space once, and SLSQP does the rest.
         self.explores = driver is not None and not uses_gradients(driver)
         self.objective_scale = ObjectiveScale()
@@ -93,7 +96,8 @@ class OuterLoop:
 
     def explore(self, name: str, analysis: Analysis, start: Array, final: bool) -> StageResult:
         """Search the whole space. A `final` search is polished, unless a swarm asks for none."""
-        driver, stage = self._driver, Stage(self.live, analysis, self._record)
+        driver = self._driver
+        stage = Stage(self.live, analysis, self._record)
         assert driver is not None
         self.on_stage(f"{name}, searching")
         self._scaling = stage.scaling_from(start)
@@ -144,7 +148,9 @@ class OuterLoop:
 
         If `soft`, the goal is the shortfall of the inequalities that fail.
         """
-        live, recalibrated, restarted = self.live, False, False
+        live = self.live
+        recalibrated = False
+        restarted = False
         for run in range(_MOST_RUNS):
             descent = self._slsqp(stage, point, rtol, soft)
             point = descent.end()
@@ -177,7 +183,8 @@ class OuterLoop:
         self, planes: Planes, solution: StageResult, rtol: float, soft: bool
     ) -> StageResult:
         """Planes see only as far as the variables' sizes, and only what has a slope."""
-        stage, point = solution.stage, solution.point
+        stage = solution.stage
+        point = solution.point
         if not (soft and solution.feasible) and probes.finds_undersized(planes):
             self.live.rescale(point.at_design)
             return self._descend(stage, _renewed(stage, point), rtol, soft)

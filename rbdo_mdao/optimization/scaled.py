@@ -27,8 +27,10 @@ class ScaledStage:
     def __init__(
         self, stage: Stage, start: Array, scaling: Scaling, known: Iterate | None = None
     ) -> None:
-        self._stage, self._scaling = stage, scaling
-        self._start, self._widths = start, stage.live.widths
+        self._stage = stage
+        self._scaling = scaling
+        self._start = start
+        self._widths = stage.live.widths
         # A lower bound that is only nominal must not cost the variable its digits.
         self._zero = np.where(start - stage.lower <= self._widths, stage.lower, 0.0)
         self.start, self.lower, self.upper = (
@@ -55,7 +57,8 @@ class ScaledStage:
         return self._last[1]
 
     def values(self, z: Array) -> Array:
-        point, scaling = self.point(z), self._scaling
+        point = self.point(z)
+        scaling = self._scaling
         if point is None:
             goal = scaling.goal(self.latest) / scaling.objective if self.latest else 0.0
             broken = np.full_like(scaling.inequalities, -PENALTY)
@@ -67,10 +70,12 @@ class ScaledStage:
         )
 
     def rates(self, z: Array) -> Array:
-        point, scaling = self.point(z), self._scaling
+        point = self.point(z)
+        scaling = self._scaling
         if point is None:
             raise AnalysisFailed(self._stage.obstacle)
-        rates, widths = point.rates(), self._widths
+        rates = point.rates()
+        widths = self._widths
         return np.vstack(
             [
                 scaling.goal_rates(point) * widths / scaling.objective,
@@ -119,7 +124,8 @@ class _ScaledComp(om.ExplicitComponent):
 
 def search_globally(driver: Driver, stage: Stage, start: Array, scaling: Scaling) -> Array:
     """The best design that a driver without gradients meets, which need not be its last."""
-    scaled, live = ScaledStage(stage, start, scaling), stage.live
+    scaled = ScaledStage(stage, start, scaling)
+    live = stage.live
 
     def screen(members: Array, bars: Array) -> list[int]:
         """Run a generation's means as a batch, then analyze those that beat their bars."""

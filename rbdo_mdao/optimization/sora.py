@@ -6,6 +6,7 @@ from functools import cache, cached_property
 from typing import TypeVar
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign, ModelLimitState
@@ -38,12 +39,14 @@ class Shifted(Analysis):
         self, at_design: ModelAtDesign, found: Outcome, kept: KeptPoints, kinked: bool
     ) -> None:
         super().__init__(kept.limits)
-        self._design, self._precision = at_design.design, kept.options.tolerance
-        nominal, widths = at_means(at_design, self.sides), at_design.live.widths
+        self._design = at_design.design
+        self._precision = kept.options.tolerance
+        nominal = at_means(at_design, self.sides)
+        widths = at_design.live.widths
         self._shifts = found.margins - nominal.margins
         self._shift_rates = found.margin_rates() - nominal.margin_rates()
-        drifts = np.linalg.norm(self._shift_rates * widths, axis=1)
-        slopes = np.linalg.norm(found.margin_rates() * widths, axis=1)
+        drifts = norm(self._shift_rates * widths, axis=1)
+        slopes = norm(found.margin_rates() * widths, axis=1)
         # Each row's plane and side, and the rows that run the model.
         self._planes = [points[0] for points in kept.points]
         self._owners = list(range(self.rows))
@@ -122,15 +125,16 @@ class SingleLoop(Shifted):
 
     def _turn(self, gradients: list[Array]) -> None:
         for row, gradient in zip(self._run, gradients, strict=True):
-            beta, u = self.sides[self._owners[row]].limit.beta, self.points[row]
-            slope = np.linalg.norm(gradient)
+            beta = self.sides[self._owners[row]].limit.beta
+            u = self.points[row]
+            slope = norm(gradient)
             if not slope > 0:
                 continue
             turn = -beta * gradient / slope - u
             # On a concave limit state the plain update swings to and fro; half of it settles.
             u = u + (0.5 if turn @ self._turns[row] < 0 else 1.0) * turn
             self._turns[row] = turn
-            if np.linalg.norm(turn) > self._precision and (radius := np.linalg.norm(u)) > 0:
+            if norm(turn) > self._precision and (radius := norm(u)) > 0:
                 self.points[row] = abs(beta) * u / radius
 
 

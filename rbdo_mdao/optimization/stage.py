@@ -7,6 +7,7 @@ from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign, columns_of
@@ -93,7 +94,7 @@ class Scaling:
         return self.holds(point) and not self.is_outside(point)
 
     def goal(self, point: Iterate) -> float:
-        return float(np.linalg.norm(self._shortfall(point))) if self.is_soft else point.objective
+        return float(norm(self._shortfall(point))) if self.is_soft else point.objective
 
     def goal_rates(self, point: Iterate) -> Array:
         if not self.is_soft:
@@ -192,8 +193,11 @@ class Stage:
         on_trial: Callable[[Array, Iterate | None], None] = lambda *_: None,
         warm: bool = True,
     ) -> None:
-        self.live, self.analysis, self._on_trial = live, analysis, on_trial
-        self.lower, self.upper = live.problem.lower, live.problem.upper
+        self.live = live
+        self.analysis = analysis
+        self._on_trial = on_trial
+        self.lower = live.problem.lower
+        self.upper = live.problem.upper
         plain = [limit for limit in live.problem.limits if limit.target is None]
         self._at_means = AtTheMeans(live, [limit for limit in plain if not limit.is_equality])
         self._equal = [limit for limit in plain if limit.is_equality]
@@ -296,7 +300,7 @@ class Stage:
         if self.analysis.drifts or not slight.any():
             return broken
         slopes = point.rates().inequalities[slight] * widths
-        needed = UNRESOLVED * np.linalg.norm(slopes, axis=1) - 2 * point.inequalities[slight]
+        needed = UNRESOLVED * norm(slopes, axis=1) - 2 * point.inequalities[slight]
         move = shortest_move(slopes, needed, *self.box(point.design, widths, BESIDE))
         # Without such a move, the limits and the bounds amount to an equality.
         if move is not None:
@@ -312,10 +316,11 @@ class Stage:
 
     def scaling_at(self, point: Iterate) -> Scaling:
         """Each function's change over the widths of the design variables becomes about one."""
-        rates, widths = point.rates(), self.live.widths
+        rates = point.rates()
+        widths = self.live.widths
 
         def scales(values: Array, slopes: Array) -> Array:
-            lengths = np.linalg.norm(slopes * widths, axis=1)
+            lengths = norm(slopes * widths, axis=1)
             return divisors(np.maximum(lengths, _FLAT * np.abs(values)), values)
 
         inequalities = scales(point.inequalities, rates.inequalities)
@@ -324,7 +329,7 @@ class Stage:
             if spread > 0:
                 inequalities[row] = min(inequalities[row], _MOST_SPREADS * spread)
         return Scaling(
-            float(np.linalg.norm(rates.objective * widths)) or abs(point.objective) or 1.0,
+            float(norm(rates.objective * widths)) or abs(point.objective) or 1.0,
             inequalities,
             scales(point.equalities, rates.equalities),
             np.zeros(len(inequalities), bool),
@@ -337,7 +342,7 @@ class Stage:
         weighted = scaling.inequalities.copy()
         weighted[np.flatnonzero(soft[: self.certain])] /= _CERTAIN_WEIGHT
         scaling = replace(scaling, soft=soft, inequalities=weighted)
-        slope = float(np.linalg.norm(scaling.goal_rates(point) * self.live.widths))
+        slope = float(norm(scaling.goal_rates(point) * self.live.widths))
         return replace(scaling, objective=slope or scaling.objective)
 
     def scaling_from(self, start: Array) -> Scaling:

@@ -70,7 +70,8 @@ def first_feasible(
     outer: OuterLoop, stage: str, analysis: Analysis, starts: Sequence[Array]
 ) -> StageResult:
     """Solve from each of `starts` in turn, until one leads to a feasible design."""
-    solutions, failures = [], []
+    solutions = []
+    failures = []
     for start in distinct(starts):
         try:
             solutions.append(outer.solve(stage, analysis, start))
@@ -91,7 +92,9 @@ class Cycles:
     """
 
     def __init__(self, outer: OuterLoop, strategy: str, kept: KeptPoints, lenient: bool) -> None:
-        self._outer, self._strategy, self._kept = outer, strategy, kept
+        self._outer = outer
+        self._strategy = strategy
+        self._kept = kept
         kind = LenientPerformanceAnalysis if lenient else PerformanceAnalysis
         self._pma = kind(kept.limits, kept.options)
         self._last: StageResult | None = None
@@ -115,8 +118,12 @@ class Cycles:
         return last and replace(last, converged=False, feasible=bool(self._passed))
 
     def _settled(self, design: Array) -> StageResult | None:
-        outer, live, kept = self._outer, self._outer.live, self._kept
-        steps, cycles, is_final = [np.inf, np.inf], 0, False
+        outer = self._outer
+        live = self._outer.live
+        kept = self._kept
+        steps = [np.inf, np.inf]
+        cycles = 0
+        is_final = False
         hints: list[tuple[int, Array]] = []
         for cycle in range(1, _MOST_WITH_NEW_MODES + 1):
             outer.on_stage(name := f"{self._strategy}-{cycle}")
@@ -160,7 +167,8 @@ class Cycles:
 
     def _last_passes(self, at_design: ModelAtDesign) -> bool:
         """Whether the searches show that the last cycle's design meets the targets nearly."""
-        last, shortfall = self._last, self._kept.shortfall
+        last = self._last
+        shortfall = self._kept.shortfall
         if last and last.feasible and shortfall <= above_noise(SHORTFALL, at_design):
             self._passed.append(last)
             if shortfall <= 0:

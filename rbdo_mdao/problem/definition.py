@@ -151,7 +151,8 @@ class Definition:
         low, high = checks.bounds(name, lower, upper)
         if (sizes := stock_sizes(name, low, high, choices, integer, in_between)) is not None:
             low, high = tightest(sizes, low, high)
-            lower, upper = low.tolist(), high.tolist()
+            lower = low.tolist()
+            upper = high.tolist()
         first = None if start is None else checks.numbers(start, f"start of {name!r}")
         law = None if scatter is None else as_distribution(scatter, name, scatter=True)
         if first is not None:

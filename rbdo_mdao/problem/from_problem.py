@@ -50,7 +50,9 @@ class _Declaration:
     """A design variable or a response. As for a driver, its indices and units are its source's."""
 
     def __init__(self, key: str, meta: Meta, structure: Structure, wiring: Wiring) -> None:
-        self._key, self._meta, self._wiring = key, meta, wiring
+        self._key = key
+        self._meta = meta
+        self._wiring = wiring
         self._source = structure.outputs[meta["source"]]
         if self._source["discrete"]:
             raise StudyError(
@@ -92,7 +94,8 @@ class _Declaration:
         bounded = sides > 0
         if not bounded.any():
             return
-        lower, upper = _compact(lower[bounded]), _compact(upper[bounded])
+        lower = _compact(lower[bounded])
+        upper = _compact(upper[bounded])
         definition.add_constraint(self.port(bounded), self._key, lower, upper, None, None)
         if np.any((self.scaler < 0) & (sides == 1)):
             definition.warnings.append(

@@ -53,7 +53,9 @@ class FreeTolerance:
 
 def free_tolerance(name: str, lower: object, upper: object, cost: Any) -> FreeTolerance:
     what = f"the tolerance of {checks.check_name(name)!r}"
-    bounds = np.append(*(checks.numbers(one, f"Each bound of {what}") for one in (lower, upper)))
+    bounds = np.hstack(
+        [checks.numbers(one, f"Each bound of {what}").ravel() for one in (lower, upper)]
+    )
     if bounds.size > 2:
         raise StudyError(
             f"The bounds of {what} must be single numbers. For bounds of its own, name an "

@@ -32,8 +32,10 @@ def find_crossings(
     ``atol / max(t, 1)``, which is a relative error of about `atol` in ``Phi(-t)``.
     """
     lowest, highest, t = np.broadcast_arrays(lowest, np.maximum(highest, lowest), guesses)
-    t, slopes = np.clip(t, lowest, highest), slopes.copy()
-    safe, failed = np.full(len(t), -np.inf), np.full(len(t), np.inf)
+    t = np.clip(t, lowest, highest)
+    slopes = slopes.copy()
+    safe = np.full(len(t), -np.inf)
+    failed = np.full(len(t), np.inf)
     last_t, last_value = np.empty((2, len(t)))
     rows = np.flatnonzero(lowest < highest)
     for step in range(steps):
@@ -44,7 +46,9 @@ def find_crossings(
         failing = fails(values)
         safe[rows[~failing]] = here[~failing]
         failed[rows[failing]] = here[failing]
-        low, high, reach = safe[rows], failed[rows], 2.0 ** (step + 1)
+        low = safe[rows]
+        high = failed[rows]
+        reach = 2.0 ** (step + 1)
         with np.errstate(all="ignore"):
             slope = (last_value[rows] - values) / (here - last_t[rows]) if step else slopes[rows]
             secant = here + np.clip(values / slope, -reach, reach)
@@ -54,7 +58,8 @@ def find_crossings(
         usable &= step < _SECANT_STEPS or step % 2 == 1
         slopes[rows[usable]] = slope[usable]
         t[rows] = np.clip(np.where(usable, secant, bisected), lowest[rows], highest[rows])
-        last_t[rows], last_value[rows] = here, values
+        last_t[rows] = here
+        last_value[rows] = values
         # The first step rests on another line's slope, so it must be much shorter to be trusted.
         rows = rows[np.abs(t[rows] - here) * np.maximum(here, 1) > (atol if step else atol / 10)]
     return t, slopes

@@ -163,7 +163,8 @@ def k_means(u: Array, weights: Array, count: int, rng: np.random.Generator) -> I
     The first centres are those of Arthur and Vassilvitskii (2007), "k-means++: the advantages of
     careful seeding", ACM-SIAM Symposium on Discrete Algorithms.
     """
-    seeds, gaps = [], np.full(len(u), 1e100)
+    seeds = []
+    gaps = np.full(len(u), 1e100)
     # The winner of a race of exponential times is drawn in proportion to its rate.
     for luck in weights / rng.exponential(size=(count, len(u))):
         seeds.append(u[np.argmax(luck * gaps)])

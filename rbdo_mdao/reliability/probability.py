@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import log_ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
@@ -31,7 +32,7 @@ SAME_PLANE = 0.998
 
 def are_aligned(a: Array, b: Array, cosine: float = SAME_REGION) -> bool:
     """Whether two gradients or design points, of any length, are within this cosine."""
-    return bool(a @ b > cosine * np.linalg.norm(a) * np.linalg.norm(b))
+    return bool(a @ b > cosine * norm(a) * norm(b))
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class DesignPoint:
 
     @property
     def slope(self) -> float:
-        return float(np.linalg.norm(self.gradient))
+        return float(norm(self.gradient))
 
     @property
     def gap(self) -> float:

@@ -51,7 +51,8 @@ def decode(kind: Any, data: Any, where: str, folder: Path) -> Any:
 
     `Any` stands for a number or an array of them. A path lies in `folder`.
     """
-    origin, arguments = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    arguments = get_args(kind)
     if kind is Any and isinstance(data, list):
         return np.array([decode(Any, item, where, folder) for item in data], dtype=float)
     if kind in (float, Any):

@@ -159,11 +159,14 @@ def writing_fault(folder: Path, error: OSError | sqlite3.Error) -> Exception:
                 "start a new run."
             )
         case "full":
-            cause, remedy = "the disk is full", "make room"
+            cause = "the disk is full"
+            remedy = "make room"
         case "forbidden":
-            cause, remedy = f"it is not open to writing ({error})", "allow that or copy the folder"
+            cause = f"it is not open to writing ({error})"
+            remedy = "allow that or copy the folder"
         case _:
-            cause, remedy = str(error), "check the disk and your quota"
+            cause = str(error)
+            remedy = "check the disk and your quota"
     return ReliabilityError(
         f"The run could not write to {folder}: {cause}. What it had stored is kept: {remedy}, "
         "and resume it."

@@ -21,7 +21,8 @@ def price(result: ResultData) -> str:
 
 def _fraction(result: ResultData) -> float | None:
     """None where the deterministic objective is unknown, is zero or has the other sign."""
-    base, noise = result.deterministic_objective, result.objective_resolution
+    base = result.deterministic_objective
+    noise = result.objective_resolution
     if base is None or result.method == "deterministic":
         return None
     if math.isclose(result.objective, base, rel_tol=_SAME_OBJECTIVE, abs_tol=noise):
@@ -39,7 +40,8 @@ def _multiple(result: ResultData) -> str:
 
 
 def cost_in_words(result: ResultData) -> list[str]:
-    base, fraction = result.deterministic_objective, _fraction(result)
+    base = result.deterministic_objective
+    fraction = _fraction(result)
     if base is None or result.method == "deterministic" or not math.isfinite(result.objective):
         return []
     if fraction == 0:

@@ -36,7 +36,8 @@ def events(run: DesignRecord) -> Events:
 
 def _assessed(assessment: AssessmentData, name: str, found: Estimate) -> ConstraintResult:
     """An approximation counts as a belief. A mode is active only if there is nothing else."""
-    target, modes = assessment.targets.get(name), assessment.modes
+    target = assessment.targets.get(name)
+    modes = assessment.modes
     low, high = found.interval or (found.pf / _APPROXIMATE, math.inf)
     met = None
     if target and low > target:

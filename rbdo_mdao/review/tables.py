@@ -224,7 +224,8 @@ def _probabilities(run: DesignRecord, headings: Row, each: Events) -> SummaryTab
 
 def _design(result: ResultData) -> SummaryTable:
     rows: list[Row] = []
-    values, at_bound = {}, {}
+    values = {}
+    at_bound = {}
     for name, value in design_of(result).items():
         label = labelled(result, name)
         values[label] = value
@@ -238,7 +239,8 @@ def _design(result: ResultData) -> SummaryTable:
 
 def _allocation(result: ResultData) -> SummaryTable:
     rows: list[Row] = []
-    stds, at_bound = {}, {}
+    stds = {}
+    at_bound = {}
     for name, one in result.allocation.items():
         label = with_units(name, one.units)
         stds[label] = one.std

@@ -135,7 +135,8 @@ def of_sweep(sweep: SweepData) -> list[str]:
     reached = [(pf, result) for pf, result in points if result.feasible and result.converged]
     sentences = []
     if len(reached) > 1:
-        (loose, first), (tight, last) = reached[0], reached[-1]
+        (loose, first) = reached[0]
+        (tight, last) = reached[-1]
         sentences.append(
             f"As the allowed failure probability falls from {probability(loose)} to "
             f"{probability(tight)}, {last.objective_name} goes from {number(first.objective, 4)} "

@@ -58,12 +58,14 @@ def _routes_of_auto(traits: Traits, auto: Auto, budget: float) -> list[Route]:
         return [Route(SAMPLING, "An input is discrete or measured, so it has no slope.", auto)]
     if not traits.inputs:
         return [Route(SAMPLING, "No input varies.", auto)]
-    kriging, no_kriging = Kriging(accuracy=auto.accuracy), _against_kriging(traits)
+    kriging = Kriging(accuracy=auto.accuracy)
+    no_kriging = _against_kriging(traits)
     if traits.reusing and not no_kriging:
         return [Route(KRIGING, "It alone can learn from the points of another run.", kriging)]
 
     # `passed` says why the routes since the last one that suits were passed over.
-    routes, passed = [], ""
+    routes = []
+    passed = ""
     sampled = forecast.typical_points(traits, auto, traits.optimizing)
     if reason := _against_expansions(traits, auto, budget, sampled):
         passed = f"Expansions do not serve, as {reason}. "

@@ -48,7 +48,8 @@ def parse_number(cell: str) -> Number | None:
         return None
     # A leading apostrophe and ="..." are how spreadsheets keep a number as text.
     text = cell.translate(_RESPELLED).lstrip("'=").strip('"')
-    readings, unit = {}, ""
+    readings = {}
+    unit = ""
     for mark, spelling in _SPELLINGS.items():
         match = spelling.fullmatch(text)
         if match and (not match["unit"] or is_common_unit(match["unit"])):
@@ -60,6 +61,7 @@ def parse_number(cell: str) -> Number | None:
 
 def is_label(cell: str) -> bool:
     """Whether a cell can be a name: not a number, a mistyped one, or a mark for a missing one."""
-    letters, digits = sum(map(str.isalpha, cell)), sum(map(str.isdigit, cell))
+    letters = sum(map(str.isalpha, cell))
+    digits = sum(map(str.isdigit, cell))
     mistyped = digits >= letters and re.match(r"[-+<>~.(/ ±≤≥]*\d", cell)
     return bool(cell) and not (mistyped or _MISSING.fullmatch(cell) or parse_number(cell))

@@ -181,7 +181,8 @@ class _LabelledValues:
         is_hinted = abs(last - first) < len(body) and abs(near - last) > 1  # by an empty row
         sure = matches = 0
         for k in block:
-            value, label = self.values[k], self.labels[k]
+            value = self.values[k]
+            label = self.labels[k]
             atol = 0.501 * 10.0 ** -max(_decimals(value), decimals) + 1e-10 * abs(value)
             held = {name for name, known in statistics.items() if abs(known - value) < atol}
             if not (held or label):
@@ -226,7 +227,8 @@ class _LabelledValues:
     def last_limits(self, order: _Block) -> _Block:
         """Two or three named rows whose values enclose all others, and look chosen."""
         for size in (2, 3):
-            block, values = order[-size:], self.values[order[:-size]]
+            block = order[-size:]
+            values = self.values[order[:-size]]
             if len(values) <= _FEWEST or not self.stands_alone[block].all():
                 break
             low, *middle, high = limits = np.sort(self.values[block])

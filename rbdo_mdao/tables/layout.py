@@ -188,7 +188,8 @@ def _check_widths(path: str, rows: Rows, header: Rows, places: _Places, delimite
     width = len(header[0].cells) if header else usual
     advice = "Give every row one cell for each column."
     for row in rows if delimiter else ():
-        count, extra = len(row.cells), row.cells[width:]
+        count = len(row.cells)
+        extra = row.cells[width:]
         if delimiter == SPACES:
             slipped = count != width
         elif delimiter == ",":
@@ -206,7 +207,8 @@ def _headings(path: str, names: TableRow, units: TableRow | None = None) -> list
         return names.cells
     headings = []
     for index, heading in enumerate(names.cells):
-        unit, own = units.cell(index).strip("()[]{}"), split_heading(heading)[1]
+        unit = units.cell(index).strip("()[]{}")
+        own = split_heading(heading)[1]
         if folded(unit).rstrip(":") in _NO_UNIT or is_same_unit(unit, own):
             headings.append(heading)
         elif is_common_unit(own) and is_common_unit(unit):

@@ -58,7 +58,8 @@ def _rows(path: Grid, title: str, results: Any, formulas: Any) -> Rows:
     """A sheet is read twice in step, since openpyxl gives either a formula or its result."""
     from openpyxl.utils import range_boundaries
 
-    archive, parser = results.archive, results.parser
+    archive = results.archive
+    parser = results.parser
     # A writer that calculates nothing stores no result, or a zero and a request to calculate.
     is_stale = re.search(rb'CalcOnLoad="(1|true)"', archive.read(parser.workbook_part_name))
     placeholders = (None, 0) if is_stale else (None,)
@@ -122,7 +123,8 @@ def read_sheet(path: str, raw: bytes, sheet: str | int | None) -> tuple[Grid, Ro
         with warnings.catch_warnings():
             # They tell of styles and extensions that openpyxl could not write back.
             warnings.filterwarnings("ignore", module="openpyxl")
-            results, formulas = _open(raw, data_only=True), _open(raw, data_only=False)
+            results = _open(raw, data_only=True)
+            formulas = _open(raw, data_only=False)
             titles = _chosen(path, results.wb.worksheets, sheet)
             for title in titles:
                 name = Grid(f"{path}, sheet {title!r}")

@@ -85,7 +85,8 @@ class Table:
 
     def find(self, name: str) -> int:
         """The column with this heading, in any letter case, with or without its unit."""
-        headings, line = self.headings, self.top_line
+        headings = self.headings
+        line = self.top_line
         if not headings:
             raise self.error(
                 line,
@@ -109,9 +110,12 @@ class Table:
         """The numbers in a column. A filled cell that is not a finite number is an error."""
         name, unit = split_heading(self.heading(index))
         has_unit_column = self._holds_units(index + 1)
-        numbers, cells, empty_lines = {}, {}, []
+        numbers = {}
+        cells = {}
+        empty_lines = []
         for row in self.rows:
-            line, cell = row.line, row.cell(index)
+            line = row.line
+            cell = row.cell(index)
             if not cell:
                 empty_lines.append(line)
                 continue
@@ -154,7 +158,8 @@ class Table:
 
     def _holds_units(self, index: int) -> bool:
         """Whether this column gives each row's unit. A 'unit' may be a machine or a part, too."""
-        cells, heading = self._sample(index), folded(self.heading(index))
+        cells = self._sample(index)
+        heading = folded(self.heading(index))
         is_headed = heading in _UNIT_HEADINGS
         if not (cells and (is_headed or not heading)):
             return False

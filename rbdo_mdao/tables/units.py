@@ -160,12 +160,14 @@ def split_heading(heading: str) -> tuple[str, str]:
     if len(heading) > 200:
         return heading, ""
     if match := _BRACKETED.fullmatch(heading.translate(_WIDE_BRACKETS)):
-        name, unit = match[1], match[2].strip()
+        name = match[1]
+        unit = match[2].strip()
         # As in 'Gap (mm) (left)'.
         inner = split_heading(name)[1] if is_no_unit(unit) else ""
         return (heading, inner) if inner else (name, unit)
     for gap in _SEPARATOR.finditer(heading):
-        name, unit = heading[: gap.start()], heading[gap.end() :]
+        name = heading[: gap.start()]
+        unit = heading[gap.end() :]
         # The A of 'Sample A' is not an ampere.
         is_label = len(unit) == 1 and unit.isalpha() and gap[0] in " _"
         if name and ((not is_label and is_common_unit(unit)) or _joined(unit)):
@@ -200,7 +202,8 @@ def units_named(title: str) -> list[str]:
 
 def is_same_unit(a: str, b: str) -> bool:
     """'MM' is 'mm', since its case may have been lost, but 'mPa' is not 'MPa'."""
-    a, b = spelled_plainly(a), spelled_plainly(b)
+    a = spelled_plainly(a)
+    b = spelled_plainly(b)
     if a.lower() != b.lower():
         return False
     # Only the prefixes milli and mega differ by their case alone.

@@ -91,7 +91,8 @@ class Blocks:
         return [self.at(means * ratio, factors) for ratio in (1 - STEP, 1 + STEP)]
 
     def _truncated(self, whole: Marginals, columns: slice | Indices) -> Marginals:
-        names, sigmas = self._names[columns], self._sigmas[columns]
+        names = self._names[columns]
+        sigmas = self._sigmas[columns]
         if not whole.has_variance:
             for name in names[np.isfinite(sigmas)]:
                 raise StudyError(

@@ -146,7 +146,8 @@ class _Parametric(Distribution):
         for (key, array), whole in zip(arrays.items(), broadcast, strict=True):
             stored = array.item() if array.size == 1 else tuple(whole.ravel().tolist())
             object.__setattr__(self, key, stored)
-        lower, upper = arrays.get("lower", -np.inf), arrays.get("upper", np.inf)
+        lower = arrays.get("lower", -np.inf)
+        upper = arrays.get("upper", np.inf)
         if np.any(lower >= upper):
             hint = _NO_SCATTER if np.any(lower == upper) else ""
             raise self._error(f"lower must be below upper, in {self!r}.{hint}")
@@ -394,7 +395,8 @@ class Uniform(_ByMoments):
     def _recipe(self) -> MarginalRecipe:
         given = self._given()
         if "lower" in given:
-            lower, upper = given["lower"] / 2, given["upper"] / 2
+            lower = given["lower"] / 2
+            upper = given["upper"] / 2
             return MarginalRecipe(self._family, upper + lower, upper - lower)
         recipe = super()._recipe()
         return recipe._replace(spread=recipe.spread * math.sqrt(3))
@@ -488,7 +490,8 @@ class Truncated(_Parametric):
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         given = self._given()
-        lower, upper = np.max(given.get("lower", -1)), np.min(given.get("upper", 1))
+        lower = np.max(given.get("lower", -1))
+        upper = np.min(given.get("upper", 1))
         if scatter and not lower < 0 < upper:
             raise StudyError(
                 f"The scatter of '{name}' is {self!r}. Its bounds are offsets from the design "
@@ -501,7 +504,8 @@ class Truncated(_Parametric):
         return replace(self, parent=parent)
 
     def _recipe(self) -> MarginalRecipe:
-        recipe, given = self.parent._recipe(), self._given()
+        recipe = self.parent._recipe()
+        given = self._given()
         return recipe._replace(
             lower=max(recipe.lower, given.get("lower", -math.inf)),
             upper=min(recipe.upper, given.get("upper", math.inf)),
@@ -573,7 +577,8 @@ class Centred(Distribution):
     mean: float
 
     def _recipe(self) -> MarginalRecipe:
-        recipe, mean = self.scatter._recipe(), self.mean
+        recipe = self.scatter._recipe()
+        mean = self.mean
         if math.isnan(recipe.nominal):
             return recipe._replace(nominal=mean)
         return recipe._replace(mean=mean, lower=mean + recipe.lower, upper=mean + recipe.upper)

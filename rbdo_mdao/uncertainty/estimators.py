@@ -122,7 +122,8 @@ def estimate(family: type[Distribution], values: Array) -> FamilyFit:
         mean, std = moments(location, scale)
         log_likelihood -= np.log(values).sum()
     else:
-        mean, std = location + scale * standard.mean(), scale * standard.std()
+        mean = location + scale * standard.mean()
+        std = scale * standard.std()
     statistic = _anderson_darling(standard, (y - location) / scale)
     parameters = 1 if family is Exponential else 2
     return FamilyFit(float(mean), float(std), float(statistic), 2 * (parameters - log_likelihood))

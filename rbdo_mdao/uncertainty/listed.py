@@ -131,7 +131,8 @@ class Empirical(_Listed):
         )
         for note in sample.notes:
             warnings.warn(note, stacklevel=2)
-        self.units, self._shape = sample.units, MeasuredShape(sample.values)
+        self.units = sample.units
+        self._shape = MeasuredShape(sample.values)
         self._mean = sample.values.mean()
         self._text = f"Empirical({described(np.sort(sample.values))})"
 

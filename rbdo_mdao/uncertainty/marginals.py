@@ -108,7 +108,8 @@ class LocationScale(Marginals):
         self._location = mean - self._scale * shape.centre
         self.stated_std = spread * shape.std
         self.support = self._location + self._scale * shape.support
-        self.has_variance, self.inexact_tails = shape.has_variance, shape.inexact_tails
+        self.has_variance = shape.has_variance
+        self.inexact_tails = shape.inexact_tails
 
     def to_x(self, z: Array) -> Array:
         return self._location + self._scale * self._shape.to_x(z)
@@ -187,7 +188,8 @@ class UniformMarginals(Marginals):
         return np.where(z < 0, self.support[0] + inset, self.support[1] - inset)
 
     def to_z(self, x: Array) -> Array:
-        below, above = x - self.support[0], self.support[1] - x
+        below = x - self.support[0]
+        above = self.support[1] - x
         return z_from_tails(below / self._width, above / self._width)
 
     def slope(self, z: Array) -> Array:

@@ -111,7 +111,8 @@ def _in_units(
 ) -> tuple[Array, str | None]:
     from openmdao.utils.units import is_compatible, unit_conversion
 
-    line, is_scaled = table.top_line, has_scale(heading)
+    line = table.top_line
+    is_scaled = has_scale(heading)
     if not (column.unit or is_scaled):
         if wanted:
             _check_titles(table, wanted)

@@ -47,7 +47,8 @@ def _series(terms: Array, r: Array) -> tuple[Array, Array]:
 
 def _invert_series(terms: Array, pearson: Array) -> Array:
     """Newton's method, kept in a bracket; the series rises with r."""
-    low, high = -np.ones_like(pearson), np.ones_like(pearson)
+    low = -np.ones_like(pearson)
+    high = np.ones_like(pearson)
     r = pearson
     for _ in range(100):
         value, slope = _series(terms, r)
@@ -95,9 +96,11 @@ class Correlations:
     def copula(self, means: Array, factors: Array) -> "Copula":
         """The copula at a design. Another spread can change any shape; new means, only some."""
         if (factors != 1).any():
-            unknown, r = self._is_unknown, self.rho
+            unknown = self._is_unknown
+            r = self.rho
         elif self.is_changing.any():
-            unknown, r = self.is_changing, self._for_any_means.r
+            unknown = self.is_changing
+            r = self._for_any_means.r
         else:
             return self._for_any_means
         return Copula(self, means[self.columns], factors[self.columns], unknown, r)
@@ -110,7 +113,8 @@ class Correlations:
 
     def expand(self, blocks: Sequence[Block]) -> Array:
         """A row of Hermite coefficients for each standardized variable."""
-        nodes, projection = normal_quadrature()[0], _hermite_projection()
+        nodes = normal_quadrature()[0]
+        projection = _hermite_projection()
         z = np.tile(nodes, self.columns.size)
         coefficients = np.empty((self.columns.size, projection.shape[1]))
         for columns, marginals in blocks:
@@ -125,8 +129,10 @@ class Correlations:
 
     def solve(self, batch: Indices, coefficients: Array) -> Array:
         """The r of these pairs."""
-        terms, pearson = coefficients[self.pairs[batch]].prod(axis=1), self.rho[batch]
-        least, most = _series(terms, -np.ones(batch.size))[0], terms.sum(axis=1)
+        terms = coefficients[self.pairs[batch]].prod(axis=1)
+        pearson = self.rho[batch]
+        least = _series(terms, -np.ones(batch.size))[0]
+        most = terms.sum(axis=1)
         for k in np.flatnonzero(~((least < pearson) & (pearson < most))):
             first, second = self.names[self.pairs[batch[k]]]
             raise StudyError(
@@ -168,7 +174,9 @@ class Copula:
     def __init__(
         self, stated: Correlations, means: Array, factors: Any, unknown: np.ndarray, known: Array
     ) -> None:
-        self._stated, self._means, self._factors = stated, means, factors
+        self._stated = stated
+        self._means = means
+        self._factors = factors
         self._coefficients = stated.expand(stated.blocks.at(means, factors))
         self.r = known.copy()
         for batch in _batches(unknown):
@@ -187,7 +195,8 @@ class Copula:
     @cached_property
     def _r_changes(self) -> Array:
         """Entry (i, j) is that of r_ij over the step of mean i, with Pearson's correlation held."""
-        stated, own = self._stated, self._coefficients
+        stated = self._stated
+        own = self._coefficients
         smaller, larger = map(stated.expand, stated.blocks.around(self._means, self._factors))
         changes = np.zeros_like(self.factor)
         for batch in _batches(stated.is_changing):
@@ -205,7 +214,8 @@ class Copula:
         """
         changes = np.zeros_like(dg_du)
         for i in np.flatnonzero(self._stated.blocks.changes_shape):
-            p, q = self.inverse[:, i], self.inverse @ self._r_changes[i]
+            p = self.inverse[:, i]
+            q = self.inverse @ self._r_changes[i]
             for left, right in ((p, q * u), (q, p * u)):
                 changes[:, i] += (dg_du * (right.cumsum(axis=-1) - right / 2)) @ left
         return changes

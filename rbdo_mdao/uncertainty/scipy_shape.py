@@ -34,7 +34,8 @@ class ScipyShape(Shape):
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             self.support = np.vstack(source.support(), dtype=float)
             low, median, high = self._quantile(np.array([-1.0, 0.0, 1.0]))
-            self.centre, self.std = median, (high - low) / 2
+            self.centre = median
+            self.std = (high - low) / 2
             edges = [self._last_good(-1.0), self._last_good(1.0)]
             self._edge_z, self._edge_x, self._edge_slope = np.transpose(edges)
             stated_std = source.standard_deviation() if newer else source.std()

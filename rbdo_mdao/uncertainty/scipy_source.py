@@ -35,7 +35,8 @@ class ScipySource:
                 f"{owner}: call the SciPy distribution with its parameters, as in "
                 f"scipy.stats.{candidate.name}(...)."
             )
-        self._source, self._owner = candidate, owner
+        self._source = candidate
+        self._owner = owner
         self._frozen = _is_a(candidate, "rv_frozen")
         is_newer = _is_a(candidate, "ContinuousDistribution", "DiscreteDistribution", "Mixture")
         if not (self._frozen or is_newer):
@@ -59,7 +60,8 @@ class ScipySource:
                 f"{owner}: array parameters need a frozen distribution, such as "
                 "scipy.stats.norm(loc=[1, 2])."
             )
-        self._array_shape, self.size = median.shape, median.size
+        self._array_shape = median.shape
+        self.size = median.size
 
     def element(self, index: int) -> ScipySource:
         """The distribution of one entry, counted through the flattened parameters."""

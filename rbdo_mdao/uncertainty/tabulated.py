@@ -78,7 +78,8 @@ class MeasuredShape(Shape):
     def __init__(self, readings: Array) -> None:
         from scipy.interpolate import BSpline
 
-        self.count, self.std = readings.size, readings.std()
+        self.count = readings.size
+        self.std = readings.std()
         deviations = np.pad(np.sort(readings) - readings.mean(), 1, mode="edge")
         self.support = deviations[[0, -1], None]
         self._quantile = BSpline(np.arange(-2, self.count + 3) / self.count, deviations, 2)

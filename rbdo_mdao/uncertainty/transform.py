@@ -85,7 +85,8 @@ class RandomVariables:
 
         The rarest, which hold a `negligible` probability, are left out. None if too many remain.
         """
-        u, masses = np.zeros((1, len(self.names))), np.ones(1)
+        u = np.zeros((1, len(self.names)))
+        masses = np.ones(1)
         for i, shape in self.discrete.items():
             joint = np.outer(masses, shape.weights).ravel()
             order = np.argsort(joint, kind="stable")
@@ -93,7 +94,8 @@ class RandomVariables:
             if kept.size > _MOST_COMBINATIONS:
                 return None
             rows, values = np.divmod(kept, shape.weights.size)
-            u, masses = u[rows], joint[kept]
+            u = u[rows]
+            masses = joint[kept]
             u[:, i] = shape.middles[values]
         return u, masses
 
@@ -134,7 +136,9 @@ class Transform:
     """
 
     def __init__(self, variables: RandomVariables, means: Array, factors: Array) -> None:
-        self._variables, self._means, self._factors = variables, means, factors
+        self._variables = variables
+        self._means = means
+        self._factors = factors
         self.dimension = means.size
         laws = variables._blocks
         self._blocks = laws.at(means, factors)
@@ -188,7 +192,8 @@ class Transform:
 
     def cautions(self, pf: float, target: float | None) -> tuple[str, ...]:
         """Warnings where such a tail could change this probability, or its verdict."""
-        tails, variables = self.inexact_tails, self._variables
+        tails = self.inexact_tails
+        variables = self._variables
         unknown = tuple(
             f"{variables.names[i]!r} takes only the range of its {count:,} measurements, and its "
             f"tails are unknown: a share of up to {1 - 0.05 ** (1 / count):.2g} may lie beyond "
@@ -245,7 +250,8 @@ class Transform:
 
         It takes central differences of the marginals that a new mean does more than shift.
         """
-        laws, coupled = self._variables._blocks, self._coupled
+        laws = self._variables._blocks
+        coupled = self._coupled
         gradient = np.where(laws.scatter, dg_dx, 0.0)
         if not laws.stretches.any():
             return gradient

@@ -28,7 +28,9 @@ class TruncatedMarginals(Marginals):
     """
 
     def __init__(self, parent: Marginals, bounds: Array, sigmas: Array) -> None:
-        self._parent, self.mean, self.stated_std = parent, parent.mean, parent.stated_std
+        self._parent = parent
+        self.mean = parent.mean
+        self.stated_std = parent.stated_std
         by_sigmas = parent.mean + SIDES * sigmas * parent.stated_std
         cuts = np.where(SIDES * by_sigmas < SIDES * bounds, by_sigmas, bounds)
         is_cut = SIDES * cuts < SIDES * parent.support
@@ -51,7 +53,8 @@ class TruncatedMarginals(Marginals):
 
     def to_z(self, x: Array) -> Array:
         w = self._parent.to_z(x)
-        below, above = _mass_between(self._a, w), _mass_between(w, self._b)
+        below = _mass_between(self._a, w)
+        above = _mass_between(w, self._b)
         return z_from_tails(below / self.mass, above / self.mass)
 
     def slope(self, z: Array) -> Array:

@@ -114,7 +114,8 @@ def _unused_inputs(
     assessing: bool,
 ) -> list[str]:
     """A warning of the random inputs that change no constraint, mode or objective."""
-    problem, evaluator = at_design.problem, at_design.live.evaluator
+    problem = at_design.problem
+    evaluator = at_design.live.evaluator
     # Whatever made an estimate doubtful may be the work of a suspect.
     if not measured or any(one.total.doubtful for one in measured):
         return []

@@ -36,7 +36,8 @@ def trending(at_design: ModelAtDesign, u: Array, margins: Array) -> np.ndarray:
     """
     ordered = np.sort(margins, axis=0)
     ranks = np.array([np.searchsorted(o, m) for o, m in zip(ordered.T, margins.T, strict=True)])
-    centred, scores = ranks - ranks.mean(axis=1, keepdims=True), _along_inputs(at_design, u)
+    centred = ranks - ranks.mean(axis=1, keepdims=True)
+    scores = _along_inputs(at_design, u)
     return np.abs(centred @ scores) > _SIGNIFICANT * np.sqrt(centred**2 @ scores**2)
 
 
@@ -92,7 +93,8 @@ def probe(
         if not acting[group].any():
             acting[group] = True
 
-    rng, tried = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    tried = 0
     with at_design.live.budget.at_most(most):
         for base in bases:
             if (group := np.flatnonzero(suspects & ~acting)).size:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.assessment.expansions.expansion import Expansion
@@ -45,11 +46,11 @@ def renewed(
     u = at_design.transform.to_u(x[:, at_design.random])[rows]
     rates = at_design.chain_to_design(u, slopes) if designing else [old.rates for old in olds]
     slopes = slopes[:, at_design.random]
-    scales = np.linalg.norm(at_design.transform.gradient_to_u(u, slopes), axis=1)
+    scales = norm(at_design.transform.gradient_to_u(u, slopes), axis=1)
     found = []
     for k, old in enumerate(olds):
         value = old.side.margin(outputs[k])
-        hair = HAIR * (np.linalg.norm(rates[k] * at_design.live.widths) or abs(value))
+        hair = HAIR * (norm(rates[k] * at_design.live.widths) or abs(value))
         scale = scales[k] or hair or 1.0
         new = replace(
             old, u=u[k], value=value, slopes=slopes[k], rates=rates[k], scale=scale, drift=None

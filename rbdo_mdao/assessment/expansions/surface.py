@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import log_ndtr, ndtr, ndtri, softmax, stdtrit
 
 from rbdo_mdao.arrays import Array, Indices
@@ -91,7 +92,7 @@ class Guide(NamedTuple):
         across += np.outer(across @ self.ridge, self.ridge)
         # Both are densities of whole lines, so the part along them is taken out of each.
         steepness = self.direction / self.spreads
-        length = np.linalg.norm(steepness)
+        length = norm(steepness)
         along = normals @ steepness / length
         exponents = (np.sum(normals**2 - across**2, axis=1) - along**2) / 2
         volume = self.spreads.prod() * length * (1 + self.ridge @ self.ridge)
@@ -217,7 +218,7 @@ def _guides(union: Union, low: float, high: float) -> list[Guide]:
     u, distances, gradients = hlrf(
         union.planes, union.u, low, high, steps=MOST_STEPS, atol=_SHORTEST
     )
-    slopes = np.linalg.norm(gradients, axis=1, keepdims=True)
+    slopes = norm(gradients, axis=1, keepdims=True)
     slopes[slopes == 0] = 1.0
     directions = -gradients / slopes
 
@@ -230,7 +231,7 @@ def _guides(union: Union, low: float, high: float) -> list[Guide]:
     ridges = union.sharpest_ridges(u)
     if ridges.any():
         ridges -= np.sum(ridges * directions, axis=1, keepdims=True) * directions
-        ridges /= np.linalg.norm(ridges, axis=1, keepdims=True) + _TINY
+        ridges /= norm(ridges, axis=1, keepdims=True) + _TINY
         ridges *= np.sqrt(_spread(curvatures(ridges).sum(axis=1, keepdims=True)) - 1)
         spreads[ridges.any(axis=1)] = 1
     return list(map(Guide, directions, distances, slopes[:, 0], u, spreads, ridges))

@@ -71,7 +71,9 @@ class OpenMDAOBackend(Backend):
         super().__init__(recipe)
         with blaming_set_up("model"):
             if isinstance(recipe.model, Script):
-                problem, batches, self._dropped = recipe.model.problem(), False, []
+                problem = recipe.model.problem()
+                batches = False
+                self._dropped = []
             else:
                 system, batches = instantiate(recipe.model)
                 problem = assemble(system)

@@ -78,7 +78,8 @@ def _doubts_about(copy: Problem, original: Problem) -> list[str]:
         quietly_finish(problem)
     for move in (_MOVE, _SMALL_MOVE):
         # The copy goes first, while the original's objects still hold another point.
-        copied, own = _outputs_at(copy, move), _outputs_at(original, move)
+        copied = _outputs_at(copy, move)
+        own = _outputs_at(original, move)
         if isinstance(own, Exception):
             continue
         if isinstance(copied, Exception):
@@ -97,7 +98,8 @@ def _doubts_about(copy: Problem, original: Problem) -> list[str]:
 
 
 def _outputs_at(problem: Problem, move: float) -> Outputs | Exception:
-    structure, start = Structure(problem), State(problem.model)
+    structure = Structure(problem)
+    start = State(problem.model)
     rng = np.random.default_rng(0)
     arrays = {name: structure.values(name) for name in structure.continuous}
     for name, values in arrays.items():

@@ -22,7 +22,8 @@ from rbdo_mdao.arrays import Array
 def drop_optimization(system: System) -> None:
     """Forget its design variables and responses. `get_responses` shows whether that worked."""
     for member in system.system_iter(include_self=True):
-        member._design_vars, member._responses = {}, {}
+        member._design_vars = {}
+        member._responses = {}
 
 
 def declarations(model: System) -> list[tuple[str, System, str, str | None]]:
@@ -46,7 +47,8 @@ def detach(problem: Problem) -> None:
         hooked = item is None or isinstance(item, hooks._HookDecorator)
         if hooked and callable(getattr(type(problem), name, None)):
             delattr(problem, name)
-    problem._reports, problem._check = [], None
+    problem._reports = []
+    problem._check = None
     problem.options["group_by_pre_opt_post"] = problem._metadata["group_by_pre_opt_post"] = False
     if problem.model.pathname is None:
         # Its set-up would clear the reports of any problem of the same name.
@@ -84,7 +86,8 @@ def submodel(system: System) -> System | None:
 
 
 def forbid_restarts(solver: NonlinearSolver) -> None:
-    solver.options["restart_from_successful"], solver._restarted = False, False
+    solver.options["restart_from_successful"] = False
+    solver._restarted = False
 
 
 def forget_jacobian(solver: BroydenSolver) -> None:

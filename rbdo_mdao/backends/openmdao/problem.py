@@ -49,7 +49,8 @@ class Script:
     """Gives any number of problems like the user's, which `build` makes anew on each call."""
 
     def __init__(self, build: Callable[[], object], name: str) -> None:
-        self.build, self.__name__ = build, name
+        self.build = build
+        self.__name__ = name
 
     def problem(self) -> Problem:
         """One that is set up, and has no driver, recorders or reports."""

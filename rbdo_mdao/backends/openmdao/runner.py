@@ -112,12 +112,15 @@ class ProblemRunner:
     def __init__(
         self, structure: Structure, inputs: Sequence[Wire], outputs: Sequence[Wire], nodes: int
     ) -> None:
-        self._structure, self._nodes = structure, nodes
+        self._structure = structure
+        self._nodes = nodes
         problem = structure.problem
         self._model = problem.model
         self._vector = structure.vector.asarray()
-        self.inputs, self._outputs = self.places(inputs), self.places(outputs)
-        self._input_units, self._output_units = conversions(inputs), conversions(outputs)
+        self.inputs = self.places(inputs)
+        self._outputs = self.places(outputs)
+        self._input_units = conversions(inputs)
+        self._output_units = conversions(outputs)
         # An input may be a state of an implicit component, which must then leave it alone.
         self._sources = [wire.source for wire in inputs for _ in wire.positions]
         self._has_states = not structure.independent.issuperset(map(owner, self._sources))
@@ -196,7 +199,8 @@ class ProblemRunner:
         for path in running ^ self._running:
             switch = private.unskip if path in running else private.skip
             switch(self._structure.systems[path])
-        self._needed, self._running = needed, running
+        self._needed = needed
+        self._running = running
 
     def _run_from(self, start: State, x: Array) -> None:
         factors, offsets = self._input_units

@@ -39,7 +39,9 @@ class Snapshot:
 
     def __init__(self, original: object, left_out: Iterable[object] = (), folder: str = "") -> None:
         writer = _SharingPickler(original, left_out, folder)
-        self._data, self._shared, self.folder = writer.stream.getvalue(), writer.shared, folder
+        self._data = writer.stream.getvalue()
+        self._shared = writer.shared
+        self.folder = folder
 
     def copy(self, folder: str = "") -> Any:
         return _SharingUnpickler(self._data, self._shared, folder or self.folder).load()
@@ -89,7 +91,8 @@ class _Uncopied(NamedTuple):
 class _SharingUnpickler(pickle.Unpickler):
     def __init__(self, data: bytes, shared: dict[int, object], folder: str) -> None:
         super().__init__(io.BytesIO(data))
-        self._shared, self._folder = shared, folder
+        self._shared = shared
+        self._folder = folder
 
     def persistent_load(self, key: int | tuple[type, list[str]]) -> object:
         if isinstance(key, int):
@@ -102,7 +105,8 @@ class _SharingPickler(pickle.Pickler):
     def __init__(self, original: object, left_out: Iterable[object], folder: str) -> None:
         self.stream = io.BytesIO()
         super().__init__(self.stream, _PROTOCOL)
-        self._left_out, self._folder = set(map(id, left_out)), folder
+        self._left_out = set(map(id, left_out))
+        self._folder = folder
         # By id: what copies share with the original, and what they get a copy of.
         self.shared: dict[int, object] = {}
         self.met: dict[int, object] = {}

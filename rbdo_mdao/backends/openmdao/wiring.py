@@ -104,7 +104,8 @@ class Wiring:
                 own_units = next(iter(input_units)) or own_units
             positions = self._positions_read(name, source)
         units = port.units or own_units
-        factor, offset = 1.0, 0.0
+        factor = 1.0
+        offset = 0.0
         if units:
             _check_units(name, units, own_units)
             factor, offset = unit_conversion(units, meta["units"] or own_units)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, softmax
 
@@ -68,7 +69,7 @@ class _PlanesByValue:
             margin, weights, _ = self.quantile(at_design)
             betas = np.clip((self._origins(at_design) - margin) / self.slopes, -reach, reach)
             moves = self._middles - (betas / self.slopes)[:, None] * gradients - self._u
-            lengths = np.linalg.norm(moves, axis=1, keepdims=True)
+            lengths = norm(moves, axis=1, keepdims=True)
             if np.all(lengths.T * np.sqrt(weights) < SMALL):
                 return step == 0 and math.isclose(
                     self.pf(at_design), before, rel_tol=self._rtol, abs_tol=_NEGLIGIBLE * self._aim
@@ -128,7 +129,7 @@ class _PlanesByValue:
         slopes = at_design.live.derivatives.jacobians(x, self.limit.columns, at_design.random)
         gradients = self._signs[:, None] * at_design.transform.gradient_to_u(self._u, slopes[:, 0])
         self._rises = -np.sum(gradients * self._u, axis=1)
-        lengths = np.linalg.norm(gradients, axis=1)
+        lengths = norm(gradients, axis=1)
         self._least = _LEAST_SLOPE * (np.max(np.abs(self._origins(at_design)) + lengths) or 1.0)
         self.slopes = np.maximum(lengths, self._least)
         return gradients

@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions.batch import HAIR
@@ -106,7 +107,8 @@ class EventModel:
 
     def at(self, at_design: ModelAtDesign) -> EventPrediction:
         def follow(k: int) -> Face:
-            first, last = self._first[k], self._last[k]
+            first = self._first[k]
+            last = self._last[k]
             # After a wild step, the last crossing is a worse start than the first.
             return (last if abs(last.beta - first.beta) < _WILD else first).at(at_design)
 
@@ -203,7 +205,7 @@ def _regions(at_design: ModelAtDesign, measured: Measured, seeds: list[Hint]) ->
     if total.pf < _FAR * (event.target or 0.0):
         return []
     near: list[Hint] = [(None, point.u) for point in total.design_points]
-    near += [(cut, u) for cut, u in seeds if np.linalg.norm(u) < abs(event.beta) + _KEPT]
+    near += [(cut, u) for cut, u in seeds if norm(u) < abs(event.beta) + _KEPT]
     return find_regions(at_design, event, near, total.failures if total.pf < _MOSTLY else None)
 
 
@@ -212,7 +214,7 @@ def _centres(regions: Sequence[Polyhedron], aim: float) -> Array:
     for region in regions:
         inwards = np.sum([face.direction for face in region.faces], axis=0)
         way = region.centre if region.centre @ inwards > 0 else inwards
-        way = way / (np.linalg.norm(way) or 1.0)
+        way = way / (norm(way) or 1.0)
         centres += [region.centre, aim * way, (aim + _BEYOND) * way]
     return np.array(centres)
 
@@ -221,9 +223,9 @@ def _scatter(at_design: ModelAtDesign, side: Side) -> tuple[float, bool]:
     """What one deviation is worth to a side at the means, and whether no input moves it."""
     columns = side.limit.columns
     g = at_design.limit_state(side, searching=False)
-    scatter = float(np.linalg.norm(g.gradient(np.zeros(g.dimension))))
+    scatter = float(norm(g.gradient(np.zeros(g.dimension))))
     value = at_design.nominal(columns, False)[0]
-    least = HAIR * np.linalg.norm(at_design.nominal_rates(columns) * at_design.live.widths)
+    least = HAIR * norm(at_design.nominal_rates(columns) * at_design.live.widths)
     least = least or abs(side.margin(value)) / FARTHEST or 1.0
     if scatter > least:
         return scatter, False

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
@@ -145,7 +146,7 @@ def find_regions(
     regions: list[Polyhedron] = []
     for cut, u in seeds:
         cut = cut or _failing_cut(at_design, event, u)
-        is_known = any(r.cut == cut and np.linalg.norm(u - r.place) < CLOSE for r in regions)
+        is_known = any(r.cut == cut and norm(u - r.place) < CLOSE for r in regions)
         if not is_known and len(regions) < _MOST_REGIONS:
             regions += _new_regions(at_design, cut, u, regions)
     if failed:
@@ -185,10 +186,10 @@ def _new_regions(
     if not flank.faces:
         return []
     for _ in range(_MOST_MOVES):
-        if all(np.linalg.norm(face.u - region.centre) < CLOSE for face in region.faces):
+        if all(norm(face.u - region.centre) < CLOSE for face in region.faces):
             break
         moved = _through(at_design, cut, region.centre)
-        if not moved.faces or np.linalg.norm(moved.place) > np.linalg.norm(region.place) + _WITHIN:
+        if not moved.faces or norm(moved.place) > norm(region.place) + _WITHIN:
             break
         region = moved
     new = [] if region.is_among(known) else [region]
@@ -199,7 +200,7 @@ def _new_regions(
 
 def _through(at_design: ModelAtDesign, cut: Cut, u: Array) -> Polyhedron:
     """Each side's face on the line through `u` along its gradient. One without any is left out."""
-    u = u * (1 + _WITHIN / max(float(np.linalg.norm(u)), 1.0))
+    u = u * (1 + _WITHIN / max(float(norm(u)), 1.0))
     faces = []
     for side in cut:
         plane = tangent_plane(at_design.limit_state(side, searching=True), u)
@@ -246,9 +247,9 @@ def _set_apart(
     for other in (one.faces[0] for one in regions if one is not region):
         if other.side == face.side and (cosine := other.direction @ face.direction) > _NEIGHBOUR:
             away += cosine * face.direction - other.direction
-    if corner or not away.any() or np.linalg.norm(face.u - region.centre) > _APART / 2:
+    if corner or not away.any() or norm(face.u - region.centre) > _APART / 2:
         return region
-    there = face.through(face.u + _APART * away / np.linalg.norm(away), at_design)
+    there = face.through(face.u + _APART * away / norm(away), at_design)
     return Polyhedron(region.cut, [there]) if abs(there.beta - face.beta) < CLOSE / 2 else region
 
 
@@ -268,7 +269,7 @@ def _cornered(at_design: ModelAtDesign, region: Polyhedron, failed: FailureSampl
     while value_at(g, inside) < 0:
         directions = np.array([known.direction for known in faces])
         across = middle - middle @ np.linalg.pinv(directions) @ directions
-        length = np.linalg.norm(across)
+        length = norm(across)
         if length < _LOPSIDED or value_at(g, empty := inside - across - across / length) < 0:
             break
         edge = tangent_plane(g, bisect(g, empty, inside)[1])

@@ -69,7 +69,8 @@ class BundleMethod:
         planes.measure(probe)
         idle = 0
         for _ in range(_MOST_ROUNDS * self._round):
-            scaling, centre = planes.scaling, planes.centre
+            scaling = planes.scaling
+            centre = planes.centre
             if scaling.has_arrived(centre) and scaling.is_inside(centre):
                 return self._solution(centre, True)
             step = planes.step(model := planes.model())
@@ -92,7 +93,8 @@ class BundleMethod:
         return self._solution(point, barred and not planes.stage.is_feasible(point))
 
     def _is_stationary(self, model: PlaneModel, step: ProximalStep, is_idle: bool) -> bool:
-        planes, gain = self._planes, max(-step.level, 0.0)
+        planes = self._planes
+        gain = max(-step.level, 0.0)
         if gain > RTOL and planes.is_noisy and is_idle:
             left = gain + model.heights[model.rows == 0].max()
             return left < _MOST_LEFT and planes.is_feasible(model)
@@ -100,7 +102,8 @@ class BundleMethod:
 
     def _forgets_distant(self, model: PlaneModel, step: ProximalStep) -> bool:
         """Along a curved ridge, planes from two places can cancel a slope that is really there."""
-        planes, bundle = self._planes, self._planes.bundle
+        planes = self._planes
+        bundle = self._planes.bundle
         near = _PROOF / np.sqrt(np.linalg.norm(model.slopes, axis=1)).clip(1)
         distant = bundle.distances(planes.centre.design, planes.sizes) > near + BESIDE
         distant &= bundle.planes.doubt > 0
@@ -123,7 +126,9 @@ class BundleMethod:
 
     def _advance(self, model: PlaneModel, full: ProximalStep | None) -> float:
         """Try a step within the radius, take it if it keeps its promise, and return its gain."""
-        planes, radius, room = self._planes, self._radius, 0.0
+        planes = self._planes
+        radius = self._radius
+        room = 0.0
         outside = planes.scaling.is_outside(planes.centre) and not planes.is_feasible(model)
         if outside:
             # The first task is to get inside, by a step that is no longer than that takes.
@@ -168,7 +173,8 @@ class BundleMethod:
         self, model: PlaneModel, full: ProximalStep, radius: float, room: float
     ) -> ProximalStep | None:
         """Part of its gain is spent on `room` for the curvature that the planes cannot see."""
-        planes, reach = self._planes, REACH
+        planes = self._planes
+        reach = REACH
         step: ProximalStep | None = full
         if full.length > radius:
             reach = REACH * radius / full.length

@@ -62,7 +62,10 @@ class Planes:
     def __init__(
         self, stage: Stage, start: Iterate, scaling: Scaling, seen: ObjectiveScale
     ) -> None:
-        self.stage, self.live, self.scaling, self._seen = stage, stage.live, scaling, seen
+        self.stage = stage
+        self.live = stage.live
+        self.scaling = scaling
+        self._seen = seen
         self.bundle = PlaneBundle(len(start.design))
         self.rng = np.random.default_rng(0)
         self.measure(start)

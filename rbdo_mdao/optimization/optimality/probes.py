@@ -28,7 +28,8 @@ _NOISY_MOVE = 4.0
 
 def passes_at_once(planes: Planes) -> bool:
     """Whether the design's own gradients show it to be an optimum."""
-    centre, scaling = planes.centre, planes.scaling
+    centre = planes.centre
+    scaling = planes.scaling
     planes.add(centre)
     model = planes.model()
     step = model.step(planes.box(1.0), REACH)
@@ -62,7 +63,9 @@ def _is_tied(planes: Planes, step: ProximalStep) -> bool:
 
 def better_nearby(planes: Planes, model: PlaneModel, step: ProximalStep) -> Iterate | None:
     """A better design that the planes cannot see: one that has run, or one that a probe finds."""
-    scaling, stage, best = planes.scaling, planes.stage, planes.centre
+    scaling = planes.scaling
+    stage = planes.stage
+    best = planes.centre
     goal = scaling.goal(best)
     gain = planes.rtol * planes.objective_scale
     if planes.best and scaling.goal(planes.best) < goal - 2 * gain:
@@ -92,7 +95,8 @@ def _moves(planes: Planes, slope: Array) -> list[Array]:
 
 def finds_undersized(planes: Planes) -> bool:
     """Whether an optimum rests on a size too small for a variable to show its use."""
-    centre, live = planes.centre, planes.live
+    centre = planes.centre
+    live = planes.live
     if planes.is_noisy or not len(planes.bundle.planes):
         return False
     if (step := planes.step(model := planes.model())) is None:
@@ -102,7 +106,8 @@ def finds_undersized(planes: Planes) -> bool:
         """Whether the Lagrangian goes on falling that far, as it does not beside a pole."""
         if step.pulls[i] < UNRESOLVED:
             return True
-        slope, design = step.residual[i], centre.design.copy()
+        slope = step.residual[i]
+        design = centre.design.copy()
         design[i] -= np.sign(slope) * length
         has_room = live.problem.lower[i] <= design[i] <= live.problem.upper[i]
         if has_room and abs(slope) > _BALANCED * step.pulls[i]:

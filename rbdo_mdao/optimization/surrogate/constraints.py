@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
@@ -177,11 +178,11 @@ class ConstraintsAt:
         x = self.scatter.to_x(u)
         slopes = surface.slopes(x)
         gradients = self.scatter.gradient_to_u(u, slopes[:, self.scatter.random])
-        lengths = np.linalg.norm(gradients, axis=1)
+        lengths = norm(gradients, axis=1)
         least = self._least_slopes(slopes, surface.margins(x))
         rates = 1 / np.fmax(lengths, least)
         return rates, np.where(lengths > least, gradients.T * rates, 0.0).T
 
     def _least_slopes(self, slopes: Array, margins: Array) -> Array:
-        change = np.linalg.norm(self._at_design.problem.for_design(slopes) * self._sizes, axis=1)
+        change = norm(self._at_design.problem.for_design(slopes) * self._sizes, axis=1)
         return _LEAST_SCATTER * np.maximum(change, _LEAST_SCATTER * (1 + np.abs(margins)))

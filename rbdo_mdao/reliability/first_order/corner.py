@@ -1,6 +1,7 @@
 """Design points at a kink, where several faces of the limit surface meet."""
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.optimize import nnls
 
 from rbdo_mdao.arrays import Array
@@ -39,8 +40,8 @@ def settle_corner(g: LimitState, stalled: DesignPoint, tolerance: float) -> Desi
         if point is None or point.slope == 0:
             return None
         if point.gap <= tolerance:
-            if len(planes) == 1 or np.linalg.norm(point.u - stalled.u) > _REACH:
+            if len(planes) == 1 or norm(point.u - stalled.u) > _REACH:
                 return None
-            return DesignPoint(point.u, 0.0, -point.slope * point.u / np.linalg.norm(point.u))
+            return DesignPoint(point.u, 0.0, -point.slope * point.u / norm(point.u))
         planes.append(point)
     return None

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import ReliabilityError
@@ -61,11 +62,12 @@ def find_design_point(
     metric = np.eye(g.dimension)
     for iteration in range(max_iterations + 1):
         if abs(point.beta) > max_radius:
-            beyond = np.linalg.norm(point.u) > max_radius
+            beyond = norm(point.u) > max_radius
             nearer = None if beyond else _look_outwards(g, point, max_radius)
             if nearer is None:
                 return point
-            point, metric = nearer, np.eye(g.dimension)
+            point = nearer
+            metric = np.eye(g.dimension)
             continue
         if max(point.gap, misalignment(point)) <= tolerance:
             return point
@@ -103,7 +105,7 @@ def hlrf(
     """
     for _ in range(steps):
         values, gradients = planes(u)
-        slopes = np.linalg.norm(gradients, axis=1)
+        slopes = norm(gradients, axis=1)
         slopes[slopes == 0] = 1.0
         betas = (values - np.sum(u * gradients, axis=1)) / slopes
         before = u
@@ -151,16 +153,17 @@ def plane_at_origin(g: LimitState) -> DesignPoint:
 def misalignment(point: DesignPoint) -> float:
     """The part of u across the gradient, which vanishes at a design point."""
     across = point.u - (point.u @ point.direction) * point.direction
-    return float(np.linalg.norm(across) / max(1.0, float(np.linalg.norm(point.u))))
+    return float(norm(across) / max(1.0, float(norm(point.u))))
 
 
 def bfgs_update(inverse: Array, shift: Array, change: Array) -> Array:
     """Update an inverse Hessian, damped (Powell) so that it stays positive definite."""
     predicted = inverse @ change
-    curvature, expected = float(shift @ change), float(change @ predicted)
+    curvature = float(shift @ change)
+    expected = float(change @ predicted)
     if curvature <= 0 or expected <= 0:
         # The problem is not convex here: steps along this direction may grow.
-        unit = shift / max(float(np.linalg.norm(shift)), 1e-300)
+        unit = shift / max(float(norm(shift)), 1e-300)
         return inverse + float(unit @ inverse @ unit) * np.outer(unit, unit)
     if curvature < _LEAST_CURVATURE * expected:
         blend = (1 - _LEAST_CURVATURE) * expected / (expected - curvature)
@@ -174,7 +177,7 @@ def bfgs_update(inverse: Array, shift: Array, change: Array) -> Array:
 def generic_directions(dimension: int, pairs: int = 4) -> Array:
     """Fixed unit vectors, in opposite pairs, that no symmetry of a model is likely to share."""
     half = np.random.default_rng(0).standard_normal((min(pairs, dimension**2), dimension))
-    half /= np.linalg.norm(half, axis=1, keepdims=True)
+    half /= norm(half, axis=1, keepdims=True)
     return np.concatenate([half, -half])
 
 
@@ -182,7 +185,7 @@ def beside(point: DesignPoint) -> Array:
     """Two rows at the same radius, on either side of a point that may be a saddle."""
     across = generic_directions(len(point.u), pairs=1)
     across -= np.outer(across @ point.direction, point.direction)
-    across *= np.linalg.norm(point.u) / (np.linalg.norm(across[0]) or 1.0)
+    across *= norm(point.u) / (norm(across[0]) or 1.0)
     return np.cos(_BESIDE) * point.u + np.sin(_BESIDE) * across
 
 
@@ -200,7 +203,8 @@ def is_flat(point: DesignPoint) -> bool:
 
 def _newton_step(point: DesignPoint, metric: Array) -> tuple[Array, float]:
     """Step onto the tangent plane; with the identity as metric this is the HL-RF update."""
-    along, inwards = metric @ point.gradient, metric @ point.u
+    along = metric @ point.gradient
+    inwards = metric @ point.u
     multiplier = float((point.value - point.gradient @ inwards) / (point.gradient @ along))
     return -inwards - multiplier * along, multiplier
 
@@ -208,13 +212,13 @@ def _newton_step(point: DesignPoint, metric: Array) -> tuple[Array, float]:
 def _line_search(
     g: LimitState, point: DesignPoint, step: Array, multiplier: float, max_radius: float
 ) -> DesignPoint | None:
-    penalty = 2 * max(abs(multiplier), float(np.linalg.norm(point.u)) / point.slope)
+    penalty = 2 * max(abs(multiplier), float(norm(point.u)) / point.slope)
 
     def merit(u: Array, value: float) -> float:
         return 0.5 * float(u @ u) + penalty * abs(value)
 
     descent = float(point.u @ step) - penalty * abs(point.value)
-    length = min(1.0, max_radius / float(np.linalg.norm(step)))
+    length = min(1.0, max_radius / float(norm(step)))
     for _ in range(MAX_HALVINGS):
         enough = merit(point.u, point.value) + SUFFICIENT_DECREASE * length * descent
         u = point.u + length * step
@@ -223,7 +227,7 @@ def _line_search(
             # A good step along a curved surface leaves it: judge it after stepping back on.
             excess = value - (1 - length) * point.value
             back = point.direction * excess / point.slope
-            if np.linalg.norm(back) < 0.5 * np.linalg.norm(length * step):
+            if norm(back) < 0.5 * norm(length * step):
                 u = u + back
                 value = value_at(g, u)
         if merit(u, value) <= enough and (moved := tangent_plane(g, u, value)) is not None:
@@ -240,7 +244,8 @@ def _look_outwards(g: LimitState, point: DesignPoint, max_radius: float) -> Desi
         rays.extend(generic_directions(g.dimension))
     if not rays:
         return None
-    best_u, best_value = point.u, abs(point.value)
+    best_u = point.u
+    best_value = abs(point.value)
     inner = 0.0
     for reach in sorted({min(reach, max_radius) for reach in (*_REACHES, max_radius)}):
         probes = point.u + reach * np.array(rays)
@@ -248,8 +253,9 @@ def _look_outwards(g: LimitState, point: DesignPoint, max_radius: float) -> Desi
         lowest = int(np.argmin(values))
         if values[lowest] < 0:
             return _plane_between(g, point.u + inner * rays[lowest], probes[lowest], sign)
-        if values[lowest] < best_value and np.linalg.norm(probes[lowest]) < max_radius:
-            best_u, best_value = probes[lowest], values[lowest]
+        if values[lowest] < best_value and norm(probes[lowest]) < max_radius:
+            best_u = probes[lowest]
+            best_value = values[lowest]
         inner = reach
     return tangent_plane(g, best_u) if best_value < 0.5 * abs(point.value) else None
 

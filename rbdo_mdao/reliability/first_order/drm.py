@@ -52,7 +52,8 @@ class DRM(CorrectedOptions):
 
     def corrected_index(self, g: LimitState, point: DesignPoint, pivot: int | None = None) -> float:
         # Where the origin fails, the product holds for the safe set.
-        sign, beta = np.copysign(1.0, point.beta), abs(point.beta)
+        sign = np.copysign(1.0, point.beta)
+        beta = abs(point.beta)
         nodes, weights = roots_hermitenorm(self.points)
         axes = tangent_axes(point.direction, pivot)
         if len(axes) == 0:

@@ -31,7 +31,9 @@ class Modes:
     def __init__(
         self, g: LimitState, beta: float, options: SearchOptions, known: Iterable[DesignPoint] = ()
     ) -> None:
-        self._g, self._beta, self._options = g, beta, options
+        self._g = g
+        self._beta = beta
+        self._options = options
         self.points = list(known)
 
     def follow(self, start: Array) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.first_order.design_point import (
@@ -69,7 +70,7 @@ def performance_measure(
         return Performance(origin.value, origin)
     sign = np.sign(beta)
     point = _first_point(g, beta, origin, start)
-    radius = float(np.linalg.norm(point.u))
+    radius = float(norm(point.u))
     if 0 < radius < 0.99 * abs(beta):
         return _extrapolated(point, beta)
     if radius > 0:
@@ -85,7 +86,7 @@ def _first_point(
     """The warm start, unless the mean-value point lies on another side and is worse."""
     candidates = []
     if start is not None and start.any():
-        candidates.append(abs(beta) * start / np.linalg.norm(start))
+        candidates.append(abs(beta) * start / norm(start))
     if is_flat(origin):
         candidates.extend(beta * generic_directions(g.dimension))
     if origin.slope > 0 and not (
@@ -106,7 +107,7 @@ def _first_point(
 
 def _extrapolated(point: DesignPoint, beta: float) -> Performance:
     """Where the model is undefined on the sphere, carry its last slope out to it."""
-    margin = point.value - (beta - np.sign(beta) * np.linalg.norm(point.u)) * point.slope
+    margin = point.value - (beta - np.sign(beta) * norm(point.u)) * point.slope
     if margin >= 0:
         raise SearchFailed(
             f"the model is undefined within {abs(beta):.3g} standard deviations of this design, "
@@ -163,7 +164,7 @@ def _along_sphere(
 ) -> DesignPoint | None:
     for _ in range(MAX_HALVINGS):
         u = point.u + step
-        if (radius := np.linalg.norm(u)) > 0:
+        if (radius := norm(u)) > 0:
             u = abs(beta) * u / radius
             value = value_at(g, u)
             fall = SUFFICIENT_DECREASE * beta * float(point.gradient @ (u - point.u))

@@ -53,7 +53,8 @@ class SORM(CorrectedOptions):
 
     def corrected_index(self, g: LimitState, point: DesignPoint, pivot: int | None = None) -> float:
         # Where the origin fails, the formula holds for the safe set.
-        sign, beta = np.copysign(1.0, point.beta), abs(point.beta)
+        sign = np.copysign(1.0, point.beta)
+        beta = abs(point.beta)
         axes = tangent_axes(point.direction, pivot)
         curvatures = sign * np.linalg.eigvalsh(axes @ hessian(g, point) @ axes.T) / point.slope
         log_tail = log_ndtr(-beta)

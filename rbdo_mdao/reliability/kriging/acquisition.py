@@ -8,6 +8,7 @@ experiments for accurate approximation of a target region", Journal of Mechanica
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.spatial.distance import cdist
 from scipy.special import log_ndtr
 
@@ -27,7 +28,7 @@ _FIRST_RADIUS = 3.0
 def directions(count: int, dimension: int, rng: np.random.Generator) -> Array:
     """Random unit rows."""
     rows = rng.normal(size=(count, dimension))
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / norm(rows, axis=1, keepdims=True)
 
 
 def farthest(known: Array, candidates: Array, count: int) -> Array:
@@ -47,7 +48,7 @@ def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
     # Centred, orthonormal columns have the corners of a regular simplex as their rows.
     corners = rng.normal(size=(dimension + 1, dimension))
     corners = np.linalg.qr(corners - corners.mean(axis=0))[0]
-    u = np.vstack([np.zeros(dimension), corners / np.linalg.norm(corners[0])])
+    u = np.vstack([np.zeros(dimension), corners / norm(corners[0])])
     more = directions(CANDIDATES, dimension, rng) * rng.uniform(1 / 2, 4 / 3, (CANDIDATES, 1))
     u = np.vstack([u, farthest(u, more, 2 * LEAST_SLOPED - len(u))])
     return max(_FIRST_RADIUS, np.sqrt(dimension)) * (u[:LEAST_SLOPED] if sloped else u)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
@@ -38,12 +39,12 @@ class Proposals:
         widths = _WIDER ** np.arange(3)
         self._parts = [(Gaussian.round(origin, w), _DEFENSIVE_SHARE / 3) for w in widths]
         failed = scatter.to_u(surrogate.x[event.fails(surrogate.values)])
-        likeliest = sorted(failed[np.isfinite(failed).all(axis=1)], key=np.linalg.norm)
+        likeliest = sorted(failed[np.isfinite(failed).all(axis=1)], key=norm)
         failed = np.array(likeliest[:_MOST_CLUSTERS])
         for u in failed:
             self._parts.append((Gaussian.round(u, _RUN_WIDTH), _DEFENSIVE_SHARE / 4 / len(failed)))
         points = list(_design_points(surrogate, scatter, event))
-        roots = np.sqrt([ndtr(-np.linalg.norm(u)) for u in points])
+        roots = np.sqrt([ndtr(-norm(u)) for u in points])
         for u, root in zip(points, roots, strict=True):
             self._parts.append((Gaussian.round(u), _DEFENSIVE_SHARE * root / roots.sum()))
         self._bands = list(_narrow_bands(surrogate, scatter))

@@ -64,7 +64,8 @@ class Auto(SurveyingMethod):
     def _sample(self, survey: Survey) -> IntervalEstimate | None:
         if found := _by_lines(survey):
             return found
-        seen, mixture = survey.exploration, MixtureSampler(survey)
+        seen = survey.exploration
+        mixture = MixtureSampler(survey)
         has_lead = bool(survey.regions) or seen.failed.any()
         if has_lead and mixture.adapt():
             return mixture.estimate()

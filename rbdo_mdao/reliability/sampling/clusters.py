@@ -32,7 +32,8 @@ def fit_mixture(
     """Group the points by region, by distance or not at all: whichever best predicts others."""
     n = u.shape[1]
     weights = tempered(log_weights, _LEAST_SIZE + n / 2)
-    u, weights = u[weights > 1e-9], weights[weights > 1e-9]
+    u = u[weights > 1e-9]
+    weights = weights[weights > 1e-9]
     size = effective_size(weights)
     counts = [count for count in _COUNTS if count == 1 or size > count * (FEWEST_TO_FIT - 2 + n)]
     groupings: list[_Grouping] = [(k_means(u, weights, count, rng), ()) for count in counts]
@@ -57,7 +58,8 @@ def fit_mixture(
 
 
 def _fit(u: Array, weights: Array, labels: Indices, regions: Sequence[FailureRegion]) -> Mixture:
-    parts, masses = [], []
+    parts = []
+    masses = []
     for label in range(len(regions)) or np.unique(labels):
         own = weights[labels == label]
         if regions and effective_size(own) < FEWEST_TO_FIT / 2:

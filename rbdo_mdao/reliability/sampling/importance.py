@@ -154,7 +154,8 @@ class MixtureSampler(Sampler):
                 if not len(self._pool.u):
                     break
                 self._density = self._fit(self._pool.u, self._pool.log_weights)
-                worth, pf = effective_size(weights[failed]), self._pool.integral
+                worth = effective_size(weights[failed])
+                pf = self._pool.integral
                 recent = np.vstack([recent, np.column_stack([u, values, weights])])[-MOST_POINTS:]
                 if worth > FEWEST_TO_FIT / 2 and self._goal.is_far_below(ROUGH_ERROR * pf):
                     return True
@@ -175,12 +176,16 @@ class MixtureSampler(Sampler):
 
     def _choose_classifier(self, recent: Array, pf: float, variance: float) -> float:
         """Use a classifier if it pays, and return the relative variance for each model point."""
-        u, values, weights = recent[:, :-2], recent[:, -2], recent[:, -1]
-        self._classifier, self._thinning = None, Thinning()
+        u = recent[:, :-2]
+        values = recent[:, -2]
+        weights = recent[:, -1]
+        self._classifier = None
+        self._thinning = Thinning()
         if self._goal.draws_needed(pf, variance) > _FIRST_RUNS and fails(values).any():
             classifier = _Classifier(u, values, np.minimum(weights, _HEAVIEST * pf))
             if classifier.thinning.variance < variance:
-                self._classifier, self._thinning = classifier, classifier.thinning
+                self._classifier = classifier
+                self._thinning = classifier.thinning
         return min(variance, self._thinning.variance)
 
     def _fit(self, u: Array, log_weights: Array) -> Mixture:
@@ -193,7 +198,8 @@ class MixtureSampler(Sampler):
 
     def _draw(self, uniform: Array) -> Draws:
         u, weights = self._place(uniform)
-        guesses, priorities = np.zeros(len(u)), np.ones(len(u))
+        guesses = np.zeros(len(u))
+        priorities = np.ones(len(u))
         if self._classifier:
             guesses, priorities = self._classifier.guess(u, weights)
         rows, chances = self._thinning.select(priorities, self._rng)

@@ -107,7 +107,8 @@ class LineSampler(Sampler):
     def __init__(self, survey: Survey, strict: bool) -> None:
         # The pick of a region and the foot of a line share n - 1 coordinates; two serve along it.
         super().__init__(survey, "line sampling", Purpose.LINES, max(survey.meter.dimension, 2) + 1)
-        self._survey, self._strict = survey, strict
+        self._survey = survey
+        self._strict = strict
         self._bundles = [LineBundle(region) for region in self._regions]
         self._directions = np.array([region.direction for region in self._regions])
         self._betas = np.array([region.beta for region in self._regions])
@@ -138,7 +139,8 @@ class LineSampler(Sampler):
 
     def _adapt(self) -> None:
         """Move the lines to where the probability is, while that saves more than it costs."""
-        n, regions = self._meter.dimension, len(self._bundles)
+        n = self._meter.dimension
+        regions = len(self._bundles)
         size = max(32, min(16 * regions, _FIRST_LINES), 3 * regions)
         size = min(size, max(8, self._meter.left // 6))
         self._share_out(self._shares, _EVEN_AT_FIRST)
@@ -172,7 +174,8 @@ class LineSampler(Sampler):
         """Update each region's bundle, and return the held-out guesses of these roots."""
         held_out = np.empty(len(roots))
         for index in np.unique(lines.picks):
-            rows, bundle = lines.picks == index, self._bundles[index]
+            rows = lines.picks == index
+            bundle = self._bundles[index]
             held_out[rows] = bundle.learn(lines.feet[rows], roots[rows], lines.entries[rows])
             if refit:
                 bundle.refit(partial(self._entries, index), self._rng)
@@ -213,7 +216,8 @@ class LineSampler(Sampler):
     def _lines(self, picks: Indices, feet: Array) -> _LineBatch:
         weights, entries, guesses = np.empty((3, len(picks)))
         for index in np.unique(picks):
-            bundle, rows = self._bundles[index], picks == index
+            bundle = self._bundles[index]
+            rows = picks == index
             weights[rows] = bundle.weigh(feet[rows]) / self._shares[index]
             guesses[rows] = bundle.guess(feet[rows])
             entries[rows] = self._entries(index, feet[rows])
@@ -246,8 +250,10 @@ class LineSampler(Sampler):
 
     def _run(self, lines: _LineBatch, uniform: Array) -> tuple[Array, Array, Array, Array]:
         """The roots, the scores, and failed points whose weights have a column for each line."""
-        feet, directions = lines.feet, lines.directions
-        roots, betas = self._roots(lines), self._betas[lines.picks]
+        feet = lines.feet
+        directions = lines.directions
+        roots = self._roots(lines)
+        betas = self._betas[lines.picks]
         believed = ndtr(-roots)
         checked, corrections = check_lines(
             self._meter, feet, directions, lines.entries, roots, betas, uniform[:, -2]

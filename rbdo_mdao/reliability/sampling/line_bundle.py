@@ -73,7 +73,8 @@ class LineBundle:
         self._axes = tangent_axes(region.direction)
         self._density = Mixture([Gaussian.round(np.zeros(n - 1))])
         self._flanks: list[Gaussian] = []
-        self._feet, self._roots = np.empty((0, n)), np.empty(0)
+        self._feet = np.empty((0, n))
+        self._roots = np.empty(0)
         self._fit: KernelRidge | None = None
         self._is_predictable = False
 

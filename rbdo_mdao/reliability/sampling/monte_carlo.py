@@ -156,7 +156,8 @@ def count_failures(u: Array, margins: Array, options: SamplingOptions) -> Probab
 
 def plain_sample(meter: Meter, seed: Seed, most: float = np.inf) -> IntervalEstimate:
     """The same estimate on the points that are left. Its interval holds for any number of them."""
-    rng, count = generator(seed, Purpose.MONTE_CARLO), _Count(meter.dimension)
+    rng = generator(seed, Purpose.MONTE_CARLO)
+    count = _Count(meter.dimension)
     for rows in batch_sizes(meter.share(most).left, meter.dimension):
         u = rng.standard_normal((rows, meter.dimension))
         count.add(u, meter.values(u))

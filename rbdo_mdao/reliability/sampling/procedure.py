@@ -66,7 +66,8 @@ class MeteredMethod(AdaptiveMethod, ABC):
     def estimate(
         self, g: LimitState, seed: Seed, target: float | None = None, starts: Sequence[Array] = ()
     ) -> Probability:
-        meter, goal = Meter(g, self.budget), Goal(self.accuracy, target or 0.0)
+        meter = Meter(g, self.budget)
+        goal = Goal(self.accuracy, target or 0.0)
         if g.dimension:
             found = self._measure(meter, goal, seed, starts)
         else:
@@ -178,7 +179,8 @@ class _Watch:
     """Keeps the points that are run, as memory allows, to look for edges by the surprising ones."""
 
     def __init__(self, partition: Partition, stops_at_band: bool) -> None:
-        self._partition, self._stops_at_band = partition, stops_at_band
+        self._partition = partition
+        self._stops_at_band = stops_at_band
         self._meter = partition.scan.survey.meter
         self._rows = np.empty((0, self._meter.dimension + 1))
         self._review_at = 0
@@ -272,7 +274,8 @@ def _out_of_sight(survey: Survey) -> IntervalEstimate | None:
     if seen.failed.any():
         return None
     # Unless g stays well clear of zero for its spread, subset simulation may yet find failure.
-    lowest, middle = seen.values.min(), np.median(seen.values)
+    lowest = seen.values.min()
+    middle = np.median(seen.values)
     clearance = _CLEAR_IF_FAR if FARTHEST < survey.distant_beta < FLAT else _CLEAR
     if lowest < middle and lowest < clearance * (middle - lowest):
         return None
@@ -281,7 +284,8 @@ def _out_of_sight(survey: Survey) -> IntervalEstimate | None:
 
 def _allow_for_the_unexplored(survey: Survey, found: IntervalEstimate) -> IntervalEstimate:
     """Raise the upper end by what a budget too small to find every region may have missed."""
-    seen, upper = survey.exploration, found.upper
+    seen = survey.exploration
+    upper = found.upper
     if survey.cut_short or found.error > _ROUGH:
         upper += seen.half_space_bound(survey.unexplained())
     if found.error > 1 and (found.pf or survey.cut_short):

@@ -33,7 +33,8 @@ def smooth_quantile(samples: Array, probability: float) -> Window:
 
 def smooth_share_below_zero(samples: Array) -> Window:
     """The probability at which `smooth_quantile` is zero."""
-    count, below = len(samples), int((samples < 0).sum())
+    count = len(samples)
+    below = int((samples < 0).sum())
     reach = _WIDEST_HALF_WINDOW + 2
     rows = _lowest(samples, min(count - 1, below + 2 * reach))
 
@@ -41,7 +42,8 @@ def smooth_share_below_zero(samples: Array) -> Window:
         ranks, weights = _kernel(rank, count)
         return float(weights @ samples[rows[ranks]])
 
-    lowest, highest = max(0, below - reach), min(count, below + reach)
+    lowest = max(0, below - reach)
+    highest = min(count, below + reach)
     if quantile(lowest) < 0 < quantile(highest):
         rank = brentq(quantile, lowest, highest, xtol=1e-12)
         slope = (quantile(rank + 1e-4) - quantile(rank - 1e-4)) / 2e-4

@@ -70,7 +70,8 @@ class _Sums:
 
     def estimate(self, dimension: int, method: str) -> IntervalEstimate | None:
         """Eight copies can agree by luck, so their spread is held up by what else is known."""
-        total, draws = self.totals.sum(), REPLICATES * self.count
+        total = self.totals.sum()
+        draws = REPLICATES * self.count
         if total <= 0:
             return None
         spread = relative_half_width(self.totals)
@@ -88,7 +89,8 @@ class Sampler(ABC):
     """Its draws are functions of so many `coordinates` of the unit cube."""
 
     def __init__(self, survey: Survey, name: str, purpose: Purpose, coordinates: int) -> None:
-        self._meter, self._goal = survey.meter, survey.goal
+        self._meter = survey.meter
+        self._goal = survey.goal
         self._rng = generator(survey.seed, purpose)
         self._coordinates = coordinates
         self._regions = survey.relevant_regions()
@@ -109,7 +111,8 @@ class Sampler(ABC):
 
         `cost` is the likely model points of each. None: no draw failed, or could be paid for.
         """
-        meter, sums = self._meter, _Sums()
+        meter = self._meter
+        sums = _Sums()
         sobol = SobolCopies(self._coordinates, REPLICATES, self._rng)
         store = FailureStore(meter.dimension)
         planned = 2 ** round(np.log2(runs / self._thinning.rate / REPLICATES))

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.meter import Meter
@@ -96,7 +97,8 @@ class SubsetRun:
 
 class SubsetSampler:
     def __init__(self, meter: Meter, goal: Goal, seed: Seed) -> None:
-        self._meter, self._goal = meter, goal
+        self._meter = meter
+        self._goal = goal
         self._rng = generator(seed, Purpose.SUBSET)
 
     def pilot(self, is_quick: bool) -> SubsetRun | None:
@@ -124,7 +126,8 @@ class SubsetSampler:
                 store.add(run.failed, np.full(len(run.failed), run.pf) / len(run.failed))
                 if len(pfs) > 1 and any(pfs):
                     # Few runs can agree by luck, but never better than independent points.
-                    points, share = size * len(pfs), max(pfs) ** (1 / run.levels)
+                    points = size * len(pfs)
+                    share = max(pfs) ** (1 / run.levels)
                     least = 2 * np.sqrt(run.levels * (1 / share - 1) / points)
                     error = max(relative_half_width(np.array(pfs)), least, 3 / points)
                     found = with_error(float(np.mean(pfs)), error, "subset simulation")
@@ -139,9 +142,10 @@ class SubsetSampler:
         levels = 1
         while (failed := values < 0).sum() < seeds and reached > smallest:
             # Where g is flat, the levels move outwards instead.
-            radii = np.linalg.norm(u, axis=1)
+            radii = norm(u, axis=1)
             order = np.lexsort((-radii, values))
-            level, radius = values[order[seeds]], radii[order[seeds]]
+            level = values[order[seeds]]
+            radius = radii[order[seeds]]
             # Each link of the chains is a slice of rows, drawn by conditional sampling.
             u = u[order].reshape(_CHAIN, seeds, -1)
             values = values[order].reshape(_CHAIN, seeds)
@@ -149,12 +153,13 @@ class SubsetSampler:
                 noise = spread * self._rng.standard_normal(u[0].shape)
                 trial = np.sqrt(1 - spread**2) * u[link - 1] + noise
                 found = self._values(trial)
-                further = np.linalg.norm(trial, axis=1) >= radius
+                further = norm(trial, axis=1) >= radius
                 inside = (found < level) | ((found == level) & further)
                 u[link] = np.where(inside[:, None], trial, u[link - 1])
                 values[link] = np.where(inside, found, values[link - 1])
                 spread = min(1.0, spread * np.exp(0.5 * (inside.mean() - _ACCEPTANCE)))
-            u, values = np.concatenate(u), values.ravel()
+            u = np.concatenate(u)
+            values = values.ravel()
             reached /= _CHAIN
             levels += 1
         return SubsetRun(reached * (failed.mean() or 1.0), u[failed], levels, len(u))

@@ -32,7 +32,8 @@ def _pooled(a: Array, b: Array) -> Array:
     """Sums of powers, for many variables that act alike, as the members of a sum do."""
 
     def sums(x: Array) -> Array:
-        squares, root = x * x, np.sqrt(x.shape[1])
+        squares = x * x
+        root = np.sqrt(x.shape[1])
         radii = squares.sum(1)
         powers = [radii, radii**2, root * (squares * x).sum(1), root**2 * (squares**2).sum(1)]
         return np.column_stack([np.ones(len(x)), *powers])
@@ -67,10 +68,12 @@ class KernelRidge:
     """Kernel ridge regression, with the kernel whose leave-one-out guesses have least `loss`."""
 
     def __init__(self, x: Array, y: Array, loss: Callable[[Array], float]) -> None:
-        self._centre, self._level = x.mean(axis=0), y.mean()
+        self._centre = x.mean(axis=0)
+        self._level = y.mean()
         self._length = np.sqrt(x.var(axis=0).sum()) + 1e-12
         self._x = (x - self._centre) / self._length
-        self._kernel, self._coefficients = _KERNELS[0][0], np.zeros(len(y))
+        self._kernel = _KERNELS[0][0]
+        self._coefficients = np.zeros(len(y))
         # What the fit would have guessed at each point, had it not seen that point.
         self.held_out = np.full(len(y), self._level)
         least = loss(self.held_out)
@@ -82,8 +85,10 @@ class KernelRidge:
             coefficients = root @ (root.T @ (y - self._level))
             held_out = y - coefficients / (root * root).sum(axis=1)
             if (error := loss(held_out)) < least:
-                self._kernel, self._coefficients = kernel, coefficients
-                self.held_out, least = held_out, error
+                self._kernel = kernel
+                self._coefficients = coefficients
+                self.held_out = held_out
+                least = error
 
     def __call__(self, x: Array) -> Array:
         x = (x - self._centre) / self._length

@@ -54,9 +54,11 @@ def _draw(axes: "Axes", c: ConstraintResult) -> None:
     sample = np.extract(np.isfinite(c.sample), c.sample)
     bounds = [x for x in (c.lower, c.upper) if x is not None and np.isfinite(x)]
     low, high = np.quantile(sample, [0.001, 0.999])  # The far tails may lie outside the picture.
-    start, stop = min([low, *bounds]), max([high, *bounds])
+    start = min([low, *bounds])
+    stop = max([high, *bounds])
     span = max(stop - start, 1e-9 * abs(stop)) or 1.0
-    start, stop = start - 0.08 * span, stop + 0.08 * span
+    start = start - 0.08 * span
+    stop = stop + 0.08 * span
 
     # Bins end at the limits, so that each is wholly safe or wholly failed.
     width = max((high - low) / np.clip(np.sqrt(sample.size), 8, 40), span / 200)

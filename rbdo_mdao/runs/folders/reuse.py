@@ -22,7 +22,8 @@ from rbdo_mdao.runs.folders.recheck import recheck
 def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = None) -> Earlier:
     """Read a run's folder and those of its parts, and refuse them unless they are of this model."""
     require_run_folder(path, "reuse")
-    manifest, reader = read_manifest(path), Reader(backend)
+    manifest = read_manifest(path)
+    reader = Reader(backend)
     try:
         _refuse_other_interface(manifest, backend)
         rows = [row for place in (path, *manifest.parts) for row in _read(place)]

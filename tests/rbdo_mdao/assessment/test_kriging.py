@@ -252,9 +252,9 @@ def test_a_trained_surrogate_is_audited_on_fresh_runs_within_the_budget():
     at_design = LiveModel(model, Evaluator(model.backend, budget=30), design, False).at(design)
     trained = ModelSurrogate(at_design.live, model.limits, at_design.deviations)
     trained.add(at_design.inputs(2 * np.random.default_rng(0).normal(size=(20, 2))))
-    (found,), _ = measure_on(
+    (found,) = measure_on(
         trained, at_design, model.limits, rb.Kriging(), 0, trained.share(), verifying=True
-    )
+    ).measured.values()
     assert meets(found.total, 0.01)
     assert (len(found.total.audit.real), found.total.audit.runs) == (10, 30)
     assert found.total.audit.predicted == pytest.approx(found.total.audit.real, abs=0.3)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.sampling.survey.edges import JUMP_WIDTH, WINDOW, Edge
@@ -63,7 +64,9 @@ class Partition:
     """The cuts found so far, and whether a band was seen that is not among them."""
 
     def __init__(self, scan: Scan) -> None:
-        self.scan, self._finder, self._meter = scan, scan.finder, scan.survey.meter
+        self.scan = scan
+        self._finder = scan.finder
+        self._meter = scan.survey.meter
         # The known jumps along each coordinate of a discrete input.
         self._steps: dict[int, Array] = getattr(self._meter.g, "steps", {})
         self._found: list[Cuts] = []
@@ -117,7 +120,7 @@ class Partition:
                 is_step = (np.abs(places[:, None] - steps) < cuts.atol).any(axis=1)
                 return cuts.is_band and len(places) > 1 and not is_step.all()
         # Discrete inputs that step at once on a line look like one oblique jump.
-        return bool(np.linalg.norm(cuts.direction[list(self._steps)]) < ALONG_AN_INPUT)
+        return bool(norm(cuts.direction[list(self._steps)]) < ALONG_AN_INPUT)
 
     def _unexplained(self, edges: Sequence[Edge]) -> list[Edge]:
         return [edge for edge in edges if not any(cuts.crosses(edge) for cuts in self._found)]
@@ -141,7 +144,7 @@ class Partition:
 
     def _direction(self, parts: Array) -> Array:
         direction = parts @ self.scan.inputs
-        return direction / np.linalg.norm(direction)
+        return direction / norm(direction)
 
     def _merge(self, new: Cuts) -> None:
         for old in self._found:
@@ -166,7 +169,8 @@ class Partition:
 
     def _inputs_that_move(self, edge: Edge, most: int) -> list[int]:
         """Nudge ever smaller groups of inputs, and see whether the edge stays where it was."""
-        n, rng = self._meter.dimension, self.scan.rng
+        n = self._meter.dimension
+        rng = self.scan.rng
         stretch = max(edge.spread, 1.0)
         ends = edge.middle + np.outer([-0.5, 0.5], stretch * edge.step)
 
@@ -245,5 +249,6 @@ class Partition:
 
 
 def _zone(edge: Edge, direction: Array) -> tuple[float, float]:
-    place, half = float(edge.middle @ direction), edge.spread * abs(float(edge.step @ direction))
+    place = float(edge.middle @ direction)
+    half = edge.spread * abs(float(edge.step @ direction))
     return place - half, place + half

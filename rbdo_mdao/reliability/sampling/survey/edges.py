@@ -41,12 +41,14 @@ class EdgeFinder:
     """Finds the edges that are higher than `least_height`."""
 
     def __init__(self, g: LimitState, least_height: float) -> None:
-        self._g, self.least_height = g, least_height
+        self._g = g
+        self.least_height = least_height
         self._undefined = -_UNDEFINED_DROP * least_height
 
     def values(self, u: Array, known: Array | None = None) -> Array:
         """g, which may be `known`, with finite stand-ins for what is not finite."""
-        values, drop = self._g.values(u) if known is None else known, self._undefined
+        values = self._g.values(u) if known is None else known
+        drop = self._undefined
         return np.nan_to_num(values, nan=drop, neginf=drop, posinf=-drop)
 
     def along(self, u: Array, known: Array | None = None) -> list[Edge]:

@@ -82,7 +82,8 @@ class Exploration:
         return fails(self.values)
 
     def pool(self) -> Pool:
-        pool, origin = Pool(self._meter.dimension), np.zeros(self._meter.dimension)
+        pool = Pool(self._meter.dimension)
+        origin = np.zeros(self._meter.dimension)
         if len(self.u):
             scales, counts = np.unique(self.scales, return_counts=True)
             density = Mixture([Gaussian.round(origin, scale) for scale in scales], counts)

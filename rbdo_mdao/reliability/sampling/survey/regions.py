@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
@@ -77,7 +78,9 @@ class Survey:
         starts: Sequence[Array],
         max_iterations: int = 24,
     ) -> None:
-        self.meter, self.goal, self.seed = meter, goal, seed
+        self.meter = meter
+        self.goal = goal
+        self.seed = seed
         self.exploration = Exploration(meter, seed)
         self.regions: list[FailureRegion] = []
         # Likely failed points outside the regions' planes, yet joined to a design point.
@@ -178,10 +181,10 @@ class Survey:
         """Search from those of these points that are likely, and fail well outside every region."""
         strays = fails(values) & (self._depth(u) < -_WELL_OUTSIDE)
         if self.regions:
-            strays &= np.linalg.norm(u, axis=1) < reach + 1
+            strays &= norm(u, axis=1) < reach + 1
         if strays.any() and self.at_origin >= 0:
             with self.meter.at_most(CHECKING * self.meter.left):
-                if self._walk(min(u[strays], key=np.linalg.norm)):
+                if self._walk(min(u[strays], key=norm)):
                     self._explore()
 
     def span_plateaus(self) -> None:
@@ -234,10 +237,10 @@ class Survey:
         return np.max([outside, *(region.depth(u) for region in self.regions)], axis=0)
 
     def _untried(self, u: Array) -> np.ndarray:
-        return (u @ self._tried.T).max(axis=1) <= SAME_REGION * np.linalg.norm(u, axis=1)
+        return (u @ self._tried.T).max(axis=1) <= SAME_REGION * norm(u, axis=1)
 
     def _try(self, u: Array) -> None:
-        self._tried = np.vstack([self._tried, u / np.linalg.norm(u)])
+        self._tried = np.vstack([self._tried, u / norm(u)])
 
     def _follow_failures(self) -> None:
         """Walk from the failed points that no region explains, while that finds new ones."""
@@ -246,7 +249,7 @@ class Survey:
         while fruitless < PATIENCE and len(u := u[(self._depth(u) < -_MARGIN) & self._untried(u)]):
             # By turns the most likely point, and the one least like any known region.
             by_depth = fruitless % 2 and self.regions
-            start = u[np.argmin(self._depth(u) if by_depth else np.linalg.norm(u, axis=1))]
+            start = u[np.argmin(self._depth(u) if by_depth else norm(u, axis=1))]
             self._try(start)
             fruitless = 0 if self._walk(start) else fruitless + 1
 
@@ -257,7 +260,8 @@ class Survey:
             return
         low = (seen.values >= 0) & (seen.values < self.at_origin)
         # Were g linear along its ray, it would fail at this multiple of each point.
-        u, stretches = seen.u[low], self.at_origin / (self.at_origin - seen.values[low])
+        u = seen.u[low]
+        stretches = self.at_origin / (self.at_origin - seen.values[low])
         distances = stretches * seen.scales[low]
         for _ in range(PATIENCE):
             new = self._untried(u) & (self._depth(u * stretches[:, None]) < -_WELL_OUTSIDE)
@@ -272,7 +276,7 @@ class Survey:
 
     def _search(self, start: Array) -> bool:
         """Search from any point, keep what it finds, and return whether that is a new region."""
-        if any(np.linalg.norm(start - region.u) < _MARGIN for region in self.regions):
+        if any(norm(start - region.u) < _MARGIN for region in self.regions):
             return False
         point = self._design_point(start, self._max_iterations)
         if point is None:
@@ -303,7 +307,7 @@ class Survey:
                 self.flanks.append(region.u)
                 return False
         u = pull_in(self.meter, region.u)
-        if np.linalg.norm(u) < region.beta - 2 * CLOSE:
+        if norm(u) < region.beta - 2 * CLOSE:
             region = FailureRegion(u, sloped_plane(self.meter, u))
         return bool(self._depth(region.u) < -_MARGIN / 2) and self._keep(region)
 
@@ -354,9 +358,9 @@ class Survey:
 
         One within the planes of the regions that it should be `outside` says nothing new.
         """
-        radii = np.linalg.norm([a, b], axis=1)
+        radii = norm([a, b], axis=1)
         middle = a / radii[0] + b / radii[1]
-        length = np.linalg.norm(middle)
+        length = norm(middle)
         if length <= 0.1:
             return False
         middle *= 1.01 * radii.max() / length

@@ -7,6 +7,7 @@ narrower one may be missed without a warning, as may a patch that needs two inpu
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+from numpy.linalg import norm
 from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
@@ -41,7 +42,8 @@ class Scan:
     `deviation` is the usual scatter of g."""
 
     def __init__(self, survey: Survey) -> None:
-        self.survey, self._meter = survey, survey.meter
+        self.survey = survey
+        self._meter = survey.meter
         # Row i of `inputs` reads input i off u; that of `moves` moves it alone.
         self.inputs = input_directions(survey.meter.g)
         self.moves = np.linalg.inv(self.inputs).T
@@ -66,8 +68,9 @@ class Scan:
 
     def sweep(self, starts: Sequence[Array]) -> list[Edge]:
         """The edges along the inputs, and near `starts` and what the survey left open."""
-        survey, seen = self.survey, self.survey.exploration
-        strays = sorted(seen.u[survey.unexplained()], key=np.linalg.norm)
+        survey = self.survey
+        seen = self.survey.exploration
+        strays = sorted(seen.u[survey.unexplained()], key=norm)
         # A search that stalled, and not at a corner, may have run into the side of a band.
         stalled = [r.u for r in survey.likely_regions() if not (r.converged or r.faces)]
         suspects = *stalled[:_SUSPECTS], *strays[:_SUSPECTS], *self._surprises(seen.u, seen.values)
@@ -86,7 +89,7 @@ class Scan:
 
     def is_steep_mode(self, edge: Edge) -> bool:
         """Whether a flank is the limit surface of a known mode of a much larger scale."""
-        slope = abs(edge.last - edge.first) / np.linalg.norm(edge.step)
+        slope = abs(edge.last - edge.first) / norm(edge.step)
         least = max(_STEEP * self.deviation, slope / _STEEP)
         for region in self.survey.regions:
             is_steep = region.converged and region.point and region.point.slope > least

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.linalg import norm
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.crossing import CLOSE, bisect
@@ -37,7 +38,7 @@ class FailureRegion:
 
     @property
     def beta(self) -> float:
-        return self.point.beta if self.point and self.converged else float(np.linalg.norm(self.u))
+        return self.point.beta if self.point and self.converged else float(norm(self.u))
 
     @property
     def direction(self) -> Array:
@@ -84,7 +85,7 @@ def thickness_of(g: LimitState, region: FailureRegion) -> float | None:
     behind = region.u + region.direction
     if not region.converged or region.beta <= 0 or fails_at(g, behind):
         return None
-    return max(CLOSE, float(np.linalg.norm(bisect(g, behind, region.u)[1] - region.u)))
+    return max(CLOSE, float(norm(bisect(g, behind, region.u)[1] - region.u)))
 
 
 def walk_in(
@@ -108,14 +109,14 @@ def walk_in(
         safe = edge = aim
         if inside is not None:
             # Far from its goal, a walk needs the surface only roughly.
-            safe, edge = bisect(g, aim, inside, CLOSE * max(1, float(np.linalg.norm(inside - aim))))
+            safe, edge = bisect(g, aim, inside, CLOSE * max(1, float(norm(inside - aim))))
         point = sloped_plane(g, edge)
         if point and is_known(point):
             return None
         if inside is not None:
             if point and misalignment(point) < _ALIGNED and point.gap < CLOSE:
                 return FailureRegion(edge, point, converged=True)
-            gain = best.beta - np.linalg.norm(edge) if best else np.inf
+            gain = best.beta - norm(edge) if best else np.inf
             if gain > 0:
                 best = FailureRegion(edge, point)
             idle = 0 if gain > CLOSE else idle + 1
@@ -130,11 +131,13 @@ def walk_in(
         aim = bound = nearest
         if found := _bracketed(best, planes, bound):
             return found
-        if fails_at(g, beyond := aim * (1 + CLOSE / 2 / np.linalg.norm(aim))):
-            inside, aim = beyond, _STEP_BACK * aim
+        if fails_at(g, beyond := aim * (1 + CLOSE / 2 / norm(aim))):
+            inside = beyond
+            aim = _STEP_BACK * aim
             if fails_at(g, aim):
                 # The planes have cut off part of a region that is not convex.
-                inside, aim = aim, 0 * aim
+                inside = aim
+                aim = 0 * aim
                 planes = []
     return best
 
@@ -143,13 +146,13 @@ def _bracketed(
     best: FailureRegion | None, planes: list[DesignPoint], u: Array
 ) -> FailureRegion | None:
     """The region, once it is as near as the bound `u`, with the faces of a real corner there."""
-    if not (best and planes and best.beta - np.linalg.norm(u) < 2 * CLOSE):
+    if not (best and planes and best.beta - norm(u) < 2 * CLOSE):
         return None
     faces = tuple(plane for plane in planes if abs(plane.direction @ u - plane.beta) < CLOSE)
     if not any(a.direction @ b.direction < _CORNER for a in faces for b in faces):
         return replace(best, bracketed=True)
     # Right on a corner, one-sided differences see no slope or a false one.
-    point = min(faces, key=lambda face: float(np.linalg.norm(face.u - u)))
+    point = min(faces, key=lambda face: float(norm(face.u - u)))
     return FailureRegion(best.u, point, bracketed=True, faces=faces)
 
 

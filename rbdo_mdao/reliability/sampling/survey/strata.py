@@ -37,15 +37,18 @@ class Stratum(Wrapper):
         holes: Sequence[_Hole],
     ) -> None:
         super().__init__(g)
-        self._directions, self._holes = directions, holes
+        self._directions = directions
+        self._holes = holes
         lower, upper = np.transpose(ends)
         # Parts on either side of a band share these, and with them their failure regions.
         self.bounded_ends = tuple(pair for pair in ends if np.isfinite(pair).all())
-        self._below, self._above = ndtr(lower), ndtr(-upper)
+        self._below = ndtr(lower)
+        self._above = ndtr(-upper)
         self._masses = np.where(lower > 0, ndtr(-lower) - self._above, ndtr(upper) - self._below)
         self.mass = float(self._masses.prod())
         clearance = _CLEARANCE * np.minimum(1, 10 * (upper - lower))
-        self._lower, self._upper = lower + clearance, upper - clearance
+        self._lower = lower + clearance
+        self._upper = upper - clearance
 
     def values(self, u: Array) -> Array:
         whole = self.to_whole(u)
@@ -77,7 +80,8 @@ class Stratum(Wrapper):
             z = self._directions @ u
             if ((self._lower <= z + _CLEARANCE) & (z - _CLEARANCE <= self._upper)).all():
                 z = np.clip(z, self._lower, self._upper)
-                below, above = ndtr(z) - self._below, ndtr(-z) - self._above
+                below = ndtr(z) - self._below
+                above = ndtr(-z) - self._above
                 across = _quantile(below / self._masses, above / self._masses)
                 own.append(u + (across - self._directions @ u) @ self._directions)
         return own

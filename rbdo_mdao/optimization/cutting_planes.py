@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.optimize import nnls
 
 from rbdo_mdao.arrays import Array, Indices
@@ -69,11 +68,10 @@ class PlaneModel:
 
     def step(self, box: Array, reach: float, inside: Array | float = 0.0) -> ProximalStep | None:
         """It lands so far `inside` the constraints. None if they forbid all of the `box`."""
-        goal = self.rows == 0
-        slopes = self.slopes
+        goal, slopes = self.rows == 0, self.slopes
         heights = self.heights + np.where(goal, 0.0, inside)
         size = slopes.shape[1]
-        steepest = norm(slopes[goal], axis=1).max(initial=1.0)
+        steepest = np.linalg.norm(slopes[goal], axis=1).max(initial=1.0)
         span = np.abs(box).max() or 1.0
         # The level falls by no more than this, over which its curvature must stay slight.
         fall = steepest * min(reach * steepest, span * np.sqrt(size))
@@ -85,7 +83,7 @@ class PlaneModel:
         right = (
             np.hstack([heights + goal * (offset - heights[goal].max()), box[0], -box[1]]) / offset
         )
-        lengths = norm(left, axis=1)
+        lengths = np.linalg.norm(left, axis=1)
         lengths[lengths == 0] = 1.0
         matrix = (np.column_stack([left, right]) / lengths[:, None]).T
         unit = np.eye(size + 2)[-1]
@@ -126,7 +124,7 @@ def divisors(lengths: Array, values: Array) -> Array:
 
 def shortest_move(slopes: Array, needed: Array, lower: Array, upper: Array) -> Array | None:
     """The shortest move within a box with ``slopes @ move >= needed``, if there is one."""
-    lengths = divisors(norm(slopes, axis=1), needed)
+    lengths = divisors(np.linalg.norm(slopes, axis=1), needed)
     planes = np.pad(np.column_stack([needed, -slopes]) / lengths[:, None], ((1, 0), (0, 0)))
     box = np.array([lower, upper])
     model = PlaneModel(np.arange(len(planes)), planes[:, 0], planes[:, 1:])
@@ -135,10 +133,10 @@ def shortest_move(slopes: Array, needed: Array, lower: Array, upper: Array) -> A
 
 
 class PlaneBundle:
-    """The `planes` that are kept, newest last."""
+    """The `planes` that are kept, newest last. `idle` counts the steps since each was of use."""
 
     def __init__(self, size: int) -> None:
-        numbers = [("row", int), ("value", float), ("doubt", float)]
+        numbers = [("row", int), ("value", float), ("doubt", float), ("idle", int)]
         vectors = [("design", float, (size,)), ("slope", float, (size,))]
         self.planes: Any = np.recarray(0, [*numbers, *vectors])
 
@@ -149,12 +147,12 @@ class PlaneBundle:
         """
         old = self.planes
         new = np.array(
-            [(row, value, _DOUBT, design, slopes[row]) for row, value in enumerate(values)],
+            [(row, value, _DOUBT, 0, design, slopes[row]) for row, value in enumerate(values)],
             old.dtype,
         )
         if sizes is not None:
-            turns = norm((old.slope - slopes[old.row]) * sizes, axis=1)
-            lengths = norm(old.slope * sizes, axis=1)
+            turns = np.linalg.norm((old.slope - slopes[old.row]) * sizes, axis=1)
+            lengths = np.linalg.norm(old.slope * sizes, axis=1)
             again = turns < _FLAT * lengths * self.distances(design, sizes)
             new["doubt"][old.row[again]] = 0.0
             old = old[~again]
@@ -167,7 +165,7 @@ class PlaneBundle:
         planes = self.planes
         slopes = planes.slope * sizes
         offsets = (design - planes.design) / sizes
-        lengths = norm(slopes, axis=1)
+        lengths = np.linalg.norm(slopes, axis=1)
         true = values[planes.row]
         # Where a function is not convex a plane may lie above it, and is mirrored to below.
         error = np.abs(true - planes.value - np.einsum("ij,ij->i", slopes, offsets))
@@ -184,11 +182,16 @@ class PlaneBundle:
         """Whether one of these functions has just turned more than curvature explains."""
         planes = self.planes
         slopes = planes.slope * sizes
-        slopes /= norm(slopes, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(np.finfo(float).tiny)
         newest = slopes[-1 - planes.row[-1] :]
-        turns = norm(slopes - newest[planes.row], axis=1)
+        turns = np.linalg.norm(slopes - newest[planes.row], axis=1)
         smooth = _LEAST_KINK + _MOST_CURVATURE * self.distances(planes.design[-1], sizes)
         return bool((turns > smooth)[np.isin(planes.row, rows)].any())
+
+    def prune(self, weights: Array, most: int) -> None:
+        """Forget the planes that have been of no use for longest, beyond `most`."""
+        self.planes.idle = np.where(weights > 0, 0, self.planes.idle + 1)
+        self.keep(np.sort(np.argsort(-self.planes.idle, kind="stable")[-most:]))
 
     def keep(self, kept: np.ndarray) -> None:
         self.planes = self.planes[kept]

@@ -38,15 +38,17 @@ _MOST_LEFT = 8e-3
 _KEPT_ROUNDS = 4
 # In sizes: the first radius.
 _FIRST_RADIUS = 0.2
+# In sizes: a radius below this is not tied to the length of the last step.
+_SMALL_RADIUS = 1e-2
 # The share of a step's gain, or of the violation, that is spent on landing inside.
 _SPENT = 0.25
 # From outside, each step that fails aims twice as far inside, up to this many violations.
 _MOST_OVERSHOOT = 16.0
 # A step that fails by curvature shortens the next by this factor.
 _SHORTER = 0.75
-# A step to the inside may be this many times as long as the violation, in each variable.
-_LEEWAY = 10.0
-# Where the model fails, the next step is at most this share of the last.
+# A step that loses this many times its promise has run up a steep wall.
+_WALL = 10.0
+# After that, or where the model fails, the next step is at most this share of it.
 _RETREAT = 0.25
 # In sizes: only planes this near prove an optimum.
 _PROOF = 5e-3
@@ -60,6 +62,8 @@ class BundleMethod:
         self._round = len(planes.sizes) + _SPARE_STEPS
         self._radius = _FIRST_RADIUS
         self._overshoot = _SPENT
+        # The centre about which the radius was last widened.
+        self._widened: Iterate | None = None
 
     def run(self) -> StageResult:
         """An infeasible design has converged if no step is left towards a feasible one."""
@@ -69,23 +73,21 @@ class BundleMethod:
         planes.measure(probe)
         idle = 0
         for _ in range(_MOST_ROUNDS * self._round):
-            scaling = planes.scaling
-            centre = planes.centre
-            if scaling.has_arrived(centre) and scaling.is_inside(centre):
-                return self._solution(centre, True)
+            if planes.scaling.has_arrived(planes.centre) and planes.scaling.is_inside(
+                planes.centre
+            ):
+                return self._solution(planes.centre, True)
             step = planes.step(model := planes.model())
             if step and self._is_stationary(model, step, idle > _NOISY_ROUNDS * self._round):
                 if self._forgets_distant(model, step):
                     continue
                 if (better := better_nearby(planes, model, step)) is None:
-                    return self._solution(centre, True)
+                    return self._solution(planes.centre, True)
                 planes.move_to(better, planes.learn(better))
                 idle = 0
                 continue
             idle = 0 if self._advance(model, step) > planes.rtol / 2 else idle + 1
-            # A step that is shorter than this would be lost in the noise.
-            if planes.is_noisy and self._radius < (least := ABOVE_NOISE * planes.noise):
-                self._radius = planes.rng.uniform(least, _FIRST_RADIUS)
+            self._widen()
             if self._radius < UNRESOLVED or idle > _IDLE_ROUNDS * self._round:
                 break
         point = planes.best or planes.centre
@@ -93,17 +95,16 @@ class BundleMethod:
         return self._solution(point, barred and not planes.stage.is_feasible(point))
 
     def _is_stationary(self, model: PlaneModel, step: ProximalStep, is_idle: bool) -> bool:
-        planes = self._planes
-        gain = max(-step.level, 0.0)
+        planes, gain = self._planes, max(-step.level, 0.0)
         if gain > RTOL and planes.is_noisy and is_idle:
-            left = gain + model.heights[model.rows == 0].max()
-            return left < _MOST_LEFT and planes.is_feasible(model)
+            return gain + model.heights[model.rows == 0].max() < _MOST_LEFT and planes.is_feasible(
+                model
+            )
         return is_converged(planes.is_feasible(model), gain, RTOL)
 
     def _forgets_distant(self, model: PlaneModel, step: ProximalStep) -> bool:
         """Along a curved ridge, planes from two places can cancel a slope that is really there."""
-        planes = self._planes
-        bundle = self._planes.bundle
+        planes, bundle = self._planes, self._planes.bundle
         near = _PROOF / np.sqrt(np.linalg.norm(model.slopes, axis=1)).clip(1)
         distant = bundle.distances(planes.centre.design, planes.sizes) > near + BESIDE
         distant &= bundle.planes.doubt > 0
@@ -112,6 +113,15 @@ class BundleMethod:
         bundle.keep(~distant)
         self._radius = near[step.weights > 0].min() / 2
         return True
+
+    def _widen(self) -> None:
+        """A step can be lost in noise. A mode that only just decides is lost in the jitter."""
+        planes, least = self._planes, ABOVE_NOISE * self._planes.noise
+        if planes.is_noisy and self._radius < least:
+            self._radius = _FIRST_RADIUS * planes.rng.uniform(least / _FIRST_RADIUS, 1)
+        elif self._radius < BESIDE and self._widened is not planes.centre:
+            self._radius = _FIRST_RADIUS
+            self._widened = planes.centre
 
     def _solution(self, point: Iterate, converged: bool) -> StageResult:
         planes = self._planes
@@ -126,25 +136,20 @@ class BundleMethod:
 
     def _advance(self, model: PlaneModel, full: ProximalStep | None) -> float:
         """Try a step within the radius, take it if it keeps its promise, and return its gain."""
-        planes = self._planes
-        radius = self._radius
-        room = 0.0
+        planes, radius, room = self._planes, self._radius, 0.0
         outside = planes.scaling.is_outside(planes.centre) and not planes.is_feasible(model)
         if outside:
             # The first task is to get inside, by a step that is no longer than that takes.
             room = min(
                 self._overshoot * max(model.violation, planes.noise, INSIDE), _SPENT * radius
             )
-            radius = min(radius, _LEEWAY * (model.violation + room) * np.sqrt(len(planes.sizes)))
+            radius = min(radius, _WALL * (model.violation + room) * np.sqrt(len(planes.sizes)))
         downhill = full and self._shortened(model, full, radius, room)
         if (step := downhill or model.restoring_step(planes.box(radius), REACH * radius)) is None:
             self._radius /= 2
             return 0.0
         trial = planes.trial(step.move)
-        # Of the old planes, only those that the step rests on are kept.
-        kept = step.weights > 0
-        kept[-(2 * len(planes.lengths) + _KEPT_ROUNDS * self._round) :] = True
-        planes.bundle.keep(kept)
+        planes.bundle.prune(step.weights, 2 * len(planes.lengths) + _KEPT_ROUNDS * self._round)
         if trial is None or (probe := planes.learn(trial)) is None:
             self._radius = _RETREAT * min(radius, step.length)
             return 0.0
@@ -154,27 +159,52 @@ class BundleMethod:
             # The trial may have shown a mode that the centre's own had masked.
             promised = planes.model().violation
             achieved = promised - planes.model(trial).violation
+            if not downhill:
+                promised *= 1 - max(step.level, 0.0) / (model.violation or 1.0)
         if achieved > ACCEPTED * promised > 0:
             planes.move_to(trial, probe)
             if achieved > promised / 2:
                 self._radius = min(LONGEST, max(radius, 2 * step.length))
             return achieved
-        # A step that has shown a new mode was not too long: the planes now foresee that.
-        spoilers = np.flatnonzero(planes.values(trial)[1:] > 0) + 1
-        if any(self._is_new_mode(model, probe, row) for row in spoilers.tolist() or [0]):
-            return 0.0
+        self._adapt(model, step, trial, probe, None if outside else promised, radius)
+        return 0.0
+
+    def _adapt(
+        self,
+        model: PlaneModel,
+        step: ProximalStep,
+        trial: Iterate,
+        probe: Iterate,
+        promised: float | None,
+        radius: float,
+    ) -> None:
+        """After a failure. A step from outside has `promised` nothing of the objective."""
+        planes = self._planes
+        broken = 1 + np.flatnonzero(planes.values(trial)[1:] > 0)
+        if any(self._is_new_mode(model, probe, row) for row in broken.tolist()):
+            return
+        if promised is not None and radius < _SMALL_RADIUS and self._foresees(step, promised):
+            return
+        loss = planes.changes(trial)[0]
         if radius < self._radius and self._overshoot < _MOST_OVERSHOOT:
             self._overshoot *= 2
-        else:
-            self._radius = _SHORTER * min(self._radius, max(2 * step.length, _PROOF))
-        return 0.0
+        elif promised is not None and loss > _WALL * abs(promised):
+            self._radius = step.length * np.clip(np.sqrt(planes.rtol / loss), _PROOF, _RETREAT)
+        elif broken.size or not self._is_new_mode(model, probe, 0):
+            self._radius = _SHORTER * min(self._radius, max(2 * step.length, _SMALL_RADIUS))
+
+    def _foresees(self, step: ProximalStep, promised: float) -> bool:
+        """Whether the planes rule out a step that has failed, so that the next may be as long."""
+        model = self._planes.model()
+        after = model.heights + model.slopes @ step.move
+        allowed = np.where(model.rows > 0, INSIDE, -ACCEPTED * promised)
+        return not self._planes.is_noisy and bool((after > allowed).any())
 
     def _shortened(
         self, model: PlaneModel, full: ProximalStep, radius: float, room: float
     ) -> ProximalStep | None:
         """Part of its gain is spent on `room` for the curvature that the planes cannot see."""
-        planes = self._planes
-        reach = REACH
+        planes, reach = self._planes, REACH
         step: ProximalStep | None = full
         if full.length > radius:
             reach = REACH * radius / full.length

@@ -1,6 +1,5 @@
 """A system as one limit state, and the design points of its cuts."""
 
-import logging
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,15 +14,12 @@ from rbdo_mdao.problem.design_problem import System
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
 from rbdo_mdao.reliability.first_order.design_point import (
     FARTHEST,
-    SearchFailed,
-    find_design_point,
+    FEW_ITERATIONS,
     generic_directions,
+    rough_design_point,
 )
 from rbdo_mdao.reliability.meter import Meter
 from rbdo_mdao.reliability.probability import DesignPoint
-from rbdo_mdao.reliability.sampling.survey.regions import ROUGH_SEARCH
-
-_log = logging.getLogger(__name__)
 
 # In deviations: a side that is flat at the origin shows its scale this far out.
 PROBE_RADIUS = 3.0
@@ -31,8 +27,6 @@ PROBE_RADIUS = 3.0
 _NEGLIGIBLE = 1e-4
 # So many cuts are searched however far they seem, since a plane at the origin can mislead.
 _ALWAYS_SEARCHED = 8
-# The samplers refine each start, so these searches may be rough and short.
-_MOST_ITERATIONS = 12
 # In deviations: a joint point is put this far inside its cut, where it surely fails.
 _INSIDE = 0.02
 
@@ -123,14 +117,9 @@ class SystemLimitState:
 
     def _own_point(self, side: int, budget: int) -> Array | None:
         meter = Meter(self._sides[side], budget)
-        try:
-            with meter.at_most(budget):
-                point = find_design_point(
-                    meter, tolerance=ROUGH_SEARCH, max_iterations=_MOST_ITERATIONS
-                )
-                return point.u if abs(point.beta) <= FARTHEST else None
-        except SearchFailed as failure:
-            _log.info("The sampler must find a cut's design point itself: %s", failure)
+        with meter.at_most(budget):
+            if point := rough_design_point(meter):
+                return point.u
         return None
 
     def _design_point(self, cut: list[int], u: Array | None, budget: Share) -> Array | None:
@@ -142,7 +131,7 @@ class SystemLimitState:
             u = self._own_point(max(cut, key=lambda side: self._planes[side].beta), budget.left)
         stride = 1.0
         last = np.inf
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(FEW_ITERATIONS):
             if u is None or budget.left <= self.gradient_cost:
                 break
             if (aim := _nearest(self._linearized(cut, u))) is None:

@@ -30,7 +30,7 @@ from rbdo_mdao.assessment.measurement import Stream
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.limits import Event, Side
-from rbdo_mdao.reliability.probability import are_aligned
+from rbdo_mdao.reliability.probability import SAME_REGION, are_aligned
 from rbdo_mdao.reliability.sobol import generator
 
 # In deviations: an expansion that is predicted to clear its index by less runs at each design.
@@ -39,6 +39,9 @@ _BINDING = 0.6
 _DRIFTED = 8.0
 # A slope below this share of the steepest lets other limits choose that input in a shared run.
 _IDLE = 1e-4
+# The cosine within which two gradients are of one mode. An expansion bends, so it covers more than
+# a plane's region does.
+_SAME_MODE = 0.9
 # With more modes in one output, one can mask another.
 _MOST_MODES = 24
 # An assessment allows fewer: they may be tangents of a ring, whose overlap a few runs cannot mend.
@@ -263,8 +266,8 @@ class LocalModel:
     def _takes(self, event: Event, old: Expansion, new: Expansion) -> bool:
         """Take in the run that `old` asked for, and tell whether a design point has moved."""
         has_moved = new.aim is not old.aim
-        is_same = old.aim is None or self._is_same_mode(new, old)
-        if is_same and not has_moved and event in self.scatters:
+        is_same = old.aim is None or self._are_aligned(new, old)
+        if not has_moved and event in self.scatters and self._are_aligned(new, old, SAME_REGION):
             # The fit to many runs knows the shape better than this one gradient does.
             new = replace(new, slopes=old.slopes, scale=old.scale)
         if is_same or not self._masks(new, old):
@@ -297,13 +300,12 @@ class LocalModel:
         members.append(new)
 
     def _twin(self, event: Event, new: Expansion) -> Expansion | None:
-        return next((one for one in self.expansions[event] if self._is_same_mode(new, one)), None)
+        return next((one for one in self.expansions[event] if self._are_aligned(new, one)), None)
 
-    def _is_same_mode(self, new: Expansion, old: Expansion) -> bool:
+    def _are_aligned(self, new: Expansion, old: Expansion, cosine: float = _SAME_MODE) -> bool:
         to_u = self.at_design.transform.gradient_to_u
-        return new.side == old.side and are_aligned(
-            *to_u(np.array([new.u, new.u]), np.array([new.slopes, old.slopes]))
-        )
+        own, other = to_u(np.array([new.u, new.u]), np.array([new.slopes, old.slopes]))
+        return new.side == old.side and are_aligned(own, other, cosine)
 
     def _modes(self, event: Event) -> int:
         """How many of its expansions have had a run, and matter."""

@@ -22,7 +22,7 @@ from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.assessment.systems import PROBE_RADIUS
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import Analysis, Outcome, for_each_side
-from rbdo_mdao.optimization.correction.faces import Face, Hint, Polyhedron, find_regions
+from rbdo_mdao.optimization.correction.faces import Face, Hint, Polyhedron, find_regions, turning
 from rbdo_mdao.problem.limits import Side
 from rbdo_mdao.reliability.first_order.design_point import FARTHEST, generic_directions
 from rbdo_mdao.reliability.polyhedra import Polyhedra
@@ -59,6 +59,7 @@ class EventModel:
     """The rows of one event: the index of its union, of each region alone, and of each other cut.
 
     Without `joined`, regions of one side are held to the aim one by one, as a search method does.
+    Unless the model `is_smooth`, a face keeps to its line, and so to its own mode.
     """
 
     def __init__(
@@ -68,10 +69,12 @@ class EventModel:
         seeds: list[Hint],
         aim: float,
         joined: bool,
+        is_smooth: bool,
     ) -> None:
         self.measured = measured
         self._design = at_design.design
-        self._regions = regions = _regions(at_design, measured, seeds)
+        regions = _regions(at_design, measured, seeds)
+        self._regions = regions = turning(at_design, regions) if is_smooth else regions
         self._first = self._last = [face for region in regions for face in region.faces]
         ends = np.cumsum([0, *(len(region.faces) for region in regions)])
         self._members = [range(*pair) for pair in pairwise(ends)]

@@ -5,6 +5,7 @@ the design moves, so a face follows its own mode, whatever the other modes' scal
 start from the sampler's design points, and more are added until they hold its failed points.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,7 @@ from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.limits import Cut, Event, Side
 from rbdo_mdao.reliability.crossing import bisect, find_crossings
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
-from rbdo_mdao.reliability.first_order.design_point import tangent_plane
+from rbdo_mdao.reliability.first_order.design_point import rough_design_point, tangent_plane
 from rbdo_mdao.reliability.first_order.modes import MOST_FRUITLESS
 from rbdo_mdao.reliability.limit_state import value_at
 from rbdo_mdao.reliability.probability import SAME_PLANE, SAME_REGION, DesignPoint, FailureSample
@@ -55,9 +56,13 @@ Hint = tuple[Cut | None, Array]
 
 @dataclass(frozen=True)
 class Face(DesignPoint):
-    """A plane that follows one side's limit, on the line through `u` along its own normal."""
+    """A plane that follows one side's limit, on the line through `u` along its own normal.
+
+    That of a lone, smooth mode `turns` with its design point, which gives the index its curvature.
+    """
 
     side: Side
+    turns: bool = False
 
     def at(self, at_design: ModelAtDesign) -> "Face":
         """By secants just inside the region, if the line proves safe just short of their root.
@@ -65,6 +70,8 @@ class Face(DesignPoint):
         In noise, at a jump and where another mode has taken over, the crossing is bisected.
         """
         g = at_design.limit_state(self.side, searching=True)
+        if self.turns and (point := rough_design_point(g, self.u)):
+            return Face(point.u, point.value, point.gradient, self.side, turns=True)
         noise = at_design.live.derivatives.noise
         is_smooth = noise < _ATOL / 10
         tried = []
@@ -152,6 +159,19 @@ def find_regions(
     if failed:
         regions = _covering(at_design, event, regions, failed)
     return [_set_apart(at_design, region, regions) for region in regions]
+
+
+def turning(at_design: ModelAtDesign, regions: list[Polyhedron]) -> list[Polyhedron]:
+    """Let each side's face follow its design point, if it is the only one and lies there."""
+    sides = Counter(face.side for region in regions for face in region.faces)
+
+    def turned(region: Polyhedron) -> Polyhedron:
+        face, *corner = region.faces
+        if corner or sides[face.side] > 1 or norm(face.u - region.centre) > CLOSE:
+            return region
+        return Polyhedron(region.cut, [replace(face, turns=True).at(at_design)])
+
+    return list(map(turned, regions))
 
 
 def _covering(

@@ -97,8 +97,9 @@ class Correction:
         outer = self._outer
         before = self.round
         start = before.at_design
+        is_smooth = not (outer.kinked or outer.live.derivatives.noise)
         models = [
-            EventModel(start, *own, joined=not self._method.searches)
+            EventModel(start, *own, joined=not self._method.searches, is_smooth=is_smooth)
             for own in zip(before.measured, before.seeds, before.aims, strict=True)
         ]
         trust = self.region.radius * outer.live.sizes_at(start)

@@ -1,5 +1,6 @@
 """The search for the design point: the point of g = 0 nearest the origin."""
 
+import logging
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,8 @@ from rbdo_mdao.reliability.crossing import bisect
 from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.probability import DesignPoint
 
+_log = logging.getLogger(__name__)
+
 # Beyond this radius a normal tail underflows.
 FARTHEST = 37.0
 # Model noise can stall a search short of its tolerance. The index errs by about the square of
@@ -21,6 +24,8 @@ SUFFICIENT_DECREASE = 0.1  # Armijo's share of the fall that the slope promises.
 _LEAST_CURVATURE = 0.02  # Of that expected; a smaller one is damped, or the next step is huge.
 _BEYOND = 0.01  # In deviations: a probe clears the surface by this, and by a few gaps.
 _BESIDE = 0.3  # In radians: a point this far beside a saddle is nearer.
+ROUGH_SEARCH = 2e-3  # In deviations: enough to centre a density, as the index errs by its square.
+FEW_ITERATIONS = 12  # A smooth limit takes fewer, and on any other a search gains nothing.
 FLAT = 1e4  # In deviations: a plane that puts the surface this far away has no real slope.
 _REACHES = (3.0, 9.0)  # In deviations: the usual targets first, then the rarest.
 
@@ -86,6 +91,16 @@ def find_design_point(
         metric = bfgs_update(metric, shift, shift + multiplier * (moved.gradient - point.gradient))
         point = moved
     raise not_converged(max_iterations, point)
+
+
+def rough_design_point(g: LimitState, start: Array | None = None) -> DesignPoint | None:
+    """By a short search, for a caller that has another way if that fails."""
+    try:
+        point = find_design_point(g, start, tolerance=ROUGH_SEARCH, max_iterations=FEW_ITERATIONS)
+    except SearchFailed as failure:
+        _log.info("Going on without a design point: %s", failure)
+        return None
+    return point if abs(point.beta) <= FARTHEST else None
 
 
 def hlrf(

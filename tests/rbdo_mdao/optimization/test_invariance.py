@@ -209,9 +209,9 @@ def test_the_advised_budget_is_enough(budget):
 
 @pytest.mark.slow
 def test_each_part_of_a_sweep_advises_a_total_that_is_enough_for_all():
-    short = beam().sweep([0.01, 0.001], budget=24)
+    short = beam().sweep([0.01, 0.001], budget=16)
     total = advised(short)
-    assert all(24 < advised(part) <= total for part in short.results)
+    assert all(16 < advised(part) <= total for part in short.results)
     assert all(part.converged for part in beam().sweep([0.01, 0.001], budget=total).results)
 
 

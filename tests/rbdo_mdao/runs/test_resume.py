@@ -74,7 +74,7 @@ def test_only_the_point_in_flight_and_the_check_are_repeated(kind, call, monkeyp
         before, stops[:] = (len(runs), stops.copy()), []
         checked = recheck(*arguments)
         checks.append(len(runs) - before[0])
-        assert checked.points == checks[-1] <= 4
+        assert checked[0] == checks[-1] <= 4
         del runs[before[0] :]
         stops[:] = before[1]
         return checked

@@ -14,6 +14,7 @@ from rbdo_mdao.reliability.crossing import CLOSE
 from rbdo_mdao.reliability.first_order.corner import MOST_PLANES
 from rbdo_mdao.reliability.first_order.design_point import (
     FARTHEST,
+    ROUGH_SEARCH,
     SearchFailed,
     find_design_point,
     is_crossed,
@@ -59,7 +60,6 @@ _DENSEST = 64  # The exploration grows to at most this many times its first size
 _LIKELY_SCALE = 1.5  # A failure at up to this scatter is too likely for first order to dismiss.
 _SHARE = 0.65  # Of a short budget, so that some is left for the next step.
 _LAST_POINTS = 32  # Fewer pay for no further search.
-ROUGH_SEARCH = 2e-3  # In deviations. A search only has to centre a density.
 
 
 class Survey:

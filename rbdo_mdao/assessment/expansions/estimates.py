@@ -182,10 +182,7 @@ def _measure(
         telling = [event for event in local.holding(surfaces) if runs.count(event) >= LEAST_RUNS]
         unfit = {event for event in telling if _is_unfit(runs, event)}
         for event in telling:
-            one = measured[event]
-            # A step back will learn from the runs of those that were not as expected.
-            if not _is_met(one) or is_far_below(one, surfaces[event].pf):
-                runs.fit(event)
+            _learn_from_a_surprise(local, runs, measured[event])
         again = unfit | follow_leads(local, runs.u, runs.outputs)
         if budget.left > len(surfaces):
             explored.check_depths({e: surfaces[e] for e in surfaces if e not in again}, rng)
@@ -197,6 +194,19 @@ def _measure(
     for event in pending:
         local.give_up(event, "fresh runs keep belying them")
     return measured
+
+
+def _learn_from_a_surprise(local: LocalModel, runs: LimitRuns, measured: Measured) -> None:
+    """A step back will profit from the runs of an event that was not as expected."""
+    event = measured.event
+    surface = runs.surfaces[event]
+    if _is_met(measured) and (surface.level or not is_far_below(measured, surface.pf)):
+        return
+    if runs.count(event) > TELLING_RUNS:
+        runs.seek_ridges(event)
+    scatter = max(runs.fit(event), local.scatters.pop(event, 0.0))
+    if not surface.level:
+        local.scatters[event] = scatter
 
 
 def _too_wide(measured: Mapping[Event, Measured], accuracy: float) -> list[str]:

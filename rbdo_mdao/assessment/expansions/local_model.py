@@ -214,10 +214,12 @@ class LocalModel:
     def follow(self, leads: Sequence[Lead], stride: float = 1.0) -> set[Event]:
         """Search for a further mode from each run at which an expansion was far too safe.
 
-        It gives the events that have gained one which matters. Without a `stride`, each run's own
-        tangent stays.
+        It gives the events that have gained one which matters. The others keep their correction,
+        which a stray expansion would undo. Without a `stride`, each run's own tangent stays.
         """
         modes = {}
+        scatters = dict(self.scatters)
+        before = {event: list(self.expansions[event]) for event in scatters}
         for (event, _, _), new in zip(leads, self._run(leads), strict=True):
             if not new:
                 self.give_up(event, UNDEFINED)
@@ -228,8 +230,12 @@ class LocalModel:
                 self._add(event, new, stride)
         self.settle(list(modes))
         gained = {event for event in self.holding(modes) if self._modes(event) > modes[event]}
-        for event in gained:
-            self.scatters.pop(event, None)
+        for event in modes.keys() & scatters.keys():
+            if event in gained:
+                self.scatters.pop(event, None)
+            elif stride and _sides_run(before[event]) == _sides_run(self.expansions[event]):
+                self.expansions[event] = before[event]
+                self.scatters[event] = scatters[event]
         return gained
 
     def _next_run(self, event: Event, surface: Surface, member: int) -> Lead | None:
@@ -342,3 +348,7 @@ class LocalModel:
         olds = [lead.old for lead in leads]
         wanted = [lead.z for lead in leads]
         return renewed(self.at_design, self.columns, self.designing, olds, wanted)
+
+
+def _sides_run(members: list[Expansion]) -> set[Side]:
+    return {one.side for one in members if one.aim is not None}

@@ -60,15 +60,16 @@ def explore(
     """By `count` runs, and again for as long as they lead to further modes and are cheap."""
     for _ in range(MOST_ROUNDS):
         runs = InflatedRuns(local, count, rng)
-        gained = follow_leads(local, runs.u, runs.outputs)
-        runs.check()
-        if not gained or SHARE * budget.left < count:
+        if not runs.gained or SHARE * budget.left < count:
             break
     return runs
 
 
 class InflatedRuns:
-    """Runs with inflated scatter, which reach every region that could matter."""
+    """Runs with inflated scatter, which reach every region that could matter.
+
+    Those that belie the expansions lead to further modes, which the events in `gained` now have.
+    """
 
     def __init__(self, local: LocalModel, count: int, rng: np.random.Generator) -> None:
         self._local = local
@@ -77,8 +78,10 @@ class InflatedRuns:
         self.u = inflated(uniform, self._scale, _reach(local))
         self._z = local.coordinates.of(self.u)
         self.outputs = local.at_design.outputs(self.u, local.columns)
+        self.gained = follow_leads(local, self.u, self.outputs)
+        self._check()
 
-    def check(self) -> None:
+    def _check(self) -> None:
         """Give up the events with holes, and those that scatter without having a slope."""
         local = self._local
         for event in local.events:

@@ -23,7 +23,12 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.expansions import estimates
 from rbdo_mdao.assessment.expansions.correction import correct
 from rbdo_mdao.assessment.expansions.local_model import LocalModel
-from rbdo_mdao.assessment.expansions.scan import SHARE, explore, scan_lines
+from rbdo_mdao.assessment.expansions.scan import (
+    MOST_ROUNDS,
+    SHARE,
+    InflatedRuns,
+    scan_lines,
+)
 from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured, Stream
 from rbdo_mdao.errors import Declined
@@ -87,6 +92,7 @@ class ExpansionSearch:
         self._region = TrustRegion(least=SHORT / 2)
         self._is_feasible = True
         self._explored_at: Array | float = np.inf
+        self._scans = 0
         self._strikes = Counter[tuple[Event, str]]()
         self._sampling: loop.Correction | None = None
         self._cycles: list[Cycle] = []
@@ -301,12 +307,15 @@ class ExpansionSearch:
 
     def _scan(self) -> None:
         self._outer.on_stage("scanning")
-        budget = self._live.budget
-        most = SHARE * budget.left
+        most = SHARE * self._live.budget.left
         scan_lines(self.local, most)
-        if (count := int(min(_EXPLORED, most / 3))) > 1:
-            explore(self.local, count, budget, self._rng)
-        self._explored_at = self.local.at_design.design
+        count = int(min(_EXPLORED, most / 3))
+        self._scans += 1
+        # Where one further mode was, there may be more. A correction comes before the next look,
+        # or mere curvature would pass for them.
+        has_gained = count > 1 and InflatedRuns(self.local, count, self._rng).gained
+        if not has_gained or self._scans >= MOST_ROUNDS:
+            self._explored_at = self.local.at_design.design
 
     def _correct(self, events: list[Event], last: Cycle) -> None:
         """The more one run scatters, the wider the gap, as far as the objective can afford it."""

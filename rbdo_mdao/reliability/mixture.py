@@ -89,10 +89,10 @@ class Mixture:
         return self._means[picks] + self._scales[picks] * z
 
     def log_density(self, u: Array) -> Array:
-        # The squares are multiplied out, so that one matrix product serves all parts.
+        # The squares are multiplied out, so that two matrix products serve all parts.
         precisions = self._scales**-2.0
         at_origin = np.sum(np.log(self._scales) + self._means**2 * precisions / 2, axis=1)
-        logs = np.hstack([self._means * precisions, -precisions / 2]) @ np.hstack([u, u**2]).T
+        logs = self._means * precisions @ u.T - precisions / 2 @ (u**2).T
         logs += (np.log(self.shares) - at_origin)[:, None]
         for k, part in self._stretched:
             along = (u - part.mean) / part.scales @ part.axes

@@ -25,7 +25,7 @@ from rbdo_mdao.optimization.surrogate.learner import ROUGHLY, Learner
 from rbdo_mdao.optimization.surrogate.planner import Optima
 from rbdo_mdao.problem.limits import Event, Limit
 from rbdo_mdao.reliability.kriging.analysis import Kriging
-from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, kept_for_audit
+from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS, kept_for_audit
 from rbdo_mdao.reliability.kriging.claims import is_plateau
 from rbdo_mdao.results.evidence import Calls
 
@@ -168,7 +168,9 @@ class SurrogateSearch:
                 return replace(self._unfinished(found), is_hopeless=True)
             if np.isfinite(found.objective):
                 best = found
-            if not learner.budget.left:
+            # An optimum that was sure is worth the runs of a second, smaller audit.
+            may_go_on = is_sure and self._events and self._budget.left > LEAST_RUNS
+            if not (learner.budget.left or may_go_on):
                 return self._unfinished(
                     best or self._confirm(SurrogateResult(at(start), optima, False))
                 )

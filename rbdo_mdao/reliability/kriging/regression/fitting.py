@@ -189,8 +189,9 @@ class _Posterior:
         runs = self._runs
         points = runs.points(inputs)
         prior = prior_for(points.points.shape[1])
-        # An output of many decades needs no evidence for its warp.
-        usual = skew if 2 * abs(skew) > np.log(_DECADES) else 0.0
+        # An output of many decades needs no evidence for its warp. Equal values would pull any
+        # other pole ever nearer.
+        usual = min([0.0, *runs.steep_skews()], key=lambda steep: abs(steep - skew))
         # Logarithms of the inputs must gain as much as a parameter must by Akaike's criterion.
         price = 1.0 if inputs.knees.any() else 0.0
 

@@ -201,11 +201,12 @@ def fit_gaussian(
     along = np.zeros(n) if direction is None else (mean @ direction) * direction
     # Imagined points of unit spread keep a fit to a few points from collapsing.
     prior = 1 / (1 + size / 4) ** 2
-    noise = np.sqrt((weights @ (u - mean) ** 2 + 2 / size) / size)
+    noise = np.sqrt((weights @ u**2 - mean**2 + 2 / size) / size)
     mean = along + _shrink(mean - along, noise)
-    centred = (u - mean) * np.sqrt((1 - prior) * weights)[:, None]
-    variances = (centred**2).sum(axis=0) + prior
-
+    centred = u - mean
+    centred *= np.sqrt((1 - prior) * weights)[:, None]
+    covariance = centred.T @ centred + prior * np.eye(n)
+    variances = covariance.diagonal()
     # Cube roots of variances are nearly normal (Wilson and Hilferty), and never far below zero.
     scatter = np.sqrt(2 * _NOISE / size) / 3
     roots = np.cbrt(variances)
@@ -213,7 +214,7 @@ def fit_gaussian(
     common = np.mean(variances / (1 + shifts) ** 3)
     common **= max(0.0, 1 - 4 / (n * size * np.log(common) ** 2 + 1e-300))
     scales = np.sqrt(common * (1 + shifts) ** 3)
-    covariance = (centred.T @ centred + prior * np.eye(n)) / np.outer(scales, scales)
+    covariance = covariance / np.outer(scales, scales)
     spreads, axes = np.linalg.eigh(covariance)
     # Eigenvalues of pure noise fill the range of Marchenko and Pastur, (1 +- sqrt(n / size))^2.
     axes = axes[:, np.abs(np.sqrt(spreads) - 1) > _NOISE * np.sqrt(n / size)]

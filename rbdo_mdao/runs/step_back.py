@@ -41,13 +41,13 @@ def stepped_back(run: DesignRun, candidate: Candidate, found: Findings) -> Candi
         for event, one in found.measured.items()
         if event.target and not (one.total.doubtful or meets(one.total, event.target))
     ]
-    wrong = unmet or needlessly_safe(candidate, found, FAR_BELOW)
-    names = listed([event.label for event in wrong])
+    slack = needlessly_safe(candidate, found, FAR_BELOW)
+    names = listed([event.label for event in unmet or slack])
     why = f"Verification did not show {names} to {'be met' if unmet else 'bind'}."
     search = candidate.search
     try:
         with run.aside("step back", why):
-            if run.call.problem.stock or not (search and search.can_mend(wrong)):
+            if run.call.problem.stock or not (search and search.can_mend(unmet + slack)):
                 return _safer(run, candidate, found, unmet)
             for event in needlessly_safe(candidate, found, ACTIVE_SHARE):
                 search.local.give_up(event, "verification found it far safer than they had it")

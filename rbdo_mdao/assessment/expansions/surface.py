@@ -19,7 +19,6 @@ from scipy.special import log_ndtr, ndtr, ndtri, softmax, stdtrit
 
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.assessment.expansions.expansion import Union
-from rbdo_mdao.reliability.crossing import find_crossings
 from rbdo_mdao.reliability.first_order.design_point import hlrf
 from rbdo_mdao.reliability.mixture import evenly
 from rbdo_mdao.reliability.probability import density, hazard
@@ -36,8 +35,8 @@ _MOST_FLOATS = 2**22
 NEAR = 1.5
 # In deviations: a member this far behind the first adds nothing to their union.
 _BEHIND = 2.5
-# In deviations: a line that does not cross this near its member's plane is followed no further.
-_REACH = 10.0
+# In deviations: the longest secant step along a line.
+_LONGEST = 2.0
 # In deviations: a step so short that the next would not count, and margins so near that they tie.
 _SHORTEST = 0.02
 # Of a search for a level, or for the design points.
@@ -277,18 +276,23 @@ def _cross(surface: Surface, member: int, others: Indices, count: int, level: fl
     def inputs(distances: Array, rows: Indices | slice = slice(None)) -> Array:
         return union.coordinates.of(across[rows] + np.outer(distances, guide.direction))
 
+    # The weights need the slope right at each crossing, which `find_crossings` spares itself.
+    rows = np.arange(len(across))
     slopes = np.full(len(across), guide.slope)
-    guesses = guide.distance - level / slopes
-    distances, slopes = find_crossings(
-        lambda t, rows: union.margins(inputs(t, rows), member) - level,
-        guesses,
-        slopes,
-        guesses - _REACH,
-        guesses + _REACH,
-        atol=2 * _SHORTEST,
-    )
+    distances = guide.distance - level / slopes
+    margins = union.margins(inputs(distances), member) - level
+    for _ in range(MOST_STEPS):
+        steps = np.clip(margins[rows] / slopes[rows], -_LONGEST, _LONGEST)
+        steps = np.copysign(np.maximum(np.abs(steps), _SHORTEST / 2), steps)
+        distances[rows] += steps
+        after = union.margins(inputs(distances[rows], rows), member) - level
+        slopes[rows] = np.maximum((margins[rows] - after) / steps, _SHORTEST * guide.slope)
+        margins[rows] = after
+        if not len(rows := rows[np.abs(after) > _SHORTEST * slopes[rows]]):
+            break
     z = inputs(distances)
-    weights = masses * density(distances) / slopes.clip(_SHORTEST * guide.slope) / len(across)
+    distances += np.clip(margins / slopes, -_LONGEST, _LONGEST)
+    weights = masses * density(distances) / slopes / len(across)
     centre = weights @ z / max(weights.sum(), _TINY)
     tails = ndtr(-distances)
     pfs = masses * tails

@@ -348,10 +348,9 @@ class ExpansionSearch:
             return
         event, reason = next(iter(local.alone.items()))
         fault = f"they do not hold for {event.label}"
-        # Sampling is repeated as the others move, which pays only if those are the more. Once it
-        # has begun, it would cost more to start again.
+        # Sampling is repeated as the others move, which pays only if those are the more.
         others = sum(bool(local.surface(one).crossings) for one in local.events)
-        if others <= len(local.alone) and not self._sampling:
+        if others <= len(local.alone):
             raise Declined(f"{fault}: {reason}")
         if self._live.budget.left < _ESTIMATES * SAMPLED * len(local.alone):
             raise Declined(f"{fault} ({reason}), and the budget is too small to sample it")

@@ -186,18 +186,18 @@ def _shrink(deviations: Array, noise: Array | float) -> Array:
 
 
 def fit_gaussian(
-    u: Array, weights: Array, direction: Array | None = None, size: float | None = None
+    u: Array, weights: Array, direction: Array | None = None, about_origin: bool = False
 ) -> Gaussian:
     """Match the moments of weighted points, but only the features that are above their noise.
 
     Each noisy parameter costs variance, so a plain fit is useless beyond about ten variables.
-    `direction` is a unit vector along which the mean is known to lie, and `size` the
-    effective number of points where they are not independent.
+    `direction` is a unit vector along which the mean is known to lie. A fit `about_origin` keeps
+    the mean at zero.
     """
     n = u.shape[1]
     weights = weights / weights.sum()
-    size = size or effective_size(weights)
-    mean = weights @ u
+    size = effective_size(weights)
+    mean = np.zeros(n) if about_origin else weights @ u
     along = np.zeros(n) if direction is None else (mean @ direction) * direction
     # Imagined points of unit spread keep a fit to a few points from collapsing.
     prior = 1 / (1 + size / 4) ** 2

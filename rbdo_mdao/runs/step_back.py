@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from scipy.special import ndtri
 
-from rbdo_mdao.assessment.expansions.estimates import FAR_BELOW, is_far_below
+from rbdo_mdao.assessment.expansions.estimates import FAR_BELOW, METHOD, is_far_below
 from rbdo_mdao.assessment.measurement import Findings, Measured, meets
 from rbdo_mdao.assessment.verification import ACTIVE_SHARE
 from rbdo_mdao.errors import BudgetSpent
@@ -19,13 +19,14 @@ from rbdo_mdao.runs.routes import accuracy_of
 
 
 def needlessly_safe(candidate: Candidate, found: Findings, share: float) -> list[Event]:
-    """The events that held a search on expansions back, and fail less than this share as often."""
-    if not (candidate.search and candidate.solution.feasible):
+    """The events whose expansions held a search back, and fail less than this share as often."""
+    if not candidate.solution.feasible:
         return []
     return [
         event
         for event, believed in candidate.believed.items()
-        if believed.total.pf > FAR_BELOW * (event.target or 1)
+        if believed.total.method == METHOD
+        and believed.total.pf > FAR_BELOW * (event.target or 1)
         and event in found.measured
         and is_far_below(found.measured[event], believed.total.pf, share)
     ]

@@ -272,13 +272,13 @@ class LocalModel:
     def _takes(self, event: Event, old: Expansion, new: Expansion) -> bool:
         """Take in the run that `old` asked for, and tell whether a design point has moved."""
         has_moved = new.aim is not old.aim
-        is_same = old.aim is None or self._are_aligned(new, old)
         if not has_moved and event in self.scatters and self._are_aligned(new, old, SAME_REGION):
             # The fit to many runs knows the shape better than this one gradient does.
-            new = replace(new, slopes=old.slopes, scale=old.scale)
-        if is_same or not self._masks(new, old):
+            self._adopt(event, old, replace(new, slopes=old.slopes, scale=old.scale))
+            return False
+        if old.aim is None or self._are_aligned(new, old) or not self._masks(new, old):
             self._adopt(event, old, new)
-            return has_moved or not is_same
+            return has_moved or event in self.scatters
         if has_moved and old in self.expansions[event]:  # It would only come here again.
             self._adopt(event, old, replace(old, stride=0.0))
         if is_new := not self._twin(event, new):

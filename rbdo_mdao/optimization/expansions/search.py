@@ -89,7 +89,7 @@ class ExpansionSearch:
         self._live = outer.live
         self._rng = generator(seed, Stream.SEARCH)
         self._gaps = dict.fromkeys(outer.live.problem.events, _GAP * method.accuracy)
-        self._region = TrustRegion(least=SHORT / 2)
+        self._region = TrustRegion(least=SHORT)
         self._is_feasible = True
         self._explored_at: Array | float = np.inf
         self._scans = 0

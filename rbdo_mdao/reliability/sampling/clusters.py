@@ -53,7 +53,7 @@ def fit_mixture(
 
     best = groupings[0] if len(u) < FEWEST_TO_FIT else min(groupings, key=held_out_error)
     # One part about the origin spans the gaps between the others.
-    whole = fit_gaussian(np.vstack([u, -u]), np.tile(weights, 2), size=size)
+    whole = fit_gaussian(u, weights, about_origin=True)
     return _fit(u, weights, *best).beside([whole], [DEFENSIVE_SHARE])
 
 

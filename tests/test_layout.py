@@ -1,6 +1,7 @@
 """Imports run one way, and the entry points load."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.metadata import distribution
 from pathlib import Path
@@ -52,6 +53,13 @@ def test_no_modules_import_each_other_in_a_circle():
         for module, file in files.items()
     }
     assert set(TopologicalSorter(graph).static_order()) >= set(files)
+
+
+def test_no_two_classes_share_a_name():
+    files = [*PACKAGE.rglob("*.py"), *(PACKAGE.parent / "components").rglob("*.py")]
+    nodes = (node for file in files for node in ast.parse(file.read_text("utf-8")).body)
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
 
 
 @pytest.mark.parametrize("layer", BELOW)

@@ -21,11 +21,11 @@ from rbdo_mdao.reliability.sampling.monte_carlo import (
     plain_sample,
     undefined_warnings,
 )
-from rbdo_mdao.reliability.sampling.stratified import sum_over_strata
 from rbdo_mdao.reliability.sampling.survey.bands import Partition
 from rbdo_mdao.reliability.sampling.survey.regions import Survey
 from rbdo_mdao.reliability.sampling.survey.scan import Scan
 from rbdo_mdao.reliability.sampling.survey.searches import sloped_plane
+from rbdo_mdao.reliability.sampling.survey.stratified import sum_over_strata
 from rbdo_mdao.reliability.sobol import Seed
 
 # Below this, a search and an error estimate cannot both be paid for.

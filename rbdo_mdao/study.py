@@ -834,7 +834,7 @@ class Study:
             How the method is coupled to the optimizer: by a full analysis at each design, by cycles
             of analysis and deterministic optimization, or by one step of analysis at each design.
             The default is "sora" for "auto", "importance", "line" and "subset", and otherwise
-            "double-loop". Kriging uses none.
+            "double-loop". Kriging uses none, and expansions need no cycle of "sora".
         optimizer : str or openmdao.core.driver.Driver, default "slsqp"
             "slsqp" is SciPy's, and follows gradients. "pso" is a particle swarm, which looks wider
             at many more points and needs finite bounds. "pyoptsparse:NAME" is an optimizer of that

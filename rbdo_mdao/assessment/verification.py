@@ -1,4 +1,7 @@
-"""Checking a design by sampling the real model, with samples that played no part in finding it."""
+"""Checking a design on runs of the real model that played no part in finding it.
+
+Where expansions hold, they place those runs and are corrected by them. Other events are sampled.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext

@@ -5,6 +5,7 @@ import ctypes
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +19,9 @@ from rbdo_mdao.checks import MOST_NAMED
 PARTING_SECONDS = 5
 
 Heard = Counter[ModelWarning]
+
+# A thread that saw another's alarm would set it again, as if it were the user's.
+_timer_lock = threading.Lock()
 
 
 class _Listener:
@@ -98,9 +102,10 @@ def _exit_as_failure(backend: Backend) -> Iterator[None]:
     def remove() -> None:
         nonlocal process
         process = None
-        timer = signal.getitimer(signal.ITIMER_REAL)
-        libc.__cxa_finalize(on_exit)  # This runs both handlers, which then do nothing.
-        signal.setitimer(signal.ITIMER_REAL, *timer)
+        with _timer_lock:
+            timer = signal.getitimer(signal.ITIMER_REAL)
+            libc.__cxa_finalize(on_exit)  # This runs both handlers, which then do nothing.
+            signal.setitimer(signal.ITIMER_REAL, *timer)
 
     # Handlers run in reverse order, and the last argument groups them for removal.
     libc.__cxa_atexit(on_exit, None, on_exit)

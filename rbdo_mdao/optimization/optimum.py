@@ -232,11 +232,15 @@ class _Reliable:
         return self.solve(found.design)
 
     def solve(self, start: Array, *others: Array) -> Optimum:
-        """Reach PMA's optimum; a method that sees more than PMA then corrects it."""
+        """By the `direct` way if there is one, which is that of expansions.
+
+        Otherwise reach PMA's optimum, which a method that sees more than PMA then corrects.
+        """
         outer = self._outer
         own = self._own
         method = self._method
-        if self._direct and self._strategy != SORA:  # The user has asked for this first.
+        # SORA is the default, which expansions do without. Any other was asked for.
+        if self._direct and self._strategy != SORA:
             with optional("a first-order optimum"):
                 start = self.first_order([start, *others]).design
         starts = [start, *others]

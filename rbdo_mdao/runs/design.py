@@ -53,7 +53,7 @@ class Candidate(Optimum):
     It has the `outer` loop that found it, or a surrogate's `audit` and the cost of all audits.
     `rates` are given where the model cannot be asked for derivatives. `needed` is about the number
     of points in all that would finish a search which was cut short. If it is `beyond_kriging`,
-    only sampling would. After a step back, `aims` are what it was designed for in place of targets.
+    only sampling would. After a step back, it was designed for `safer_targets`.
     """
 
     outer: OuterLoop | None = None
@@ -62,7 +62,7 @@ class Candidate(Optimum):
     rates: OutputRates | None = None
     needed: int = 0
     beyond_kriging: bool = False
-    aims: dict[Event, float] = field(default_factory=dict)
+    safer_targets: dict[Event, float] = field(default_factory=dict)
 
     @property
     def at_design(self) -> ModelAtDesign:
@@ -182,7 +182,7 @@ class DesignRun(Run):
         return Candidate(**vars(optimum), outer=outer)
 
     def _by_expansions(self, outer: OuterLoop, starts: list[Array]) -> Optimum | None:
-        """The outer loop calls this at its deterministic optimum.
+        """`find_optimum` calls this as `direct`, at the deterministic optimum.
 
         None if expansions have declined, and sampling is to go on from the same starts.
         """

@@ -58,7 +58,7 @@ def optimize(call: Call, request: Request, warm: Result | None = None) -> Result
                 write_diagram(call.problem, request.method, call.path / files.N2)
             near = call.problem.design_from(warm.x, warm.std) if warm else None
             candidate = best_design(run, call.problem, near)
-            result, candidate = _checked(run, candidate)
+            result, candidate = _verify_and_record(run, candidate)
             # A drawing takes a run of the model, which is not counted but needs room in a budget.
             if call.path and run.budget.left:
                 faults = _draw_device(call, candidate.at_design.means, call.path)
@@ -70,7 +70,7 @@ def optimize(call: Call, request: Request, warm: Result | None = None) -> Result
     return call.recorded("result", request.describe(), work)
 
 
-def _checked(run: DesignRun, candidate: Candidate) -> tuple[Result, Candidate]:
+def _verify_and_record(run: DesignRun, candidate: Candidate) -> tuple[Result, Candidate]:
     """Verify the design. If that just misses, step back and verify again on fresh runs."""
     call = run.call
     asked = run.request.verify

@@ -72,7 +72,7 @@ def _safer(
         return None
     problem = run.call.problem
     believed = dict(last.believed)
-    aims = dict(last.aims)
+    safer_targets = dict(last.safer_targets)
     gains = {}
     for event in unmet:
         pf = found.measured[event].total.pf
@@ -80,17 +80,19 @@ def _safer(
         wanted = (1 - accuracy_of(run.method) / 2) * target
         # A stock size is given up only for a miss, and not for what is too close to call.
         if pf > (target if problem.stock else wanted):
-            aims[event] = aims.get(event, target) * wanted / pf
+            safer_targets[event] = safer_targets.get(event, target) * wanted / pf
             gains[event] = float(ndtri(pf) - ndtri(wanted))
             believed[event] = Measured(event, Probability(wanted, believed[event].total.method))
     if not gains:
         return None
     if last.outer and (solution := step_back(last.outer, last.solution, gains)):
-        return replace(last, solution=solution, believed=believed, aims=aims, search=None)
+        return replace(
+            last, solution=solution, believed=believed, safer_targets=safer_targets, search=None
+        )
 
     safer = problem.confined(problem.lower, problem.upper, last.solution.design)
-    for event, aim in aims.items():
-        safer = safer.retargeted([event.label], aim)
+    for event, target in safer_targets.items():
+        safer = safer.retargeted([event.label], target)
     again = best_design(run, safer, safer.start)
     solution = again.solution
     if not (solution.feasible and solution.converged):
@@ -106,5 +108,5 @@ def _safer(
         last.objective_scale,
         outer=last.outer,
         rates=again.rates,
-        aims=aims,
+        safer_targets=safer_targets,
     )

@@ -82,10 +82,9 @@ class Expansion:
     `slopes` are to the random inputs, and `rates` to the design at fixed `u`. `limited` is the side
     that must hold: its own, or that of the KS function of which it is a member.
 
-    `aim` is the design point that the run stands for; None for a run at the means. `turn` is the
-    last move of that, and `stride` the share of the next that will be taken. One with a `drift`
-    has not run at the present design: its value is a prediction, which has risen by so many
-    deviations.
+    The run stands for the `design_point`, which is None for a run at the means. `turn` is the last
+    move of that, and `stride` the share of the next that will be taken. One with a `drift` has not
+    run at the present design: its value is a prediction, which has risen by so many deviations.
     """
 
     side: Side
@@ -95,7 +94,7 @@ class Expansion:
     rates: Array
     value: float = np.nan
     scale: float = 1.0
-    aim: Array | None = None
+    design_point: Array | None = None
     turn: Any = 0.0
     stride: float = 1.0
     drift: float | None = None

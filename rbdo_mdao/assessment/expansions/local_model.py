@@ -225,7 +225,7 @@ class LocalModel:
                 self.give_up(event, UNDEFINED)
             elif not new.slopes.any():
                 self.give_up(event, "it nearly fails where it has no slope")
-            elif not (twin := self._twin(event, new)) or twin.aim is None:
+            elif not (twin := self._twin(event, new)) or twin.design_point is None:
                 modes[event] = self._modes(event)
                 self._add(event, new, stride)
         self.settle(list(modes))
@@ -243,12 +243,12 @@ class LocalModel:
         z = surface.union.anchors[member]
         high = self.indices[event][1]
         reserve = surface.betas[member] - high
-        aim = surface.guides[member].direction * min(surface.indices[member], high + NEAR)
+        wanted = surface.guides[member].direction * min(surface.indices[member], high + NEAR)
         is_near = reserve < NEAR and member in surface.crossings
-        centre = surface.crossings[member].centre if is_near else self.coordinates.of(aim)
-        if old.aim is None:
-            return Lead(event, replace(old, aim=aim), centre) if is_near else None
-        turn = aim - old.aim
+        centre = surface.crossings[member].centre if is_near else self.coordinates.of(wanted)
+        if old.design_point is None:
+            return Lead(event, replace(old, design_point=wanted), centre) if is_near else None
+        turn = wanted - old.design_point
         distance = np.linalg.norm(turn)
         # A mode that is far from binding need only have left the run that led to it.
         if distance <= SETTLED or not old.stride or (reserve > NEAR and np.any(old.turn)):
@@ -258,7 +258,7 @@ class LocalModel:
         change = turn - old.turn
         stride = -old.stride * np.sum(old.turn * change) / (change @ change or 1.0)
         stride = np.clip(stride, 0.1, 2) if stride > 0 else 1.0
-        new = replace(old, aim=old.aim + stride * turn, turn=turn, stride=stride)
+        new = replace(old, design_point=old.design_point + stride * turn, turn=turn, stride=stride)
         return Lead(
             event, new.unfitted() if distance > _BINDING else new, z + stride * (centre - z)
         )
@@ -271,12 +271,12 @@ class LocalModel:
 
     def _takes(self, event: Event, old: Expansion, new: Expansion) -> bool:
         """Take in the run that `old` asked for, and tell whether a design point has moved."""
-        has_moved = new.aim is not old.aim
+        has_moved = new.design_point is not old.design_point
         if not has_moved and event in self.scatters and self._are_aligned(new, old, SAME_REGION):
             # The fit to many runs knows the shape better than this one gradient does.
             self._adopt(event, old, replace(new, slopes=old.slopes, scale=old.scale))
             return False
-        if old.aim is None or self._are_aligned(new, old) or not self._masks(new, old):
+        if old.design_point is None or self._are_aligned(new, old) or not self._masks(new, old):
             self._adopt(event, old, new)
             return has_moved or event in self.scatters
         if has_moved and old in self.expansions[event]:  # It would only come here again.
@@ -291,7 +291,9 @@ class LocalModel:
         return bool(new.value < old.scale * (margin + SETTLED))
 
     def _add(self, event: Event, new: Expansion, stride: float) -> None:
-        self._adopt(event, None, replace(new.unfitted(), aim=new.u, turn=0.0, stride=stride))
+        self._adopt(
+            event, None, replace(new.unfitted(), design_point=new.u, turn=0.0, stride=stride)
+        )
 
     def _adopt(self, event: Event, old: Expansion | None, new: Expansion) -> None:
         """In the place of `old`, of an expansion of the same mode, and of one at the means."""
@@ -301,7 +303,7 @@ class LocalModel:
         members[:] = [
             one
             for one in members
-            if one is not twin and (one.side != new.side or one.aim is not None)
+            if one is not twin and (one.side != new.side or one.design_point is not None)
         ]
         members.append(new)
 
@@ -318,7 +320,7 @@ class LocalModel:
         surface = self.surface(event)
         if surface.beta > self.indices[event][1] + _BINDING:
             return 0
-        has_run = [one.aim is not None for one in surface.union.members]
+        has_run = [one.design_point is not None for one in surface.union.members]
         return sum(has_run & (surface.betas < surface.beta + NEAR))
 
     def _may_mask(self, surface: Surface) -> bool:
@@ -336,7 +338,7 @@ class LocalModel:
             Lead(event, one, np.zeros(len(one.u)))
             for event in self.holding(events)
             for one in self.expansions[event]
-            if one.aim is None
+            if one.design_point is None
         ]
         for (event, old, _), new in zip(leads, self._run(leads), strict=True):
             if new:
@@ -351,4 +353,4 @@ class LocalModel:
 
 
 def _sides_run(members: list[Expansion]) -> set[Side]:
-    return {one.side for one in members if one.aim is not None}
+    return {one.side for one in members if one.design_point is not None}

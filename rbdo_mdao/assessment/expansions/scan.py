@@ -133,7 +133,7 @@ class InflatedRuns:
         samples = {}
         for union in map(local.union, local.events):
             for side, own in union.by_side().items():
-                if any(union.members[k].aim is not None for k in own):
+                if any(union.members[k].design_point is not None for k in own):
                     real = local.margin(side, self.outputs)
                     known = np.isfinite(real)
                     margins = union.margins(self._z[known], own).min(1)

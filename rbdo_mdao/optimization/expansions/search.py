@@ -6,8 +6,7 @@ real runs correct them. A limit that fails either check is sampled alone: each c
 round of the correction by sampling, beside the margins of the others.
 
 The search has converged when the margins are checked, and exact to first order at its design, and
-the checked optimum on them is a short step away: the KKT conditions hold. If the trust region has
-stopped that step, what it promises must be negligible too.
+the optimum on them is a short step away and promises a negligible gain: the KKT conditions hold.
 """
 
 import logging
@@ -162,10 +161,12 @@ class ExpansionSearch:
         return self._concluded(replace(solution, converged=False))
 
     def _is_optimal(self, cycle: Cycle) -> bool:
-        if self._sampling and not self._sampling.has_settled:
-            return False
-        is_spent = is_converged(True, cycle.promised, loop.NEGLIGIBLE, self._region.radius)
-        return cycle.is_short and (is_spent or not cycle.is_confined)
+        """The margins hold only over a short step. A design out of reach has no gain to judge."""
+        if self._sampling:
+            return cycle.is_short and self._sampling.has_settled
+        gain = cycle.promised if cycle.solution.feasible else 0.0
+        stopped_at = self._region.radius if cycle.is_confined else np.inf
+        return cycle.is_short and is_converged(True, gain, loop.NEGLIGIBLE, stopped_at)
 
     def _cycle(self) -> Cycle:
         outer = self._outer
@@ -176,7 +177,7 @@ class ExpansionSearch:
         if self.local.alone:
             with self._aside(*estimates.sampled_alone(self.local.alone)):
                 if not self._sampling or self._sampled().keys() != self.local.alone.keys():
-                    self._sampling = self._correction()
+                    self._sampling = self._new_sampling()
                 solution = self._sampling.step(name, self._region, margins)
                 cycle = Cycle(outer, margins, here, solution, False)
             self._region = self._sampling.region
@@ -190,7 +191,7 @@ class ExpansionSearch:
         )
         return cycle
 
-    def _correction(self) -> loop.Correction:
+    def _new_sampling(self) -> loop.Correction:
         alone = list(self.local.alone)
         design = self.local.at_design.design
         return loop.Correction(
@@ -199,7 +200,7 @@ class ExpansionSearch:
 
     def _by_sampling(self) -> Believed:
         with self._aside(*estimates.sampled_alone(self.local.alone)):
-            self._sampling = self._correction()
+            self._sampling = self._new_sampling()
             return self._sampling.run()
 
     def _refine(self, last: Cycle | None) -> None:

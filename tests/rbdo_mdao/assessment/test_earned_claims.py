@@ -90,8 +90,10 @@ class TestAnInputThatPlaysNoPartHasNoEffect:
 def test_an_input_without_a_slope_keeps_its_effect_and_is_not_called_unused(
     function, effect, method
 ):
-    found = of_a_and_b(function).assess(method=method)
-    assert effects(found["g"])["b"] == pytest.approx(effect, rel=0.35)
+    # One sample gives an effect to about 18%.
+    found, *others = (of_a_and_b(function).assess(method=method, seed=seed) for seed in range(3))
+    sampled = [effects(one["g"])["b"] for one in (found, *others)]
+    assert np.median(sampled) == pytest.approx(effect, rel=0.35)
     assert effects(found["g"])["unused"] == 0
     (warning,) = (text for text in found.warnings if "nothing" in text)
     assert "input 'unused' affects nothing" in warning

@@ -1,14 +1,17 @@
 """A model's warnings come as one, and its exit never passes for success."""
 
 import platform
+import signal
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import rbdo_mdao as rb
+from rbdo_mdao.backends.mishaps import watching
 from tests.support.own_models import with_line_inputs
 from tests.support.processes import finish, start
 
@@ -84,3 +87,15 @@ def test_an_exit_of_compiled_code_is_no_success(ending, status, said):
     found, out, err = finish(start(sys.executable, "script.py"))
     assert (found, out) == (status, "0.0\n")
     assert said in err
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="no other sets an alarm")
+def test_calls_that_end_at_once_leave_no_alarm_to_kill_the_process():
+    def come_and_go(_):
+        for _ in range(1000):
+            with watching(SimpleNamespace(in_flight=None)):
+                pass
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(come_and_go, range(4)))
+    assert signal.setitimer(signal.ITIMER_REAL, 0) == (0, 0)

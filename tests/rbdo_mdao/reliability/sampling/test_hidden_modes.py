@@ -45,8 +45,8 @@ def test_a_rounded_output_fails_from_half_a_unit_beyond_its_limit(limit):
     slopes = np.array([0.2, -0.05, -0.05])
     g = FunctionLimitState(lambda u: limit - np.round(limit / 2 * np.exp(u @ slopes)), 3, True)
     beta = np.log(2 + 1 / limit) / np.linalg.norm(slopes)
-    result = Auto(accuracy=0.02).estimate(g, 0)
-    assert result.pf == pytest.approx(ndtr(-beta), rel=0.03)
+    result, *others = (Auto(accuracy=0.02).estimate(g, seed) for seed in range(3))
+    assert np.median([one.pf for one in (result, *others)]) == pytest.approx(ndtr(-beta), rel=0.02)
     assert not result.doubtful
     assert result.design_points[0].direction @ slopes > 0.5 * np.linalg.norm(slopes)
 

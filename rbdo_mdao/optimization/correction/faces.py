@@ -6,7 +6,7 @@ start from the sampler's design points, and more are added until they hold its f
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,23 +15,15 @@ from scipy.special import ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.optimization.correction.inner_crossing import crossing_from_inside
 from rbdo_mdao.problem.limits import Cut, Event, Side
-from rbdo_mdao.reliability.crossing import bisect, find_crossings
+from rbdo_mdao.reliability.crossing import bisect
 from rbdo_mdao.reliability.first_order.corner import nearest_beyond
 from rbdo_mdao.reliability.first_order.design_point import rough_design_point, tangent_plane
 from rbdo_mdao.reliability.first_order.modes import MOST_FRUITLESS
 from rbdo_mdao.reliability.limit_state import value_at
 from rbdo_mdao.reliability.probability import SAME_PLANE, SAME_REGION, DesignPoint, FailureSample
 
-# In deviations: a face is sought this far inside its region. On the safe side of the limit, a mode
-# of a smaller scale may be the lowest.
-_GAP = 3e-3
-# In deviations: the precision of a crossing.
-_ATOL = 3e-5
-# In deviations: a line is followed no further.
-_REACH = 8.0
-# A slope that has changed by this factor is another mode's, or has spanned a jump.
-_JUMP = 3.0
 # In deviations: a search starts this far beyond a point on the limit, where its own mode is lowest.
 _WITHIN = 0.02
 # In deviations: points or planes this near each other serve as one.
@@ -65,42 +57,12 @@ class Face(DesignPoint):
     turns: bool = False
 
     def at(self, at_design: ModelAtDesign) -> "Face":
-        """By secants just inside the region, if the line proves safe just short of their root.
-
-        In noise, at a jump and where another mode has taken over, the crossing is bisected.
-        """
+        """The same face at another design."""
         g = at_design.limit_state(self.side, searching=True)
         if self.turns and (point := rough_design_point(g, self.u)):
             return Face(point.u, point.value, point.gradient, self.side, turns=True)
-        noise = at_design.live.derivatives.noise
-        is_smooth = noise < _ATOL / 10
-        tried = []
-
-        def margin(t: float) -> float:
-            tried.append(t)
-            return value_at(g, self.u + t * self.direction) / self.slope
-
-        def placed(t: float, root: float, steepness: float) -> Face:
-            value = steepness * self.slope * (root - t)
-            return Face(self.u + t * self.direction, value, steepness * self.gradient, self.side)
-
-        root = self.value / self.slope
-        if is_smooth:
-            t, steepness = _crossing(lambda t: margin(t) + _GAP, root + _GAP, _ATOL)
-            root = t - _GAP / steepness
-            face = placed(tried[-1], root, steepness)
-            if 1 / _JUMP < steepness < _JUMP and abs(t) < _REACH and margin(root - _ATOL) >= 0:
-                return face
-        # A step at the root, as high as those of a rounded output, turns secants into bisections.
-        atol = max(_ATOL, noise / 10)
-        root, _ = _crossing(lambda t: (m := margin(t)) + np.copysign(30 * atol, m), root, atol)
-        inside = margin(root + _GAP)
-        if np.isnan(inside):
-            return placed(root - _GAP, root, 1.0)
-        if abs(root) == _REACH:  # Bounded scatter may never reach the limit.
-            return placed(root, root + inside, 1.0)
-        steepness = (inside - margin(root + 2 * _GAP)) / _GAP if is_smooth else 1.0
-        return placed(root + _GAP, root, steepness if steepness > 0 else 1.0)
+        found = crossing_from_inside(g, self, at_design.live.derivatives.noise)
+        return Face(found.u, found.value, found.gradient, self.side)
 
     def through(self, u: Array, at_design: ModelAtDesign) -> "Face":
         """On the parallel line through `u`."""
@@ -228,20 +190,6 @@ def _through(at_design: ModelAtDesign, cut: Cut, u: Array) -> Polyhedron:
             value = np.clip(plane.value, -plane.slope, plane.slope)
             faces.append(Face(u, value, plane.gradient, side).at(at_design))
     return Polyhedron(cut, faces)
-
-
-def _crossing(margin: Callable[[float], float], guess: float, atol: float) -> Array:
-    """Where a margin in deviations falls through zero, and its slope there."""
-    found = find_crossings(
-        lambda t, _: np.array([margin(t[0])]),
-        np.array([guess]),
-        np.ones(1),
-        -_REACH,
-        _REACH,
-        atol=atol,
-        steps=40,
-    )
-    return np.ravel(found)
 
 
 def _failing_cut(at_design: ModelAtDesign, event: Event, u: Array) -> Cut:

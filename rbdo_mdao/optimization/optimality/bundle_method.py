@@ -70,7 +70,7 @@ class BundleMethod:
         planes = self._planes
         if (probe := planes.learn(planes.centre)) is None:
             return planes.stage.solution(planes.centre, converged=False)
-        planes.measure(probe)
+        planes.rescale(probe, planes.sizes)
         idle = 0
         for _ in range(_MOST_ROUNDS * self._round):
             if planes.scaling.has_arrived(planes.centre) and planes.scaling.is_inside(

@@ -68,7 +68,7 @@ class Planes:
         self._seen = seen
         self.bundle = PlaneBundle(len(start.design))
         self.rng = np.random.default_rng(0)
-        self.measure(start)
+        self.rescale(start, self.live.sizes_at(start.at_design))
         self.centre = start
         self.best: Iterate | None = None
         self.kinked = False
@@ -109,9 +109,9 @@ class Planes:
             [self.scaling.goal_rates(point), hard, rates.equalities, -rates.equalities]
         )
 
-    def measure(self, point: Iterate) -> None:
+    def rescale(self, point: Iterate, sizes: Array) -> None:
         """The variables' `sizes`, and the `lengths` by which each function changes over them."""
-        self.sizes: Array = self.live.sizes_at(point.at_design)
+        self.sizes = sizes
         swings = np.linalg.norm(self.slopes(point) * self.sizes, axis=1)
         self.lengths = divisors(swings, self.values(point))
 
@@ -215,5 +215,5 @@ class Planes:
                 self.scaling = self.stage.scaling_at(probe)
             if self.best and not self.scaling.holds(self.best):
                 self.best = None
-            self.measure(probe)
+            self.rescale(probe, self.live.sizes_at(probe.at_design))
             self.live.rescale(probe.at_design)

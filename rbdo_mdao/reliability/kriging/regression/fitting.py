@@ -121,6 +121,13 @@ class Observations:
                     skews.append(sign * min(np.log(span + gap) - np.log(gap), MOST_EXPONENT) / 2)
         return skews
 
+    def usual_skew(self, skew: float) -> float:
+        """The prior's mean for a climb from `skew`. An output of many decades needs no evidence for
+        its warp, unless equal values at its end would pull the pole ever nearer."""
+        end = self.y.min() if skew > 0 else self.y.max()
+        is_steep = 2 * abs(skew) > np.log(_DECADES)
+        return skew if is_steep and np.sum(self.y == end) == 1 else 0.0
+
     def points(self, inputs: InputWarp) -> TrainingPoints:
         z = inputs(self.x)
         return TrainingPoints(z, z[self.sloped])
@@ -189,9 +196,7 @@ class _Posterior:
         runs = self._runs
         points = runs.points(inputs)
         prior = prior_for(points.points.shape[1])
-        # An output of many decades needs no evidence for its warp. Equal values would pull any
-        # other pole ever nearer.
-        usual = min([0.0, *runs.steep_skews()], key=lambda steep: abs(steep - skew))
+        usual = runs.usual_skew(skew)
         # Logarithms of the inputs must gain as much as a parameter must by Akaike's criterion.
         price = 1.0 if inputs.knees.any() else 0.0
 

@@ -8,7 +8,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import above_noise, for_each_side
-from rbdo_mdao.problem.design_problem import Limit, sides_of
+from rbdo_mdao.problem.design_problem import Limit, Side, sides_of
 from rbdo_mdao.reliability.first_order.design_point import (
     generic_directions,
     is_flat,
@@ -16,12 +16,15 @@ from rbdo_mdao.reliability.first_order.design_point import (
 )
 from rbdo_mdao.reliability.first_order.modes import Modes
 from rbdo_mdao.reliability.first_order.ria import SearchOptions
+from rbdo_mdao.reliability.limit_state import LimitState, value_at
 from rbdo_mdao.reliability.probability import SAME_PLANE, DesignPoint, are_aligned
 
 # In deviations: a mode this near its target may bind.
 _NEAR = 1.0
 # In deviations: a side that is further inside its target is let be.
 FAR = 2.0
+# In deviations: a point this near failing holds the design.
+_BINDING = 0.02
 # In deviations: a mode that misses its target by less does not overturn an optimum.
 SHORTFALL = 0.01
 # The updates in which a smooth mode settles.
@@ -82,8 +85,7 @@ class KeptPoints:
             if beta <= 0 or not g.dimension:
                 return [point]
             modes = Modes(g, beta, options, [point])
-            known = [one.u for one in self.points[row] if self.has_several(row)]
-            for start in [u for owner, u in hints if owner == row] + known:
+            for start in [u for owner, u in hints if owner == row] + self._starts(row, g, point):
                 modes.follow(start)
             origin = plane_at_origin(g)
             inner = at_design.live.modes_of(side)
@@ -104,10 +106,17 @@ class KeptPoints:
         for row, points in enumerate(searched):
             self._keep(row, sorted(points, key=lambda point: point.beta), kinked)
 
+    def _starts(self, row: int, g: LimitState, found: DesignPoint) -> list[Array]:
+        """Of a side with several modes: each mode's last point, and the old points that bind."""
+        if not self.has_several(row):
+            return []
+        binding = [u for u in self.left[row] if value_at(g, u) < _BINDING * found.slope]
+        return [known.u for known in self.points[row]] + binding
+
     def _keep(self, row: int, points: list[DesignPoint], kinked: bool) -> None:
         # A single smooth mode settles within a few cycles, and needs no old points.
         swings = (
-            self._updates > _SETTLING and points[0].beta < self.sides[row].limit.beta - SHORTFALL
+            self._updates > _SETTLING and points[0].beta < self.sides[row].limit.beta - _BINDING
         )
         places = [point.u for point in points]
         if self.has_several(row) or kinked or len(points) > 1 or swings:
@@ -126,16 +135,15 @@ class KeptPoints:
             for side, own, point in zip(self.sides, self.points, found, strict=True)
         )
 
-    def crowded(self) -> list[str]:
-        """The labels of the limits with a further mode that is near the target."""
-        labels = (
-            side.limit.label
+    def crowded(self) -> list[Side]:
+        """A side for each further mode that is near the target."""
+        return [
+            side
             for side, own in zip(self.sides, self.points, strict=True)
             for other in own[1:]
             if other.beta < side.limit.beta + _NEAR
             and not are_aligned(other.u, own[0].u, _DISTINCT)
-        )
-        return list(dict.fromkeys(labels))
+        ]
 
 
 def _directions(dimension: int) -> Array:

@@ -289,6 +289,7 @@ class _Reliable:
     def first_order(self, starts: list[Array]) -> StageResult:
         """The strategy's own loop, then the other kind where that does not end on an optimum."""
         outer = self._outer
+        kept = self._kept
         strategy = self._strategy
         exact = self._own or PerformanceAnalysis(self._limits, self._searches)
         if strategy == DOUBLE_LOOP:
@@ -298,10 +299,12 @@ class _Reliable:
                     return solution
             strategy = SORA
         is_start = not (self._own or self._method.is_first_order)
-        if cycled := Cycles(outer, strategy, self._kept, lenient=is_start).run(starts[0]):
+        if cycled := Cycles(outer, strategy, kept, lenient=is_start).run(starts[0]):
             if self._suffices(cycled):
                 return cycled
             starts = [cycled.design, *starts[1:]]
+        if isinstance(exact, PerformanceAnalysis):
+            exact.starts = [points[0].u if points else None for points in kept.points]
         solution = double_loop(outer, exact, starts)
         if solution.feasible and not self._confirms(solution):
             return cycled or replace(solution, converged=False, feasible=False)
@@ -327,7 +330,7 @@ class _Reliable:
         return [
             f"{label}: several failure modes are near, and {self._method.name} holds each to the "
             "target alone, so together they fail more often. Use method='auto'."
-            for label in self._kept.crowded()
+            for label in dict.fromkeys(side.limit.label for side in self._kept.crowded())
         ]
 
     def _as_believed(self, solution: StageResult) -> Optimum:

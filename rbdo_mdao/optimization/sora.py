@@ -59,6 +59,8 @@ class Shifted(Analysis):
             others += [replace(worst, u=u) for u in kept.left[row]]
             self._planes += others
             self._owners += [row] * len(others)
+        # Points of the sphere are true limits at any design, and a shift is only right nearby.
+        self.is_exact = len(self._run) == self.rows
         self._run += range(self.rows, len(self._owners))
         self.points = [plane.u for plane in self._planes]
         self.rows = len(self._owners)

@@ -29,6 +29,8 @@ _MOST_WITH_NEW_MODES = 40
 _SETTLED = 4e-3
 # A step that is not below this share of the one two cycles before shows that they do not settle.
 _SHRINKING = 0.7
+# The share of the objective to which a cycle's own problem is solved.
+_CYCLE_RTOL = 1e-6
 # The searches between cycles may be this much rougher, since they too err by its square.
 _ROUGHER = 30
 
@@ -136,12 +138,13 @@ class Cycles:
             if self._last_passes(at_design) and several and is_final and self._stands(at_design):
                 return self._last
             analysis = self._kind(cycle)(at_design, found, kept, outer.kinked)
-            self._last = solution = outer.solve(name, analysis, design)
+            self._last = solution = outer.solve(name, analysis, design, _CYCLE_RTOL)
             hints = analysis.hints(solution)
+            self._pma.starts = list(analysis.points[: len(kept.sides)])
             sizes = live.sizes_at(at_design)
             steps.append(np.abs((solution.design - design) / sizes).max())
             design = solution.design
-            is_final = solution.converged and steps[-1] <= _SETTLED
+            is_final = solution.converged and (analysis.is_exact or steps[-1] <= _SETTLED)
             noise = (live.scaled_noise() * live.widths / sizes).max()
             if steps[-1] <= max(_SETTLED, ABOVE_NOISE * noise) and not analysis.drifts:
                 may_settle = any(steps[-2:]) if several else solution.converged

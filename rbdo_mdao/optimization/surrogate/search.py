@@ -1,7 +1,8 @@
 """An optimization by kriging: learn until the optimum is sure, audit it, and run the design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,16 +18,19 @@ from rbdo_mdao.assessment.measurement import (
 from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
-from rbdo_mdao.optimization.certificate import is_converged
+from rbdo_mdao.optimization.certificate import FULL_RADIUS, is_converged
 from rbdo_mdao.optimization.outer_loop import StageResult
 from rbdo_mdao.optimization.stage import FEASIBLE, AtTheMeans, Stage
 from rbdo_mdao.optimization.surrogate.constraints import NEAR
 from rbdo_mdao.optimization.surrogate.learner import ROUGHLY, Learner
 from rbdo_mdao.optimization.surrogate.planner import Optima
-from rbdo_mdao.problem.limits import Event, Limit
+from rbdo_mdao.problem.limits import Cut, Event, Limit
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS, LEAST_RUNS, kept_for_audit
 from rbdo_mdao.reliability.kriging.claims import is_plateau
+from rbdo_mdao.reliability.kriging.estimation import estimate
+from rbdo_mdao.reliability.probability import Probability
+from rbdo_mdao.reliability.sobol import generator
 from rbdo_mdao.results.evidence import Calls
 
 
@@ -216,12 +220,39 @@ class SurrogateSearch:
         safe = optima.conservative
         # The design has a back-off of its own, so it may be no dearer than the conservative one.
         is_lean = safe.shortfall or subproblem.objective - safe.objective <= 2 * safe.atol
-        is_settled = optima.expected.shortfall or (is_lean and all(found.verdicts))
         # An optimum that was sure before the audit may be half as sure after it.
         gain = max(optima.improvement, optima.step)
         allowed = 2 if found.converged else 1
-        converged = is_converged(bool(is_settled), gain, allowed, optima.stopped_at)
-        return replace(found, optima=optima, converged=converged)
+        converged = is_converged(True, gain, allowed, optima.stopped_at)
+        found = replace(found, optima=optima, converged=converged)
+        if optima.expected.shortfall or (is_lean and all(found.verdicts)):
+            return found
+        return self._followed(found)
+
+    def _followed(self, found: SurrogateResult) -> SurrogateResult:
+        """At the limits of the audited surrogate, if those are so near that its audit holds."""
+        model = self.model
+        subproblem = found.optima.subproblem
+        design = self._learner.planner.last_steps(found.at_design.design)
+        is_far = np.abs(design - found.at_design.design) > FULL_RADIUS * subproblem.sizes
+        if is_far.any() or subproblem.shift(design, 1.0) > NEAR:
+            return replace(found, converged=False)
+        at_design = model.live.at(design)
+        rng = generator(self.seed, Stream.KRIGING, len(model.surrogate))
+        estimated = partial(estimate, model.surrogate, scatter_at(at_design), rng)
+
+        def anew(total: Probability, cuts: Iterable[Cut], target: float | None) -> Probability:
+            event = replace(model.event(cuts), target=target)
+            new = estimated(event, accuracy=self._learner.formulation.accuracy)
+            return replace(total, pf=new.pf if total.pf else 0.0, interval=new.interval)
+
+        measured = [
+            replace(one, total=anew(one.total, event.cuts, event.target))
+            for event, one in found.audit.measured.items()
+        ]
+        cuts = (cut for event in self._events for cut in event.cuts)
+        union = found.audit.any_failure and anew(found.audit.any_failure, cuts, None)
+        return replace(found, at_design=at_design, audit=Findings.of(measured, union))
 
     def _confirm(self, found: SurrogateResult, was_sure: bool = False) -> SurrogateResult:
         """Run the design itself: its objective and its limits without targets are real."""

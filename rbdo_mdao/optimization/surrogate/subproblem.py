@@ -169,7 +169,7 @@ class Subproblem:
         mean, std = np.reshape(self.emulator.warped(np.concatenate(x)), (2, len(x), -1))
         outputs = warp.inverse(mean)
         weights = np.abs(objective.of(outputs[:, 0])[1])[:, None]
-        return weights * warp.stretch(outputs) * (self.emulator.noise if of_noise else std)
+        return weights * warp.stretch(outputs) * (self.emulator.resolution if of_noise else std)
 
     def shift(self, design: Array, binding: Array | float) -> float:
         """How far the step to `design` moves the constraints with scatter that come `binding`."""

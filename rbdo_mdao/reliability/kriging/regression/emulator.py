@@ -30,6 +30,11 @@ class Emulator:
         """The standard deviation of the warped output about the process."""
         return self.process.noise_variance**0.5
 
+    @property
+    def resolution(self) -> float:
+        """The deviation that no run can lower: the noise, or the jitter that stands for it."""
+        return max(self.noise, self.process.jitter**0.5)
+
     def warped(self, x: Array) -> tuple[Array, Array]:
         """The warped output's mean and standard deviation, without the noise."""
         mean, variance = self.process.predict(self.inputs(x))
@@ -66,7 +71,7 @@ class Pooled:
     def __init__(self, members: Sequence[Emulator], sharpness: float) -> None:
         self._members = members
         self._sharpness = sharpness
-        self.noise = max(member.noise * member.warp.spread for member in members)
+        self.noise = self.resolution = max(member.noise * member.warp.spread for member in members)
 
     def _exponents(self, x: Array) -> Array:
         return self._sharpness * np.array([member.mean(x) for member in self._members])

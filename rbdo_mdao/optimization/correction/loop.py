@@ -154,13 +154,17 @@ class Correction:
         feasible = best.meets_targets or (settled and best.solution.feasible)
         converged = settled and best.solution.converged
         # In noise the last check may fail by chance, which takes nothing from the one before it.
-        by_chance = settled and not converged and outer.live.derivatives.noise > 0
+        if settled and not converged and outer.live.derivatives.noise and len(self._tried) > 1:
+            before = self._tried[-2]
+            holds = feasible and before.meets_targets and before.solution.converged
+            gain = outer.gain(best.solution.point, before.solution.point)
+            converged = is_converged(holds, gain, _MOST_NEGLIGIBLE)
         for one in filter(lambda one: one.meets_targets, self._tried):
             gain = outer.gain(one.solution.point, best.solution.point)
             if one is not best and (not feasible or gain >= (_MOST_NEGLIGIBLE if converged else 0)):
                 best = one
                 feasible = True
-                converged = by_chance and one is self._tried[-2] and one.solution.converged
+                converged = False
         return replace(best.solution, feasible=feasible, converged=converged), best.round.by_event
 
     def _binding(self, solution: StageResult) -> np.ndarray:

@@ -173,6 +173,7 @@ def claim(x, **fields):
 GAVE_UP = {"converged": False, "feasible": False, "meets_targets": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "pma", "deterministic"])
 @pytest.mark.parametrize(
     ("factor", "fields", "verdict"),

@@ -33,6 +33,7 @@ def test_the_correction_costs_what_the_digest_says(method):
     assert extra == case.TABLE_I[method][1] - case.TABLE_I["FORM"][1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", SMES)
 def test_table_ii(design):
     *sides, true = SMES[design]

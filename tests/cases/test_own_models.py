@@ -38,6 +38,7 @@ def test_sellar(run_case):
     assert 0.0085 < np.mean(y1 < 3.16) < 0.0105
 
 
+@pytest.mark.slow
 def test_plain_function(run_case):
     result, variables = run_case("plain_function")
     assert result.x["diameter"] == pytest.approx(variables["exact_diameter"](), rel=2e-3)

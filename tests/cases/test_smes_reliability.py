@@ -27,6 +27,7 @@ def test_ria_gives_each_side_of_the_band(name):
     assert (sides["lower"], sides["upper"]) == approx(RECOMPUTED[name][:2], abs=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", case.TABLE_3)
 def test_table_3(name):
     row = case.row_of_table_3(case.DESIGNS[name])
@@ -37,6 +38,7 @@ def test_table_3(name):
     assert row[3] == approx(case.TABLE_3[name][3], rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", case.TABLE_IV)
 def test_table_iv(name):
     row = case.row_of_table_iv(case.DESIGNS[name])

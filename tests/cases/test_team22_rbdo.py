@@ -20,6 +20,7 @@ def assert_optimal(target, row):
     assert row[4] == approx(safe, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [("deterministic", "-"), ("ss-mcs", 0.99)])
 def test_slsqp_reaches_the_optimum_on_the_kink(key):
     result = case.optimize(*key)

@@ -8,6 +8,7 @@ import rbdo_mdao as rb
 from tests.support.smes_designs import TABLE_4_RELIABILITIES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", TABLE_4_RELIABILITIES)
 def test_table_4(number):
     first, diagonal, full, sampled = case.reliabilities(case.DESIGNS[number])

@@ -158,6 +158,7 @@ def test_progress_shows_on_a_terminal(rbdo, monkeypatch):
     assert status == 0 and "model points" in shown and "\x1b" not in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_a_name_that_the_terminal_cannot_encode_is_spelled_out(rbdo, encoding):
     source = STUDY.replace("beta=2", r'beta=2, alias="\u03c3_max", units="\u00b5m"')

@@ -127,6 +127,7 @@ def test_a_record_loads_whole(name):
     assert_holds(record, stored, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_is_shown(name, capsys):
     folder, printed = copied(name), RUNS[name].printed
@@ -164,6 +165,7 @@ def assert_finished_at_the_optimum(name):
     assert result.objective == pytest.approx(OPTIMA[RUNS[name].script], rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INTERRUPTED)
 def test_an_interrupted_run_resumes_in_python(name):
     assert resumed(name) == rb.load(name)

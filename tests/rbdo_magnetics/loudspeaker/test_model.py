@@ -62,6 +62,7 @@ def test_the_gap_field_matches_ngsolve():
     assert_allclose(run(motor(num_nodes=3), OPTIMA), [1.94856, 1.88045, 1.94728], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_refining_the_mesh_approaches_ngsolve():
     coarse, fine = (abs(run(motor(refinement=k), OPTIMA[0]) - 1.94856) for k in (1, 2))
     assert fine < coarse / 2

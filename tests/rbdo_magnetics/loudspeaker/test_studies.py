@@ -31,6 +31,7 @@ def test_the_objective_and_its_partials():
     assert problem["squared_error"] == pytest.approx((problem["gap_flux_density"] - 1.8) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["deterministic", pytest.param("ria", marks=pytest.mark.slow), "pma"]
 )
@@ -65,6 +66,7 @@ def test_sampling_the_mass_solves_no_field():
     assert estimate.pf == pytest.approx(0.446, abs=0.02)  # published, for the start
 
 
+@pytest.mark.slow
 def test_verification_solves_no_field():
     def solutions(verify):
         before = LoudspeakerField.solutions

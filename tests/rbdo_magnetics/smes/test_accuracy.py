@@ -26,6 +26,7 @@ def test_the_quadrature_itself_matches_a_reference_design():
     assert_allclose(found, [*expected.values()], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "seed"), [(6, 0), pytest.param(100, 1, marks=pytest.mark.slow)])
 def test_team22_range_matches_the_quadrature(count, seed):
     designs = team22_designs(count, seed, on_bounds=0.3)
@@ -42,6 +43,7 @@ def test_stray_field_on_both_sides_of_the_reach_of_the_series(radius):
     assert_allclose(values(*design)[1:4], quadrature.stray_measures(named(design)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_flux_density_in_on_and_around_the_windings():
     design = REFERENCE_DESIGNS[0].inputs
     r = np.array([0.0, 1.0, 1.865, 2.0, 2.135, 2.5, 2.883, 3.1, 7.0])[:, None]

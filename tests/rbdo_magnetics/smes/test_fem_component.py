@@ -57,6 +57,7 @@ def test_reference_designs(fem, design):
         assert outputs[name] == pytest.approx(design.outputs[name], rel=tolerance, abs=0), name
 
 
+@pytest.mark.slow
 def test_other_designs_agree_with_biot_savart(fem):
     exact = set_up(SMES())
     awkward = [{"H2": 1.6}, {"H2": 1.601}, {"R2": 2.333}, {"J2": 22.5}, {"J2": 0.0}]
@@ -68,6 +69,7 @@ def test_other_designs_agree_with_biot_savart(fem):
             assert outputs[name] == pytest.approx(expected[name], abs=0.05), design
 
 
+@pytest.mark.slow
 def test_errors_fall_at_the_rates_of_second_order_elements():
     """With degree p = 2 the energy's error falls as h^(2p), and the field's at least as h^p."""
     exact = run(set_up(SMES()), KIM)
@@ -81,6 +83,7 @@ def test_errors_fall_at_the_rates_of_second_order_elements():
 
 
 # In the first the inner coil is the taller, and its peak lies off the mid-plane.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", [TEAM, pytest.param(KIM, marks=pytest.mark.slow)], ids=["TEAM 22", "Kim"]
 )
@@ -115,6 +118,7 @@ def test_gradients_agree_with_biot_savart(fem):
     assert (errors < 1e-2 * np.linalg.norm(expected, axis=1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrt", [["R2", "H2", "D2"], NAMES])
 def test_a_hessian_takes_n_plus_two_solves_and_one_factorization(fem, wrt):
     with count_solves() as counts:
@@ -133,6 +137,7 @@ def test_partials_take_one_solve_for_each_field_output_and_no_factorization(fem)
     assert (counts.factorizations, counts.solves) == (0, 6)
 
 
+@pytest.mark.slow
 def test_a_hessian_follows_the_order_of_wrt(fem):
     whole, picks = hessian(fem, TEAM, "energy"), [NAMES.index("J2"), NAMES.index("R1")]
     assert_allclose(hessian(fem, TEAM, "energy", ["J2", "R1"]), whole[np.ix_(picks, picks)])
@@ -143,6 +148,7 @@ def test_outputs_do_not_jump_where_the_taller_coil_changes(fem):
     assert lower == pytest.approx(higher, rel=1e-6, abs=0)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_earlier_designs(fem):
     first = run(fem, TEAM), jacobian(fem), hessian(fem, TEAM, "energy")
     run(fem, KIM), hessian(fem, KIM, "energy")

@@ -51,6 +51,7 @@ def of_a_and_b(function):
 
 @pytest.mark.parametrize("correlated", [False, True])
 class TestAnInputThatPlaysNoPartHasNoEffect:
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "method",
         ["auto", "importance", rb.Subset(accuracy=0.2), rb.MCS(samples=5000), "ria", "ss-mcs"],
@@ -64,6 +65,7 @@ class TestAnInputThatPlaysNoPartHasNoEffect:
             assert (own["mach"], own["paint"], found.warnings) == (0, 0, ())
             assert own["load"] > 2
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         ("method", "verify"), [("pma", 140), ("pma", 300), ("pma", True), ("auto", False)]
     )
@@ -110,6 +112,7 @@ def test_an_input_of_the_objective_alone_is_in_use():
     assert "input 'paint' affects nothing" in warning
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pma", "importance"])
 def test_the_checks_add_one_point_where_nothing_is_amiss(method, monkeypatch):
     checked = plate().optimize(method, verify=False).calls.values
@@ -134,6 +137,7 @@ def spring(deflection):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deflection", "seen"),
     [("u", "none"), ("v / 2", "none"), ("u + 0.001*load", "only a part")],
@@ -246,6 +250,7 @@ def test_a_crash_at_a_point_that_only_a_check_asked_for_costs_no_result():
     assert (found["g"].beta, found.warnings) == (pytest.approx(3), ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("converged", [True, False])
 def test_only_a_search_that_converged_finds_a_target_out_of_reach(converged, monkeypatch, capsys):
     search = design.find_optimum

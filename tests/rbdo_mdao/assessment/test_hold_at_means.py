@@ -44,6 +44,7 @@ def two_rules():
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, 100])
 def test_the_optimum_under_a_nominal_rule_is_met(budget):
     study = wing_study()

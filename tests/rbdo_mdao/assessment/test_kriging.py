@@ -40,6 +40,7 @@ def normals(function, names="xy", **options):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -105,6 +106,7 @@ def test_a_band_of_correlated_inputs():
     assert_right(assess(study)["sum"], ndtr(-5 / 3**0.5) + ndtr(-5.5 / 3**0.5))
 
 
+@pytest.mark.slow
 def test_a_system_and_its_modes_share_their_runs():
     study = normals(lambda x, y, z: {"a": np.exp(x / 3), "b": y, "c": z**3 + z}, "xyz")
     study.add_failure_mode("a", upper=np.e)
@@ -188,6 +190,7 @@ def test_a_constant_is_met_on_runs_all_round(value):
     assert found["g"].pf == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", np.arange(0, 6.28, 0.7))
 def test_a_pass_or_fail_output_is_not_taken_for_a_constant(angle):
     """It fails beyond a plane at 2.9 deviations, with twice its target."""
@@ -230,6 +233,7 @@ def test_a_limit_far_behind_another_is_only_bounded():
     assert found.calls.values < 60
 
 
+@pytest.mark.slow
 def test_every_family_of_distribution():
     """Each limit is a quantile of one input, from SciPy."""
     inputs = {
@@ -267,6 +271,7 @@ def test_an_outputs_units_do_not_matter(unit):
     assert_right(assess(study)["g"], ndtr(-3))
 
 
+@pytest.mark.slow
 def test_a_large_budget_goes_on_by_sampling_where_kriging_is_unsure():
     study = normals(lambda x, y: {"g": np.where(x > 3, 0.0, 1.0), "h": x + y})
     study.add_constraint("g", lower=0.5)

@@ -24,6 +24,7 @@ def measured(name, options, seed=0):
     return measure(at_design, [system], options, seed).measured[system]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_system_is_measured_rightly_and_cheaply(name):
     found = measured(name, rb.Auto())
@@ -32,6 +33,7 @@ def test_a_system_is_measured_rightly_and_cheaply(name):
     assert (found.total.undefined > 0) == (name == "undefined")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [rb.Importance(), rb.Line(), rb.Subset(), rb.MCS(samples=10**6), rb.FSMCS(), rb.SSMCS()],

@@ -74,6 +74,7 @@ def ropes():
     return study
 
 
+@pytest.mark.slow
 def test_a_system_without_a_target_is_verified_and_binds_nothing():
     result = ropes().optimize(out="run")
     a, b = result.x.values()

@@ -16,6 +16,7 @@ def with_hole(hole, lower=None):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "importance", "subset"])
 @pytest.mark.parametrize(
     ("hole", "beta"), [(lambda x: x[:, 0] > 3.3, 3.3), (lambda x: x[:, 1] > 2.8, 2.8)]

@@ -72,6 +72,7 @@ def test_stored_blocks_are_replayed_under_any_budget(first, second, tmp_path):
     assert (calls, evaluator.points) == ([], len(X))
 
 
+@pytest.mark.slow
 def test_workers_change_no_result():
     study = study_of([])
     options = {"method": rb.Kriging(batch=10), "budget": 100}

@@ -32,6 +32,7 @@ def test_ways_to_take_inputs_and_return_outputs(function, outputs, vectorized):
     assert beta_of(with_line_inputs(study)) == pytest.approx(LINE_BETA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "ria", rb.MCS(samples=3000), "ss-mcs", "subset"])
 def test_counts_are_what_the_function_sees(method):
     seen, found = {}, {}

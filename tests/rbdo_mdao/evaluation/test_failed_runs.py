@@ -89,6 +89,7 @@ def test_retries_give_the_design_of_a_model_that_never_fails_and_count_as_points
     assert points(result) == bar.runs
 
 
+@pytest.mark.slow
 def test_retries_end_and_stay_within_the_budget():
     bar = Bar(lambda run, load: load > 1250)
     result = bar.study().optimize(retries=3, budget=40)
@@ -112,6 +113,7 @@ def test_retries_mend_the_rows_of_a_batch():
     assert study.assess(method=method, retries=1)["stress"].pf == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failing", [{1}, {4}, {12}, {20}, {9, 10}, {5, 15, 25}], ids=str)
 def test_an_isolated_failure_is_not_learned_as_physics(failing):
     result = Bar(lambda run, load: run in failing).study().optimize(budget=60)
@@ -148,6 +150,7 @@ def test_a_guard_that_can_matter_still_stops_the_run():
         guarded(3).assess()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.01, 0.1, 0.7])
 def test_the_stated_noise_follows_the_real_one(noise):
     rng = np.random.default_rng(1)

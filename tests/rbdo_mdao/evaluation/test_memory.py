@@ -16,6 +16,7 @@ from tests.support.own_models import (
 )
 
 
+@pytest.mark.slow
 def test_ten_million_samples_hold_little_memory():
     study = with_line_inputs(rb.Study.from_function(line, vectorized=True))
     tracemalloc.start()

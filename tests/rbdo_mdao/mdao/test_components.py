@@ -90,6 +90,7 @@ def test_check_totals_passes_on_its_defaults(kind):
         np.testing.assert_allclose(pair["J_fwd"], pair["J_fd"], rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*COMPONENTS, rb.MCSComp])
 def test_a_linear_limit_gives_the_closed_form(kind):
     component = kind(model=lambda: om.ExecComp("g = r - k * s", k=7.0))

@@ -22,6 +22,7 @@ def design(problem):
     return np.append(problem["x"], problem["y"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("polish", "error"), [(False, 0.3), (True, 1e-3)])
 def test_it_honours_the_constraint(polish, error):
     problem = paraboloid(rb.SwarmDriver(iterations=60, polish=polish))

@@ -51,6 +51,7 @@ def test_the_nearest_design_is_the_most_reliable_one(method):
     assert result.constraints["g"].verified.pf == pytest.approx(ndtr((3 / 20 - 3) / 1.5), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pma", "fs-mcs"])
 def test_a_feasible_design_beyond_a_dip_in_the_margin(method):
     def margin(x, s):
@@ -91,6 +92,7 @@ def test_a_limit_that_bounded_scatter_cannot_reach_holds_nothing_back():
     assert result.objective == pytest.approx(7.375, rel=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lower", [-10, 0])
 @pytest.mark.parametrize("method", ["pma", "auto"])
 def test_a_deterministic_optimum_at_zero_does_not_shrink_the_scale(method, lower):
@@ -156,6 +158,7 @@ def test_a_kink_beside_an_equality(aggregate):
     np.testing.assert_allclose(result.x["sizes"], [1, 5, 3], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [4, 1], ids=["both serve", "one is spared"])
 def test_modes_that_must_fail_together_in_one_output(power):
     def model(a, b):

@@ -27,6 +27,7 @@ def carrying(name, pf=1e-3):
     return 5 - STDS[name] * ndtri(pf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [1.2, 1.5, 3])
 @pytest.mark.parametrize("cut", ["AB", "ABC"])
 def test_the_cheapest_member_carries(price, cut):
@@ -36,6 +37,7 @@ def test_the_cheapest_member_carries(price, cut):
     assert result.objective == pytest.approx(price + 2 + min(map(extra.get, cut)), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_member_that_shares_a_load_with_the_other():
     study = rb.Study.from_function(
         lambda a, b, load: {"f": 1.5 * a + b, "A": a - load, "B": b - load}, vectorized=True
@@ -51,6 +53,7 @@ def test_a_member_that_shares_a_load_with_the_other():
     assert result.objective == pytest.approx(1.5 + 5 - np.hypot(1, 0.5) * ndtri(1e-3), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_parallel_pair_in_series_with_another_member():
     def cost(c):  # with b just strong enough, and a at its bound
         return 2 + c + carrying("b", 1 - (1 - 1e-3) / ndtr((c - 5) / STDS["c"]))

@@ -13,6 +13,7 @@ QUICK = [kind for place, kind in enumerate(SMALL) if kind.method != "auto" or pl
 OTHERS = [kind for kind in RECIPES if kind not in SMALL][:20]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [pytest.param(kind, marks=[] if kind in QUICK else pytest.mark.slow) for kind in SMALL],

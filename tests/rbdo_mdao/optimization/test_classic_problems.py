@@ -66,6 +66,7 @@ def test_auto_truly_meets_the_target_with_no_needless_margin(name):
     assert result.meets_targets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ria", "pma", "auto"])
 @pytest.mark.parametrize("digits", [4, 5, 6])
 def test_a_model_that_prints_few_digits_still_converges(method, digits):

@@ -84,6 +84,7 @@ def test_stresses_gathered_by_a_ks_component():
     assert result.calls.values <= MOST_POINTS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "strategy"), FIRST_ORDER)
 def test_first_order_holds_every_step_at_the_index_and_warns_of_their_sum(method, strategy):
     result = stepped_bar().optimize(method, strategy=strategy, verify=False)
@@ -99,6 +100,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("count", [3, slow(4), slow(5), 8])
 @pytest.mark.parametrize("method", ["deterministic", "auto"])
@@ -178,6 +180,7 @@ def test_wide_bounds_and_no_start(method, least, upper):
     assert_optimum(plate(upper).optimize(method), least)
 
 
+@pytest.mark.slow
 def test_a_stress_printed_in_whole_numbers():
     result = plate(100, cov=0.05, printed=np.round).optimize()
     assert_optimum(result, least_plate_cost(100.5, cov=0.05))
@@ -232,6 +235,7 @@ def test_the_quadrature_puts_a_known_optimum_on_its_target(name):
     assert max(found[s] / pf for s, pf in problem.targets.items()) == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_target_on_a_system(name):
     problem = PROBLEMS[name]

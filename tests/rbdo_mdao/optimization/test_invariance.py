@@ -65,6 +65,7 @@ def test_a_part_of_the_benchmark_of_invariance(budget):
     assert verdicts.count("unsolved") <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [{}, {"budget": 80}, {"method": "pma"}], ids=str)
 @pytest.mark.parametrize("least", [1e-9, 0.01])
 def test_a_variable_leaves_a_small_lower_bound(least, call):
@@ -82,6 +83,7 @@ def test_a_variable_leaves_a_small_lower_bound(least, call):
     assert result.objective == pytest.approx(4000 + 1000 * BETA, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaling", [{"ref": 1000}, {}], ids=str)
 def test_an_unbounded_variable_leaves_zero_under_a_budget(scaling):
     problem = om.Problem(reports=False)
@@ -114,6 +116,7 @@ def test_a_target_that_is_decades_away_is_not_out_of_reach(as_margin):
     assert_solved(study.optimize(budget=80), 900 - 9000 / np.log(1e4 / weakest))
 
 
+@pytest.mark.slow
 def test_a_constant_element_of_a_limit_is_met_under_a_budget():
     study = rb.Study.from_function(
         lambda root, tip, P: {"mass": root + tip, "stress": np.array([P / root, P / 2 / tip, 0])},
@@ -146,6 +149,7 @@ def beam():
 BEAM = 3 * (6 * (1e6 + 1e5 * BETA) / 250 / 9) ** (2 / 3)
 
 
+@pytest.mark.slow
 def test_a_yield_with_a_limit_that_has_no_scatter_converges_under_a_budget():
     assert_solved(beam().optimize(budget=60), BEAM)
 
@@ -162,6 +166,7 @@ def test_stock_sizes_find_a_band_under_a_budget():
     assert_solved(study.optimize(budget=100), 5 / (2.7 + 1.2), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [12, 20, 32])
 def test_the_fields_the_table_and_the_verdict_agree(budget):
     def wing(a, b, c, t, q):

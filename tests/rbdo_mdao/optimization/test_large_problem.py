@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 from tests.support.rbdo_problems import Sizing
 
 
+@pytest.mark.slow
 def test_sora_matches_an_independent_double_loop():
     problem = Sizing(200, 50)
 

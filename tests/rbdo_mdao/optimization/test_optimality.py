@@ -49,6 +49,7 @@ def test_a_steep_mode_does_not_mask_a_flat_one(steep, start):
     assert [result.x["x"], result.x["y"]] == pytest.approx([3, 6], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_nor_does_it_put_a_target_out_of_reach():
     def cost(x):  # with y just large enough, since the two modes are independent
         return x + 6 / (1 - 0.03 * ndtri((1 - 1e-3) / ndtr((1 - 3 / x) / 0.03)))
@@ -58,6 +59,7 @@ def test_nor_does_it_put_a_target_out_of_reach():
     assert result.objective == pytest.approx(minimize_scalar(cost, bounds=(3.31, 4)).fun, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steep", [1, 1e4, 250e6])
 def test_a_flat_mode_that_cannot_hold_is_not_met(steep):
     result = two_units(steep, 5.9, 4).optimize()

@@ -41,6 +41,7 @@ def plane(unit=1.0, size=1.0, offset=0.0, start=(4.0, 4.0)):
     return study
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(
     unit=st.sampled_from([1e-9, 1.0, 1e9]),
@@ -70,6 +71,7 @@ def test_a_band_written_as_a_square_works(method, start):
     assert result.x["x"] == pytest.approx(-0.8, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_first_order_holds_each_side_of_a_band_and_auto_their_sum():
     def both_sides(x):
         return ndtr((-1 - x) / 0.49) + ndtr((x - 1) / 0.49)
@@ -110,6 +112,7 @@ def test_the_advice_is_enough_to_meet_the_target():
     assert study(needed).meets_targets
 
 
+@pytest.mark.slow
 def test_deterministic_limits_that_contradict_are_reported():
     study = one_variable(lambda x: x, lower=1)
     study.add_constraint("f", upper=0)

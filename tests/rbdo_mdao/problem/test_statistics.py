@@ -62,6 +62,7 @@ def with_tolerance(statistic):
     return study
 
 
+@pytest.mark.slow
 def test_a_statistic_combines_with_a_tolerance_and_is_saved(tmp_path):
     """(1 + 2 s)**2 + s**2 + 2 / s is least where 5 s**3 + 2 s**2 = 1."""
     result = with_tolerance(rb.Mean()).optimize("pma", out=tmp_path / "run")

@@ -35,6 +35,7 @@ def best_std(prices=PRICES):
     return np.cbrt(prices) * GAP / BETA / np.linalg.norm(np.cbrt(prices))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "system"),
     [

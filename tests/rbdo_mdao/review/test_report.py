@@ -75,6 +75,7 @@ def test_the_page_is_self_contained_and_names_stay_text(run):
     assert "&lt;script&gt;" in page
 
 
+@pytest.mark.slow
 @browser.needed
 def test_the_page_opens_in_chromium(run, tmp_path):
     visit = browser.visit(run / "report.html", tmp_path)
@@ -89,6 +90,7 @@ def test_a_real_run_has_every_plot_and_loads_equal(real):
     assert read_last_design(real.folder) == pytest.approx(dict(real.x))
 
 
+@pytest.mark.slow
 @browser.needed
 def test_the_n2_diagram_opens_in_chromium(real, tmp_path):
     visit = browser.visit(real.folder / "n2.html", tmp_path)

@@ -100,6 +100,7 @@ def test_many_inputs_and_few_runs_get_first_order_and_are_told():
     assert "first-order method 'ria' served" in found.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "small"), [("auto", 8), ("pma", 12)])
 def test_a_larger_budget_goes_on_from_where_the_last_ran_out(method, small, tmp_path):
     first = Bar().study().optimize(method, budget=small, out=tmp_path)
@@ -158,6 +159,7 @@ def test_a_budget_must_be_a_positive_whole_number(budget):
     assert not bar.runs
 
 
+@pytest.mark.slow
 def test_a_run_that_is_stopped_while_verifying_keeps_its_optimum(tmp_path, capsys):
     searching = Bar().study().optimize("pma").calls.values
 

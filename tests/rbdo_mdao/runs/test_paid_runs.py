@@ -38,6 +38,7 @@ def with_other_digits(monkeypatch, share):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [1e-15, 1e-4])
 def test_kriging_resumes_on_its_stored_runs_though_its_replay_strays(share, monkeypatch):
     first = Rib().study.optimize(budget=80, out="run")
@@ -110,6 +111,7 @@ def test_a_larger_budget_is_the_total_of_both_runs(statistic, small, large):
     assert rib.runs <= points(result) + 6 <= large + 6
 
 
+@pytest.mark.slow
 def test_a_smaller_budget_leaves_a_result_as_it_is():
     first = (rib := Rib()).study.optimize(budget=60, out="run")
     for budget in (10, 12):

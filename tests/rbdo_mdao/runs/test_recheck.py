@@ -107,6 +107,7 @@ def test_a_changed_hessian_is_refused():
         with_curvature(6.0).assess(method=method, resume="run")
 
 
+@pytest.mark.slow
 def test_noise_is_told_from_a_change():
     rng, counts = np.random.default_rng(0), []
 

@@ -73,6 +73,7 @@ def test_a_wrong_start_is_refused_before_a_folder_is_made(study, start, message)
     assert not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_a_start_is_stored_within_its_bounds_and_only_if_given(study):
     study.optimize("deterministic", verify=False, out="plain")
     assert "start" not in settings("plain")

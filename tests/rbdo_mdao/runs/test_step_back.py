@@ -45,6 +45,7 @@ def test_a_sampled_design_that_just_misses_steps_back(method, anew, monkeypatch)
     assert result.constraints["stress"].target == 1e-3
 
 
+@pytest.mark.slow
 def test_stock_sizes_that_just_miss_step_back_to_the_next(monkeypatch):
     """Verification is made to find a little more than there is, the first time."""
     verify, calls = optimize.verify, []

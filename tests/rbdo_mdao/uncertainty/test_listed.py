@@ -243,6 +243,7 @@ def test_a_target_beyond_the_measurements_is_never_met(method, limit, target, me
     assert any("tails are unknown" in text for text in found.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("target", "met"), [(0.05, True), (0.01, None)])
 def test_the_optimum_under_a_measured_load(target, met):
     result = plate(rb.Empirical(READINGS), target).optimize()

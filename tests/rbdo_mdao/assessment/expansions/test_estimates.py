@@ -41,6 +41,7 @@ def test_the_gradients_of_a_fitted_expansion_are_those_of_its_margins():
     assert gradient == pytest.approx((above - below) / 2e-5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_intervals_of_skewed_and_correlated_inputs_hold_the_truth():
     covs, rho, bounds = np.array([0.3, 0.1, 0.05]), 0.5, np.array([2.0, 2.5, 3.0])
     study = rb.Study.from_function(

@@ -165,6 +165,7 @@ def test_sizes_that_follow_from_a_connection():
     assert [c.beta for c in study.assess(method="ria").values()] == pytest.approx([2, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_worker_needs_no_more_of_openmdao_than_its_core():
     script = (
         "import sys\n"

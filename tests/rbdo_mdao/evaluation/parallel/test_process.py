@@ -50,6 +50,7 @@ def assert_ended(log):
     wait_until(lambda: not any(map(is_running, programs)), 10)
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("where", ["alone", "workers", "executor"])
 def test_a_point_that_hangs_is_undefined_and_its_programs_end(where, tmp_path):

@@ -39,6 +39,7 @@ def logged_study(log):
     return with_youn_choi_design(rb.Study.from_function(model))
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_same_result_and_end(tmp_path, capfd):
     log = tmp_path / "log"
     study = logged_study(str(log))
@@ -67,6 +68,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["pma", "ria", "ss-mcs"])
 @pytest.mark.parametrize("model", MODELS)
 def test_any_executor_gives_the_same_result(model, method):
@@ -76,6 +78,7 @@ def test_any_executor_gives_the_same_result(model, method):
     assert shared == study.optimize(method, verify=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_a_swarm_gives_the_same_result(model):
     study, submitted = with_youn_choi_design(MODELS[model]()), []

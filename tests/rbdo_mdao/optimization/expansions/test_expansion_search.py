@@ -110,6 +110,7 @@ def test_the_gap_to_the_target_follows_the_accuracy():
     assert gaps[1] < gaps[0] < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [0, 20])
 @pytest.mark.parametrize(
     ("reserve", "hidden"),
@@ -130,6 +131,7 @@ def test_what_an_expansion_cannot_see_is_designed_for(reserve, hidden, others):
     assert methods <= {METHOD}
 
 
+@pytest.mark.slow
 def test_a_sharp_ks_function_is_expanded_by_its_members():
     model = om.Group()
     sizes = {name: np.ones(30) for name in ("g", "t", "p")}

@@ -112,6 +112,7 @@ def test_the_density_of_an_estimate_meets_a_narrow_band_and_keeps_its_probabilit
     assert weights.mean() == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -164,6 +165,7 @@ def true_pf(size):
     return inside * ndtr(10 - size / 1.5) + (1 - inside) * ndtr(10 - size)
 
 
+@pytest.mark.slow
 def test_a_design_under_a_budget_allows_for_a_band():
     result = lock_in().optimize(budget=150)
     assert result.converged

@@ -19,6 +19,7 @@ def run(problem, seed, differenced=True, **options):
     return abs(result.pf / problem.pf - 1), lower <= problem.pf <= upper, g.points
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC | SHAPES)
 def test_every_problem_is_within_a_tenth(name):
     error, _, cost = run((PUBLIC | SHAPES)[name], 0)

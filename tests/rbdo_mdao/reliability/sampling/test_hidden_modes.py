@@ -40,6 +40,7 @@ def test_a_sharp_aggregate_is_measured_as_its_members():
     assert g.points < 1500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [3, 10, 100])
 def test_a_rounded_output_fails_from_half_a_unit_beyond_its_limit(limit):
     slopes = np.array([0.2, -0.05, -0.05])

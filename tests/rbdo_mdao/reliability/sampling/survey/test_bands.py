@@ -36,6 +36,7 @@ def test_no_seed_stops_early_at_a_target_that_the_band_breaks(name):
         assert_right(Auto().estimate(problem.limit_state(), seed, target=problem.pf), problem.pf)
 
 
+@pytest.mark.slow
 def test_a_mast_that_locks_in_at_some_wind_speeds():
     """Outside the band and inside it, the use is lognormal: a closed form."""
     covs = {"load": 0.12, "drag": 0.06, "arm": 0.03, "strength": 0.07, "model": 0.05}

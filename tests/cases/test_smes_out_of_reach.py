@@ -20,9 +20,10 @@ def test_five_percent_is_out_of_reach(results):
     best = results[0]
     assert best.feasible is False and best.meets_targets is False
     assert sizes(best) == approx((2337.7, 222.95, 1900), abs=1)
-    assert best.constraints["energy"].verified.pf == approx(0.0543, abs=0.0006)
+    pf = best.constraints["energy"].verified.pf
+    assert pf == approx(0.0543, abs=0.0006)
     assert "No design was found within the bounds" in best.verdict
-    assert "about 5.4%" in best.verdict
+    assert f"about {pf:.1%}" in best.verdict
 
 
 def test_the_advice_is_to_tighten_the_radius(results):

@@ -156,9 +156,11 @@ class Correction:
         # In noise the last check may fail by chance, which takes nothing from the one before it.
         if settled and not converged and outer.live.derivatives.noise and len(self._tried) > 1:
             before = self._tried[-2]
-            holds = feasible and before.meets_targets and before.solution.converged
-            gain = outer.gain(best.solution.point, before.solution.point)
-            converged = is_converged(holds, gain, _MOST_NEGLIGIBLE)
+            holds = before.meets_targets and before.solution.converged
+            gain = outer.gain(best.solution.point, before.solution.point) if feasible else 0.0
+            if is_converged(holds, max(gain, 0.0), _MOST_NEGLIGIBLE):
+                best = best if gain > 0 else before
+                feasible = converged = True
         for one in filter(lambda one: one.meets_targets, self._tried):
             gain = outer.gain(one.solution.point, best.solution.point)
             if one is not best and (not feasible or gain >= (_MOST_NEGLIGIBLE if converged else 0)):

@@ -11,4 +11,5 @@ if __name__ == "__main__":
     if depth > 5 * width:
         sys.exit("The section is too slender for this theory.")
     with open(sys.argv[2], "w") as results:
-        results.write(f"{7.85e-3 * width * depth:.5e} {6e3 * load / (width * depth**2):.5e}\n")
+        results.write(f"MASS   {7.85e-3 * width * depth:.5e}\n")
+        results.write(f"STRESS {6e3 * load / (width * depth**2):.5e}\n")

@@ -16,6 +16,7 @@ from openmdao.core.problem import Problem
 
 from rbdo_mdao.backends.backend import Port
 from rbdo_mdao.backends.function_backend import FunctionModel
+from rbdo_mdao.backends.program import Program
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.parallel.workers import workers_for
@@ -203,6 +204,74 @@ class Study:
         study = cls(model, name=name)
         study._definition = definition
         return study
+
+    @classmethod
+    def from_program(
+        cls,
+        command: Sequence[PathLike],
+        *,
+        templates: Mapping[str, PathLike],
+        outputs: Mapping[str, Any],
+        files: Sequence[PathLike] = (),
+        keep: str = "failed",
+        name: str | None = None,
+    ) -> Self:
+        """Make a study of a program that reads and writes files.
+
+        Each point runs in a new folder, which gets the filled-in templates and the listed files.
+        What the program prints goes to ``program.log`` there. A bad exit status, a missing file or
+        no match makes the point undefined. Units are only labels: nothing is converted.
+
+        Parameters
+        ----------
+        command : sequence of str or path-like
+            The program and its arguments. No shell is involved, and a relative path among the
+            arguments is taken from the point's folder.
+        templates : mapping of str to path-like
+            For the name of each input file, the path of its Jinja template. That has the inputs by
+            name, as in ``{{ width }}``. A number is written in full unless the template formats
+            it, and an array with spaces between its elements.
+        outputs : mapping of str to tuple or callable
+            For each output, ``(file, pattern)`` or a function of the point's folder. The groups of
+            the regular expression hold the numbers. The last match counts, unless it takes all of
+            them to fill an array. An array whose bounds are no arrays needs its size or shape, as
+            in ``(file, pattern, 3)`` or ``(function, 3)``.
+        files : sequence of path-like, optional
+            Files and folders that every point gets a copy of, each under its own last name.
+        keep : {"failed", "all", "none"}, default "failed"
+            Which points' folders stay, under ``points`` in the run folder. Without a run folder
+            none does.
+        name : str, optional
+            The study's name in tables and reports. By default it is that of the program.
+
+        Returns
+        -------
+        Study
+            A new study, in which nothing is declared yet.
+
+        Raises
+        ------
+        StudyError
+            If the program, a template or a file is missing, or an argument is malformed. A name in
+            a template that is no input is refused at the first call, before any run.
+
+        Examples
+        --------
+        >>> import pathlib, sys
+        >>> import rbdo_mdao as rb
+        >>> _ = pathlib.Path("tie.j2").write_text("print('STRESS', {{ load }} / 5)")
+        >>> study = rb.Study.from_program(
+        ...     [sys.executable, "tie.py"],
+        ...     templates={"tie.py": "tie.j2"},
+        ...     outputs={"stress": ("program.log", "STRESS (.+)")},
+        ... )
+        >>> study.add_random_param("load", rb.Normal(mean=1000, std=100))
+        >>> study.add_constraint("stress", upper=260)
+        >>> round(study.assess(method="ria")["stress"].beta, 2)
+        3.0
+        """
+        model: Any = Program(command, templates, files, outputs, keep)
+        return cls(model, name=name or Path(model.command[0]).stem)
 
     @property
     def _changing(self) -> Definition:
@@ -1146,6 +1215,7 @@ class Study:
                 # Solvers keep their first guess, so the model's values do not depend on this start.
                 problem = replace(problem, start=problem.start_from(start))
                 labelled = labelled_means(problem, problem.start)
+            stack.enter_context(problem.backend.serving(settings.path))
             pool = stack.enter_context(
                 workers_for(problem.backend, settings.workers, settings.executor, settings.timeout)
             )

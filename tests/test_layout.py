@@ -18,7 +18,7 @@ BELOW = {
     "reliability": set(),
     "review": {"results"},
     "uncertainty": {"tables"},
-    "backends": set(),
+    "backends": {"tables"},
     "problem": {"backends", "uncertainty"},
     "evaluation": {"problem", "backends", "uncertainty"},
 }

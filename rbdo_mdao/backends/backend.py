@@ -10,6 +10,7 @@ import sysconfig
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -293,6 +294,10 @@ class Backend(ABC):
     @abstractmethod
     def _linearize(self, job: Job) -> Array:
         """d outputs / d inputs, then any Hessians, flat. They are NaN where the model has none."""
+
+    def serving(self, run_folder: Path | None) -> AbstractContextManager[None]:
+        """Around one call, and before its workers start."""
+        return nullcontext()
 
     def has_hessian(self, output: int) -> bool:
         return False

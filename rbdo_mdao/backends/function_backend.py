@@ -43,6 +43,15 @@ class FunctionModel:
         self.outputs = {} if outputs is None else _declared(outputs)
 
 
+def any_inputs(**inputs: Any) -> None:
+    """In place of a function, for a model that Python does not call."""
+
+
+def is_analysis_error(error: Exception) -> bool:
+    """By name, so that a worker of a plain function need not import OpenMDAO."""
+    return any(kind.__name__ == "AnalysisError" for kind in type(error).__mro__)
+
+
 def _declared(outputs: Any) -> dict[str, Any]:
     if not np.iterable(outputs):
         raise StudyError(f"outputs must be names, or map names to sizes, not be {outputs!r}.")
@@ -50,11 +59,11 @@ def _declared(outputs: Any) -> dict[str, Any]:
     for name in [outputs] if isinstance(outputs, str) else outputs:
         if check_name(name) in shapes:
             raise StudyError(f"The output {name!r} is a duplicate.")
-        shapes[name] = _shape(name, outputs[name]) if isinstance(outputs, Mapping) else None
+        shapes[name] = declared_shape(name, outputs[name]) if isinstance(outputs, Mapping) else None
     return shapes
 
 
-def _shape(name: str, given: Any) -> tuple[int, ...]:
+def declared_shape(name: str, given: Any) -> tuple[int, ...]:
     shape = tuple(given) if np.iterable(given) else (given,)
     if not all(isinstance(size, Integral) and int(size) > 0 for size in shape):
         raise StudyError(
@@ -204,8 +213,7 @@ class FunctionBackend(Backend):
         try:
             return function(**self._arguments(x))
         except Exception as error:
-            # By name, so that a worker of a plain function need not import OpenMDAO.
-            if any(kind.__name__ == "AnalysisError" for kind in type(error).__mro__):
+            if is_analysis_error(error):
                 raise Undefined(str(error)) from error
             raise
 
@@ -227,7 +235,7 @@ class FunctionBackend(Backend):
         values = np.empty((points, self.width))
         for name, output, columns in zip(self._wanted, self.outputs, self.columns, strict=True):
             if name in returned:
-                value = _real(returned[name], name)
+                value = real_numbers(returned[name], name)
             elif name in self._varied:
                 value = self._arguments(x)[name]
             else:
@@ -312,7 +320,7 @@ class FunctionBackend(Backend):
 
 
 def _block(derivative: Any, of: str, wrt: str, shape: tuple[int, int]) -> Array:
-    block = _real(derivative, of)
+    block = real_numbers(derivative, of)
     # The reverse order has the right size, and would be scrambled.
     is_transposed = 1 not in shape and block.shape[-2:] == shape[::-1] != shape
     if block.size != math.prod(shape) or is_transposed:
@@ -336,7 +344,7 @@ def _labelled(returned: Any) -> Mapping[Any, Any] | None:
     return items if items and all(isinstance(key, str) for key in items) else None
 
 
-def _real(value: Any, name: str) -> Array:
+def real_numbers(value: Any, name: str) -> Array:
     array = as_numbers(value)
     if array.dtype.kind == "c":
         return np.where(array.imag == 0, array.real, np.nan)

@@ -1,7 +1,7 @@
 """Fitting a definition to its model, which knows the sizes, units and values of the variables."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Backend, Recipe, Resolved
 from rbdo_mdao.backends.function_backend import FunctionBackend, FunctionModel
 from rbdo_mdao.backends.openmdao.backend import OpenMDAOBackend
+from rbdo_mdao.backends.program import Program, ProgramBackend
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.problem.correlation import joint_distribution
 from rbdo_mdao.problem.definition import (
@@ -31,6 +32,11 @@ from rbdo_mdao.uncertainty.distributions import Centred
 
 # The outputs that are not read yet, in the order of `_backend`, each with its columns.
 Outputs = Iterator[tuple[Resolved, slice]]
+
+_BACKENDS: dict[type, Callable[[Recipe], Backend]] = {
+    FunctionModel: FunctionBackend,
+    Program: ProgramBackend,
+}
 
 
 def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
@@ -104,7 +110,7 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
 
 
 def _backend(definition: Definition) -> Backend:
-    build = FunctionBackend if isinstance(definition.model, FunctionModel) else OpenMDAOBackend
+    build = _BACKENDS.get(type(definition.model), OpenMDAOBackend)
     outputs = [limit.port for limit in definition.limits] + definition.outputs
     if definition.objective:
         outputs.append(definition.objective)

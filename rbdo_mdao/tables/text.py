@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import groupby
 from pathlib import Path
@@ -34,6 +34,7 @@ _NOT_TEXT = {
     b"\x1f\x8b": "a gzip archive",
 }
 _INVISIBLE = re.compile("[\ufeff\u200b-\u200f\u202a-\u202e\u2060\x0c\x1a]")
+_LINE_END = re.compile("\r\r?\n|[\r\x85\u2028]")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
 
 
@@ -105,21 +106,22 @@ def _unmarked_utf16(raw: bytes) -> str | None:
     return None
 
 
-def _decode_unmarked(raw: bytes, expected: str) -> str:
-    """Numbers are the same in every code page, so only names and units can tell them apart."""
+def _marked(raw: bytes) -> str | None:
+    return next((name for name, marks in _MARKS.items() if raw.startswith(marks)), None)
 
-    def evidence(text: str) -> tuple[bool, int]:
-        start = text[:20_000]
-        return folded(expected) in folded(start), len(_UNIT_SIGNS.findall(start))
 
-    with suppress(UnicodeError):
-        return raw.decode("utf-8")
+def readings(raw: bytes) -> Iterator[str]:
+    """The texts that these bytes may be, the likeliest first, with plain line ends."""
+    if encoding := _marked(raw) or _unmarked_utf16(raw):
+        yield _LINE_END.sub("\n", raw.decode(encoding, "replace").removeprefix("\ufeff"))
+        return
     # This reads both Windows-1252 and UTF-8 with a few of its bytes pasted in.
-    best = raw.decode("utf-8", "surrogateescape").translate(_WESTERN)
-    for code_page in _CODE_PAGES:
+    text = raw.decode("utf-8", "surrogateescape")
+    western = text.translate(_WESTERN)
+    yield _LINE_END.sub("\n", western)
+    for code_page in _CODE_PAGES if western != text else ():
         with suppress(UnicodeError):
-            best = max(best, raw.decode(code_page), key=evidence)
-    return best
+            yield _LINE_END.sub("\n", raw.decode(code_page))
 
 
 def split_lines(path: str, raw: bytes, encoding: str | None, expected: str) -> list[str]:
@@ -127,16 +129,21 @@ def split_lines(path: str, raw: bytes, encoding: str | None, expected: str) -> l
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise file_error(path, None, f"this is {kind}. Save the table as .xlsx or CSV.")
-    marked = (name for name, marks in _MARKS.items() if raw.startswith(marks))
-    encoding = next(marked, encoding or _unmarked_utf16(raw))
+
+    def evidence(text: str) -> tuple[bool, int]:
+        """Numbers are the same in every code page, so only names and units tell them apart."""
+        start = text[:20_000]
+        return folded(expected) in folded(start), len(_UNIT_SIGNS.findall(start))
+
+    encoding = _marked(raw) or encoding or _unmarked_utf16(raw)
     try:
-        text = raw.decode(encoding) if encoding else _decode_unmarked(raw, expected)
+        text = raw.decode(encoding) if encoding else max(readings(raw), key=evidence)
     except (LookupError, TypeError):
         raise StudyError(f"Unknown encoding {encoding!r}. Give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = error.object[: error.start].decode(error.encoding, "replace").count("\n") + 1
         raise file_error(path, line, f"not valid {encoding}. Save it again as UTF-8.") from None
-    text = visible(re.sub("\r\r?\n|[\r\x85\u2028]", "\n", text)).rstrip("\x00\n")
+    text = visible(_LINE_END.sub("\n", text)).rstrip("\x00\n")
     lines = text.split("\n", MAX_LINES)
     for line, content in enumerate(lines, 1):
         if _CONTROL.search(content):

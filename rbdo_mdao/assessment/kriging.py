@@ -114,10 +114,11 @@ class ModelSurrogate:
         budget = self.live.budget
         return budget.share(min(most, MOST_RUNS if budget.is_limited else _DEFAULT_RUNS))
 
-    def run(self, x: Array) -> tuple[Array, Array | None]:
+    def run(self, x: Array) -> tuple[Array, Array, Array | None]:
         """A run that fails by chance, as for want of a licence, gives way to one right beside."""
         evaluator = self.live.evaluator
-        x = x.copy()
+        made = x
+        x = made.copy()
         linearize = bool(self._sloped)
         values = evaluator.values(x, self.columns, linearize)
         for row in np.flatnonzero(np.isnan(values).any(axis=1)):
@@ -127,12 +128,12 @@ class ModelSurrogate:
             ):
                 x[row], values[row] = found
         if not linearize:
-            return values, None
+            return made, values, None
         gradients = np.full((*values.shape, x.shape[1]), np.nan)
         places = self._places(self._sloped)
         if len(rows := np.flatnonzero(np.isfinite(values[:, places]).any(axis=1))):
             gradients[rows[:, None], places] = evaluator.jacobians(x[rows], self._sloped)
-        return values, gradients
+        return made, values, gradients
 
     def _tries(self, x: Array) -> Array:
         """Steps beside a failed run. None once failures have shown a region of their own, unless
@@ -149,9 +150,12 @@ class ModelSurrogate:
         return np.outer(1 + np.arange(count), step)
 
     def add(self, x: Array) -> Array:
-        values, gradients = self.run(x)
+        x, values, gradients = self.run(x)
         self.surrogate.add(x, values, gradients)
         return values
+
+    def has_run(self, x: Array) -> bool:
+        return bool((self.surrogate.x == x).all(axis=1).any())
 
     def run_design(self, at_design: ModelAtDesign) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""
@@ -232,9 +236,8 @@ def measure_by_kriging(
     # The test of the model's partials must leave room to learn and to audit.
     if budget.left > 2 * FULL_RUNS:
         model.use_gradients(at_design.inputs(np.zeros((1, at_design.dimension)))[0])
-    first = first_runs(
-        at_design.dimension, model.has_all_gradients, generator(seed, Stream.KRIGING, 0)
-    )
+    rng = generator(seed, Stream.KRIGING, 0)
+    first = first_runs(at_design.dimension, model.has_all_gradients, rng, options.batch)
     if earlier:
         model.take(earlier)
 
@@ -254,10 +257,11 @@ def measure_on(
     seed: int,
     budget: Share,
     verifying: bool = False,
+    upheld: bool = False,
 ) -> Findings:
     """Learn on at this design from a surrogate that has runs, and audit it on fresh ones.
 
-    If `verifying`, an event far below its target is only bounded.
+    If `verifying`, an event far below its target is only bounded. `upheld` is as in `learn`.
     """
     rng = generator(seed, Stream.KRIGING)
     scatter = scatter_at(at_design)
@@ -274,8 +278,14 @@ def measure_on(
         asked.append(
             replace(one, target=event.target) if verifying else replace(one, goal=event.target)
         )
-    replay = partial(model.journal.audit_at, at_design.design)
-    estimates = learn(surrogate, scatter, asked, options, budget, model.run, rng, replay)
+
+    def replay(x: Array, near: int) -> tuple[Array, int]:
+        """The design that is verified has to run too, and need not wait for a batch of its own."""
+        if verifying and options.batch > 1 and not model.has_run(at_design.means):
+            x = np.insert(x[:-1], near, at_design.means, axis=0)
+        return model.journal.audit_at(at_design.design, x, near)
+
+    estimates = learn(surrogate, scatter, asked, options, budget, model.run, rng, replay, upheld)
     measured = []
     for event, found in zip(events, estimates, strict=True):
         total = concluded(surrogate, scatter, found, options.accuracy)

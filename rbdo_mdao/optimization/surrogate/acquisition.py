@@ -24,11 +24,11 @@ _FAR_AFIELD = 4.0
 
 
 def first_runs(
-    model: ModelSurrogate, start: ModelAtDesign, rng: np.random.Generator
+    model: ModelSurrogate, start: ModelAtDesign, rng: np.random.Generator, batch: int
 ) -> list[Array]:
     """Rows of inputs: a simplex about the start, in the design and the scatter together."""
     varying = np.flatnonzero(model.surrogate.scales)
-    u = acquisition.first_runs(len(varying), model.has_all_gradients, rng)[1:]
+    u = acquisition.first_runs(len(varying), model.has_all_gradients, rng, batch)[1:]
     spread = u @ np.eye(len(start.means))[varying]
     sizes = _FIRST_STEP * sizes_at(start)
     designs = start.design + sizes * start.problem.for_design(spread) / np.sqrt(np.mean(u**2))

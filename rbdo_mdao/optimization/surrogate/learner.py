@@ -1,6 +1,7 @@
 """Adds runs to a surrogate until its optimum is sure, and is the best of those that it can find."""
 
 from collections.abc import Callable
+from copy import deepcopy
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from rbdo_mdao.optimization.surrogate.planner import (
 )
 from rbdo_mdao.optimization.surrogate.sizing import Sizing
 from rbdo_mdao.optimization.surrogate.slsqp import violation
+from rbdo_mdao.reliability.kriging.acquisition import in_batches
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
 from rbdo_mdao.reliability.kriging.bands import follow_up
@@ -70,8 +72,12 @@ class Learner:
         model = self._model
         surrogate = self._model.surrogate
         if not len(surrogate):
+            if self._batch > 1:
+                # They go with the start's run, and serve unless that shows other sizes.
+                rows = first_runs(model, start, deepcopy(self._rng), self._batch)
+                model.run(np.vstack([start.means, *rows])[: max(budget.left - 1, 1)])
             self.sizing.try_start(start, model.run_design(start), budget)
-        rows = first_runs(model, start, self._rng)
+        rows = first_runs(model, start, self._rng, self._batch)
         if (count := min(1 + len(rows) - len(surrogate), budget.left - 1)) > 0:
             model.add(np.vstack(rows[:count]))
         if surrogate.emulator(model.objective) is None:
@@ -119,6 +125,7 @@ class Learner:
         wherever the output is flat, and a surrogate knows nothing of those that it has not seen.
         Nor are the targets out of reach until designs all over the bounds have been tried."""
         count = _FILLING_EACH * (1 + int(np.count_nonzero(optima.subproblem.sizes)))
+        count = in_batches(count, self._batch)
         is_lost = self.may_be_lost(optima)
         left = self.budget.left
         # A statistic spends at most a third of the runs on it.
@@ -156,9 +163,12 @@ class Learner:
             at_design = self._live.at(design)
             outlier = model.surrogate.outlier() if at_design.dimension else None
             scatter = scatter_at(at_design)
-            if follow_up(model.surrogate, scatter, outlier, self.budget, model.run, self._rng):
+            if follow_up(
+                model.surrogate, scatter, outlier, self.budget, model.run, self._rng, self._batch
+            ):
                 continue
-            if (was_sure and optima.is_sure) or not self.budget.left:
+            # A whole batch would be too dear a test, and the audit is one too.
+            if (optima.is_sure and (was_sure or self._batch > 1)) or not self.budget.left:
                 return optima
             was_sure = optima.is_sure
             if was_sure and self._is_branch:

@@ -75,7 +75,7 @@ def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
     scales[live.fixed[(problem.lower == problem.upper)[live.fixed]]] = 0
     model = ModelSurrogate(live, [*problem.limits, *problem.systems], scales, live.columns[:1])
     # With fewer runs than an audit's, the test of the model's partials would take too many.
-    if live.budget.left >= FULL_RUNS:
+    if live.budget.left >= FULL_RUNS and live.evaluator.backend.analytic.any():
         means = live.at(start).means
         with live.evaluator.retrying():
             live.derivatives.values(means[None], tuple(range(live.evaluator.backend.width)))
@@ -194,7 +194,7 @@ class SurrogateSearch:
         bands = self.model.surrogate.bands
         return any(band.input < problem.mean_count or problem.tolerances for band in bands)
 
-    def _audit(self, found: SurrogateResult) -> SurrogateResult:
+    def _audit(self, found: SurrogateResult, upheld: bool = False) -> SurrogateResult:
         """An audit teaches the surrogate too, so the design must be optimal on that once more."""
         self.on_stage("auditing")
         formulation = self._learner.formulation
@@ -205,8 +205,10 @@ class SurrogateSearch:
             self._events,
             replace(self.options, accuracy=formulation.accuracy),
             derived_seed(self.seed, Stream.KRIGING, len(self.model.surrogate)),
-            self._budget.share(self._budget.left - 1),
+            # The design runs last, unless it goes with a batch.
+            self._budget.share(self._budget.left - (0 if self._has_batches else 1)),
             verifying=True,
+            upheld=upheld,
         )
         calls = calls_so_far(found.at_design) - before
         self.audit_calls += calls
@@ -227,9 +229,14 @@ class SurrogateSearch:
         found = replace(found, optima=optima, converged=converged)
         if optima.expected.shortfall or (is_lean and all(found.verdicts)):
             return found
-        return self._followed(found)
+        return self._followed(found, self._has_batches and not upheld)
 
-    def _followed(self, found: SurrogateResult) -> SurrogateResult:
+    @property
+    def _has_batches(self) -> bool:
+        """Whether there are runs for a small audit, and a batch has room for it."""
+        return min(self.options.batch, self._budget.left) >= LEAST_RUNS
+
+    def _followed(self, found: SurrogateResult, audit_again: bool) -> SurrogateResult:
         """At the limits of the audited surrogate, if those are so near that its audit holds."""
         model = self.model
         subproblem = found.optima.subproblem
@@ -238,6 +245,8 @@ class SurrogateSearch:
         if is_far.any() or subproblem.shift(design, 1.0) > NEAR:
             return replace(found, converged=False)
         at_design = model.live.at(design)
+        if audit_again:
+            return self._audit(replace(found, at_design=at_design), upheld=True)
         rng = generator(self.seed, Stream.KRIGING, len(model.surrogate))
         estimated = partial(estimate, model.surrogate, scatter_at(at_design), rng)
 

@@ -100,7 +100,7 @@ class Sizing:
         """It may lie far afield, so the surrogate does not learn it."""
         if budget.left <= 1:
             raise BudgetSpent
-        return self._model.run(self._means([design]))[0][0, self._places]
+        return self._model.run(self._means([design]))[1][0, self._places]
 
     def _rescale(self) -> None:
         fixed = self._live.fixed

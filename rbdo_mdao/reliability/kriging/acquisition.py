@@ -40,7 +40,12 @@ def farthest(known: Array, candidates: Array, count: int) -> Array:
     return taken
 
 
-def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
+def in_batches(count: int, batch: int) -> int:
+    """The least number of runs from `count` on that leaves no batch partly empty."""
+    return count + -count % batch
+
+
+def first_runs(dimension: int, sloped: bool, rng: np.random.Generator, batch: int = 1) -> Array:
     """In u-space: the origin, and a randomly turned simplex about it, filled up if it is small.
 
     If the model gives gradients (`sloped`), a few of its corners are enough.
@@ -50,14 +55,15 @@ def first_runs(dimension: int, sloped: bool, rng: np.random.Generator) -> Array:
     corners = np.linalg.qr(corners - corners.mean(axis=0))[0]
     u = np.vstack([np.zeros(dimension), corners / norm(corners[0])])
     more = directions(CANDIDATES, dimension, rng) * rng.uniform(1 / 2, 4 / 3, (CANDIDATES, 1))
-    u = np.vstack([u, farthest(u, more, 2 * LEAST_SLOPED - len(u))])
-    return max(_FIRST_RADIUS, np.sqrt(dimension)) * (u[:LEAST_SLOPED] if sloped else u)
+    count = in_batches(LEAST_SLOPED if sloped else max(2 * LEAST_SLOPED, len(u)), batch)
+    u = np.vstack([u, farthest(u, more, count - len(u))])
+    return max(_FIRST_RADIUS, np.sqrt(dimension)) * u[:count]
 
 
 def next_runs(
     estimates: Sequence[SurrogateEstimate], count: int, rng: np.random.Generator
 ) -> Array:
-    """Up to `count` rows of inputs. Each estimate has the same stake in them."""
+    """`count` rows of inputs. Each estimate has the same stake in them."""
     each = 1 + (CANDIDATES + 4 * count) // len(estimates)
     pool = []
     stakes: list[int] = []
@@ -65,8 +71,11 @@ def next_runs(
     for found in estimates:
         forecast = found.forecast
         scores = forecast.means / forecast.stds
-        doubts = found.weights * decay(-log_ndtr(-np.abs(forecast.combined(scores))))
-        rows, repeats = np.unique(evenly(doubts, each, rng), return_counts=True)
+        certainty = np.abs(forecast.combined(scores))
+        drawn = evenly(found.weights * decay(-log_ndtr(-certainty)), each, rng)
+        if len(set(drawn)) * len(estimates) < count:  # Too few are in doubt to fill a batch.
+            drawn = np.append(drawn, np.argsort(certainty)[:count])
+        rows, repeats = np.unique(drawn, return_counts=True)
         pool.append(forecast.x[rows])
         stakes.extend(repeats)
         leaders = [surface.emulator.leaders(pool[-1]) for surface in forecast.surfaces]

@@ -43,8 +43,9 @@ class Kriging(Method):
     Parameters
     ----------
     batch : int, default 1
-        The least number of runs that are proposed at once. Set it to the number of workers. The
-        result depends on `batch`, and not on them.
+        Runs are proposed in whole batches of this size, as far as the budget allows. Set it to
+        the number of workers, or of runs that are made by hand at one time. The result depends on
+        `batch`, and not on the workers.
     accuracy : float, default 0.05
         Learning stops when the 95% interval's half-width is this fraction of the probability. The
         interval holds both the surrogate's error and that of sampling it.
@@ -77,8 +78,13 @@ def learn(
     run: RunModel,
     rng: np.random.Generator,
     replay: Replay,
+    upheld: bool = False,
 ) -> list[SurrogateEstimate]:
-    """Add runs to a surrogate that has some, until an audit upholds all, or the budget ends."""
+    """Add runs to a surrogate that has some, until an audit upholds all, or the budget ends.
+
+    If one has `upheld` it right beside this design, a small audit will do.
+    """
+    batch = options.batch
     accuracy = options.accuracy
     aim = _AIM * accuracy
     at_first = budget.left
@@ -86,9 +92,9 @@ def learn(
     estimated = partial(estimate, surrogate, scatter, rng)
     found = list(map(estimated, events))
     untried = scatter.dimension
-    is_audited = upheld = False
+    is_audited = False
     while True:
-        if follow_up(surrogate, scatter, surrogate.outlier(is_audited), budget, run, rng):
+        if follow_up(surrogate, scatter, surrogate.outlier(is_audited), budget, run, rng, batch):
             found = list(map(estimated, events))
             is_audited = upheld = False
         left = budget.left
@@ -109,13 +115,15 @@ def learn(
         if is_audited:
             # One that only widened the intervals need not be repeated in full.
             size = LEAST_RUNS if upheld else audit_size(left, kept, untried)
-            found = audit(surrogate, scatter, found, accuracy, size, budget, run, rng, replay)
+            found = audit(
+                surrogate, scatter, found, accuracy, size, budget, run, rng, replay, batch
+            )
             upheld = all(one.audited and one.audited.upheld for one in found)
             untried = 0
         else:
-            batches = max(1, int(GROWTH * (at_first - left) / options.batch))
-            x = next_runs(wanting, min(batches * options.batch, left - kept), rng)
-            surrogate.add(x, *run(x))
+            batches = max(1, int(GROWTH * (at_first - left) / batch))
+            x = next_runs(wanting, min(batches * batch, left - kept), rng)
+            surrogate.add(*run(x))
             # Those that were settled wait for the sharp estimates before the audit.
             found = [estimated(one.event, one) if one.need(aim) > 1 else one for one in found]
         # A point that is known costs nothing. So that this ends, a round is charged one.

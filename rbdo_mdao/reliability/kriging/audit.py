@@ -19,7 +19,7 @@ from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.budget import Share
-from rbdo_mdao.reliability.kriging.acquisition import directions, farthest
+from rbdo_mdao.reliability.kriging.acquisition import directions, farthest, in_batches
 from rbdo_mdao.reliability.kriging.bands import scan
 from rbdo_mdao.reliability.kriging.estimation import (
     LEAST_PROBABILITY,
@@ -83,6 +83,7 @@ def audit(
     run: RunModel,
     rng: np.random.Generator,
     replay: Replay,
+    batch: int = 1,
 ) -> list[SurrogateEstimate]:
     """Make `count` runs at once, with any that the budget can spare, and judge the estimates by
     them. It gives sharp estimates that rest on these runs too."""
@@ -92,18 +93,17 @@ def audit(
     spare = budget.left - count - FULL_RUNS
     index = max(map(_index, telling))
     events = [found.event for found in estimates]
-    u = _explored(surrogate, scatter, events, index, failures, count, spare, rng)
+    u = _explored(surrogate, scatter, events, index, failures, count, spare, rng, batch)
     x, near = replay(scatter.to_x(u), len(failures))
-    x = x[: budget.left]
-    real, gradients = run(x)
+    x, real, gradients = run(x[: budget.left])
 
     constant = constant_columns(surrogate, scatter, real)
     goals = [one.goal or one.target or NO_GOAL for one in events if constant[one.columns].any()]
     most = min(budget.left, _MOST_SCAN_RUNS)
     corners, unseen = _enclosing(scatter.finite_u(x), min(goals, default=1), most, rng)
     if len(corners):
-        x = np.vstack([x, scatter.to_x(corners)])
-        real, gradients = run(x)  # The first rows are known, and do not run again.
+        # The first rows are known, and do not run again.
+        x, real, gradients = run(np.vstack([x, scatter.to_x(corners)]))
         constant = constant_columns(surrogate, scatter, real)
 
     predicted = surrogate.mean(x, range(real.shape[1]))
@@ -165,6 +165,7 @@ def _explored(
     count: int,
     spare: int,
     rng: np.random.Generator,
+    batch: int,
 ) -> Array:
     """The rows `u`, and more that look for modes which the surrogate does not know."""
     dimension = scatter.dimension
@@ -197,6 +198,8 @@ def _explored(
     outputs = surrogate.mean(scatter.to_x(ball), range(surrogate.values.shape[1]))
     failing = np.sum([event.fails(outputs) for event in events], axis=0)
     safe = ball[failing <= np.sort(failing)[count]]
+    if batch > 1:  # The last run may give its place to that of the design.
+        count = in_batches(max(count, len(u) + 1), batch)
     return np.vstack([u, farthest(np.vstack([known, u]), safe, count - len(u))])
 
 

@@ -65,6 +65,7 @@ def follow_up(
     budget: Share,
     run: RunModel,
     rng: np.random.Generator,
+    batch: int = 1,
 ) -> bool:
     """Whether runs showed a sharp change beside the outlier. The surrogate takes them, with the
     band that they bound."""
@@ -81,7 +82,11 @@ def follow_up(
     band = None
     is_sharp = True
     try:
-        sides = [search.bracket(scores, here, way * nudge) for way in (1, -1)]
+        # What is left of a batch goes about the outlier, where the surrogate is poor.
+        about = rng.normal(size=(max(min(batch, budget.left) - 2, 0), len(scores)))
+        ends = scores + np.vstack([nudge, -nudge, about])
+        pairs = zip(ends[:2], search.values(ends), strict=False)
+        sides = [Bracket(scores, end, here, value, 0.0) for end, value in pairs]
         straight = (sides[0].last + sides[1].last) / 2
         is_sharp = not (np.isnan(straight) or abs(here - straight) < _KEPT * outlier.size)
         if is_sharp:
@@ -113,21 +118,24 @@ class _EdgeSearch:
 
     def _inputs(self, scores: Array) -> Array:
         """At the outlier's design."""
-        x = self.surrogate.x[[self.outlier.row]]
+        x = self.surrogate.x[[self.outlier.row] * len(scores)]
         scatter = self.scatter
-        x[:, scatter.random] = scatter.to_x(scatter.from_scores(scores[None]))[:, scatter.random]
+        x[:, scatter.random] = scatter.to_x(scatter.from_scores(scores))[:, scatter.random]
         return x
 
-    def _value(self, scores: Array) -> float:
+    def values(self, scores: Array) -> Array:
         if not self.budget.left:
             raise _Unplaced
-        x = self._inputs(scores)
-        values, gradients = self.run(x)
+        known = len(self.surrogate)
+        x, values, gradients = self.run(self._inputs(scores))
         self.surrogate.add(x, values, gradients)
-        self.surrogate.examined.add(len(self.surrogate) - 1)
-        return values[0, self.outlier.column]
+        self.surrogate.examined.update(range(known, len(self.surrogate)))
+        return values[:, self.outlier.column]
 
-    def bracket(self, start: Array, first: float, step: Array, trend: float = 0.0) -> Bracket:
+    def _value(self, scores: Array) -> float:
+        return self.values(scores[None])[0]
+
+    def _bracket(self, start: Array, first: float, step: Array, trend: float = 0.0) -> Bracket:
         return Bracket(start, start + step, first, self._value(start + step), trend)
 
     def band(self, rough: Bracket) -> Band | None:
@@ -144,7 +152,7 @@ class _EdgeSearch:
             # The other inputs must leave it in its place, as they do not a band in a ratio.
             aside = np.where(rough.step, 0.0, self.rng.normal(0, _NUDGE / 2, len(rough.step)))
             start = first.start + aside
-            if self.bracket(start, self._value(start), first.step).excess < _KEPT * first.excess:
+            if self._bracket(start, self._value(start), first.step).excess < _KEPT * first.excess:
                 raise _Unplaced
         edges = [first]
         width = _NUDGE
@@ -155,7 +163,7 @@ class _EdgeSearch:
         ends = [-np.inf, np.inf]
         for edge in edges:
             middle = self._halved(edge, _EXACT * width).middle
-            ends[int(edge.step[place] > 0)] = self._inputs(middle)[0, column]
+            ends[int(edge.step[place] > 0)] = self._inputs(middle[None])[0, column]
         return Band(column, *ends)
 
     def _other_edge(self, rough: Bracket, first: Bracket) -> Bracket | None:
@@ -164,7 +172,7 @@ class _EdgeSearch:
         start = rough.start
         value = rough.first
         for _ in range(_MOST_NUDGES):
-            edge = self.bracket(start, value, -rough.step, trend)
+            edge = self._bracket(start, value, -rough.step, trend)
             if edge.excess >= _KEPT * first.excess:
                 return self._as_jump(edge)
             start = edge.end

@@ -30,8 +30,9 @@ _LEAST_OUTLIER = 0.2
 # So many undefined runs, or outliers that prove smooth, may be chance. More are the model's nature.
 FEW_ODD_RUNS = 2
 
-# Runs the model at rows of inputs, and returns the arguments of `Surrogate.add` after the first.
-RunModel = Callable[[Array], tuple[Array, Array | None]]
+# Runs the model at rows of inputs, and returns the arguments of `Surrogate.add`. A run that was
+# made by hand may have had other inputs than were asked for.
+RunModel = Callable[[Array], tuple[Array, Array, Array | None]]
 
 
 class Bound(NamedTuple):

@@ -53,10 +53,10 @@ def followed(change, left=60, at=2.1):
 
     def run(x):
         budget.spend(len(x))
-        return (4 - 0.4 * x.sum(axis=1) - change(*x.T))[:, None], None
+        return x, (4 - 0.4 * x.sum(axis=1) - change(*x.T))[:, None], None
 
     surrogate, x = Surrogate(np.ones(5), 1, [Bound(0, 1.0, 0.0)]), np.array([[1, at, 0, -1, 0.5]])
-    surrogate.add(x, *run(x))
+    surrogate.add(*run(x))
     follow_up(
         surrogate,
         normals(5),

@@ -96,7 +96,7 @@ def test_an_audit_passes_only_the_model_that_was_learned(real, passes):
         0.05,
         count,
         budget,
-        lambda x: (real(x), None),
+        lambda x: (x, real(x), None),
         rng,
         lambda *plan: plan,
     )

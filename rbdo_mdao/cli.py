@@ -3,8 +3,9 @@
 import argparse
 import io
 import os
+import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stdout, suppress
 from enum import IntEnum
 from importlib.metadata import version
@@ -30,6 +31,7 @@ class Exit(IntEnum):
     COULD_NOT_FINISH = 1
     BAD_INPUT = 2
     TARGET_MISSED = 3
+    RUNS_PENDING = 4
     INTERRUPTED = 130
 
 
@@ -56,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="rbdo",
         description="Optimize a design for given failure probabilities, and verify it by sampling.",
         epilog="Exit status: 0 finished, 1 could not finish, 2 bad input, 3 a target is missed "
-        "(with --require-targets), 130 interrupted.",
+        "(with --require-targets), 4 an offline study waits for runs, 130 interrupted.",
     )
     parser.add_argument("--version", action="version", version=f"rbdo {version('rbdo-mdao')}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -72,6 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     assess = command("assess", _assess, "give the failure probabilities of one design")
     show = command("show", _show, "print a saved run and rebuild its report, or compare several")
     show.add_argument("folders", nargs="+", metavar="RUN_DIR")
+    export = command("export", _export, "write every evaluation of a run to a CSV file")
+    export.add_argument("folder", type=Path, metavar="RUN_DIR")
+    export.add_argument("table", type=Path, metavar="FILE")
     for sub, methods, out in (
         (run, f"{_METHODS}, deterministic", "a new one under runs/"),
         (assess, _METHODS, "none"),
@@ -86,7 +91,8 @@ def _parser() -> argparse.ArgumentParser:
         add("--seed", type=int, help="seed of all random numbers (default: 0)")
         add("--workers", type=int, default=1, metavar="N", help="run the model in N processes")
         add("--budget", type=int, metavar="N", help="run the model at no more than N points")
-        add("--reuse", metavar="DIR", help="start kriging from the evaluations of the run in DIR")
+        add("--batch", type=int, metavar="N", help="use kriging, with N runs at a time")
+        add("--reuse", metavar="PATH", help="start kriging from a run folder or a table of runs")
         add("--timeout", type=float, metavar="SECONDS", help="stop a point that takes longer")
         add("--retries", type=int, metavar="N", help="run a point that fails up to N times more")
         add("--out", metavar="DIR", help=f"the run folder (default: {out})")
@@ -121,6 +127,20 @@ def _show(arguments: argparse.Namespace) -> int:
     return Exit.FINISHED
 
 
+def _export(arguments: argparse.Namespace) -> int:
+    import json
+
+    from rbdo_mdao.results.wording import counted, plain
+    from rbdo_mdao.runs.folders.export import export
+
+    rows, lost = export(arguments.folder.expanduser(), arguments.table.expanduser())
+    text = f"Wrote {counted(rows, 'run')} to {arguments.table}."
+    if lost:
+        text += f" Left out: {lost:,} points of large samples, whose inputs are not stored."
+    print(json.dumps({"runs": rows, "left_out": lost}) if arguments.json else plain(text))
+    return Exit.FINISHED
+
+
 def _run(arguments: argparse.Namespace) -> int:
     from rbdo_mdao.runs.folders.folder import reserved_folder
 
@@ -146,6 +166,8 @@ def _run(arguments: argparse.Namespace) -> int:
             record = study.optimize(methods[0], **options)
             results = [record]
     _print([record], arguments)
+    if any(result.pending for result in results):
+        return _status(results, arguments)
     if any(result.more_points and not result.converged for result in results):
         return _fail(f"the budget ran out.{_how_to_resume(arguments)}", Exit.COULD_NOT_FINISH)
     if not all(result.converged or result.out_of_reach for result in results):
@@ -158,8 +180,9 @@ def _assess(arguments: argparse.Namespace) -> int:
 
     with _stdout_to_stderr() if arguments.json else nullcontext():
         study = catalog.load_study(arguments.study)
-        settings, names = _settings(arguments)
-        methods = [chosen_method(name, optimizing=False) for name in names]
+        settings, methods = _settings(arguments)
+        for method in methods:
+            chosen_method(method, optimizing=False)
         if len(methods) > 1 and (arguments.out or arguments.resume):
             raise StudyError("A run folder holds one assessment. Give --method once with --out.")
         at = _design(arguments.at) if arguments.at else settings.get("at")
@@ -169,15 +192,24 @@ def _assess(arguments: argparse.Namespace) -> int:
     return _status(assessments, arguments)
 
 
-def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[str]]:
+def _settings(arguments: argparse.Namespace) -> tuple[dict[str, Any], list[Any]]:
     """Those of a resumed run, overruled by the flags that were given, and the methods."""
+    from rbdo_mdao.reliability.kriging.analysis import Kriging
     from rbdo_mdao.runs.folders.folder import check_destination, read_settings
 
     folder = check_destination(arguments.out, arguments.resume)
     settings = read_settings(folder) if folder and arguments.resume else {}
     settings |= {name: value for name, value in vars(arguments).items() if value is not None}
     method = settings.get("method", "auto")
-    return settings, [method] if isinstance(method, str) else method
+    methods = [method] if isinstance(method, str) else method
+    stored = re.match(r"Kriging\(batch=(\d+), accuracy=([\d.e-]+)", str(settings.get("options")))
+    if stored and not arguments.method:
+        methods = [Kriging(batch=int(stored[1]), accuracy=float(stored[2]))]
+    if arguments.batch is not None:
+        if arguments.method not in (None, ["kriging"]):
+            raise StudyError("--batch is for the method 'kriging' alone.")
+        methods = [Kriging(batch=arguments.batch)]
+    return settings, methods
 
 
 def _design(pairs: Sequence[str]) -> dict[str, list[float]]:
@@ -211,7 +243,9 @@ def _print(records: Sequence[Any], arguments: argparse.Namespace) -> None:
             print(plain(f"Report: {first.folder / files.REPORT}"))
 
 
-def _status(records: Iterable[Any], arguments: argparse.Namespace) -> int:
+def _status(records: Collection[Any], arguments: argparse.Namespace) -> int:
+    if any(record.pending for record in records):
+        return _fail(f"runs are pending.{_how_to_resume(arguments)}", Exit.RUNS_PENDING)
     missed = any(record.meets_targets is False for record in records)
     return Exit.TARGET_MISSED if missed and arguments.require_targets else Exit.FINISHED
 

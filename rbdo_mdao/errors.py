@@ -24,5 +24,9 @@ class Declined(Exception):
     """A route cannot give a design; the argument says why. The next one is then taken."""
 
 
+class RunsPending(Exception):
+    """An offline study has come to points that nobody has run yet."""
+
+
 class ReplayStrayed(Exception):
     """A resumed run asks for new points, though it has not come to all of those that it stored."""

@@ -15,7 +15,7 @@ from openmdao.core.driver import Driver
 from openmdao.core.problem import Problem
 
 from rbdo_mdao.backends.backend import Port
-from rbdo_mdao.backends.function_backend import FunctionModel
+from rbdo_mdao.backends.function_backend import FunctionModel, OfflineModel
 from rbdo_mdao.backends.program import Program
 from rbdo_mdao.checks import suggestion
 from rbdo_mdao.errors import StudyError
@@ -38,6 +38,7 @@ from rbdo_mdao.runs.request import (
     chosen_method,
     make_request,
     make_settings,
+    offline_method,
     prepare_optimization,
     refuse_unserved,
 )
@@ -272,6 +273,52 @@ class Study:
         """
         model: Any = Program(command, templates, files, outputs, keep)
         return cls(model, name=name or Path(model.command[0]).stem)
+
+    @classmethod
+    def offline(
+        cls,
+        outputs: Sequence[str] | Mapping[str, int | tuple[int, ...]],
+        *,
+        name: str = "offline",
+    ) -> Self:
+        """Make a study of a model that Python cannot call, whose runs you make by hand.
+
+        `assess` and `optimize` then need `out`. Each call writes the runs that it wants to a CSV
+        file, which is the result's `pending`, and returns with its best estimate so far. Fill in
+        the outputs, or ``failed``, and repeat the call with `resume` until nothing is pending.
+
+        The method is kriging, in batches of 10 unless you give ``Kriging(batch=...)``.
+
+        Parameters
+        ----------
+        outputs : sequence of str or mapping of str to shape
+            The names of the outputs or, as a mapping, the size or shape of each. An array output
+            needs its size unless its bounds are arrays.
+        name : str, default "offline"
+            The study's name in tables and reports.
+
+        Returns
+        -------
+        Study
+            A new study, in which nothing is declared yet.
+
+        Raises
+        ------
+        StudyError
+            If `outputs` is empty or malformed.
+
+        Examples
+        --------
+        >>> import rbdo_mdao as rb
+        >>> study = rb.Study.offline(outputs=["stress"])
+        >>> study.add_random_param("load", rb.Normal(mean=1000, std=100), units="N")
+        >>> study.add_constraint("stress", upper=260, units="MPa", pf=0.01)
+        >>> table = study.assess(out="tie-by-hand").pending
+        >>> table.read_text().splitlines()[:2]
+        ['run,load (N),stress (MPa)', '1,1000.0,']
+        """
+        model: Any = OfflineModel(outputs)
+        return cls(model, name=name)
 
     @property
     def _changing(self) -> Definition:
@@ -785,7 +832,7 @@ class Study:
         out: PathLike | None = None,
         resume: PathLike | None = None,
         budget: int | None = None,
-        reuse: PathLike | None = None,
+        reuse: Any = None,
         timeout: float | None = None,
         retries: int = 0,
     ) -> Assessment:
@@ -816,9 +863,9 @@ class Study:
         budget : int, optional
             The most model points of the whole call. "auto" takes a route that fits, which
             `Assessment.route` tells. By default there is no cap.
-        reuse : str or path-like, optional
-            The folder of an earlier run of the same model, whose evaluations a surrogate starts
-            from. It needs the method "auto" or "kriging".
+        reuse : str, path-like or DataFrame, optional
+            Past runs of the same model, which a surrogate starts from, as in `optimize`. It needs
+            the method "auto" or "kriging".
         timeout : float, optional
             The seconds after which a point is stopped, and counts as a failure. By default there is
             no limit.
@@ -856,6 +903,8 @@ class Study:
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
+        if self._is_offline:
+            chosen = offline_method(method, settings)
         if not (self._definition.limits or self._definition.systems):
             raise StudyError("There is nothing to assess. Add a constraint with add_constraint.")
         refuse_unserved(self._model, settings, [chosen], optimizing=False)
@@ -876,7 +925,7 @@ class Study:
         out: PathLike | None = None,
         resume: PathLike | None = None,
         budget: int | None = None,
-        reuse: PathLike | None = None,
+        reuse: Any = None,
         timeout: float | None = None,
         retries: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
@@ -931,9 +980,11 @@ class Study:
             tells. If the budget runs out, the result has the best
             design so far, and `Result.more_points` says about how many it lacks. By default there
             is no cap.
-        reuse : str or path-like, optional
-            The folder of an earlier run of the same model, whose evaluations a surrogate starts
-            from. Its targets, bounds and scatter may differ. It needs "auto" or "kriging".
+        reuse : str, path-like or DataFrame, optional
+            Past runs of the same model, which a surrogate starts from: an earlier run's folder,
+            a table with a column for each input and output (CSV, workbook or DataFrame), or a file
+            of OpenMDAO's recorder. Their targets, bounds and scatter may differ. A model that can
+            run is held against a few of them. It needs "auto" or "kriging".
         timeout : float, optional
             The seconds after which a point is stopped. The model is then undefined there, which
             counts as a failure. By default there is no limit.
@@ -987,6 +1038,9 @@ class Study:
         settings = make_settings(
             seed, workers, executor, out, resume, budget, reuse, timeout, retries
         )
+        if self._is_offline:
+            method = offline_method(method, settings, request.verify)
+            request = make_request(method, strategy, optimizer, verify)
         prepare_optimization(self._model, settings, [request])
         with self._call(settings, start) as call:
             return optimize(call, request)
@@ -1004,7 +1058,7 @@ class Study:
         out: PathLike | None = None,
         resume: PathLike | None = None,
         budget: int | None = None,
-        reuse: PathLike | None = None,
+        reuse: Any = None,
         timeout: float | None = None,
         retries: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
@@ -1037,8 +1091,8 @@ class Study:
         budget : int, optional
             The most model points of all the optimizations together. They share it evenly, and what
             one leaves goes to the later ones. By default there is no cap.
-        reuse : str or path-like, optional
-            The folder of an earlier run, whose evaluations "auto" or "kriging" starts from.
+        reuse : str, path-like or DataFrame, optional
+            An earlier run's folder, or a table of past runs, which "auto" or "kriging" starts from.
         timeout : float, optional
             The seconds after which a point is stopped. By default there is no limit.
         retries : int, default 0
@@ -1070,6 +1124,7 @@ class Study:
         >>> round(results["pma"].objective - results["deterministic"].objective, 2)
         1.5
         """
+        self._refuse_offline("compare")
         if not isinstance(methods, Iterable):
             raise StudyError(f"methods must be a list of methods, not {methods!r}.")
         requests = {}
@@ -1102,7 +1157,7 @@ class Study:
         out: PathLike | None = None,
         resume: PathLike | None = None,
         budget: int | None = None,
-        reuse: PathLike | None = None,
+        reuse: Any = None,
         timeout: float | None = None,
         retries: int = 0,
         start: Mapping[str, ArrayLike] | None = None,
@@ -1141,8 +1196,8 @@ class Study:
         budget : int, optional
             The most model points of all the optimizations together. What one leaves of its share
             goes to the later ones. By default there is no cap.
-        reuse : str or path-like, optional
-            The folder of an earlier run, whose evaluations "auto" or "kriging" starts from.
+        reuse : str, path-like or DataFrame, optional
+            An earlier run's folder, or a table of past runs, which "auto" or "kriging" starts from.
         timeout : float, optional
             The seconds after which a point is stopped. By default there is no limit.
         retries : int, default 0
@@ -1176,6 +1231,7 @@ class Study:
         >>> [round(result.x["area"], 1) for result in sweep.results]
         [5.6, 6.5]
         """
+        self._refuse_offline("sweep")
         targets = check_target(pf, "Each pf of a sweep").ravel().tolist()
         request = make_request(method, strategy, optimizer, verify)
         settings = make_settings(
@@ -1193,6 +1249,17 @@ class Study:
         prepare_optimization(self._model, settings, [request] * len(set(targets)))
         with self._call(settings, start) as call:
             return sweep(call, request, targets, list(dict.fromkeys(keys)))
+
+    @property
+    def _is_offline(self) -> bool:
+        return isinstance(self._definition.model, OfflineModel)
+
+    def _refuse_offline(self, call: str) -> None:
+        if self._is_offline:
+            raise StudyError(
+                f"An offline study cannot {call}. Call optimize for each design, with reuse= of "
+                "the one before."
+            )
 
     @property
     def _model(self) -> DesignProblem:

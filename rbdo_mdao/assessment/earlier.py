@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbdo_mdao.arrays import Array
+from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.evaluation.stored_points import StoredPoint
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 
@@ -14,7 +14,7 @@ from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 # its surrogate, so they need only be the square of this apart.
 _GAP = 0.02
 # More points of another run would leave a surrogate too little room for new ones.
-_MOST_REUSED = 200
+MOST_REUSED = 200
 
 
 class Earlier(NamedTuple):
@@ -23,7 +23,8 @@ class Earlier(NamedTuple):
 
     `known` marks the `values` that were computed: NaN among those means undefined. `jacobians`
     holds the model's own derivatives, (columns, inputs), for the rows that have any; they are NaN
-    for a column without them. `points` counts the model runs that it took to check them.
+    for a column without them. `points` counts the model runs that it took to check them, and
+    `notes` say which rows of a table were left out.
     """
 
     x: Array
@@ -31,6 +32,7 @@ class Earlier(NamedTuple):
     known: np.ndarray
     jacobians: Mapping[int, Array]
     points: int
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, stored: Sequence[StoredPoint], points: int) -> "Earlier":
@@ -38,7 +40,7 @@ class Earlier(NamedTuple):
         kinds = defaultdict(list)
         for row, point in enumerate(stored):
             kinds[point.known.tobytes()].append(row)
-        rows = sorted(row for own in kinds.values() for row in _evenly(own, MOST_RUNS))
+        rows = sorted(row for own in kinds.values() for row in evenly(own, MOST_RUNS))
         stored = [stored[row] for row in rows]
         slopes = {row: point.numbers[:, 1:] for row, point in enumerate(stored)}
         return cls(
@@ -54,16 +56,25 @@ class Earlier(NamedTuple):
         agrees = (self.x[:, inputs] == x[inputs]).all(axis=1, keepdims=True)
         return self._replace(known=self.known & agrees)
 
-    def rows_for(self, columns: tuple[int, ...], scales: Array, is_own: bool = False) -> list[int]:
-        """A spread of the runs that gave all of these outputs."""
+    def rows_for(
+        self, columns: tuple[int, ...], scales: Array, is_own: bool = False
+    ) -> tuple[list[int], Indices]:
+        """A spread of the runs that gave all of these outputs and, if they are too many, the rest.
+
+        The spread then leaves half of the room for those of the rest that prove to matter.
+        """
+        usable = np.flatnonzero(self.known[:, columns].all(axis=1))
         kept: list[int] = []
-        gap, most = (_GAP**2, MOST_RUNS) if is_own else (_GAP, _MOST_REUSED)
+        gap, most = (_GAP**2, MOST_RUNS) if is_own else (_GAP, MOST_REUSED)
         z = self.x[:, scales > 0] / scales[scales > 0]
-        for row in np.flatnonzero(self.known[:, columns].all(axis=1)).tolist():
+        for row in evenly(usable.tolist(), MOST_RUNS):
             if (np.abs(z[kept] - z[row]) > gap).any(axis=1).all():
                 kept.append(row)
-        return _evenly(kept, most)
+        if len(kept) <= most and len(usable) <= MOST_RUNS:
+            return kept, usable[:0]
+        kept = evenly(kept, most // 2)
+        return kept, np.setdiff1d(usable, kept)
 
 
-def _evenly(rows: list[int], most: int) -> list[int]:
+def evenly(rows: Sequence[int], most: int) -> list[int]:
     return [rows[int(at)] for at in np.linspace(0, len(rows) - 1, min(len(rows), most))]

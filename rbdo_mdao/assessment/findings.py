@@ -74,7 +74,8 @@ def findings_at(
         options = cast(Kriging, method)
         found = measure_by_kriging(at_design, events, options, seed, earlier)
         is_unsure = any(one.total.doubtful for one in found.measured.values())
-        if is_unsure and whole.is_limited and whole.left >= SAMPLED * len(events):
+        can_sample = whole.is_limited and not at_design.problem.backend.is_offline
+        if is_unsure and can_sample and whole.left >= SAMPLED * len(events):
             raise Declined(f"it was still unsure after {whole.spent:,} runs")
         # The surrogate has told the causes, and more runs would not be worth their cost.
         budget = whole.share(0)

@@ -20,6 +20,7 @@ class Journal:
         self._earlier = self._store.notes if self._store else {}
         # The earlier run's last audit. The surrogate has not seen its runs, so they serve again.
         self._audit: dict[str, Any] | None = None
+        self._latest: dict[str, Any] = {}
 
     def unreplayed(self, x: Array, fixed: np.ndarray) -> list[Row]:
         """The stored rows that are left, of those that agree with `x` in the `fixed` inputs."""
@@ -32,7 +33,7 @@ class Journal:
         audit = self._earlier.pop("audit", None)
         kept = evaluator.reserve
         if audit and self._fits(audit):
-            held = audit["x"]
+            held = evaluator.as_run(np.array(audit["x"])).tolist()
             others = [row for row in rows if row.inputs[: len(held[0])].tolist() not in held]
             if len(others) < len(rows):
                 self._audit = audit
@@ -59,18 +60,27 @@ class Journal:
 
     def note_design(self, design: Array) -> None:
         """That of a search that is still learning, which outdates any audit."""
+        self._latest = {}
         if self._store:
             self._store.note("design", design.tolist())
             self._store.note("audit", None)
 
     def audit_at(self, design: Array, x: Array, near: int) -> tuple[Array, int]:
         """The rows to run for an audit that plans `x`, and how many, first, are near limits."""
+        budget = str(self._live.budget.limit)
+        self._latest = {"design": design.tolist(), "x": x.tolist(), "near": near, "budget": budget}
         if self._audit and self._audit["design"] == design.tolist():
-            x = np.array(self._audit["x"])
-            near = self._audit["near"]
+            self._latest = self._audit
         self._audit = None
-        if self._store:
-            budget = str(self._live.budget.limit)
-            note = {"design": design.tolist(), "x": x.tolist(), "near": near, "budget": budget}
-            self._store.note("audit", note)
-        return x, near
+        self._note_audit()
+        return np.array(self._latest["x"]), self._latest["near"]
+
+    def after_audit(self, design: Array) -> Array:
+        """The design to run after the latest audit. If that is taken again, so is the design."""
+        design = np.array(self._latest.setdefault("then", design.tolist()))
+        self._note_audit()
+        return design
+
+    def _note_audit(self) -> None:
+        if self._store and "x" in self._latest:
+            self._store.note("audit", self._latest)

@@ -10,19 +10,19 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.attribution.dependence import positions
-from rbdo_mdao.assessment.earlier import Earlier
+from rbdo_mdao.assessment.earlier import MOST_REUSED, Earlier
 from rbdo_mdao.assessment.journal import Journal
 from rbdo_mdao.assessment.measurement import Findings, Measured, Stream, binding, calls_so_far
 from rbdo_mdao.budget import Share
-from rbdo_mdao.errors import ReplayStrayed
+from rbdo_mdao.errors import ReplayStrayed, RunsPending
 from rbdo_mdao.evaluation.events import Margins, columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.problem.limits import Cut, Event, Limit, Side, System, sides_of
-from rbdo_mdao.reliability.kriging.acquisition import first_runs
+from rbdo_mdao.reliability.kriging.acquisition import first_runs, in_batches
 from rbdo_mdao.reliability.kriging.analysis import Kriging, learn
 from rbdo_mdao.reliability.kriging.audit import FULL_RUNS
-from rbdo_mdao.reliability.kriging.claims import concluded
-from rbdo_mdao.reliability.kriging.estimation import estimate
+from rbdo_mdao.reliability.kriging.claims import NOT_AUDITED, concluded
+from rbdo_mdao.reliability.kriging.estimation import LEAST_PROBABILITY, estimate
 from rbdo_mdao.reliability.kriging.events import CANDIDATES, FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.regression.emulator import Z95
 from rbdo_mdao.reliability.kriging.surrogate import (
@@ -45,6 +45,11 @@ _MOST_MEMBERS = 40
 _IDLE_SLOPE = 1e-3
 # In the inputs' scales: too short a step to change an output, but not to be stored apart.
 _BESIDE = 1e-6
+# Spare runs are taken so many at once, from among so many of the nearest.
+_TAKEN_AT_ONCE = 25
+_MOST_WEIGHED = 5000
+# In deviations: within about this of a design, all runs are alike near.
+_REACH = 5.0
 _UNPROVEN = "it rests on a surrogate that has not proved itself, as a warning tells"
 
 
@@ -64,11 +69,16 @@ class ModelSurrogate:
     """A surrogate of the outputs that decide `events`, and of the `others`, with its way to runs.
 
     `columns` has the model's column for each of the surrogate's, and `place` the reverse. `scales`
-    are the surrogate's.
+    are the surrogate's. It will `take` the `earlier` runs, which may lack an aggregate's members.
     """
 
     def __init__(
-        self, live: LiveModel, events: Sequence[Event], scales: Array, others: Sequence[int] = ()
+        self,
+        live: LiveModel,
+        events: Sequence[Event],
+        scales: Array,
+        earlier: Earlier | None,
+        others: Sequence[int] = (),
     ) -> None:
         self.live = live
         asked = (*columns_for(events), *others)
@@ -78,7 +88,8 @@ class ModelSurrogate:
             if column in asked and 1 < len(one.columns) <= _MOST_MEMBERS
         }
         members = [column for one in aggregates.values() for column in one.columns]
-        if len(asked) + len(members) > MOST_OUTPUTS:
+        are_unknown = earlier and not earlier.known[:, members].any()
+        if are_unknown or len(asked) + len(members) > MOST_OUTPUTS:
             aggregates = {}
             members = []
         self.columns = tuple(dict.fromkeys([*asked, *members]))
@@ -87,11 +98,17 @@ class ModelSurrogate:
         for column, one in aggregates.items():
             sharpness = np.log(len(one.columns)) / (one.blur if one.largest else -one.blur)
             pooled[self.place[column]] = self._places(one.columns), sharpness
-        bounds = map(self.bound, sides_of(events))
-        self.surrogate = Surrogate(scales, len(self.columns), bounds, pooled)
+        self._sides = sides_of(events)
+        bounds = map(self.bound, self._sides)
+        by_hand = live.evaluator.backend.is_offline
+        self.surrogate = Surrogate(scales, len(self.columns), bounds, pooled, by_hand)
+        live.evaluator.guess = self._guess
         self.journal = Journal(live)
         self._sloped: tuple[int, ...] = ()
         self._failed = 0
+        # Earlier runs for which there was no room: their inputs and values, and how many had it.
+        self._spare = np.empty((0, len(scales))), np.empty((0, len(self.columns)))
+        self._taken = 0
 
     @property
     def objective(self) -> int:
@@ -117,10 +134,12 @@ class ModelSurrogate:
     def run(self, x: Array) -> tuple[Array, Array, Array | None]:
         """A run that fails by chance, as for want of a licence, gives way to one right beside."""
         evaluator = self.live.evaluator
-        made = x
+        made = evaluator.as_run(x)
         x = made.copy()
         linearize = bool(self._sloped)
         values = evaluator.values(x, self.columns, linearize)
+        if evaluator.pending:
+            raise RunsPending
         for row in np.flatnonzero(np.isnan(values).any(axis=1)):
             self._failed += 1
             if found := evaluator.retry_beside(
@@ -154,8 +173,16 @@ class ModelSurrogate:
         self.surrogate.add(x, values, gradients)
         return values
 
+    def _guess(self, x: Array, columns: Sequence[int]) -> Array:
+        """NaN for the outputs that it does not stand for."""
+        values = np.full((len(x), len(columns)), np.nan)
+        for at, column in enumerate(columns):
+            if column in self.place:
+                values[:, [at]] = self.surrogate.mean(x, [self.place[column]])
+        return values
+
     def has_run(self, x: Array) -> bool:
-        return bool((self.surrogate.x == x).all(axis=1).any())
+        return bool((self.surrogate.x == self.live.evaluator.as_run(x[None])).all(axis=1).any())
 
     def run_design(self, at_design: ModelAtDesign) -> Array:
         """With every output, since a result reports them all. It gives the surrogate's."""
@@ -163,7 +190,10 @@ class ModelSurrogate:
         x = at_design.means[None]
         with evaluator.retrying():
             evaluator.values(x, tuple(range(evaluator.backend.width)), bool(self._sloped))
-        return self.add(x)[0]
+        values = self.add(x)[0]
+        # The run may have been made elsewhere, or only one beside it have given values.
+        own = evaluator.values(x, self.columns)[0]
+        return np.where(np.isnan(own), values, own)
 
     def rates(self, at_design: ModelAtDesign, column: int) -> Array:
         """An output's predicted derivatives to the design, at the means."""
@@ -173,11 +203,67 @@ class ModelSurrogate:
     def take(self, earlier: Earlier, is_own: bool = False) -> None:
         """Learn from another run's points, with those of their gradients that have proved right."""
         is_proven = np.isin(self.columns, self._sloped)[:, None]
-        for row in earlier.rows_for(self.columns, self.surrogate.scales, is_own):
+        rows, spare = earlier.rows_for(self.columns, self.surrogate.scales, is_own)
+        if not is_own:
+            self._spare = earlier.x[spare], earlier.values[spare][:, self.columns]
+            self._taken = len(rows)
+        for row in rows:
             gradients = None
             if row in earlier.jacobians:
                 gradients = np.where(is_proven, earlier.jacobians[row][None, self.columns], np.nan)
             self.surrogate.add(earlier.x[[row]], earlier.values[None, row, self.columns], gradients)
+
+    def take_about(self, at_design: ModelAtDesign) -> bool:
+        """Take a few of the spare runs, if there is room: near this design, those whose error is
+        the largest part of their distance from a limit."""
+        x, values = self._spare
+        if not (count := min(_TAKEN_AT_ONCE, MOST_REUSED - self._taken, len(x))):
+            return False
+        scales = np.where(at_design.deviations, at_design.deviations, self.surrogate.scales)
+        steps = (x - at_design.means) / np.where(scales, scales, np.inf)
+        beyond = np.maximum(np.linalg.norm(steps, axis=1) - np.sqrt(_REACH**2 + len(scales)), 0)
+        rows = np.argsort(beyond, kind="stable")[:_MOST_WEIGHED]
+        predicted = self.surrogate.mean(x[rows], self.place.values())
+        every = self.event((side,) for side in self._sides)
+        real = every.margins(values[rows])
+        errors = np.abs(real - every.margins(predicted))
+        with np.errstate(invalid="ignore"):
+            parts = np.nan_to_num(errors / (errors + np.abs(real)), nan=1.0).max(axis=0, initial=0)
+        rows = rows[np.argsort(-parts / (1 + beyond[rows] ** 2), kind="stable")[:count]]
+        self.surrogate.add(x[rows], values[rows])
+        self._spare = np.delete(x, rows, axis=0), np.delete(values, rows, axis=0)
+        self._taken += count
+        return True
+
+    def notes(self) -> list[str]:
+        if not (spare := len(self._spare[0])):
+            return []
+        return [
+            f"The {spare + self._taken:,} past runs are too many for kriging. It took "
+            f"{self._taken} rows: a spread of all, and those that matter most near this design."
+        ]
+
+    def unaudited(self, at_design: ModelAtDesign, events: Sequence[Event], seed: int) -> Findings:
+        """How it stands while runs are pending."""
+        rng = generator(seed, Stream.KRIGING)
+        measured = []
+        for event in events:
+            total = Probability(np.nan, NOT_AUDITED, doubtful=True)
+            if all(map(self.surrogate.emulator, self._places(event.columns))):
+                found = estimate(
+                    self.surrogate,
+                    scatter_at(at_design),
+                    rng,
+                    self.event(event.cuts),
+                    accuracy=Kriging.accuracy,
+                )
+                total = replace(
+                    total,
+                    pf=found.pf if found.pf > LEAST_PROBABILITY else 0.0,
+                    interval=found.interval,
+                )
+            measured.append(Measured(event, total, doubt="it is not audited yet"))
+        return Findings.of(measured)
 
     def resumed(self, work: Callable[[], T], at_design: ModelAtDesign, again: Callable[[], T]) -> T:
         """Do the work as a replay. If that strays, take the stored runs as they are, and go on.
@@ -231,7 +317,7 @@ def measure_by_kriging(
     if earlier:  # Its runs may be of other designs.
         scales = np.where(scales > 0, scales, np.abs(earlier.x - at_design.means).mean(axis=0))
     before = calls_so_far(at_design)
-    model = ModelSurrogate(at_design.live, events, scales)
+    model = ModelSurrogate(at_design.live, events, scales, earlier)
     budget = model.share()
     # The test of the model's partials must leave room to learn and to audit.
     if budget.left > 2 * FULL_RUNS:
@@ -240,13 +326,19 @@ def measure_by_kriging(
     first = first_runs(at_design.dimension, model.has_all_gradients, rng, options.batch)
     if earlier:
         model.take(earlier)
+        while model.take_about(at_design):
+            pass
 
     def measure() -> Findings:
-        count = min(budget.left, len(first) - len(model.surrogate))
-        model.add(at_design.inputs(first[: max(count, 1)]))
+        if (count := in_batches(model.surrogate.lacking(len(first)), options.batch)) > 0:
+            model.add(at_design.inputs(first[: min(count, max(budget.left, 1))]))
         return measure_on(model, at_design, events, options, seed, budget)
 
-    return model.resumed(measure, at_design, measure).costing(calls_so_far(at_design) - before)
+    try:
+        found = model.resumed(measure, at_design, measure)
+    except RunsPending:
+        found = model.unaudited(at_design, events, seed)
+    return found.costing(calls_so_far(at_design) - before).warned(model.notes())
 
 
 def measure_on(

@@ -211,6 +211,8 @@ class Backend(ABC):
     # Whether a linearization needs the model to have just run at the point.
     keeps_state: bool
     takes_batches: bool
+    # Whether its runs are made by hand, so that it cannot be executed.
+    is_offline = False
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe = recipe
@@ -237,9 +239,9 @@ class Backend(ABC):
             for port, resolved in zip(self.recipe.inputs, inputs, strict=True)
             for label in resolved.labels(port.name)
         ]
-        units = [port.units for port in inputs for _ in port.elements.flat]
+        self.input_units = [port.units for port in inputs for _ in port.elements.flat]
         # It gives a point in words, and can be sent to a process that lacks the model.
-        self.describe = partial(_describe, self.input_labels, units)
+        self.describe = partial(_describe, self.input_labels, self.input_units)
 
     def columns_in(self, outputs: Sequence[int]) -> list[int]:
         return np.flatnonzero(np.isin(self.output_of, outputs)).tolist()

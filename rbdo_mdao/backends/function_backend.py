@@ -43,6 +43,15 @@ class FunctionModel:
         self.outputs = {} if outputs is None else _declared(outputs)
 
 
+class OfflineModel(FunctionModel):
+    """See `Study.offline`."""
+
+    def __init__(self, outputs: Any) -> None:
+        super().__init__(any_inputs, None, False, outputs)
+        if not self.outputs:
+            raise StudyError("An offline study needs the names of its outputs.")
+
+
 def any_inputs(**inputs: Any) -> None:
     """In place of a function, for a model that Python does not call."""
 
@@ -120,6 +129,7 @@ class FunctionBackend(Backend):
         super().__init__(recipe)
         self._model: FunctionModel = recipe.model
         self.takes_batches = self._model.vectorized
+        self.is_offline = isinstance(self._model, OfflineModel)
         # The arguments that are set, and the whole of each that has varied elements.
         self._fixed: dict[str, Any] = {}
         self._varied: dict[str, Array] = {}

@@ -26,7 +26,10 @@ class _Thread(threading.local):
 
 
 class Evaluator(Dispatcher):
-    """A dispatcher behind a cache, which the tasks of `map` share."""
+    """A dispatcher behind a cache, which the tasks of `map` share.
+
+    `pending`, `guess` and `as_run` matter only to an `OfflineEvaluator`.
+    """
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -36,6 +39,13 @@ class Evaluator(Dispatcher):
         self._thread = _Thread()
         self._finished: list[threading.Event] = []
         self._stopping = False
+        self.pending: list[Array] = []
+        # A surrogate's values, as those of `values`.
+        self.guess = lambda x, columns: np.full((len(x), len(columns)), np.nan)
+
+    def as_run(self, x: Array) -> Array:
+        """The inputs at which the runs that are asked for at these rows are really made."""
+        return x
 
     def values(self, x: Array, columns: Columns, linearize: bool = False) -> Array:
         """These outputs at each row of `x`. `linearize` saves a run if derivatives will follow."""

@@ -120,12 +120,12 @@ class Store:
             db.executescript(f"BEGIN EXCLUSIVE; {first} {_LATER_TABLES} COMMIT;")
             notes = db.execute("SELECT name, value FROM notes")
             self.notes: dict[str, Any] = {name: json.loads(value) for name, value in notes}
-            self._mark_earlier()
+            self.mark_earlier()
         except BaseException:
             db.close()
             raise
 
-    def _mark_earlier(self) -> None:
+    def mark_earlier(self) -> None:
         """Only the rows that exist now are looked up, so a new file needs no index."""
         self._last_earlier = _one(self._db, "SELECT max(rowid) FROM evaluations")
         self.is_resumed = self._last_earlier > 0
@@ -235,7 +235,7 @@ class Store:
             # In the two later tables, the key `evaluation` is the rowid.
             for table in ("evaluations", "timeouts", "failures"):
                 self._db.executemany(f"DELETE FROM {table} WHERE rowid = ?", numbers)
-            self._mark_earlier()
+            self.mark_earlier()
 
     def close(self) -> None:
         with self._lock:
@@ -248,23 +248,23 @@ class _Neighbours:
     def __init__(self, rows: list[Row], inputs: int, scales: Array) -> None:
         self._rows = [row for row in rows if len(row.inputs) >= inputs]
         firsts = np.reshape([row.inputs[:inputs] for row in self._rows], (-1, inputs))
-        self._sizes = _rounding(np.abs(firsts).max(axis=0, initial=0), scales)
+        self._sizes = rounding(np.abs(firsts).max(axis=0, initial=0), scales)
         self._sizes[self._sizes == 0] = 1
         self._tree = KDTree(firsts / self._sizes)
 
     def near(self, job: Job, scales: Array) -> Iterator[int]:
         """Their numbers, the oldest first, as a replay comes to them."""
         first = job.x[0]
-        reach = (_rounding(first, scales) / self._sizes).max()
+        reach = (rounding(first, scales) / self._sizes).max()
         for place in sorted(self._tree.query_ball_point(first / self._sizes, reach, p=np.inf)):
             row = self._rows[place]
             if row.inputs.size == job.x.size:
                 x = row.inputs.reshape(job.x.shape)
-                if (abs(x - job.x) <= _rounding(x, scales)).all() and row.is_of(job._replace(x=x)):
+                if (abs(x - job.x) <= rounding(x, scales)).all() and row.is_of(job._replace(x=x)):
                     yield row.number
 
 
-def _rounding(x: Array, scales: Array) -> Array:
+def rounding(x: Array, scales: Array) -> Array:
     return _SAME * scales + _LAST_DIGITS * abs(x)
 
 

@@ -21,13 +21,15 @@ class StoredPoint:
     """`numbers` has a row for each column of the model, and is NaN where nothing is known.
 
     A row holds the value, then the gradient, then the Hessian, as far as any was stored. `known`
-    marks the columns that were computed, even if they were undefined.
+    marks the columns that were computed, even if they were undefined. The numbers of a table may
+    be off by their `rounding`.
     """
 
     x: Array
     numbers: Array
     known: np.ndarray
     batched: bool = False
+    rounding: Array | float = 0.0
 
     @property
     def values(self) -> Array:

@@ -226,7 +226,8 @@ class Stage:
         at_design = live.at(design)
 
         def require(fault: str, *parts: Any) -> None:
-            if not all(np.isfinite(part).all() for part in parts):
+            # While runs are pending, what is not known yet is no fault.
+            if not (all(np.isfinite(part).all() for part in parts) or live.evaluator.pending):
                 where = live.evaluator.backend.describe(at_design.means)
                 raise AnalysisFailed(
                     f"The model {fault} at or near {where}. Start from another design."

@@ -10,7 +10,7 @@ import numpy as np
 from rbdo_mdao import checks
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Backend, Recipe, Resolved
-from rbdo_mdao.backends.function_backend import FunctionBackend, FunctionModel
+from rbdo_mdao.backends.function_backend import FunctionBackend, FunctionModel, OfflineModel
 from rbdo_mdao.backends.openmdao.backend import OpenMDAOBackend
 from rbdo_mdao.backends.program import Program, ProgramBackend
 from rbdo_mdao.errors import StudyError
@@ -35,6 +35,7 @@ Outputs = Iterator[tuple[Resolved, slice]]
 
 _BACKENDS: dict[type, Callable[[Recipe], Backend]] = {
     FunctionModel: FunctionBackend,
+    OfflineModel: FunctionBackend,
     Program: ProgramBackend,
 }
 
@@ -76,7 +77,7 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
         description=definition.describe() + centres,
         warnings=definition.warnings + _ignored(definition, backend),
         labels=labels,
-        units=[port.units for port in backend.inputs for _ in port.elements.flat],
+        units=backend.input_units,
         random=free.random,
         variables=joint_distribution(labels, free.laws, definition.correlations, definition.ranked),
         mean_count=len(owners),

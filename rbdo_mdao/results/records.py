@@ -44,6 +44,7 @@ class _OneDesign(Record):
     more_points: int = 0
     std: Named[Any] = field(default_factory=Named)
     route: tuple[Step, ...] = ()
+    pending: Path | None = None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)

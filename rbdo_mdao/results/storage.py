@@ -20,15 +20,20 @@ _KINDS = {
 
 
 def to_data(record: Record) -> dict[str, Any]:
-    """What result.json holds, with the path of the run folder."""
+    """What result.json holds, with the whole paths of the run folder and of a pending table."""
+    paths = {name: vars(record)[name] for name in ("folder", "pending") if name in vars(record)}
+    return _stored(record) | paths
+
+
+def _stored(record: Record) -> dict[str, Any]:
     kind = next(name for name, cls in _KINDS.items() if isinstance(record, cls))
     data = codec.encode(record, record.folder)
-    return {"format_version": files.FORMAT_VERSION, "kind": kind, **data, "folder": record.folder}
+    return {"format_version": files.FORMAT_VERSION, "kind": kind, **data}
 
 
 def save(record: Record, folder: AnyPath, name: str = files.RESULT) -> None:
     """Write result.json, or a file of another `name`, in `folder`: whole, or not at all."""
-    data = to_data(replace(record, folder=Path(folder)))
+    data = _stored(replace(record, folder=Path(folder)))
     del data["folder"]
     os.makedirs(folder, exist_ok=True)
     files.write_atomically(Path(folder, name), codec.dumps(data) + "\n")

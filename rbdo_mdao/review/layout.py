@@ -16,6 +16,7 @@ TONES = {
     "NO": "bad",
     "VIOLATED": "bad",
     "budget spent": "unsure",
+    "waiting": "unsure",
     "in doubt": "unsure",
     "too close": "unsure",
     "too few runs": "unsure",

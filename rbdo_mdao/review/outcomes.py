@@ -99,6 +99,9 @@ class Result(records.ResultData, _Shown):
         Whether the search converged on the design nearest to the targets, which still misses them.
     more_points : int
         About how many more model points the run needs, if its budget ran out. Otherwise it is 0.
+    pending : pathlib.Path or None
+        The CSV file of the runs that an offline study waits for, or None. While there is one, the
+        figures are a surrogate's and not audited, and `meets_targets` is None.
     message : str
         Why the search ended.
     warnings : tuple of str
@@ -199,6 +202,9 @@ class Assessment(records.AssessmentData, _Shown):
         does not decide.
     more_points : int
         About how many more model points the call needs, if its budget ran out. Otherwise it is 0.
+    pending : pathlib.Path or None
+        The CSV file of the runs that an offline study waits for, or None. While there is one, the
+        figures are a surrogate's and not audited, and `meets_targets` is None.
     warnings : tuple of str
         Every warning of the call, with those of its estimates.
     calls : Calls

@@ -40,7 +40,7 @@ def _assessed(assessment: AssessmentData, name: str, found: Estimate) -> Constra
     modes = assessment.modes
     low, high = found.interval or (found.pf / _APPROXIMATE, math.inf)
     met = None
-    if target and low > target:
+    if target and low > target and not assessment.pending:
         met = False
     elif target and high <= target and not found.doubt:
         met = True
@@ -112,6 +112,8 @@ def standing(run: DesignRecord) -> str:
 
 def outcome(run: DesignRecord) -> str:
     """The same, unless the way that the run ended matters more."""
+    if run.pending:
+        return "waiting"
     if run.more_points and not run.meets_targets:
         return "budget spent"
     if isinstance(run, ResultData):
@@ -120,6 +122,12 @@ def outcome(run: DesignRecord) -> str:
         if not run.converged:
             return "unconverged"
     return standing(run)
+
+
+def knows_nothing(run: DesignRecord) -> bool:
+    """Whether it waits for its first runs, and has no past ones."""
+    estimates = filter(None, map(known, events(run)))
+    return bool(run.pending) and not points_of(run) and all(math.isnan(e.pf) for e in estimates)
 
 
 def stopped_short(run: DesignRecord) -> bool:

@@ -5,7 +5,15 @@ from rbdo_mdao.results.records import DesignRecord, Record, ResultData, SweepDat
 from rbdo_mdao.results.wording import calls, counted, grouped, listed, plain
 from rbdo_mdao.review import tables, verdict
 from rbdo_mdao.review.layout import TONES, Summary
-from rbdo_mdao.review.selection import Designs, events, outcome, overall, parts_of, stopped_short
+from rbdo_mdao.review.selection import (
+    Designs,
+    events,
+    knows_nothing,
+    outcome,
+    overall,
+    parts_of,
+    stopped_short,
+)
 
 # For each word of `selection.outcome`.
 _HEADLINES = {
@@ -15,6 +23,7 @@ _HEADLINES = {
     "infeasible": "The search failed",
     "unconverged": "Not converged",
     "budget spent": "The budget ran out",
+    "waiting": "Waiting for runs",
     "in doubt": "In doubt",
     "too close": "Too close to call",
     "too few runs": "Too few runs to tell",
@@ -93,7 +102,7 @@ def _of_design(run: DesignRecord) -> Summary:
         shown = tables.of_result(run)
         sentences += verdict.advice(run)
         notes = [_evaluations(run)]
-        if stopped_short(run) and not run.more_points:
+        if stopped_short(run) and not (run.more_points or run.pending):
             notes.append(run.message)
     else:
         subtitle = f"assessment by {run.method}"
@@ -101,6 +110,8 @@ def _of_design(run: DesignRecord) -> Summary:
         used = grouped((estimate.method, name) for name, estimate in run.items())
         notes = [f"Method for {listed(names)}: {method}." for method, names in used.items()]
         notes.append(f"Model evaluations: {calls(run.calls)}.")
+    if knows_nothing(run):
+        shown = shown[:1]
     status = _HEADLINES[outcome(run)], TONES[outcome(run)]
     return Summary(run.study, subtitle, status, sentences, shown, warnings_of(run), notes)
 

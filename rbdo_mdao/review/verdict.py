@@ -28,6 +28,7 @@ from rbdo_mdao.review.selection import (
     excess,
     featured,
     known,
+    knows_nothing,
     loosest_first,
     outcome,
     points_of,
@@ -66,6 +67,8 @@ _IN_A_SWEEP = {
 
 def findings(run: DesignRecord) -> list[str]:
     """The sentences that say how a design stands."""
+    if run.pending:
+        return _waiting(run)
     if isinstance(run, AssessmentData):
         return _of_assessment(run)
     if run.more_points:
@@ -86,6 +89,8 @@ def findings(run: DesignRecord) -> list[str]:
 
 def advice(result: ResultData, *others: ResultData) -> list[str]:
     """The next step, where a target is missed or undecided. `others` have been tried too."""
+    if result.pending:
+        return []
     if result.more_points:
         return [_go_on(result)]
     missed = [c for c in _failing(result) if c.target]
@@ -202,6 +207,14 @@ def _cut_short(result: ResultData) -> list[str]:
     if faults := _faults(result):
         return [opening, f"It is not feasible yet: {faults}."]
     return [opening, _of_design(result)]
+
+
+def _waiting(run: DesignRecord) -> list[str]:
+    so_far = "These figures are the best estimate so far. They are not audited, and may be wrong."
+    return [
+        "Nothing is known yet." if knows_nothing(run) else so_far,
+        f"Make the runs in {run.pending}, fill in their outputs, and resume.",
+    ]
 
 
 def _go_on(run: DesignRecord) -> str:

@@ -5,20 +5,28 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.evaluation.parallel.workers import Workers
 from rbdo_mdao.problem.design_problem import DesignProblem
+from rbdo_mdao.problem.limits import columns_of
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 from rbdo_mdao.results import databases, files, storage
 from rbdo_mdao.results.manifest import Manifest
-from rbdo_mdao.results.records import Record
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.results.records import AssessmentData, Record
 from rbdo_mdao.review.outcomes import load
 from rbdo_mdao.runs.folders.folder import RunFolder, versions
+from rbdo_mdao.runs.folders.past_runs import past_runs
 from rbdo_mdao.runs.folders.reuse import earlier_evaluations, keep_reused, kept_reused
+from rbdo_mdao.runs.folders.rounds import Rounds
 from rbdo_mdao.runs.request import Settings
+from rbdo_mdao.tables import Table
 
 R = TypeVar("R", bound=Record)
 
@@ -70,7 +78,7 @@ class Call(Settings):
         backend = self.problem.backend
         earlier = None
         if self.reuse and not self.shared.earlier:
-            earlier = kept_reused(path) or earlier_evaluations(self.reuse, backend, self.pool)
+            earlier = kept_reused(path) or self._earlier(self.reuse, kind != "assessment")
             self.shared.earlier = earlier
             self.shared.unpaid = earlier.points
         if path is None:
@@ -79,7 +87,7 @@ class Call(Settings):
 
         given = {
             "start": self.start,
-            "reuse": self.reuse and str(self.reuse),
+            "reuse": self.reuse and str(getattr(self.reuse, "path", self.reuse)),
             "seed": self.seed,
             "budget": self.budget,
             "timeout": self.timeout,
@@ -90,8 +98,13 @@ class Call(Settings):
         planned = Manifest(
             kind, self.study, settings, tuple(self.problem.description), parts=subfolders
         )
+        rounds = (
+            Rounds(path, backend, self._held(kind != "assessment")) if backend.is_offline else None
+        )
         try:
-            folder = RunFolder(path, backend, planned, self.pool, self.problem.random.tolist())
+            folder = RunFolder(
+                path, backend, planned, self.pool, self.problem.random.tolist(), rounds
+            )
             with closing(folder.store):
                 if earlier:
                     keep_reused(earlier, path)
@@ -102,12 +115,33 @@ class Call(Settings):
                     record = load(path)
                 else:
                     record = replace(work(folder), folder=path)
+                    if rounds and rounds.pending:
+                        record = _waiting(record, rounds.ask())
                     storage.save(record, path)
                     (path / files.UNVERIFIED).unlink(missing_ok=True)
             write_report(path)
         except (OSError, sqlite3.Error) as error:
             raise databases.writing_fault(path, error) from error
         return record
+
+    def _earlier(self, source: Path | Table, optimizing: bool) -> Earlier:
+        problem = self.problem
+        if isinstance(source, Path) and not source.is_file():
+            return earlier_evaluations(source, problem.backend, self.pool)
+        needed = columns_of([*problem.limits, *problem.modes])
+        if optimizing and problem.objective is not None:
+            needed += (problem.objective,)
+        return past_runs(source, problem.backend, needed, self.pool)
+
+    def _held(self, optimizing: bool) -> np.ndarray:
+        """For each input, whether all runs have it at one value, or at one of a few."""
+        problem = self.problem
+        held = np.ones(len(problem.labels), bool)
+        if optimizing:
+            held[: problem.mean_count] = (problem.lower == problem.upper)[: problem.mean_count]
+            held[problem.held] = True
+        held[problem.random] = False
+        return held
 
     def origin(self) -> dict[str, Any]:
         """The fields that every record has."""
@@ -117,6 +151,20 @@ class Call(Settings):
             "versions": versions(),
             "seconds": time.perf_counter() - self.started,
         }
+
+
+def _waiting(record: Any, table: Path) -> Any:
+    """Its figures rest on guesses, so it claims nothing."""
+    record = replace(record, pending=table, meets_targets=None, more_points=0)
+    if isinstance(record, AssessmentData):
+        return record
+    return replace(
+        record,
+        constraints=Named((name, replace(c, met=None)) for name, c in record.constraints.items()),
+        converged=False,
+        out_of_reach=False,
+        message="The study waits for runs.",
+    )
 
 
 def labelled_means(problem: DesignProblem, design: Array) -> dict[str, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.doubts import points_for_doubts
 from rbdo_mdao.assessment.measurement import Findings
-from rbdo_mdao.errors import BudgetSpent, Declined, StudyError
+from rbdo_mdao.errors import BudgetSpent, Declined, RunsPending, StudyError
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.optimization.drivers import chosen_driver
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
@@ -20,7 +20,12 @@ from rbdo_mdao.optimization.history import History
 from rbdo_mdao.optimization.optimum import Optimum, find_optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.optimization.stage import FEASIBLE, distinct
-from rbdo_mdao.optimization.surrogate.search import SurrogateSearch, solution_at, surrogate_for
+from rbdo_mdao.optimization.surrogate.search import (
+    SurrogateSearch,
+    best_known,
+    solution_at,
+    surrogate_for,
+)
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.limits import Event
 from rbdo_mdao.reliability.kriging.analysis import Kriging
@@ -42,6 +47,8 @@ T = TypeVar("T")
 _SPENT = "its share of the budget ran out"
 # Points for each event that are left for verification, or for kriging if sampling runs out.
 _KEPT_BY_SAMPLING = 600
+# A run that was made within this share of its inputs is not worth a word.
+_ONLY_ROUNDED = 1e-4
 # A design ranks by its violation, and then by its objective. Every one is ahead of this.
 _UNRANKED = (np.inf, np.inf)
 
@@ -212,12 +219,14 @@ class DesignRun(Run):
         problem = live.problem
         history = self.history
         shared = self.call.shared
-        model = surrogate_for(live, start)
+        model = surrogate_for(live, start, shared.earlier)
         held = start[problem.held].tobytes()
         if shared.earlier and held not in shared.surrogates:
             model.take(shared.earlier.sharing(start, problem.held))
             if not len(model.surrogate):
                 self.warnings.append("No reused point has every output that this run needs.")
+            elif start is problem.start and not (is_branch or self.call.start):
+                start = best_known(model, start)
         model.surrogate = shared.surrogates.setdefault(held, model.surrogate)
         if chosen_driver(self.request.optimizer, 0) is not None:
             self.warnings.append(
@@ -231,8 +240,26 @@ class DesignRun(Run):
         search = SurrogateSearch(
             model, options, self.call.seed, self.progress.stage, tell, is_branch
         )
-        found = history.during(KRIGING, lambda: search.run(start, most))
+        try:
+            found = history.during(KRIGING, lambda: search.run(start, most))
+        except RunsPending:
+            at_design = live.at(np.clip(history.best, problem.lower, problem.upper))
+            self.warnings += model.notes()
+            return Candidate(
+                solution_at(at_design, history.holds, False),
+                believed=model.unaudited(at_design, problem.events, self.call.seed).measured,
+                audit=Findings(),
+                rates=partial(model.rates, at_design),
+                needed=1,
+            )
         at_design = found.at_design
+        self.warnings += model.notes()
+        means = at_design.means[None]
+        if not np.allclose(live.evaluator.as_run(means), means, _ONLY_ROUNDED, 0):
+            self.warnings.append(
+                "The design's own run was made at other inputs, so its outputs are carried over "
+                "from there by the surrogate."
+            )
         solution = solution_at(at_design, found.feasible, found.converged, found.broken)
         history.conclude(at_design.design, found.objective, found.shortfall)
 

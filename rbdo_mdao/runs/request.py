@@ -12,7 +12,7 @@ import numpy as np
 from openmdao.core.driver import Driver
 
 from rbdo_mdao.backends.openmdao.private import a_tool_is_watching
-from rbdo_mdao.checks import suggestion
+from rbdo_mdao.checks import refuse_too_many, suggestion
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.mdao.sampled_analysis import sample_count
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
@@ -20,16 +20,23 @@ from rbdo_mdao.optimization.drivers import chosen_driver, optimizer_name
 from rbdo_mdao.optimization.optimum import choose_strategy
 from rbdo_mdao.optimization.strategies import DOUBLE_LOOP
 from rbdo_mdao.problem.design_problem import DesignProblem
+from rbdo_mdao.reliability.kriging.analysis import Kriging
+from rbdo_mdao.reliability.kriging.surrogate import MOST_INPUTS, MOST_OUTPUTS
 from rbdo_mdao.reliability.method import Method, check_count
 from rbdo_mdao.reliability.registry import METHODS
+from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.reliability.sampling.monte_carlo import SamplingOptions
 from rbdo_mdao.runs.folders.diagram import diagram_problem
 from rbdo_mdao.runs.folders.folder import PathLike, check_destination, checked_folder, read_settings
+from rbdo_mdao.tables import Table, read_table
+from rbdo_mdao.tables.sheets import is_frame
 
 MethodLike = str | Method | type[Method]
 
 # The check of an earlier run takes about half as many points.
 _LEAST_FOR_REUSE = 10
+# The runs of a round by hand, unless the call says otherwise.
+_OFFLINE_BATCH = 10
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Settings:
     executor: Executor | None
     path: Path | None
     budget: int | None
-    reuse: Path | None
+    reuse: Path | Table | None
     timeout: float | None
     retries: int
 
@@ -56,7 +63,7 @@ def make_settings(
     out: PathLike | None,
     resume: PathLike | None,
     budget: int | None,
-    reuse: PathLike | None,
+    reuse: Any,
     timeout: float | None,
     retries: int,
 ) -> Settings:
@@ -69,7 +76,7 @@ def make_settings(
     path = check_destination(out, resume)
     if path and resume is not None and reuse is None:
         reuse = read_settings(path).get("reuse")
-    earlier = checked_folder("reuse", reuse)
+    earlier = read_table(reuse) if is_frame(reuse) else checked_folder("reuse", reuse)
     retries = check_count("retries", retries, lowest=0)
     return Settings(seed, workers, executor, path, budget, earlier, timeout, retries)
 
@@ -110,6 +117,24 @@ def chosen_method(method: object, *, optimizing: bool) -> Method:
     raise StudyError(f"{method!r} is not a method of {task}. {suggestion(method, list(known))}")
 
 
+def offline_method(method: MethodLike, settings: Settings, verify: bool | int = True) -> Kriging:
+    """Only a surrogate can do with a few rounds of runs, and take each where it was made."""
+    chosen = chosen_method(method, optimizing=True)
+    if not isinstance(chosen, Auto | Kriging):
+        raise StudyError(f"An offline study needs 'kriging' or 'auto', and not {chosen.name!r}.")
+    if settings.path is None:
+        raise StudyError("An offline study keeps its tables in a run folder. Give out= (--out).")
+    runs_itself = settings.workers != 1 or settings.executor or settings.timeout or settings.retries
+    if runs_itself or (verify and not isinstance(verify, bool)):
+        raise StudyError(
+            "An offline study runs no model, and its audit is its verification. Leave out "
+            "workers, executor, timeout, retries and a number for verify."
+        )
+    if isinstance(method, Kriging):
+        return method
+    return Kriging(batch=_OFFLINE_BATCH, accuracy=chosen.accuracy)
+
+
 def make_request(
     method: MethodLike, strategy: str | None, optimizer: str | Driver, verify: bool | int
 ) -> Request:
@@ -140,13 +165,16 @@ def refuse_unserved(
                 f"The method {method.name!r} cannot {task} a system such as {systems[0].label!r}. "
                 f"Use one of {', '.join(map(repr, able))}."
             )
+    if problem.backend.is_offline:
+        refuse_too_many(len(problem.labels), MOST_INPUTS, "inputs that vary, and is offline")
+        refuse_too_many(problem.backend.width, MOST_OUTPUTS, "outputs, and is offline")
     budget = settings.budget or math.inf
     if settings.reuse and not any(m.is_surrogate or m.chooses_route for m in methods):
         raise StudyError(
             f"reuse= feeds a surrogate, and the method {methods[0].name!r} has none. "
             "Use 'kriging' or 'auto'."
         )
-    if settings.reuse and budget < _LEAST_FOR_REUSE:
+    if settings.reuse and budget < _LEAST_FOR_REUSE and not problem.backend.is_offline:
         raise StudyError(
             f"reuse= runs a few points again to check the model, so it needs a budget of at "
             f"least {_LEAST_FOR_REUSE}, not {budget}."

@@ -3,15 +3,17 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.batch_check import MOST_CHECKS
 from rbdo_mdao.backends.function_backend import FunctionBackend
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.live_model import LiveModel
+from rbdo_mdao.evaluation.offline import OfflineEvaluator
 from rbdo_mdao.problem.design_problem import WARM_START
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 from rbdo_mdao.reliability.method import Method
@@ -62,7 +64,12 @@ class Run:
             limit -= MOST_CHECKS
         if WARM_START in call.problem.description:
             limit = max(limit - 1, 1)
-        evaluator = Evaluator(
+        make: Callable[..., Evaluator] = Evaluator
+        patience: float = shared.unpaid + (_SEARCH_PATIENCE if optimizing else _PATIENCE)
+        if folder and (rounds := folder.rounds):
+            make = partial(OfflineEvaluator, *rounds.inputs(), rounds.pending)
+            patience = math.inf
+        evaluator = make(
             backend,
             call.pool,
             store,
@@ -70,7 +77,7 @@ class Run:
             limit,
             batched,
             call.retries,
-            patience=shared.unpaid + (_SEARCH_PATIENCE if optimizing else _PATIENCE),
+            patience,
             spent=shared.unpaid,
         )
         shared.unpaid = 0
@@ -85,7 +92,7 @@ class Run:
             if store.notes.get("route") == KRIGING != routes[0].what and limit <= MOST_RUNS:
                 routes = routes_for(replace(self.traits, reusing=True), method, self.budget.left)
             store.note("route", routes[0].what)
-        self.warnings: list[str] = []
+        self.warnings = list(shared.earlier.notes if shared.earlier else ())
         self.declined: dict[str, str] = {}
         self._take(routes)
         # The points of each step, by what it is and why it was taken.

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from itertools import chain, islice
 from statistics import mode
 from typing import NamedTuple
@@ -36,6 +36,10 @@ class TableRow(NamedTuple):
     def cell(self, index: int) -> str:
         """The cell at `index`, which is empty past the end of the row."""
         return self.cells[index] if index < len(self.cells) else ""
+
+    def without(self, places: Container[int | None]) -> "TableRow":
+        """With these cells empty."""
+        return self._replace(cells=["" if k in places else c for k, c in enumerate(self.cells)])
 
     @property
     def filled(self) -> list[str]:

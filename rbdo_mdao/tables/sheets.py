@@ -5,6 +5,8 @@ import math
 import re
 import warnings
 import zipfile
+from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -163,7 +165,6 @@ def _heading(name: object) -> str:
 
 def read_frame(frame: Any) -> Table:
     """An index of text becomes a first column, of labels."""
-    path = Grid("The DataFrame")
     headings = [*map(_heading, frame.columns)]
     values = np.asarray(frame, dtype=object)
     index = np.asarray(getattr(frame, "index", []))
@@ -171,11 +172,13 @@ def read_frame(frame: Any) -> Table:
     if is_labelled:
         headings.insert(0, "index")
         values = np.column_stack([index, values])
-    rows = [
-        TableRow(line, ["" if str(x) in ("nan", "<NA>", "NaT") else _cell(x) for x in row])
-        for line, row in enumerate(values)
-    ]
+    cells = ([None if str(x) in ("nan", "<NA>", "NaT") else x for x in row] for row in values)
+    return replace(table_of(Grid("The DataFrame"), headings, cells), index_columns=int(is_labelled))
+
+
+def table_of(path: Grid, headings: list[str], values: Iterable[Iterable[object]]) -> Table:
+    rows = [TableRow(line, [*map(_cell, row)]) for line, row in enumerate(values)]
     if not (filled := [row for row in rows if row.label]):
         raise file_error(path, None, "it is empty.")
     empty = [row for row in rows if not row.label]
-    return Table(path, None, headings, filled, empty, above=[], index_columns=int(is_labelled))
+    return Table(path, None, headings, filled, empty, above=[])

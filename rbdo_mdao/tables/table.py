@@ -83,8 +83,17 @@ class Table:
         names = [repr(self.heading(k)[:60]) if self.heading(k) else f"column {k}" for k in columns]
         return listed(names) or "none"
 
+    def named(self, name: str) -> list[int]:
+        """The columns with this heading, in any letter case, with or without its unit."""
+        bare = [split_heading(heading)[0] for heading in self.headings]
+        for spelling in (str.strip, folded):
+            for names in (self.headings, bare):
+                if found := [k for k, own in enumerate(names) if spelling(own) == spelling(name)]:
+                    return found
+        return []
+
     def find(self, name: str) -> int:
-        """The column with this heading, in any letter case, with or without its unit."""
+        """The one column that is so `named`."""
         headings = self.headings
         line = self.top_line
         if not headings:
@@ -92,15 +101,13 @@ class Table:
                 line,
                 f"no header above this row names {name!r}. Add one, or give the column's position.",
             )
-        bare = [split_heading(heading)[0] for heading in headings]
-        for spelling in (str.strip, folded):
-            for names in (headings, bare):
-                found = [k for k, own in enumerate(names) if spelling(own) == spelling(name)]
-                if len(found) == 1:
-                    return found[0]
-                if found:
-                    cause = f"columns {found} are all named {name!r}. Give one's position."
-                    raise self.error(line, cause)
+        if len(found := self.named(name)) == 1:
+            return found[0]
+        if found:
+            raise self.error(
+                line, f"columns {found} are all named {name!r}. Rename one, or give its position."
+            )
+        bare = (split_heading(heading)[0] for heading in headings)
         advice = suggestion(name, (own[:60] for own in bare if own))
         if not "".join(headings).isascii():
             advice += " If the names look garbled, give the file's encoding=."

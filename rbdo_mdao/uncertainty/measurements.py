@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, pairwise
@@ -17,15 +16,13 @@ from rbdo_mdao.arrays import Array, as_array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import Column, Table, read_table
 from rbdo_mdao.tables.cells import parse_number
+from rbdo_mdao.tables.conversion import in_units
 from rbdo_mdao.tables.extras import by_values, far_out
 from rbdo_mdao.tables.sheets import is_frame
 from rbdo_mdao.tables.text import file_error, folded, listed_lines
 from rbdo_mdao.tables.units import (
-    has_scale,
-    is_no_unit,
     is_openmdao_unit,
     openmdao_readings,
-    units_named,
 )
 
 # Fewer values say next to nothing of their scatter.
@@ -93,55 +90,6 @@ def _choose_column(table: Table, column: str | int | None) -> int:
     raise table.error(table.top_line, f"{cause}. There are: {table.describe(numeric)}.")
 
 
-def _check_titles(table: Table, wanted: str) -> None:
-    """Refuse to take numbers as being in `wanted` below a title that says otherwise."""
-    for row in table.above:
-        named = units_named(" ".join(row.cells))
-        rivals = [r for unit in named for r in openmdao_readings(unit, "", wanted)]
-        if rivals and wanted not in rivals:
-            raise table.error(
-                row.line,
-                f"this speaks of {rivals[0]!r}, but units={wanted!r} is given and the column's "
-                "heading has no unit. Add the unit to the heading.",
-            )
-
-
-def _in_units(
-    table: Table, heading: str, column: Column, wanted: str | None, is_named_whole: bool
-) -> tuple[Array, str | None]:
-    from openmdao.utils.units import is_compatible, unit_conversion
-
-    line = table.top_line
-    is_scaled = has_scale(heading)
-    if not (column.unit or is_scaled):
-        if wanted:
-            _check_titles(table, wanted)
-        return column.values, wanted
-    readings = [] if is_scaled else openmdao_readings(column.unit, column.name, wanted)
-    if wanted in readings:
-        return column.values, wanted
-    if len(readings) > 1 and all(is_compatible(each, readings[0]) for each in readings):
-        choices = " or ".join(f"units={unit!r}" for unit in readings)
-        raise table.error(line, f"the unit {column.unit!r} is ambiguous. Give {choices}.")
-    if len(readings) == 1:
-        wanted = wanted or re.sub(r"\(?[\d.]+\*([^()]+)\)?", r"\1", readings[0], count=1)
-        factor, offset = unit_conversion(readings[0], wanted)
-        return (column.values + offset) * factor, wanted
-    if wanted:
-        raise table.error(
-            line,
-            f"cannot convert the column {heading[:60]!r} to {wanted!r}. Correct the header, or "
-            "leave units= out.",
-        )
-    if readings or is_named_whole or (is_no_unit(column.unit) and not is_scaled):
-        return column.values, None
-    raise table.error(
-        line,
-        f"the unit of {heading[:60]!r} is not understood. Write it as OpenMDAO does, such as "
-        f"'mm', or give column={heading[:60]!r} to take the numbers as they are.",
-    )
-
-
 def _rows_to_name(table: Table, index: int, found: Column) -> dict[str, list[int]]:
     return {
         "Left out as empty": found.empty_lines
@@ -167,7 +115,7 @@ def from_table(
     heading = table.heading(index)
     if not found.lines:
         raise table.error(table.top_line, f"{table.describe([index])} has no values.")
-    values, units = _in_units(table, heading, found, units, folded(expected) == folded(heading))
+    values, units = in_units(table, heading, found, units, folded(expected) == folded(heading))
     notes = [
         f"{what}: {listed_lines(table.path, lines)}."
         for what, lines in _rows_to_name(table, index, found).items()

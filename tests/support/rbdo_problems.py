@@ -200,6 +200,11 @@ def study_of(name, derivatives=True):
         study = rb.Study(lambda: Formulas(problem=problem), name=name)
     else:
         study = rb.Study.from_function(function_of(problem), vectorized=True, name=name)
+    return declare(study, name)
+
+
+def declare(study, name):
+    problem = PROBLEMS[name]
     for variable, (lower, upper, start, std) in problem.design.items():
         scatter = std and rb.Normal(std=std)
         study.add_design_var(variable, lower, upper, start=start, scatter=scatter)

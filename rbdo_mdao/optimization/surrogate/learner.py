@@ -66,6 +66,8 @@ class Learner:
         self.planner = Planner(self.formulation, self._rng)
         self.sizing = Sizing(model)
         self._sharp = self._has_explored = False
+        # Whether one sure optimum will do. A batch is too dear a test, and an audit is one too.
+        self.is_trusting = options.batch > 1
 
     def begin(self, start: ModelAtDesign, budget: Share) -> None:
         """The first runs may take even those that are kept for an audit."""
@@ -78,7 +80,8 @@ class Learner:
                 model.run(np.vstack([start.means, *rows])[: max(budget.left - 1, 1)])
             self.sizing.try_start(start, model.run_design(start), budget)
         rows = first_runs(model, start, self._rng, self._batch)
-        if (count := min(1 + len(rows) - len(surrogate), budget.left - 1)) > 0:
+        count = in_batches(surrogate.lacking(1 + len(rows)), self._batch)
+        if (count := min(count, budget.left - 1)) > 0:
             model.add(np.vstack(rows[:count]))
         if surrogate.emulator(model.objective) is None:
             raise AnalysisFailed(
@@ -161,14 +164,16 @@ class Learner:
                 formulation.sampling = True
                 continue
             at_design = self._live.at(design)
+            if model.take_about(at_design):
+                free = FREE_STEPS
+                continue
             outlier = model.surrogate.outlier() if at_design.dimension else None
             scatter = scatter_at(at_design)
             if follow_up(
                 model.surrogate, scatter, outlier, self.budget, model.run, self._rng, self._batch
             ):
                 continue
-            # A whole batch would be too dear a test, and the audit is one too.
-            if (optima.is_sure and (was_sure or self._batch > 1)) or not self.budget.left:
+            if (optima.is_sure and (was_sure or self.is_trusting)) or not self.budget.left:
                 return optima
             was_sure = optima.is_sure
             if was_sure and self._is_branch:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.earlier import Earlier
 from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
 from rbdo_mdao.assessment.measurement import (
     Findings,
@@ -68,12 +69,14 @@ class SurrogateResult:
         ]
 
 
-def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
+def surrogate_for(live: LiveModel, start: Array, earlier: Earlier | None) -> ModelSurrogate:
     """Of the objective and every limit, over the design and the random inputs together."""
     problem = live.problem
     scales = live.scales.copy()
     scales[live.fixed[(problem.lower == problem.upper)[live.fixed]]] = 0
-    model = ModelSurrogate(live, [*problem.limits, *problem.systems], scales, live.columns[:1])
+    model = ModelSurrogate(
+        live, [*problem.limits, *problem.systems], scales, earlier, live.columns[:1]
+    )
     # With fewer runs than an audit's, the test of the model's partials would take too many.
     if live.budget.left >= FULL_RUNS and live.evaluator.backend.analytic.any():
         means = live.at(start).means
@@ -81,6 +84,21 @@ def surrogate_for(live: LiveModel, start: Array) -> ModelSurrogate:
             live.derivatives.values(means[None], tuple(range(live.evaluator.backend.width)))
         model.use_gradients(means)
     return model
+
+
+def best_known(model: ModelSurrogate, start: Array) -> Array:
+    """The design of the run that breaks the fewest limits, and of those has the best objective."""
+    problem = model.live.problem
+    values = model.surrogate.values
+    broken = sum(
+        model.event(event.cuts).fails(values) for event in [*problem.limits, *problem.events]
+    )
+    row = np.lexsort([problem.sense * values[:, model.objective], broken + np.zeros(len(values))])[
+        0
+    ]
+    design = start.copy()
+    design[: problem.mean_count] = model.surrogate.x[row, : problem.mean_count]
+    return np.clip(design, problem.lower, problem.upper)
 
 
 def solution_at(
@@ -134,6 +152,8 @@ class SurrogateSearch:
 
         def after_a_stray() -> SurrogateResult:
             self._learner.formulation.sampling = True
+            # A study that strays at every resume would never see two optima in a row.
+            self._learner.is_trusting |= live.evaluator.backend.is_offline
             return self._search(start, model.journal.last_design(start))
 
         return model.resumed(lambda: self._search(start, start), live.at(start), after_a_stray)
@@ -244,9 +264,9 @@ class SurrogateSearch:
         is_far = np.abs(design - found.at_design.design) > FULL_RADIUS * subproblem.sizes
         if is_far.any() or subproblem.shift(design, 1.0) > NEAR:
             return replace(found, converged=False)
-        at_design = model.live.at(design)
         if audit_again:
-            return self._audit(replace(found, at_design=at_design), upheld=True)
+            return self._audit(replace(found, at_design=model.live.at(design)), upheld=True)
+        at_design = model.live.at(model.journal.after_audit(design))
         rng = generator(self.seed, Stream.KRIGING, len(model.surrogate))
         estimated = partial(estimate, model.surrogate, scatter_at(at_design), rng)
 

@@ -178,7 +178,7 @@ def _explored(
     for _ in range(2 if spare < FULL_RUNS and count > FULL_RUNS * 2 / 3 else 1):
         corner = farthest(np.vstack([known, -known, u]), corners, 1)
         u = np.vstack([u, corner, -corner])
-    is_plenty = spare >= 3 * _MOST_SCAN_RUNS
+    is_plenty = spare >= 3 * _MOST_SCAN_RUNS and not surrogate.by_hand
     if spare > 0 and not is_plenty and dimension > LEAST_RUNS:
         # With many inputs and few runs, the scan's outermost ones stand in for those along each.
         spare += count - FULL_RUNS

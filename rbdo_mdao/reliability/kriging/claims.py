@@ -10,6 +10,7 @@ from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS, Surrogate
 from rbdo_mdao.reliability.probability import Probability
 
+NOT_AUDITED = "kriging, not audited"
 # A surrogate whose relative error may be more than this has not learned the limit's shape.
 _SURE = 0.1
 # Smooth models take about this many runs for each input, and the audit's.
@@ -41,7 +42,7 @@ def concluded(
     record, _, unseen = found.audited or (None, False, 0.0)
     return Probability(
         pf,
-        f"kriging, audited by {len(record.real)} runs" if record else "kriging, not audited",
+        f"kriging, audited by {len(record.real)} runs" if record else NOT_AUDITED,
         (low, max(high, unseen)),
         tuple(warnings),
         failures=found.failures,

@@ -59,7 +59,9 @@ class Surrogate:
 
     `scales` has each input's standard deviation or the like, and zero for one that never varies.
     `bounds` are all that the outputs will be compared with. `aggregates` gives, for the column of
-    a KS function, its members' columns and its sharpness.
+    a KS function, its members' columns and its sharpness. If runs are made `by_hand`, they are never
+    plenty, and none is an outlier for lack of a value: that may be chance, and the search for its
+    edges would take a round for each run.
 
     `follow_up` alone notes here the runs that it has `examined`, how many were `false_alarms`, and
     whether the model `has_other_jump` than those of the `bands`.
@@ -71,7 +73,9 @@ class Surrogate:
         width: int,
         bounds: Iterable[Bound] = (),
         aggregates: Mapping[int, tuple[list[int], float]] | None = None,
+        by_hand: bool = False,
     ) -> None:
+        self.by_hand = by_hand
         self.scales = scales.copy()
         self.x = np.empty((0, len(scales)))
         self.values = np.empty((0, width))
@@ -91,6 +95,11 @@ class Surrogate:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def lacking(self, first: int) -> int:
+        """How many of so many first runs it needs. Others count only if they vary every input."""
+        is_blind = (self.x == self.x[:1]).all(axis=0)[self.scales > 0].any()
+        return first - (min(len(self), 1) if is_blind else len(self))
 
     def add(self, x: Array, values: Array, gradients: Array | None = None) -> None:
         """Take the runs that are not known already. `values` is NaN where undefined; `gradients`
@@ -136,7 +145,7 @@ class Surrogate:
             sizes = {}
             if fit.count == len(self):
                 sizes = fit.left_out() | (fit.missed if after_audit else {})
-            if undefined.sum() <= FEW_ODD_RUNS:
+            if not self.by_hand and undefined.sum() <= FEW_ODD_RUNS:
                 sizes |= dict.fromkeys(np.flatnonzero(undefined), np.inf)
             spread = np.abs(y - y.mean()).mean()
             for row, size in sizes.items():

@@ -24,6 +24,7 @@ from rbdo_mdao.results import codec, databases, files
 from rbdo_mdao.results.manifest import Manifest, read_manifest
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.runs.folders.recheck import recheck
+from rbdo_mdao.runs.folders.rounds import Rounds
 
 PathLike = str | os.PathLike[str]
 # The settings that are no part of what a run is.
@@ -96,7 +97,7 @@ def checked_folder(role: str, given: object) -> Path | None:
     if given is None:
         return None
     if not isinstance(given, str | os.PathLike):
-        raise StudyError(f"{role} must be the path of a folder, not {given!r}.")
+        raise StudyError(f"{role} must be a path, not {given!r}.")
     return Path(given).expanduser().absolute()
 
 
@@ -157,7 +158,8 @@ class RunFolder:
     model runs, through `workers` if there are any, that it took to see that. `random` are the
     inputs to which Hessians are taken. The budget and the timeout among the settings may change:
     the run is then no longer `finished`, and starts again on the evaluations that it has. But a run
-    `has_better_result` than a smaller budget would give, and keeps that.
+    `has_better_result` than a smaller budget would give, and keeps that. An offline study has its
+    `rounds` in place of the check.
     """
 
     def __init__(
@@ -167,8 +169,10 @@ class RunFolder:
         planned: Manifest,
         workers: Workers | None = None,
         random: Sequence[int] = (),
+        rounds: Rounds | None = None,
     ) -> None:
         self.path = path
+        self.rounds = rounds
         self.checked_points = 0
         self.has_better_result = False
         settings = codec.encode(planned.settings)
@@ -186,7 +190,8 @@ class RunFolder:
 
     @property
     def finished(self) -> bool:
-        return (self.path / files.RESULT).exists()
+        path = self.path / files.RESULT
+        return path.exists() and not (self.rounds and files.read_versioned(path).get("pending"))
 
     def _write(self, manifest: Manifest) -> None:
         stored = {"format_version": files.FORMAT_VERSION, **codec.encode(manifest, self.path)}
@@ -220,9 +225,11 @@ class RunFolder:
     ) -> None:
         path = self.path
         store = self.store
+        rounds = self.rounds
         try:
             same_libraries = earlier.versions == now.versions
-            self.checked_points, mended = recheck(reader, store.rows(), workers, same_libraries)
+            rows = () if rounds else store.rows()
+            self.checked_points, mended = recheck(reader, rows, workers, same_libraries)
         except OtherModel as difference:
             raise StudyError(
                 f"{path} holds a run of a different study: {difference}. Start a new run."
@@ -236,16 +243,19 @@ class RunFolder:
         budget = has.get("budget", math.inf)
         # A run in parts has no evaluations of its own. Each part judges a change for itself.
         is_stale = had != has if now.parts else outdated or budget > before
-        if self.finished and is_stale:
+        has_news = rounds and rounds.read()
+        if self.finished and (is_stale or has_news):
             # This comes first, so that a kill never leaves the old result to pass for the new.
             (path / files.REPORT).unlink(missing_ok=True)
             (path / files.RESULT).replace(path / files.SUPERSEDED)
-        if self.finished and not (self.checked_points or now.parts):
+        if self.finished and not (self.checked_points or now.parts or rounds):
             raise StudyError(
                 f"{path} has a result but no evaluations, so nothing shows that it is of "
                 "this model. Read it with rbdo_mdao.load or `rbdo show`, or start a new run."
             )
         store.forget(outdated)
+        if rounds:
+            rounds.store_in(store)
         self.has_better_result = self.finished and budget < before
         if had != has and not self.has_better_result:
             self._write(replace(earlier, settings=has))

@@ -12,7 +12,7 @@ from rbdo_mdao.evaluation.store import Row
 from rbdo_mdao.evaluation.stored_points import OtherModel, Reader, StoredPoint
 
 # The points are chosen from this many rows at each end of the store, and any of a new pattern.
-_END_ROWS = 1000
+END_ROWS = 1000
 # A change below this share of an output's spread moves no probability by a digit that is shown.
 _RTOL = 1e-5
 # Values that differ by less than this share hardly differ. Solvers do so in a batch, or under
@@ -34,7 +34,12 @@ def recheck(
     Raises `OtherModel` if it gives other numbers than these rows hold. Most models take three
     points. An edit that changes none of those is not noticed.
     """
-    points = reader.points(_thinned(rows))
+    return recheck_points(reader, reader.points(_thinned(rows)), workers, same_libraries)
+
+
+def recheck_points(
+    reader: Reader, points: list[StoredPoint], workers: Workers | None, same_libraries: bool
+) -> tuple[int, bool]:
     points = [point for point in points if point.known.any() or np.isfinite(point.numbers).any()]
     if not points:
         return 0, False
@@ -48,7 +53,8 @@ def recheck(
     mended = False
     for point in _chosen(reader, points, offsets, spread):
         rtol = _RTOL if same_libraries and not point.batched else _SLIGHT
-        fresh, spent = _compare(reader, point, rtol * _scales(point, spread), workers)
+        allowed = rtol * _scales(point, spread) + point.rounding
+        fresh, spent = _compare(reader, point, allowed, workers)
         runs += spent
         if (reader.gaps(point) & np.isfinite(fresh)).any():
             mended = True
@@ -57,10 +63,10 @@ def recheck(
 
 def _thinned(rows: Iterable[Row]) -> Iterator[Row]:
     patterns = set()
-    latest = deque[Row](maxlen=_END_ROWS)
+    latest = deque[Row](maxlen=END_ROWS)
     for position, row in enumerate(rows):
         pattern = hash((row.kind, row.stopped, np.isnan(row.outputs).tobytes()))
-        if position < _END_ROWS or pattern not in patterns:
+        if position < END_ROWS or pattern not in patterns:
             patterns.add(pattern)
             yield row
         else:

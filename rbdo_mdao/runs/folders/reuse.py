@@ -21,13 +21,17 @@ from rbdo_mdao.runs.folders.recheck import recheck
 
 def earlier_evaluations(path: Path, backend: Backend, workers: Workers | None = None) -> Earlier:
     """Read a run's folder and those of its parts, and refuse them unless they are of this model."""
+    if not path.exists():
+        raise StudyError(f"{path} does not exist. reuse= takes a run folder, or a file of runs.")
     require_run_folder(path, "reuse")
     manifest = read_manifest(path)
     reader = Reader(backend)
     try:
         _refuse_other_interface(manifest, backend)
-        rows = [row for place in (path, *manifest.parts) for row in _read(place)]
-        runs, mended = recheck(reader, rows, workers, manifest.versions == versions())
+        rows = stored_rows(path, manifest)
+        runs, mended = 0, False
+        if not backend.is_offline:
+            runs, mended = recheck(reader, rows, workers, manifest.versions == versions())
         points = reader.points(rows)
     except OtherModel as difference:
         raise StudyError(
@@ -59,14 +63,20 @@ def kept_reused(folder: Path | None) -> Earlier | None:
     try:
         x, values = (np.array(stored[key], dtype=float) for key in ("x", "values"))
         jacobians = {int(row): np.array(j, dtype=float) for row, j in stored["jacobians"].items()}
-        return Earlier(x, values, np.array(stored["known"], bool), jacobians, int(stored["points"]))
+        known = np.array(stored["known"], bool)
+        notes = tuple(map(str, stored.get("notes", ())))
+        return Earlier(x, values, known, jacobians, int(stored["points"]), notes)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise StudyError(f"{path} is damaged ({error!r}). Delete it, and give reuse=.") from None
 
 
-def _read(folder: Path) -> list[Row]:
-    if not (store := folder / files.EVALUATIONS).exists():
-        return []
+def stored_rows(folder: Path, manifest: Manifest) -> list[Row]:
+    """Those of a run and of its parts."""
+    stores = (place / files.EVALUATIONS for place in (folder, *manifest.parts))
+    return [row for store in stores if store.exists() for row in _read(store)]
+
+
+def _read(store: Path) -> list[Row]:
     return databases.read_only(store, lambda database: list(rows_of(database, store)))
 
 

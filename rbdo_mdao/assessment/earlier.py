@@ -15,6 +15,8 @@ from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 _GAP = 0.02
 # More points of another run would leave a surrogate too little room for new ones.
 MOST_REUSED = 200
+# Inputs within this share of each other are the same, but for a table's rounding.
+AS_ROUNDED = 1e-5
 
 
 class Earlier(NamedTuple):
@@ -51,9 +53,9 @@ class Earlier(NamedTuple):
             points,
         )
 
-    def sharing(self, x: Array, inputs: list[int]) -> "Earlier":
+    def sharing(self, x: Array, inputs: np.ndarray) -> "Earlier":
         """Only the runs that agree with the row `x` in these inputs."""
-        agrees = (self.x[:, inputs] == x[inputs]).all(axis=1, keepdims=True)
+        agrees = np.isclose(self.x, x, AS_ROUNDED, 0)[:, inputs].all(axis=1, keepdims=True)
         return self._replace(known=self.known & agrees)
 
     def rows_for(

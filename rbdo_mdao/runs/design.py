@@ -11,6 +11,8 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.doubts import points_for_doubts
+from rbdo_mdao.assessment.earlier import AS_ROUNDED
+from rbdo_mdao.assessment.kriging import unaudited
 from rbdo_mdao.assessment.measurement import Findings
 from rbdo_mdao.errors import BudgetSpent, Declined, RunsPending, StudyError
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
@@ -47,8 +49,6 @@ T = TypeVar("T")
 _SPENT = "its share of the budget ran out"
 # Points for each event that are left for verification, or for kriging if sampling runs out.
 _KEPT_BY_SAMPLING = 600
-# A run that was made within this share of its inputs is not worth a word.
-_ONLY_ROUNDED = 1e-4
 # A design ranks by its violation, and then by its objective. Every one is ahead of this.
 _UNRANKED = (np.inf, np.inf)
 
@@ -222,7 +222,7 @@ class DesignRun(Run):
         model = surrogate_for(live, start, shared.earlier)
         held = start[problem.held].tobytes()
         if shared.earlier and held not in shared.surrogates:
-            model.take(shared.earlier.sharing(start, problem.held))
+            model.take(shared.earlier.sharing(live.at(start).means, model.surrogate.scales == 0))
             if not len(model.surrogate):
                 self.warnings.append("No reused point has every output that this run needs.")
             elif start is problem.start and not (is_branch or self.call.start):
@@ -244,18 +244,18 @@ class DesignRun(Run):
             found = history.during(KRIGING, lambda: search.run(start, most))
         except RunsPending:
             at_design = live.at(np.clip(history.best, problem.lower, problem.upper))
-            self.warnings += model.notes()
+            self.warnings += model.spare.notes()
             return Candidate(
                 solution_at(at_design, history.holds, False),
-                believed=model.unaudited(at_design, problem.events, self.call.seed).measured,
+                believed=unaudited(model, at_design, problem.events, self.call.seed).measured,
                 audit=Findings(),
                 rates=partial(model.rates, at_design),
                 needed=1,
             )
         at_design = found.at_design
-        self.warnings += model.notes()
+        self.warnings += model.spare.notes()
         means = at_design.means[None]
-        if not np.allclose(live.evaluator.as_run(means), means, _ONLY_ROUNDED, 0):
+        if not np.allclose(live.evaluator.as_run(means), means, AS_ROUNDED, 0):
             self.warnings.append(
                 "The design's own run was made at other inputs, so its outputs are carried over "
                 "from there by the surrogate."

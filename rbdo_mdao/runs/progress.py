@@ -28,15 +28,16 @@ _UNITS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
 class Progress:
     """A short run writes nothing to a log. `budgeted` says whether the call has a budget.
 
-    `expected` is about the number of points that the run will take.
+    `expected` is about the number of points that the run will take, of which some `points`
+    were spent before it began.
     """
 
-    def __init__(self, title: str, budgeted: bool = False) -> None:
+    def __init__(self, title: str, budgeted: bool = False, points: int = 0) -> None:
         self._title = plain(title)
         self._budgeted = budgeted
         self.expected = 0.0
         self._stage = "setting up"
-        self._points = 0
+        self._points = points
         self._best = ""
         self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
         self._is_long = False

@@ -52,8 +52,8 @@ class Run:
         self.call = call
         self.method = method
         self._verified = verified
-        self.progress = Progress(f"{call.study}, {method.name}", bool(call.budget))
         shared = call.shared
+        self.progress = Progress(f"{call.study}, {method.name}", bool(call.budget), shared.unpaid)
         backend = call.problem.backend
         store = folder.store if folder else None
 

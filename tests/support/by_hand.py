@@ -48,6 +48,13 @@ def write_rows(table, rows, delimiter=","):
         writer.writerows(rows)
 
 
+def write_rounded(table, rows, form=".6g"):
+    write_rows(
+        table,
+        [{key: cell and format(float(cell), form) for key, cell in row.items()} for row in rows],
+    )
+
+
 def answered(table, model, setting=float):
     """The rows with their outputs, at the inputs that `setting` makes of those asked for."""
     rows = rows_in(table)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import ModelSurrogate
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.surrogate.constraints import NEAR

@@ -14,7 +14,7 @@ from numpy.linalg import norm
 from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import scatter_at
+from rbdo_mdao.assessment.model_surrogate import scatter_at
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.first_order.design_point import hlrf
 from rbdo_mdao.reliability.kriging.acquisition import directions

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import ModelSurrogate
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate
 from rbdo_mdao.optimization.carriers import LOOSEST_MEMBER, Carriers, carrier_choices
 from rbdo_mdao.optimization.surrogate.constraints import FAR, HAIR, ConstraintsAt, PointConstraint
 from rbdo_mdao.optimization.surrogate.sizing import sizes_at

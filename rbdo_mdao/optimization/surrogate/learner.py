@@ -6,8 +6,8 @@ from copy import deepcopy
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import ModelSurrogate, scatter_at
 from rbdo_mdao.assessment.measurement import Stream
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, scatter_at
 from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import AnalysisFailed
@@ -67,7 +67,7 @@ class Learner:
         self.sizing = Sizing(model)
         self._sharp = self._has_explored = False
         # Whether one sure optimum will do. A batch is too dear a test, and an audit is one too.
-        self.is_trusting = options.batch > 1
+        self.is_trusting = options.batch > 1 or model.surrogate.is_seasoned
 
     def begin(self, start: ModelAtDesign, budget: Share) -> None:
         """The first runs may take even those that are kept for an audit."""
@@ -164,7 +164,7 @@ class Learner:
                 formulation.sampling = True
                 continue
             at_design = self._live.at(design)
-            if model.take_about(at_design):
+            if model.spare.take_about(at_design):
                 free = FREE_STEPS
                 continue
             outlier = model.surrogate.outlier() if at_design.dimension else None

@@ -8,7 +8,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.earlier import Earlier
-from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on, scatter_at
+from rbdo_mdao.assessment.kriging import measure_on
 from rbdo_mdao.assessment.measurement import (
     Findings,
     Stream,
@@ -16,6 +16,7 @@ from rbdo_mdao.assessment.measurement import (
     derived_seed,
     meets,
 )
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, scatter_at
 from rbdo_mdao.assessment.verification import is_active
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.kriging import ModelSurrogate
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate
 from rbdo_mdao.budget import Share
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.evaluation.live_model import ModelAtDesign

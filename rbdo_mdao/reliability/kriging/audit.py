@@ -8,6 +8,8 @@
 | Those that are spare | A scan for bands, through the gaps in each input |
 | The rest | In the widest gaps between the runs so far |
 | More, if an output has never changed | At corners, until they surround the design |
+
+After many past runs, an audit has no runs along the inputs, and only a short scan.
 """
 
 import math
@@ -43,6 +45,8 @@ _AUDIT_SHARE = 0.3
 _SCAN_WIDTH = 0.295
 # It takes at most so many runs, and three times as many are plenty.
 _MOST_SCAN_RUNS = 50
+# After many past runs, an audit with its scan takes at most so many.
+_MOST_AFTER_PAST = 16
 # In deviations beyond the index: gaps are sought this far out, where a region could still matter.
 _BEYOND = 0.5
 # The same: a region that adds a tenth to a rare event begins about there.
@@ -88,9 +92,14 @@ def audit(
     """Make `count` runs at once, with any that the budget can spare, and judge the estimates by
     them. It gives sharp estimates that rest on these runs too."""
     telling = [found for found in estimates if found.matters(accuracy)] or estimates
-    failures = _failures(telling, accuracy, min(count, FULL_RUNS) // 3, rng)
     # A scan for bands leaves enough runs for another audit.
     spare = budget.left - count - FULL_RUNS
+    if surrogate.is_seasoned:
+        # Of whole batches, and one run is left for the design.
+        most = max(_MOST_AFTER_PAST // batch, 1) * batch - 1
+        count = min(count, FULL_RUNS, most - 1)
+        spare = min(spare, most - count)
+    failures = _failures(telling, accuracy, min(in_batches(count, batch), FULL_RUNS) // 3, rng)
     index = max(map(_index, telling))
     events = [found.event for found in estimates]
     u = _explored(surrogate, scatter, events, index, failures, count, spare, rng, batch)
@@ -179,7 +188,7 @@ def _explored(
         corner = farthest(np.vstack([known, -known, u]), corners, 1)
         u = np.vstack([u, corner, -corner])
     is_plenty = spare >= 3 * _MOST_SCAN_RUNS and not surrogate.by_hand
-    if spare > 0 and not is_plenty and dimension > LEAST_RUNS:
+    if spare > 0 and not is_plenty and dimension > LEAST_RUNS and count > FULL_RUNS:
         # With many inputs and few runs, the scan's outermost ones stand in for those along each.
         spare += count - FULL_RUNS
         count = FULL_RUNS

@@ -29,6 +29,8 @@ _STEP_IN_NOISES = 8.0
 _LEAST_OUTLIER = 0.2
 # So many undefined runs, or outliers that prove smooth, may be chance. More are the model's nature.
 FEW_ODD_RUNS = 2
+# So many past runs have looked about as widely as a first audit would.
+_MANY_PAST = 36
 
 # Runs the model at rows of inputs, and returns the arguments of `Surrogate.add`. A run that was
 # made by hand may have had other inputs than were asked for.
@@ -59,9 +61,11 @@ class Surrogate:
 
     `scales` has each input's standard deviation or the like, and zero for one that never varies.
     `bounds` are all that the outputs will be compared with. `aggregates` gives, for the column of
-    a KS function, its members' columns and its sharpness. If runs are made `by_hand`, they are never
-    plenty, and none is an outlier for lack of a value: that may be chance, and the search for its
-    edges would take a round for each run.
+    a KS function, its members' columns and its sharpness.
+
+    Runs that are made `by_hand` are never plenty, and none is an outlier for lack of a value: that
+    may be chance, and the search for its edges would take a round for each run. `past` counts the
+    runs that came from elsewhere.
 
     `follow_up` alone notes here the runs that it has `examined`, how many were `false_alarms`, and
     whether the model `has_other_jump` than those of the `bands`.
@@ -76,6 +80,7 @@ class Surrogate:
         by_hand: bool = False,
     ) -> None:
         self.by_hand = by_hand
+        self.past = 0
         self.scales = scales.copy()
         self.x = np.empty((0, len(scales)))
         self.values = np.empty((0, width))
@@ -95,6 +100,10 @@ class Surrogate:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def is_seasoned(self) -> bool:
+        return self.past >= _MANY_PAST
 
     def lacking(self, first: int) -> int:
         """How many of so many first runs it needs. Others count only if they vary every input."""

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from scipy.stats import expon, norm, truncnorm
 
 import rbdo_mdao as rb
-from rbdo_mdao.assessment.kriging import ModelSurrogate, measure_on
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, measure_on
 from rbdo_mdao.assessment.verification import meets
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.live_model import LiveModel

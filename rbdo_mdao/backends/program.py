@@ -111,8 +111,9 @@ class ProgramBackend(FunctionBackend):
                 yield
             finally:
                 self.recipe = recipe
-                with suppress(OSError):
-                    program.home.rmdir()
+                # A call that was refused before it claimed its folder leaves that empty.
+                if not any(program.home.glob("*")) or len(os.listdir(program.home.parent)) == 1:
+                    shutil.rmtree(program.home, ignore_errors=True)
 
     def _by_name(self, x: Array) -> Mapping[str, Any]:
         program = self.recipe.model

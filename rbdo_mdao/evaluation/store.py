@@ -17,9 +17,11 @@ from rbdo_mdao.backends.backend import Done, Job, Kind
 from rbdo_mdao.errors import StudyError
 
 FORMAT_VERSION = 1
-# The longest block whose inputs are all kept. A longer one is a sample, which follows from the
-# seed, so only its first row is.
+# The longest block that is found by all its inputs. A longer one is a sample, which follows from
+# the seed, so its first row will do.
 WHOLE_BLOCK = 64
+# The other inputs of samples serve only an export, and are kept up to so many bytes.
+_MOST_SAMPLE_BYTES = 2**25
 # A key is so much of a SHA-256 hash.
 _KEY_BYTES = 16
 # Ends the key of a point that is copied out of a sample, so that it is never replayed.
@@ -48,6 +50,7 @@ PRAGMA user_version = {FORMAT_VERSION};
 _LATER_TABLES = """
 CREATE TABLE IF NOT EXISTS timeouts (evaluation INTEGER PRIMARY KEY, points INTEGER, seconds REAL);
 CREATE TABLE IF NOT EXISTS failures (evaluation INTEGER PRIMARY KEY, reasons TEXT);
+CREATE TABLE IF NOT EXISTS samples (evaluation INTEGER PRIMARY KEY, inputs BLOB);
 CREATE TABLE IF NOT EXISTS notes (name TEXT PRIMARY KEY, value TEXT);
 """
 
@@ -67,14 +70,20 @@ class Row(NamedTuple):
         return self.key.startswith(_key(job))
 
 
-def rows_of(database: sqlite3.Connection, path: Path) -> Iterator[Row]:
-    """Every stored job, the oldest first. `path` is the file's name for the user."""
+def rows_of(database: sqlite3.Connection, path: Path, whole: bool = False) -> Iterator[Row]:
+    """Every stored job, the oldest first. `path` is the file's name for the user.
+
+    If `whole`, a sample has all its inputs, as far as they were kept.
+    """
     if not _version(database, path):
         return
-    # Release 0.1.0 had no such table.
-    timed = _one(database, "SELECT count(*) FROM sqlite_master WHERE name = 'timeouts'")
-    stopped = "rowid IN (SELECT evaluation FROM timeouts)" if timed else "0"
-    query = f"SELECT rowid, kind, key, points, inputs, outputs, {stopped} FROM evaluations"
+    # Earlier releases lack some tables.
+    tables = {name for (name,) in database.execute("SELECT name FROM sqlite_master")}
+    stopped = "rowid IN (SELECT evaluation FROM timeouts)" if "timeouts" in tables else "0"
+    kept = "inputs"
+    if whole and "samples" in tables:
+        kept = "ifnull((SELECT inputs FROM samples WHERE evaluation = e.rowid), inputs)"
+    query = f"SELECT rowid, kind, key, points, {kept}, outputs, {stopped} FROM evaluations e"
     for number, kind, key, points, inputs, outputs, late in database.execute(query):
         try:
             x = np.frombuffer(inputs, _FLOAT)
@@ -120,6 +129,7 @@ class Store:
             db.executescript(f"BEGIN EXCLUSIVE; {first} {_LATER_TABLES} COMMIT;")
             notes = db.execute("SELECT name, value FROM notes")
             self.notes: dict[str, Any] = {name: json.loads(value) for name, value in notes}
+            self._sample_bytes = _one(db, "SELECT sum(length(inputs)) FROM samples")
             self.mark_earlier()
         except BaseException:
             db.close()
@@ -202,7 +212,10 @@ class Store:
             if len(job.x) <= WHOLE_BLOCK:
                 self._insert(job.kind, _key(job), job.x, done)
                 return
-            self._insert(job.kind, _key(job), job.x[0], done)
+            number = self._insert(job.kind, _key(job), job.x[0], done)
+            self._sample_bytes += job.x.nbytes
+            if self._sample_bytes <= _MOST_SAMPLE_BYTES:
+                self._db.execute("REPLACE INTO samples VALUES (?, ?)", (number, _bytes(job.x)))
             # Keep the inputs of a sample's best and least defined points, to run them again.
             values = done.numbers.reshape(len(job.x), -1)
             missing = np.isnan(values).sum(axis=1)
@@ -210,7 +223,7 @@ class Store:
                 copy = done._replace(numbers=values[row], points=0, reasons=())
                 self._insert(job.kind, _key(job._replace(x=job.x[row])) + _COPY, job.x[row], copy)
 
-    def _insert(self, kind: Kind, key: bytes, x: Array, done: Done) -> None:
+    def _insert(self, kind: Kind, key: bytes, x: Array, done: Done) -> int | None:
         execute = self._db.execute
         number = execute(
             "INSERT INTO evaluations VALUES (?, ?, ?, ?, ?, ?)",
@@ -220,6 +233,7 @@ class Store:
             execute("INSERT INTO timeouts VALUES (?, ?, ?)", (number, done.stopped, done.seconds))
         if done.reasons:
             execute("REPLACE INTO failures VALUES (?, ?)", (number, json.dumps(done.reasons)))
+        return number
 
     def rows(self) -> Iterator[Row]:
         return rows_of(self._db, self._path)
@@ -232,8 +246,8 @@ class Store:
     def forget(self, rows: Iterable[int]) -> None:
         numbers = [(number,) for number in rows]
         with self._transaction():
-            # In the two later tables, the key `evaluation` is the rowid.
-            for table in ("evaluations", "timeouts", "failures"):
+            # In the later tables, the key `evaluation` is the rowid.
+            for table in ("evaluations", "timeouts", "failures", "samples"):
                 self._db.executemany(f"DELETE FROM {table} WHERE rowid = ?", numbers)
             self.mark_earlier()
 

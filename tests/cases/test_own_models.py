@@ -1,5 +1,6 @@
 """The cases that show how to bring a model of one's own."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,16 @@ def test_external_program(run_case):
     width = brentq(lambda width: beta(width) - norm.isf(0.01), 10, 60)
     assert dict(result.x) == pytest.approx({"width": width, "depth": 60}, rel=1e-3)
     assert result.converged
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ccx"), reason="CalculiX is not installed.")
+def test_calculix_plate(run_case):
+    result, variables = run_case("calculix_plate")
+    assert result.converged and result.meets_targets
+    # Pilkey's fit to Howland's stress concentration is good to about a percent.
+    assert dict(result.x) == pytest.approx(
+        {"width": variables["handbook_width"](3), "thickness": 3}, rel=0.015
+    )
+    volume = 3 * (240 * result.x["width"] - np.pi * 10**2)
+    assert result.objective == pytest.approx(7.85e-6 * volume, rel=1e-4)

@@ -31,12 +31,12 @@ def export(folder: Path, target: Path) -> tuple[int, int]:
     wholes = [tuple(range(ports)) for ports in range(least, len(outputs) + 1)]
     points: dict[bytes, tuple[Array, Array, np.ndarray]] = {}
     lost = 0
-    for row in stored_rows(folder, manifest):
+    for row in stored_rows(folder, manifest, whole=True):
         if row.kind is Kind.JACOBIAN:
             continue
         x = row.inputs.reshape(-1, len(inputs))
-        is_sample = len(x) == 1 and row.points > WHOLE_BLOCK
-        lost += row.points - 1 if is_sample else 0
+        if len(x) == 1 and row.points > WHOLE_BLOCK:
+            lost += row.points - 1
         y = row.outputs.reshape(len(x), -1)[:, : len(outputs)]
         known = np.isfinite(y) | np.isnan(y).all(axis=1, keepdims=True)
         if not known.all() and any(row.is_of(Job(row.kind, part, x)) for part in wholes):

@@ -70,14 +70,14 @@ def kept_reused(folder: Path | None) -> Earlier | None:
         raise StudyError(f"{path} is damaged ({error!r}). Delete it, and give reuse=.") from None
 
 
-def stored_rows(folder: Path, manifest: Manifest) -> list[Row]:
-    """Those of a run and of its parts."""
+def stored_rows(folder: Path, manifest: Manifest, whole: bool = False) -> list[Row]:
+    """Those of a run and of its parts, as `rows_of` gives them."""
     stores = (place / files.EVALUATIONS for place in (folder, *manifest.parts))
-    return [row for store in stores if store.exists() for row in _read(store)]
+    return [row for store in stores if store.exists() for row in _read(store, whole)]
 
 
-def _read(store: Path) -> list[Row]:
-    return databases.read_only(store, lambda database: list(rows_of(database, store)))
+def _read(store: Path, whole: bool) -> list[Row]:
+    return databases.read_only(store, lambda database: list(rows_of(database, store, whole)))
 
 
 def _refuse_other_interface(manifest: Manifest, backend: Backend) -> None:

@@ -19,6 +19,7 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.evaluation.store import Store
 from rbdo_mdao.results import codec, files
 from rbdo_mdao.runs.folders.past_runs import HELD_RTOL, TableColumns
+from rbdo_mdao.tables.cells import is_label
 from rbdo_mdao.tables.runs import RUN, Heading, Runs, as_csv, with_gaps
 
 # A round's table as it was written, or as it may be saved beside that.
@@ -75,6 +76,9 @@ class Rounds:
             or [Heading(name)]
         ]
         columns.outputs = [one for one in self._shown if one in used]
+        for one in [*columns.inputs, *columns.fixed, *self._shown]:
+            if not is_label(str(one)):
+                raise StudyError(f"In a table, {one.label!r} would pass for a value. Rename it.")
         self.runs: list[HandRun] = []
         self.pending: list[Array] = []
 

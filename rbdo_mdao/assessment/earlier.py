@@ -26,7 +26,7 @@ class Earlier(NamedTuple):
     `known` marks the `values` that were computed: NaN among those means undefined. `jacobians`
     holds the model's own derivatives, (columns, inputs), for the rows that have any; they are NaN
     for a column without them. `points` counts the model runs that it took to check them, and
-    `notes` say which rows of a table were left out.
+    if it `is_table`, `notes` say which rows were left out.
     """
 
     x: Array
@@ -35,6 +35,7 @@ class Earlier(NamedTuple):
     jacobians: Mapping[int, Array]
     points: int
     notes: tuple[str, ...] = ()
+    is_table: bool = False
 
     @classmethod
     def of(cls, stored: Sequence[StoredPoint], points: int) -> "Earlier":
@@ -69,9 +70,12 @@ class Earlier(NamedTuple):
         kept: list[int] = []
         gap, most = (_GAP**2, MOST_RUNS) if is_own else (_GAP, MOST_REUSED)
         z = self.x[:, scales > 0] / scales[scales > 0]
-        for row in evenly(usable.tolist(), MOST_RUNS):
-            if (np.abs(z[kept] - z[row]) > gap).any(axis=1).all():
+        # Failed runs come last, so that one right beside a run with values is left out as chance.
+        failed = set(np.flatnonzero(np.isnan(self.values[:, columns]).any(axis=1)).tolist())
+        for row in sorted(evenly(usable.tolist(), MOST_RUNS), key=failed.__contains__):
+            if (np.abs(z[kept] - z[row]) > (_GAP if row in failed else gap)).any(axis=1).all():
                 kept.append(row)
+        kept.sort()
         if len(kept) <= most and len(usable) <= MOST_RUNS:
             return kept, usable[:0]
         kept = evenly(kept, most // 2)

@@ -100,9 +100,12 @@ def measure_on(
 
     def replay(x: Array, near: int) -> tuple[Array, int]:
         """The design that is verified has to run too, and need not wait for a batch of its own."""
+        most = budget.left
         if verifying and options.batch > 1 and not model.has_run(at_design.means):
             x = np.insert(x[:-1], near, at_design.means, axis=0)
-        return model.journal.audit_at(at_design.design, x, near)
+            most += 1  # The search has kept a run for it.
+        x, near = model.journal.audit_at(at_design.design, x, near)
+        return x[:most], near
 
     estimates = learn(surrogate, scatter, asked, options, budget, model.run, rng, replay, upheld)
     measured = []
@@ -158,4 +161,14 @@ def unaudited(
             pf = found.pf if found.pf > LEAST_PROBABILITY else 0.0
             total = replace(total, pf=pf, interval=found.interval)
         measured.append(Measured(event, total, doubt="it is not audited yet"))
-    return Findings.of(measured)
+    if not (outlier := surrogate.followed):
+        return Findings.of(measured)
+    backend = model.live.evaluator.backend
+    name = backend.output_labels()[model.columns[outlier.column]]
+    warning = (
+        f"These runs look for a jump in the model, since {name!r} = "
+        f"{surrogate.values[outlier.row, outlier.column]:g} at "
+        f"{backend.describe(surrogate.x[outlier.row])} does not fit the other runs. If that value "
+        "is a slip, or past runs are of another model, put that right first."
+    )
+    return Findings.of(measured).warned([warning])

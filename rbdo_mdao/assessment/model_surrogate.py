@@ -1,5 +1,6 @@
 """A surrogate of a live model, and the runs that feed it."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -15,6 +16,7 @@ from rbdo_mdao.budget import Share
 from rbdo_mdao.errors import ReplayStrayed, RunsPending
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.evaluation.offline import OfflineEvaluator
 from rbdo_mdao.problem.limits import Cut, Event, Side, sides_of
 from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.regression.emulator import Z95
@@ -34,6 +36,10 @@ _DEFAULT_RUNS = 300
 _MOST_MEMBERS = 40
 # In the inputs' scales: too short a step to change an output, but not to be stored apart.
 _BESIDE = 1e-6
+# The same for a run by hand, whose inputs may be rounded.
+_BESIDE_BY_HAND = 0.005
+# A failure is real after so many more right beside it.
+_TRIES = 2
 
 
 def scatter_at(at_design: ModelAtDesign) -> Scatter:
@@ -88,6 +94,7 @@ class ModelSurrogate:
         self.journal = Journal(live)
         self._sloped: tuple[int, ...] = ()
         self._failed = 0
+        self._tried = Counter[int]()
         self.spare = SpareRuns(self.surrogate, limits, self.surrogate.x, self.surrogate.values)
 
     @property
@@ -114,6 +121,8 @@ class ModelSurrogate:
     def run(self, x: Array) -> tuple[Array, Array, Array | None]:
         """A run that fails by chance, as for want of a licence, gives way to one right beside."""
         evaluator = self.live.evaluator
+        if isinstance(evaluator, OfflineEvaluator):
+            self._try_beside_failures(evaluator, x)
         made = evaluator.as_run(x)
         x = made.copy()
         linearize = bool(self._sloped)
@@ -134,19 +143,45 @@ class ModelSurrogate:
             gradients[rows[:, None], places] = evaluator.jacobians(x[rows], self._sloped)
         return made, values, gradients
 
+    def _try_beside_failures(self, evaluator: OfflineEvaluator, x: Array) -> None:
+        """By hand, the runs beside failed ones wait for the next new runs `x`, and go with those.
+
+        There are none once more failures have proved real than chance.
+        """
+        surrogate = self.surrogate
+        failed = np.flatnonzero(np.isnan(surrogate.values).any(axis=1)).tolist()
+        doubted = [row for row in failed if self._tried[row] < _TRIES]
+        is_region = len(failed) - len(doubted) >= FEW_ODD_RUNS + evaluator.failures.isolated
+        room = min(FEW_ODD_RUNS + 1, evaluator.budget.left - evaluator.reserve - len(x))
+        if is_region or not (rows := doubted[: max(room, 0)]) or evaluator.has_asked(x):
+            return
+        self._tried.update(rows)
+        steps = [self._step(surrogate.x[row], _BESIDE_BY_HAND * self._tried[row]) for row in rows]
+        made = evaluator.as_run(np.vstack([x, surrogate.x[rows] + steps]))
+        values = evaluator.values(made, self.columns)
+        for row, beside, own in zip(rows, made[len(x) :], values[len(x) :], strict=True):
+            if np.isfinite(own).all() and not evaluator.pending:
+                evaluator.stand_in(surrogate.x[row], beside)
+                surrogate.mend(row, beside, own)
+
     def _tries(self, x: Array) -> Array:
         """Steps beside a failed run. None once failures have shown a region of their own, unless
         this one lies where the model is surely defined."""
-        count = 2
-        fixed = self.live.fixed
+        count = _TRIES
         if not self.live.evaluator.failures.isolated and self._failed >= FEW_ODD_RUNS:
             domains = filter(None, map(self.surrogate.domain, self.place.values()))
             scores = [np.divide(*domain.warped(x[None])) for domain in domains]
             count = 1 if min(scores, default=0) > Z95 else 0
-        step = _BESIDE * self.surrogate.scales
-        # A design variable without scatter stays within its bounds.
-        step[fixed] *= np.where((x + 2 * step)[fixed] > self.live.problem.upper[fixed], -1, 1)
-        return np.outer(1 + np.arange(count), step)
+        return np.outer(1 + np.arange(count), self._step(x, _BESIDE))
+
+    def _step(self, x: Array, share: float) -> Array:
+        """A design variable without scatter stays within its bounds, and a discrete input put."""
+        problem = self.live.problem
+        fixed = self.live.fixed
+        step = share * self.surrogate.scales
+        step[fixed] *= np.where((x + 2 * step)[fixed] > problem.upper[fixed], -1, 1)
+        step[problem.random[[*problem.variables.discrete]]] = 0
+        return step
 
     def add(self, x: Array) -> Array:
         x, values, gradients = self.run(x)

@@ -27,6 +27,11 @@ class OfflineEvaluator(Evaluator):
         self._asked = asked
         self._made = made
         self.pending = pending
+        self._seen = set[bytes]()
+
+    def has_asked(self, x: Array) -> bool:
+        """Whether this call has come to all of these points before."""
+        return self._seen.issuperset(point.tobytes() for point in self.as_run(x))
 
     def as_run(self, x: Array) -> Array:
         made = x.copy()
@@ -41,13 +46,19 @@ class OfflineEvaluator(Evaluator):
         if not self.pending:
             with suppress(RunsPending):
                 values = super().values(made := self.as_run(x), columns)
+                self._seen.update(point.tobytes() for point in made)
                 if (made != x).any():
                     values += np.nan_to_num(self.guess(x, columns) - self.guess(made, columns))
                 return values
         return self.guess(x, columns)
 
     def retry_beside(self, *arguments: Any) -> None:
-        """Whoever marks a run as failed has tried it."""
+        """That would take a round of its own."""
+
+    def stand_in(self, failed: Array, beside: Array) -> None:
+        """From now on, the run that was made `beside` is the one that had `failed`."""
+        self._made[(self._made == failed).all(axis=1)] = beside
+        self.failures.isolated += 1
 
     def _in_turn(self, jobs: Sequence[Job]) -> Iterator[tuple[int, Done]]:
         if jobs:

@@ -6,55 +6,53 @@
 import json
 import sqlite3
 import zlib
-from collections.abc import Iterable
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rbdo_mdao import checks
+from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import databases, files
+from rbdo_mdao.results.wording import with_units
 
 # The first of these that has cases serves.
 _TABLES = ("driver_iterations", "problem_cases", "system_iterations")
 
 
 def is_database(path: Path) -> bool:
-    try:
-        with path.open("rb") as stream:
-            return stream.read(16) == b"SQLite format 3\x00"
-    except OSError:
-        return False
+    with path.open("rb") as stream:
+        return stream.read(16) == b"SQLite format 3\x00"
 
 
-def read_cases(path: Path, labels: Iterable[str]) -> tuple[list[str], list[list[Any]]]:
-    """Headings with units, and a row for each case, of the variables that have these elements.
+def read_cases(
+    path: Path, inputs: Collection[str], outputs: Collection[str]
+) -> tuple[list[str], Array]:
+    """Headings with units and a row for each case, of those of these elements that were recorded.
 
-    The last column says whether the case has failed.
+    The outputs of a case that has failed are NaN.
     """
     metadata, cases = databases.read_only(path, _contents)
     if not (metadata and cases):
-        raise StudyError(
-            f"{path} is no file of OpenMDAO's recorder with both cases and their names."
-        )
-    headings = []
+        raise StudyError(f"{path} is no file of OpenMDAO's recorder with cases and their names.")
+    headings = {}
     columns = []
     with files.unpacking(path):
         promoted, about, sources = (json.loads(zlib.decompress(blob)) for blob in metadata)
         values = [(json.loads(ins) or {}) | json.loads(outs) for _, ins, outs in cases]
-        for name in dict.fromkeys(checks.split(label)[0] for label in labels):
+        for label in dict.fromkeys([*inputs, *outputs]):
+            name, element = checks.split(label)
             own = promoted["output"].get(name) or promoted["input"].get(name, [name])
-            found = [each for each in [sources.get(own[0]), *own] if each in values[0]]
-            if found:
-                table = np.array([case[found[0]] for case in values], float).reshape(len(cases), -1)
-                units = about[found[0]].get("units")
-                names = [f"{name}[{i}]" for i in range(table.shape[1])]
-                names = names if len(names) > 1 else [name]
-                headings += [f"{one} ({units})" if units else one for one in names]
-                columns += table.T.tolist()
-    statuses = ["" if success else "failed" for success, _, _ in cases]
-    return [*headings, ""], [*map(list, zip(*columns, statuses, strict=True))]
+            source = next((one for one in [sources.get(own[0]), *own] if one in values[0]), None)
+            if source and np.size(values[0][source]) > (element or 0):
+                headings[label] = with_units(label, about[source].get("units"))
+                columns.append([np.take(case[source], element or 0) for case in values])
+        table = np.array(columns, float).reshape(-1, len(cases)).T
+    x, y = np.hsplit(table, [len(headings.keys() & inputs)])
+    y[_are_stale(x, y) | [not success for success, _, _ in cases]] = np.nan
+    return [*headings.values()], table
 
 
 def _contents(database: sqlite3.Connection) -> tuple[Any, list[Any]]:
@@ -64,3 +62,15 @@ def _contents(database: sqlite3.Connection) -> tuple[Any, list[Any]]:
     metadata = database.execute("SELECT prom2abs, abs2meta, conns FROM metadata").fetchone()
     each = (database.execute(f"SELECT success, inputs, outputs FROM {t}") for t in _TABLES)
     return metadata, next(filter(None, map(list, each)), [])
+
+
+def _are_stale(x: Array, y: Array) -> np.ndarray:
+    """A `DOEDriver` of OpenMDAO 3.45 records a failed case as a success, with the outputs of the
+    case before. It shows in an output that stays put, though the same inputs move it elsewhere."""
+    stays = np.vstack([np.isin(y[0], (0, 1)), np.diff(y, axis=0) == 0])
+    moved = np.diff(x, axis=0, prepend=np.nan) != 0
+    stale = np.zeros(len(x), bool)
+    for pattern in np.unique(moved, axis=0):
+        rows = (moved == pattern).all(axis=1)
+        stale[rows] = (stays[rows] & ~stays[rows].all(axis=0)).any(axis=1)
+    return stale

@@ -244,10 +244,11 @@ class DesignRun(Run):
             found = history.during(KRIGING, lambda: search.run(start, most))
         except RunsPending:
             at_design = live.at(np.clip(history.best, problem.lower, problem.upper))
-            self.warnings += model.spare.notes()
+            so_far = unaudited(model, at_design, problem.events, self.call.seed)
+            self.warnings += [*so_far.warnings, *model.spare.notes()]
             return Candidate(
                 solution_at(at_design, history.holds, False),
-                believed=unaudited(model, at_design, problem.events, self.call.seed).measured,
+                believed=so_far.measured,
                 audit=Findings(),
                 rates=partial(model.rates, at_design),
                 needed=1,

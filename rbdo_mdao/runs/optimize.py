@@ -105,10 +105,16 @@ def _verify_and_record(run: DesignRun, candidate: Candidate) -> tuple[Result, Ca
 
 
 def _verified(run: DesignRun, candidate: Candidate, seed: int, budget: Share) -> Findings:
-    """An audit stands for it, unless real samples are asked for, or `auto` can afford them."""
+    """An audit stands for it, unless real samples are asked for, or `auto` can afford them.
+
+    Whoever brings a table of past runs finds them dear, and gets samples only for a doubt.
+    """
     problem = run.call.problem
     events: list[Event] = [*problem.targeted, *problem.systems]
     can_sample = run.method.chooses_route and budget.left >= SAMPLED * len(events)
+    earlier = run.call.shared.earlier
+    if earlier and earlier.is_table and candidate.audit:
+        can_sample &= any(one.total.doubtful for one in candidate.audit.measured.values())
     is_audited = candidate.audit and run.request.verify is True and not can_sample
     # The points of a check of an unfinished search would be lost to its resumption.
     if is_audited or candidate.needed or not (events and budget.left):

@@ -21,6 +21,8 @@ from rbdo_mdao.reliability.sobol import SobolCopies
 _FIRST_STEP = 0.2
 # In the sizes: how far a space-filling design goes where there is no bound.
 _FAR_AFIELD = 4.0
+# In the inputs' scales: two runs of a batch that are so near teach the same.
+_ALIKE = 0.05
 
 
 def first_runs(
@@ -64,12 +66,14 @@ def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator
         first, second = second, first
     elif (found := first[0].estimate) and optima.step < 1 and found.error:
         return acquisition.next_runs([found], count, rng)
+    live = optima.subproblem.at_design.live
     runs: list[Array] = []
     for at_design, points, _ in islice(cycle(first + second), count):
         u = np.zeros((1, at_design.dimension)) if points is None else rng.choice(points, 1)
         x = at_design.means[None] if points is None else at_design.inputs(u)
         # A point that has run would teach nothing, and be asked for again and again.
-        if (x == np.vstack([known, *runs])).all(axis=1).any():
+        is_known = (live.evaluator.as_run(x) == known).all(axis=1).any()
+        if is_known or any((np.abs(x - run) <= _ALIKE * live.scales).all() for run in runs):
             x = at_design.inputs(rng.normal(u, 2 * NEAR))
         runs.append(x)
     return np.vstack(runs)

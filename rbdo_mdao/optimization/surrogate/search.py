@@ -1,6 +1,7 @@
 """An optimization by kriging: learn until the optimum is sure, audit it, and run the design."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -180,7 +181,9 @@ class SurrogateSearch:
                 design = learner.planner.last_steps(optima.design) if self._budget.left else start
             found = SurrogateResult(at(design), optima, is_sure and self._budget.left > 0)
             if self._events:
-                found = self._audit(found)
+                # In a batch the design runs with its audit, and a result cannot do without it.
+                with model.live.evaluator.retrying() if self.options.batch > 1 else nullcontext():
+                    found = self._audit(found)
             found = self._confirm(found, is_sure)
             # Every size that is in doubt must have been tried, and have stood.
             is_done = found.converged and learner.sizing.undersized(design, self._budget) == []
@@ -191,7 +194,9 @@ class SurrogateSearch:
             every = model.event(cut for event in self._events for cut in event.cuts)
             if is_sure and is_plateau(model.surrogate, scatter_at(found.at_design), every):
                 return replace(self._unfinished(found), is_hopeless=True)
-            if np.isfinite(found.objective):
+            if np.isfinite(found.objective) or not (
+                best or self._budget.left or model.has_run(at(start).means)
+            ):
                 best = found
             # An optimum that was sure is worth the runs of a second, smaller audit.
             may_go_on = is_sure and self._events and self._budget.left > LEAST_RUNS
@@ -226,8 +231,7 @@ class SurrogateSearch:
             self._events,
             replace(self.options, accuracy=formulation.accuracy),
             derived_seed(self.seed, Stream.KRIGING, len(self.model.surrogate)),
-            # The design runs last, unless it goes with a batch.
-            self._budget.share(self._budget.left - (0 if self._has_batches else 1)),
+            self._budget.share(self._budget.left - 1),
             verifying=True,
             upheld=upheld,
         )
@@ -250,12 +254,9 @@ class SurrogateSearch:
         found = replace(found, optima=optima, converged=converged)
         if optima.expected.shortfall or (is_lean and all(found.verdicts)):
             return found
-        return self._followed(found, self._has_batches and not upheld)
-
-    @property
-    def _has_batches(self) -> bool:
-        """Whether there are runs for a small audit, and a batch has room for it."""
-        return min(self.options.batch, self._budget.left) >= LEAST_RUNS
+        # The design's run would leave most of a batch empty, so a small audit goes with it.
+        has_room = min(self.options.batch, self._budget.left - 1) >= LEAST_RUNS
+        return self._followed(found, has_room and not upheld)
 
     def _followed(self, found: SurrogateResult, audit_again: bool) -> SurrogateResult:
         """At the limits of the audited surrogate, if those are so near that its audit holds."""
@@ -263,7 +264,7 @@ class SurrogateSearch:
         subproblem = found.optima.subproblem
         design = self._learner.planner.last_steps(found.at_design.design)
         is_far = np.abs(design - found.at_design.design) > FULL_RADIUS * subproblem.sizes
-        if is_far.any() or subproblem.shift(design, 1.0) > NEAR:
+        if is_far.any() or subproblem.shift(design, 1.0) > NEAR or not self._budget.left:
             return replace(found, converged=False)
         if audit_again:
             return self._audit(replace(found, at_design=model.live.at(design)), upheld=True)

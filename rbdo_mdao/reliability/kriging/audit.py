@@ -60,7 +60,7 @@ _OPEN = 0.01
 # Their probability is its target, or else this.
 NO_GOAL = 1e-4
 
-# Hears of an audit's rows and of how many come first as near a limit, and may give others.
+# Hears of an audit's rows and of how many come first as near a limit, and gives those to run.
 Replay = Callable[[Array, int], tuple[Array, int]]
 
 
@@ -104,7 +104,7 @@ def audit(
     events = [found.event for found in estimates]
     u = _explored(surrogate, scatter, events, index, failures, count, spare, rng, batch)
     x, near = replay(scatter.to_x(u), len(failures))
-    x, real, gradients = run(x[: budget.left])
+    x, real, gradients = run(x)
 
     constant = constant_columns(surrogate, scatter, real)
     goals = [one.goal or one.target or NO_GOAL for one in events if constant[one.columns].any()]

@@ -81,6 +81,7 @@ def follow_up(
     nudge = _NUDGE * rng.choice([-1.0, 1.0], len(scores))
     band = None
     is_sharp = True
+    surrogate.followed = outlier
     try:
         # What is left of a batch goes about the outlier, where the surrogate is poor.
         about = rng.normal(size=(max(min(batch, budget.left) - 2, 0), len(scores)))
@@ -93,6 +94,7 @@ def follow_up(
             band = search.band(max(sides, key=lambda side: side.excess))
     except _Unplaced:
         surrogate.has_other_jump = True
+    surrogate.followed = None
     if band:
         surrogate.add_band(band)
     else:

@@ -66,6 +66,7 @@ def _doubt(
         return (
             "the model changes abruptly somewhere, and the runs did not suffice to place that in "
             "one input, or it lies in several. Allow more, or use method='auto' with no budget."
+            + (" Or the past runs are not quite of this model." if surrogate.past else "")
         )
     target = event.goal or event.target
     loosest = max(accuracy, _SURE)

@@ -67,8 +67,9 @@ class Surrogate:
     may be chance, and the search for its edges would take a round for each run. `past` counts the
     runs that came from elsewhere.
 
-    `follow_up` alone notes here the runs that it has `examined`, how many were `false_alarms`, and
-    whether the model `has_other_jump` than those of the `bands`.
+    `follow_up` alone notes here the outlier that is being `followed`, the runs that it has
+    `examined`, how many were `false_alarms`, and whether the model `has_other_jump` than those of
+    the `bands`.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class Surrogate:
         self._domains: dict[bytes, Emulator] = {}
         self.bands: tuple[Band, ...] = ()
         self.examined: set[int] = set()
+        self.followed: Outlier | None = None
         self.false_alarms = 0
         self.has_other_jump = False
 
@@ -121,6 +123,13 @@ class Surrogate:
             self.x = np.vstack([self.x, point])
             self.values = np.vstack([self.values, values[row]])
             self._domains.clear()
+
+    def mend(self, row: int, x: Array, values: Array) -> None:
+        """Put a run in the place of one that failed by chance."""
+        self.x[row] = x
+        self.values[row] = values
+        self._fits.clear()
+        self._domains.clear()
 
     def add_band(self, band: Band) -> None:
         """Every process is fitted anew, and takes no gradients from now on."""

@@ -1,6 +1,8 @@
 """Runs that were made elsewhere, from a table or from one of OpenMDAO's recorder files."""
 
+import os
 from collections.abc import Collection
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 
@@ -41,13 +43,13 @@ class TableColumns:
     def read(self, source: Path | Table, required: Collection[Heading], *more: Heading) -> Runs:
         """Its inputs are those that vary, then the fixed ones, and then `more`."""
         inputs = [*self.inputs, *self.fixed, *more]
-        labels = [one.label for one in inputs + self.outputs]
+        labels = [[one.label for one in side] for side in (inputs, self.outputs)]
         if isinstance(source, Table):
             table = source
-        elif recorder.is_database(source):
-            table = table_of(Grid(source), *recorder.read_cases(source, labels))
+        elif os.access(source, os.R_OK) and recorder.is_database(source):
+            table = table_of(Grid(source), *recorder.read_cases(source, *labels))
         else:
-            table = read_table(source, expected=min(labels, key=str.isascii))
+            table = read_table(source, expected=min(chain(*labels), key=str.isascii))
         return Runs(table, inputs, self.outputs, required)
 
 
@@ -94,7 +96,7 @@ def past_runs(
             raise table.error(None, cause) from None
         if mended:
             known = np.isfinite(values)
-    return Earlier(x, values, known, {}, checks, tuple(notes))
+    return Earlier(x, values, known, {}, checks, tuple(notes), is_table=True)
 
 
 def _allowed(x: Array, runs: Runs, rows: np.ndarray) -> Array:

@@ -65,7 +65,9 @@ def kept_reused(folder: Path | None) -> Earlier | None:
         jacobians = {int(row): np.array(j, dtype=float) for row, j in stored["jacobians"].items()}
         known = np.array(stored["known"], bool)
         notes = tuple(map(str, stored.get("notes", ())))
-        return Earlier(x, values, known, jacobians, int(stored["points"]), notes)
+        return Earlier(
+            x, values, known, jacobians, int(stored["points"]), notes, bool(stored.get("is_table"))
+        )
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise StudyError(f"{path} is damaged ({error!r}). Delete it, and give reuse=.") from None
 

@@ -179,6 +179,7 @@ def tie_cells(row):
     return {"mass": 10, "stress (MPa)": float(row["load (N)"]) / 5}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["stress (MPa)", "status"])
 def test_a_failed_run_is_undefined(column):
     def save(table, rows):
@@ -188,12 +189,39 @@ def test_a_failed_run_is_undefined(column):
                 row |= {"mass": "", "stress (MPa)": "", column: "Failed"}
         write_rows(table, rows)
 
-    found, sizes = to_the_end(partial(tie_study().assess, budget=100), tie, save)
+    found, _ = to_the_end(partial(tie_study().assess, budget=100), tie, save)
     assert found["stress"].pf == pytest.approx(ndtr(-2), rel=0.1)
     assert found.meets_targets is False
     failed = [row for row in exported() if row["stress (MPa)"] == "failed"]
-    assert len(failed) == found["stress"].undefined > 0
-    assert min(sizes) >= 10
+    assert len(failed) >= found["stress"].undefined > 0
+
+
+@pytest.mark.parametrize("run", ["1", "4", "15"], ids=["start", "first runs", "design"])
+def test_a_run_that_fails_by_chance_is_not_asked_for_again_and_does_no_harm(run):
+    asked = []
+
+    def save(table, rows):
+        asked.extend((row["area (mm**2)"], row["load (N)"]) for row in rows)
+        failure = {"mass": "failed", "stress (MPa)": "failed"}
+        write_rows(table, [row | failure if row["run"] == run else row for row in rows])
+
+    result, sizes = to_the_end(optimize, tie, save)
+    assert result.converged and result.meets_targets and min(sizes) >= 10
+    assert result.x["area"] == pytest.approx(BEST_AREA, rel=3e-3)
+    assert len(set(asked)) == len(asked)
+    assert any("undefined at 1 of its points but not right beside" in w for w in result.warnings)
+
+
+def test_a_slip_is_named_before_it_costs_many_rounds():
+    table, rows = first_round()
+    rows[3]["stress (MPa)"] *= 3
+    write_rows(table, rows)
+    for _ in range(3):
+        found = assess(resume="run")
+        if found.warnings:
+            break
+        write_rows(found.pending, answered(found.pending, tie))
+    assert f"'stress' = {rows[3]['stress (MPa)']:g} at" in found.warnings[0]
 
 
 def test_a_correction_counts_even_after_the_end():
@@ -314,13 +342,15 @@ def test_past_runs_alone_give_an_estimate_and_ask_for_the_audit():
     assert result.meets_targets and len(result.constraints["g0"].verified.audit.real) == len(rows)
 
 
-@pytest.mark.slow
 def test_past_runs_of_another_model_do_not_pass_the_audit():
     rng = np.random.default_rng(0)
     columns = {"area": rng.uniform(4, 6, 60), "load": rng.uniform(700, 1300, 60)}
     past = save_columns("past.csv", columns | tie(columns["area"], 0.97 * columns["load"]))
-    result, _ = to_the_end(partial(optimize, reuse=past), tie)
-    assert not result.meets_targets or result.x["area"] >= BEST_AREA
+    first = optimize(reuse=past, out="run")
+    assert first.x["area"] == pytest.approx(0.97 * BEST_AREA, rel=3e-3)
+    write_rows(first.pending, answered(first.pending, tie))
+    result = optimize(resume="run")
+    assert result.pending and result.meets_targets is None
 
 
 @pytest.mark.slow

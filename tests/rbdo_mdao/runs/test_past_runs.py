@@ -173,14 +173,18 @@ class Tie(om.ExplicitComponent):
         outputs["stress"] = inputs["load"] / inputs["area"] / 100
 
 
-def recorded():
+# On a grid, the mass rightly stays as it was while only the load changes.
+GRID = [[("area", a), ("load", f)] for a in np.linspace(4, 6, 8) for f in np.linspace(0.7, 1.3, 8)]
+
+
+def recorded(generator=None):
     problem = om.Problem(reports=False)
     problem.model.add_subsystem("tie", Tie(), promotes=["*"])
     problem.model.add_design_var("area", 4, 6, units="mm**2", ref=5)
     problem.model.add_design_var("load", 0.7, 1.3, scaler=3)
     problem.model.add_objective("mass", ref=10)
     problem.model.add_constraint("stress", upper=250, units="MPa")
-    problem.driver = om.DOEDriver(om.UniformGenerator(60, seed=1))
+    problem.driver = om.DOEDriver(generator or om.UniformGenerator(60, seed=1))
     problem.driver.add_recorder(om.SqliteRecorder(Path("doe.sql").absolute()))
     problem.setup()
     problem.run_driver()
@@ -188,12 +192,13 @@ def recorded():
     return Path("doe.sql")
 
 
-def test_the_recorder_file_of_a_doe_driver():
+@pytest.mark.parametrize("generator", [om.UniformGenerator(64, seed=1), om.ListGenerator(GRID)])
+def test_the_recorder_file_of_a_doe_driver(generator):
     backend = declared(rb.Study(Tie))._model.backend
-    earlier = read_past(recorded(), backend, [0, 1], None)
+    earlier = read_past(recorded(generator), backend, [0, 1], None)
     area, load = earlier.x.T
     stress = np.where(load < 800, np.nan, load / area)
-    assert len(area) == 60 and area.min() > 4 and np.isnan(stress).any() and earlier.known.all()
+    assert len(area) == 64 and np.isnan(stress).any() and earlier.known.all()
     assert earlier.values[:, 0] == pytest.approx(stress, nan_ok=True)
 
 

@@ -32,7 +32,7 @@ def read_cases(
 ) -> tuple[list[str], Array]:
     """Headings with units and a row for each case, of those of these elements that were recorded.
 
-    The outputs of a case that has failed are NaN.
+    The outputs of a case that has failed are NaN, and None where they may be another case's.
     """
     metadata, cases = databases.read_only(path, _contents)
     if not (metadata and cases):
@@ -50,9 +50,11 @@ def read_cases(
                 headings[label] = with_units(label, about[source].get("units"))
                 columns.append([np.take(case[source], element or 0) for case in values])
         table = np.array(columns, float).reshape(-1, len(cases)).T
-    x, y = np.hsplit(table, [len(headings.keys() & inputs)])
-    y[_are_stale(x, y) | [not success for success, _, _ in cases]] = np.nan
-    return [*headings.values()], table
+    first = len(headings.keys() & inputs)
+    cells = table.astype(object)
+    cells[_are_stale(*np.hsplit(table, [first])), first:] = None
+    cells[[not success for success, _, _ in cases], first:] = np.nan
+    return [*headings.values()], cells
 
 
 def _contents(database: sqlite3.Connection) -> tuple[Any, list[Any]]:
@@ -69,8 +71,10 @@ def _are_stale(x: Array, y: Array) -> np.ndarray:
     case before. It shows in an output that stays put, though the same inputs move it elsewhere."""
     stays = np.vstack([np.isin(y[0], (0, 1)), np.diff(y, axis=0) == 0])
     moved = np.diff(x, axis=0, prepend=np.nan) != 0
+    # Only a change from a value that is fresh itself shows what moves an output.
+    responds = ~stays[1:] & ~stays[:-1]
     stale = np.zeros(len(x), bool)
-    for pattern in np.unique(moved, axis=0):
-        rows = (moved == pattern).all(axis=1)
-        stale[rows] = (stays[rows] & ~stays[rows].all(axis=0)).any(axis=1)
+    for inputs in np.unique(moved[1:], axis=0):
+        outputs = responds[(moved[1:] == inputs).all(axis=1)].any(axis=0)
+        stale |= moved[:, inputs].all(axis=1) & stays[:, outputs].any(axis=1)
     return stale

@@ -92,12 +92,10 @@ def best_known(model: ModelSurrogate, start: Array) -> Array:
     """The design of the run that breaks the fewest limits, and of those has the best objective."""
     problem = model.live.problem
     values = model.surrogate.values
-    broken = sum(
-        model.event(event.cuts).fails(values) for event in [*problem.limits, *problem.events]
-    )
-    row = np.lexsort([problem.sense * values[:, model.objective], broken + np.zeros(len(values))])[
-        0
-    ]
+    broken = np.zeros(len(values))
+    for event in [*problem.limits, *problem.events]:
+        broken += model.event(event.cuts).fails(values)
+    row = np.lexsort([problem.sense * values[:, model.objective], broken])[0]
     design = start.copy()
     design[: problem.mean_count] = model.surrogate.x[row, : problem.mean_count]
     return np.clip(design, problem.lower, problem.upper)

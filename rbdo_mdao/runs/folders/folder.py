@@ -97,7 +97,8 @@ def checked_folder(role: str, given: object) -> Path | None:
     if given is None:
         return None
     if not isinstance(given, str | os.PathLike):
-        raise StudyError(f"{role} must be a path, not {given!r}.")
+        others = " or a table, or a DataFrame" if role == "reuse" else ""
+        raise StudyError(f"{role} must be the path of a folder{others}, not {given!r}.")
     return Path(given).expanduser().absolute()
 
 

@@ -65,7 +65,7 @@ def past_runs(
     is_other = (np.abs(fixed - settings) > HELD_RTOL * np.abs(settings)).any(axis=1)
     is_whole = np.isfinite(x).all(axis=1) & runs.known[:, [*needed]].all(axis=1)
     left_out = {
-        "with an empty cell": runs.lines[~is_whole].tolist(),
+        "for lack of a value": runs.lines[~is_whole].tolist(),
         "for another value of an input that set_val fixes": runs.lines[is_other].tolist(),
         "as totals or notes": [row.line for row in table.left_out if any(row.cells)],
     }

@@ -9,7 +9,8 @@ from scipy.special import ndtr
 from scipy.stats import expon, norm, truncnorm
 
 import rbdo_mdao as rb
-from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, measure_on
+from rbdo_mdao.assessment.kriging import measure_on
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate
 from rbdo_mdao.assessment.verification import meets
 from rbdo_mdao.evaluation.evaluator import Evaluator
 from rbdo_mdao.evaluation.live_model import LiveModel
@@ -254,7 +255,7 @@ def test_a_trained_surrogate_is_audited_on_fresh_runs_within_the_budget():
     study.add_constraint("g", lower=0, pf=0.01)
     model, design = study._model, np.empty(0)
     at_design = LiveModel(model, Evaluator(model.backend, budget=30), design, False).at(design)
-    trained = ModelSurrogate(at_design.live, model.limits, at_design.deviations)
+    trained = ModelSurrogate(at_design.live, model.limits, at_design.deviations, None)
     trained.add(at_design.inputs(2 * np.random.default_rng(0).normal(size=(20, 2))))
     (found,) = measure_on(
         trained, at_design, model.limits, rb.Kriging(), 0, trained.share(), verifying=True

@@ -34,7 +34,7 @@ def test_values_gradients_and_undefined_points():
     study = with_line_inputs(rb.Study.from_function(model, gradient=gradient))
     study.assess(method=rb.Auto(budget=200), out="run")
     before, first = contents("run"), runs.copy()
-    x, values, known, jacobians, points = reused(study)
+    x, values, known, jacobians, points, *_ = reused(study)
     assert contents("run") == before
     assert points == len(runs) - len(first) <= 4
     assert list(map(tuple, x)) == list(dict.fromkeys(first)) and known.all()

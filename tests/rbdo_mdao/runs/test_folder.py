@@ -56,7 +56,7 @@ def test_a_file_system_without_locks(code, monkeypatch):
 
 def test_a_full_disk(monkeypatch):
     with monkeypatch.context() as full:
-        with_connections(full, lambda database: database.execute("PRAGMA max_page_count = 6"))
+        with_connections(full, lambda database: database.execute("PRAGMA max_page_count = 7"))
         with pytest.raises(rb.ReliabilityError, match=r"the disk is full.*make room"):
             assess(out="run")
     assert 0 < databases.count_evaluations(Path("run")).values < 99

@@ -51,7 +51,7 @@ def in_two_components(cost=1.0, stress=1.0, shown=1.0):
 @pytest.mark.parametrize("edited", ["cost", "stress", "shown"])
 def test_every_output_is_checked_whichever_component_gives_it(edited, monkeypatch):
     # The reported output then lies in the middle of the store, far from the rows at its ends.
-    monkeypatch.setattr("rbdo_mdao.runs.folders.recheck._END_ROWS", 2)
+    monkeypatch.setattr("rbdo_mdao.runs.folders.recheck.END_ROWS", 2)
     first = in_two_components().optimize("pma", verify=50, out="run")
     with pytest.raises(rb.StudyError, match=f"other values. At t = .*'{edited}' was .* is now"):
         in_two_components(**{edited: 1.001}).optimize("pma", verify=50, resume="run")

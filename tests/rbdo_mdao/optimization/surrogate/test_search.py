@@ -23,7 +23,7 @@ def two_sizes(function, upper=10, **options):
 def test_the_subproblem_has_the_derivatives_of_its_values():
     model, rng = study_of("short-column", False)._model, np.random.default_rng(0)
     live = LiveModel(model, Evaluator(model.backend), model.start, True)
-    design, learned = np.array([8.7, 24.0]), surrogate_for(live, model.start)
+    design, learned = np.array([8.7, 24.0]), surrogate_for(live, model.start, None)
     for near in design * rng.uniform(0.9, 1.1, (25, 2)):
         learned.add(live.at(near).inputs(2 * rng.normal(size=(1, 3))))
     formulation = Formulation(learned, 0.05, rng)

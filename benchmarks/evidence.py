@@ -84,6 +84,12 @@ SECTIONS = [
         summary=True,
     ),
     Section(
+        "Runs by hand and past runs",
+        "Offline, with `batch=10` and `budget=100`; each figure is the worst of the seeds. The share\n"
+        "is that of the new runs after sixty past ones about the optimum, offline and then live.",
+        ["offline.py --seeds 3"],
+    ),
+    Section(
         "SMES kernel",
         "Beside thick coils built from cfsem's and magpylib's loops and sheets, at equal accuracy.",
         ["smes_kernel.py"],

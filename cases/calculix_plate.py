@@ -1,8 +1,7 @@
 """A real solver as the model: the lightest steel strap with a hole, by CalculiX's finite elements.
 
 It needs `ccx` on the PATH, from Debian's package calculix-ccx. The design is checked without the
-solver, by the stress concentration that Pilkey fits to Howland's solution (Peterson's Stress
-Concentration Factors, chart 4.1).
+solver, by the stress concentration on the net section in Roark's Formulas for Stress and Strain.
 """
 
 from pathlib import Path
@@ -44,7 +43,7 @@ def handbook_width(thickness):
 
     def excess(nominal):
         width, thick, hole = scatter + np.c_[[nominal, thickness, 20]]
-        factor = np.polyval([1.32, -0.6, 0.284, 2], 1 - hole / width)
+        factor = np.polyval([-1.53, 3.66, -3.13, 3], hole / width)
         return load.sf(ALLOWED * (width - hole) * thick / factor).mean() - TARGET
 
     return brentq(excess, 40, 120)

@@ -15,6 +15,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {ROOT / "docs/index.md"})]
 # An example with this line starts a cluster, so it runs as a script of its own.
 SCRIPT = 'if __name__ == "__main__":'
+# No test may send jobs to a real queue.
+FOR_SLURM = """from dask.distributed import LocalCluster
+def SLURMCluster(**_):
+    return LocalCluster(n_workers=0, threads_per_worker=1, dashboard_address=None)"""
 
 
 def examples(page):
@@ -35,14 +39,15 @@ def test_the_examples_run(page):
 @pytest.mark.parametrize(
     ("page", "script"),
     [
-        pytest.param(page, example, id=example.split()[1])
+        pytest.param(page, example, id=f"{page.stem}-{example.split()[1]}")
         for page in PAGES
         for example in examples(page)
         if SCRIPT in example
     ],
 )
 def test_a_script_runs_after_the_first_example_of_its_page(page, script):
-    Path("script.py").write_text(examples(page)[0] + script)
+    script = script.replace("from dask_jobqueue import SLURMCluster", FOR_SLURM)
+    Path("script.py").write_text(examples(page)[0] + script.replace("jobs=", "n="))
     if "mpi4py" in script:
         process = start_under_mpi("script.py")
     else:
@@ -75,7 +80,7 @@ def test_the_reference_names_every_export_and_flag(capsys):
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert set(re.findall(r"\brb\.(\w+)", reference)) == set(rb.__all__)
     assert all(getattr(rb, name) for name in rb.__all__)
-    for command in ("run", "assess", "show"):
+    for command in ("run", "assess", "show", "export"):
         with pytest.raises(SystemExit):
             cli.main([command, "--help"])
     flags = set(re.findall(r"--[a-z][a-z-]+[a-z]", capsys.readouterr().out)) - {"--help"}

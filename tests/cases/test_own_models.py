@@ -65,7 +65,7 @@ def test_external_program(run_case):
 def test_calculix_plate(run_case):
     result, variables = run_case("calculix_plate")
     assert result.converged and result.meets_targets
-    # Pilkey's fit to Howland's stress concentration is good to about a percent.
+    # Roark's fit of the stress concentration is good to about a percent.
     assert dict(result.x) == pytest.approx(
         {"width": variables["handbook_width"](3), "thickness": 3}, rel=0.015
     )

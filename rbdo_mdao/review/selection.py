@@ -125,9 +125,9 @@ def outcome(run: DesignRecord) -> str:
 
 
 def knows_nothing(run: DesignRecord) -> bool:
-    """Whether it waits for its first runs, and has no past ones."""
-    estimates = filter(None, map(known, events(run)))
-    return bool(run.pending) and not points_of(run) and all(math.isnan(e.pf) for e in estimates)
+    """Whether it still waits for some of its first runs, and has no past ones."""
+    figures = [run.objective] if isinstance(run, ResultData) else [e.pf for e in run.values()]
+    return bool(run.pending) and all(map(math.isnan, figures))
 
 
 def stopped_short(run: DesignRecord) -> bool:

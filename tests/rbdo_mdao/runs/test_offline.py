@@ -168,6 +168,7 @@ def test_an_empty_row_is_asked_for_again_and_no_table_is_written_twice():
     asked = rows_in(again.pending)
     assert [(row["run"], row["mass"]) for row in asked] == [("3", ""), ("7", "10.0")]
     assert float(asked[0]["load (N)"]) == rows[2]["load (N)"]
+    assert again.verdict.startswith("Nothing is known yet")
     assert again.calls.values == 8 and table.read_bytes() == saved
     table.unlink()
     write_rows(again.pending, [row | tie_cells(row) for row in asked])

@@ -85,8 +85,9 @@ SECTIONS = [
     ),
     Section(
         "Runs by hand and past runs",
-        "Offline, with `batch=10` and `budget=100`; each figure is the worst of the seeds. The share\n"
-        "is that of the new runs after sixty past ones about the optimum, offline and then live.",
+        "Offline, with `batch=10` and `budget=100`; the worst seed counts. A round\n"
+        "is one table, which for an audit has two or three batches. The share is that of the new\n"
+        "runs after sixty past ones about the optimum, offline and then live.",
         ["offline.py --seeds 3"],
     ),
     Section(

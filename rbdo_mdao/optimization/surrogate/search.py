@@ -179,9 +179,7 @@ class SurrogateSearch:
                 design = learner.planner.last_steps(optima.design) if self._budget.left else start
             found = SurrogateResult(at(design), optima, is_sure and self._budget.left > 0)
             if self._events:
-                # In a batch the design runs with its audit, and a result cannot do without it.
-                with model.live.evaluator.retrying() if self.options.batch > 1 else nullcontext():
-                    found = self._audit(found)
+                found = self._audit(found)
             found = self._confirm(found, is_sure)
             # Every size that is in doubt must have been tried, and have stood.
             is_done = found.converged and learner.sizing.undersized(design, self._budget) == []
@@ -192,9 +190,7 @@ class SurrogateSearch:
             every = model.event(cut for event in self._events for cut in event.cuts)
             if is_sure and is_plateau(model.surrogate, scatter_at(found.at_design), every):
                 return replace(self._unfinished(found), is_hopeless=True)
-            if np.isfinite(found.objective) or not (
-                best or self._budget.left or model.has_run(at(start).means)
-            ):
+            if np.isfinite(found.objective) or not (best or self._can_confirm(start)):
                 best = found
             # An optimum that was sure is worth the runs of a second, smaller audit.
             may_go_on = is_sure and self._events and self._budget.left > LEAST_RUNS
@@ -202,6 +198,9 @@ class SurrogateSearch:
                 return self._unfinished(
                     best or self._confirm(SurrogateResult(at(start), optima, False))
                 )
+
+    def _can_confirm(self, design: Array) -> bool:
+        return self._budget.left > 0 or self.model.has_run(self.model.live.at(design).means)
 
     def _unfinished(self, found: SurrogateResult) -> SurrogateResult:
         """A search that was cut short is advised twice its runs, and two audits."""
@@ -223,16 +222,18 @@ class SurrogateSearch:
         self.on_stage("auditing")
         formulation = self._learner.formulation
         before = calls_so_far(found.at_design)
-        audit = measure_on(
-            self.model,
-            found.at_design,
-            self._events,
-            replace(self.options, accuracy=formulation.accuracy),
-            derived_seed(self.seed, Stream.KRIGING, len(self.model.surrogate)),
-            self._budget.share(self._budget.left - 1),
-            verifying=True,
-            upheld=upheld,
-        )
+        # In a batch the design runs with its audit, and a result cannot do without it.
+        with self.model.live.evaluator.retrying() if self.options.batch > 1 else nullcontext():
+            audit = measure_on(
+                self.model,
+                found.at_design,
+                self._events,
+                replace(self.options, accuracy=formulation.accuracy),
+                derived_seed(self.seed, Stream.KRIGING, len(self.model.surrogate)),
+                self._budget.share(self._budget.left - 1),
+                verifying=True,
+                upheld=upheld,
+            )
         calls = calls_so_far(found.at_design) - before
         self.audit_calls += calls
         measured = audit.measured.values()

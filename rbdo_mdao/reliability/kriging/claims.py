@@ -26,7 +26,7 @@ def concluded(
     if doubt:
         warnings.append(doubt)
     elif found.need(accuracy) > 1:
-        advice = _advice(len(surrogate), scatter)
+        advice = _advice(surrogate, scatter)
         warnings.append(f"the surrogate fell short of the accuracy; see the interval. {advice}")
     elif found.sampling_error > 2 * found.allowed(accuracy):
         warnings.append("sampling the surrogate fell short of the accuracy; see the interval.")
@@ -57,15 +57,17 @@ def _doubt(
 ) -> str:
     runs = len(surrogate)
     event = found.event
+    sampling = _sampling(surrogate)
+    advice = _advice(surrogate, scatter)
     if is_plateau(surrogate, scatter, event):
         return (
             f"the output had one and the same value at most of {runs} runs, so a surrogate cannot "
-            "tell where it changes. Use method='auto'."
+            f"tell where it changes. Use {sampling}."
         )
     if surrogate.has_other_jump:
         return (
             "the model changes abruptly somewhere, and the runs did not suffice to place that in "
-            "one input, or it lies in several. Allow more, or use method='auto' with no budget."
+            f"one input, or it lies in several. Allow more, or use {sampling} with no budget."
             + (" Or the past runs are not quite of this model." if surrogate.past else "")
         )
     target = event.goal or event.target
@@ -75,10 +77,10 @@ def _doubt(
         low, high = found.interval
         return (
             f"the surrogate is still unsure after run {runs}: it puts the probability between "
-            f"{low:.2g} and {high:.2g}, and may be wrong about that too. {_advice(runs, scatter)}"
+            f"{low:.2g} and {high:.2g}, and may be wrong about that too. {advice}"
         )
     if found.sampling_error > found.allowed(loosest):
-        return "the surrogate's failures are too hard to sample. Use method='auto'."
+        return f"the surrogate's failures are too hard to sample. Use {sampling}."
     if found.audited is None:
         return (
             f"no runs were left to audit the surrogate after run {runs}, so it may be wrong. "
@@ -92,7 +94,7 @@ def _doubt(
     if not found.audited.upheld:
         return (
             f"the surrogate failed its last audit: fresh runs were not as it predicted, and after "
-            f"run {runs} none were left to learn from that. {_advice(runs, scatter)}"
+            f"run {runs} none were left to learn from that. {advice}"
         )
     return ""
 
@@ -108,8 +110,14 @@ def is_plateau(surrogate: Surrogate, scatter: Scatter, event: FailureEvent) -> b
     return False
 
 
-def _advice(runs: int, scatter: Scatter) -> str:
+def _sampling(surrogate: Surrogate) -> str:
+    return "a model that Python can run" if surrogate.by_hand else "method='auto'"
+
+
+def _advice(surrogate: Surrogate, scatter: Scatter) -> str:
+    runs = len(surrogate)
+    sampling = _sampling(surrogate)
     more = round(max(_USUAL_RUNS * scatter.dimension - runs, runs / 2) + 2 * FULL_RUNS, -1)
     if runs + more > MOST_RUNS:
-        return f"It may need more than the {MOST_RUNS} runs that kriging takes. Use method='auto'."
-    return f"About {more:.0f} more runs may do. If the output is not smooth, use method='auto'."
+        return f"It may need more than the {MOST_RUNS} runs that kriging takes. Use {sampling}."
+    return f"About {more:.0f} more runs may do. If the output is not smooth, use {sampling}."

@@ -130,11 +130,14 @@ def _show(arguments: argparse.Namespace) -> int:
 def _export(arguments: argparse.Namespace) -> int:
     import json
 
+    from rbdo_mdao.results import files
     from rbdo_mdao.results.wording import counted, plain
     from rbdo_mdao.runs.folders.export import export
 
     rows, lost = export(arguments.folder.expanduser(), arguments.table.expanduser())
     text = f"Wrote {counted(rows, 'run')} to {arguments.table}."
+    if (arguments.folder / files.OFFLINE).exists():
+        text += " A table that is filled in counts once the study has been resumed."
     if lost:
         text += f" Left out: {lost:,} points of large samples, whose inputs are not stored."
     print(json.dumps({"runs": rows, "left_out": lost}) if arguments.json else plain(text))

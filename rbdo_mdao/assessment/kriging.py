@@ -52,7 +52,7 @@ def measure_by_kriging(
     rng = generator(seed, Stream.KRIGING, 0)
     first = first_runs(at_design.dimension, model.has_all_gradients, rng, options.batch)
     if earlier:
-        model.take(earlier)
+        model.take_past(earlier)
         while model.spare.take_about(at_design):
             pass
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ from rbdo_mdao.errors import ReplayStrayed, RunsPending
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.evaluation.offline import OfflineEvaluator
+from rbdo_mdao.evaluation.stored_points import Reader
 from rbdo_mdao.problem.limits import Cut, Event, Side, sides_of
 from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.regression.emulator import Z95
@@ -228,6 +230,22 @@ class ModelSurrogate:
             if row in earlier.jacobians:
                 gradients = np.where(is_proven, earlier.jacobians[row][None, self.columns], np.nan)
             self.surrogate.add(earlier.x[[row]], earlier.values[None, row, self.columns], gradients)
+
+    def take_past(self, earlier: Earlier) -> None:
+        """A model that is run by hand can be held against its past runs only by its new ones."""
+        empty = deepcopy(self.surrogate)
+        self.take(earlier)
+        surrogate = self.surrogate
+        if not (surrogate.by_hand and len(surrogate)) or surrogate.lacking(len(surrogate)):
+            return
+        backend = self.live.evaluator.backend
+        labels = [backend.output_labels()[column] for column in self.columns]
+        points = Reader(backend).points(self.journal.unreplayed(surrogate.x[0], np.zeros(0, int)))
+        x = np.reshape([point.x for point in points], (-1, len(surrogate.scales)))
+        values = np.reshape([point.values for point in points], (-1, backend.width))
+        if warning := self.spare.contradiction(x, values[:, self.columns], labels):
+            self.surrogate = empty
+            self.spare = SpareRuns(empty, self.spare.limits, empty.x, empty.values, warning)
 
     def resumed(self, work: Callable[[], T], at_design: ModelAtDesign, again: Callable[[], T]) -> T:
         """Do the work as a replay. If that strays, take the stored runs as they are, and go on.

@@ -1,13 +1,15 @@
-"""Past runs that are too many for a surrogate, and the choice of those that matter."""
+"""Past runs that a surrogate does not take: of too many, or of another model."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.earlier import MOST_REUSED
+from rbdo_mdao.assessment.earlier import AS_ROUNDED, MOST_REUSED
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.reliability.kriging.audit import LEAST_RUNS
 from rbdo_mdao.reliability.kriging.events import FailureEvent
+from rbdo_mdao.reliability.kriging.regression.refitting import SURPRISE
 from rbdo_mdao.reliability.kriging.surrogate import Surrogate
 
 # So many are taken at once,
@@ -16,16 +18,22 @@ _TAKEN_AT_ONCE = 25
 _MOST_WEIGHED = 5000
 # In deviations: within about this of a design, all runs are alike near.
 _REACH = 5.0
+# An error of this share of an output's spread moves a probability by a few percent at most.
+_HARMLESS = 0.005
 
 
 @dataclass
 class SpareRuns:
-    """The inputs and values that the `surrogate` has not taken. `limits` has all of its bounds."""
+    """The inputs and values that the `surrogate` has not taken. `limits` has all of its bounds.
+
+    If all were `set_aside`, that says why.
+    """
 
     surrogate: Surrogate
     limits: FailureEvent
     x: Array
     values: Array
+    set_aside: str = ""
 
     def take_about(self, at_design: ModelAtDesign) -> bool:
         """Give it a few, if it has room: near this design, those at which its error is the largest
@@ -49,9 +57,31 @@ class SpareRuns:
         self.values = np.delete(self.values, rows, axis=0)
         return True
 
+    def contradiction(self, x: Array, values: Array, labels: list[str]) -> str:
+        """A warning, if most of these new runs are off to one side of what the past ones predict.
+
+        A fit would take such a bias for noise, and average it into the probabilities.
+        """
+        surrogate = self.surrogate
+        is_here = np.isclose(x, surrogate.x[0], AS_ROUNDED, 0)[:, surrogate.scales == 0].all(axis=1)
+        for column, label in enumerate(labels):
+            rows = is_here & np.isfinite(values[:, column])
+            # It is fitted with or without new runs, so that every replay has the same fits.
+            if not surrogate.emulator(column) or rows.sum() < LEAST_RUNS:
+                continue
+            real = values[rows, column]
+            errors = np.nan_to_num(real - surrogate.mean(x[rows], [column])[:, 0])
+            usual = np.maximum(SURPRISE * surrogate.std(x[rows], column), _HARMLESS * real.std())
+            if np.ptp(real) and abs(np.median(errors / usual)) > 1:
+                return (
+                    f"The past runs were set aside, as they seem to be of another model: new runs "
+                    f"give {label!r} about {np.median(errors):+.2g} off what they predict."
+                )
+        return ""
+
     def notes(self) -> list[str]:
         if not len(self.x):
-            return []
+            return [self.set_aside] if self.set_aside else []
         taken = self.surrogate.past
         return [
             f"The {taken + len(self.x):,} past runs are too many for kriging. It took {taken} "

@@ -46,7 +46,7 @@ class Program(FunctionModel):
         if not isinstance(templates, Mapping):
             raise StudyError("templates must map the name of each input file to its template.")
         self.templates = {inside_folder(name): Template(path) for name, path in templates.items()}
-        listed = [files] if isinstance(files, str | os.PathLike) else files
+        listed = [files] if isinstance(files, str | os.PathLike) else files or ()
         self.files = [existing(path, "file") for path in listed]
         names = [LOG, *map(str, self.templates), *(path.name for path in self.files)]
         for name in names:
@@ -60,14 +60,26 @@ class Program(FunctionModel):
         for path in self.files:
             copier = shutil.copytree if path.is_dir() else shutil.copy2
             copier(path, folder / path.name)
+        # An old result among the copies must not pass for this point's.
+        read = [folder / reader.file for reader in self.readers.values() if not reader.function]
+        copied = {path: path.stat().st_mtime_ns for path in read if path.exists()}
         for name, template in self.templates.items():
             template.write(inputs, folder / name)
         with (folder / LOG).open("wb") as log:
-            ended = subprocess.run(
-                self.command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
+            try:
+                ended = subprocess.run(
+                    self.command, cwd=folder, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+                )
+            except OSError as error:
+                raise StudyError(
+                    f"{self.command[0]} cannot be started: {error.strerror}. A script needs a "
+                    "first line such as #!/bin/sh, with a Unix line end."
+                ) from None
         if ended.returncode:
             raise Undefined(f"The program ended with status {ended.returncode}.")
+        for path, written in copied.items():
+            if path.exists() and path.stat().st_mtime_ns == written:
+                raise Undefined(f"The program left {path.name} as it was copied from files=.")
 
 
 def _command(given: Any) -> list[str]:
@@ -91,6 +103,11 @@ class ProgramBackend(FunctionBackend):
         super().__init__(recipe)
         for template in recipe.model.templates.values():
             template.refuse_unknown([*self._fixed, *self._varied])
+
+    def unused(self) -> list[str]:
+        """The inputs that vary, but reach neither the program nor the study's outputs."""
+        used = [name for one in self.recipe.model.templates.values() for name in one.names]
+        return [name for name in self._varied if name not in (*used, *self._wanted)]
 
     def makings(self) -> Sequence[object]:
         return [reader.function for reader in self.recipe.model.readers.values()]

@@ -47,10 +47,10 @@ class Template:
             raise StudyError(
                 f"The template {self.path} cannot be read: {error.strerror}."
             ) from None
-        self._names = _compiled(self.text, self.path)[1]
+        self.names = _compiled(self.text, self.path)[1]
 
     def refuse_unknown(self, inputs: Collection[str]) -> None:
-        for name in sorted(self._names.difference(inputs)):
+        for name in sorted(self.names.difference(inputs)):
             raise StudyError(
                 f"The template {self.path} uses {name!r}, which is no input of the study. "
                 f"{suggestion(name, inputs)}"

@@ -221,7 +221,9 @@ def _objective(definition: Definition, outputs: Outputs) -> tuple[int | None, st
 
 
 def _ignored(definition: Definition, backend: Backend) -> list[str]:
-    """A warning of what an OpenMDAO group declares for itself, and the study does not."""
+    """A warning of what only one of the two knows: the model, or the study."""
+    if isinstance(backend, ProgramBackend) and (unused := backend.unused()):
+        return [f"No template has {checks.listed(map(repr, unused))}, which so changes no output."]
     if not isinstance(backend, OpenMDAOBackend):
         return []
     keys = {output: limit.key for output, limit in enumerate(definition.limits)}

@@ -222,10 +222,15 @@ class DesignRun(Run):
         model = surrogate_for(live, start, shared.earlier)
         held = start[problem.held].tobytes()
         if shared.earlier and held not in shared.surrogates:
-            model.take(shared.earlier.sharing(live.at(start).means, model.surrogate.scales == 0))
-            if not len(model.surrogate):
+            fixed = model.surrogate.scales == 0
+            model.take_past(shared.earlier.sharing(live.at(start).means, fixed))
+            if not (len(model.surrogate) or model.spare.set_aside):
                 self.warnings.append("No reused point has every output that this run needs.")
-            elif start is problem.start and not (is_branch or self.call.start):
+            if (
+                len(model.surrogate)
+                and start is problem.start
+                and not (is_branch or self.call.start)
+            ):
                 start = best_known(model, start)
         model.surrogate = shared.surrogates.setdefault(held, model.surrogate)
         if chosen_driver(self.request.optimizer, 0) is not None:

@@ -33,7 +33,7 @@ def read_table(
     path = os.path.expanduser(os.fsdecode(source))
     raw = read_bytes(path)
     if raw.startswith(b"PK\x03\x04"):  # a ZIP archive, as a workbook is
-        path, rows = sheets.read_sheet(path, raw, sheet)
+        path, rows = sheets.read_sheet(path, raw, sheet, expected)
         return replace(find_table(path, [], rows, "", expected), decimal=decimal)
     if sheet is not None:
         raise file_error(path, None, "this is no .xlsx workbook, so leave sheet= out.")

@@ -10,11 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.tables.cells import parse_number
 from rbdo_mdao.tables.conversion import in_units
 from rbdo_mdao.tables.table import Column, Table
 from rbdo_mdao.tables.units import has_scale, is_openmdao_unit, is_same_unit, spelled_plainly
 
 FAILED = "failed"
+_MARKED = re.compile(rf"{FAILED}\b", re.IGNORECASE)
+_TWO_MEANINGS = (
+    "{} says 'failed', yet the run has its outputs. If they are no good, name that column "
+    "'status'. If it is the part that failed its limit, remove the column."
+)
 _NO_VALUE = re.compile(rf"{FAILED}\b.*|[+-]?(nan|inf(inity)?)", re.IGNORECASE)
 # A spreadsheet takes a text that starts so for a formula, unless an apostrophe comes first.
 _FORMULA = re.compile(r"^(?=\s*[=+\-@']|[\t\r\n])")
@@ -67,14 +73,17 @@ class Runs:
         self.table = table.without_extras(*self._places.values())
         rows = self.table.rows
         self.lines = np.array([row.line for row in rows])
-        own = {self._places.get(one.label) for one in outputs}
+        own = {self._places[one.label] for one in outputs if one.label in self._places}
+        statuses = {*table.named("status"), *table.named("state")}
         has_failed = np.zeros((len(rows), 1), bool)
         for at, row in enumerate(rows):
             for place, cell in enumerate(row.cells):
                 if place in own and _NO_VALUE.fullmatch(cell):
                     row = rows[at] = row.without({place})
                     has_failed[at] = True
-                elif cell.lower() == FAILED:  # As in a column of statuses.
+                elif cell.lower() == FAILED or (place in statuses and _MARKED.match(cell)):
+                    if place not in statuses and all(parse_number(row.cell(k)) for k in own):
+                        raise table.error(row.line, _TWO_MEANINGS.format(table.describe([place])))
                     row = rows[at] = row.without({place, *own})
                     has_failed[at] = True
         self.inputs, self.input_rounding = np.stack([*map(self._read, inputs)], axis=2)

@@ -17,7 +17,7 @@ from rbdo_mdao.tables.cells import Stored, Uncalculated
 from rbdo_mdao.tables.rows import Rows, TableRow, row_of_cells
 from rbdo_mdao.tables.table import Table
 from rbdo_mdao.tables.text import Grid, check_line, check_size, file_error, folded, visible
-from rbdo_mdao.tables.units import is_common_unit
+from rbdo_mdao.tables.units import is_common_unit, split_heading
 
 # A format's text, its padding as in _%, and its colours and conditions.
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)|[_*].|\[[^]]*]')
@@ -115,8 +115,11 @@ def _chosen(path: str, sheets: list[Any], sheet: str | int | None) -> list[str]:
     )
 
 
-def read_sheet(path: str, raw: bytes, sheet: str | int | None) -> tuple[Grid, Rows]:
-    """The rows of one sheet, and its name for messages. By default, the only one with numbers."""
+def read_sheet(path: str, raw: bytes, sheet: str | int | None, expected: str) -> tuple[Grid, Rows]:
+    """The rows of one sheet, and its name for messages.
+
+    By default it is the only one with numbers, or with those and the `expected` heading.
+    """
     found = []
     try:
         # zipfile never unpacks more of a member than its stated size.
@@ -133,13 +136,6 @@ def read_sheet(path: str, raw: bytes, sheet: str | int | None) -> tuple[Grid, Ro
                 rows = _rows(name, title, results, formulas)
                 if len(titles) == 1 or any(row.numeric for row in rows):
                     found.append((name, rows))
-                if len(found) > 1:
-                    raise file_error(
-                        path,
-                        None,
-                        "several sheets hold numbers. Choose one with sheet=. There are: "
-                        f"{', '.join(map(repr, titles))}.",
-                    )
     except (StudyError, ImportError):
         raise
     except Exception as error:  # A damaged workbook can raise nearly anything.
@@ -148,7 +144,21 @@ def read_sheet(path: str, raw: bytes, sheet: str | int | None) -> tuple[Grid, Ro
         ) from error
     if not found:
         raise file_error(path, None, "no sheet holds a number. Check that it was saved.")
+    if len(found) > 1:
+        found = [(name, rows) for name, rows in found if _has_heading(rows, expected)]
+    if len(found) != 1:
+        raise file_error(
+            path,
+            None,
+            "several sheets hold numbers. Save one alone or, in a call that takes it, give sheet=. "
+            f"There are: {', '.join(map(repr, titles))}.",
+        )
     return found[0]
+
+
+def _has_heading(rows: Rows, name: str) -> bool:
+    headings = (cell for row in rows if not row.numeric for cell in row.cells if cell)
+    return any(folded(name) in (folded(one), folded(split_heading(one)[0])) for one in headings)
 
 
 def is_frame(source: object) -> bool:

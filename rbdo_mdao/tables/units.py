@@ -5,7 +5,7 @@ import unicodedata
 from itertools import product
 
 _SYMBOLS = (
-    "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi ksi "
+    "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi kpsi "
     "N/mm**2 N/m**2 N/m N/mm N*m kN*m J kJ MJ mJ W kW MW mW V kV mV A kA mA MA A/m kA/m A/cm A/mm "
     "A/m**2 A/mm**2 MA/m**2 T mT uT ohm Hz kHz MHz rpm K degC degF deg rad percent m/s m**2 mm**2 "
     "m**3 mm**3 kg/m**3 g/cm**3 Mg MV N*mm"
@@ -28,6 +28,7 @@ _WORDS = {
     "kelvin": "K",
     "tonne": "t",
     "tonnes": "t",
+    "ksi": "kpsi",
     "°": "deg",
     "%": "percent",
     "ω": "ohm",

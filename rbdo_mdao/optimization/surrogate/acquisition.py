@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.model_surrogate import ModelSurrogate
+from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, scatter_at
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.surrogate.constraints import NEAR
 from rbdo_mdao.optimization.surrogate.planner import BACKOFF, Optima
 from rbdo_mdao.optimization.surrogate.sizing import box_about, sizes_at
-from rbdo_mdao.optimization.surrogate.subproblem import Subproblem
 from rbdo_mdao.reliability.kriging import acquisition
 from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate
 from rbdo_mdao.reliability.sobol import SobolCopies
@@ -21,8 +20,6 @@ from rbdo_mdao.reliability.sobol import SobolCopies
 _FIRST_STEP = 0.2
 # In the sizes: how far a space-filling design goes where there is no bound.
 _FAR_AFIELD = 4.0
-# In the inputs' scales: two runs of a batch that are so near teach the same.
-_ALIKE = 0.05
 
 
 def first_runs(
@@ -60,12 +57,12 @@ class _Doubted(NamedTuple):
 
 def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator) -> Array:
     """Rows of inputs: where the improvement may be greatest, or the limits are least known."""
-    first = _most_doubted(optima.subproblem, optima.design, with_objective=False)
-    second = _most_doubted(optima.subproblem, optima.optimistic.design, with_objective=True)
+    first = _most_doubted(optima, optima.design, with_objective=False)
+    second = _most_doubted(optima, optima.optimistic.design, with_objective=True)
     if optima.improvement > max(optima.uncertainty, optima.step):
         first, second = second, first
     elif (found := first[0].estimate) and optima.step < 1 and found.error:
-        return acquisition.next_runs([found], count, rng)
+        return acquisition.next_runs([found], scatter_at(first[0].at_design), count, rng)
     live = optima.subproblem.at_design.live
     runs: list[Array] = []
     for at_design, points, _ in islice(cycle(first + second), count):
@@ -73,14 +70,17 @@ def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator
         x = at_design.means[None] if points is None else at_design.inputs(u)
         # A point that has run would teach nothing, and be asked for again and again.
         is_known = (live.evaluator.as_run(x) == known).all(axis=1).any()
-        if is_known or any((np.abs(x - run) <= _ALIKE * live.scales).all() for run in runs):
+        if is_known or any(
+            (np.abs(x - run) <= acquisition.ALIKE * live.scales).all() for run in runs
+        ):
             x = at_design.inputs(rng.normal(u, 2 * NEAR))
         runs.append(x)
     return np.vstack(runs)
 
 
-def _most_doubted(subproblem: Subproblem, design: Array, with_objective: bool) -> list[_Doubted]:
+def _most_doubted(optima: Optima, design: Array, with_objective: bool) -> list[_Doubted]:
     """The objective and the constraints, by how far their doubt could move the design."""
+    subproblem = optima.subproblem
     stakes = subproblem.stds_at(design)[:, 0]
     stakes[1:] -= np.maximum(subproblem.at(design)[1:, 0], 0) / BACKOFF
     if not with_objective:
@@ -92,6 +92,13 @@ def _most_doubted(subproblem: Subproblem, design: Array, with_objective: bool) -
     if u is not None:
         u = u[[subproblem.objective_stds(objective, objective.inputs[:, None]).argmax()]]
     each = [_Doubted(at_design, u)]
-    each += [_Doubted(at_design, one.u, one.estimate) for one in subproblem.constraints]
+    # A run that is foreseen to have a value says little of where the values end. So that edge is
+    # tried as far beyond the design as its doubt holds the design back.
+    problem = at_design.problem
+    mirrored = design + optima.design - optima.conservative.design
+    beyond = at_design.live.at(np.clip(mirrored, problem.lower, problem.upper))
+    for one in subproblem.constraints:
+        is_edge = one.surfaces[0].emulator.of_signs and not one.estimate
+        each.append(_Doubted(beyond if is_edge else at_design, one.u, one.estimate))
     order = np.argsort(-stakes, kind="stable")
     return [each[place] for place in order[: max(np.sum(stakes > 0), 1)]]

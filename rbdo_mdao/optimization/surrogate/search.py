@@ -181,6 +181,8 @@ class SurrogateSearch:
             if self._events:
                 found = self._audit(found)
             found = self._confirm(found, is_sure)
+            if self._extrapolates(found):
+                return replace(found, converged=False)
             # Every size that is in doubt must have been tried, and have stood.
             is_done = found.converged and learner.sizing.undersized(design, self._budget) == []
             if is_done and None not in found.verdicts:
@@ -198,6 +200,11 @@ class SurrogateSearch:
                 return self._unfinished(
                     best or self._confirm(SurrogateResult(at(start), optima, False))
                 )
+
+    def _extrapolates(self, found: SurrogateResult) -> bool:
+        """Whether the runs by hand fell short of those asked for, as further ones would too."""
+        surrogate = self.model.surrogate
+        return bool(surrogate.unreached or surrogate.beyond_runs(found.at_design.means[None]))
 
     def _can_confirm(self, design: Array) -> bool:
         return self._budget.left > 0 or self.model.has_run(self.model.live.at(design).means)

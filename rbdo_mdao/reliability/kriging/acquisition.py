@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate
-from rbdo_mdao.reliability.kriging.events import CANDIDATES
+from rbdo_mdao.reliability.kriging.events import CANDIDATES, Scatter
 from rbdo_mdao.reliability.kriging.regression.emulator import Emulator
 from rbdo_mdao.reliability.kriging.regression.kernel import decay
 from rbdo_mdao.reliability.kriging.surrogate import LEAST_SLOPED
@@ -23,6 +23,9 @@ from rbdo_mdao.reliability.probability import hazard
 
 # The first runs lie this many deviations out, where most limits are, or at the typical radius.
 _FIRST_RADIUS = 3.0
+# In deviations: two runs of a batch that are so near teach the same, and one is moved about so far.
+ALIKE = 0.05
+_APART = 0.5
 
 
 def directions(count: int, dimension: int, rng: np.random.Generator) -> Array:
@@ -61,7 +64,7 @@ def first_runs(dimension: int, sloped: bool, rng: np.random.Generator, batch: in
 
 
 def next_runs(
-    estimates: Sequence[SurrogateEstimate], count: int, rng: np.random.Generator
+    estimates: Sequence[SurrogateEstimate], scatter: Scatter, count: int, rng: np.random.Generator
 ) -> Array:
     """`count` rows of inputs. Each estimate has the same stake in them."""
     each = 1 + (CANDIDATES + 4 * count) // len(estimates)
@@ -93,7 +96,12 @@ def next_runs(
         chosen.append(gains.argmax())
         for covariance in covariances:
             covariance.observe(chosen[-1])
-    return x[chosen]
+    x = x[chosen]
+    u = scatter.finite_u(x)
+    # Rounding by hand would make one run of several that are alike.
+    if (are_alike := np.tril(cdist(u, u) < ALIKE, -1).any(axis=1)).any():
+        x[are_alike] = scatter.to_x(rng.normal(u[are_alike], _APART))
+    return x
 
 
 class _Covariance:

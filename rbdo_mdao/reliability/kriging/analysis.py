@@ -99,7 +99,7 @@ def learn(
             is_audited = upheld = False
         left = budget.left
         is_done = upheld and not _wanting(found, accuracy)
-        if is_audited and (is_done or left < LEAST_RUNS):
+        if is_audited and (is_done or left < LEAST_RUNS or surrogate.unreached):
             return found
         found = _with_targets(found)
         if left < LEAST_RUNS:
@@ -122,7 +122,7 @@ def learn(
             untried = 0
         else:
             batches = max(1, int(GROWTH * (at_first - left) / batch))
-            x = next_runs(wanting, min(batches * batch, left - kept), rng)
+            x = next_runs(wanting, scatter, min(batches * batch, left - kept), rng)
             surrogate.add(*run(x))
             # Those that were settled wait for the sharp estimates before the audit.
             found = [estimated(one.event, one) if one.need(aim) > 1 else one for one in found]

@@ -103,8 +103,8 @@ def audit(
     index = max(map(_index, telling))
     events = [found.event for found in estimates]
     u = _explored(surrogate, scatter, events, index, failures, count, spare, rng, batch)
-    x, near = replay(scatter.to_x(u), len(failures))
-    x, real, gradients = run(x)
+    asked, near = replay(scatter.to_x(u), len(failures))
+    x, real, gradients = run(asked)
 
     constant = constant_columns(surrogate, scatter, real)
     goals = [one.goal or one.target or NO_GOAL for one in events if constant[one.columns].any()]
@@ -119,6 +119,9 @@ def audit(
     records = [_rows(surrogate, event, x, predicted, real) for event in events]
     surprises = [_is_surprised(surrogate, scatter, e, accuracy, x, real, near) for e in estimates]
     surrogate.add(x, real, gradients)
+    # Runs by hand may fall short of those asked for, if they still come out to the index.
+    within = scatter.to_x(np.clip(scatter.finite_u(asked), -index, index))
+    surrogate.unreached = surrogate.beyond_runs(np.clip(within, asked.min(0), asked.max(0)))
     after = []
     for old, rows, is_surprised in zip(estimates, records, surprises, strict=True):
         new = estimate(surrogate, scatter, rng, old.event, old, accuracy)

@@ -59,6 +59,11 @@ def _doubt(
     event = found.event
     sampling = _sampling(surrogate)
     advice = _advice(surrogate, scatter)
+    if surrogate.unreached:
+        return (
+            "its audit was not run where it was asked for. An input had to reach {:.4g}, but no "
+            "run came nearer than {:.4g}, so the surrogate only extrapolates."
+        ).format(*surrogate.unreached)
     if is_plateau(surrogate, scatter, event):
         return (
             f"the output had one and the same value at most of {runs} runs, so a surrogate cannot "

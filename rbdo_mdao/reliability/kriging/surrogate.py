@@ -31,6 +31,8 @@ _LEAST_OUTLIER = 0.2
 FEW_ODD_RUNS = 2
 # So many past runs have looked about as widely as a first audit would.
 _MANY_PAST = 36
+# By hand, an input may fall short by this share of its span or, if it has one value, of that.
+_AS_SET = 0.02
 
 # Runs the model at rows of inputs, and returns the arguments of `Surrogate.add`. A run that was
 # made by hand may have had other inputs than were asked for.
@@ -67,6 +69,8 @@ class Surrogate:
     may be chance, and the search for its edges would take a round for each run. `past` counts the
     runs that came from elsewhere.
 
+    An audit notes here what it has found `unreached`.
+
     `follow_up` alone notes here the outlier that is being `followed`, the runs that it has
     `examined`, how many were `false_alarms`, and whether the model `has_other_jump` than those of
     the `bands`.
@@ -82,6 +86,7 @@ class Surrogate:
     ) -> None:
         self.by_hand = by_hand
         self.past = 0
+        self.unreached: tuple[float, float] | None = None
         self.scales = scales.copy()
         self.x = np.empty((0, len(scales)))
         self.values = np.empty((0, width))
@@ -111,6 +116,16 @@ class Surrogate:
         """How many of so many first runs it needs. Others count only if they vary every input."""
         is_blind = (self.x == self.x[:1]).all(axis=0)[self.scales > 0].any()
         return first - (min(len(self), 1) if is_blind else len(self))
+
+    def beyond_runs(self, x: Array) -> tuple[float, float] | None:
+        """A value in these rows that lies outside its input's range over all runs, and the nearest
+        within. A rig that cannot go so far leaves that to extrapolation."""
+        nearest = np.clip(x, self.x.min(axis=0), self.x.max(axis=0))
+        spans = np.ptp(x, axis=0)
+        sizes = np.where(spans, spans, np.maximum(np.abs(x[0]), self.scales))
+        excess = np.abs(x - nearest) - _AS_SET * sizes
+        worst = excess.argmax()
+        return (x.item(worst), nearest.item(worst)) if self.by_hand and excess.max() > 0 else None
 
     def add(self, x: Array, values: Array, gradients: Array | None = None) -> None:
         """Take the runs that are not known already. `values` is NaN where undefined; `gradients`

@@ -59,7 +59,7 @@ def curved(x):
 def test_a_batch_is_spread_along_the_limit_and_cuts_the_error():
     surrogate, scatter, rng = trained(curved, 2, 9)
     before = estimate(surrogate, scatter, rng, ALONE)
-    x = next_runs([before], 5, rng)
+    x = next_runs([before], scatter, 5, rng)
     assert len(np.unique(x, axis=0)) == 5
     assert np.median(np.abs(curved(x))) < 1
     surrogate.add(x, curved(x))

@@ -4,6 +4,7 @@ from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, scatter_at
@@ -12,6 +13,7 @@ from rbdo_mdao.evaluation.objective import Objective
 from rbdo_mdao.optimization.surrogate.constraints import NEAR
 from rbdo_mdao.optimization.surrogate.planner import BACKOFF, Optima
 from rbdo_mdao.optimization.surrogate.sizing import box_about, sizes_at
+from rbdo_mdao.optimization.surrogate.subproblem import Subproblem
 from rbdo_mdao.reliability.kriging import acquisition
 from rbdo_mdao.reliability.kriging.estimation import SurrogateEstimate
 from rbdo_mdao.reliability.sobol import SobolCopies
@@ -57,8 +59,8 @@ class _Doubted(NamedTuple):
 
 def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator) -> Array:
     """Rows of inputs: where the improvement may be greatest, or the limits are least known."""
-    first = _most_doubted(optima, optima.design, with_objective=False)
-    second = _most_doubted(optima, optima.optimistic.design, with_objective=True)
+    first = _most_doubted(optima.subproblem, optima.design, with_objective=False)
+    second = _most_doubted(optima.subproblem, optima.optimistic.design, with_objective=True)
     if optima.improvement > max(optima.uncertainty, optima.step):
         first, second = second, first
     elif (found := first[0].estimate) and optima.step < 1 and found.error:
@@ -78,9 +80,30 @@ def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator
     return np.vstack(runs)
 
 
-def _most_doubted(optima: Optima, design: Array, with_objective: bool) -> list[_Doubted]:
+def toward_failures(model: ModelSurrogate, x: Array, rng: np.random.Generator) -> Array:
+    """Move about half of the rows whose design may lack values half way to one that did.
+
+    A run only says on which side of that edge it lies, so those at the design never place it.
+    """
+    surrogate = model.surrogate
+    fixed = model.live.fixed[surrogate.scales[model.live.fixed] > 0]
+    failed = surrogate.x[np.isnan(surrogate.values).any(axis=1)]
+    if not (len(failed) and len(fixed)):
+        return x
+    scales = np.where(surrogate.scales, surrogate.scales, np.inf)
+    nearest = failed[cdist(x / scales, failed / scales).argmin(axis=1)]
+    domains = filter(None, map(surrogate.domain, model.place.values()))
+    scores = np.min([np.divide(*one.warped(x)) for one in domains], axis=0, initial=np.inf)
+    is_moved = (scores > 0) & (scores < BACKOFF) & (rng.random(len(x)) < 1 / 2)
+    places = np.ix_(is_moved, fixed)
+    problem = model.live.problem
+    moved = x.copy()
+    moved[places] = np.clip((x + nearest)[places] / 2, problem.lower[fixed], problem.upper[fixed])
+    return moved
+
+
+def _most_doubted(subproblem: Subproblem, design: Array, with_objective: bool) -> list[_Doubted]:
     """The objective and the constraints, by how far their doubt could move the design."""
-    subproblem = optima.subproblem
     stakes = subproblem.stds_at(design)[:, 0]
     stakes[1:] -= np.maximum(subproblem.at(design)[1:, 0], 0) / BACKOFF
     if not with_objective:
@@ -92,13 +115,6 @@ def _most_doubted(optima: Optima, design: Array, with_objective: bool) -> list[_
     if u is not None:
         u = u[[subproblem.objective_stds(objective, objective.inputs[:, None]).argmax()]]
     each = [_Doubted(at_design, u)]
-    # A run that is foreseen to have a value says little of where the values end. So that edge is
-    # tried as far beyond the design as its doubt holds the design back.
-    problem = at_design.problem
-    mirrored = design + optima.design - optima.conservative.design
-    beyond = at_design.live.at(np.clip(mirrored, problem.lower, problem.upper))
-    for one in subproblem.constraints:
-        is_edge = one.surfaces[0].emulator.of_signs and not one.estimate
-        each.append(_Doubted(beyond if is_edge else at_design, one.u, one.estimate))
+    each += [_Doubted(at_design, one.u, one.estimate) for one in subproblem.constraints]
     order = np.argsort(-stakes, kind="stable")
     return [each[place] for place in order[: max(np.sum(stakes > 0), 1)]]

@@ -71,6 +71,11 @@ class PointConstraint:
         return replace(self, offsets=offset, std=0.0)
 
 
+def _doubts(surface: LimitSurface, x: Array) -> Array:
+    """No number of runs makes a sign as sure as a back-off asks, so its deviation counts half."""
+    return surface.stds(x) / (2 if surface.emulator.of_signs else 1)
+
+
 class ConstraintsAt:
     """Makes constraints at one design, whose variables have these `sizes`."""
 
@@ -88,7 +93,7 @@ class ConstraintsAt:
         (rate,) = rates = 1 / self._least_slopes(surface.slopes(x), margins)
         offset = -HAIR if emulator.of_signs else -HAIR - 2 * emulator.noise * rate
         index = margins[0] * rate
-        std = surface.stds(x)[0] * rate
+        std = _doubts(surface, x)[0] * rate
         return PointConstraint([surface], None, rates, offset, index, std, is_rigid=True)
 
     def on_sphere(
@@ -114,7 +119,7 @@ class ConstraintsAt:
         rates, normals = self._tangents(surface, u)
         x = scatter.to_x(u)
         indices = surface.margins(x) * rates
-        stds = surface.stds(x) * rates
+        stds = _doubts(surface, x) * rates
         kept: list[int] = []
         found = []
         for i in range(len(u)):

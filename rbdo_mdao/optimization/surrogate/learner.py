@@ -11,7 +11,12 @@ from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, scatter_at
 from rbdo_mdao.budget import Share
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.mdao.analysis import AnalysisFailed
-from rbdo_mdao.optimization.surrogate.acquisition import first_runs, next_runs, space_filling
+from rbdo_mdao.optimization.surrogate.acquisition import (
+    first_runs,
+    next_runs,
+    space_filling,
+    toward_failures,
+)
 from rbdo_mdao.optimization.surrogate.constraints import STARTS
 from rbdo_mdao.optimization.surrogate.formulation import Formulation
 from rbdo_mdao.optimization.surrogate.planner import (
@@ -183,7 +188,8 @@ class Learner:
                     return optima
             model.journal.note_design(design)
             left = self.budget.left
-            model.add(next_runs(optima, model.surrogate.x, min(self._batch, left), self._rng))
+            x = next_runs(optima, model.surrogate.x, min(self._batch, left), self._rng)
+            model.add(toward_failures(model, x, self._rng))
             # A point that is known costs nothing. So that this ends, a round is charged one.
             self.budget = self.budget.share(left - 1)
             if is_known:

@@ -21,6 +21,8 @@ from rbdo_mdao.reliability.probability import SPAN
 _CORE = 2.8
 # In deviations: a nudge leaves a band that is narrower, and shows one edge of many a wider one.
 _NUDGE = 0.6
+# In an input's scale: a run that lies so far from the design is at another one.
+_OTHER_DESIGN = 0.1
 # A band's other edge is sought within so many nudges.
 _MOST_NUDGES = 4
 # A change is a jump if this share of it is left between two points that are `CLOSE`.
@@ -76,8 +78,14 @@ def follow_up(
     scores = scatter.directions @ scatter.to_u(x)[0]
     if not np.abs(scores).max() < SPAN:
         return False
+    # A lone run at another design is often just hard to foretell. By hand that is not worth a
+    # round, unless it is so far off that it may be a slip.
+    is_far = np.abs(x - scatter.to_x(scatter.to_u(x))) > _OTHER_DESIGN * surrogate.scales
+    values = surrogate.values[:, outlier.column]
+    if surrogate.by_hand and is_far.any() and outlier.size < values[np.isfinite(values)].std():
+        return False
     search = _EdgeSearch(surrogate, scatter, outlier, budget, run, rng)
-    here = surrogate.values[outlier.row, outlier.column]
+    here = values[outlier.row]
     nudge = _NUDGE * rng.choice([-1.0, 1.0], len(scores))
     band = None
     is_sharp = True

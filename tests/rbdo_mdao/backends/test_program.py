@@ -148,6 +148,26 @@ def test_too_few_or_too_many_numbers_are_no_answer(text, size):
         OutputReader("y", ("out", "Y (.*)")).read(Path(), size)
 
 
+def test_an_old_result_among_the_files_is_no_answer():
+    Path("out.txt").write_text("STRESS 1")
+    files = ["solver.awk", "out.txt"]
+    assert tie(files=files).assess(method="ria")["stress"].beta == pytest.approx(1, abs=1e-6)
+    with pytest.raises(rb.ReliabilityError, match=r"left out\.txt as it was copied"):
+        tie("{}", files=files).assess(method=rb.MCS(samples=100))
+
+
+def test_an_input_that_no_template_has_is_named():
+    found = tie(deck="1000\n").assess(method=rb.MCS(samples=10))
+    assert any("No template has 'load'" in warning for warning in found.warnings)
+
+
+def test_a_script_with_windows_line_ends_is_refused_with_the_cause():
+    Path("run.sh").write_bytes(b"#!/bin/sh\r\necho\r\n")
+    Path("run.sh").chmod(0o755)
+    with pytest.raises(rb.StudyError, match="Unix line end"):
+        tie(command=["./run.sh"]).assess()
+
+
 def test_no_shell_sees_an_argument():
     odd = "$(touch hit); `touch hit` > hit *"
     program = '{ if (ARGV[2] == ENVIRON["ODD"]) print "STRESS", 200 + ($1 - 1000) / 5; exit }'

@@ -122,13 +122,14 @@ def as_workbook(table, rows):
     book = openpyxl.Workbook()
     for row in [["Runs of the tie"], [], list(rows[0]), *(map(float, r.values()) for r in rows)]:
         book.active.append(list(row))
+    book.create_sheet("Calibration", 0).append([1.02, 0.98])
     book.save(table.with_suffix(".xlsx"))
 
 
 def in_other_units(table, rows):
     for row in rows:
         row["Load [kN]"] = row.pop("load (N)") / 1e3
-        row["STRESS / GPa"] = row.pop("stress (MPa)") / 1e3
+        row["STRESS / ksi"] = row.pop("stress (MPa)") / 6.894757
     write_rows(table, rows)
 
 
@@ -156,6 +157,20 @@ def test_a_run_counts_where_it_was_made():
     loads = np.array([float(row["load (N)"]) for row in exported()])
     assert len(loads) == sum(sizes)
     assert loads == pytest.approx(loads.round(-1))
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        (lambda value: min(value, 1100), "reach 1233, but no run came nearer than 1100"),
+        (lambda value: max(value, 6), "no run came nearer than 6"),
+    ],
+    ids=["load", "area"],
+)
+def test_a_rig_that_cannot_reach_the_limit_shows_nothing_to_be_met(setting, cause):
+    result, sizes = to_the_end(optimize, tie, setting=setting)
+    assert (result.converged, result.meets_targets) == (False, None)
+    assert len(sizes) <= 3 and any(cause in warning for warning in result.warnings)
 
 
 def test_an_empty_row_is_asked_for_again_and_no_table_is_written_twice():
@@ -195,6 +210,17 @@ def test_a_failed_run_is_undefined(column):
     assert found.meets_targets is False
     failed = [row for row in exported() if row["stress (MPa)"] == "failed"]
     assert len(failed) >= found["stress"].undefined > 0
+
+
+@pytest.mark.slow
+def test_a_region_of_failed_runs_near_the_optimum_is_placed():
+    def save(table, rows):
+        failure = {"mass": "failed", "stress (MPa)": "failed"}
+        write_rows(table, [row | failure if row["area (mm**2)"] < 4.2 else row for row in rows])
+
+    result, _ = to_the_end(optimize, tie, save)
+    assert result.converged and result.meets_targets
+    assert result.x["area"] == pytest.approx(BEST_AREA, rel=0.01)
 
 
 @pytest.mark.parametrize("run", ["1", "4", "15"], ids=["start", "first runs", "design"])
@@ -254,6 +280,16 @@ def test_a_doubtful_row_is_refused_and_nothing_is_lost(change, cause):
     assert table.read_bytes() == saved
     write_rows(table, rows)
     assert assess(resume="run").calls.values == 10
+
+
+def test_failed_beside_numbers_is_refused_unless_it_is_the_runs_status():
+    table, rows = first_round()
+    write_rows(table, [row | {"check": "FAILED" * (row["run"] == "3")} for row in rows])
+    with pytest.raises(rb.StudyError, match="line 4: 'check' says 'failed', yet"):
+        assess(resume="run")
+    write_rows(table, [row | {"Status": "failed (mesh)" * (row["run"] == "3")} for row in rows])
+    assess(resume="run")
+    assert [row["run"] for row in exported() if row["stress (MPa)"] == "failed"] == ["3"]
 
 
 @given(st.lists(st.text("=+-@' \t,;\"()[]#%µxX", min_size=1, max_size=6), min_size=3, max_size=3))
@@ -343,15 +379,16 @@ def test_past_runs_alone_give_an_estimate_and_ask_for_the_audit():
     assert result.meets_targets and len(result.constraints["g0"].verified.audit.real) == len(rows)
 
 
-def test_past_runs_of_another_model_do_not_pass_the_audit():
+@pytest.mark.parametrize("bias", [0.97, 0.995])
+def test_past_runs_of_another_model_are_set_aside(bias):
     rng = np.random.default_rng(0)
     columns = {"area": rng.uniform(4, 6, 60), "load": rng.uniform(700, 1300, 60)}
-    past = save_columns("past.csv", columns | tie(columns["area"], 0.97 * columns["load"]))
+    past = save_columns("past.csv", columns | tie(columns["area"], bias * columns["load"]))
     first = optimize(reuse=past, out="run")
-    assert first.x["area"] == pytest.approx(0.97 * BEST_AREA, rel=3e-3)
-    write_rows(first.pending, answered(first.pending, tie))
-    result = optimize(resume="run")
-    assert result.pending and result.meets_targets is None
+    assert bias * BEST_AREA < first.x["area"] < BEST_AREA
+    result, _ = to_the_end(lambda **_: optimize(resume="run"), tie)
+    assert result.meets_targets and BEST_AREA < result.x["area"] < 1.003 * BEST_AREA
+    assert any("past runs were set aside" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow

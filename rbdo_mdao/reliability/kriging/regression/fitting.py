@@ -106,12 +106,6 @@ class Observations:
         low, high = warp.stretch(self._ordered[[0, -1]])
         return np.log(high / low) / 2 if min(low, high) > 0 else None
 
-    def skew_of_logarithm(self) -> float:
-        """That with its pole at zero, or 0 if the values and the bounds differ in sign."""
-        low, high = self._ordered[[0, -1]]
-        is_usual = 1 / _DECADES < high / low < _DECADES if low else False
-        return np.log(high / low) / 2 if is_usual else 0.0
-
     def steep_skews(self) -> list[float]:
         """Of the poles from which the values and the bounds span many decades.
 
@@ -181,9 +175,6 @@ def fitted(runs: Observations, earlier: Emulator | None, thorough: bool) -> Emul
             posterior.climb(plain, noisy, 0.0, may_bend)
             for inputs in others:
                 posterior.climb(inputs, prior.mean, 0.0, may_bend)
-        if may_bend and not earlier and (skew := runs.skew_of_logarithm()):
-            # A power law is a narrow optimum, to which no earlier fit leads if runs come at once.
-            posterior.climb(logarithmic, prior.mean, skew, may_bend)
         for skew in runs.steep_skews():
             for inputs in plain, *others:
                 posterior.climb(inputs, prior.mean, skew, may_bend)

@@ -72,9 +72,8 @@ def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator
         x = at_design.means[None] if points is None else at_design.inputs(u)
         # A point that has run would teach nothing, and be asked for again and again.
         is_known = (live.evaluator.as_run(x) == known).all(axis=1).any()
-        if is_known or any(
-            (np.abs(x - run) <= acquisition.ALIKE * live.scales).all() for run in runs
-        ):
+        is_alike = any((np.abs(x - run) <= acquisition.ALIKE * live.scales).all() for run in runs)
+        if is_known or is_alike:
             x = at_design.inputs(rng.normal(u, 2 * NEAR))
         runs.append(x)
     return np.vstack(runs)

@@ -4,7 +4,13 @@ import re
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.tables.table import Column, Table
-from rbdo_mdao.tables.units import has_scale, is_no_unit, openmdao_readings, units_named
+from rbdo_mdao.tables.units import (
+    convertible,
+    has_scale,
+    is_no_unit,
+    openmdao_readings,
+    units_named,
+)
 
 
 def _check_titles(table: Table, wanted: str) -> None:
@@ -34,12 +40,13 @@ def in_units(
     readings = [] if is_scaled else openmdao_readings(column.unit, column.name, wanted)
     if wanted in readings:
         return column.values, wanted
-    if len(readings) > 1 and all(is_compatible(each, readings[0]) for each in readings):
+    known = [*map(convertible, readings)]
+    if len(known) > 1 and all(is_compatible(each, known[0]) for each in known):
         choices = " or ".join(f"units={unit!r}" for unit in readings)
         raise table.error(line, f"the unit {column.unit!r} is ambiguous. Give {choices}.")
     if len(readings) == 1:
         wanted = wanted or re.sub(r"\(?[\d.]+\*([^()]+)\)?", r"\1", readings[0], count=1)
-        factor, offset = unit_conversion(readings[0], wanted)
+        factor, offset = unit_conversion(known[0], convertible(wanted))
         return (column.values + offset) * factor, wanted
     if wanted:
         raise table.error(

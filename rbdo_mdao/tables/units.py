@@ -5,7 +5,7 @@ import unicodedata
 from itertools import product
 
 _SYMBOLS = (
-    "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi kpsi "
+    "m km cm mm um nm inch ft kg g mg lbm s ms us min h N kN MN mN lbf Pa kPa MPa GPa bar psi ksi "
     "N/mm**2 N/m**2 N/m N/mm N*m kN*m J kJ MJ mJ W kW MW mW V kV mV A kA mA MA A/m kA/m A/cm A/mm "
     "A/m**2 A/mm**2 MA/m**2 T mT uT ohm Hz kHz MHz rpm K degC degF deg rad percent m/s m**2 mm**2 "
     "m**3 mm**3 kg/m**3 g/cm**3 Mg MV N*mm"
@@ -28,7 +28,6 @@ _WORDS = {
     "kelvin": "K",
     "tonne": "t",
     "tonnes": "t",
-    "ksi": "kpsi",
     "°": "deg",
     "%": "percent",
     "ω": "ohm",
@@ -224,6 +223,11 @@ def is_openmdao_unit(unit: str) -> bool:
     return bool(_EXPRESSION.fullmatch(unit) and valid_units(unit))
 
 
+def convertible(unit: str) -> str:
+    """As OpenMDAO's conversions know it: of the common units they lack only 'ksi'."""
+    return "kpsi" if unit == "ksi" else unit
+
+
 def openmdao_readings(unit: str, name: str, wanted: str | None = None) -> list[str]:
     """What a header can mean, in OpenMDAO's units and with a factor for those that it lacks.
 
@@ -232,7 +236,8 @@ def openmdao_readings(unit: str, name: str, wanted: str | None = None) -> list[s
     from openmdao.utils.units import is_compatible, valid_units
 
     def converting(readings: list[str], *kinds: str) -> list[str]:
-        return [each for each in readings if any(is_compatible(each, kind) for kind in kinds)]
+        known = [*map(convertible, kinds)]
+        return [one for one in readings if any(is_compatible(convertible(one), k) for k in known)]
 
     plain = spelled_plainly(unit)
     alike = _BY_LOWER_CASE.get(plain.lower(), [])

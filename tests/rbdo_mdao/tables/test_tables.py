@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rbdo_mdao import fit_distribution
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.tables import read_table, text
 from rbdo_mdao.tables.units import split_heading
@@ -192,3 +193,15 @@ def test_any_text_gives_numbers_or_a_message(pieces):
         assert str(error).startswith("t.csv")
     else:
         assert all(found.values.size == len(found.lines) > 0 for found in columns)
+
+
+@pytest.mark.parametrize(
+    ("written", "wanted", "factor"),
+    [("ksi", None, 1), ("ksi", "ksi", 1), ("ksi", "MPa", 6.894757), ("MPa", "ksi", 1 / 6.894757)],
+)
+def test_ksi_keeps_its_name_and_converts_though_openmdao_lacks_it(written, wanted, factor):
+    """The factor is 1,000 lbf over a square inch."""
+    Path("yield.csv").write_text(f"Sy ({written})\n35\n36\n37\n38\n34\n")
+    fit = fit_distribution("yield.csv", units=wanted)
+    assert fit.units == (wanted or written)
+    assert fit.distribution.mean == pytest.approx(36 * factor, rel=1e-3)

@@ -134,9 +134,10 @@ def _export(arguments: argparse.Namespace) -> int:
     from rbdo_mdao.results.wording import counted, plain
     from rbdo_mdao.runs.folders.export import export
 
-    rows, lost = export(arguments.folder.expanduser(), arguments.table.expanduser())
+    folder = arguments.folder.expanduser()
+    rows, lost = export(folder, arguments.table.expanduser())
     text = f"Wrote {counted(rows, 'run')} to {arguments.table}."
-    if (arguments.folder / files.OFFLINE).exists():
+    if (folder / files.OFFLINE).exists():
         text += " A table that is filled in counts once the study has been resumed."
     if lost:
         text += f" Left out: {lost:,} points of large samples, whose inputs are not stored."

@@ -39,7 +39,14 @@ class Journal:
                 self._audit = audit
                 rows = others
                 kept += len(held)
-        points = Reader(evaluator.backend).points(evaluator.recall(rows, kept))
+        return self._as_earlier(evaluator.recall(rows, kept))
+
+    def stored(self) -> Earlier | None:
+        """The points that a replay has yet to come to. They are not counted."""
+        return self._as_earlier(self._store.unreplayed() if self._store else [])
+
+    def _as_earlier(self, rows: list[Row]) -> Earlier | None:
+        points = Reader(self._live.evaluator.backend).points(rows)
         return Earlier.of(points, 0) if points else None
 
     def _fits(self, audit: dict[str, Any]) -> bool:

@@ -18,7 +18,6 @@ from rbdo_mdao.errors import ReplayStrayed, RunsPending
 from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.evaluation.offline import OfflineEvaluator
-from rbdo_mdao.evaluation.stored_points import Reader
 from rbdo_mdao.problem.limits import Cut, Event, Side, sides_of
 from rbdo_mdao.reliability.kriging.events import FailureEvent, Scatter
 from rbdo_mdao.reliability.kriging.regression.emulator import Z95
@@ -171,9 +170,7 @@ class ModelSurrogate:
         this one lies where the model is surely defined."""
         count = _TRIES
         if not self.live.evaluator.failures.isolated and self._failed >= FEW_ODD_RUNS:
-            domains = filter(None, map(self.surrogate.domain, self.place.values()))
-            scores = [np.divide(*domain.warped(x[None])) for domain in domains]
-            count = 1 if min(scores, default=0) > Z95 else 0
+            count = 1 if self.surrogate.domain_scores(x[None])[0] > Z95 else 0
         return np.outer(1 + np.arange(count), self._step(x, _BESIDE))
 
     def _step(self, x: Array, share: float) -> Array:
@@ -238,14 +235,22 @@ class ModelSurrogate:
         surrogate = self.surrogate
         if not (surrogate.by_hand and len(surrogate)) or surrogate.lacking(len(surrogate)):
             return
-        backend = self.live.evaluator.backend
-        labels = [backend.output_labels()[column] for column in self.columns]
-        points = Reader(backend).points(self.journal.unreplayed(surrogate.x[0], np.zeros(0, int)))
-        x = np.reshape([point.x for point in points], (-1, len(surrogate.scales)))
-        values = np.reshape([point.values for point in points], (-1, backend.width))
-        if warning := self.spare.contradiction(x, values[:, self.columns], labels):
-            self.surrogate = empty
-            self.spare = SpareRuns(empty, self.spare.limits, empty.x, empty.values, warning)
+        # Fitted with or without new runs, so that every replay has the same fits.
+        fitted = [column for column in self.columns if surrogate.emulator(self.place[column])]
+        if (new := self.journal.stored()) is None:
+            return
+        new = new.sharing(surrogate.x[0], surrogate.scales == 0)
+        labels = self.live.evaluator.backend.output_labels()
+        for column in fitted:
+            rows = new.known[:, column] & np.isfinite(new.values[:, column])
+            if bias := self.spare.bias(self.place[column], new.x[rows], new.values[rows, column]):
+                warning = (
+                    "The past runs were set aside, as they seem to be of another model: new runs "
+                    f"give {labels[column]!r} about {bias:+.2g} off what they predict."
+                )
+                self.surrogate = empty
+                self.spare = SpareRuns(empty, self.spare.limits, empty.x, empty.values, warning)
+                return
 
     def resumed(self, work: Callable[[], T], at_design: ModelAtDesign, again: Callable[[], T]) -> T:
         """Do the work as a replay. If that strays, take the stored runs as they are, and go on.

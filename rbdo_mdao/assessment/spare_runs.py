@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.earlier import AS_ROUNDED, MOST_REUSED
+from rbdo_mdao.assessment.earlier import MOST_REUSED
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.kriging.audit import LEAST_RUNS
 from rbdo_mdao.reliability.kriging.events import FailureEvent
@@ -57,27 +57,16 @@ class SpareRuns:
         self.values = np.delete(self.values, rows, axis=0)
         return True
 
-    def contradiction(self, x: Array, values: Array, labels: list[str]) -> str:
-        """A warning, if most of these new runs are off to one side of what the past ones predict.
+    def bias(self, column: int, x: Array, real: Array) -> float:
+        """How far most of these new runs are off to one side of what the past ones predict, or 0.
 
-        A fit would take such a bias for noise, and average it into the probabilities.
+        A fit would take that for noise, and average it into the probabilities.
         """
-        surrogate = self.surrogate
-        is_here = np.isclose(x, surrogate.x[0], AS_ROUNDED, 0)[:, surrogate.scales == 0].all(axis=1)
-        for column, label in enumerate(labels):
-            rows = is_here & np.isfinite(values[:, column])
-            # It is fitted with or without new runs, so that every replay has the same fits.
-            if not surrogate.emulator(column) or rows.sum() < LEAST_RUNS:
-                continue
-            real = values[rows, column]
-            errors = np.nan_to_num(real - surrogate.mean(x[rows], [column])[:, 0])
-            usual = np.maximum(SURPRISE * surrogate.std(x[rows], column), _HARMLESS * real.std())
-            if np.ptp(real) and abs(np.median(errors / usual)) > 1:
-                return (
-                    f"The past runs were set aside, as they seem to be of another model: new runs "
-                    f"give {label!r} about {np.median(errors):+.2g} off what they predict."
-                )
-        return ""
+        if len(real) < LEAST_RUNS or not np.ptp(real):
+            return 0.0
+        errors = np.nan_to_num(real - self.surrogate.mean(x, [column])[:, 0])
+        usual = np.maximum(SURPRISE * self.surrogate.std(x, column), _HARMLESS * real.std())
+        return float(np.median(errors)) if abs(np.median(errors / usual)) > 1 else 0.0
 
     def notes(self) -> list[str]:
         if not len(self.x):

@@ -224,13 +224,10 @@ class DesignRun(Run):
         if shared.earlier and held not in shared.surrogates:
             fixed = model.surrogate.scales == 0
             model.take_past(shared.earlier.sharing(live.at(start).means, fixed))
+            is_as_declared = start is problem.start and not (is_branch or self.call.start)
             if not (len(model.surrogate) or model.spare.set_aside):
                 self.warnings.append("No reused point has every output that this run needs.")
-            if (
-                len(model.surrogate)
-                and start is problem.start
-                and not (is_branch or self.call.start)
-            ):
+            elif len(model.surrogate) and is_as_declared:
                 start = best_known(model, start)
         model.surrogate = shared.surrogates.setdefault(held, model.surrogate)
         if chosen_driver(self.request.optimizer, 0) is not None:

@@ -17,11 +17,7 @@ from rbdo_mdao.tables.units import has_scale, is_openmdao_unit, is_same_unit, sp
 
 FAILED = "failed"
 _MARKED = re.compile(rf"{FAILED}\b", re.IGNORECASE)
-_TWO_MEANINGS = (
-    "{} says 'failed', yet the run has its outputs. If they are no good, name that column "
-    "'status'. If it is the part that failed its limit, remove the column."
-)
-_NO_VALUE = re.compile(rf"{FAILED}\b.*|[+-]?(nan|inf(inity)?)", re.IGNORECASE)
+_NO_VALUE = re.compile(rf"{_MARKED.pattern}.*|[+-]?(nan|inf(inity)?)", re.IGNORECASE)
 # A spreadsheet takes a text that starts so for a formula, unless an apostrophe comes first.
 _FORMULA = re.compile(r"^(?=\s*[=+\-@']|[\t\r\n])")
 # Values of very few digits were chosen so. Rounding is at most this share of a column's largest.
@@ -71,21 +67,9 @@ class Runs:
         table = replace(table, headings=[text.removeprefix("'") for text in table.headings])
         self._places = _places(table, [*inputs, *outputs], required)
         self.table = table.without_extras(*self._places.values())
-        rows = self.table.rows
-        self.lines = np.array([row.line for row in rows])
+        self.lines = np.array([row.line for row in self.table.rows])
         own = {self._places[one.label] for one in outputs if one.label in self._places}
-        statuses = {*table.named("status"), *table.named("state")}
-        has_failed = np.zeros((len(rows), 1), bool)
-        for at, row in enumerate(rows):
-            for place, cell in enumerate(row.cells):
-                if place in own and _NO_VALUE.fullmatch(cell):
-                    row = rows[at] = row.without({place})
-                    has_failed[at] = True
-                elif cell.lower() == FAILED or (place in statuses and _MARKED.match(cell)):
-                    if place not in statuses and all(parse_number(row.cell(k)) for k in own):
-                        raise table.error(row.line, _TWO_MEANINGS.format(table.describe([place])))
-                    row = rows[at] = row.without({place, *own})
-                    has_failed[at] = True
+        has_failed = _blank_failures(self.table, own)[:, None]
         self.inputs, self.input_rounding = np.stack([*map(self._read, inputs)], axis=2)
         self.outputs, self.output_rounding = np.stack([*map(self._read, outputs)], axis=2)
         self.known = np.isfinite(self.outputs) | has_failed
@@ -105,6 +89,33 @@ class Runs:
             ends = _converted(table, written, replace(column, values=ends), heading.units)
         found[:, np.isin(self.lines, column.lines)] = ends[0], ends[1] - ends[0]
         return found
+
+
+def _blank_failures(table: Table, outputs: set[int]) -> np.ndarray:
+    """Empty the cells of these columns that a failure has spoiled, and mark their rows."""
+    rows = table.rows
+    statuses = {*table.named("status"), *table.named("state")}
+    has_failed = np.zeros(len(rows), bool)
+    for at, row in enumerate(rows):
+        for place, cell in enumerate(row.cells):
+            if place in outputs and _NO_VALUE.fullmatch(cell):
+                spoiled = {place}
+            elif place in statuses and _MARKED.match(cell):
+                spoiled = {place, *outputs}
+            elif cell.lower() != FAILED:
+                continue
+            elif all(parse_number(row.cell(output)) for output in outputs):
+                raise table.error(
+                    row.line,
+                    f"{table.describe([place])} says 'failed', yet the run has its outputs. If "
+                    "they are no good, name that column 'status'. If it is the part that failed "
+                    "its limit, remove the column.",
+                )
+            else:
+                spoiled = {place, *outputs}
+            row = rows[at] = row.without(spoiled)
+            has_failed[at] = True
+    return has_failed
 
 
 def _places(table: Table, headings: list[Heading], required: Collection[Heading]) -> dict[str, int]:

@@ -10,7 +10,6 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.model_surrogate import ModelSurrogate, scatter_at
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.evaluation.objective import Objective
-from rbdo_mdao.optimization.surrogate.constraints import NEAR
 from rbdo_mdao.optimization.surrogate.planner import BACKOFF, Optima
 from rbdo_mdao.optimization.surrogate.sizing import box_about, sizes_at
 from rbdo_mdao.optimization.surrogate.subproblem import Subproblem
@@ -74,7 +73,7 @@ def next_runs(optima: Optima, known: Array, count: int, rng: np.random.Generator
         is_known = (live.evaluator.as_run(x) == known).all(axis=1).any()
         is_alike = any((np.abs(x - run) <= acquisition.ALIKE * live.scales).all() for run in runs)
         if is_known or is_alike:
-            x = at_design.inputs(rng.normal(u, 2 * NEAR))
+            x = at_design.inputs(rng.normal(u, acquisition.APART))
         runs.append(x)
     return np.vstack(runs)
 
@@ -91,8 +90,7 @@ def toward_failures(model: ModelSurrogate, x: Array, rng: np.random.Generator) -
         return x
     scales = np.where(surrogate.scales, surrogate.scales, np.inf)
     nearest = failed[cdist(x / scales, failed / scales).argmin(axis=1)]
-    domains = filter(None, map(surrogate.domain, model.place.values()))
-    scores = np.min([np.divide(*one.warped(x)) for one in domains], axis=0, initial=np.inf)
+    scores = surrogate.domain_scores(x)
     is_moved = (scores > 0) & (scores < BACKOFF) & (rng.random(len(x)) < 1 / 2)
     places = np.ix_(is_moved, fixed)
     problem = model.live.problem

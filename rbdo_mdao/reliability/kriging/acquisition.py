@@ -25,7 +25,7 @@ from rbdo_mdao.reliability.probability import hazard
 _FIRST_RADIUS = 3.0
 # In deviations: two runs of a batch that are so near teach the same, and one is moved about so far.
 ALIKE = 0.05
-_APART = 0.5
+APART = 0.5
 
 
 def directions(count: int, dimension: int, rng: np.random.Generator) -> Array:
@@ -100,7 +100,7 @@ def next_runs(
     u = scatter.finite_u(x)
     # Rounding by hand would make one run of several that are alike.
     if (are_alike := np.tril(cdist(u, u) < ALIKE, -1).any(axis=1)).any():
-        x[are_alike] = scatter.to_x(rng.normal(u[are_alike], _APART))
+        x[are_alike] = scatter.to_x(rng.normal(u[are_alike], APART))
     return x
 
 

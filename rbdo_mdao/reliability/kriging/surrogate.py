@@ -120,12 +120,14 @@ class Surrogate:
     def beyond_runs(self, x: Array) -> tuple[float, float] | None:
         """A value in these rows that lies outside its input's range over all runs, and the nearest
         within. A rig that cannot go so far leaves that to extrapolation."""
+        if not self.by_hand:
+            return None
         nearest = np.clip(x, self.x.min(axis=0), self.x.max(axis=0))
         spans = np.ptp(x, axis=0)
         sizes = np.where(spans, spans, np.maximum(np.abs(x[0]), self.scales))
         excess = np.abs(x - nearest) - _AS_SET * sizes
         worst = excess.argmax()
-        return (x.item(worst), nearest.item(worst)) if self.by_hand and excess.max() > 0 else None
+        return (x.item(worst), nearest.item(worst)) if excess.max() > 0 else None
 
     def add(self, x: Array, values: Array, gradients: Array | None = None) -> None:
         """Take the runs that are not known already. `values` is NaN where undefined; `gradients`
@@ -226,6 +228,12 @@ class Surrogate:
             inputs = InputWarp.about(x, self.scales, self.bands)
             self._domains[key] = fitted_domain(inputs, x, defined)
         return self._domains[key]
+
+    def domain_scores(self, x: Array) -> Array:
+        """In deviations: how surely every output is defined at each row. 0 if no run has failed."""
+        domains = filter(None, map(self.domain, range(self.values.shape[1])))
+        scores = [np.divide(*domain.warped(x)) for domain in domains]
+        return np.min(scores, axis=0) if scores else np.zeros(len(x))
 
     def surfaces(self, bound: Bound) -> list[LimitSurface]:
         """The bound itself, and the edge of the region where its output is defined."""

@@ -44,10 +44,11 @@ if TYPE_CHECKING:
     from rbdo_mdao.reliability.sampling.subset import Subset
     from rbdo_mdao.reliability.sampling.taylor import FSMCS, SSMCS
     from rbdo_mdao.results.evidence import Estimate
-    from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep, load
+    from rbdo_mdao.review.outcomes import Assessment, Comparison, Front, Result, Sweep, load
     from rbdo_mdao.review.plots import (
         plot_convergence,
         plot_distributions,
+        plot_front,
         plot_limit_states,
         plot_sweep,
         plot_tolerances,
@@ -107,10 +108,11 @@ _EXPORTS = {
     "mdao.swarm_driver": ("SwarmDriver",),
     "runs.folders.folder": ("new_run_folder",),
     "results.evidence": ("Estimate",),
-    "review.outcomes": ("Assessment", "Comparison", "Result", "Sweep", "load"),
+    "review.outcomes": ("Assessment", "Comparison", "Front", "Result", "Sweep", "load"),
     "review.plots": (
         "plot_convergence",
         "plot_distributions",
+        "plot_front",
         "plot_limit_states",
         "plot_sweep",
         "plot_tolerances",
@@ -134,6 +136,7 @@ __all__ = [
     "Estimate",
     "Exponential",
     "FSMCSComp",
+    "Front",
     "Gumbel",
     "Importance",
     "Kriging",
@@ -164,6 +167,7 @@ __all__ = [
     "new_run_folder",
     "plot_convergence",
     "plot_distributions",
+    "plot_front",
     "plot_limit_states",
     "plot_sweep",
     "plot_tolerances",

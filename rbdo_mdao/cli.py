@@ -103,7 +103,15 @@ def _parser() -> argparse.ArgumentParser:
     checks = run.add_mutually_exclusive_group()
     checks.add_argument("--verify", type=int, metavar="N", help="verify with at most N points")
     checks.add_argument("--no-verify", dest="verify", action="store_const", const=False)
-    run.add_argument("--sweep", type=float, nargs="+", metavar="PF", help="solve for each target")
+    series = run.add_mutually_exclusive_group()
+    series.add_argument(
+        "--sweep", type=float, nargs="+", metavar="PF", help="solve for each target"
+    )
+    series.add_argument(
+        "--pareto", metavar="OUTPUT", help="trade the objective against this output"
+    )
+    run.add_argument("--points", type=int, metavar="N", help="the designs of a front (default: 8)")
+    run.add_argument("--maximize", action="store_const", const=True, help="maximize that output")
     assess.add_argument("--at", action="append", metavar="NAME=VALUE", help="default: the start")
     return parser
 
@@ -158,9 +166,18 @@ def _run(arguments: argparse.Namespace) -> int:
             chosen = set(filter(None, settings["strategy"]))
             settings["strategy"] = chosen.pop() if len(chosen) == 1 else None
         options = {name: settings[name] for name in _OPTIMIZING if name in settings}
-        if targets := arguments.sweep or settings.get("targets"):
-            if len(methods) > 1:
-                raise StudyError("A sweep takes one method. Give --method once.")
+        targets = arguments.sweep or settings.get("targets")
+        trading = {name: settings[name] for name in ("points", "maximize") if name in settings}
+        if trading and "pareto" not in settings:
+            raise StudyError("--points and --maximize are for --pareto.")
+        if len(methods) > 1 and (targets or "pareto" in settings):
+            raise StudyError(
+                f"A {'sweep' if targets else 'front'} takes one method. Give --method once."
+            )
+        if "pareto" in settings:
+            record = study.pareto(settings["pareto"], method=methods[0], **trading, **options)
+            results = [*record.results, *record.rejected]
+        elif targets:
             record = study.sweep(targets, methods[0], **options)
             results = record.results
         elif len(methods) > 1:
@@ -172,7 +189,8 @@ def _run(arguments: argparse.Namespace) -> int:
     _print([record], arguments)
     if any(result.pending for result in results):
         return _status(results, arguments)
-    if any(result.more_points and not result.converged for result in results):
+    is_short = any(result.more_points and not result.converged for result in results)
+    if is_short or ("pareto" in settings and record.more_points):
         return _fail(f"the budget ran out.{_how_to_resume(arguments)}", Exit.COULD_NOT_FINISH)
     if not all(result.converged or result.out_of_reach for result in results):
         return _fail("the optimizer stopped before it converged.", Exit.COULD_NOT_FINISH)

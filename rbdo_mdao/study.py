@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -25,12 +26,14 @@ from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
 from rbdo_mdao.problem.from_problem import definition_of
 from rbdo_mdao.problem.resolve import resolve
 from rbdo_mdao.problem.statistics import Statistic
+from rbdo_mdao.reliability.method import check_count
 from rbdo_mdao.results import files
 from rbdo_mdao.results.manifest import read_manifest
-from rbdo_mdao.review.outcomes import Assessment, Comparison, Result, Sweep
+from rbdo_mdao.review.outcomes import Assessment, Comparison, Front, Result, Sweep
 from rbdo_mdao.runs.assess import assess
 from rbdo_mdao.runs.call import Call, labelled_means
 from rbdo_mdao.runs.folders.folder import PathLike
+from rbdo_mdao.runs.front import pareto
 from rbdo_mdao.runs.optimize import optimize
 from rbdo_mdao.runs.request import (
     MethodLike,
@@ -39,6 +42,7 @@ from rbdo_mdao.runs.request import (
     make_request,
     make_settings,
     offline_method,
+    prepare_front,
     prepare_optimization,
     refuse_unserved,
 )
@@ -509,7 +513,12 @@ class Study:
         self._changing.add_tolerance(name, lower, upper, cost)
 
     def set_target(
-        self, name: str, *, pf: ArrayLike | None = None, beta: ArrayLike | None = None
+        self,
+        name: str,
+        *,
+        pf: ArrayLike | None = None,
+        beta: ArrayLike | None = None,
+        confidence: float | None = None,
     ) -> None:
         """Say how often a constraint or system that is already declared may fail.
 
@@ -524,14 +533,18 @@ class Study:
             The allowed failure probability, where 5% is 0.05. An array has one for each element.
         beta : float or array_like, optional
             The target as a reliability index: ``pf = Phi(-beta)``, so that 3 allows 0.135%.
+        confidence : float, optional
+            Where inputs were fitted to measurements: the confidence, such as 0.9, with which the
+            target is to hold. Their families are assumed. By default each fit is taken as exact.
 
         Raises
         ------
         StudyError
             If there is no such constraint or system, it is an equality, or the target is missing,
-            out of range or given both ways.
+            out of range or given both ways. Also if `confidence` is not between 0 and 1. One
+            without any fitted input is refused at the first call, before any run.
         """
-        self._changing.set_target(name, pf, beta)
+        self._changing.set_target(name, pf, beta, confidence)
 
     def hold_at_means(self, name: str) -> None:
         """Declare that an equality constraint is a rule for the nominal design, and not physics.
@@ -664,6 +677,7 @@ class Study:
         units: str | None = None,
         pf: ArrayLike | None = None,
         beta: ArrayLike | None = None,
+        confidence: float | None = None,
         indices: Any = None,
         flat_indices: bool = False,
         alias: str | None = None,
@@ -689,6 +703,9 @@ class Study:
         beta : float or array_like, optional
             The target as a reliability index, in place of `pf`: ``pf = Phi(-beta)``, with Phi the
             standard normal distribution, so that 3 allows 0.135%.
+        confidence : float, optional
+            Where inputs were fitted to measurements: the confidence, such as 0.9, with which the
+            target is to hold. Their families are assumed. By default each fit is taken as exact.
         indices : int, sequence of int or slice, optional
             The elements of an array to constrain, as in OpenMDAO. By default all are.
         flat_indices : bool, default False
@@ -715,7 +732,7 @@ class Study:
                 raise StudyError(f"The constraint {name!r} has equals and a bound. Give one.")
             lower = upper = equals
         port = Port(name, units, indices, flat_indices)
-        self._changing.add_constraint(port, alias, lower, upper, pf, beta)
+        self._changing.add_constraint(port, alias, lower, upper, pf, beta, confidence)
 
     def add_failure_mode(
         self,
@@ -762,6 +779,7 @@ class Study:
         *,
         pf: float | None = None,
         beta: float | None = None,
+        confidence: float | None = None,
     ) -> None:
         """Give one target to a combination of failure modes and constraints.
 
@@ -781,6 +799,9 @@ class Study:
             The allowed failure probability, where 5% is 0.05.
         beta : float, optional
             The target as a reliability index, in place of `pf`: ``pf = Phi(-beta)``.
+        confidence : float, optional
+            Where inputs were fitted to measurements: the confidence, such as 0.9, with which the
+            target is to hold. Their families are assumed. By default each fit is taken as exact.
 
         Raises
         ------
@@ -801,10 +822,10 @@ class Study:
         >>> round(study.assess(method="fs-mcs")["fall"].pf, 3)
         0.025
         """
-        self._changing.add_system(name, fails_if, pf, beta)
+        self._changing.add_system(name, fails_if, pf, beta, confidence)
 
     def add_output(self, name: str, *, units: str | None = None) -> None:
-        """Report one more output at the optimum, in `Result.outputs`.
+        """Report one more output: at the means in `Result.outputs`, and in `as_built`.
 
         Parameters
         ----------
@@ -905,8 +926,11 @@ class Study:
         )
         if self._is_offline:
             chosen = offline_method(method, settings)
-        if not (self._definition.limits or self._definition.systems):
-            raise StudyError("There is nothing to assess. Add a constraint with add_constraint.")
+        if not self._definition.has_outputs:
+            raise StudyError(
+                "There is nothing to assess. Add a constraint with add_constraint, or an output "
+                "with add_output."
+            )
         refuse_unserved(self._model, settings, [chosen], optimizing=False)
         design = self._model.design_from(at, std)
         with self._call(settings, None) as call:
@@ -1017,6 +1041,7 @@ class Study:
         assess : The failure probabilities of one design.
         compare : Several methods side by side.
         sweep : The optimum for each of several targets.
+        pareto : The trade-off between the objective and a second output.
 
         Examples
         --------
@@ -1249,6 +1274,110 @@ class Study:
         prepare_optimization(self._model, settings, [request] * len(set(targets)))
         with self._call(settings, start) as call:
             return sweep(call, request, targets, list(dict.fromkeys(keys)))
+
+    def pareto(
+        self,
+        name: str,
+        points: int = 8,
+        method: MethodLike = "auto",
+        *,
+        maximize: bool = False,
+        strategy: str | None = None,
+        optimizer: str | Driver = "slsqp",
+        seed: int = 0,
+        verify: bool | int = True,
+        workers: int = 1,
+        executor: Executor | None = None,
+        out: PathLike | None = None,
+        resume: PathLike | None = None,
+        budget: int | None = None,
+        reuse: Any = None,
+        timeout: float | None = None,
+        retries: int = 0,
+        start: Mapping[str, ArrayLike] | None = None,
+    ) -> Front:
+        """Find the trade-off between the objective and a second output, within the targets.
+
+        It finds both ends, and spreads its designs evenly between them. Every search is local.
+        `optimize` says more of the arguments that it shares.
+
+        Parameters
+        ----------
+        name : str
+            The second output, or one element of it as ``"g[2]"``. It is taken with every input at
+            its mean, and in the units of `add_output` if it was added there.
+        points : int, default 8
+            The number of designs, both ends included.
+        method : str or method options, default "auto"
+            Any method of `optimize`. A design that it leaves short of its targets is left out.
+        maximize : bool, default False
+            Whether more of the second output is better.
+        strategy : {"double-loop", "sora", "single-loop"}, optional
+            How a method is coupled to the optimizer. The default depends on the method.
+        optimizer : str or openmdao.core.driver.Driver, default "slsqp"
+            "slsqp", "pso", "pyoptsparse:NAME" or an OpenMDAO driver.
+        seed : int, default 0
+            Fixes every random number.
+        verify : bool or int, default True
+            Whether to check each design on fresh runs, or the most points of each check.
+        workers : int, default 1
+            The number of local processes that run the model.
+        executor : concurrent.futures.Executor, optional
+            An executor or a Dask client that runs the model, in place of `workers`.
+        out : str or path-like, optional
+            A new or empty run folder. By default nothing is written.
+        resume : str or path-like, optional
+            The folder of an earlier run of this same call, to go on in, in place of `out`.
+        budget : int, optional
+            The most model points of the whole front. By default there is no cap.
+        reuse : str, path-like or DataFrame, optional
+            An earlier run's folder, or a table of past runs, which "auto" or "kriging" starts from.
+        timeout : float, optional
+            The seconds after which a point is stopped. By default there is no limit.
+        retries : int, default 0
+            How many times a point is run again if the model gives no value there, raises or runs
+            out of time. Each try counts as a point.
+        start : mapping of str to float or array_like, optional
+            Where the searches for the two ends start, in place of the declared start.
+
+        Returns
+        -------
+        Front
+            Its `results` has a `Result` for each design, and its `values` their second outputs.
+            `plot_front` draws it.
+
+        Raises
+        ------
+        StudyError
+            If the output is unknown, an array or the objective itself, there are fewer than two
+            points, or as in `optimize`.
+        ReliabilityError
+            As in `optimize`.
+
+        Examples
+        --------
+        >>> import rbdo_mdao as rb
+        >>> def tie(area):
+        ...     return {"mass": area, "stress": 1000 / area, "stretch": 10 / area}
+        >>> study = rb.Study.from_function(tie)
+        >>> study.add_design_var("area", 2, 20, scatter=rb.Normal(std=0.5))
+        >>> study.add_objective("mass")
+        >>> study.add_constraint("stress", upper=200, pf=0.01)
+        >>> front = study.pareto("stretch", points=2)
+        >>> [round(result.x["area"], 1) for result in front.results]
+        [6.2, 20.0]
+        """
+        self._refuse_offline("find a front")
+        points = check_count("points", points, lowest=2)
+        request = make_request(method, strategy, optimizer, verify)
+        settings = make_settings(
+            seed, workers, executor, out, resume, budget, reuse, timeout, retries
+        )
+        trading = copy(self)
+        trading._definition = self._definition.reporting(name)
+        prepare_front(trading._model, settings, request, name)
+        with trading._call(settings, start) as call:
+            return pareto(call, request, name, points, bool(maximize))
 
     @property
     def _is_offline(self) -> bool:

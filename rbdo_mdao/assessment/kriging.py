@@ -159,7 +159,7 @@ def unaudited(
         if all(map(surrogate.emulator, model.places(event.columns))):
             found = estimated(model.event(event.cuts))
             pf = found.pf if found.pf > LEAST_PROBABILITY else 0.0
-            total = replace(total, pf=pf, interval=found.interval)
+            total = replace(total, pf=pf, interval=found.interval, failures=found.failures)
         measured.append(Measured(event, total, doubt="it is not audited yet"))
     if not (outlier := surrogate.followed):
         return Findings.of(measured)

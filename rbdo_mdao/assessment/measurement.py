@@ -49,6 +49,7 @@ class Stream(IntEnum):
     SEARCH = 15
     SCAN = 16
     LINES = 17
+    AS_BUILT = 18
 
 
 @dataclass(frozen=True)
@@ -198,7 +199,7 @@ def _by_shared_samples(
         if taylor:
             outputs = taylor(at_design.transform.to_x(u))
         else:
-            outputs = at_design.outputs(u, margins.columns)
+            outputs = at_design.sampled(u, margins.columns)
         for system, counts in blamed.items():
             counts += margins.culprits(system, outputs).sum(axis=0)
         each = margins(outputs)

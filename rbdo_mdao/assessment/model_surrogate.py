@@ -71,7 +71,7 @@ class ModelSurrogate:
         others: Sequence[int] = (),
     ) -> None:
         self.live = live
-        asked = (*columns_for(events), *others)
+        asked = (*live.problem.traded, *columns_for(events), *others)
         aggregates = {
             column: one
             for column, one in live.evaluator.backend.aggregates.items()
@@ -188,12 +188,20 @@ class ModelSurrogate:
         return values
 
     def _guess(self, x: Array, columns: Sequence[int]) -> Array:
-        """NaN for the outputs that it does not stand for."""
-        values = np.full((len(x), len(columns)), np.nan)
-        for at, column in enumerate(columns):
-            if column in self.place:
-                values[:, [at]] = self.surrogate.mean(x, [self.place[column]])
-        return values
+        """An output that it does not stand for is learned from the runs that gave it anyway."""
+        surrogate = self.surrogate
+        width = self.live.evaluator.backend.width
+        others = Surrogate(surrogate.scales, width)
+        if width <= MOST_OUTPUTS and not self.place.keys() >= set(columns):
+            runs = np.reshape([*map(self.live.evaluator.recalled, surrogate.x)], (-1, width))
+            is_known = np.isfinite(runs[:, columns]).all(axis=1)
+            if is_known.sum() > np.count_nonzero(surrogate.scales):
+                others.add(surrogate.x[is_known], runs[is_known])
+        each = [
+            surrogate.mean(x, [self.place[c]]) if c in self.place else others.mean(x, [c])
+            for c in columns
+        ]
+        return np.hstack([x[:, :0], *each])
 
     def has_run(self, x: Array) -> bool:
         return bool((self.surrogate.x == self.live.evaluator.as_run(x[None])).all(axis=1).any())

@@ -128,7 +128,7 @@ def verify(
     found = with_causes(at_design, found, active, budget, believed.values())
     # A picture must not cost more runs than the verification itself.
     runs = _GRID_POINTS if rest else _GRID_POINTS // 2
-    if is_shared or budget.left < runs**2:
+    if is_shared or budget.left < runs**2 or at_design.problem.traded:
         return found
     return replace(found, plane=_plane(at_design, events, runs))
 
@@ -275,7 +275,7 @@ def _output_samples(
     at_design: ModelAtDesign, limits: list[Limit], count: int, seed: int
 ) -> dict[Limit, Array]:
     u = np.concatenate(list(FSMCS().draw(at_design.dimension, count, seed)))
-    outputs = at_design.outputs(u, columns_of(limits)).T
+    outputs = at_design.sampled(u, columns_of(limits)).T
     return {limit: y[np.isfinite(y)] for limit, y in zip(limits, outputs, strict=True)}
 
 

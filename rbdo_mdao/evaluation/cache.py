@@ -5,6 +5,8 @@ from collections import OrderedDict
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
+import numpy as np
+
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.backends.backend import Kind, Part
 
@@ -66,6 +68,9 @@ class Cache:
         if twin:
             twin.askers.append(task)
         return twin
+
+    def finished(self, key: bytes) -> list[Entry]:
+        return [one for one in self._points.get(key, ()) if isinstance(one.outcome, np.ndarray)]
 
     def add(self, key: bytes, entry: Entry) -> None:
         self._points.setdefault(key, []).append(entry)

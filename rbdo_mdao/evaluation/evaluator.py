@@ -59,6 +59,16 @@ class Evaluator(Dispatcher):
         entries = self._fetch(Job(made, part, x), Kind.VALUES)
         return np.array([entry.numbers()[places] for entry in entries]).reshape(len(x), len(places))
 
+    def recalled(self, x: Array) -> Array:
+        """Every output at the point `x`, as far as it has run there already, and else NaN."""
+        values = np.full(self.backend.width, np.nan)
+        with self._cache.lock:
+            entries = self._cache.finished(x.tobytes())
+        for entry in entries:
+            columns = list(self.backend.columns_in(entry.part))
+            values[columns] = entry.numbers()[columns]
+        return values
+
     def jacobians(self, x: Array, columns: Columns) -> Array:
         """The model's own derivatives at each row: shape (rows, columns, inputs)."""
         if not self.backend.keeps_state:

@@ -27,6 +27,8 @@ _NEGLIGIBLE = 0.01
 _USUAL_TARGET = 1e-4
 # No request to the model has points of more designs than this.
 _MOST_LATEST = 1000
+# Of a sample, so many runs are enough for a polynomial.
+_MOST_KEPT = 512
 
 
 class LiveModel:
@@ -143,11 +145,16 @@ class LiveModel:
 
 
 class ModelAtDesign(InputsAtDesign):
-    """The live model about one design."""
+    """The live model about one design.
+
+    `samples` has the first runs of a plain sample, under True, and of one with inflated scatter:
+    their points, and their outputs by column.
+    """
 
     def __init__(self, live: LiveModel, design: Array) -> None:
         super().__init__(live.problem, design)
         self.live = live
+        self.samples: dict[bool, tuple[Array, dict[int, Array]]] = {}
 
     def inputs(self, u: Array) -> Array:
         self.live.note_use(self.design)
@@ -155,6 +162,18 @@ class ModelAtDesign(InputsAtDesign):
 
     def outputs(self, u: Array, columns: Columns) -> Array:
         return self.live.evaluator.values(self.inputs(u), columns)
+
+    def sampled(self, u: Array, columns: Columns, is_plain: bool = True) -> Array:
+        """As `outputs`, of a sample that also shows how the parts come out."""
+        evaluator = self.live.evaluator
+        backend = evaluator.backend
+        free = [
+            c for c in backend.columns_in(evaluator.part(columns)) if c < backend.declared_width
+        ]
+        outputs = self.outputs(u, (*columns, *free))
+        kept = outputs[:_MOST_KEPT, len(columns) :].T.copy()
+        self.samples.setdefault(is_plain, (u[:_MOST_KEPT], dict(zip(free, kept, strict=True))))
+        return outputs[:, : len(columns)]
 
     def nominal(self, columns: Columns, linearize: bool) -> Array:
         run = self.live.derivatives if linearize else self.live.evaluator

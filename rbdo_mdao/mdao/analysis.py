@@ -133,6 +133,11 @@ class Analysis(ABC):
     def run(self, at_design: ModelAtDesign, warm: bool = True) -> Outcome:
         """Without `warm`, the outcome neither uses nor changes what earlier runs left."""
 
+    def indices(self, outcome: Outcome) -> dict[str, float]:
+        """What it believes of each event, by label: the index of the worst side."""
+        rows = zip(self.row_limits, outcome.probabilities(), strict=False)
+        return {limit.label: one.beta for limit, one in sorted(rows, key=lambda row: -row[1].beta)}
+
     def kept_inside(self, at_design: ModelAtDesign, margins: ArrayLike, idle: ArrayLike) -> Array:
         """A limit that no random input moves fails for certain if rounding leaves it outside."""
         margins = np.array(margins)

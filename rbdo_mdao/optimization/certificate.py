@@ -11,6 +11,7 @@ must itself show that its model is true to first order at d.
 """
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from math import inf
 from typing import Self
 
@@ -22,6 +23,18 @@ _EDGE = 0.99
 _POOR = 0.4
 # One that keeps more than this share bears the model out.
 _GOOD = 0.7
+
+
+class Effort(IntEnum):
+    """How far one search of a series checks its design. No design below BESIDE is returned."""
+
+    # It ignores the scatter.
+    NOMINAL = 0
+    # It trusts its local model, and only shows where the next search is to go.
+    ROUGH = 1
+    # A neighbouring design has had the whole scan.
+    BESIDE = 2
+    FULL = 3
 
 
 def is_converged(feasible: bool, gain: float, rtol: float, stopped_at: float = inf) -> bool:

@@ -24,6 +24,7 @@ from rbdo_mdao.optimization.carriers import (
 from rbdo_mdao.optimization.correction.by_values import by_values
 from rbdo_mdao.optimization.correction.loop import Correction, first_order_seeds
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
+from rbdo_mdao.optimization.history import indices_of
 from rbdo_mdao.optimization.kept_points import KeptPoints
 from rbdo_mdao.optimization.optimality.planes import RTOL
 from rbdo_mdao.optimization.outer_loop import OuterLoop
@@ -105,7 +106,7 @@ def find_optimum(
     # A partial that is missing may be truly zero at the start, and not here.
     if not live.derivatives.recheck_zeros(optimum.solution.at_design.means, live.columns):
         optimum = run(optimum.solution.design, None)
-    outer.finish(optimum.solution)
+    outer.finish(optimum.solution, partial(indices_of, optimum.believed))
     optimum.objective_scale = outer.objective_scale.first
     return optimum
 

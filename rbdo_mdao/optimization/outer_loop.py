@@ -14,7 +14,7 @@ from rbdo_mdao.mdao.analysis import HAIR, Analysis, optional
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.descent import Descent
 from rbdo_mdao.optimization.drivers import uses_gradients
-from rbdo_mdao.optimization.history import History
+from rbdo_mdao.optimization.history import History, Indices
 from rbdo_mdao.optimization.optimality import probes
 from rbdo_mdao.optimization.optimality.bundle_method import BundleMethod
 from rbdo_mdao.optimization.optimality.planes import RTOL, ObjectiveScale, Planes
@@ -109,12 +109,13 @@ class OuterLoop:
         point = stage.point(design)
         return stage.solution(point, final and probes.passes_at_once(self._planes(stage, point)))
 
-    def _record(self, design: Array, point: Iterate | None) -> None:
+    def _record(self, design: Array, point: Iterate | None, indices: Indices | None = None) -> None:
         if point is None or self._scaling is None:
             self.history.add(design)
         else:
             violation = self._scaling.violation(point, soft_too=True)
-            self.history.add(design, self.live.problem.sense * point.objective, violation)
+            objective = self.live.problem.sense * point.objective
+            self.history.add(design, objective, violation, indices or point.indices)
 
     def _minimize(self, stage: Stage, point: Iterate, rtol: float, patient: bool) -> StageResult:
         """Run the user's driver, and once more, rescaled, if it fails; SLSQP then confirms it."""
@@ -231,12 +232,14 @@ class OuterLoop:
     def is_better(self, one: StageResult, other: StageResult) -> bool:
         return one.feasible and (not other.feasible or self.gain(one.point, other.point) > RTOL)
 
-    def finish(self, solution: StageResult) -> None:
+    def finish(self, solution: StageResult, indices: Indices) -> None:
         """End the history on the design that is returned."""
         self._scaling = None
         with optional("the scales at the optimum"):
             self._scaling = solution.stage.scaling_at(solution.point)
-        self.history.during("optimum", lambda: self._record(solution.design, solution.point))
+        self.history.during(
+            "optimum", lambda: self._record(solution.design, solution.point, indices)
+        )
 
 
 def _renewed(stage: Stage, point: Iterate) -> Iterate:

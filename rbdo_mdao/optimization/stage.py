@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
@@ -54,6 +54,7 @@ class Iterate:
     equalities: Array
     outcome: Outcome
     rates: Callable[[], Rates]
+    indices: Callable[[], dict[str, float]] = dict
 
     @property
     def design(self) -> Array:
@@ -253,9 +254,9 @@ class Stage:
             require("has no derivatives", *found)
             return found
 
-        return Iterate(
-            at_design, value, np.append(certain.margins, outcome.margins), errors, outcome, rates
-        )
+        margins = np.append(certain.margins, outcome.margins)
+        indices = partial(self.analysis.indices, outcome)
+        return Iterate(at_design, value, margins, errors, outcome, rates, indices)
 
     def trial(self, design: Array) -> Iterate | None:
         """A design that a search tries, which goes into the history; None where it fails."""

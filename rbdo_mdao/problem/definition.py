@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Set
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -114,6 +115,8 @@ class Definition:
         # For single elements, named as "x[2]", which only the model can find.
         self.element_scatter: dict[str, Distribution] = {}
         self.element_targets: dict[str, float] = {}
+        # By the name of a constraint, an element or a system. An element's overrules its array's.
+        self.confidences: dict[str, float | None] = {}
         # The equalities, or their elements, that are rules for the nominal design.
         self.nominal: set[str] = set()
         self.warnings: list[str] = []
@@ -125,6 +128,10 @@ class Definition:
     @property
     def limits(self) -> list[Constraint]:
         return self.constraints + self.modes
+
+    @property
+    def has_outputs(self) -> bool:
+        return bool(self.limits or self.systems or self.outputs or self.objective)
 
     def set_val(self, port: Port, value: Any) -> None:
         _check_port(port)
@@ -202,14 +209,16 @@ class Definition:
             raise StudyError(f"The tolerance of {name!r} is a duplicate.")
         self.tolerances.append(free_tolerance(name, lower, upper, cost))
 
-    def set_target(self, name: str, pf: Any, beta: Any) -> None:
+    def set_target(self, name: str, pf: Any, beta: Any, confidence: Any = None) -> None:
         known = [limit.key for limit in self.constraints] + [rule.name for rule in self.systems]
         whole, element = self._find(name, known, "constraint or system")
         target = _target("constraint", name, pf, beta)
         if target is None:
             raise StudyError(f"The target of {name!r} needs pf or beta.")
+        confidence = _confidence(name, confidence, target)
         if element is not None:
             self.element_targets[f"{whole}[{element}]"] = _single(name, target)
+            self.confidences[f"{whole}[{element}]"] = confidence
             return
         self.systems = [
             replace(rule, target=_single(name, target)) if rule.name == name else rule
@@ -220,6 +229,8 @@ class Definition:
             for limit in self.constraints
         ]
         _forget_elements(self.element_targets, name)
+        _forget_elements(self.confidences, name)
+        self.confidences[name] = confidence
 
     def hold_at_means(self, name: str) -> None:
         whole, element = self._find(name, [limit.key for limit in self.constraints], "constraint")
@@ -276,17 +287,37 @@ class Definition:
             raise StudyError(f"The output {port.name!r} is a duplicate.")
         self.outputs.append(port)
 
+    def reporting(self, label: str) -> "Definition":
+        """A copy that reports this output, or the array of this element, if it did not."""
+        reported = [port.name for port in self.outputs]
+        name, _ = checks.split(checks.check_name(label), reported)
+        other = copy(self)
+        if name not in reported:
+            other.outputs = [*self.outputs, Port(name)]
+        return other
+
     def add_constraint(
-        self, port: Port, alias: str | None, lower: Any, upper: Any, pf: Any, beta: Any
+        self,
+        port: Port,
+        alias: str | None,
+        lower: Any,
+        upper: Any,
+        pf: Any,
+        beta: Any,
+        confidence: Any = None,
     ) -> None:
-        self.constraints.append(self._limit("constraint", port, alias, lower, upper, pf, beta))
+        limit = self._limit("constraint", port, alias, lower, upper, pf, beta)
+        confidence = _confidence(limit.key, confidence, limit.target)
+        if self.confidences.setdefault(limit.key, confidence) != confidence:
+            raise StudyError(f"The parts of {limit.key!r} differ in confidence. Give one an alias.")
+        self.constraints.append(limit)
 
     def add_failure_mode(self, port: Port, alias: str | None, lower: Any, upper: Any) -> None:
         mode = self._limit("failure mode", port, alias, lower, upper, None, None)
         refuse_equality(mode.key, mode)
         self.modes.append(mode)
 
-    def add_system(self, name: str, fails_if: Any, pf: Any, beta: Any) -> None:
+    def add_system(self, name: str, fails_if: Any, pf: Any, beta: Any, confidence: Any) -> None:
         taken = [limit.key for limit in self.limits] + [rule.name for rule in self.systems]
         if checks.check_name(name) in taken:
             raise StudyError(
@@ -296,6 +327,7 @@ class Definition:
         target = _target("system", name, pf, beta)
         cuts = None if fails_if is None else _cut_sets(name, fails_if)
         pf = None if target is None else _single(name, target)
+        self.confidences[name] = _confidence(name, confidence, target)
         self.systems.append(FailureRule(name, cuts, pf))
 
     def _limit(
@@ -455,6 +487,20 @@ def _target(kind: str, key: str, pf: Any, beta: Any) -> Array | None:
             raise StudyError(f"beta of {key!r} must lie between -8 and {Z_LIMIT}, not {beta!r}.")
         return np.asarray(ndtr(-index))
     return None if pf is None else check_target(pf, f"pf of {key!r}")
+
+
+def _confidence(name: str, given: Any, target: Array | None) -> float | None:
+    if given is None:
+        return None
+    confidence = checks.number(given, f"The confidence of {name!r}")
+    if not 0 < confidence < 1:
+        raise StudyError(
+            f"The confidence of {name!r} must be a fraction between 0 and 1 (90% is 0.9), not "
+            f"{given!r}."
+        )
+    if target is None:
+        raise StudyError(f"{name!r} has a confidence but no target. Give it pf or beta too.")
+    return confidence
 
 
 def _single(name: str, target: Array) -> float:

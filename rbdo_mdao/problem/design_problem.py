@@ -11,7 +11,6 @@ from rbdo_mdao import checks
 from rbdo_mdao.arrays import Array, Indices
 from rbdo_mdao.backends.backend import Backend, Resolved
 from rbdo_mdao.errors import StudyError
-from rbdo_mdao.problem.definition import FailureRule
 from rbdo_mdao.problem.limits import (  # noqa: F401
     Cut,
     Event,
@@ -19,7 +18,6 @@ from rbdo_mdao.problem.limits import (  # noqa: F401
     Side,
     System,
     sides_of,
-    systems_of,
 )
 from rbdo_mdao.problem.statistics import MOST_INPUTS, Chaos, Statistic
 from rbdo_mdao.problem.stock import nearest_size
@@ -65,7 +63,6 @@ class DesignProblem:
 
     limits: list[Limit]
     modes: list[Limit]
-    rules: list[FailureRule]
     systems: list[System]
     # The outputs that are only reported, with their columns.
     reported: dict[str, tuple[Resolved, slice]]
@@ -76,6 +73,8 @@ class DesignProblem:
     objective_units: str | None
     maximize: bool
     statistic: Statistic | None
+    # On a front: the columns of both outputs, each of which is at times the objective.
+    traded: tuple[int, ...] = ()
 
     @property
     def sense(self) -> float:
@@ -118,6 +117,15 @@ class DesignProblem:
         """The runs that the objective takes at one design, beyond that at the means."""
         return len(self.chaos.nodes) if self.chaos else 0
 
+    @cached_property
+    def reported_columns(self) -> dict[str, int]:
+        """By the label of each element."""
+        return {
+            label: columns.start + i
+            for name, (port, columns) in self.reported.items()
+            for i, label in enumerate(port.labels(name))
+        }
+
     @property
     def targeted(self) -> list[Limit]:
         return [limit for limit in self.limits if limit.target]
@@ -131,15 +139,23 @@ class DesignProblem:
         """A copy with narrower bounds, which starts as `near` this design as they allow."""
         return replace(self, lower=lower, upper=upper, start=np.clip(near, lower, upper))
 
+    def with_events(self, changed: Mapping[Event, Any]) -> Self:
+        """A copy with other limits and systems in the place of these."""
+        systems = []
+        for system in self.systems:
+            cuts = tuple(
+                tuple(replace(side, limit=changed.get(side.limit, side.limit)) for side in cut)
+                for cut in system.cuts
+            )
+            systems.append(replace(changed.get(system, system), cuts=cuts))
+        limits = [changed.get(limit, limit) for limit in self.limits]
+        return replace(self, limits=limits, systems=systems)
+
     def retargeted(self, names: Collection[str], target: float) -> Self:
         """A copy in which these constraints, elements and systems have another target."""
-        limits = [
-            replace(limit, target=target) if limit.key in names or limit.label in names else limit
-            for limit in self.limits
-        ]
-        rules = [replace(r, target=target) if r.name in names else r for r in self.rules]
-        systems = systems_of(rules, limits + self.modes)
-        return replace(self, limits=limits, rules=rules, systems=systems)
+        every: list[Event] = [*self.limits, *self.systems]
+        named = [e for e in every if e.key in names or e.label in names]
+        return self.with_events({event: replace(event, target=target) for event in named})
 
     def is_stocked(self, design: Array) -> bool:
         return all(design[i] in sizes for i, sizes in self.stock.items())

@@ -51,7 +51,7 @@ class Limit(_Targeted):
     """A constraint on one output element, `column`. Without a `target` it holds at the means.
 
     `key` is the name of its declaration. It is `nominal` if the user declared it a rule for the
-    nominal design.
+    nominal design. With a `confidence`, the target is to hold although fits are uncertain.
     """
 
     label: str
@@ -62,6 +62,7 @@ class Limit(_Targeted):
     upper: float
     target: float | None
     nominal: bool = False
+    confidence: float | None = None
 
     @property
     def is_equality(self) -> bool:
@@ -96,6 +97,7 @@ class System(_Targeted):
     label: str
     target: float | None
     cuts: tuple[Cut, ...] = field(hash=False, repr=False)
+    confidence: float | None = None
 
     @property
     def key(self) -> str:

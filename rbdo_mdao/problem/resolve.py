@@ -1,7 +1,7 @@
 """Fitting a definition to its model, which knows the sizes, units and values of the variables."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -25,10 +25,10 @@ from rbdo_mdao.problem.definition import (
 )
 from rbdo_mdao.problem.design_problem import WARM_START, DesignProblem
 from rbdo_mdao.problem.inputs import InputsAtDesign
-from rbdo_mdao.problem.limits import Limit, systems_of
+from rbdo_mdao.problem.limits import Event, Limit, systems_of
 from rbdo_mdao.problem.stock import MOST_STOCKED, nearest_size, refuse_held, within
 from rbdo_mdao.problem.tolerances import Tolerances
-from rbdo_mdao.uncertainty.distributions import Centred
+from rbdo_mdao.uncertainty.distributions import Centred, Widened
 
 # The outputs that are not read yet, in the order of `_backend`, each with its columns.
 Outputs = Iterator[tuple[Resolved, slice]]
@@ -62,12 +62,14 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
     refuse_held({labels[i]: (stock[i], laws[i]) for i in held})
     start[held] = [nearest_size(stock[i], start[i]) for i in held]
 
+    if confidence := max(filter(None, definition.confidences.values()), default=None):
+        laws = [law and Widened(law, confidence) for law in laws]
     free = Tolerances(definition.tolerances, labels, laws, start)
 
     outputs = zip(backend.outputs, backend.columns, strict=True)
     limits = _with_element_rules(_limits(definition.constraints, outputs, 0), definition)
     modes = _limits(definition.modes, outputs, len(limits))
-    rules = definition.systems.copy()
+    rules = definition.systems
     _refuse_repeats([limit.label for limit in limits + modes] + [rule.name for rule in rules])
     reported = {output.name: next(outputs) for output in definition.outputs}
     objective, objective_label, objective_units = _objective(definition, outputs)
@@ -91,7 +93,6 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
         held=held,
         limits=limits,
         modes=modes,
-        rules=rules,
         systems=systems_of(rules, limits + modes),
         reported=reported,
         objective=objective,
@@ -100,6 +101,8 @@ def resolve(definition: Definition, cold: bool = False) -> DesignProblem:
         maximize=definition.maximize,
         statistic=definition.statistic,
     )
+    if confidence:
+        problem = _with_confidences(problem, definition.confidences)
     if cold or not (isinstance(backend, OpenMDAOBackend) and backend.can_start_warm):
         return problem
     try:
@@ -207,6 +210,35 @@ def _with_element_rules(limits: list[Limit], definition: Definition) -> list[Lim
         for at in places:
             limits[at] = replace(limits[at], nominal=True)
     return limits
+
+
+def _with_confidences(problem: DesignProblem, given: Mapping[str, float | None]) -> DesignProblem:
+    """The design then depends on the number of measurements, so the description has those too."""
+    changed: dict[Event, Event] = {}
+    for event in problem.events:
+        if confidence := given.get(event.label, given.get(event.key)):
+            changed[event] = replace(event, confidence=confidence)
+    variables = problem.variables
+    if changed and not variables.fitted:
+        raise StudyError(
+            f"{next(iter(changed)).label!r} has a confidence, but no input was fitted to "
+            "measurements. Give one the distribution or the scatter of rb.fit_distribution, or "
+            "leave confidence= out."
+        )
+    lines = [f"confidence of {e.label!r} = {e.confidence!r}" for e in changed.values()]
+    warnings = []
+    for i, (sample, _, wider) in variables.fitted.items():
+        lines.append(f"{variables.names[i]!r} is fitted to {len(sample)} values")
+        if wider > 1:
+            warnings.append(
+                f"The range of {variables.names[i]!r} may be {wider - 1:.0%} wider than its fit, "
+                "with the confidence that was asked for. Every figure is of that wider range."
+            )
+    return replace(
+        problem.with_events(changed),
+        description=problem.description + lines,
+        warnings=problem.warnings + warnings,
+    )
 
 
 def _objective(definition: Definition, outputs: Outputs) -> tuple[int | None, str, str | None]:

@@ -77,7 +77,7 @@ def free_tolerance(name: str, lower: object, upper: object, cost: Any) -> FreeTo
     return tolerance
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class _FixedSpread(Distribution):
     """One element's law, whose spread at any mean is that at this `mean`."""
 
@@ -89,6 +89,9 @@ class _FixedSpread(Distribution):
         if recipe.relative and np.isnan(recipe.mean):
             return recipe._replace(spread=recipe.spread * abs(self.mean), relative=False)
         return recipe
+
+    def __repr__(self) -> str:
+        return f"{self.law!r}, with a chosen std"
 
 
 class Tolerances:

@@ -165,6 +165,79 @@ class Audit:
 
 
 @dataclass(frozen=True)
+class Assurance:
+    """How a probability that rests on fitted inputs stands to a target with a confidence.
+
+    Attributes
+    ----------
+    confidence : float
+        The confidence that was asked for.
+    bound : float
+        With that confidence, the true probability is no greater.
+    allowed : float
+        The probability under the fits at which `bound` would be the target.
+    doubled : mapping of str to float
+        By input: the bound if it had twice as many measurements that looked alike.
+    """
+
+    confidence: float
+    bound: float
+    allowed: float
+    doubled: Named[float]
+
+
+@dataclass(frozen=True)
+class AsBuilt:
+    """How one output comes out over real parts, in its own units.
+
+    Attributes
+    ----------
+    mean, std : float
+        Its mean and standard deviation, or NaN if the runs do not tell.
+    shares : mapping of str to float
+        Each random input's total Sobol index, largest first. With interactions they add up to more
+        than 1. Of over 20 inputs, those below 0.001 are left out.
+    basis : str
+        What these figures rest on.
+    cpk : float or None
+        For a limit: the distance from the mean to the nearer bound, over three deviations.
+    ppm : float or None
+        For a limit: its failure probability in parts per million, which need not be the one that
+        `cpk` would give a normal output.
+    """
+
+    mean: float
+    std: float
+    shares: Named[float]
+    basis: str
+    cpk: float | None = None
+    ppm: float | None = None
+
+
+@dataclass(frozen=True)
+class RandomInput:
+    """One random input at the design.
+
+    Attributes
+    ----------
+    distribution : str
+        As it was declared.
+    units : str or None
+        Its units.
+    mean, std : float
+        Its real mean and standard deviation, after any truncation.
+    measurements : int or None
+        The number of values that it was fitted to, if it was.
+    """
+
+    distribution: str
+    units: str | None
+    mean: float
+    std: float
+    measurements: int | None
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A failure probability, with the evidence for it.
 
@@ -197,6 +270,11 @@ class Estimate:
         Why the interval cannot be relied on, or "" if it can.
     audit : Audit or None
         The check on fresh runs, where the evidence is a surrogate.
+    sample_range : (float, float) or None
+        Where inputs were fitted to measurements: the 95% range of `pf` that those allow, if the
+        families are right. `pf` and `interval` take the fits as exact.
+    assurance : Assurance or None
+        What is known with the confidence of its target, if that has one.
     """
 
     pf: float
@@ -212,6 +290,8 @@ class Estimate:
     shares: Named[float] = field(default_factory=Named, repr=False)
     doubt: str = ""
     audit: Audit | None = field(default=None, repr=False)
+    sample_range: tuple[float, float] | None = None
+    assurance: Assurance | None = None
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The data of what `optimize`, `assess`, `compare` and `sweep` return.
+"""The data of what `optimize`, `assess`, `compare`, `sweep` and `pareto` return.
 
 The public classes of `review/outcomes.py` extend these, and describe every field.
 """
@@ -10,10 +10,12 @@ from typing import Any
 
 from rbdo_mdao.results.evidence import (
     Allocation,
+    AsBuilt,
     Calls,
     ConstraintResult,
     Estimate,
     Plane,
+    RandomInput,
     Spread,
     Step,
 )
@@ -45,6 +47,8 @@ class _OneDesign(Record):
     std: Named[Any] = field(default_factory=Named)
     route: tuple[Step, ...] = ()
     pending: Path | None = None
+    inputs: Named[RandomInput] = field(default_factory=Named)
+    as_built: Named[AsBuilt] = field(default_factory=Named)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -71,6 +75,7 @@ class ResultData(_OneDesign):
     modes: Named[ConstraintResult] = field(default_factory=Named)
     allocation: Named[Allocation] = field(default_factory=Named)
     statistic: Spread | None = None
+    gains: Named[float] = field(default_factory=Named)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -109,3 +114,19 @@ class SweepData(Record):
 
     targets: tuple[float, ...]
     results: tuple[ResultData, ...]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FrontData(Record):
+    """The trade-off between the objective and a second `output`, which has these `values`."""
+
+    output: str
+    maximize: bool
+    points: int
+    values: tuple[float, ...]
+    results: tuple[ResultData, ...]
+    rejected: tuple[ResultData, ...]
+    deterministic: tuple[tuple[float, float], ...]
+    calls: Calls
+    route: tuple[Step, ...]
+    more_points: int

@@ -9,13 +9,21 @@ from typing import Any
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import codec, files
 from rbdo_mdao.results.files import AnyPath
-from rbdo_mdao.results.records import AssessmentData, ComparisonData, Record, ResultData, SweepData
+from rbdo_mdao.results.records import (
+    AssessmentData,
+    ComparisonData,
+    FrontData,
+    Record,
+    ResultData,
+    SweepData,
+)
 
 _KINDS = {
     "result": ResultData,
     "assessment": AssessmentData,
     "comparison": ComparisonData,
     "sweep": SweepData,
+    "front": FrontData,
 }
 
 
@@ -49,6 +57,8 @@ def read(folder_or_file: AnyPath, kinds: Mapping[str, type] = _KINDS) -> Any:
         record = codec.decode(kinds[kind], data, kind, path.absolute().parent)
         if kind == "sweep" and len(record.targets) != len(record.results):
             raise ValueError("its targets and results differ in number")
+        if kind == "front" and len(record.values) != len(record.results):
+            raise ValueError("its values and results differ in number")
         return record
 
 

@@ -86,6 +86,14 @@ class Result(records.ResultData, _Shown):
     statistic : Spread or None
         For a robust objective, its verified value with a 95% interval, and each input's share of
         the variance.
+    inputs : mapping of str to RandomInput
+        Each random input's `distribution`, `mean`, `std` and number of `measurements`.
+    as_built : mapping of str to AsBuilt
+        How the objective, each limit and each reported output come out over real parts: `mean`,
+        `std`, `cpk`, `ppm`, the inputs' `shares`, and the `basis` of these.
+    gains : mapping of str to float
+        Where a target with a confidence binds: about how much better the objective would be with
+        twice as many measurements of each fitted input.
     meets_targets : bool or None
         True if verification shows every target met, and False if it shows one missed or a
         deterministic constraint is violated. None if the evidence does not decide, or there is
@@ -195,6 +203,11 @@ class Assessment(records.AssessmentData, _Shown):
         The allowed failure probabilities, with None where there is no target.
     modes : tuple of str
         The names that are failure modes, which bind only through a system.
+    inputs : mapping of str to RandomInput
+        Each random input's `distribution`, `mean`, `std` and number of `measurements`.
+    as_built : mapping of str to AsBuilt
+        How the objective, each limit and each reported output come out over real parts: `mean`,
+        `std`, `cpk`, `ppm`, the inputs' `shares`, and the `basis` of these.
     any_failure : Estimate or None
         The probability that at least one constraint or system fails, where it was measured.
     meets_targets : bool or None
@@ -315,7 +328,55 @@ class Sweep(records.SweepData, _Several):
     results: tuple[Result, ...]
 
 
-def load(folder_or_file: str | os.PathLike[str]) -> Result | Assessment | Comparison | Sweep:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Front(records.FrontData, _Several):
+    """The trade-off between the objective and a second output, as `Study.pareto` returns it.
+
+    It prints as tables with a verdict, and `plot_front` draws it.
+
+    Attributes
+    ----------
+    results : tuple of Result
+        The designs, from the best objective to the best second output. None dominates another.
+        Each is shown to meet its targets or, without verification, believed to.
+    values : tuple of float
+        The second output of each, with every input at its mean.
+    output : str
+        The name of the second output.
+    maximize : bool
+        Whether more of it is better.
+    points : int
+        The number of designs that was asked for. A front of stock sizes may have fewer.
+    rejected : tuple of Result
+        The designs that were left out, as they are not shown to meet their targets.
+    deterministic : tuple of (float, float)
+        The objective and the second output along the front that ignores the scatter. It is empty
+        where kriging served.
+    calls : Calls
+        The model points and gradients of the whole call.
+    route : tuple of Step
+        The steps that the run took.
+    more_points : int
+        About how many more model points the run needs, if its budget ran out. Otherwise it is 0.
+    study : str
+        The name of the study.
+    seed : int
+        The seed of all random numbers.
+    versions : mapping of str to str
+        The versions of this package and of the libraries that it ran on.
+    seconds : float
+        The wall time of the call, in seconds.
+    folder : pathlib.Path or None
+        The run folder, or None if the call wrote none.
+    """
+
+    results: tuple[Result, ...]
+    rejected: tuple[Result, ...]
+
+
+def load(
+    folder_or_file: str | os.PathLike[str],
+) -> Result | Assessment | Comparison | Sweep | Front:
     """Read the record that a finished run saved. The model is not needed.
 
     Parameters
@@ -325,7 +386,7 @@ def load(folder_or_file: str | os.PathLike[str]) -> Result | Assessment | Compar
 
     Returns
     -------
-    Result, Assessment, Comparison or Sweep
+    Result, Assessment, Comparison, Sweep or Front
         What the call returned, with `folder` set to where it lies now.
 
     Raises
@@ -348,4 +409,4 @@ def load(folder_or_file: str | os.PathLike[str]) -> Result | Assessment | Compar
     True
     """
     kinds = {"result": Result, "assessment": Assessment, "comparison": Comparison, "sweep": Sweep}
-    return storage.read(folder_or_file, kinds)
+    return storage.read(folder_or_file, kinds | {"front": Front})

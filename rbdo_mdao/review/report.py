@@ -12,11 +12,13 @@ from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results import files
 from rbdo_mdao.results.device import read_device_figures
 from rbdo_mdao.results.manifest import Manifest, read_manifest
-from rbdo_mdao.results.records import DesignRecord, Record, ResultData, SweepData
+from rbdo_mdao.results.records import DesignRecord, FrontData, Record, ResultData, SweepData
 from rbdo_mdao.review.layout import SummaryTable, as_html
+from rbdo_mdao.review.parts import inputs
 from rbdo_mdao.review.plots import (
     plot_convergence,
     plot_distributions,
+    plot_front,
     plot_limit_states,
     plot_sweep,
     plot_tolerances,
@@ -60,6 +62,7 @@ _CAPTIONS = {
     ),
     "Believed and checked": "What each method believes, and what a check on fresh runs shows.",
     "Price of reliability": "The best objective for each allowed failure probability.",
+    "Trade-off": "The best objective for each value of the second output.",
 }
 
 
@@ -82,7 +85,8 @@ def write_page(run: SavedRun) -> Path:
     facts = {name: _text(value) for name, value in manifest.settings.items() if value is not None}
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
-    steps = run.route if isinstance(run, DesignRecord) else ()
+    steps = run.route if isinstance(run, DesignRecord | FrontData) else ()
+    design = next(iter(parts_of(run).values()), run)
     page = as_html(
         "report.html",
         summary=summarize(run),
@@ -90,6 +94,7 @@ def write_page(run: SavedRun) -> Path:
         route=SummaryTable(
             ("Step", "why", "points"), [(s.what, s.why, f"{s.points:,}") for s in steps]
         ),
+        inputs=inputs(design) if isinstance(design, DesignRecord) else None,
         links=_links(run, folder.absolute()),
         facts=facts,
         versions=run.versions if isinstance(run, Record) else manifest.versions,
@@ -112,7 +117,7 @@ class Gallery:
         self.device: list[tuple] = []
         self.omitted: list[str] = []
         self._add(run, "")
-        if parts := parts_of(run):
+        if (parts := parts_of(run)) and not isinstance(run, FrontData):
             name = featured(parts)
             if isinstance(run, SweepData):
                 met = [name for name, result in parts.items() if outcome(result) == "met"]
@@ -141,6 +146,8 @@ def _plots_of(run: SavedRun) -> dict[str, Callable]:
         return {"Convergence": lambda run: draw_stages(run.stages)} if run.stages else {}
     if isinstance(run, SweepData):
         return {"Price of reliability": plot_sweep}
+    if isinstance(run, FrontData):
+        return {"Trade-off": plot_front}
     if not isinstance(run, DesignRecord):
         return {"Believed and checked": plot_beliefs}
     is_result = isinstance(run, ResultData)

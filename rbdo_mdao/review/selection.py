@@ -11,6 +11,7 @@ from rbdo_mdao.results.records import (
     AssessmentData,
     ComparisonData,
     DesignRecord,
+    FrontData,
     ResultData,
     SweepData,
 )
@@ -39,10 +40,11 @@ def _assessed(assessment: AssessmentData, name: str, found: Estimate) -> Constra
     target = assessment.targets.get(name)
     modes = assessment.modes
     low, high = found.interval or (found.pf / _APPROXIMATE, math.inf)
+    allowed = found.assurance.allowed if found.assurance else target
     met = None
-    if target and low > target and not assessment.pending:
+    if allowed and low > allowed and not assessment.pending:
         met = False
-    elif target and high <= target and not found.doubt:
+    elif allowed and high <= allowed and not found.doubt:
         met = True
     active = name not in modes or len(modes) == len(assessment)
     verified = found if found.interval else None
@@ -62,7 +64,9 @@ def known(c: ConstraintResult) -> Estimate | None:
 def excess(c: ConstraintResult) -> float:
     """That probability, over its target if it has one."""
     estimate = known(c)
-    return estimate.pf / (c.target or 1.0) if estimate else 0.0
+    if not estimate:
+        return 0.0
+    return (estimate.assurance.bound if estimate.assurance else estimate.pf) / (c.target or 1.0)
 
 
 def margin(c: ConstraintResult, values: Any) -> Any:
@@ -161,7 +165,10 @@ def loosest_first(sweep: SweepData) -> list[tuple[float, ResultData]]:
 
 
 def parts_of(record: object) -> Results:
-    """The results of a comparison or a sweep, by a label. Other records have none."""
+    """The results of a comparison, a sweep or a front, by a label. Other records have none."""
+    if isinstance(record, FrontData):
+        rejected = {f"rejected {place}": one for place, one in enumerate(record.rejected, 1)}
+        return {f"design {place}": one for place, one in enumerate(record.results, 1)} | rejected
     if isinstance(record, SweepData):
         return {f"target {probability(pf, 6)}": result for pf, result in loosest_first(record)}
     return record.results if isinstance(record, ComparisonData) else {}

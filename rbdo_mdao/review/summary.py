@@ -1,9 +1,9 @@
 """What is said of each kind of record, in the terminal, a notebook and the report alike."""
 
 from rbdo_mdao.results.evidence import Calls, Estimate
-from rbdo_mdao.results.records import DesignRecord, Record, ResultData, SweepData
+from rbdo_mdao.results.records import DesignRecord, FrontData, Record, ResultData, SweepData
 from rbdo_mdao.results.wording import calls, counted, grouped, listed, plain
-from rbdo_mdao.review import tables, verdict
+from rbdo_mdao.review import parts, tables, verdict
 from rbdo_mdao.review.layout import TONES, Summary
 from rbdo_mdao.review.selection import (
     Designs,
@@ -37,6 +37,8 @@ def summarize(record: Record) -> Summary:
         return _of_design(record)
     if isinstance(record, SweepData):
         return _of_sweep(record)
+    if isinstance(record, FrontData):
+        return _of_front(record)
     return of_several(record.study, "comparison of methods", parts_of(record))
 
 
@@ -110,6 +112,7 @@ def _of_design(run: DesignRecord) -> Summary:
         used = grouped((estimate.method, name) for name, estimate in run.items())
         notes = [f"Method for {listed(names)}: {method}." for method, names in used.items()]
         notes.append(f"Model evaluations: {calls(run.calls)}.")
+    shown += parts.of_fits(run) + parts.as_built(run)
     if knows_nothing(run):
         shown = shown[:1]
     status = _HEADLINES[outcome(run)], TONES[outcome(run)]
@@ -126,6 +129,20 @@ def _of_sweep(sweep: SweepData) -> Summary:
         tables=tables.of_sweep(sweep),
         warnings=warnings_among(runs),
         notes=[_evaluations(*sweep.results)],
+    )
+
+
+def _of_front(front: FrontData) -> Summary:
+    runs = parts_of(front)
+    return Summary(
+        title=front.study,
+        subtitle=f"trade-off with {front.output}"
+        + "".join(f" by {_how(r)}" for r in front.results[:1]),
+        status=_tally(runs) if runs else (_HEADLINES["budget spent"], TONES["budget spent"]),
+        verdict=verdict.of_front(front),
+        tables=tables.of_front(front),
+        warnings=warnings_among(runs),
+        notes=[f"Model evaluations: {calls(front.calls)}."],
     )
 
 

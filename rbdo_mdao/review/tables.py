@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from operator import attrgetter
 
 from rbdo_mdao.results.evidence import Calls, ConstraintResult, Spread
-from rbdo_mdao.results.records import AssessmentData, DesignRecord, ResultData, SweepData
+from rbdo_mdao.results.records import AssessmentData, DesignRecord, FrontData, ResultData, SweepData
 from rbdo_mdao.results.wording import (
     ANY,
     estimated,
@@ -33,8 +33,10 @@ from rbdo_mdao.review.selection import (
     outcome,
     overall,
     ranked_tolerances,
+    scalars,
     shares_of,
     stopped_short,
+    targeted,
     why_undecided,
 )
 
@@ -81,6 +83,7 @@ def of_result(result: ResultData) -> list[SummaryTable]:
             ("Objective", "maximum" if result.maximize else "minimum", "deterministic", "price"),
             [(labelled(result, result.objective_name), *objectives, price(result))],
         ),
+        of_designs(("Output", "at the means"), [_outputs(result)]),
         *(_statistic(result.statistic) if result.statistic else ()),
         _of_limits("Constraint", ("at the means", "limits", "state"), bounded),
         _of_limits("Failure mode", ("at the means", "limits"), modes),
@@ -119,6 +122,25 @@ def of_sweep(sweep: SweepData) -> list[SummaryTable]:
     ]
 
 
+def of_front(front: FrontData) -> list[SummaryTable]:
+    if not front.results:
+        return []
+    rows: list[Row] = []
+    for place, (value, result) in enumerate(zip(front.values, front.results, strict=True), 1):
+        worst = estimated(next(map(known, targeted(result)), None))
+        rows.append((str(place), number(result.objective), number(value), worst, outcome(result)))
+    first = front.results[0]
+    names = [labelled(first, name) for name in (first.objective_name, front.output)]
+    return [
+        SummaryTable(("Front", *names, "nearest pf", "outcome"), rows),
+        of_designs(("Design", *(row[0] for row in rows)), [*map(choices_of, front.results)]),
+    ]
+
+
+def _outputs(result: ResultData) -> dict[str, float]:
+    return {labelled(result, name): value for name, value in scalars(result.outputs).items()}
+
+
 def of_designs(header: Row, designs: Sequence[Mapping[str, float]]) -> SummaryTable:
     return SummaryTable(header, _joined([*map(_numbers, designs)]), folding.of_designs(designs))
 
@@ -132,6 +154,7 @@ def side_by_side(runs: Designs) -> SummaryTable:
         if section := _joined([column.get(title, {}) for column in columns]):
             rows += [(title,), *section]
     fold = folding.of_designs(map(choices_of, runs.values()))
+    fold |= folding.of_designs(_outputs(r) for r in runs.values() if isinstance(r, ResultData))
     fold |= folding.of_limits({name: events(run) for name, run in runs.items()}, _title)
     return SummaryTable(("", *runs), rows, fold)
 
@@ -147,6 +170,7 @@ def _sections(run: DesignRecord) -> dict[str, _Cells]:
     sections: dict[str, _Cells] = {
         "Design": _numbers(choices_of(run)),
         "Objective": {},
+        "Outputs": {},
         "Outcome": {"any constraint fails": estimated(run.any_failure), "targets": outcome(run)},
         "Model evaluations": _counts(run.calls),
     }
@@ -157,6 +181,7 @@ def _sections(run: DesignRecord) -> dict[str, _Cells]:
             labelled(run, run.objective_name): number(run.objective),
             "price of reliability": price(run),
         }
+        sections["Outputs"] = _numbers(_outputs(run))
         sections["Verification"] = _counts(run.verification_calls)
     for c in events(run):
         sections[_title(c)] = dict(zip(rows, _figures(c, rows.values()), strict=True))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from rbdo_mdao.results.evidence import ConstraintResult
-from rbdo_mdao.results.records import AssessmentData, DesignRecord, ResultData, SweepData
+from rbdo_mdao.results.records import AssessmentData, DesignRecord, FrontData, ResultData, SweepData
 from rbdo_mdao.results.wording import (
     bound,
     counted,
@@ -18,6 +18,7 @@ from rbdo_mdao.results.wording import (
     quantity,
     share,
 )
+from rbdo_mdao.review.parts import fits_in_words
 from rbdo_mdao.review.price import cost_in_words, tolerances_in_words
 from rbdo_mdao.review.selection import (
     Designs,
@@ -51,6 +52,10 @@ _TO_DECIDE = {
     "too close": [
         "To decide it, optimize for a slightly stricter target, or allow more points with verify=."
     ],
+}
+_ON_A_FRONT = {
+    "met": "Every design on the front meets its targets.",
+    "no targets": "No constraint has a reliability target.",
 }
 _IN_A_SWEEP = {
     "met": "The target is met",
@@ -167,9 +172,49 @@ def of_sweep(sweep: SweepData) -> list[str]:
     return sentences or ["The sweep has no targets."]
 
 
+def of_front(front: FrontData) -> list[str]:
+    results = front.results
+    sentences = ["No design was found that is shown to meet its targets."]
+    if results:
+        sentences = [_span(front), _ON_A_FRONT.get(standing(results[0]), "No design is verified.")]
+        if unsure := [str(place) for place, one in enumerate(results, 1) if not one.converged]:
+            sentences.append(f"The search did not converge for {listed(unsure, 8)}.")
+        sentences += _caveats(results[0])
+    for first in front.rejected[:1]:
+        count = counted(len(front.rejected), "design")
+        sentences += [
+            f"The front leaves out {count}. Of the first:",
+            *findings(first),
+            *advice(first),
+        ]
+    if front.more_points:
+        total = front.calls.values + front.more_points
+        sentences.append(f"The budget ran out. The front needs one of about {total:,} in all.")
+    elif not front.rejected and 1 < len(results) < front.points:
+        sentences.append(f"No more than {len(results)} different designs were found on it.")
+    return sentences
+
+
+def _span(front: FrontData) -> str:
+    first = front.results[0]
+    last = front.results[-1]
+    name = first.objective_name
+    objective = quantity(last.objective, last.units.get(name), 4)
+    value = quantity(front.values[-1], last.units.get(front.output), 4)
+    if first is not last:
+        return (
+            f"As {front.output} goes from {number(front.values[0], 4)} to {value}, {name} goes "
+            f"from {number(first.objective, 4)} to {objective}."
+        )
+    opening = (
+        "One design was found" if front.rejected or front.more_points else "No trade-off was found"
+    )
+    return f"{opening}: {name} is {objective}, and {front.output} is {value}."
+
+
 def _of_assessment(assessment: AssessmentData) -> list[str]:
     if not assessment:
-        return ["There is no constraint to assess."]
+        return ["No output has a limit, so this shows only how the parts come out."]
     if all(math.isnan(estimate.pf) for estimate in assessment.values()):
         return ["The budget ran out before any probability was known.", _go_on(assessment)]
     if ranked := targeted(assessment):
@@ -321,6 +366,10 @@ def _fault(c: ConstraintResult) -> str:
 
 def _rate(c: ConstraintResult, verb: str = "fails", often: str = "") -> str:
     against = f" (target {probability(c.target)})" if c.target else ""
+    if (estimate := known(c)) and (sure := estimate.assurance):
+        bound = probability_beside(sure.bound, c.target)
+        confidence = probability(sure.confidence)
+        against = f" by the fits, and up to {bound} with {confidence} confidence{against}"
     return f"{c.name} {verb} {often or _how_often(c)} of the time{against}"
 
 
@@ -340,15 +389,16 @@ def _clauses(clauses: Iterable[str]) -> str:
 
 
 def _caveats(run: DesignRecord) -> list[str]:
-    """What rests on a surrogate, and what is in doubt."""
+    """What rests on a few measurements or on a surrogate, and what is in doubt."""
     ranked = worst_first(run)
     if not (audits := audits_of(run)):
-        return _doubts(ranked)
+        return [*fits_in_words(run), *_doubts(ranked)]
     # The limits of one run share their surrogate's runs and its audit.
     audit = next(iter(audits.values()))
     is_mixed = any(c.verified and c.name not in audits for c in ranked)
     whose = f" for {listed(list(audits))}" if is_mixed else ""
     return [
+        *fits_in_words(run),
         f"The evidence{whose} is a surrogate audited by {counted(len(audit.real), 'run')} of the "
         f"model, of {audit.runs:,} in all. A narrow band of failures could lie between so few.",
         *_doubts(ranked),

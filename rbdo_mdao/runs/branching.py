@@ -53,7 +53,7 @@ class _Tree:
 def best_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> Candidate:
     """In stock sizes, if the problem has any."""
     if not problem.stock:
-        return run.design(problem, near)
+        return replace(run.design(problem, near), posed=problem)
     try:
         tree = _branch_and_bound(run, problem, near)
     except ReliabilityError as error:
@@ -67,7 +67,7 @@ def best_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> C
     nearest = tree.nearest
     if tree.best:
         found = tree.best
-    elif _has_room(run) and not tree.needed:
+    elif has_room(run) and not tree.needed:
         found = _solved_branch(run, nearest, nearest.start, is_branch=False)
     else:
         found = run.cut_short(run.live_for(nearest).at(nearest.start), is_feasible=False)
@@ -79,13 +79,15 @@ def best_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> C
     solution = found.solution
     objective = problem.sense * solution.point.objective
     violation = 0.0 if solution.feasible else np.nan
-    run.history.conclude(solution.design, objective, violation)
+    run.history.conclude(solution.design, objective, violation, found.believed)
     # A feasible design that the branches did not lead to shows that one of them was misjudged.
     if not tree.complete or (solution.feasible and not tree.best):
         solution = replace(solution, converged=False)
     # A branch's deterministic optimum is not the study's, and so gives no price.
     needed = max(found.needed, tree.needed)
-    return replace(found, solution=solution, deterministic=None, outer=None, needed=needed)
+    return replace(
+        found, solution=solution, deterministic=None, outer=None, needed=needed, posed=problem
+    )
 
 
 def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None) -> _Tree:
@@ -98,7 +100,7 @@ def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None
     for _ in range(MOST_SEARCHES):
         if tree.needed or not pending:
             break
-        if not _has_room(run):
+        if not has_room(run):
             tree.needed = 1
             break
         branch = pending.pop()
@@ -133,7 +135,7 @@ def _branch_and_bound(run: DesignRun, problem: DesignProblem, near: Array | None
     return tree
 
 
-def _has_room(run: DesignRun) -> bool:
+def has_room(run: DesignRun) -> bool:
     return run.budget.left >= _LEAST_FOR_A_BRANCH + 2 * run.last_points
 
 
@@ -147,7 +149,7 @@ def _solved_branch(
 
 def _least(run: DesignRun, root: DesignProblem) -> float:
     """The objective of a root that leaves nothing to choose, if one run gives it."""
-    if (root.lower < root.upper).any() or root.statistic or not _has_room(run):
+    if (root.lower < root.upper).any() or root.statistic or not has_room(run):
         return -np.inf
     at_design = run.live_for(root).at(root.start)
     output = at_design.nominal(at_design.live.columns, linearize=False)[0]

@@ -1,8 +1,8 @@
 """From a problem to a design: by each route in turn, and as far as the budget goes."""
 
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar, cast
@@ -13,12 +13,13 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.doubts import points_for_doubts
 from rbdo_mdao.assessment.earlier import AS_ROUNDED
 from rbdo_mdao.assessment.kriging import unaudited
-from rbdo_mdao.assessment.measurement import Findings
+from rbdo_mdao.assessment.measurement import Findings, Measured
 from rbdo_mdao.errors import BudgetSpent, Declined, RunsPending, StudyError
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.optimization.drivers import chosen_driver
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
-from rbdo_mdao.optimization.history import History
+from rbdo_mdao.optimization.history import History, Indices, indices_of
 from rbdo_mdao.optimization.optimum import Optimum, find_optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.optimization.stage import FEASIBLE, distinct
@@ -30,8 +31,10 @@ from rbdo_mdao.optimization.surrogate.search import (
 )
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.limits import Event
+from rbdo_mdao.reliability.first_order.pma import PMA
 from rbdo_mdao.reliability.kriging.analysis import Kriging
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
+from rbdo_mdao.reliability.probability import Probability
 from rbdo_mdao.reliability.sampling.auto import Auto
 from rbdo_mdao.results import files
 from rbdo_mdao.results.evidence import Calls
@@ -51,6 +54,7 @@ _SPENT = "its share of the budget ran out"
 _KEPT_BY_SAMPLING = 600
 # A design ranks by its violation, and then by its objective. Every one is ahead of this.
 _UNRANKED = (np.inf, np.inf)
+_OF_OBJECTIVE = "objective", "objective_label", "maximize", "statistic"
 
 
 @dataclass(kw_only=True)
@@ -61,6 +65,9 @@ class Candidate(Optimum):
     `rates` are given where the model cannot be asked for derivatives. `needed` is about the number
     of points in all that would finish a search which was cut short. If it is `beyond_kriging`,
     only sampling would. After a step back, it was designed for `safer_targets`.
+
+    It answers the `posed` problem, which may differ from the study's in its targets, its objective
+    and a further limit. If it `is_rough`, it lacks the checks of its route.
     """
 
     outer: OuterLoop | None = None
@@ -70,19 +77,27 @@ class Candidate(Optimum):
     needed: int = 0
     beyond_kriging: bool = False
     safer_targets: dict[Event, float] = field(default_factory=dict)
+    posed: DesignProblem | None = None
+    is_rough: bool = False
+    gains: dict[str, float] = field(default_factory=dict)
 
     @property
     def at_design(self) -> ModelAtDesign:
         return self.solution.at_design
 
+    def belief_of(self, event: Event) -> Measured:
+        """By its label, since it may have been posed with another target."""
+        alike = (one for other, one in self.believed.items() if other.label == event.label)
+        return next(alike, Measured(event, Probability(0.0, "none")))
+
 
 class WatchedHistory(History):
     """It keeps the `best` design of the latest stage, and shows it as progress."""
 
-    def __init__(self, problem: DesignProblem, path: Path | None, progress: Progress) -> None:
-        super().__init__(problem, path)
+    def __init__(self, live: LiveModel, path: Path | None, progress: Progress) -> None:
+        super().__init__(live, path)
         self._progress = progress
-        self.best = problem.start
+        self.best = live.problem.start
         self.holds = False
         self._rank = _UNRANKED
 
@@ -90,9 +105,15 @@ class WatchedHistory(History):
         self._rank = _UNRANKED
         return super().during(stage, work)
 
-    def add(self, design: Array, objective: float = np.nan, violation: float = np.nan) -> None:
-        super().add(design, objective, violation)
-        problem = self._problem
+    def add(
+        self,
+        design: Array,
+        objective: float = np.nan,
+        violation: float = np.nan,
+        indices: Indices = dict,
+    ) -> None:
+        super().add(design, objective, violation, indices)
+        problem = self.problem
         rank = max(violation, FEASIBLE), problem.sense * objective
         if rank < self._rank:
             self._rank = rank
@@ -107,9 +128,12 @@ class WatchedHistory(History):
         self._rank = _UNRANKED
         self.add(design, objective, violation)
 
-    def conclude(self, design: Array, objective: float, violation: float) -> None:
+    def conclude(
+        self, design: Array, objective: float, violation: float, believed: Mapping[Event, Measured]
+    ) -> None:
         """End the history with the design that is returned."""
-        self.during("optimum", lambda: self.add(design, objective, violation))
+        indices = partial(indices_of, believed)
+        self.during("optimum", lambda: self.add(design, objective, violation, indices))
 
 
 class DesignRun(Run):
@@ -118,9 +142,13 @@ class DesignRun(Run):
     All of them share the evaluator, and a route that has declined one is not tried on the next.
     """
 
-    def __init__(self, call: Call, folder: RunFolder | None, request: Request) -> None:
+    def __init__(
+        self, call: Call, folder: RunFolder | None, request: Request, searches: float = 1
+    ) -> None:
         problem = call.problem
-        super().__init__(call, folder, request.method, problem.start, True, bool(request.verify))
+        verified = bool(request.verify)
+        super().__init__(call, folder, request.method, problem.start, True, verified, searches)
+        self.effort = Effort.FULL
         if self.budget.left < 2 * (points := problem.statistic_points):
             raise StudyError(
                 f"The objective's statistic takes {points:,} points at one design, so it needs "
@@ -130,7 +158,29 @@ class DesignRun(Run):
         # The record of a design takes these: its outputs at the means, and its statistic.
         self.last_points = 1 + points
         path = call.path and call.path / files.HISTORY
-        self.history = WatchedHistory(problem, path, self.progress)
+        self.history = WatchedHistory(self.live, path, self.progress)
+
+    @contextmanager
+    def taking(self, effort: Effort) -> Iterator[None]:
+        """No more than this effort, in the searches that follow."""
+        before = self.effort
+        self.effort = min(before, effort)
+        try:
+            yield
+        finally:
+            self.effort = before
+
+    def in_own_terms(self, found: Candidate) -> Candidate:
+        """With the study's objective, if another was posed."""
+        own = self.call.problem
+        posed = found.at_design.problem
+        if posed.objective_name == own.objective_name and posed.objective == own.objective:
+            return found
+        objective = {name: getattr(own, name) for name in _OF_OBJECTIVE}
+        at_design = self.live_for(replace(posed, **objective)).at(found.solution.design)
+        at_design.samples = found.at_design.samples
+        point = solution_at(at_design, True, True).point
+        return replace(found, solution=replace(found.solution, point=point))
 
     def live_for(self, problem: DesignProblem) -> LiveModel:
         return LiveModel(problem, self.live.evaluator, problem.start, moving=True)
@@ -140,6 +190,7 @@ class DesignRun(Run):
     ) -> Candidate:
         """By each route in turn. A search from `near` an optimum needs no deterministic one."""
         live = self.live_for(problem)
+        self.history.problem = problem
         start = problem.start
         if near is not None:
             start = near = np.clip(near, problem.lower, problem.upper)
@@ -174,7 +225,17 @@ class DesignRun(Run):
         driver = chosen_driver(self.request.optimizer, seed)
         outer = OuterLoop(live, self.history, driver, self.progress.stage)
         direct = None
-        if self.route.what == EXPANSIONS:
+        method = self.route.method
+        strategy = self.request.strategy_for(problem)
+        is_rough = self.effort is Effort.ROUGH
+        if self.effort is Effort.NOMINAL:
+            strategy = None
+            self.turn_to("deterministic front", "It prices the reliability.")
+        elif is_rough and self.route.what != EXPANSIONS:
+            is_rough = method.is_adaptive and not problem.variables.listed
+            method = PMA() if is_rough else method
+            self.turn_to(*self.route[:2])
+        elif self.route.what == EXPANSIONS:
             why = "It starts the search, and prices the reliability."
             self.turn_to("deterministic optimum", why)
             direct = partial(self._by_expansions, outer)
@@ -182,11 +243,10 @@ class DesignRun(Run):
         if [route.what for route in self.routes[-2:]] == [SAMPLING, KRIGING]:
             kept += _KEPT_BY_SAMPLING * len(problem.events)
         with self.budget.limited_to(self.budget.limit - kept):
-            strategy = self.request.strategy_for(problem)
-            optimum = find_optimum(outer, self.route.method, strategy, seed, near, direct)
+            optimum = find_optimum(outer, method, strategy, seed, near, direct)
             # What a record asks of the model is a part of the search's cost.
             rows_of(optimum, Findings(), None)
-        return Candidate(**vars(optimum), outer=outer)
+        return Candidate(**vars(optimum), outer=outer, is_rough=is_rough)
 
     def _by_expansions(self, outer: OuterLoop, starts: list[Array]) -> Optimum | None:
         """`find_optimum` calls this as `direct`, at the deterministic optimum.
@@ -202,7 +262,7 @@ class DesignRun(Run):
             # Another start may lead to a feasible design. Many a branch of stock sizes has none.
             for start in distinct(starts):
                 search = ExpansionSearch(
-                    outer, cast(Auto, route.method), self.call.seed, self.aside
+                    outer, cast(Auto, route.method), self.call.seed, self.aside, self.effort
                 )
                 solution, believed = search.run(start)
                 found.append(Optimum(solution, None, believed, search=search))
@@ -239,8 +299,9 @@ class DesignRun(Run):
 
         options = cast(Kriging, self.route.method)
         tell = history.supersede
+        is_rough = self.effort is Effort.ROUGH
         search = SurrogateSearch(
-            model, options, self.call.seed, self.progress.stage, tell, is_branch
+            model, options, self.call.seed, self.progress.stage, tell, is_branch, is_rough
         )
         try:
             found = history.during(KRIGING, lambda: search.run(start, most))
@@ -264,7 +325,10 @@ class DesignRun(Run):
                 "from there by the surrogate."
             )
         solution = solution_at(at_design, found.feasible, found.converged, found.broken)
-        history.conclude(at_design.design, found.objective, found.shortfall)
+        measured = found.audit.measured
+        if is_rough and not measured:
+            measured = unaudited(model, at_design, problem.events, self.call.seed).measured
+        history.conclude(at_design.design, found.objective, found.shortfall, measured)
 
         is_full = bool(found.needed) and self.budget.limit >= MOST_RUNS
         if is_full:
@@ -272,7 +336,7 @@ class DesignRun(Run):
                 f"Kriging did not settle in {len(model.surrogate):,} runs, and handles at most "
                 f"{MOST_RUNS}. Use method='auto' with no budget, or with a far larger one."
             )
-        believed = {event: one for event, one in found.audit.measured.items() if event.target}
+        believed = {event: one for event, one in measured.items() if event.target}
         return Candidate(
             solution,
             believed=believed,
@@ -282,4 +346,5 @@ class DesignRun(Run):
             rates=partial(model.rates, at_design),
             needed=found.needed,
             beyond_kriging=found.is_hopeless or is_full,
+            is_rough=is_rough,
         )

@@ -23,15 +23,18 @@ from rbdo_mdao.assessment.verification import (
 from rbdo_mdao.backends.backend import explain
 from rbdo_mdao.budget import Share
 from rbdo_mdao.errors import BudgetSpent
+from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.optimization.drivers import optimizer_name
 from rbdo_mdao.problem.design_problem import Event
 from rbdo_mdao.reliability.kriging.surrogate import MOST_RUNS
 from rbdo_mdao.results import files, storage
+from rbdo_mdao.results.evidence import Calls
+from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.review.outcomes import Result
 from rbdo_mdao.review.summary import warnings_of
 from rbdo_mdao.runs import forecast
-from rbdo_mdao.runs.branching import best_design
+from rbdo_mdao.runs.as_built import allowance, with_as_built
 from rbdo_mdao.runs.call import Call
 from rbdo_mdao.runs.design import Candidate, DesignRun
 from rbdo_mdao.runs.folders.diagram import write_diagram
@@ -40,6 +43,7 @@ from rbdo_mdao.runs.records import result_of
 from rbdo_mdao.runs.request import Request
 from rbdo_mdao.runs.routes import EXPANSIONS, KRIGING, accuracy_of, routes_for
 from rbdo_mdao.runs.step_back import needlessly_safe, stepped_back
+from rbdo_mdao.runs.sureness import sure_design
 
 _log = logging.getLogger(__name__)
 
@@ -57,8 +61,8 @@ def optimize(call: Call, request: Request, warm: Result | None = None) -> Result
             if call.path:
                 write_diagram(call.problem, request.method, call.path / files.N2)
             near = call.problem.design_from(warm.x, warm.std) if warm else None
-            candidate = best_design(run, call.problem, near)
-            result, candidate = _verify_and_record(run, candidate)
+            candidate = sure_design(run, call.problem, near)
+            result, candidate = verified_result(run, candidate, Calls())
             # A drawing takes a run of the model, which is not counted but needs room in a budget.
             if call.path and run.budget.left:
                 faults = _draw_device(call, candidate.at_design.means, call.path)
@@ -70,8 +74,28 @@ def optimize(call: Call, request: Request, warm: Result | None = None) -> Result
     return call.recorded("result", request.describe(), work)
 
 
-def _verify_and_record(run: DesignRun, candidate: Candidate) -> tuple[Result, Candidate]:
-    """Verify the design. If that just misses, step back and verify again on fresh runs."""
+def verified_result(run: DesignRun, found: Candidate, before: Calls) -> tuple[Result, Candidate]:
+    """With the parts as built. Its counts leave out the calls `before` its search."""
+    result, found, findings, most = _verify_and_record(run, found)
+    spent = calls_so_far(found.at_design) - before
+    is_sampled = bool(run.request.verify) and run.effort is Effort.FULL
+    most = 0 if found.needed else min(most, allowance(spent.values, is_sampled))
+    at_design = run.in_own_terms(found).at_design
+    result = with_as_built(result, run, at_design, found.believed | findings.measured, most)
+    more = calls_so_far(at_design) - before - spent
+    calls = result.calls - before
+    if not run.request.verify:
+        return replace(result, calls=calls + more), found
+    return replace(result, calls=calls, verification_calls=result.verification_calls + more), found
+
+
+def _verify_and_record(
+    run: DesignRun, candidate: Candidate
+) -> tuple[Result, Candidate, Findings, float]:
+    """Verify the design. If that just misses, step back and verify again on fresh runs.
+
+    It also gives the points that are left to a verification.
+    """
     call = run.call
     asked = run.request.verify
     for steps_back in range(_MOST_STEPS_BACK + 1):
@@ -80,7 +104,7 @@ def _verify_and_record(run: DesignRun, candidate: Candidate) -> tuple[Result, Ca
             candidate = _with_frugal_checks(candidate)
         unverified = _record(run, candidate, doubts, Findings(), 0)
         if not asked:
-            return unverified, candidate
+            return unverified, candidate, Findings(), math.inf
         if call.path:
             storage.save(unverified, call.path, files.UNVERIFIED)
         budget = run.budget.share(math.inf if asked is True else asked)
@@ -101,7 +125,8 @@ def _verify_and_record(run: DesignRun, candidate: Candidate) -> tuple[Result, Ca
     searched = calls_so_far(candidate.at_design) - spent
     with run.aside(*_VERIFICATION):
         result = _record(run, candidate, doubts, found, 0 if candidate.needed else budget.left)
-    return replace(result, calls=searched, verification_calls=result.calls - searched), candidate
+    result = replace(result, calls=searched, verification_calls=result.calls - searched)
+    return result, candidate, found, budget.left
 
 
 def _verified(run: DesignRun, candidate: Candidate, seed: int, budget: Share) -> Findings:
@@ -109,7 +134,7 @@ def _verified(run: DesignRun, candidate: Candidate, seed: int, budget: Share) ->
 
     Whoever brings a table of past runs finds them dear, and gets samples only for a doubt.
     """
-    problem = run.call.problem
+    problem = candidate.posed or run.call.problem
     events: list[Event] = [*problem.targeted, *problem.systems]
     can_sample = run.method.chooses_route and budget.left >= SAMPLED * len(events)
     earlier = run.call.shared.earlier
@@ -156,6 +181,7 @@ def _record(
     run: DesignRun, candidate: Candidate, doubts: Doubts, found: Findings, most: int
 ) -> Result:
     """All its points count as the search's. `most` may go to a check of a robust objective."""
+    candidate = run.in_own_terms(candidate)
     # Where kriging serves, runs are dear.
     wanted = 0 if candidate.audit else SCATTER_POINTS
     spread, faults = spread_at(candidate.at_design, wanted, most, run.call.seed)
@@ -171,6 +197,7 @@ def _record(
         strategy=strategy,
         optimizer=optimizer_name(run.request.optimizer),
         statistic=spread,
+        gains=Named(candidate.gains),
     )
     if faults and result.converged:
         message = "The statistic that the search used is in doubt."

@@ -20,10 +20,17 @@ from rbdo_mdao.optimization.outer_loop import StageResult
 from rbdo_mdao.optimization.stage import FEASIBLE
 from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit, System
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.results.evidence import Allocation, Audit, Calls, ConstraintResult, Estimate
+from rbdo_mdao.results.evidence import (
+    Allocation,
+    Audit,
+    Calls,
+    ConstraintResult,
+    Estimate,
+)
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.review.outcomes import Result
+from rbdo_mdao.runs.fits import inputs_at, verdict_on, with_fits
 from rbdo_mdao.runs.run import Run
 
 # An output's derivatives to the design, by its column, where the model is not to be asked for them.
@@ -47,11 +54,12 @@ def common_fields(
     return run.call.origin() | {
         "method": run.method.name,
         "std": Named(live.problem.std_by_name(at_design.design)),
-        "units": _units(live.problem),
+        "units": _units(run.call.problem),
         "any_failure": _as_estimate(live, found.any_failure) if found.any_failure else None,
         "calls": calls_so_far(at_design),
         "warnings": _with_model_warnings(live, [*run.warnings, *warnings, *found.warnings]),
         "route": run.steps(),
+        "inputs": inputs_at(at_design),
     }
 
 
@@ -65,7 +73,9 @@ def result_of(
     problem = run.call.problem
     rows = rows_of(optimum, found, rates)
     modes = Named((mode.label, rows.pop(mode)) for mode in problem.modes)
-    constraints = list(rows.values())
+    by_label = {event.label: row for event, row in rows.items()}
+    declared: list[Event] = [*problem.limits, *problem.systems]
+    constraints = [_as_declared(by_label[e.label], e, run, optimum, found) for e in declared]
     verdict = all_met([row.met for row in constraints if row.target or not row.fails_if])
     is_verified = any(row.verified and row.target for row in constraints)
     if verdict and not solution.feasible:
@@ -103,6 +113,26 @@ def result_of(
         plane=found.plane,
         verification_calls=Calls(),
     )
+
+
+def _as_declared(
+    row: ConstraintResult, event: Event, run: Run, optimum: Optimum, found: Findings
+) -> ConstraintResult:
+    """The row of an event that may have been posed with a stricter target than its own."""
+    believed, verified = (
+        next((one for other, one in each.items() if other.label == event.label), None)
+        for each in (optimum.believed, found.measured)
+    )
+    row = replace(row, target=event.target)
+    if not (measured := verified or believed):
+        return row
+    # The planes that a search has aimed by are the ones to judge it by, if it saw all regions.
+    placed = believed if believed and run.method.is_adaptive and believed.total.pf else measured
+    best = row.verified or row.estimate
+    estimate = best and with_fits(best, event, placed, optimum.solution.at_design, run)
+    if not (verified and estimate):
+        return replace(row, estimate=estimate)
+    return replace(row, verified=estimate, met=verdict_on(verified.total, event, estimate))
 
 
 def all_met(verdicts: Sequence[bool | None]) -> bool | None:

@@ -212,6 +212,17 @@ def prepare_optimization(
         diagram_problem(problem, shown)
 
 
+def prepare_front(problem: DesignProblem, settings: Settings, request: Request, name: str) -> None:
+    if name not in problem.reported_columns:
+        raise StudyError(
+            f"{name!r} is not one number, as the second output of a front must be. "
+            f"{suggestion(name, list(problem.reported_columns))}"
+        )
+    if name == problem.objective_name:
+        raise StudyError(f"{name!r} is the objective itself. Name a second output.")
+    prepare_optimization(problem, settings, [request])
+
+
 def _refuse_targets(problem: DesignProblem, method: Method) -> None:
     """Those that this method cannot design for."""
     variables = problem.variables

@@ -48,8 +48,10 @@ class Run:
         design: Array,
         optimizing: bool = False,
         verified: bool = False,
+        searches: float = 1,
     ) -> None:
-        self.call = call
+        """A route must fit the share of the budget that each of so many `searches` has."""
+        self.call: Call = call
         self.method = method
         self._verified = verified
         shared = call.shared
@@ -86,7 +88,7 @@ class Run:
 
         reusing = bool(shared.earlier or shared.surrogates)
         self.traits = forecast.traits_of(self.live, optimizing, reusing)
-        routes = routes_for(self.traits, method, self.budget.left)
+        routes = routes_for(self.traits, method, self.budget.left / searches)
         if store:
             # A resumed run that began by kriging keeps to it: no other route could use its points.
             if store.notes.get("route") == KRIGING != routes[0].what and limit <= MOST_RUNS:
@@ -94,6 +96,7 @@ class Run:
             store.note("route", routes[0].what)
         self.warnings = list(shared.earlier.notes if shared.earlier else ())
         self.declined: dict[str, str] = {}
+        self._searches = searches
         self._take(routes)
         # The points of each step, by what it is and why it was taken.
         self._points: Counter[tuple[str, str]] = Counter()
@@ -104,9 +107,13 @@ class Run:
         self.routes = routes
         self.route = routes[0]
         self.typical = self.points_for(self.route)
-        self.progress.expected = min(self.typical, self.budget.limit)
+        self.progress.expected = min(int(self._searches * self.typical), self.budget.limit)
         if self.route.warning:
             self.warnings.append(self.route.warning)
+
+    @property
+    def on_surrogate(self) -> bool:
+        return self.route.what == KRIGING
 
     def points_for(self, route: Route) -> int:
         """About what the route takes without a budget."""

@@ -70,7 +70,7 @@ def _safer(
     is_finished = last.solution.feasible and not last.needed
     if not (is_finished and run.method.is_adaptive) or found is last.audit:
         return None
-    problem = run.call.problem
+    problem = last.posed or run.call.problem
     believed = dict(last.believed)
     safer_targets = dict(last.safer_targets)
     gains = {}
@@ -97,7 +97,7 @@ def _safer(
     solution = again.solution
     if not (solution.feasible and solution.converged):
         return None
-    # The record is of the study's own targets.
+    # The record is of the targets that were posed.
     own = dict(zip(safer.events, problem.events, strict=True))
     point = replace(solution.point, at_design=last.at_design.live.at(solution.design))
     return Candidate(
@@ -109,4 +109,6 @@ def _safer(
         outer=last.outer,
         rates=again.rates,
         safer_targets=safer_targets,
+        posed=problem,
+        gains=last.gains,
     )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,7 @@ class Blocks:
         is_cut = has_bound | np.isfinite(self._sigmas)
         self.is_normal = (families == NORMAL) & ~is_cut.any(axis=0)
         shaped_by_cov = (families == lognormal) | (families == weibull)
+        self.is_logarithmic = shaped_by_cov
         # Where a new mean does more than shift the distribution,
         self.stretches = self.centred & (self._relative | shaped_by_cov)
         # and where it does more than stretch it.
@@ -85,6 +87,13 @@ class Blocks:
             whole = family(mean[columns], spread[columns])
             blocks.append((columns, self._truncated(whole, columns) if any(cut_sides) else whole))
         return blocks
+
+    def moved(self, shifts: Array, factors: Array) -> "Blocks":
+        """With other means, where those are stated, and other spreads."""
+        moved = copy(self)
+        moved._mean = self._mean + shifts
+        moved._spread = self._spread * factors
+        return moved
 
     def around(self, means: Array, factors: Array) -> list[list[Block]]:
         """The marginals with every mean a `STEP` of itself smaller, and larger."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from rbdo_mdao.checks import numbers
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty import marginals
+from rbdo_mdao.uncertainty.sample import Sample
 from rbdo_mdao.uncertainty.scipy_shape import NEGLIGIBLE
 from rbdo_mdao.uncertainty.scipy_source import ScipySource
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape
@@ -22,6 +23,17 @@ _NO_SCATTER = (
     " An input without scatter needs no distribution: fix it with set_val, or leave scatter= out "
     "of a design variable."
 )
+
+
+class Fitted(NamedTuple):
+    """The `sample` behind a law. Scatter takes only its spread from that, and is not `located`.
+
+    The law is `wider` than the fit by this factor.
+    """
+
+    sample: Sample
+    located: bool
+    wider: float = 1.0
 
 
 class MarginalRecipe(NamedTuple):
@@ -37,6 +49,7 @@ class MarginalRecipe(NamedTuple):
     sigmas: float = math.inf
     nominal: float = 0.0  # what all of this is an offset from; NaN for the design variable
     moved: float = 0.0  # the mean that scatter had as it was written, and has lost
+    fitted: Fitted | None = None
 
 
 class Distribution(ABC):
@@ -158,7 +171,7 @@ class _Parametric(Distribution):
 
     def _element(self, index: int) -> Self:
         entries = {k: v[index] for k, v in self._given().items() if isinstance(v, tuple)}
-        return replace(self, **entries)
+        return replace(self, **entries) if entries else self
 
     def _arguments(self) -> str:
         return ", ".join(f"{key}={value!r}" for key, value in self._given().items())
@@ -172,9 +185,15 @@ class _ByMean(_Parametric):
     mean: ArrayLike | None = None
 
     _family: ClassVar[Any]
+    # No field, since a stored run names a fitted distribution by its numbers alone.
+    _fitted: ClassVar[Fitted | None] = None
 
     def __post_init__(self) -> None:
         self._store_numbers()
+
+    def _fitted_to(self, sample: Sample) -> Self:
+        object.__setattr__(self, "_fitted", Fitted(sample, set(self._given()) != {"std"}))
+        return self
 
     def _in_role(self, name: str, scatter: bool) -> Distribution:
         if scatter and self.mean is not None:
@@ -190,7 +209,9 @@ class _ByMean(_Parametric):
         given = self._given()
         spread = given.get("std", given.get("cov", 1.0))
         mean = given.get("mean", math.nan)
-        return MarginalRecipe(self._family, mean, spread, "std" not in given, self._positive)
+        return MarginalRecipe(
+            self._family, mean, spread, "std" not in given, self._positive, fitted=self._fitted
+        )
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -397,7 +418,7 @@ class Uniform(_ByMoments):
         if "lower" in given:
             lower = given["lower"] / 2
             upper = given["upper"] / 2
-            return MarginalRecipe(self._family, upper + lower, upper - lower)
+            return MarginalRecipe(self._family, upper + lower, upper - lower, fitted=self._fitted)
         recipe = super()._recipe()
         return recipe._replace(spread=recipe.spread * math.sqrt(3))
 
@@ -569,7 +590,7 @@ class Offset(Distribution):
         return f"Offset({self.deviation!r})"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Centred(Distribution):
     """The scatter of one element about a fixed mean, which makes it a parameter's law."""
 
@@ -582,6 +603,31 @@ class Centred(Distribution):
         if math.isnan(recipe.nominal):
             return recipe._replace(nominal=mean)
         return recipe._replace(mean=mean, lower=mean + recipe.lower, upper=mean + recipe.upper)
+
+    def __repr__(self) -> str:
+        return f"{self.scatter!r} about {self.mean:g}"
+
+
+@dataclass(frozen=True, repr=False)
+class Widened(Distribution):
+    """A law whose fitted range, if it has one, is as wide as it may be with this `confidence`.
+
+    No probability under the fit itself could tell of values beyond its hard ends.
+    """
+
+    law: Distribution
+    confidence: float
+
+    def _recipe(self) -> MarginalRecipe:
+        recipe = self.law._recipe()
+        if not (recipe.fitted and recipe.fitted.sample.family.is_bounded):
+            return recipe
+        factor = recipe.fitted.sample.widening(self.confidence)
+        fitted = recipe.fitted._replace(wider=factor)
+        return recipe._replace(spread=factor * recipe.spread, fitted=fitted)
+
+    def __repr__(self) -> str:
+        return repr(self.law)
 
 
 def _wrap(candidate: object, owner: str) -> Distribution:

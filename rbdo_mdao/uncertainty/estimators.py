@@ -9,12 +9,11 @@ Statistical Association 69(347).
 A stored run names its distributions to the last digit, so the estimates must keep their digits.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.uncertainty.distributions import (
@@ -27,6 +26,7 @@ from rbdo_mdao.uncertainty.distributions import (
     Weibull,
 )
 from rbdo_mdao.uncertainty.marginals import weibull_log_moment
+from rbdo_mdao.uncertainty.sample import LocationScale, Sample
 
 # With the sample itself that makes a thousand, so the least p-value is 0.001.
 _SIMULATIONS = 999
@@ -76,21 +76,13 @@ def _weibull_moments(location: float, scale: float) -> tuple[float, float]:
     return mean, mean * np.sqrt(np.expm1(weibull_log_moment(np.array(scale))))
 
 
-class _FittedFamily(NamedTuple):
-    standard: Any
-    # A location and a scale for each column of samples.
-    estimate: Callable[[Array], Any]
-    log_sign: int = 0  # the family is location-scale in log_sign * log(x); in x itself for 0
-    moments: Callable[[float, float], tuple[float, float]] | None = None
-
-
-FAMILIES: dict[type[Distribution], _FittedFamily] = {
-    Normal: _FittedFamily(stats.norm, _normal),
-    LogNormal: _FittedFamily(stats.norm, _normal, 1, _lognormal_moments),
-    Gumbel: _FittedFamily(stats.gumbel_r, _gumbel),
-    Weibull: _FittedFamily(stats.gumbel_r, _gumbel, -1, _weibull_moments),
-    Uniform: _FittedFamily(stats.uniform, _uniform),
-    Exponential: _FittedFamily(stats.expon, _exponential),
+FAMILIES: dict[type[Distribution], LocationScale] = {
+    Normal: LocationScale(stats.norm, _normal),
+    LogNormal: LocationScale(stats.norm, _normal, 1, _lognormal_moments),
+    Gumbel: LocationScale(stats.gumbel_r, _gumbel),
+    Weibull: LocationScale(stats.gumbel_r, _gumbel, -1, _weibull_moments),
+    Uniform: LocationScale(stats.uniform, _uniform),
+    Exponential: LocationScale(stats.expon, _exponential, has_location=False),
 }
 
 
@@ -101,6 +93,7 @@ class FamilyFit(NamedTuple):
     std: float
     statistic: float
     aic: float
+    sample: Sample
 
 
 def _anderson_darling(standard: Any, reduced: Array) -> Array:
@@ -112,21 +105,45 @@ def _anderson_darling(standard: Any, reduced: Array) -> Array:
 
 
 @np.errstate(all="ignore")  # A wild value gives an infinite statistic, which is right.
-def estimate(family: type[Distribution], values: Array) -> FamilyFit:
-    """Fit one family to values that lie in its support and are not all equal."""
-    standard, estimator, log_sign, moments = FAMILIES[family]
-    y = log_sign * np.log(values) if log_sign else values
-    location, scale = estimator(y)
-    log_likelihood = standard.logpdf(y, location, scale).sum()
-    if moments:
-        mean, std = moments(location, scale)
-        log_likelihood -= np.log(values).sum()
+def estimate(family: type[Distribution], values: Array, censored: Array) -> FamilyFit:
+    """Fit one family to `values` in its support, and to rows of the two ends of `censored` ones.
+
+    With any of those, the statistic is NaN.
+    """
+    known = FAMILIES[family]
+    ends = np.vstack([np.column_stack([values, values]), censored])
+    if known.log_sign:
+        ends = np.sort(known.log_sign * np.log(ends.clip(0)))
+    if len(censored):
+        location, scale = _likeliest(known, ends)
+        statistic = np.nan
     else:
-        mean = location + scale * standard.mean()
-        std = scale * standard.std()
-    statistic = _anderson_darling(standard, (y - location) / scale)
-    parameters = 1 if family is Exponential else 2
-    return FamilyFit(float(mean), float(std), float(statistic), 2 * (parameters - log_likelihood))
+        y = ends[:, 0].copy()
+        location, scale = known.estimate(y)
+        statistic = float(_anderson_darling(known.standard, (y - location) / scale))
+    log_likelihood = known.log_likelihood(ends, location, scale).item()
+    if known.log_sign:
+        log_likelihood -= np.log(values).sum()
+    mean, std = known.moments(location, scale)
+    aic = 2 * (1 + known.has_location - log_likelihood)
+    sample = Sample(known, ends, np.array([location, scale]))
+    return FamilyFit(float(mean), float(std), statistic, aic, sample)
+
+
+def _likeliest(known: LocationScale, ends: Array) -> tuple[float, float]:
+    """By the simplex method, from the fit that takes every end for a value. NaN if it fails."""
+    location, scale = known.estimate(ends[np.isfinite(ends)])
+
+    def parameters(steps: Array) -> tuple[float, float]:
+        return location + scale * steps[0] if known.has_location else 0.0, scale * np.exp(steps[1])
+
+    found = optimize.minimize(
+        lambda steps: -known.log_likelihood(ends, *parameters(steps)).item() / len(ends),
+        np.zeros(2),
+        method="Nelder-Mead",
+        options={"initial_simplex": np.eye(3, 2, -1), "xatol": 1e-8, "maxiter": 2000},
+    )
+    return parameters(found.x) if found.success else (np.nan, np.nan)
 
 
 @lru_cache(maxsize=32)

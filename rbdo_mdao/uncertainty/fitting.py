@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.distributions import Distribution, Exponential, Uniform
 from rbdo_mdao.uncertainty.measurements import Measurements, read_measurements
+from rbdo_mdao.uncertainty.sample import Sample
 
 # With fewer values, the standard deviation is uncertain by more than an eighth.
 _FEW = 30
@@ -33,7 +34,8 @@ class Fit:
     Attributes
     ----------
     distribution : distribution
-        The fit, for `Study.add_random_param`.
+        The fit, for `Study.add_random_param`. It remembers its measurements, so that results can
+        say how sure they are, and a target can have a `confidence`.
     scatter : distribution
         The same family and standard deviation without a mean, for a design variable.
     mean, std : float
@@ -43,11 +45,12 @@ class Fit:
     name : str
         The name of the column, or "" if there is none.
     count : int
-        The number of values.
+        The number of values, the censored ones included.
     statistic : float
         Anderson and Darling's statistic. It judges the range of the data, not the tails beyond.
     p_value : float
         Its p-value, which allows for the parameters being estimated. Below 0.05 the fit is poor.
+        Both are NaN for censored data.
     warnings : tuple of str
         Notes on a poor fit, few values, families that fit as well, and rows that were left out.
     """
@@ -73,15 +76,18 @@ class Fit:
             f"{type(self.distribution).__name__} fitted to {self.count} values{subject}",
             f"  mean  {self.mean:.{digits}g}{units}",
             f"  std   {self.std:.4g}{units}",
-            f"  fit   {verdict} (Anderson-Darling {self.statistic:.3f}, p = {self.p_value:.3f})",
         ]
+        if not math.isnan(self.p_value):
+            test = f"Anderson-Darling {self.statistic:.3f}, p = {self.p_value:.3f}"
+            lines.append(f"  fit   {verdict} ({test})")
         return "\n".join(lines + [f"  Warning: {warning}" for warning in self.warnings])
 
 
 def _candidates(family: object, known: Iterable[Any], sample: Measurements) -> list[Any]:
     name = family.strip().lower().replace("-", "") if isinstance(family, str) else None
     not_positive = np.flatnonzero(sample.values <= 0)
-    possible = [each for each in known if not (each._positive and not_positive.size)]
+    has_other_sign = not_positive.size or (sample.censored[:, 1] <= 0).any()
+    possible = [each for each in known if not (each._positive and has_other_sign)]
     if name == "best":
         # A uniform fit often wins on a few values, and would rule out every tail.
         return [each for each in possible if each is not Uniform]
@@ -90,6 +96,10 @@ def _candidates(family: object, known: Iterable[Any], sample: Measurements) -> l
     if chosen not in by_name.values():
         names = ", ".join(map(repr, by_name))
         raise StudyError(f"Cannot fit the family {family!r}. Choose 'best' or one of {names}.")
+    if len(sample.censored) and (chosen is Uniform or chosen not in possible):
+        raise sample.error(
+            None, f"{chosen.__name__} cannot take these censored values. Choose another family."
+        )
     if chosen not in possible:
         raise sample.error(
             not_positive[0],
@@ -110,14 +120,15 @@ def _poor_fit_warning(family: str, p_value: float, sample: Measurements, std: fl
 
 
 def _distribution_and_scatter(
-    family: Any, mean: float, std: float
+    family: Any, mean: float, std: float, sample: Sample
 ) -> tuple[Distribution, Distribution]:
-    if family is Exponential:
-        return Exponential(mean=mean), Exponential()
+    if family is Exponential:  # As scatter it has no parameter to be unsure of.
+        return Exponential(mean=mean)._fitted_to(sample), Exponential()
+    reach = math.sqrt(3) * std
+    whole = {"mean": mean, "std": std}
     if family is Uniform:
-        reach = math.sqrt(3) * std
-        return Uniform(lower=mean - reach, upper=mean + reach), Uniform(std=std)
-    return family(mean=mean, std=std), family(std=std)
+        whole = {"lower": mean - reach, "upper": mean + reach}
+    return family(**whole)._fitted_to(sample), family(std=std)._fitted_to(sample)
 
 
 def fit_distribution(
@@ -134,8 +145,9 @@ def fit_distribution(
 
     Parameters
     ----------
-    source : str, path-like, DataFrame or array_like
-        At least 5 readings: a text table, an .xlsx workbook, a DataFrame or a flat array.
+    source : str, path-like, DataFrame, array_like or scipy.stats.CensoredData
+        At least 5 readings: a text table, an .xlsx workbook, a DataFrame or a flat array. Censored
+        ones, as from a life test that was stopped early, are fitted by maximum likelihood.
     column : str or int, optional
         A heading, or a position from 0. A table with one column of measurements needs none.
     family : str or type, default "normal"
@@ -181,28 +193,31 @@ def fit_distribution(
         source, column, units, sheet=sheet, decimal=decimal, encoding=encoding
     )
     candidates = _candidates(family, estimators.FAMILIES, sample)
-    estimates = {f: estimators.estimate(f, sample.values) for f in candidates}
+    estimates = {f: estimators.estimate(f, sample.values, sample.censored) for f in candidates}
     usable = [f for f in candidates if 0 < estimates[f].std < math.inf]
     if not usable:
         raise sample.error(None, "the values span too many decades for this family. Check them.")
     chosen, *others = sorted(usable, key=lambda f: estimates[f].aic)
-    mean, std, statistic, aic = estimates[chosen]
-    count = sample.values.size
-    p_value = estimators.p_value(chosen, count, statistic)
-
+    mean, std, statistic, aic, remembered = estimates[chosen]
+    count = len(remembered)
     notes = list(sample.notes)
+    if censored := len(sample.censored):
+        p_value = math.nan
+        notes.append(f"{censored} of the values are censored, so the family is not tested.")
+    else:
+        p_value = estimators.p_value(chosen, count, statistic)
     if p_value < _POOR:
         notes.insert(0, _poor_fit_warning(chosen.__name__, p_value, sample, std))
         warnings.warn(notes[0], stacklevel=2)
     if rivals := [f.__name__ for f in others if estimates[f].aic < aic + _CLOSE_AIC]:
         notes.append(f"{', '.join(rivals)} would fit about as well, with other tails.")
-    if count < _FEW:
+    if count < _FEW and not censored:
         notes.append(
             f"With {count} values the standard deviation is uncertain by "
             f"{1 / math.sqrt(2 * (count - 1)):.0%} or so, and a wrong family can pass the test."
         )
     return Fit(
-        *_distribution_and_scatter(chosen, mean, std),
+        *_distribution_and_scatter(chosen, mean, std, remembered),
         mean,
         std,
         sample.units,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import compress, pairwise
 from numbers import Integral
 from typing import Any
@@ -27,13 +27,18 @@ from rbdo_mdao.tables.units import (
 
 # Fewer values say next to nothing of their scatter.
 _FEWEST = 5
+# Of censored data, so many must have two ends, and as many different numbers be among all ends.
+_FEWEST_OBSERVED = 3
 # The headings of a column that numbers the rows.
 _COUNTERS = {"", "#", "n", "no", "no.", "nr", "nr.", "id", "index", "sample", "part", "specimen"}
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """Finite values, with the file's line for each where they came from a file."""
+    """Finite values, with the file's line for each where they came from a file.
+
+    Of each `censored` one, a row has the two ends within which it lies.
+    """
 
     values: Array
     units: str | None
@@ -41,6 +46,7 @@ class Measurements:
     path: str | None = None
     lines: Sequence[int] = ()
     notes: tuple[str, ...] = ()
+    censored: Array = field(default_factory=lambda: np.empty((0, 2)))
 
     def error(self, position: int | None, cause: str) -> StudyError:
         """The error for one value, or for the sample as a whole."""
@@ -59,6 +65,18 @@ def from_array(source: ArrayLike, units: str | None) -> Measurements:
     for position in np.flatnonzero(~np.isfinite(sample.values)).tolist():
         raise sample.error(position, "the value is not finite. Correct or remove it.")
     return sample
+
+
+def from_censored(source: Any, units: str | None) -> Measurements:
+    """SciPy's `CensoredData` shows its values by no public name."""
+    censored = np.vstack(
+        [
+            np.column_stack(np.broadcast_arrays(-np.inf, source._left)),
+            np.column_stack(np.broadcast_arrays(source._right, np.inf)),
+            source._interval,
+        ]
+    )
+    return replace(from_array(source._uncensored, units), censored=censored)
 
 
 def _counts_rows(table: Table, index: int) -> bool:
@@ -131,10 +149,18 @@ def from_table(
 
 def _check_sample(sample: Measurements) -> None:
     values = sample.values
-    if values.size < _FEWEST:
-        raise sample.error(
-            None, f"a distribution needs at least {_FEWEST} values, not {values.size}."
-        )
+    censored = sample.censored
+    if (count := values.size + len(censored)) < _FEWEST:
+        raise sample.error(None, f"a distribution needs at least {_FEWEST} values, not {count}.")
+    if len(censored):
+        observed = values.size + np.isfinite(censored).all(axis=1).sum()
+        values = np.unique([*values, *censored[np.isfinite(censored)]])
+        if min(observed, values.size) < _FEWEST_OBSERVED:
+            raise sample.error(
+                None,
+                f"censored data need at least {_FEWEST_OBSERVED} different values that were "
+                "observed, exactly or within an interval. Test for longer, or test more parts.",
+            )
     if (largest := np.abs(values)).max() > 1e150:
         raise sample.error(int(largest.argmax()), "the value is too large. Correct or remove it.")
     if np.ptp(values) <= max(1e-14 * largest.max(), 1e-150):
@@ -149,6 +175,8 @@ def read_measurements(
     source: Any, column: str | int | None, units: str | None, **options: Any
 ) -> Measurements:
     """From a table or an array, with enough scatter. The `options` are those of `read_table`."""
+    from scipy.stats import CensoredData
+
     if units is not None and not (isinstance(units, str) and is_openmdao_unit(units)):
         raise StudyError(f"units={units!r} is not a unit that OpenMDAO knows, such as 'mm'.")
     if isinstance(source, str | os.PathLike) or is_frame(source):
@@ -157,6 +185,8 @@ def read_measurements(
         raise StudyError(
             "column=, sheet=, decimal= and encoding= are for a file. Pass the values alone."
         )
+    elif isinstance(source, CensoredData):
+        sample = from_censored(source, units)
     else:
         sample = from_array(source, units)
     _check_sample(sample)

@@ -5,6 +5,7 @@ u -> z mixes the correlated variables (the Nataf model); z -> x applies each one
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +47,8 @@ class RandomVariables:
         self.names = tuple(names)
         self._recipes = [distribution._recipe() for distribution in distributions]
         self._blocks = Blocks(np.array(self.names), self._recipes)
+        self.distributions = distributions
+        self.fitted = {i: one.fitted for i, one in enumerate(self._recipes) if one.fitted}
         self.discrete: dict[int, DiscreteShape] = {}
         # How many readings each measured variable has.
         self.readings: dict[int, int] = {}
@@ -157,13 +160,14 @@ class Transform:
         return gathered
 
     @cached_property
-    def _moments(self) -> Array:
-        return self._gathered("moments", 2)
+    def moments(self) -> Array:
+        """A row of means, and one of standard deviations."""
+        return self._gathered("moments", 2) + np.outer([1, 0], self._nominal)
 
     @cached_property
     def mean(self) -> Array:
         """The real means, after truncation; the median of a variable with no finite variance."""
-        return self._nominal + self._moments[0]
+        return self.moments[0]
 
     @cached_property
     def std(self) -> Array:
@@ -172,12 +176,16 @@ class Transform:
         They scale every small move of an input, so a discrete parameter, which allows none, has 0.
         """
         is_discrete = np.isin(np.arange(self.dimension), list(self._variables.discrete))
-        return np.where(is_discrete & ~self._variables._blocks.scatter, 0.0, self._moments[1])
+        return np.where(is_discrete & ~self._variables._blocks.scatter, 0.0, self.moments[1])
 
     @cached_property
     def stated_std(self) -> Array:
         """The standard deviations as the user gave them, before truncation."""
         return self._gathered("stated_std")
+
+    @property
+    def is_bounded(self) -> NDArray[np.bool_]:
+        return np.isfinite(np.ptp(self._gathered("support", 2), axis=0))
 
     @cached_property
     def moving_support(self) -> NDArray[np.bool_]:
@@ -211,6 +219,36 @@ class Transform:
         """The same means and correlations, with these factors on the standard deviations."""
         return Transform(self._variables, self._means, self._factors * factors)
 
+    def refitted(self, parameters: Mapping[int, Array]) -> "Transform":
+        """With another location and scale for these fitted variables, and the same copula."""
+        shifts = np.zeros(self.dimension)
+        factors = np.ones(self.dimension)
+        for i, (location, scale) in parameters.items():
+            sample, located, wider = self._variables.fitted[i]
+            factors[i] = scale / sample.fit[1] / wider
+            if located:
+                mean, std = sample.family.moments(location, scale)
+                fitted_mean, fitted_std = sample.family.moments(*sample.fit)
+                shifts[i] = mean - fitted_mean
+                # An exponential's spread follows its mean by itself.
+                factors[i] = std / fitted_std / wider if sample.family.has_location else 1.0
+        other = copy(self)
+        laws = self._variables._blocks.moved(shifts, factors)
+        other._blocks = laws.at(self._means, self._factors)
+        return other
+
+    def linearizing(self, u: Array) -> tuple[Array, Array]:
+        """The inputs as outputs tend to be linear in them, and their slopes to the inputs.
+
+        A lognormal or Weibull variable enters by its logarithm.
+        """
+        x = apply(self._blocks, "to_x", self._to_z(u))
+        slopes = np.ones(x.shape)
+        logarithmic = self._variables._blocks.is_logarithmic
+        slopes[:, logarithmic] = 1 / x[:, logarithmic]
+        x[:, logarithmic] = np.log(x[:, logarithmic])
+        return x, slopes
+
     def _mixed(self, points: Array, matrix: Array) -> Array:
         if self._coupled.size == self.dimension:
             return points @ matrix
@@ -229,7 +267,11 @@ class Transform:
 
     def to_x(self, u: Array) -> Array:
         """The physical values at standard normal points."""
-        return self._nominal + apply(self._blocks, "to_x", self._to_z(u))
+        return self.marginal_values(self._to_z(u))
+
+    def marginal_values(self, z: Array) -> Array:
+        """The value of each variable at its own normal score."""
+        return self._nominal + apply(self._blocks, "to_x", z)
 
     def to_u(self, x: Array) -> Array:
         """The inverse of `to_x`. A value outside its support counts as 37.5 deviations out."""
@@ -240,6 +282,12 @@ class Transform:
         """dg/du, from dg/dx at the same points."""
         dg_dz = dg_dx * apply(self._blocks, "slope", self._to_z(u))
         return self._mixed(dg_dz, self._factor) if self.correlated else dg_dz
+
+    def gradient_from_u(self, u: Array, dg_du: Array) -> Array:
+        """The inverse of `gradient_to_u`. It is zero for a discrete variable."""
+        dg_dz = self._mixed(dg_du, self._copula.inverse) if self.correlated else dg_du
+        slopes = apply(self._blocks, "slope", self._to_z(u))
+        return dg_dz / np.where(slopes > 0, slopes, np.inf)
 
     @cached_property
     def _around(self) -> list[list[Block]]:

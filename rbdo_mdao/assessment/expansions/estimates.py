@@ -77,6 +77,8 @@ _MOST_ERROR = 0.25
 _TOO_CURVED = 0.12
 # The runs with inflated scatter.
 _EXPLORED = 80
+# Those of a design whose neighbours have theirs too.
+_EXPLORED_BESIDE = 32
 # The least of them that bound anything.
 _LEAST_EXPLORED = 12
 _HISTOGRAM_LINES = 64
@@ -129,7 +131,8 @@ def measure_by_expansions(
     _expand(local, events, bounding, budget)
     if not local.events:
         return Findings(alone=local.alone)
-    count = int(np.clip(SHARE * budget.left, _LEAST_EXPLORED, _EXPLORED))
+    wanted = _EXPLORED_BESIDE if local.has_neighbour else _EXPLORED
+    count = int(np.clip(SHARE * budget.left, _LEAST_EXPLORED, wanted))
     explored = explore(local, count, budget, rng)
     measured = _measure(local, explored, accuracy, budget, rng)
     if all(map(_is_met, measured.values())):
@@ -150,9 +153,9 @@ def measure_by_expansions(
 def _expand(local: LocalModel, events: Sequence[Event], bounding: bool, budget: Share) -> None:
     """At the design points, and with a scan unless a search has made one."""
     is_known = local.indices.keys() >= set(events)
-    local.watch(
-        {e: (LOWEST, e.beta + _SLACK if bounding and e.target else _HIGHEST) for e in events}
-    )
+    # How far below its target an event with a confidence must lie is not known yet.
+    bounded = {e: e.beta + _SLACK for e in events if bounding and e.target and not e.confidence}
+    local.watch({e: (LOWEST, bounded.get(e, _HIGHEST)) for e in events})
     if reason := obstacle(local.at_design):
         for event in local.events:
             local.give_up(event, reason)
@@ -259,7 +262,8 @@ def _run_until_decided(local: LocalModel, runs: LimitRuns, accuracy: float, budg
     measuring = [event for event, surface in runs.surfaces.items() if not surface.level]
     # An event's count can fall as others' runs come to share its surface.
     least = dict.fromkeys(runs.surfaces, LEAST_RUNS + 1.0)
-    wanted = {event: max(FEW_RUNS, TELLING_RUNS / len(measuring)) for event in measuring}
+    telling = TELLING_RUNS / 2 if local.has_neighbour else TELLING_RUNS
+    wanted = {event: max(FEW_RUNS, telling / len(measuring)) for event in measuring}
     most = MOST_RUNS * max(Auto.accuracy / accuracy, 1) ** 2
     repeated = set()
     while runs.extend(least | wanted, budget):

@@ -31,6 +31,7 @@ from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.limits import Event, Side
 from rbdo_mdao.reliability.probability import SAME_REGION, are_aligned
+from rbdo_mdao.reliability.sampling.survey.scan import SCAN_LINES
 from rbdo_mdao.reliability.sobol import generator
 
 # In deviations: an expansion that is predicted to clear its index by less runs at each design.
@@ -89,6 +90,7 @@ class LocalModel:
         self.alone: dict[Event, str] = {}
         self.scatters: dict[Event, float] = {}
         self.scanned = 0
+        self.has_neighbour = False
         self._surfaces: dict[Event, tuple[object, float, int, Surface]] = {}
 
     @property
@@ -107,6 +109,11 @@ class LocalModel:
     def resume_designing(self) -> None:
         self.designing = True
         self.move_to(self.at_design, {})
+
+    def lean_on_a_neighbour(self) -> None:
+        """A design beside this one has had the lines through the means, and a wider exploration."""
+        self.has_neighbour = True
+        self.scanned = SCAN_LINES
 
     def give_up(self, event: Event, reason: str) -> None:
         self.alone.setdefault(event, reason)

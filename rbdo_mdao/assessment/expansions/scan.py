@@ -77,7 +77,7 @@ class InflatedRuns:
         uniform = SobolCopies(local.at_design.dimension, 1, rng).draw(count)
         self.u = inflated(uniform, self._scale, _reach(local))
         self._z = local.coordinates.of(self.u)
-        self.outputs = local.at_design.outputs(self.u, local.columns)
+        self.outputs = local.at_design.sampled(self.u, local.columns, is_plain=False)
         self.gained = follow_leads(local, self.u, self.outputs)
         self._check()
 

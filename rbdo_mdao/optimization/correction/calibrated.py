@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.linalg import norm
@@ -200,6 +200,13 @@ class Calibrated(Analysis):
             events=events,
             betas=np.array([event.beta for event in events]),
         )
+
+    def indices(self, outcome: Outcome) -> dict[str, float]:
+        labels = [model.measured.event.label for model in self.models]
+        indices = dict(zip(labels, cast(Prediction, outcome).betas.tolist(), strict=True))
+        for other in self.beside:
+            indices |= other.indices(outcome)
+        return indices
 
 
 def _regions(at_design: ModelAtDesign, measured: Measured, seeds: list[Hint]) -> list[Polyhedron]:

@@ -49,6 +49,7 @@ class ExpandedMargins(Analysis):
     ) -> None:
         super().__init__([])
         self.events = list(surfaces)
+        self._aims = aims
         self.members = [one for surface in surfaces.values() for one in surface.union.members]
         self._bases = np.concatenate([s.betas - aims[event] for event, s in surfaces.items()])
         self.owners: list[int] = []
@@ -118,6 +119,10 @@ class ExpandedMargins(Analysis):
             return np.vstack([each, *(shares @ each[rows] for rows, shares in chains)])
 
         return Outcome(np.array(margins), rates, tuple, spreads=[1.0] * self.rows)
+
+    def indices(self, outcome: Outcome) -> dict[str, float]:
+        margins = zip(self.events, self.of_events(outcome.margins), strict=True)
+        return {event.label: self._aims[event] + margin for event, margin in margins}
 
     def of_events(self, inequalities: Array) -> Array:
         """The least of each event's rows, which are the last of a stage's `inequalities`."""

@@ -31,7 +31,7 @@ from rbdo_mdao.assessment.expansions.scan import (
 from rbdo_mdao.assessment.expansions.surface import Surface
 from rbdo_mdao.assessment.measurement import SAMPLED, Aside, Measured, Stream
 from rbdo_mdao.errors import Declined
-from rbdo_mdao.optimization.certificate import FULL_RADIUS, TrustRegion, is_converged
+from rbdo_mdao.optimization.certificate import FULL_RADIUS, Effort, TrustRegion, is_converged
 from rbdo_mdao.optimization.correction import loop
 from rbdo_mdao.optimization.correction.loop import Believed
 from rbdo_mdao.optimization.correction.rounds import LEAST_GAP, aims_below
@@ -78,13 +78,16 @@ _CORRECTION = "correction", "Real runs on the limits show how far off the expans
 class ExpansionSearch:
     """`local` is its model of the limits, at the last design."""
 
-    def __init__(self, outer: OuterLoop, method: Auto, seed: int, aside: Aside) -> None:
+    def __init__(
+        self, outer: OuterLoop, method: Auto, seed: int, aside: Aside, effort: Effort
+    ) -> None:
         # What the loop learns from the margins would mislead a route that follows.
         self._outer = copy(outer)
         self._outer.objective_scale = deepcopy(outer.objective_scale)
         self._method = method
         self._seed = seed
         self._aside = aside
+        self._effort = effort
         self._live = outer.live
         self._rng = generator(seed, Stream.SEARCH)
         self._gaps = dict.fromkeys(outer.live.problem.events, _GAP * method.accuracy)
@@ -104,6 +107,8 @@ class ExpansionSearch:
         if reason := estimates.obstacle(at_design):
             raise Declined(reason)
         self.local = LocalModel(at_design, list(self._gaps), self._seed, designing=True)
+        if self._effort is Effort.BESIDE:
+            self.local.lean_on_a_neighbour()
         self._aim()
         self.local.step(self.local.events)
         solution, believed = self._converge(may_decline=True)
@@ -113,7 +118,8 @@ class ExpansionSearch:
         last = self._cycles[-1]
         costs = _prices_of_pf(last) * [self._gaps[event] for event in last.margins.events]
         # Near the least probability that any design has, sampling aims more finely.
-        if solution.feasible and not self._sampling and costs.max() > _DEAR:
+        is_dear = costs.max() > _DEAR and self._effort is Effort.FULL
+        if solution.feasible and not self._sampling and is_dear:
             raise Declined("the gap that they keep to a target costs too much of the objective")
         return solution, believed
 
@@ -290,6 +296,8 @@ class ExpansionSearch:
 
     def _uncorrected(self) -> list[Event]:
         local = self.local
+        if self._effort is Effort.ROUGH:
+            return []
         return [
             event
             for event, reserve in self._reserves().items()
@@ -299,6 +307,8 @@ class ExpansionSearch:
     def _needs_a_scan(self) -> bool:
         """Other modes may have come up, if the design has moved far from the last. But further
         failures could not make a design feasible, nor undo the bound of a branch."""
+        if self._effort < Effort.FULL:
+            return False
         here = self.local.at_design
         is_far = np.abs(here.design - self._explored_at) > _STILL_NEAR * self._live.sizes_at(here)
         return any(is_far) and self._is_feasible and here.problem.is_stocked(here.design)

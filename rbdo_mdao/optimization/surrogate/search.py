@@ -118,7 +118,7 @@ def solution_at(
 class SurrogateSearch:
     """`on_design` is told each design that is expected to be the best, with its objective and its
     shortfall. `audit_calls` counts what the audits took. It `is_branch` if it is one of many among
-    stock sizes, after a wider search."""
+    stock sizes, after a wider search. If it `is_rough`, a sure optimum needs no audit."""
 
     model: ModelSurrogate
     options: Kriging
@@ -126,6 +126,7 @@ class SurrogateSearch:
     on_stage: Callable[[str], None]
     on_design: Callable[[Array, float, float], None]
     is_branch: bool
+    is_rough: bool
     audit_calls: Calls = field(default_factory=Calls)
 
     def run(self, start: Array, most: float) -> SurrogateResult:
@@ -216,7 +217,7 @@ class SurrogateSearch:
     def _only_bounds(self, optima: Optima) -> bool:
         """A design between stock sizes, or far from feasible, only bounds or ends a branch."""
         is_short = self.is_branch and optima.expected.shortfall > NEAR
-        return is_short or not self.model.live.problem.is_stocked(optima.design)
+        return self.is_rough or is_short or not self.model.live.problem.is_stocked(optima.design)
 
     def _moves_a_band(self) -> bool:
         """Whether the design decides how likely a band is, which no constraint has a slope for."""

@@ -19,6 +19,16 @@ GREY = "#8793a3"
 INK = "#1e293b"
 SERIES = (BLUE, "#e07b1a", GREEN, "#8a5cc2", "#1b9aaa", "#c2548f", "#7a6a2f")
 
+_MARKS = {
+    "met": ("o", GREEN, "target met"),
+    "missed": ("X", RED, "target missed"),
+    "unconverged": ("s", RED, "not converged"),
+    "in doubt": ("D", AMBER, "in doubt"),
+    "too close": ("D", BLUE, "too close to call"),
+    "too few runs": ("^", AMBER, "too few runs to tell"),
+    "budget spent": ("s", AMBER, "budget spent"),
+}
+_UNVERIFIED = ("o", GREY, "unverified")
 # More panels would not fit on one screen.
 _MOST_PANELS = 6
 
@@ -55,6 +65,11 @@ def with_legend(figure: "Figure", loc: Any = "outside upper center", ncols: int 
     }
     figure.legend(handles=entries.values(), loc=loc, ncols=ncols, frameon=False)
     return figure
+
+
+def mark_outcome(axes: "Axes", x: float, y: float, outcome: str) -> None:
+    marker, colour, name = _MARKS.get(outcome, _UNVERIFIED)
+    axes.plot(x, y, marker, color=colour, ms=8, label=name)
 
 
 def name_rows(axes: "Axes", names: Collection[str], count: int) -> None:

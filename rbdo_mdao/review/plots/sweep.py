@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.results.records import SweepData
 from rbdo_mdao.review.plots.style import (
-    AMBER,
     BLUE,
-    GREEN,
     GREY,
     RED,
     by_decades,
     expect,
     in_percent,
     label,
+    mark_outcome,
     new_figure,
     spans_decades,
     with_legend,
@@ -23,17 +22,6 @@ from rbdo_mdao.review.selection import labelled, loosest_first, outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MARKS = {
-    "met": ("o", GREEN, "target met"),
-    "missed": ("X", RED, "target missed"),
-    "unconverged": ("s", RED, "not converged"),
-    "in doubt": ("D", AMBER, "in doubt"),
-    "too close": ("D", BLUE, "too close to call"),
-    "too few runs": ("^", AMBER, "too few runs to tell"),
-    "budget spent": ("s", AMBER, "budget spent"),
-}
-_UNVERIFIED = ("o", GREY, "unverified")
 
 
 def plot_sweep(sweep: SweepData) -> "Figure":
@@ -81,8 +69,7 @@ def plot_sweep(sweep: SweepData) -> "Figure":
     axes.plot([*reached], [*reached.values()], color=BLUE)
     for target, result in points:
         if result.feasible:
-            marker, colour, name = _MARKS.get(outcome(result), _UNVERIFIED)
-            axes.plot(target, result.objective, marker, color=colour, ms=8, label=name)
+            mark_outcome(axes, target, result.objective, outcome(result))
         else:
             # The objective of the nearest design is no price for a target that it misses.
             axes.axvline(target, color=RED, ls=":", label="no design found")

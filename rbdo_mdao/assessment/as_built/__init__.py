@@ -1,0 +1,1 @@
+"""How the outputs of one design scatter over real parts."""

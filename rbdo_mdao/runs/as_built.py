@@ -1,0 +1,105 @@
+"""The record of how the parts come out."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from rbdo_mdao.assessment.as_built.outputs import SAMPLES, Outputs, Scatter
+from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit
+from rbdo_mdao.results.evidence import AsBuilt
+from rbdo_mdao.results.named import Named
+from rbdo_mdao.results.wording import number, quantity
+from rbdo_mdao.review.outcomes import Assessment, Result
+from rbdo_mdao.runs.run import Run
+
+R = TypeVar("R", Result, Assessment)
+
+# The share of a call's points that may be added where the user counts every run,
+FRUGAL = 0.1
+# and where real samples were taken anyway.
+_LIBERAL = 0.25
+_LEAST_LIBERAL = 128
+# The most, where nothing else is asked for.
+ALONE = 1024
+# An objective's mean is far from its nominal value beyond this share of that,
+_FAR_OF_VALUE = 0.1
+# and this share of its deviation.
+_FAR_OF_STD = 0.25
+# A smaller index is not worth its place in a record.
+_LEAST_SHARE = 1e-3
+# Up to so many inputs, all have their place.
+_FEW_INPUTS = 20
+
+
+def allowance(spent: int, is_sampled: bool) -> float:
+    return min(max(_LIBERAL * spent, _LEAST_LIBERAL), ALONE) if is_sampled else FRUGAL * spent
+
+
+def with_as_built(
+    record: R, run: Run, at_design: ModelAtDesign, measured: Mapping[Event, Measured], most: float
+) -> R:
+    """It takes `most` more points at most, which its `route` has and its `calls` do not yet."""
+    problem: DesignProblem = run.call.problem
+    if not at_design.dimension or at_design.live.evaluator.pending:
+        return record
+    columns: dict[str, int] = _columns(problem)
+    outputs = Outputs(at_design, run.on_surrogate, most, run.call.seed)
+    with run.aside("as built", "The runs at hand did not show how every output scatters."):
+        scatters = outputs.scatter(tuple(sorted({*columns.values(), problem.objective or 0})))
+    limits = {limit.label: limit for limit in [*problem.limits, *problem.modes]}
+    pfs = {event.label: one.total.pf for event, one in measured.items()}
+    parts = {}
+    for label, column in columns.items():
+        part = _part(problem, scatters[column])
+        if (limit := limits.get(label)) and not limit.is_equality:
+            part = _limited(part, limit, pfs.get(label), outputs, scatters[column])
+        parts[label] = part
+    warnings = record.warnings
+    if isinstance(record, Result) and problem.objective is not None and not problem.statistic:
+        nominal = at_design.live.evaluator.recalled(at_design.means)[problem.objective]
+        warnings += _far_from_nominal(problem, _part(problem, scatters[problem.objective]), nominal)
+    return replace(record, as_built=Named(parts), warnings=warnings, route=run.steps())
+
+
+def _columns(problem: DesignProblem) -> dict[str, int]:
+    """By label. Where an output has several roles, the units of its limit serve."""
+    columns = {} if problem.objective is None else {problem.objective_label: problem.objective}
+    return (
+        columns
+        | problem.reported_columns
+        | {limit.label: limit.column for limit in [*problem.limits, *problem.modes]}
+    )
+
+
+def _part(problem: DesignProblem, scatter: Scatter) -> AsBuilt:
+    names = problem.variables.names
+    shares = sorted(zip(names, scatter.shares.tolist(), strict=False), key=lambda item: -item[1])
+    shares = [item for item in shares if item[1] > _LEAST_SHARE or len(names) <= _FEW_INPUTS]
+    return AsBuilt(float(scatter.mean), float(scatter.std), Named(shares), scatter.basis)
+
+
+@np.errstate(all="ignore")
+def _limited(
+    part: AsBuilt, limit: Limit, pf: float | None, outputs: Outputs, scatter: Scatter
+) -> AsBuilt:
+    """A limit whose probability the run has not measured gets that of its polynomial."""
+    basis = part.basis
+    if pf is None and scatter.coefficients is not None:
+        pf = float(np.mean(limit.margin(outputs.sample(scatter.coefficients)) < 0))
+        basis += f"; ppm from that too, in steps of {1e6 / SAMPLES:.0f}"
+    cpk = float(limit.margin(part.mean) / (3 * part.std))
+    return replace(part, cpk=cpk, ppm=None if pf is None else 1e6 * pf, basis=basis)
+
+
+def _far_from_nominal(problem: DesignProblem, part: AsBuilt, nominal: float) -> tuple[str, ...]:
+    if not abs(part.mean - nominal) > max(_FAR_OF_VALUE * abs(nominal), _FAR_OF_STD * part.std):
+        return ()
+    return (
+        f"The objective {problem.objective_label} is {number(nominal, 3)} with every input at its "
+        f"mean, but its mean over real parts is {quantity(part.mean, problem.objective_units, 3)}. "
+        "To optimize that, give add_objective statistic=rb.Mean().",
+    )

@@ -55,6 +55,8 @@ study.add_objective("stray", statistic=rb.Mean())
 study.add_constraint("energy", lower=171, upper=189, units="MJ", pf=1e-3)
 for name in ("quench_margin_1", "quench_margin_2", "clearance"):
     study.add_constraint(name, lower=0, pf=1e-3)
+# The least volume of all would leave the outer coil no part in shielding.
+study.add_constraint("stray", upper=5, alias="nominal stray")
 study.add_output("volume")
 
 if __name__ == "__main__":

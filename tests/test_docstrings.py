@@ -22,7 +22,7 @@ NO_DEFAULT = inspect.Parameter.empty
 EXPORTS = [getattr(package, name) for package in (rb, rbdo_magnetics) for name in package.__all__]
 # Users read these and never build them, so they list attributes in place of parameters.
 RECORDS = [
-    *(rb.Result, rb.Assessment, rb.Comparison, rb.Sweep, Fit),
+    *(rb.Result, rb.Assessment, rb.Comparison, rb.Sweep, rb.Front, Fit),
     *(kind for kind in vars(evidence).values() if dataclasses.is_dataclass(kind)),
 ]
 CALLABLES = [

@@ -27,7 +27,7 @@ from rbdo_mdao.assessment.tangent import tangent_at
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.mixture import k_means
 from rbdo_mdao.reliability.probability import DesignPoint, FailureSample, are_aligned, hazard
-from rbdo_mdao.uncertainty.sample import Sample
+from rbdo_mdao.uncertainty.sample import FittedSample
 from rbdo_mdao.uncertainty.transform import Transform
 
 # In deviations: no index goes further, since its probability would be no float.
@@ -52,21 +52,24 @@ _MOST_ROUNDS = 6
 Solved = tuple[Array, Array, float]
 
 
-class Planes:
+class FailurePlanes:
     """Each has the margin ``constant + slopes . y``, with y the inputs as `linearizing` gives
-    them. They fail below a level. Margins are in deviations of the fits."""
+    them. They fail below a level. Margins are in about the fits' deviations."""
 
     def __init__(self, at_design: ModelAtDesign, points: Sequence[DesignPoint]) -> None:
         self._fit = transform = at_design.transform
         self._u = np.reshape([point.u for point in points], (-1, at_design.dimension))
         y, to_inputs = transform.linearizing(self._u)
         normals = -np.reshape([point.direction for point in points], self._u.shape)
-        self._slopes = transform.gradient_from_u(self._u, normals) / to_inputs
-        values = np.array([point.value / point.slope for point in points])
+        slopes = transform.gradient_from_u(self._u, normals)
+        # Near the end of a bounded input, one deviation in u is next to no distance.
+        sizes = np.abs(slopes * transform.std).sum(axis=1) + 1e-300
+        self._slopes = slopes / sizes[:, None] / to_inputs
+        values = np.array([point.value / point.slope for point in points]) / sizes
         self._constants = values - np.sum(self._slopes * y, axis=1)
         self._fitted = at_design.problem.variables.fitted
         # The inputs that each sample was fitted to, of those that act.
-        self.samples = defaultdict[Sample, list[int]](list)
+        self.samples = defaultdict[FittedSample, list[int]](list)
         for i, fitted in self._fitted.items():
             if self._slopes[:, i].any():
                 self.samples[fitted.sample].append(i)
@@ -79,16 +82,18 @@ class Planes:
         """Under the fits."""
         return _union(self._solve(self._fit, self._u, level, None)[1])
 
-    def bound(self, level: float, confidence: float, doubled: Sample | None = None) -> float:
+    def bound(self, level: float, confidence: float, doubled: FittedSample | None = None) -> float:
         """The probability is no greater with this confidence, if one sample is `doubled`."""
         return _union(self._worst(level, None, confidence, doubled)[1])
 
-    def sure_level(self, pf: float, confidence: float, doubled: Sample | None = None) -> float:
+    def sure_level(
+        self, pf: float, confidence: float, doubled: FittedSample | None = None
+    ) -> float:
         """That at which the bound is `pf`."""
         return self._worst(0.0, pf, confidence, doubled)[2]
 
     def _worst(
-        self, level: float, pf: float | None, confidence: float, doubled: Sample | None
+        self, level: float, pf: float | None, confidence: float, doubled: FittedSample | None
     ) -> Solved:
         samples = [one.doubled if one is doubled else one for one in self.samples]
         inputs = list(self.samples.values())
@@ -109,7 +114,7 @@ class Planes:
         return u, betas, found
 
     def _changes(
-        self, transform: Transform, u: Array, sample: Sample, inputs: list[int], now: Array
+        self, transform: Transform, u: Array, sample: FittedSample, inputs: list[int], now: Array
     ) -> Array:
         """Of each plane's index, from the parameters `now` to each of the sample's draws."""
         family = sample.family
@@ -148,7 +153,7 @@ class Planes:
 
 
 def _least_favourable(
-    samples: list[Sample], margins: list[Array], decay: float, confidence: float
+    samples: list[FittedSample], margins: list[Array], decay: float, confidence: float
 ) -> list[Array]:
     """Each sample's parameters, from each plane's index at each of its draws."""
     risks = [logsumexp(-decay * one, axis=0) for one in margins]
@@ -183,7 +188,9 @@ def _level(at_origin: Array, lengths: Array, pf: float) -> float:
     return brentq(excess, low, high) if excess(low) < 0 < excess(high) else high
 
 
-def planes_of(at_design: ModelAtDesign, measured: Measured, on_surrogate: bool) -> Planes | None:
+def planes_of(
+    at_design: ModelAtDesign, measured: Measured, on_surrogate: bool
+) -> FailurePlanes | None:
     """Those at the design points or amid the failures, or else the tangents at the medians.
 
     There a cut set is taken for its safest member, which errs safely. None if they are unknown.
@@ -199,7 +206,9 @@ def planes_of(at_design: ModelAtDesign, measured: Measured, on_surrogate: bool) 
         betas = np.array([point.beta for point in points])
         betas -= _level(betas, np.ones(len(betas)), total.pf)
         pairs = zip(betas.clip(-FARTHEST, FARTHEST), points, strict=True)
-        return Planes(at_design, [DesignPoint(b * p.direction, 0.0, p.gradient) for b, p in pairs])
+        return FailurePlanes(
+            at_design, [DesignPoint(b * p.direction, 0.0, p.gradient) for b, p in pairs]
+        )
     columns = tuple(side.limit.column for side in measured.event.sides)
     rows = zip(*tangent_at(at_design, columns, on_surrogate, np.inf), strict=True)
     tangents = {
@@ -210,7 +219,7 @@ def planes_of(at_design: ModelAtDesign, measured: Measured, on_surrogate: bool) 
         return None
     points = [max((tangents[side] for side in cut), key=lambda p: p.beta) for cut in cuts]
     points = sorted((point for point in points if point.slope), key=lambda point: point.beta)
-    return Planes(at_design, points[:_MOST_PLANES])
+    return FailurePlanes(at_design, points[:_MOST_PLANES])
 
 
 def _amid(failures: FailureSample, pf: float) -> list[DesignPoint]:

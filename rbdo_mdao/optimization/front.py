@@ -13,8 +13,10 @@ from scipy.interpolate import PchipInterpolator
 
 from rbdo_mdao.arrays import Array
 
-# Figures within this share of the front's range are alike.
-ALIKE = 1e-3
+# Figures within this share of their size, or of the front's range if that is less, are alike.
+ALIKE = 2e-4
+# A bound binds within this share of the range.
+_BINDS = 2e-3
 # The points of a stretch, on which lengths are measured.
 _FINE = 33
 
@@ -22,12 +24,14 @@ _FINE = 33
 class Place(NamedTuple):
     """Where to search: the `figures` that are expected, and the one of them to minimize.
 
-    The `starts` are a design in between the two nearest that are known, and then those.
+    The `starts` are a design in between the two nearest that are known, and then those. The
+    `stretch` between those two has the number of the first.
     """
 
     figures: Array
     minimized: int
     starts: list[Array]
+    stretch: int
 
 
 class Curve:
@@ -50,20 +54,15 @@ class Curve:
 
     def add(self, place: Place, figures: Array | None, design: Array) -> None:
         """What the search at `place` has found; None if no design."""
-        node = self.scaled(place.figures)
+        found = self.scaled(np.full(2, np.inf) if figures is None else figures)
         bounded = 1 - place.minimized
-        # By their bounded figures, the nodes before and after are the worst and the best.
-        after = int(
-            np.clip(
-                np.sum((self._nodes[:, 0] < node[0]) | (self._nodes[:, 1] > node[1])),
-                1,
-                len(self._nodes) - 1,
-            )
-        )
-        low, high = np.sort(self._nodes[after - 1 : after + 1], axis=0)
-        node[1 - bounded] = np.inf if figures is None else self.scaled(figures)[1 - bounded]
-        self._nodes = np.insert(self._nodes, after, np.clip(node, low, high), axis=0)
-        self._designs.insert(after, design)
+        on_bound = found.copy()
+        on_bound[bounded] = self.scaled(place.figures)[bounded]
+        nodes = [on_bound, found] if found[bounded] < on_bound[bounded] - _BINDS else [on_bound]
+        after = place.stretch + 1
+        nodes = np.clip(nodes, *np.sort(self._nodes[after - 1 : after + 1], axis=0))
+        self._nodes = np.insert(self._nodes, after, sorted(nodes, key=lambda n: n[0] - n[1]), 0)
+        self._designs[after:after] = [design] * len(nodes)
 
     def lengths(self) -> Array:
         """The length from the first end to each node."""
@@ -84,7 +83,8 @@ class Curve:
         first, second = self._designs[before : before + 2]
         between = first + (part + share) / (_FINE - 1) * (second - first)
         minimized = int(self._swap and change[0] > -change[1])
-        return Place(self._ideal + self._ranges * point, minimized, [between, first, second])
+        figures = self._ideal + self._ranges * point
+        return Place(figures, minimized, [between, first, second], before)
 
     def _arc(self) -> tuple[Array, Array]:
         """Points of a monotone curve through the nodes, and the length up to each."""
@@ -95,17 +95,21 @@ class Curve:
         along = np.interp(steps, range(len(nodes)), rising)
         seconds = PchipInterpolator(rising, nodes[:, 1])(along)
         points = np.column_stack([np.maximum.accumulate(seconds + along), seconds])
-        is_open = np.abs(np.diff(nodes, axis=0)).min(axis=1) > ALIKE / 10
+        is_open = np.diff(nodes, axis=0).all(axis=1)
         lengths = np.linalg.norm(np.diff(points, axis=0), axis=1) * is_open.repeat(_FINE - 1)
         return points, np.append(0, lengths.cumsum())
 
 
-def undominated(figures: Array, alike: Array) -> list[int]:
-    """The rows that no other beats, by the first figure. Of rows that are `alike`, one stays."""
+def undominated(figures: list[Array]) -> list[int]:
+    """Those that no other beats, by their first figure. Of those that are alike, one stays."""
+    if not figures:
+        return []
+    ranges = np.ptp(figures, axis=0)
+    alike = ALIKE * np.clip(np.abs(figures).min(axis=0), ALIKE * ranges, ranges)
     kept: list[int] = []
-    for row in np.lexsort(figures.T[::-1]).tolist():
-        if not kept or figures[row, 1] < figures[kept[-1], 1] - alike[1]:
-            while kept and figures[row, 0] <= figures[kept[-1], 0] + alike[0]:
+    for row in np.lexsort(np.transpose(figures)[::-1]).tolist():
+        if not kept or figures[row][1] < figures[kept[-1]][1] - alike[1]:
+            while kept and figures[row][0] <= figures[kept[-1]][0] + alike[0]:
                 kept.pop()
             kept.append(row)
     return kept

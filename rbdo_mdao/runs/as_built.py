@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from rbdo_mdao.assessment.as_built.outputs import SAMPLES, Outputs, Scatter
+from rbdo_mdao.assessment.as_built.outputs import SAMPLES, Outputs, OutputScatter
 from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit
@@ -18,11 +18,10 @@ from rbdo_mdao.runs.run import Run
 
 R = TypeVar("R", Result, Assessment)
 
-# The share of a call's points that may be added where the user counts every run,
-FRUGAL = 0.1
-# and where real samples were taken anyway.
-_LIBERAL = 0.25
-_LEAST_LIBERAL = 128
+# The share of a call's points that may be added,
+_SHARE = 0.1
+# or so many, where real samples were taken anyway.
+_LEAST_BESIDE_SAMPLES = 64
 # The most, where nothing else is asked for.
 ALONE = 1024
 # An objective's mean is far from its nominal value beyond this share of that,
@@ -36,7 +35,7 @@ _FEW_INPUTS = 20
 
 
 def allowance(spent: int, is_sampled: bool) -> float:
-    return min(max(_LIBERAL * spent, _LEAST_LIBERAL), ALONE) if is_sampled else FRUGAL * spent
+    return min(max(_SHARE * spent, _LEAST_BESIDE_SAMPLES if is_sampled else 0), ALONE)
 
 
 def with_as_built(
@@ -47,9 +46,9 @@ def with_as_built(
     if not at_design.dimension or at_design.live.evaluator.pending:
         return record
     columns: dict[str, int] = _columns(problem)
-    outputs = Outputs(at_design, run.on_surrogate, most, run.call.seed)
+    outputs = Outputs(at_design, run.on_surrogate, run.call.seed)
     with run.aside("as built", "The runs at hand did not show how every output scatters."):
-        scatters = outputs.scatter(tuple(sorted({*columns.values(), problem.objective or 0})))
+        scatters = outputs.scatter(tuple(sorted({*columns.values(), problem.objective or 0})), most)
     limits = {limit.label: limit for limit in [*problem.limits, *problem.modes]}
     pfs = {event.label: one.total.pf for event, one in measured.items()}
     parts = {}
@@ -75,7 +74,7 @@ def _columns(problem: DesignProblem) -> dict[str, int]:
     )
 
 
-def _part(problem: DesignProblem, scatter: Scatter) -> AsBuilt:
+def _part(problem: DesignProblem, scatter: OutputScatter) -> AsBuilt:
     names = problem.variables.names
     shares = sorted(zip(names, scatter.shares.tolist(), strict=False), key=lambda item: -item[1])
     shares = [item for item in shares if item[1] > _LEAST_SHARE or len(names) <= _FEW_INPUTS]
@@ -84,7 +83,7 @@ def _part(problem: DesignProblem, scatter: Scatter) -> AsBuilt:
 
 @np.errstate(all="ignore")
 def _limited(
-    part: AsBuilt, limit: Limit, pf: float | None, outputs: Outputs, scatter: Scatter
+    part: AsBuilt, limit: Limit, pf: float | None, outputs: Outputs, scatter: OutputScatter
 ) -> AsBuilt:
     """A limit whose probability the run has not measured gets that of its polynomial."""
     basis = part.basis
@@ -92,7 +91,8 @@ def _limited(
         pf = float(np.mean(limit.margin(outputs.sample(scatter.coefficients)) < 0))
         basis += f"; ppm from that too, in steps of {1e6 / SAMPLES:.0f}"
     cpk = float(limit.margin(part.mean) / (3 * part.std))
-    return replace(part, cpk=cpk, ppm=None if pf is None else 1e6 * pf, basis=basis)
+    ppm = None if pf is None or np.isnan(pf) else 1e6 * pf
+    return replace(part, cpk=None if np.isnan(cpk) else cpk, ppm=ppm, basis=basis)
 
 
 def _far_from_nominal(problem: DesignProblem, part: AsBuilt, nominal: float) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ from rbdo_mdao.assessment.kriging import unaudited
 from rbdo_mdao.assessment.measurement import Findings, Measured
 from rbdo_mdao.errors import BudgetSpent, Declined, RunsPending, StudyError
 from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
+from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.optimization.drivers import chosen_driver
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
@@ -149,6 +150,8 @@ class DesignRun(Run):
         verified = bool(request.verify)
         super().__init__(call, folder, request.method, problem.start, True, verified, searches)
         self.effort = Effort.FULL
+        # Whether a search that goes astray may simply end, so that the route need not give way.
+        self.has_other_start = False
         if self.budget.left < 2 * (points := problem.statistic_points):
             raise StudyError(
                 f"The objective's statistic takes {points:,} points at one design, so it needs "
@@ -170,9 +173,9 @@ class DesignRun(Run):
         finally:
             self.effort = before
 
-    def in_own_terms(self, found: Candidate) -> Candidate:
-        """With the study's objective, if another was posed."""
-        own = self.call.problem
+    def in_own_terms(self, found: Candidate, own: DesignProblem | None = None) -> Candidate:
+        """With the study's objective, or that of `own`, if another was posed."""
+        own = own or self.call.problem
         posed = found.at_design.problem
         if posed.objective_name == own.objective_name and posed.objective == own.objective:
             return found
@@ -269,6 +272,8 @@ class DesignRun(Run):
                 if solution.feasible or outer.live.problem.stock:
                     break
         except Declined as reason:
+            if self.has_other_start:
+                raise AnalysisFailed(f"Expansions did not serve from there: {reason}.") from reason
             if self.routes[1].what != SAMPLING:
                 raise
             self.give_way(str(reason))

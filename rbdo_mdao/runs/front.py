@@ -4,7 +4,7 @@ All its searches are one run: they share the evaluations, the budget and any sur
 find the ends and the shape. The designs are then spread evenly along that, checked and verified.
 """
 
-import logging
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -12,9 +12,10 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import BudgetSpent
-from rbdo_mdao.mdao.analysis import AnalysisFailed
+from rbdo_mdao.mdao.analysis import optional
 from rbdo_mdao.optimization.front import ALIKE, Curve, Place, undominated
 from rbdo_mdao.problem.design_problem import DesignProblem, Limit
+from rbdo_mdao.problem.statistics import Std
 from rbdo_mdao.results import files
 from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.review.outcomes import Front, Result
@@ -28,8 +29,6 @@ from rbdo_mdao.runs.optimize import verified_result
 from rbdo_mdao.runs.request import Request
 from rbdo_mdao.runs.sureness import sure_design
 
-_log = logging.getLogger(__name__)
-
 # The designs that cost about as much as one optimization.
 _DESIGNS_A_SEARCH = 2
 # A shape is known once no stretch between two rough designs is more than this share of its length.
@@ -40,7 +39,8 @@ _FOR_DETERMINISTIC = 0.1
 _FOR_SHAPE = 0.4
 # The share of its range that a figure may give up at its end, to show what the other gains by that.
 _TIE = 2e-3
-_SHAPE = "shape of the front", "Rough searches find its ends, and where to place the designs."
+# At the end of a smooth front, the other gains less than this share of its own range.
+_SMOOTH_GAIN = 0.13
 
 
 def pareto(call: Call, request: Request, name: str, points: int, maximize: bool) -> Front:
@@ -49,152 +49,145 @@ def pareto(call: Call, request: Request, name: str, points: int, maximize: bool)
         with run.progress.shown(), closing(run.history):
             if call.path:
                 write_diagram(call.problem, request.method, call.path / files.N2)
-            return _Tracer(run, name, maximize).front(points)
+            return _front(run, name, points, maximize)
 
     identity = request.describe() | {"pareto": name, "points": points, "maximize": maximize}
     return call.recorded("front", identity, work)
 
 
-class _Tracer:
-    """The figures of a design are its objective and the second output, signed to be minimized."""
+def _front(run: DesignRun, name: str, points: int, maximize: bool) -> Front:
+    problem = run.call.problem
+    nominal = _Trade(run, replace(problem, statistic=None), name, maximize)
+    if not (run.on_surrogate or isinstance(problem.statistic, Std)):
+        most = _FOR_DETERMINISTIC * run.budget.left if run.budget.is_limited else np.inf
+        with (
+            run.taking(Effort.NOMINAL),
+            run.budget.at_most(most),
+            optional("a deterministic front"),
+        ):
+            nominal.sketch()
+    trade = _Trade(run, problem, name, maximize)
+    trade.starts = {end: x for end, x in nominal.starts.items() if end or not problem.statistic}
+    trade.untied = nominal.untied
+    designs = _Designs(run, trade)
+    try:
+        designs.spread(points)
+    except BudgetSpent:
+        designs.is_short = True
+    kept = undominated(designs.figures)
+    needed = forecast.AMPLE * run.typical * points // _DESIGNS_A_SEARCH
+    return Front(
+        **run.call.origin(),
+        output=name,
+        maximize=maximize,
+        points=points,
+        results=tuple(designs.results[row] for row in kept),
+        values=tuple(float(trade.senses[1] * designs.figures[row][1]) for row in kept),
+        rejected=tuple(designs.rejected),
+        deterministic=tuple(
+            tuple((trade.senses * nominal.seen[row]).tolist()) for row in undominated(nominal.seen)
+        ),
+        calls=_calls(run),
+        route=run.steps(),
+        more_points=forecast.more_points(run.budget, needed) if designs.is_short else 0,
+    )
 
-    def __init__(self, run: DesignRun, name: str, maximize: bool) -> None:
+
+def _calls(run: DesignRun) -> Calls:
+    return Calls(run.budget.spent, run.live.evaluator.gradients)
+
+
+class _Trade:
+    """The searches between a problem's objective and a second output.
+
+    The figures of a design are those two, signed to be minimized. Those of every feasible design
+    go to `seen`. An end has an entry in `starts` if that leads further than the study's own.
+    It is `untied` if no design is about as good in its own figure, and far better in the other.
+    """
+
+    def __init__(self, run: DesignRun, problem: DesignProblem, name: str, maximize: bool) -> None:
         self._run = run
         self._name = name
-        self._own = problem = run.call.problem
-        self._senses = np.array([problem.sense, -1.0 if maximize else 1.0])
-        self._columns = problem.objective or 0, problem.reported_columns[name]
+        self._own = replace(
+            problem, traded=(problem.objective or 0, problem.reported_columns[name])
+        )
+        self.senses = np.array([problem.sense, -1.0 if maximize else 1.0])
         # A statistic or a cost is no output, so no limit can bound it.
         self._swap = not (problem.statistic or problem.tolerances)
-        self._found: list[tuple[Array, Result]] = []
-        self._rejected: list[Result] = []
-        self._is_short = False
-        # For an end, where that is better than the study's own start.
-        self._starts: dict[int, Array] = {}
+        self.seen: list[Array] = []
+        self.starts: dict[int, Array] = {}
+        self.untied: set[int] = set()
 
-    def front(self, points: int) -> Front:
+    def sketch(self) -> tuple[dict[int, Array], Curve | None]:
+        """The design at each end, and the curve between them if there is a trade-off."""
         run = self._run
-        deterministic: list[Array] = []
-        if not run.on_surrogate:
-            with (
-                run.taking(Effort.NOMINAL),
-                run.budget.at_most(_FOR_DETERMINISTIC * run.budget.left),
-            ):
-                self._shape(deterministic)
-        try:
-            self._spread(points)
-        except BudgetSpent:
-            self._is_short = True
-        results = [self._found[row] for row in self._undominated([one for one, _ in self._found])]
-        needed = forecast.AMPLE * run.typical * points // _DESIGNS_A_SEARCH
-        return Front(
-            **run.call.origin(),
-            output=self._name,
-            maximize=bool(self._senses[1] < 0),
-            points=points,
-            results=tuple(result for _, result in results),
-            values=tuple(float(self._senses[1] * figures[1]) for figures, _ in results),
-            rejected=tuple(self._rejected),
-            deterministic=tuple(
-                tuple((self._senses * deterministic[row]).tolist())
-                for row in self._undominated(deterministic)
-            ),
-            calls=Calls(run.budget.spent, run.live.evaluator.gradients),
-            route=run.steps(),
-            more_points=forecast.more_points(run.budget, needed) if self._is_short else 0,
-        )
-
-    def _undominated(self, figures: list[Array]) -> list[int]:
-        rows = np.reshape(figures, (-1, 2))
-        return undominated(rows, ALIKE / 10 * np.ptp(rows, axis=0)) if figures else []
-
-    def _spread(self, points: int) -> None:
-        """Each design is spaced by what is left, so that one error does not shift the rest."""
-        run = self._run
-        with run.taking(Effort.ROUGH):
-            ends, curve = self._shape([], _FOR_SHAPE * run.budget.left)
-        self._finish(self._posed(0), [ends[0]], points + 1)
-        if not curve:
-            return
-        with run.taking(Effort.BESIDE):
-            self._finish(self._posed(1), [ends[1]], points - 1)
-            done = 0.0
-            for left in range(points - 2, 0, -1):
-                place = curve.at(done + (curve.lengths()[-1] - done) / (left + 1))
-                done = curve.length_to(self._finish_at(curve, place, left))
-            # A design that fell into a gap of the front goes where the others are furthest apart.
-            for _ in range(points // 2):
-                figures = [one for one, _ in self._found]
-                lengths = [curve.length_to(figures[row]) for row in self._undominated(figures)]
-                gaps = np.diff(lengths)
-                if len(lengths) + len(self._rejected) >= points or not gaps.any():
-                    break
-                self._finish_at(curve, curve.at(lengths[gaps.argmax()] + gaps.max() / 2), 1)
-
-    def _shape(self, seen: list[Array], most: float = np.inf) -> tuple[list[Array], Curve | None]:
-        """The designs at both ends, and the curve between them unless there is no trade-off.
-
-        The figures of each design go to `seen`. The curve is refined on `most` points.
-        """
-        run = self._run
-        share = run.budget.share(most)
-        first = self._search(self._posed(0), self._starts.get(0))
+        share = run.budget.share(_FOR_SHAPE * run.budget.left)
+        first = self._search(self.posed(0), self.starts.get(0))
         if not first.solution.feasible:
-            return [first.solution.design], None
-        last = self._search(self._posed(1), self._starts.get(1))
+            return {0: first.solution.design}, None
+        last = self.best_from(self.posed(1), [self.starts.get(1), first.solution.design])
+        if not (last and last.solution.feasible):
+            return {0: first.solution.design, 1: (last or first).solution.design}, None
         if run.effort is Effort.NOMINAL:
             first, last = self._farther(0, first, last), self._farther(1, last, first)
-        designs = [first.solution.design, last.solution.design]
-        ends = np.array([self._figures(first), self._figures(last)])
-        seen += list(ends)
+        designs = {0: first.solution.design, 1: last.solution.design}
+        ends = np.array([self.figures_of(first), self.figures_of(last)])
         for end in (1, 0) if self._swap else (1,):
-            # A variable that one figure ignores is set for the other.
-            bound = ends[end, end] + _TIE * np.ptp(ends[:, end])
-            if run.effort is Effort.ROUGH and _differ(ends):
-                figures, design = self._attain(
-                    self._posed(1 - end, bound), [designs[end]], ends[end]
-                )
-                if figures is not None and self._is_tie(ends, end, figures):
-                    ends[end, 1 - end] = figures[1 - end]
-                    designs[end] = design
-        if not (last.solution.feasible and _differ(ends)):
-            is_last_better = last.solution.feasible and ends[1, 1] < ends[0, 1]
-            return [designs[int(is_last_better)]], None
-        curve = Curve(ends, designs, self._swap)
+            if end in self.untied or not _differ(ends):
+                continue
+            if tied := self._tie(end, ends, designs):
+                ends[end, 1 - end] = self.figures_of(tied)[1 - end]
+                designs[end] = tied.solution.design
+            else:
+                self.untied.add(end)
+        if not _differ(ends):
+            return {0: designs[int(ends[1, 1] < ends[0, 1])]}, None
+        curve = Curve(ends, designs.values(), self._swap)
         for _ in range(_MOST_ROUGH):
             lengths = curve.lengths()
             at = np.diff(lengths).argmax()
             if lengths[at + 1] - lengths[at] <= _LONGEST * lengths[-1] or not share.left:
                 break
             place = curve.at(lengths[at : at + 2].mean())
-            figures, design = self._attain(self._posed_at(place), place.starts, place.figures)
-            curve.add(place, figures, design)
-            seen += [] if figures is None else [figures]
+            self.note(curve, place, self.best_from(self.posed_at(place), place.starts))
         return designs, curve
+
+    def note(self, curve: Curve, place: Place, found: Candidate | None) -> Array:
+        """Put on the curve what a search at this place has found, and tell where that lies."""
+        if not (found and found.solution.feasible):
+            curve.add(place, None, place.starts[0])
+            return place.figures
+        curve.add(place, figures := self.figures_of(found), found.solution.design)
+        return figures
 
     def _farther(self, end: int, found: Candidate, other: Candidate) -> Candidate:
         """A local optimum may end only one piece of a front, so search from as far beyond it."""
-        design = found.solution.design
-        again = self._first_feasible(self._posed(end), [2 * design - other.solution.design])
+        beyond = 2 * found.solution.design - other.solution.design
+        again = self.best_from(self.posed(end), [beyond], is_needed=False)
         if not (again and found.outer and found.outer.is_better(again.solution, found.solution)):
             return found
-        self._starts[end] = again.solution.design
+        self.starts[end] = again.solution.design
         return again
 
-    def _is_tie(self, ends: Array, end: int, figures: Array) -> bool:
-        """Whether the other figure gains more than it does at the end of a smooth front."""
+    def _tie(self, end: int, ends: Array, designs: dict[int, Array]) -> Candidate | None:
+        """A variable that one figure ignores is set for the other, if that gains much by it."""
         other = 1 - end
-        return ends[end, other] - figures[other] > 3 * np.sqrt(_TIE) * np.ptp(ends[:, other])
+        ranges = np.ptp(ends, axis=0)
+        problem = self.posed(other, ends[end, end] + _TIE * ranges[end])
+        found = self.best_from(problem, [designs[end]], is_needed=False)
+        if not (found and found.solution.feasible):
+            return None
+        gain = ends[end, other] - self.figures_of(found)[other]
+        return found if gain > _SMOOTH_GAIN * ranges[other] else None
 
-    def _posed(self, minimized: int, bound: float | None = None) -> DesignProblem:
+    def posed(self, minimized: int, bound: float | None = None) -> DesignProblem:
         """With this figure as the objective, and a `bound` on the other."""
-        problem = replace(self._own, traded=self._columns)
+        problem = self._own
         if bound is not None:
-            other = 1 - minimized
-            sense = self._senses[other]
+            sense = self.senses[1 - minimized]
             lower, upper = sorted([sense * bound, -sense * np.inf])
             label = "the bound of the front"
-            limit = Limit(label, label, None, self._columns[other], lower, upper, None)
+            limit = Limit(label, label, None, problem.traded[1 - minimized], lower, upper, None)
             problem = replace(problem, limits=[*problem.limits, limit])
         if not minimized:
             return problem
@@ -202,14 +195,38 @@ class _Tracer:
         upper = np.append(problem.upper[: problem.mean_count], problem.tolerances.lower)
         return replace(
             problem.confined(problem.lower, upper, problem.start),
-            objective=self._columns[1],
+            objective=problem.traded[1],
             objective_label=self._name,
-            maximize=bool(self._senses[1] < 0),
+            maximize=bool(self.senses[1] < 0),
             statistic=None,
         )
 
-    def _posed_at(self, place: Place) -> DesignProblem:
-        return self._posed(place.minimized, place.figures[1 - place.minimized])
+    def posed_at(self, place: Place) -> DesignProblem:
+        return self.posed(place.minimized, place.figures[1 - place.minimized])
+
+    def figures_of(self, found: Candidate) -> Array:
+        point = self._run.in_own_terms(found, self._own).solution.point
+        second = point.at_design.nominal(self._own.traded[1:], linearize=False)[0]
+        figures = np.array([point.objective, self.senses[1] * second])
+        self.seen.append(figures)
+        return figures
+
+    def best_from(
+        self, problem: DesignProblem, starts: Sequence[Array | None], is_needed: bool = True
+    ) -> Candidate | None:
+        """From each start in turn, until a design is feasible.
+
+        Only for a design that `is_needed` does the route give way, and only at the last start.
+        """
+        found = None
+        for left, start in zip(range(len(starts), 0, -1), starts, strict=True):
+            self._run.has_other_start = left > 1 or not is_needed
+            with optional("one search of the front"):
+                found = self._search(problem, start)
+            if found and (found.solution.feasible or found.needed):
+                break
+        self._run.has_other_start = False
+        return found
 
     def _search(self, problem: DesignProblem, near: Array | None) -> Candidate:
         run = self._run
@@ -220,69 +237,73 @@ class _Tracer:
         with run.budget.limited_to(run.budget.limit - run.last_points):
             return sure_design(run, problem, None if near is None else problem.start)
 
-    def _figures(self, found: Candidate) -> Array:
-        at_design = self._run.in_own_terms(found).solution.point
-        second = at_design.at_design.nominal(self._columns[1:], linearize=False)[0]
-        return np.array([at_design.objective, self._senses[1] * second])
 
-    def _attain(
-        self, problem: DesignProblem, starts: list[Array], expected: Array
-    ) -> tuple[Array | None, Array]:
-        found = self._first_feasible(problem, starts)
-        if not (found and found.solution.feasible):
-            return None, starts[0]
-        return self._figures(found), found.solution.design
+class _Designs:
+    """The verified `results` with their `figures`, and those that were `rejected`."""
 
-    def _first_feasible(self, problem: DesignProblem, starts: list[Array]) -> Candidate | None:
-        found = None
-        for start in starts:
-            try:
-                found = self._search(problem, start)
-            except AnalysisFailed as failure:
-                _log.info("A search of the front was given up: %s", failure)
-                continue
-            if found.solution.feasible or found.needed:
-                break
-        return found
+    def __init__(self, run: DesignRun, trade: _Trade) -> None:
+        self._run = run
+        self._trade = trade
+        self.results: list[Result] = []
+        self.figures: list[Array] = []
+        self.rejected: list[Result] = []
+        self.is_short = False
+
+    def spread(self, points: int) -> None:
+        """Each design is spaced by what is left, so that one error does not shift the rest."""
+        run = self._run
+        trade = self._trade
+        with run.taking(Effort.ROUGH):
+            ends, curve = trade.sketch()
+        # The first has the whole scan, which takes as much as another design.
+        self._finish(trade.posed(0), [ends[0]], (points + 1) / 2 if curve else len(ends))
+        with run.taking(Effort.BESIDE):
+            if 1 in ends:
+                self._finish(trade.posed(1), [ends[1]], points - 1)
+            if not curve:
+                return
+            done = 0.0
+            for left in range(points - 2, 0, -1):
+                place = curve.at(done + (curve.lengths()[-1] - done) / (left + 1))
+                done = curve.length_to(self._finish_at(curve, place, left))
+            # A design that fell into a gap of the front goes where the others are furthest apart.
+            for _ in range(points // 2):
+                lengths = [curve.length_to(self.figures[row]) for row in undominated(self.figures)]
+                gaps = np.diff(lengths)
+                if len(lengths) + len(self.rejected) >= points or not gaps.any():
+                    break
+                self._finish_at(curve, curve.at(lengths[gaps.argmax()] + gaps.max() / 2), 1)
 
     def _finish_at(self, curve: Curve, place: Place, left: int) -> Array:
-        """Where the design has come to lie, or was to."""
-        figures, design = self._finish(self._posed_at(place), place.starts, left)
-        curve.add(place, figures, design)
-        return place.figures if figures is None else figures
+        found = self._finish(self._trade.posed_at(place), place.starts, left)
+        return self._trade.note(curve, place, found)
 
-    def _finish(
-        self, problem: DesignProblem, starts: list[Array], left: int
-    ) -> tuple[Array | None, Array]:
-        """Search and verify, on its share of the budget among those that are `left`."""
+    def _finish(self, problem: DesignProblem, starts: list[Array], left: float) -> Candidate | None:
+        """Search, and verify a design that is new, on one of the shares of the budget `left`."""
         run = self._run
-        before = Calls(run.budget.spent, run.live.evaluator.gradients)
+        before = _calls(run)
         warnings = list(run.warnings)
-        weight = 2 if run.effort is Effort.FULL else 1
-        share = weight * run.budget.left // left if run.budget.is_limited else np.inf
+        share = int(run.budget.left / left) if run.budget.is_limited else np.inf
         with run.budget.limited_to(run.budget.spent + share):
-            found = self._first_feasible(problem, starts)
-            if not found:
-                return None, starts[0]
-            figures = self._figures(found)
-            known = [one for one, _ in self._found]
-            is_new = len(known) in self._undominated([*known, figures])
-            if known and not (found.needed or (found.solution.feasible and is_new)):
-                return figures if found.solution.feasible else None, found.solution.design
+            if not (found := self._trade.best_from(problem, starts)):
+                return None
+            figures = [*self.figures, self._trade.figures_of(found)]
+            if found.solution.feasible and len(self.figures) not in undominated(figures):
+                return found
             result, found = verified_result(run, found, before)
         run.warnings = warnings
-        self._is_short |= bool(result.more_points)
+        self.is_short |= bool(result.more_points)
         result = replace(result, route=(), more_points=0, deterministic_objective=None)
         is_unchecked = not run.request.verify and result.meets_targets is None
         if result.feasible and (result.meets_targets or is_unchecked):
-            figures = self._figures(found)
-            self._found.append((figures, result))
+            self.results.append(result)
+            self.figures.append(self._trade.figures_of(found))
         else:
-            self._rejected.append(result)
-        return figures, found.solution.design
+            self.rejected.append(result)
+        return found
 
 
 def _differ(ends: Array) -> bool:
     """Whether each end is clearly the better in its own figure."""
     gains = ends[::-1].diagonal() - ends.diagonal()
-    return bool(all(gains > ALIKE / 100 * np.abs(ends).max(axis=0)))
+    return all(gains > ALIKE / 10 * np.abs(ends).max(axis=0))

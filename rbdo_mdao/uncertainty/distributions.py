@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from rbdo_mdao.checks import numbers
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty import marginals
-from rbdo_mdao.uncertainty.sample import Sample
+from rbdo_mdao.uncertainty.sample import FittedSample
 from rbdo_mdao.uncertainty.scipy_shape import NEGLIGIBLE
 from rbdo_mdao.uncertainty.scipy_source import ScipySource
 from rbdo_mdao.uncertainty.tabulated import DiscreteShape, MeasuredShape
@@ -31,7 +31,7 @@ class Fitted(NamedTuple):
     The law is `wider` than the fit by this factor.
     """
 
-    sample: Sample
+    sample: FittedSample
     located: bool
     wider: float = 1.0
 
@@ -191,7 +191,7 @@ class _ByMean(_Parametric):
     def __post_init__(self) -> None:
         self._store_numbers()
 
-    def _fitted_to(self, sample: Sample) -> Self:
+    def _fitted_to(self, sample: FittedSample) -> Self:
         object.__setattr__(self, "_fitted", Fitted(sample, set(self._given()) != {"std"}))
         return self
 

@@ -26,7 +26,7 @@ from rbdo_mdao.uncertainty.distributions import (
     Weibull,
 )
 from rbdo_mdao.uncertainty.marginals import weibull_log_moment
-from rbdo_mdao.uncertainty.sample import LocationScale, Sample
+from rbdo_mdao.uncertainty.sample import FittedFamily, FittedSample
 
 # With the sample itself that makes a thousand, so the least p-value is 0.001.
 _SIMULATIONS = 999
@@ -76,13 +76,13 @@ def _weibull_moments(location: float, scale: float) -> tuple[float, float]:
     return mean, mean * np.sqrt(np.expm1(weibull_log_moment(np.array(scale))))
 
 
-FAMILIES: dict[type[Distribution], LocationScale] = {
-    Normal: LocationScale(stats.norm, _normal),
-    LogNormal: LocationScale(stats.norm, _normal, 1, _lognormal_moments),
-    Gumbel: LocationScale(stats.gumbel_r, _gumbel),
-    Weibull: LocationScale(stats.gumbel_r, _gumbel, -1, _weibull_moments),
-    Uniform: LocationScale(stats.uniform, _uniform),
-    Exponential: LocationScale(stats.expon, _exponential, has_location=False),
+FAMILIES: dict[type[Distribution], FittedFamily] = {
+    Normal: FittedFamily(stats.norm, _normal),
+    LogNormal: FittedFamily(stats.norm, _normal, 1, _lognormal_moments),
+    Gumbel: FittedFamily(stats.gumbel_r, _gumbel),
+    Weibull: FittedFamily(stats.gumbel_r, _gumbel, -1, _weibull_moments),
+    Uniform: FittedFamily(stats.uniform, _uniform),
+    Exponential: FittedFamily(stats.expon, _exponential, has_location=False),
 }
 
 
@@ -93,7 +93,7 @@ class FamilyFit(NamedTuple):
     std: float
     statistic: float
     aic: float
-    sample: Sample
+    sample: FittedSample
 
 
 def _anderson_darling(standard: Any, reduced: Array) -> Array:
@@ -126,11 +126,11 @@ def estimate(family: type[Distribution], values: Array, censored: Array) -> Fami
         log_likelihood -= np.log(values).sum()
     mean, std = known.moments(location, scale)
     aic = 2 * (1 + known.has_location - log_likelihood)
-    sample = Sample(known, ends, np.array([location, scale]))
+    sample = FittedSample(known, ends, np.array([location, scale]))
     return FamilyFit(float(mean), float(std), statistic, aic, sample)
 
 
-def _likeliest(known: LocationScale, ends: Array) -> tuple[float, float]:
+def _likeliest(known: FittedFamily, ends: Array) -> tuple[float, float]:
     """By the simplex method, from the fit that takes every end for a value. NaN if it fails."""
     location, scale = known.estimate(ends[np.isfinite(ends)])
 

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from rbdo_mdao.errors import StudyError
 from rbdo_mdao.uncertainty.distributions import Distribution, Exponential, Uniform
 from rbdo_mdao.uncertainty.measurements import Measurements, read_measurements
-from rbdo_mdao.uncertainty.sample import Sample
+from rbdo_mdao.uncertainty.sample import FittedSample
 
 # With fewer values, the standard deviation is uncertain by more than an eighth.
 _FEW = 30
@@ -120,7 +120,7 @@ def _poor_fit_warning(family: str, p_value: float, sample: Measurements, std: fl
 
 
 def _distribution_and_scatter(
-    family: Any, mean: float, std: float, sample: Sample
+    family: Any, mean: float, std: float, sample: FittedSample
 ) -> tuple[Distribution, Distribution]:
     if family is Exponential:  # As scatter it has no parameter to be unsure of.
         return Exponential(mean=mean)._fitted_to(sample), Exponential()

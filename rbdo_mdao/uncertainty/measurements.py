@@ -69,13 +69,9 @@ def from_array(source: ArrayLike, units: str | None) -> Measurements:
 
 def from_censored(source: Any, units: str | None) -> Measurements:
     """SciPy's `CensoredData` shows its values by no public name."""
-    censored = np.vstack(
-        [
-            np.column_stack(np.broadcast_arrays(-np.inf, source._left)),
-            np.column_stack(np.broadcast_arrays(source._right, np.inf)),
-            source._interval,
-        ]
-    )
+    left = [(-np.inf, end) for end in source._left]
+    right = [(end, np.inf) for end in source._right]
+    censored = np.reshape([*left, *right, *source._interval], (-1, 2))
     return replace(from_array(source._uncensored, units), censored=censored)
 
 

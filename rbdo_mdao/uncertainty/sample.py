@@ -25,7 +25,7 @@ _MOST_VALUES = 400
 _WINDOW = 0.06
 
 
-class LocationScale(NamedTuple):
+class FittedFamily(NamedTuple):
     """A family, by SciPy's `standard` distribution of y. That is log_sign * log(x), or x for 0.
 
     `estimate` gives a location and a scale for each column of samples. Unless it `has_location`,
@@ -69,13 +69,13 @@ class LocationScale(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class FittedSample:
     """The `ends` of each value of y, and the `fit`: a location and a scale.
 
     It stands for `repeats` times as many values that look alike.
     """
 
-    family: LocationScale
+    family: FittedFamily
     ends: Array
     fit: Array
     repeats: int = 1
@@ -84,7 +84,7 @@ class Sample:
         return len(self.ends)
 
     @cached_property
-    def doubled(self) -> "Sample":
+    def doubled(self) -> "FittedSample":
         return replace(self, repeats=2)
 
     @cached_property

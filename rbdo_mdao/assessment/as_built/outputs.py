@@ -3,7 +3,11 @@
 New runs are made only while a polynomial through those fails on the ones that it has not seen.
 """
 
+import math
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,17 +21,19 @@ from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.mixture import tempered
 from rbdo_mdao.reliability.sobol import SobolCopies, generator, to_normal
 
-# The first new runs. Each later batch doubles them.
-_FIRST_RUNS = 32
+# With fewer runs, too few are left to test a polynomial. Each later batch doubles the new ones.
+_LEAST_RUNS = 16
+# With fewer, a polynomial must fit far more closely, and a sample's own moments are rough.
+_ENOUGH_RUNS = 64
 # The points at which a surrogate stands in for runs.
 _GUESSES = 256
-# With fewer runs, too few are left to test a polynomial.
-_LEAST_RUNS = 16
 # One run in so many is kept out of the fit, to test it.
 _FOLDS = 4
 # A polynomial that misses this share of the variance has its indices to about 0.02.
 _CLOSE = 0.01
-# One that misses more than this still ranks the inputs, and gives no more.
+# Runs with inflated scatter overstate that share by this factor or more.
+_OVERSTATED = 3.0
+# One that misses more than this does not even rank the inputs.
 _ROUGH = 0.2
 # A few runs find the slopes of up to so many inputs by themselves.
 _FEW_INPUTS = 10
@@ -36,57 +42,61 @@ SAMPLES = 2**13
 
 
 @dataclass(frozen=True)
-class Scatter:
-    """Of one output. `shares` has each random input's total index, if those are known.
+class OutputScatter:
+    """`shares` has each random input's total index, if those are known.
 
-    The `coefficients` are those of a polynomial that is close, or a tangent.
+    The `coefficients` are those of a polynomial that is close, or of a tangent.
     """
 
-    basis: str
-    mean: float = np.nan
-    std: float = np.nan
+    basis: str = ""
+    mean: float = math.nan
+    std: float = math.nan
     shares: Array = field(default_factory=lambda: np.empty(0))
     coefficients: Array | None = None
 
 
-class Outputs:
-    """It takes `most` new runs at most, and none if it is `on_surrogate`."""
+class _Runs(NamedTuple):
+    """Of one output, a row each. A run `is_plain` unless its scatter was inflated."""
 
-    def __init__(
-        self, at_design: ModelAtDesign, on_surrogate: bool, most: float, seed: int
-    ) -> None:
+    terms: Array
+    weights: Array
+    is_plain: np.ndarray
+    y: Array
+
+
+class Outputs:
+    """Of one design, from its samples or, if it has none and is `on_surrogate`, from that."""
+
+    def __init__(self, at_design: ModelAtDesign, on_surrogate: bool, seed: int) -> None:
         self._at_design = at_design
         self._on_surrogate = on_surrogate and not at_design.samples
-        self._budget = at_design.live.budget.share(0 if on_surrogate else most)
         self._sobol = SobolCopies(at_design.dimension, 1, generator(seed, Stream.AS_BUILT))
         self._basis = Basis(at_design.transform)
-        self._tangents: dict[int, tuple[float, Array]] = {}
-        # Batches of runs: their terms, their weights, whether they are plain, and their outputs.
-        self._runs: list[tuple[Array, Array, bool, dict[int, Array]]] = []
+        self._tangents: dict[int, Array] = {}
+        self._runs = defaultdict[int, list[_Runs]](list)
 
-    def scatter(self, columns: Columns) -> dict[int, Scatter]:
+    def scatter(self, columns: Columns, most: float) -> dict[int, OutputScatter]:
+        """On `most` new runs at most."""
         at_design = self._at_design
+        budget = at_design.live.budget.share(0 if self._on_surrogate else most)
         for is_plain, (u, outputs) in at_design.samples.items():
             self._take(u, is_plain, outputs)
         if self._on_surrogate:
             u = to_normal(self._sobol.draw(_GUESSES))
             guesses = at_design.live.evaluator.guess(at_design.inputs(u), columns)
             self._take(u, True, dict(zip(columns, guesses.T, strict=True)))
-        is_short = not self._runs and self._budget.left < _FIRST_RUNS
+        is_short = budget.left < _LEAST_RUNS and not self._runs.keys() >= set(columns)
         if is_short or at_design.dimension > _FEW_INPUTS:
-            share = self._budget.left / (1 if is_short else 2)
-            values, slopes = tangent_at(at_design, columns, self._on_surrogate, share)
-            rows = zip(columns, values, self._basis.of_tangent(slopes), strict=True)
-            self._tangents = {c: (value, row) for c, value, row in rows if np.isfinite(row).all()}
-        found: dict[int, Scatter] = {}
+            self._take_tangents(columns, budget.left if is_short else budget.left / 2)
+        found: dict[int, OutputScatter] = {}
         pending = columns
         made = 0
-        most = self._budget.left
+        left = budget.left
         while True:
             found |= {column: self._fitted(column) for column in pending}
             pending = tuple(column for column in pending if found[column].coefficients is None)
-            count = int(min(max(made, _FIRST_RUNS), self._budget.left, most - made))
-            if not pending or count < _FIRST_RUNS:
+            count = min(max(made, _LEAST_RUNS), left - made, budget.left)
+            if not pending or count < _LEAST_RUNS:
                 return found | {c: self._by_tangent(c) for c in pending if not found[c].basis}
             u = to_normal(self._sobol.draw(count))
             y = tentative_outputs(at_design, at_design.inputs(u), pending)
@@ -96,76 +106,90 @@ class Outputs:
     def sample(self, coefficients: Array) -> Array:
         """Equally likely values of a polynomial."""
         terms = np.flatnonzero(coefficients)
-        u = to_normal(self._sobol.draw(SAMPLES))
-        return self._basis.at(u, terms) @ coefficients[terms]
+        return self._basis.at(self._sampled, terms) @ coefficients[terms]
+
+    @cached_property
+    def _sampled(self) -> Array:
+        return to_normal(self._sobol.draw(SAMPLES))
 
     def _take(self, u: Array, is_plain: bool, outputs: dict[int, Array]) -> None:
         """Runs with inflated scatter count by their likelihood, as far as leaves enough of them."""
         weights = np.ones(len(u))
         if not is_plain:
             weights = tempered(-np.sum(u**2, axis=1) / 2, len(u) / 2)
-        self._runs.append((self._basis.at(u), weights / weights.max(), is_plain, outputs))
+        shared = self._basis.at(u), weights / weights.max(), np.full(len(u), is_plain)
+        for column, y in outputs.items():
+            self._runs[column].append(_Runs(*shared, y))
 
-    def _fitted(self, column: int) -> Scatter:
+    def _take_tangents(self, columns: Columns, most: float) -> None:
+        values, slopes = tangent_at(self._at_design, columns, self._on_surrogate, most)
+        tangents = self._basis.of_tangent(slopes)
+        tangents[:, 0] = values - tangents @ self._basis.at(np.zeros((1, slopes.shape[1])))[0]
+        rows = zip(columns, tangents, strict=True)
+        self._tangents = {column: row for column, row in rows if np.isfinite(row).all()}
+
+    def _fitted(self, column: int) -> OutputScatter:
         """Without a `basis` if the runs tell nothing."""
-        own = [
-            (terms, weights, np.full(len(weights), is_plain), outputs[column])
-            for terms, weights, is_plain, outputs in self._runs
-            if column in outputs
-        ]
-        if sum(np.isfinite(y).sum() for *_, y in own) < _LEAST_RUNS:
-            return Scatter("")
-        terms, weights, is_plain, y = map(np.concatenate, zip(*own, strict=True))
-        known = np.isfinite(y)
-        runs = "the surrogate" if self._on_surrogate else f"{known.sum():,} runs"
-        if (is_plain & ~known).any():
-            return _of_sample(y[is_plain], f"{runs}, less the undefined")
-        terms, weights, is_plain, y = terms[known], weights[known], is_plain[known], y[known]
-        if np.ptp(y) <= 1e-13 * np.abs(y).max():
-            return Scatter(runs, y[0], 0.0, np.zeros(self._at_design.dimension), y[:1])
-        is_test = np.arange(len(y)) % _FOLDS == 0
-        trial = self._coefficients(column, terms, y, weights * ~is_test)
-        errors = (y - terms @ trial)[is_test]
-        variance = max(trial[1:] @ trial[1:], 1e-12 * y.var())
-        missed = np.average(errors**2, weights=weights[is_test]) / variance
-        coefficients = self._coefficients(column, terms, y, weights)
-        # Few runs may agree by luck with a wrong choice of terms, but hardly twice with the same.
-        missed = max(missed, np.sum((coefficients - trial) ** 2) / variance)
+        if sum(np.isfinite(runs.y).sum() for runs in self._runs[column]) < _LEAST_RUNS:
+            return OutputScatter()
+        runs = _Runs(*map(np.concatenate, zip(*self._runs[column], strict=True)))
+        known = np.isfinite(runs.y)
+        basis = "the surrogate" if self._on_surrogate else f"{known.sum():,} runs"
+        if (runs.is_plain & ~known).any():
+            return _of_sample(runs, f"{basis}, less those without a value")
+        runs = _Runs(*(part[known] for part in runs))
+        if (size := np.ptp(runs.y)) <= 1e-13 * np.abs(runs.y).max():
+            return self._described(runs.y[0] * np.eye(1, runs.terms.shape[1])[0], basis)
+        coefficients, missed = self._tested(column, runs._replace(y=(runs.y - runs.y[0]) / size))
         if missed > _ROUGH:
-            return _of_sample(y[is_plain], f"{runs}, which no polynomial fits")
-        found = self._described(coefficients, runs)
-        if missed <= _CLOSE * min(len(y) / (2 * _FIRST_RUNS), 1) ** 3:
+            return _of_sample(runs, f"{basis}, which no polynomial fits")
+        coefficients *= size
+        coefficients[0] += runs.y[0]
+        found = self._described(coefficients, basis)
+        allowed = _CLOSE if runs.is_plain.any() else _OVERSTATED * _CLOSE
+        if missed <= allowed * min(len(runs.y) / _ENOUGH_RUNS, 1) ** 3:
             return found
-        basis = f"{runs}; a polynomial misses {max(missed, _CLOSE):.0%} of the variance"
-        if is_plain.sum() >= 2 * _FIRST_RUNS:
-            return replace(_of_sample(y[is_plain], basis), shares=found.shares)
+        if missed > allowed:
+            basis += f", whose polynomial misses {missed:.0%} of the variance"
+        if runs.is_plain.sum() >= _ENOUGH_RUNS:
+            return replace(_of_sample(runs, basis), shares=found.shares)
         return replace(found, basis=basis, coefficients=None)
 
-    def _coefficients(self, column: int, terms: Array, y: Array, weights: Array) -> Array:
+    def _tested(self, column: int, runs: _Runs) -> tuple[Array, float]:
+        """A polynomial, and the share of the variance that one on fewer runs misses on the rest."""
+        is_test = np.arange(len(runs.y)) % _FOLDS == 0
+        trial = self._coefficients(column, runs._replace(weights=runs.weights * ~is_test))
+        coefficients = self._coefficients(column, runs)
+        errors = np.average((runs.y - runs.terms @ trial) ** 2, weights=runs.weights * is_test)
+        # A wrong choice of terms may fit a few runs by luck, but it is hardly made twice.
+        difference = np.sum((coefficients - trial) ** 2)
+        return coefficients, max(errors, difference) / max(trial[1:] @ trial[1:], 1e-12)
+
+    def _coefficients(self, column: int, runs: _Runs) -> Array:
         """A tangent is one more term, of the lowest degree."""
-        tangent = self._tangents.get(column, (0, 0 * terms[0]))[1]
-        rows = weights > 0
-        roots = np.sqrt(weights[rows])
-        columns = np.column_stack([terms, terms @ tangent])[rows] * roots[:, None]
-        fitted = sparse_fit(columns, np.append(self._basis.of_degree(), 0), y[rows] * roots)
+        tangent = np.zeros(runs.terms.shape[1])
+        if column in self._tangents:
+            tangent[1:] = self._tangents[column][1:]
+            tangent /= np.abs(tangent).max() or 1.0
+        rows = runs.weights > 0
+        roots = np.sqrt(runs.weights[rows])
+        terms = np.column_stack([runs.terms, runs.terms @ tangent])[rows] * roots[:, None]
+        fitted = sparse_fit(terms, np.append(self._basis.degrees, 0), runs.y[rows] * roots)
         return fitted[:-1] + fitted[-1] * tangent
 
-    def _by_tangent(self, column: int) -> Scatter:
+    def _by_tangent(self, column: int) -> OutputScatter:
         if column not in self._tangents:
-            return Scatter("too few runs")
-        value, coefficients = self._tangents[column]
-        coefficients[0] = (
-            value - self._basis.at(np.zeros((1, self._at_design.dimension)))[0] @ coefficients
-        )
-        return self._described(coefficients, "a tangent, blind to curvature")
+            return OutputScatter("too few runs")
+        return self._described(self._tangents[column], "a tangent, which is blind to curvature")
 
-    def _described(self, coefficients: Array, basis: str) -> Scatter:
-        std = float(np.linalg.norm(coefficients[1:]))
-        shares = self._basis.total_indices(coefficients) if std else np.empty(0)
-        return Scatter(basis, coefficients[0], std, shares, coefficients)
+    def _described(self, coefficients: Array, basis: str) -> OutputScatter:
+        std = math.hypot(*coefficients[1:])
+        shares = self._basis.total_indices(np.append(0, coefficients[1:] / (std or 1.0)))
+        return OutputScatter(basis, coefficients[0], std, shares, coefficients)
 
 
-def _of_sample(y: Array, basis: str) -> Scatter:
-    if len(y := y[np.isfinite(y)]) < _LEAST_RUNS:
-        return Scatter(basis)
-    return Scatter(basis, y.mean(), y.std(ddof=1))
+def _of_sample(runs: _Runs, basis: str) -> OutputScatter:
+    y = runs.y[runs.is_plain & np.isfinite(runs.y)]
+    if len(y) < _LEAST_RUNS:
+        return OutputScatter(basis)
+    return OutputScatter(basis, y.mean(), math.hypot(*(y - y.mean())) / math.sqrt(len(y) - 1))

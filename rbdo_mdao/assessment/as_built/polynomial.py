@@ -12,6 +12,7 @@ from itertools import combinations
 from math import comb
 
 import numpy as np
+from scipy.linalg import polar
 from scipy.special import softmax
 
 from rbdo_mdao.arrays import Array, Indices
@@ -34,7 +35,7 @@ _PATIENCE = 8
 
 
 class Basis:
-    """The terms for the inputs of one design. The first is the constant.
+    """The terms for the inputs of one design, with their `degrees`. The first is the constant.
 
     Correlated inputs stand for the independent ones that are nearest to them, by the symmetric
     root of their correlation, so that their order does not matter.
@@ -43,36 +44,36 @@ class Basis:
     def __init__(self, transform: Transform) -> None:
         self._transform = transform
         size = transform.dimension
-        self.inputs, self._degrees = _terms(size)
-        left, _, right = np.linalg.svd(transform.directions if transform.correlated else np.eye(1))
-        self._turn = left @ right if transform.correlated else np.eye(size)
-        self._z = np.linspace(-_REACH, _REACH, np.clip(_NODES // size, 65, 4097))[:, None]
-        self._weights = softmax(-(self._z[:, 0] ** 2) / 2)
-        self._x = transform.marginal_values(np.tile(self._z, size))
+        self._inputs, self._powers = _terms(size)
+        self.degrees = self._powers.sum(axis=1)
+        self._turn = polar(transform.directions)[0] if transform.correlated else np.eye(size)
+        nodes = np.linspace(-_REACH, _REACH, np.clip(_NODES // size, 65, 4097))
+        self._weights = softmax(-(nodes**2) / 2)
+        self._z = np.outer(nodes, np.ones(size))
+        self._x = transform.marginal_values(self._z)
 
     def at(self, u: Array, terms: Indices | slice = slice(None)) -> Array:
         """A row for each point, and a column for each term."""
         table = self._polynomials(u @ self._turn.T)[:, len(self._z) :]
-        return table[self._degrees[terms], :, self.inputs[terms]].prod(axis=1).T
+        return table[self._powers[terms], :, self._inputs[terms]].prod(axis=1).T
 
     def of_tangent(self, slopes: Array) -> Array:
-        """The coefficients of outputs that are linear in the inputs, from rows of slopes in u."""
-        table = self._polynomials(self._x[:0])
-        steepness = np.diff(
-            self._transform.marginal_values(np.outer([-0.1, 0.1], self._x[0] * 0 + 1)), axis=0
-        )
-        each = self._weights @ (table * self._x) / np.where(steepness, 5 * steepness, np.inf)
-        first = self.inputs[:, 0]
-        is_single = (self._degrees > 0).sum(axis=1) == 1
-        return (slopes @ self._turn.T)[:, first] * each[self._degrees[:, 0], first] * is_single
+        """The coefficients of outputs that are linear in the inputs, from rows of slopes in u.
+
+        The constant is left at zero.
+        """
+        origin = 0 * self._z[:1]
+        to_inputs = self._transform.gradient_from_u(origin, self._transform.directions)
+        of_inputs = self._weights @ (self._polynomials(origin[:0]) * (self._x - self._x.mean(0)))
+        first = self._inputs[:, 0]
+        is_single = np.count_nonzero(self._powers, axis=1) == 1
+        each = is_single * of_inputs[self._powers[:, 0], first]
+        return (slopes @ self._turn.T * to_inputs.diagonal())[:, first] * each
 
     def total_indices(self, coefficients: Array) -> Array:
-        parts = coefficients[:, None] ** 2 * (self._degrees > 0)
-        size = self._transform.dimension
-        return np.bincount(self.inputs.ravel(), parts.ravel(), size) / np.sum(coefficients[1:] ** 2)
-
-    def of_degree(self) -> Indices:
-        return self._degrees.sum(axis=1)
+        """Of a polynomial whose variance is one."""
+        parts = coefficients[:, None] ** 2 * (self._powers > 0)
+        return np.bincount(self._inputs.ravel(), parts.ravel(), self._transform.dimension)
 
     def _polynomials(self, z: Array) -> Array:
         """By degree, point and input: at the nodes, and then at the rows of `z`.
@@ -80,12 +81,12 @@ class Basis:
         They are in a bounded input itself, and in the normal score of one that has a tail.
         """
         transform = self._transform
-        scores = np.vstack([np.broadcast_to(self._z, self._x.shape), z])
         values = np.vstack([self._x, transform.marginal_values(z)]) - self._weights @ self._x
-        t = np.where(transform.is_bounded, values / (np.ptp(self._x, axis=0) + 1e-300), scores)
+        values /= np.ptp(self._x, axis=0) + 1e-300
+        t = np.where(transform.is_bounded, values, np.vstack([self._z, z]))
         nodes = len(self._z)
         table = [np.ones(t.shape)]
-        for _ in range(self._degrees.max()):
+        for _ in range(self._powers.max()):
             new = t * table[-1]
             for old in table[-2:]:
                 new -= old * (self._weights @ (new * old)[:nodes])
@@ -96,23 +97,19 @@ class Basis:
 
 
 @cache
-def _terms(size: int) -> tuple[Indices, Indices]:
-    """For each term and factor, the input and the degree."""
+def _terms(size: int) -> Indices:
+    """For each term and factor: the inputs, and then their powers."""
     terms = [[(0, 0)] * _MOST_FACTORS]
-    for count in range(1, min(size, _MOST_FACTORS) + 1):
-        affordable = [
-            p for p in range(_DEGREE + 1) if comb(size, count) * comb(p, count) <= _MOST_TERMS
-        ]
-        most = max(*affordable, 2 if count == 1 else 0)
-        for sums in combinations(range(1, most + 1), count):
-            degrees = np.diff([0, *sums]).tolist()
-            padding = terms[0][count:]
-            terms += [
-                [*zip(own, degrees, strict=True), *padding]
-                for own in combinations(range(size), count)
-            ]
-    inputs, degrees = np.moveaxis(np.array(terms), 2, 0)
-    return inputs, degrees
+    for factors in range(1, min(size, _MOST_FACTORS) + 1):
+        most = _DEGREE
+        # Every input has its own square, however many they are.
+        while comb(size, factors) * comb(most, factors) > _MOST_TERMS and (factors, most) != (1, 2):
+            most -= 1
+        for sums in combinations(range(1, most + 1), factors):
+            powers = np.diff([0, *sums]).tolist()
+            for inputs in combinations(range(size), factors):
+                terms.append([*zip(inputs, powers, strict=True), *terms[0][factors:]])
+    return np.moveaxis(np.array(terms), 2, 0)
 
 
 def sparse_fit(terms: Array, degrees: Indices, y: Array) -> Array:

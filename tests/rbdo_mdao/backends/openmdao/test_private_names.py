@@ -15,6 +15,8 @@ ALLOWED = {
     "rbdo_mdao/backends/openmdao/private.py",
     # A driver is written by overriding and calling private methods.
     "rbdo_mdao/mdao/swarm_driver.py",
+    # These are SciPy's: its CensoredData has no public name for its values.
+    "rbdo_mdao/uncertainty/measurements.py",
 }
 NAMED_TUPLES_OWN = {"_replace", "_asdict", "_fields", "_make"}
 

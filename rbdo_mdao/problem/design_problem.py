@@ -75,6 +75,8 @@ class DesignProblem:
     statistic: Statistic | None
     # On a front: the columns of both outputs, each of which is at times the objective.
     traded: tuple[int, ...] = ()
+    # Whether the statistic need only lead a search to where a closer one can start.
+    is_rough: bool = False
 
     @property
     def sense(self) -> float:
@@ -110,7 +112,7 @@ class DesignProblem:
                 "discrete or measured. Fit a distribution to it."
             )
         checks.refuse_too_many(dimension, MOST_INPUTS, "random inputs under a statistic")
-        return self.statistic.chaos(dimension)
+        return self.statistic.chaos(dimension, self.is_rough)
 
     @property
     def statistic_points(self) -> int:

@@ -43,19 +43,22 @@ class Chaos:
     2002, "The Wiener-Askey polynomial chaos for stochastic differential equations", SIAM Journal
     on Scientific Computing 24).
 
-    The pair nearest to `exact_at` deviations moves there, unless the centre is nearer.
+    The pair nearest to `exact_at` deviations moves there, unless the centre is nearer. If it
+    `is_rough`, it has only a parabola in each input, which is enough for a mean of second order.
     """
 
-    def __init__(self, dimension: int, exact_at: float = 0.0) -> None:
+    def __init__(self, dimension: int, exact_at: float = 0.0, is_rough: bool = False) -> None:
         unit = np.eye(dimension, dtype=int)
-        if dimension <= _MOST_FULL:
+        if is_rough:
+            orders = [0 * unit[0], *unit, *(2 * unit)]
+        elif dimension <= _MOST_FULL:
             orders = list(map(np.array, np.ndindex(*[_DEGREE + 1] * dimension)))
         else:
             orders = [0 * unit[0], *(k * row for row in unit for k in range(1, _DEGREE + 1))]
             for a, b in combinations(unit, 2) if dimension <= _MOST_PAIRED else ():
                 orders += [j * a + k * b for j, k in product((1, 2), repeat=2)]
         self._orders = np.array(orders)
-        points = roots_hermitenorm(_DEGREE + 1)[0]
+        points = roots_hermitenorm(self._orders.max() + 1)[0]
         points = points[np.argsort(np.abs(points), kind="stable")]
         if nearest := (np.abs(np.abs(points) - exact_at).argmin() + 1) // 2:
             points[2 * nearest - 1 : 2 * nearest + 1] = -exact_at, exact_at
@@ -107,9 +110,9 @@ class Statistic(ABC):
     # The share of a sample that decides it.
     tail = 0.5
 
-    def chaos(self, dimension: int) -> Chaos:
+    def chaos(self, dimension: int, is_rough: bool = False) -> Chaos:
         """A quantile that one input decides is then exact, however skewed the output is."""
-        return Chaos(dimension, float(-ndtri(self.tail)))
+        return Chaos(dimension, float(-ndtri(self.tail)), is_rough and self == Mean())
 
     @abstractmethod
     def label(self, name: str, sense: float) -> str: ...

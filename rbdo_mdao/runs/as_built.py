@@ -22,7 +22,9 @@ R = TypeVar("R", Result, Assessment)
 _SHARE = 0.1
 # or so many, where real samples were taken anyway.
 _LEAST_BESIDE_SAMPLES = 64
-# The most, where nothing else is asked for.
+# It is no more than this,
+_MOST = 256
+# or this, where nothing else is asked for.
 ALONE = 1024
 # An objective's mean is far from its nominal value beyond this share of that,
 _FAR_OF_VALUE = 0.1
@@ -35,7 +37,7 @@ _FEW_INPUTS = 20
 
 
 def allowance(spent: int, is_sampled: bool) -> float:
-    return min(max(_SHARE * spent, _LEAST_BESIDE_SAMPLES if is_sampled else 0), ALONE)
+    return min(max(_SHARE * spent, _LEAST_BESIDE_SAMPLES if is_sampled else 0), _MOST)
 
 
 def with_as_built(
@@ -90,7 +92,8 @@ def _limited(
     if pf is None and scatter.coefficients is not None:
         pf = float(np.mean(limit.margin(outputs.sample(scatter.coefficients)) < 0))
         basis += f"; ppm from that too, in steps of {1e6 / SAMPLES:.0f}"
-    cpk = float(limit.margin(part.mean) / (3 * part.std))
+    # An output that fails although no run has moved it has no deviation to go by.
+    cpk = np.nan if pf and not part.std else float(limit.margin(part.mean) / (3 * part.std))
     ppm = None if pf is None or np.isnan(pf) else 1e6 * pf
     return replace(part, cpk=None if np.isnan(cpk) else cpk, ppm=ppm, basis=basis)
 

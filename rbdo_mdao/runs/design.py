@@ -55,7 +55,7 @@ _SPENT = "its share of the budget ran out"
 _KEPT_BY_SAMPLING = 600
 # A design ranks by its violation, and then by its objective. Every one is ahead of this.
 _UNRANKED = (np.inf, np.inf)
-_OF_OBJECTIVE = "objective", "objective_label", "maximize", "statistic"
+_OF_OBJECTIVE = "objective", "objective_label", "maximize", "statistic", "is_rough"
 
 
 @dataclass(kw_only=True)
@@ -177,9 +177,9 @@ class DesignRun(Run):
         """With the study's objective, or that of `own`, if another was posed."""
         own = own or self.call.problem
         posed = found.at_design.problem
-        if posed.objective_name == own.objective_name and posed.objective == own.objective:
-            return found
         objective = {name: getattr(own, name) for name in _OF_OBJECTIVE}
+        if all(getattr(posed, name) == value for name, value in objective.items()):
+            return found
         at_design = self.live_for(replace(posed, **objective)).at(found.solution.design)
         at_design.samples = found.at_design.samples
         point = solution_at(at_design, True, True).point
@@ -192,6 +192,8 @@ class DesignRun(Run):
         self, problem: DesignProblem, near: Array | None, is_branch: bool = False
     ) -> Candidate:
         """By each route in turn. A search from `near` an optimum needs no deterministic one."""
+        if self.effort is Effort.ROUGH and self.route.what == EXPANSIONS and problem.statistic:
+            problem = replace(problem, is_rough=True)
         live = self.live_for(problem)
         self.history.problem = problem
         start = problem.start

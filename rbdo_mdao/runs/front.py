@@ -4,6 +4,7 @@ All its searches are one run: they share the evaluations, the budget and any sur
 find the ends and the shape. The designs are then spread evenly along that, checked and verified.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -41,6 +42,8 @@ _FOR_SHAPE = 0.4
 _TIE = 2e-3
 # At the end of a smooth front, the other gains less than this share of its own range.
 _SMOOTH_GAIN = 0.13
+# A rough statistic that is within this share of the close one serves for the design itself.
+_AS_GOOD = 2e-3
 
 
 def pareto(call: Call, request: Request, name: str, points: int, maximize: bool) -> Front:
@@ -208,7 +211,8 @@ class _Trade:
         point = self._run.in_own_terms(found, self._own).solution.point
         second = point.at_design.nominal(self._own.traded[1:], linearize=False)[0]
         figures = np.array([point.objective, self.senses[1] * second])
-        self.seen.append(figures)
+        if found.solution.feasible:
+            self.seen.append(figures)
         return figures
 
     def best_from(
@@ -275,8 +279,17 @@ class _Designs:
                 self._finish_at(curve, curve.at(lengths[gaps.argmax()] + gaps.max() / 2), 1)
 
     def _finish_at(self, curve: Curve, place: Place, left: int) -> Array:
-        found = self._finish(self._trade.posed_at(place), place.starts, left)
-        return self._trade.note(curve, place, found)
+        problem = self._trade.posed_at(place)
+        starts = place.starts
+        # A statistic takes many runs at each design, and a rough one far fewer.
+        if problem.statistic and not self._run.budget.is_limited:
+            with self._run.taking(Effort.ROUGH):
+                rough = self._trade.best_from(problem, starts, is_needed=False)
+            if rough:
+                starts = [rough.solution.design, *starts]
+                values = rough.solution.point.objective, self._trade.figures_of(rough)[0]
+                problem = replace(problem, is_rough=math.isclose(*values, rel_tol=_AS_GOOD))
+        return self._trade.note(curve, place, self._finish(problem, starts, left))
 
     def _finish(self, problem: DesignProblem, starts: list[Array], left: float) -> Candidate | None:
         """Search, and verify a design that is new, on one of the shares of the budget `left`."""

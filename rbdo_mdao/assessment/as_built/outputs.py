@@ -92,12 +92,16 @@ class Outputs:
         pending = columns
         made = 0
         left = budget.left
+        # Of many inputs, a few runs can check a tangent, and more would add little to it.
+        if self._tangents.keys() >= set(columns):
+            left = min(left, 2 * _LEAST_RUNS)
         while True:
             found |= {column: self._fitted(column) for column in pending}
             pending = tuple(column for column in pending if found[column].coefficients is None)
             count = min(max(made, _LEAST_RUNS), left - made, budget.left)
             if not pending or count < _LEAST_RUNS:
-                return found | {c: self._by_tangent(c) for c in pending if not found[c].basis}
+                unknown = [column for column in pending if math.isnan(found[column].std)]
+                return found | {column: self._by_tangent(column) for column in unknown}
             u = to_normal(self._sobol.draw(count))
             y = tentative_outputs(at_design, at_design.inputs(u), pending)
             self._take(u, True, dict(zip(pending, y.T, strict=True)))
@@ -132,7 +136,12 @@ class Outputs:
         """Without a `basis` if the runs tell nothing."""
         if sum(np.isfinite(runs.y).sum() for runs in self._runs[column]) < _LEAST_RUNS:
             return OutputScatter()
-        runs = _Runs(*map(np.concatenate, zip(*self._runs[column], strict=True)))
+        batches = self._runs[column]
+        if (
+            self._at_design.dimension > _FEW_INPUTS
+        ):  # Together, their inflated scatter goes too far.
+            batches = [runs for runs in batches if runs.is_plain.all()] or batches
+        runs = _Runs(*map(np.concatenate, zip(*batches, strict=True)))
         known = np.isfinite(runs.y)
         basis = "the surrogate" if self._on_surrogate else f"{known.sum():,} runs"
         if (runs.is_plain & ~known).any():
@@ -147,10 +156,13 @@ class Outputs:
         coefficients[0] += runs.y[0]
         found = self._described(coefficients, basis)
         allowed = _CLOSE if runs.is_plain.any() else _OVERSTATED * _CLOSE
-        if missed <= allowed * min(len(runs.y) / _ENOUGH_RUNS, 1) ** 3:
+        trust = 1 if column in self._tangents else min(len(runs.y) / _ENOUGH_RUNS, 1) ** 3
+        if missed <= allowed * trust:
             return found
         if missed > allowed:
-            basis += f", whose polynomial misses {missed:.0%} of the variance"
+            basis += (
+                f", whose polynomial misses up to {math.ceil(20 * missed) / 20:.0%} of the variance"
+            )
         if runs.is_plain.sum() >= _ENOUGH_RUNS:
             return replace(_of_sample(runs, basis), shares=found.shares)
         return replace(found, basis=basis, coefficients=None)
@@ -163,7 +175,7 @@ class Outputs:
         errors = np.average((runs.y - runs.terms @ trial) ** 2, weights=runs.weights * is_test)
         # A wrong choice of terms may fit a few runs by luck, but it is hardly made twice.
         difference = np.sum((coefficients - trial) ** 2)
-        return coefficients, max(errors, difference) / max(trial[1:] @ trial[1:], 1e-12)
+        return coefficients, np.max([errors, difference]) / (np.sum(trial[1:] ** 2) + 1e-12)
 
     def _coefficients(self, column: int, runs: _Runs) -> Array:
         """A tangent is one more term, of the lowest degree."""

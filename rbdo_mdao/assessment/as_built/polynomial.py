@@ -73,7 +73,9 @@ class Basis:
     def total_indices(self, coefficients: Array) -> Array:
         """Of a polynomial whose variance is one."""
         parts = coefficients[:, None] ** 2 * (self._powers > 0)
-        return np.bincount(self._inputs.ravel(), parts.ravel(), self._transform.dimension)
+        return np.bincount(self._inputs.ravel(), parts.ravel(), self._transform.dimension).astype(
+            float
+        )
 
     def _polynomials(self, z: Array) -> Array:
         """By degree, point and input: at the nodes, and then at the rows of `z`.
@@ -135,7 +137,9 @@ def sparse_fit(terms: Array, degrees: Indices, y: Array) -> Array:
             break
         gains = (errors @ left) ** 2 / (np.einsum("ij,ij->j", left, left) + floors)
         taken.append(int(np.argmax(gains / penalties)))
-    taken = taken[: np.argmin(scores) + 1]
+    # The best of many columns explains this much by chance alone.
+    luck = terms.shape[1] ** (1.5 * np.arange(len(scores)) / len(y))
+    taken = taken[: np.argmin(scores * luck) + 1]
     coefficients = np.zeros(terms.shape[1])
     np.add.at(coefficients, taken, np.linalg.lstsq(terms[:, taken], y)[0])
     return coefficients

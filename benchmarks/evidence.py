@@ -91,6 +91,12 @@ SECTIONS = [
         ["offline.py --seeds 3"],
     ),
     Section(
+        "A design review",
+        "Designs for a confidence of 90%, the Sobol indices of Ishigami's function, and fronts of\n"
+        "eight designs. Over 300 samples, chance alone moves a coverage by about 3 points.",
+        ["review.py"],
+    ),
+    Section(
         "SMES kernel",
         "Beside thick coils built from cfsem's and magpylib's loops and sheets, at equal accuracy.",
         ["smes_kernel.py"],

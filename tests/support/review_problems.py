@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 from scipy import stats
+from scipy.ndimage import convolve1d
+from scipy.signal import fftconvolve
 from scipy.special import ndtr, ndtri
 
 import rbdo_mdao as rb
@@ -38,6 +40,19 @@ def magnet(law, confidence=None, pf=TARGET, is_load=False):
     return study
 
 
+def over_tolerance_limit(family, count, pf, confidence, **options):
+    """The magnet's area from a normal or lognormal sample, over that of its exact limit."""
+    y = 1 + (0.05 if family == "normal" else 0.3) * ndtri((np.arange(count) + 0.5) / count)
+    limit = y.mean() - tolerance_factor(count, pf, confidence) * y.std(ddof=1)
+    if family == "lognormal":
+        y, limit = np.exp(y), np.exp(limit)
+    result = magnet(rb.fit_distribution(y, family=family).distribution, confidence, pf).optimize(
+        **options
+    )
+    assert result.converged and result.meets_targets
+    return result.x["A"] * limit / 6
+
+
 def one_input_holds(family, is_load, rng, count):
     """Whether the design for a fresh sample, at 90% confidence, truly meets its target."""
     law = LAWS[family]
@@ -59,7 +74,7 @@ def three_inputs_hold(families, rng, count):
         law = _UNIT_SCATTER[family]
         fit = rb.fit_distribution(law.rvs(count, random_state=rng), family=family)
         study.add_random_param(name, fit.distribution)
-        masses = _convolved(masses, law.cdf(edges + step / 2) - law.cdf(edges - step / 2))
+        masses = fftconvolve(masses, law.cdf(edges + step / 2) - law.cdf(edges - step / 2))
     study.add_objective("height")
     study.add_constraint("room", lower=0, pf=TARGET, confidence=0.9)
     return masses[round(study.optimize(verify=False).x["h"] / step) :].sum() <= TARGET
@@ -71,12 +86,6 @@ _UNIT_SCATTER = {
     "gumbel": stats.gumbel_r(10, 0.6),
     "weibull": stats.weibull_min(8, scale=10),
 }
-
-
-def _convolved(first, second):
-    from scipy.signal import fftconvolve
-
-    return fftconvolve(first, second)
 
 
 def ishigami():
@@ -101,7 +110,7 @@ def ishigami():
 class TradeOff:
     """Two variables with normal scatter. The model gives "first", "second" and limits "g...".
 
-    Each limit is safe at or above zero, and rises or falls with x2 wherever it can fail.
+    Each limit is safe at or above zero.
     """
 
     model: Any
@@ -128,8 +137,6 @@ class TradeOff:
 
         Each probability is the convolution of the failed cells with the normal density.
         """
-        from scipy.ndimage import convolve1d
-
         reach = 6 * self.std
         axes = [
             np.linspace(low - reach, high + reach, count)

@@ -199,6 +199,8 @@ class AsBuilt:
         than 1. Of over 20 inputs, those below 0.001 are left out.
     basis : str
         What these figures rest on.
+    units : str or None
+        Those of the mean and the deviation.
     cpk : float or None
         For a limit: the distance from the mean to the nearer bound, over three deviations.
     ppm : float or None
@@ -210,6 +212,7 @@ class AsBuilt:
     std: float
     shares: Named[float]
     basis: str
+    units: str | None
     cpk: float | None = None
     ppm: float | None = None
 

@@ -15,10 +15,10 @@ from rbdo_mdao.results.wording import (
 )
 from rbdo_mdao.review import folding
 from rbdo_mdao.review.layout import Row, SummaryTable
-from rbdo_mdao.review.selection import events, known, labelled, targeted
+from rbdo_mdao.review.selection import events, known, targeted
 
-# The inputs that are named beside an output.
-_MOST_SHARES = 3
+# The inputs that are named in one cell or sentence.
+_MOST_NAMED = 3
 
 
 def inputs(run: DesignRecord) -> SummaryTable:
@@ -33,7 +33,7 @@ def inputs(run: DesignRecord) -> SummaryTable:
 
 def as_built(run: DesignRecord) -> list[SummaryTable]:
     """The outputs that rest on the same runs form a section."""
-    parts = {labelled(run, name): part for name, part in run.as_built.items() if part.std >= 0}
+    parts = {with_units(name, one.units): one for name, one in run.as_built.items() if one.std >= 0}
     rows: list[Row] = []
     for basis, labels in grouped((part.basis, label) for label, part in parts.items()).items():
         rows.append((f"From {basis}",))
@@ -41,7 +41,7 @@ def as_built(run: DesignRecord) -> list[SummaryTable]:
             part = parts[label]
             leading = [f"{n} {share(s)}" for n, s in part.shares.items() if s >= 0.005]
             figures = number(part.mean, 5), *(number(x, 3) for x in (part.std, part.cpk, part.ppm))
-            rows.append((label, *figures, ", ".join(leading[:_MOST_SHARES])))
+            rows.append((label, *figures, ", ".join(leading[:_MOST_NAMED])))
     fold = folding.of_designs([{label: part.mean for label, part in parts.items()}])
     return [SummaryTable(("As built", "mean", "std", "Cpk", "ppm", "scatter from"), rows, fold)]
 
@@ -87,17 +87,23 @@ def fits_in_words(run: DesignRecord) -> list[str]:
         sentences.append(
             f"The confidence rests on {listed(counts)}, and assumes the fitted families."
         )
-    gains = []
-    if isinstance(run, ResultData):
+    if isinstance(run, ResultData) and run.gains:
         units = run.units.get(run.objective_name)
-        ranked = sorted(run.gains.items(), key=lambda item: -item[1])
-        gains = [f"{quantity(gain, units, 2)} for {name}" for name, gain in ranked]
-        opening = f"improve {run.objective_name} by about"
-    if assured and not gains:
+        gains = sorted(run.gains.items(), key=lambda item: -item[1])
+        changes = [(name, f"by about {quantity(gain, units, 2)}") for name, gain in gains]
+        sentences += _if_doubled(f"improve {run.objective_name}", changes)
+    elif assured:
         c, sure = assured[0]
-        ranked = sorted(sure.doubled.items(), key=lambda item: item[1])
-        gains = [f"{probability_beside(pf, sure.bound)} for {name}" for name, pf in ranked]
-        opening = f"lower the bound of {c.name} to"
-    if gains:
-        sentences.append(f"Twice as many measurements would {opening} {listed(gains)}.")
+        bounds = sorted(sure.doubled.items(), key=lambda item: item[1])
+        changes = [(name, f"to {probability_beside(pf, sure.bound)}") for name, pf in bounds]
+        sentences += _if_doubled(f"lower the bound of {c.name}", changes)
     return sentences
+
+
+def _if_doubled(effect: str, changes: list[tuple[str, str]]) -> list[str]:
+    """`changes` has, for each input, how far the effect goes."""
+    if not changes:
+        return []
+    (name, change), *others = changes
+    more = "".join(f", of {other} {its}" for other, its in others[: _MOST_NAMED - 1])
+    return [f"Twice as many measurements of {name} would {effect} {change}{more}."]

@@ -47,40 +47,47 @@ def with_as_built(
     problem: DesignProblem = run.call.problem
     if not at_design.dimension or at_design.live.evaluator.pending:
         return record
-    columns: dict[str, int] = _columns(problem)
+    named = _outputs_of(problem)
+    columns = {column for column, _ in named.values()} | {problem.objective or 0}
     outputs = Outputs(at_design, run.on_surrogate, run.call.seed)
     with run.aside("as built", "The runs at hand did not show how every output scatters."):
-        scatters = outputs.scatter(tuple(sorted({*columns.values(), problem.objective or 0})), most)
-    limits = {limit.label: limit for limit in [*problem.limits, *problem.modes]}
+        scatters = outputs.scatter(tuple(sorted(columns)), most)
+    parts = {
+        name: _part(problem, scatters[column], units) for name, (column, units) in named.items()
+    }
     pfs = {event.label: one.total.pf for event, one in measured.items()}
-    parts = {}
-    for label, column in columns.items():
-        part = _part(problem, scatters[column])
-        if (limit := limits.get(label)) and not limit.is_equality:
-            part = _limited(part, limit, pfs.get(label), outputs, scatters[column])
-        parts[label] = part
+    for limit in [*problem.limits, *problem.modes]:
+        if not limit.is_equality:
+            pf = pfs.get(limit.label)
+            parts[limit.label] = _limited(
+                parts[limit.label], limit, pf, outputs, scatters[limit.column]
+            )
     warnings = record.warnings
     if isinstance(record, Result) and problem.objective is not None and not problem.statistic:
         nominal = at_design.live.evaluator.recalled(at_design.means)[problem.objective]
-        warnings += _far_from_nominal(problem, _part(problem, scatters[problem.objective]), nominal)
+        warnings += _far_from_nominal(problem, scatters[problem.objective], nominal)
     return replace(record, as_built=Named(parts), warnings=warnings, route=run.steps())
 
 
-def _columns(problem: DesignProblem) -> dict[str, int]:
-    """By label. Where an output has several roles, the units of its limit serve."""
-    columns = {} if problem.objective is None else {problem.objective_label: problem.objective}
-    return (
-        columns
-        | problem.reported_columns
-        | {limit.label: limit.column for limit in [*problem.limits, *problem.modes]}
-    )
+def _outputs_of(problem: DesignProblem) -> dict[str, tuple[int, str | None]]:
+    """The column and the units of each, by label. Of an output's several roles, a limit's wins."""
+    named = {}
+    if problem.objective is not None:
+        named[problem.objective_label] = problem.objective, problem.objective_units
+    for name, (port, _) in problem.reported.items():
+        named |= {
+            label: (problem.reported_columns[label], port.units) for label in port.labels(name)
+        }
+    for limit in [*problem.limits, *problem.modes]:
+        named[limit.label] = limit.column, limit.units
+    return named
 
 
-def _part(problem: DesignProblem, scatter: OutputScatter) -> AsBuilt:
+def _part(problem: DesignProblem, scatter: OutputScatter, units: str | None) -> AsBuilt:
     names = problem.variables.names
     shares = sorted(zip(names, scatter.shares.tolist(), strict=False), key=lambda item: -item[1])
     shares = [item for item in shares if item[1] > _LEAST_SHARE or len(names) <= _FEW_INPUTS]
-    return AsBuilt(float(scatter.mean), float(scatter.std), Named(shares), scatter.basis)
+    return AsBuilt(float(scatter.mean), float(scatter.std), Named(shares), scatter.basis, units)
 
 
 @np.errstate(all="ignore")
@@ -98,7 +105,9 @@ def _limited(
     return replace(part, cpk=None if np.isnan(cpk) else cpk, ppm=ppm, basis=basis)
 
 
-def _far_from_nominal(problem: DesignProblem, part: AsBuilt, nominal: float) -> tuple[str, ...]:
+def _far_from_nominal(
+    problem: DesignProblem, part: OutputScatter, nominal: float
+) -> tuple[str, ...]:
     if not abs(part.mean - nominal) > max(_FAR_OF_VALUE * abs(nominal), _FAR_OF_STD * part.std):
         return ()
     return (

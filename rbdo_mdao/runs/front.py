@@ -133,16 +133,17 @@ class _Trade:
             return {0: first.solution.design, 1: (last or first).solution.design}, None
         if run.effort is Effort.NOMINAL:
             first, last = self._farther(0, first, last), self._farther(1, last, first)
-        designs = {0: first.solution.design, 1: last.solution.design}
-        ends = np.array([self.figures_of(first), self.figures_of(last)])
-        for end in (1, 0) if self._swap else (1,):
+        found = [first, last]
+        ends = np.array([*map(self.figures_of, found)])
+        for end in (1, 0):
             if end in self.untied or not _differ(ends):
                 continue
-            if tied := self._tie(end, ends, designs):
-                ends[end, 1 - end] = self.figures_of(tied)[1 - end]
-                designs[end] = tied.solution.design
+            if better := self._tie(end, found[end], ends):
+                found[end] = better
+                ends[end] = self.figures_of(better)
             else:
                 self.untied.add(end)
+        designs = dict(enumerate(one.solution.design for one in found))
         if not _differ(ends):
             return {0: designs[int(ends[1, 1] < ends[0, 1])]}, None
         curve = Curve(ends, designs.values(), self._swap)
@@ -172,16 +173,22 @@ class _Trade:
         self.starts[end] = again.solution.design
         return again
 
-    def _tie(self, end: int, ends: Array, designs: dict[int, Array]) -> Candidate | None:
-        """A variable that one figure ignores is set for the other, if that gains much by it."""
+    def _tie(self, end: int, found: Candidate, ends: Array) -> Candidate | None:
+        """A design as good as this end, and far better in the other figure, if there is one.
+
+        It sets the variables that the end's output ignores, and then finds the end again.
+        """
         other = 1 - end
-        ranges = np.ptp(ends, axis=0)
-        problem = self.posed(other, ends[end, end] + _TIE * ranges[end])
-        found = self.best_from(problem, [designs[end]], is_needed=False)
-        if not (found and found.solution.feasible):
-            return None
-        gain = ends[end, other] - self.figures_of(found)[other]
-        return found if gain > _SMOOTH_GAIN * ranges[other] else None
+        slack, gain = np.ptp(ends, axis=0)[[end, other]] * [_TIE, _SMOOTH_GAIN]
+        output = found.at_design.nominal(self._own.traded, linearize=False)[end]
+        for problem in self.posed(other, self.senses[end] * output + slack), self.posed(end):
+            again = self.best_from(problem, [found.solution.design], is_needed=False)
+            if not (again and again.solution.feasible):
+                return None
+            if (figures := self.figures_of(again))[other] > ends[end, other] - gain:
+                return None
+            found = again
+        return found if figures[end] < ends[end, end] + slack else None
 
     def posed(self, minimized: int, bound: float | None = None) -> DesignProblem:
         """With this figure as the objective, and a `bound` on the other."""

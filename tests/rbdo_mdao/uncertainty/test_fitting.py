@@ -250,3 +250,49 @@ def test_bad_files_are_refused(heading, rows, options, message):
 def test_bad_arguments_are_refused(values, options, message):
     with pytest.raises(StudyError, match=message):
         fit_distribution(values, **options)
+
+
+LIVES = 1000 * np.random.default_rng(3).weibull(2, 40)
+
+
+@pytest.mark.parametrize(
+    ("family", "law", "fixed"),
+    [
+        ("weibull", stats.weibull_min, {"floc": 0}),
+        ("lognormal", stats.lognorm, {"floc": 0}),
+        ("exponential", stats.expon, {"floc": 0}),
+        ("normal", stats.norm, {}),
+        ("gumbel", stats.gumbel_r, {}),
+    ],
+)
+def test_censored_data_get_the_fit_of_scipy(family, law, fixed):
+    failed = LIVES[(LIVES > 300) & (LIVES < 700)]
+    data = stats.CensoredData(
+        failed[3:],
+        left=np.full(np.sum(LIVES <= 300), 300),
+        right=np.full(np.sum(LIVES >= 700), 700),
+        interval=np.add.outer(failed[:3], [-50, 50]),
+    )
+    fit = fit_distribution(data, family=family)
+    right = law(*law.fit(data, **fixed))
+    assert (fit.mean, fit.std, fit.count) == pytest.approx(
+        (right.mean(), right.std(), 40), rel=1e-3
+    )
+    assert np.isnan(fit.p_value) and "not tested" in str(fit)
+
+
+def test_censored_data_without_a_censored_value_are_plain_ones():
+    assert fit_distribution(stats.CensoredData(LIVES)) == fit_distribution(LIVES)
+
+
+@pytest.mark.parametrize(
+    ("data", "family", "cause"),
+    [
+        (stats.CensoredData([5, 6], right=[7] * 9), "weibull", "at least 3 different"),
+        (stats.CensoredData([4, 5, 6], right=[7] * 9), "uniform", "Uniform cannot"),
+        (stats.CensoredData([4, 5, 6], left=[-1, 2]), "lognormal", "LogNormal cannot"),
+    ],
+)
+def test_censored_data_that_tell_too_little_are_refused(data, family, cause):
+    with pytest.raises(StudyError, match=cause):
+        fit_distribution(data, family=family)

@@ -160,41 +160,46 @@ def _run(arguments: argparse.Namespace) -> int:
         study = catalog.load_study(arguments.study)
         if not (arguments.resume or arguments.out):
             arguments.out = stack.enter_context(reserved_folder(study.name))
-        settings, methods = _settings(arguments)
-        if isinstance(settings.get("strategy"), list):
-            # A comparison has stored that of each method. If they differ, they were the defaults.
-            chosen = set(filter(None, settings["strategy"]))
-            settings["strategy"] = chosen.pop() if len(chosen) == 1 else None
-        options = {name: settings[name] for name in _OPTIMIZING if name in settings}
-        targets = arguments.sweep or settings.get("targets")
-        trading = {name: settings[name] for name in ("points", "maximize") if name in settings}
-        if trading and "pareto" not in settings:
-            raise StudyError("--points and --maximize are for --pareto.")
-        if len(methods) > 1 and (targets or "pareto" in settings):
-            raise StudyError(
-                f"A {'sweep' if targets else 'front'} takes one method. Give --method once."
-            )
-        if "pareto" in settings:
-            record = study.pareto(settings["pareto"], method=methods[0], **trading, **options)
-            results = [*record.results, *record.rejected]
-        elif targets:
-            record = study.sweep(targets, methods[0], **options)
-            results = record.results
-        elif len(methods) > 1:
-            record = study.compare(methods, **options)
-            results = record.results.values()
-        else:
-            record = study.optimize(methods[0], **options)
-            results = [record]
+        record, results = _optimized(study, *_settings(arguments))
     _print([record], arguments)
     if any(result.pending for result in results):
         return _status(results, arguments)
-    is_short = any(result.more_points and not result.converged for result in results)
-    if is_short or ("pareto" in settings and record.more_points):
+    # A front has no `converged`, and counts the points that all its designs lack.
+    if any(
+        getattr(r, "more_points", 0) and not getattr(r, "converged", 0) for r in [record, *results]
+    ):
         return _fail(f"the budget ran out.{_how_to_resume(arguments)}", Exit.COULD_NOT_FINISH)
     if not all(result.converged or result.out_of_reach for result in results):
         return _fail("the optimizer stopped before it converged.", Exit.COULD_NOT_FINISH)
     return _status(results, arguments)
+
+
+def _optimized(study: Any, settings: dict[str, Any], methods: list[Any]) -> tuple[Any, list[Any]]:
+    """The record of the call that the settings ask for, and the results in it."""
+    if isinstance(settings.get("strategy"), list):
+        # A comparison has stored that of each method. If they differ, they were the defaults.
+        chosen = set(filter(None, settings["strategy"]))
+        settings["strategy"] = chosen.pop() if len(chosen) == 1 else None
+    options = {name: settings[name] for name in _OPTIMIZING if name in settings}
+    trading = {name: settings[name] for name in ("points", "maximize") if name in settings}
+    targets = settings.get("sweep") or settings.get("targets")
+    if "pareto" in settings:
+        if len(methods) > 1:
+            raise StudyError("A front takes one method. Give --method once.")
+        front = study.pareto(settings["pareto"], method=methods[0], **trading, **options)
+        return front, [*front.results, *front.rejected]
+    if trading:
+        raise StudyError("--points and --maximize are for --pareto.")
+    if targets:
+        if len(methods) > 1:
+            raise StudyError("A sweep takes one method. Give --method once.")
+        sweep = study.sweep(targets, methods[0], **options)
+        return sweep, list(sweep.results)
+    if len(methods) > 1:
+        comparison = study.compare(methods, **options)
+        return comparison, list(comparison.results.values())
+    result = study.optimize(methods[0], **options)
+    return result, [result]
 
 
 def _assess(arguments: argparse.Namespace) -> int:

@@ -26,7 +26,13 @@ from rbdo_mdao.assessment.measurement import Measured
 from rbdo_mdao.assessment.tangent import tangent_at
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.reliability.mixture import k_means
-from rbdo_mdao.reliability.probability import DesignPoint, FailureSample, are_aligned, hazard
+from rbdo_mdao.reliability.probability import (
+    DesignPoint,
+    FailureSample,
+    Probability,
+    are_aligned,
+    hazard,
+)
 from rbdo_mdao.uncertainty.sample import FittedSample
 from rbdo_mdao.uncertainty.transform import Transform
 
@@ -188,6 +194,11 @@ def _level(at_origin: Array, lengths: Array, pf: float) -> float:
     return brentq(excess, low, high) if excess(low) < 0 < excess(high) else high
 
 
+def is_placed(total: Probability) -> bool:
+    """Whether it shows where the event fails."""
+    return 0 < total.pf < 1 and bool(total.failures or any(p.slope for p in total.design_points))
+
+
 def planes_of(
     at_design: ModelAtDesign, measured: Measured, on_surrogate: bool
 ) -> FailurePlanes | None:
@@ -197,10 +208,10 @@ def planes_of(
     """
     total = measured.total
     cuts = measured.event.cuts
-    points = [point for point in total.design_points if point.slope]
-    if total.failures and (max(map(len, cuts)) > 1 or not points):
-        points = _amid(total.failures, total.pf)
-    if points and 0 < total.pf < 1:
+    if is_placed(total):
+        points = [point for point in total.design_points if point.slope]
+        if total.failures and (max(map(len, cuts)) > 1 or not points):
+            points = _amid(total.failures, total.pf)
         points = sorted(points, key=lambda point: point.beta)[:_MOST_PLANES]
         # The planes are to fail as often as the event does, where they touch its limit.
         betas = np.array([point.beta for point in points])

@@ -22,7 +22,7 @@ from rbdo_mdao.results.wording import grouped
 
 T = TypeVar("T")
 # Gives each event's index by its label, which is worth the time only for a recorder.
-Indices = Callable[[], Mapping[str, float]]
+Beliefs = Callable[[], Mapping[str, float]]
 
 
 class _Host(Driver):
@@ -98,7 +98,7 @@ class History:
         design: Array,
         objective: float = np.nan,
         violation: float = np.nan,
-        indices: Indices = dict,
+        indices: Beliefs = dict,
     ) -> None:
         if not self._recorder:
             return

@@ -14,7 +14,7 @@ from rbdo_mdao.mdao.analysis import HAIR, Analysis, optional
 from rbdo_mdao.mdao.swarm_driver import SwarmDriver
 from rbdo_mdao.optimization.descent import Descent
 from rbdo_mdao.optimization.drivers import uses_gradients
-from rbdo_mdao.optimization.history import History, Indices
+from rbdo_mdao.optimization.history import Beliefs, History
 from rbdo_mdao.optimization.optimality import probes
 from rbdo_mdao.optimization.optimality.bundle_method import BundleMethod
 from rbdo_mdao.optimization.optimality.planes import RTOL, ObjectiveScale, Planes
@@ -109,7 +109,7 @@ class OuterLoop:
         point = stage.point(design)
         return stage.solution(point, final and probes.passes_at_once(self._planes(stage, point)))
 
-    def _record(self, design: Array, point: Iterate | None, indices: Indices | None = None) -> None:
+    def _record(self, design: Array, point: Iterate | None, indices: Beliefs | None = None) -> None:
         if point is None or self._scaling is None:
             self.history.add(design)
         else:
@@ -232,7 +232,7 @@ class OuterLoop:
     def is_better(self, one: StageResult, other: StageResult) -> bool:
         return one.feasible and (not other.feasible or self.gain(one.point, other.point) > RTOL)
 
-    def finish(self, solution: StageResult, indices: Indices) -> None:
+    def finish(self, solution: StageResult, indices: Beliefs) -> None:
         """End the history on the design that is returned."""
         self._scaling = None
         with optional("the scales at the optimum"):

@@ -39,6 +39,10 @@ def read_cases(
         raise StudyError(f"{path} is no file of OpenMDAO's recorder with cases and their names.")
     headings = {}
     columns = []
+    if '"scaled.violation"' in cases[0][2]:
+        raise StudyError(
+            f"{path} is a run's history, in which values may be predictions. Give its folder."
+        )
     with files.unpacking(path):
         promoted, about, sources = (json.loads(zlib.decompress(blob)) for blob in metadata)
         values = [(json.loads(ins) or {}) | json.loads(outs) for _, ins, outs in cases]

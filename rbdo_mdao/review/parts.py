@@ -1,5 +1,7 @@
 """What is shown of the real parts: the inputs, what their measurements leave open, the outputs."""
 
+import re
+
 from rbdo_mdao.results.records import DesignRecord, ResultData
 from rbdo_mdao.results.wording import (
     counted,
@@ -19,16 +21,28 @@ from rbdo_mdao.review.selection import events, known, targeted
 
 # The inputs that are named in one cell or sentence.
 _MOST_NAMED = 3
+# A fit has every digit of its parameters.
+_LONG_NUMBER = re.compile(r"\d+\.\d{7,}(e[-+]\d+)?")
 
 
-def inputs(run: DesignRecord) -> SummaryTable:
+def inputs(run: DesignRecord, title: str) -> SummaryTable:
     labelled_inputs = {with_units(name, one.units): one for name, one in run.inputs.items()}
     rows: list[Row] = [
-        (label, one.distribution, number(one.mean), number(one.std, 4), number(one.measurements))
+        (
+            label,
+            _LONG_NUMBER.sub(_rounded, one.distribution),
+            number(one.mean),
+            number(one.std, 4),
+            number(one.measurements),
+        )
         for label, one in labelled_inputs.items()
     ]
     fold = folding.of_designs([{label: one.mean for label, one in labelled_inputs.items()}])
-    return SummaryTable(("Input", "distribution", "mean", "std", "measurements"), rows, fold)
+    return SummaryTable((title, "distribution", "mean", "std", "measurements"), rows, fold)
+
+
+def _rounded(found: re.Match[str]) -> str:
+    return number(float(found[0]))
 
 
 def as_built(run: DesignRecord) -> list[SummaryTable]:

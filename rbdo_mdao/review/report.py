@@ -86,7 +86,8 @@ def write_page(run: SavedRun) -> Path:
     if isinstance(run, Record):
         facts |= {"seed": str(run.seed), "wall time": f"{run.seconds:,.1f} s"}
     steps = run.route if isinstance(run, DesignRecord | FrontData) else ()
-    design = next(iter(parts_of(run).values()), run)
+    label, design = next(iter(parts_of(run).items()), ("", run))
+    title = f"Input ({label})" if label else "Input"
     page = as_html(
         "report.html",
         summary=summarize(run),
@@ -94,7 +95,7 @@ def write_page(run: SavedRun) -> Path:
         route=SummaryTable(
             ("Step", "why", "points"), [(s.what, s.why, f"{s.points:,}") for s in steps]
         ),
-        inputs=inputs(design) if isinstance(design, DesignRecord) else None,
+        inputs=inputs(design, title) if isinstance(design, DesignRecord) else None,
         links=_links(run, folder.absolute()),
         facts=facts,
         versions=run.versions if isinstance(run, Record) else manifest.versions,

@@ -20,7 +20,7 @@ from rbdo_mdao.mdao.analysis import AnalysisFailed
 from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.optimization.drivers import chosen_driver
 from rbdo_mdao.optimization.expansions.search import ExpansionSearch
-from rbdo_mdao.optimization.history import History, Indices, indices_of
+from rbdo_mdao.optimization.history import Beliefs, History, indices_of
 from rbdo_mdao.optimization.optimum import Optimum, find_optimum
 from rbdo_mdao.optimization.outer_loop import OuterLoop
 from rbdo_mdao.optimization.stage import FEASIBLE, distinct
@@ -111,7 +111,7 @@ class WatchedHistory(History):
         design: Array,
         objective: float = np.nan,
         violation: float = np.nan,
-        indices: Indices = dict,
+        indices: Beliefs = dict,
     ) -> None:
         super().add(design, objective, violation, indices)
         problem = self.problem

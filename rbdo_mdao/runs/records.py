@@ -1,7 +1,7 @@
 """From what a run found to the records that users get."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.attribution.tolerances import rank_tolerances
+from rbdo_mdao.assessment.confidence import is_placed
 from rbdo_mdao.assessment.expansions.estimates import NOTABLE_NOISE
 from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far, ends, meets
 from rbdo_mdao.assessment.verification import NOTABLE_SHARE, is_active
@@ -20,13 +21,7 @@ from rbdo_mdao.optimization.outer_loop import StageResult
 from rbdo_mdao.optimization.stage import FEASIBLE
 from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit, System
 from rbdo_mdao.reliability.probability import Probability
-from rbdo_mdao.results.evidence import (
-    Allocation,
-    Audit,
-    Calls,
-    ConstraintResult,
-    Estimate,
-)
+from rbdo_mdao.results.evidence import Allocation, Audit, Calls, ConstraintResult, Estimate
 from rbdo_mdao.results.named import Named
 from rbdo_mdao.results.wording import listed
 from rbdo_mdao.review.outcomes import Result
@@ -73,9 +68,7 @@ def result_of(
     problem = run.call.problem
     rows = rows_of(optimum, found, rates)
     modes = Named((mode.label, rows.pop(mode)) for mode in problem.modes)
-    by_label = {event.label: row for event, row in rows.items()}
-    declared: list[Event] = [*problem.limits, *problem.systems]
-    constraints = [_as_declared(by_label[e.label], e, run, optimum, found) for e in declared]
+    constraints = list(_as_declared(run, optimum, found, rows))
     verdict = all_met([row.met for row in constraints if row.target or not row.fails_if])
     is_verified = any(row.verified and row.target for row in constraints)
     if verdict and not solution.feasible:
@@ -116,23 +109,27 @@ def result_of(
 
 
 def _as_declared(
-    row: ConstraintResult, event: Event, run: Run, optimum: Optimum, found: Findings
-) -> ConstraintResult:
-    """The row of an event that may have been posed with a stricter target than its own."""
-    believed, verified = (
-        next((one for other, one in each.items() if other.label == event.label), None)
-        for each in (optimum.believed, found.measured)
-    )
-    row = replace(row, target=event.target)
-    if not (measured := verified or believed):
-        return row
-    # The planes that a search has aimed by are the ones to judge it by, if it saw all regions.
-    placed = believed if believed and run.method.is_adaptive and believed.total.pf else measured
-    best = row.verified or row.estimate
-    estimate = best and with_fits(best, event, placed, optimum.solution.at_design, run)
-    if not (verified and estimate):
-        return replace(row, estimate=estimate)
-    return replace(row, verified=estimate, met=verdict_on(verified.total, event, estimate))
+    run: Run, optimum: Optimum, found: Findings, rows: dict[Event, ConstraintResult]
+) -> Iterator[ConstraintResult]:
+    """The rows of the study's own events, which may have been posed with stricter targets."""
+    problem = run.call.problem
+    declared: list[Event] = [*problem.limits, *problem.systems]
+    posed = {event.label: event for event in rows}
+    for event in declared:
+        row = replace(rows[posed[event.label]], target=event.target)
+        believed = optimum.believed.get(posed[event.label])
+        verified = found.measured.get(posed[event.label])
+        placed = verified or believed
+        # The planes that a search has aimed by are the ones to judge it by, if it saw all regions.
+        if believed and run.method.is_adaptive and is_placed(believed.total):
+            placed = believed
+        if placed and (best := row.verified or row.estimate):
+            best = with_fits(best, event, placed, optimum.solution.at_design, run)
+            if verified:
+                row = replace(row, verified=best, met=verdict_on(verified.total, event, best))
+            else:
+                row = replace(row, estimate=best)
+        yield row
 
 
 def all_met(verdicts: Sequence[bool | None]) -> bool | None:

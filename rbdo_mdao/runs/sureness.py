@@ -94,4 +94,4 @@ def _gains(run: DesignRun, found: Candidate, events: list[Event], price: float) 
             for sample, inputs in planes.samples.items():
                 gain = planes.sure_level(event.target, event.confidence, sample) - level
                 saved |= {names[i]: saved[names[i]] + gain for i in inputs}
-    return {name: max(price * gain / whole, 0.0) for name, gain in saved.items() if whole}
+    return {name: max(float(price * gain / whole), 0.0) for name, gain in saved.items() if whole}

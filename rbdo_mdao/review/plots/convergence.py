@@ -96,6 +96,8 @@ def draw_stages(
         )
     if spans_decades(values):
         by_decades(left)
+    elif spans_decades(sizes := values[values != 0]):  # It has reached zero, which has no decade.
+        by_decades(left, "symlog", linthresh=np.nanmin(sizes))
     by_decades(right, "symlog", linthresh=_NEGLIGIBLE_VIOLATION)
     right.set_ylim(-0.3 * _NEGLIGIBLE_VIOLATION, 2 * max(right.dataLim.y1, _NEGLIGIBLE_VIOLATION))
     for axes, ylabel in ((left, objective), (right, "largest violation (scaled)")):

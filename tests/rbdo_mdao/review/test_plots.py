@@ -120,3 +120,11 @@ def test_names_are_not_mathtext():
 def test_missing_data_is_a_clear_error(plot, record, message):
     with pytest.raises(StudyError, match=message):
         plot(record)
+
+
+@pytest.mark.parametrize(
+    ("objective", "scale"), [([9, 5, 4], "linear"), ([9e3, 5, 4], "log"), ([9e3, 5, 0], "symlog")]
+)
+def test_an_objective_that_spans_decades_converges_by_decades(objective, scale):
+    stage = RecordedStage("search", np.array(objective, float), np.zeros(3))
+    assert draw_stages([stage]).axes[0].get_yscale() == scale

@@ -170,3 +170,20 @@ def test_the_history_has_outputs_and_indices_by_the_users_names(method):
         assert case["reserve_beta"] == approx(case["area"] - 10, abs=0.03)
         assert case["reserve_pf"] == approx(stats.norm.sf(case["reserve_beta"]))
     assert cases[-1]["shown"] == approx([1.2345, 12.345])
+
+
+@pytest.mark.parametrize("name", ["scaled", "responses", "a.b c[*]", "Δ|`x`", "x_beta", "<b>"])
+def test_the_history_takes_any_name_of_an_output(name):
+    study = rb.Study.from_function(lambda x: {"x": x, name: 2 * x})
+    study.add_design_var("x", 0, 9, scatter=rb.Normal(std=1))
+    study.add_objective(name)
+    study.add_constraint("x", lower=1, beta=3)
+    study.optimize("pma", verify=False, out="run")
+    last = om.CaseReader("run/history.sqlite").get_case(-1)
+    assert sorted(value.item() for value in last.outputs.values())[-2:] == approx([8, 8])
+
+
+def test_a_history_is_no_table_of_past_runs():
+    bar().optimize(budget=70, out="run")
+    with pytest.raises(rb.StudyError, match="Give its folder"):
+        bar().optimize(reuse="run/history.sqlite")

@@ -55,7 +55,7 @@ class OutputScatter:
     coefficients: Array | None = None
 
 
-class _Runs(NamedTuple):
+class _OutputRuns(NamedTuple):
     """Of one output, a row each. A run `is_plain` unless its scatter was inflated."""
 
     terms: Array
@@ -73,7 +73,7 @@ class Outputs:
         self._sobol = SobolCopies(at_design.dimension, 1, generator(seed, Stream.AS_BUILT))
         self._basis = Basis(at_design.transform)
         self._tangents: dict[int, Array] = {}
-        self._runs = defaultdict[int, list[_Runs]](list)
+        self._runs = defaultdict[int, list[_OutputRuns]](list)
 
     def scatter(self, columns: Columns, most: float) -> dict[int, OutputScatter]:
         """On `most` new runs at most."""
@@ -123,7 +123,7 @@ class Outputs:
             weights = tempered(-np.sum(u**2, axis=1) / 2, len(u) / 2)
         shared = self._basis.at(u), weights / weights.max(), np.full(len(u), is_plain)
         for column, y in outputs.items():
-            self._runs[column].append(_Runs(*shared, y))
+            self._runs[column].append(_OutputRuns(*shared, y))
 
     def _take_tangents(self, columns: Columns, most: float) -> None:
         values, slopes = tangent_at(self._at_design, columns, self._on_surrogate, most)
@@ -141,12 +141,12 @@ class Outputs:
             self._at_design.dimension > _FEW_INPUTS
         ):  # Together, their inflated scatter goes too far.
             batches = [runs for runs in batches if runs.is_plain.all()] or batches
-        runs = _Runs(*map(np.concatenate, zip(*batches, strict=True)))
+        runs = _OutputRuns(*map(np.concatenate, zip(*batches, strict=True)))
         known = np.isfinite(runs.y)
         basis = "the surrogate" if self._on_surrogate else f"{known.sum():,} runs"
         if (runs.is_plain & ~known).any():
             return _of_sample(runs, f"{basis}, less those without a value")
-        runs = _Runs(*(part[known] for part in runs))
+        runs = _OutputRuns(*(part[known] for part in runs))
         if (size := np.ptp(runs.y)) <= 1e-13 * np.abs(runs.y).max():
             return self._described(runs.y[0] * np.eye(1, runs.terms.shape[1])[0], basis)
         coefficients, missed = self._tested(column, runs._replace(y=(runs.y - runs.y[0]) / size))
@@ -167,7 +167,7 @@ class Outputs:
             return replace(_of_sample(runs, basis), shares=found.shares)
         return replace(found, basis=basis, coefficients=None)
 
-    def _tested(self, column: int, runs: _Runs) -> tuple[Array, float]:
+    def _tested(self, column: int, runs: _OutputRuns) -> tuple[Array, float]:
         """A polynomial, and the share of the variance that one on fewer runs misses on the rest."""
         is_test = np.arange(len(runs.y)) % _FOLDS == 0
         trial = self._coefficients(column, runs._replace(weights=runs.weights * ~is_test))
@@ -177,7 +177,7 @@ class Outputs:
         difference = np.sum((coefficients - trial) ** 2)
         return coefficients, np.max([errors, difference]) / (np.sum(trial[1:] ** 2) + 1e-12)
 
-    def _coefficients(self, column: int, runs: _Runs) -> Array:
+    def _coefficients(self, column: int, runs: _OutputRuns) -> Array:
         """A tangent is one more term, of the lowest degree."""
         tangent = np.zeros(runs.terms.shape[1])
         if column in self._tangents:
@@ -200,7 +200,7 @@ class Outputs:
         return OutputScatter(basis, coefficients[0], std, shares, coefficients)
 
 
-def _of_sample(runs: _Runs, basis: str) -> OutputScatter:
+def _of_sample(runs: _OutputRuns, basis: str) -> OutputScatter:
     y = runs.y[runs.is_plain & np.isfinite(runs.y)]
     if len(y) < _LEAST_RUNS:
         return OutputScatter(basis)

@@ -1309,7 +1309,7 @@ class Study:
         points : int, default 8
             The number of designs, both ends included.
         method : str or method options, default "auto"
-            Any method of `optimize`. A design that it leaves short of its targets is left out.
+            Any method of `optimize`. A design that misses its targets steps back, or is left out.
         maximize : bool, default False
             Whether more of the second output is better.
         strategy : {"double-loop", "sora", "single-loop"}, optional

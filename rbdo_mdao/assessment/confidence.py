@@ -15,6 +15,7 @@ Satterthwaite's degrees of freedom do, so that the biases of several do not add 
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import norm
@@ -33,13 +34,18 @@ from rbdo_mdao.reliability.probability import (
     are_aligned,
     hazard,
 )
+from rbdo_mdao.reliability.sampling.survey.regions import LIKELY_SHARE
 from rbdo_mdao.uncertainty.sample import FittedSample
 from rbdo_mdao.uncertainty.transform import Transform
 
 # In deviations: no index goes further, since its probability would be no float.
 FARTHEST = 30.0
-# The likeliest planes that count, and the clusters in which failures are sought.
-_MOST_PLANES = 8
+# The likeliest planes that count.
+_MOST_PLANES = 32
+# A tangent within this cosine of a plane at a design point is of the same side.
+_SAME_SIDE = 0.9
+# Failures are sought in so many clusters.
+_CLUSTERS = 8
 # Clusters whose centres are within this cosine lie on one plane.
 _SAME_PLANE = 0.5
 # A probability at which the fits' design points are typical.
@@ -109,8 +115,8 @@ class FailurePlanes:
         u, betas, found = self._solve(transform, self._u, level, pf or _TYPICAL)
         for _ in range(_MOST_ROUNDS if samples else 0):
             each = zip(samples, inputs, parameters, strict=True)
-            margins = [betas[:, None] + self._changes(transform, u, *one) for one in each]
-            parameters = _least_favourable(samples, margins, hazard(betas.min()), confidence)
+            changes = [self._changes(transform, u, *one) for one in each]
+            parameters = _least_favourable(samples, changes, betas, confidence)
             pairs = zip(inputs, parameters, strict=True)
             transform = self._fit.refitted({i: values for own, values in pairs for i in own})
             before = u
@@ -159,24 +165,42 @@ class FailurePlanes:
 
 
 def _least_favourable(
-    samples: list[FittedSample], margins: list[Array], decay: float, confidence: float
+    samples: list[FittedSample], changes: list[Array], betas: Array, confidence: float
 ) -> list[Array]:
-    """Each sample's parameters, from each plane's index at each of its draws."""
+    """Each sample's parameters, from the `changes` of the planes' indices at each of its draws.
+
+    Where the planes rest on different samples, it may be worst that one alone is at its limit.
+    """
+    decay = hazard(betas.min())
+    margins = [betas[:, None] + one for one in changes]
     risks = [logsumexp(-decay * one, axis=0) for one in margins]
     scores = [sample.normal_scores(risk) for sample, risk in zip(samples, risks, strict=True)]
-    each = list(zip(samples, scores, risks, margins, strict=True))
-    spreads = [(s.near(own, 1.0) - s.near(own, -1.0)) @ risk for s, own, risk, _ in each]
-    shares = np.array(spreads) / (norm(spreads) or 1.0)
+    each = zip(samples, scores, risks, strict=True)
+    spreads = [
+        (sample.near(own, 1.0) - sample.near(own, -1.0)) @ risk for sample, own, risk in each
+    ]
     biases = np.array([own[0] for own in scores])
-    limits = biases + shares * (ndtri(confidence) - shares**3 @ biases)
-    parameters = []
-    for (sample, own, _, indices), limit in zip(each, limits, strict=True):
-        weights = sample.near(own, limit)
-        # Draws that are as bad by opposite sides would average to a harmless one.
-        leading = indices.argmin(axis=0)
-        weights *= leading == np.bincount(leading, weights).argmax()
-        parameters.append(weights @ sample.draws[0] / weights.sum())
-    return parameters
+
+    def draws_for(shares: Array) -> list[Array]:
+        """The weights of each sample's draws, if they share the confidence so."""
+        limits = biases + shares * (ndtri(confidence) - shares**3 @ biases)
+        chosen = []
+        for sample, own, indices, limit in zip(samples, scores, margins, limits, strict=True):
+            weights = sample.near(own, limit)
+            # Draws that are as bad by opposite sides would average to a harmless one.
+            leading = indices.argmin(axis=0)
+            weights *= leading == np.bincount(leading, weights).argmax()
+            chosen.append(weights / weights.sum())
+        return chosen
+
+    def risk_of(chosen: list[Array]) -> float:
+        return logsumexp(-decay * (betas + sum(map(np.matmul, changes, chosen))))
+
+    ways = [np.array(spreads) / (norm(spreads) or 1.0)]
+    if confidence > 0.5 and len(betas) > 1 < len(samples):
+        ways += list(np.eye(len(samples)))
+    worst = max(map(draws_for, ways), key=risk_of)
+    return [weights @ sample.draws[0] for sample, weights in zip(samples, worst, strict=True)]
 
 
 def _union(betas: Array) -> float:
@@ -202,40 +226,47 @@ def is_placed(total: Probability) -> bool:
 def planes_of(
     at_design: ModelAtDesign, measured: Measured, on_surrogate: bool
 ) -> FailurePlanes | None:
-    """Those at the design points or amid the failures, or else the tangents at the medians.
+    """Those where the event is seen to fail, and the tangents at the medians of its other cuts.
 
-    There a cut set is taken for its safest member, which errs safely. None if they are unknown.
+    One that hardly fails under the fits may well do so under other parameters. There a cut set is
+    taken for its safest member, which errs safely. None if nothing is known.
     """
     total = measured.total
-    cuts = measured.event.cuts
-    if is_placed(total):
-        points = [point for point in total.design_points if point.slope]
-        if total.failures and (max(map(len, cuts)) > 1 or not points):
-            points = _amid(total.failures, total.pf)
-        points = sorted(points, key=lambda point: point.beta)[:_MOST_PLANES]
-        # The planes are to fail as often as the event does, where they touch its limit.
-        betas = np.array([point.beta for point in points])
-        betas -= _level(betas, np.ones(len(betas)), total.pf)
-        pairs = zip(betas.clip(-FARTHEST, FARTHEST), points, strict=True)
-        return FailurePlanes(
-            at_design, [DesignPoint(b * p.direction, 0.0, p.gradient) for b, p in pairs]
-        )
-    columns = tuple(side.limit.column for side in measured.event.sides)
-    rows = zip(*tangent_at(at_design, columns, on_surrogate, np.inf), strict=True)
-    tangents = {
-        side: DesignPoint(0 * slopes, side.margin(value), side.sign * slopes)
-        for side, (value, slopes) in zip(measured.event.sides, rows, strict=True)
-    }
-    if any(np.isnan(point.beta) for point in tangents.values()):
-        return None
-    points = [max((tangents[side] for side in cut), key=lambda p: p.beta) for cut in cuts]
-    points = sorted((point for point in points if point.slope), key=lambda point: point.beta)
-    return FailurePlanes(at_design, points[:_MOST_PLANES])
+    event = measured.event
+    points = _placed(measured) if is_placed(total) else []
+    if len(event.cuts) > 1 or not points:
+        columns = tuple(side.limit.column for side in event.sides)
+        rows = zip(event.sides, *tangent_at(at_design, columns, on_surrogate, np.inf), strict=True)
+        tangents = {s: DesignPoint(0 * g, s.margin(value), s.sign * g) for s, value, g in rows}
+        if not points and any(np.isnan(one.beta) for one in tangents.values()):
+            return None
+        safest = [max(map(tangents.__getitem__, cut), key=lambda p: p.beta) for cut in event.cuts]
+        # What was not seen fails less often than what was.
+        least = -ndtri(LIKELY_SHARE * total.pf) if points else -np.inf
+        points += [
+            replace(one, value=max(one.value, least * one.slope))
+            for one in safest
+            if one.slope > 0
+            and not any(are_aligned(one.gradient, p.gradient, _SAME_SIDE) for p in points)
+        ]
+    return FailurePlanes(at_design, sorted(points, key=lambda point: point.beta)[:_MOST_PLANES])
+
+
+def _placed(measured: Measured) -> list[DesignPoint]:
+    """At its design points or amid its failures, and moved so as to fail as often as it does."""
+    total = measured.total
+    points = [point for point in total.design_points if point.slope]
+    if total.failures and (max(map(len, measured.event.cuts)) > 1 or not points):
+        points = _amid(total.failures, total.pf)
+    betas = np.array([point.beta for point in points])
+    betas -= _level(betas, np.ones(len(betas)), total.pf)
+    pairs = zip(betas.clip(-FARTHEST, FARTHEST), points, strict=True)
+    return [DesignPoint(beta * point.direction, 0.0, point.gradient) for beta, point in pairs]
 
 
 def _amid(failures: FailureSample, pf: float) -> list[DesignPoint]:
     """A plane across the mean direction of each group of failures."""
-    labels = k_means(failures.u, failures.weights, _MOST_PLANES, np.random.default_rng(0))
+    labels = k_means(failures.u, failures.weights, _CLUSTERS, np.random.default_rng(0))
     members = (labels == np.unique(labels)[:, None]) * failures.weights / failures.weights.sum()
     groups: list[Array] = []
     for weights in sorted(members, key=sum, reverse=True):

@@ -214,7 +214,9 @@ def _span(front: FrontData) -> str:
 
 def _of_assessment(assessment: AssessmentData) -> list[str]:
     if not assessment:
-        return ["No output has a limit, so this shows only how the parts come out."]
+        if any(part.std >= 0 for part in assessment.as_built.values()):
+            return ["No output has a limit, so this shows only how the parts come out."]
+        return ["No output has a limit, and no runs show any scatter of the parts."]
     if all(math.isnan(estimate.pf) for estimate in assessment.values()):
         return ["The budget ran out before any probability was known.", _go_on(assessment)]
     if ranked := targeted(assessment):

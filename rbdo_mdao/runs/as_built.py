@@ -22,10 +22,8 @@ R = TypeVar("R", Result, Assessment)
 _SHARE = 0.1
 # or so many, where real samples were taken anyway.
 _LEAST_BESIDE_SAMPLES = 64
-# It is no more than this,
+# It is no more than this.
 _MOST = 256
-# or this, where nothing else is asked for.
-ALONE = 1024
 # An objective's mean is far from its nominal value beyond this share of that,
 _FAR_OF_VALUE = 0.1
 # and this share of its deviation.
@@ -49,12 +47,16 @@ def with_as_built(
         return record
     named = _outputs_of(problem)
     columns = {column for column, _ in named.values()} | {problem.objective or 0}
-    outputs = Outputs(at_design, run.on_surrogate, run.call.seed)
+    # An assessment without limits has learned no surrogate.
+    on_surrogate = run.on_surrogate and bool(measured or isinstance(record, Result))
+    outputs = Outputs(at_design, on_surrogate, run.call.seed)
     with run.aside("as built", "The runs at hand did not show how every output scatters."):
         scatters = outputs.scatter(tuple(sorted(columns)), most)
     parts = {
         name: _part(problem, scatters[column], units) for name, (column, units) in named.items()
     }
+    if at_design.live.evaluator.pending:
+        return record
     pfs = {event.label: one.total.pf for event, one in measured.items()}
     for limit in [*problem.limits, *problem.modes]:
         if not limit.is_equality:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.as_built.outputs import AMPLE
 from rbdo_mdao.assessment.attribution.tolerances import rank_tolerances
 from rbdo_mdao.assessment.findings import assessed_events, findings_at
 from rbdo_mdao.assessment.measurement import Findings, Measured, calls_so_far
@@ -17,7 +18,7 @@ from rbdo_mdao.results.named import Named
 from rbdo_mdao.review.outcomes import Assessment
 from rbdo_mdao.review.summary import warnings_of
 from rbdo_mdao.runs import forecast
-from rbdo_mdao.runs.as_built import ALONE, allowance, with_as_built
+from rbdo_mdao.runs.as_built import allowance, with_as_built
 from rbdo_mdao.runs.call import Call, labelled_means
 from rbdo_mdao.runs.fits import verdict_on, with_fits
 from rbdo_mdao.runs.folders.folder import RunFolder
@@ -65,9 +66,9 @@ def assess(call: Call, method: Method, design: Array) -> Assessment:
             modes=tuple(mode.label for mode in problem.modes),
             more_points=more,
         )
-        most = allowance(run.budget.spent, method.is_adaptive) if measured else ALONE
-        if method.model_samples and measured:
-            most = 0
+        most = 0 if method.model_samples else allowance(run.budget.spent, method.is_adaptive)
+        if not measured:
+            most = AMPLE / 8 if run.on_surrogate else AMPLE
         assessment = with_as_built(assessment, run, at_design, found.measured, most)
         run.live.evaluator.refuse_silence()
         return replace(assessment, calls=calls_so_far(at_design), warnings=warnings_of(assessment))

@@ -16,6 +16,10 @@ _TAIL = 0.025
 # A range that ends this many times above its target is worth a warning beside the verdict.
 _NOTABLE = 2.0
 _TOO_FEW = "the measurements of the fitted inputs are too few to show that the target is met."
+_UNDEFINED = (
+    "the model is undefined at some points, which may be far likelier than the fits have them. "
+    "Give it values there"
+)
 _UNPLACED = (
     "the runs do not show how the fitted inputs move it, so nothing is known of its confidence"
 )
@@ -40,6 +44,8 @@ def with_fits(
     target = event.target
     if (planes := planes_of(at_design, placed, run.on_surrogate)) is None:
         return replace(estimate, doubt=estimate.doubt or _UNPLACED) if confidence else estimate
+    if confidence and estimate.undefined:
+        return replace(estimate, doubt=estimate.doubt or _UNDEFINED)
     if not planes.samples:
         if confidence and target:
             return replace(estimate, assurance=Assurance(confidence, estimate.pf, target, Named()))
@@ -56,13 +62,14 @@ def with_fits(
     if not confidence:
         is_open = low < target < high / _NOTABLE
         return replace(estimate, warnings=(*estimate.warnings, _TOO_FEW)) if is_open else estimate
-    doubled = {
-        variables.names[i]: planes.bound(level, confidence, sample)
-        for sample, inputs in planes.samples.items()
-        for i in inputs
-    }
-    allowed = planes.pf(planes.sure_level(target, confidence))
     bound = planes.bound(level, confidence)
+    doubled: dict[str, float] = {}
+    for sample, inputs in planes.samples.items():
+        lowered = min(planes.bound(level, confidence, sample), bound)
+        doubled |= {variables.names[i]: lowered for i in inputs}
+    allowed = planes.pf(planes.sure_level(target, confidence))
+    if bound > target:  # The two searches may end on different parameters, and the worse counts.
+        allowed = min(allowed, estimate.pf * target / bound)
     return replace(estimate, assurance=Assurance(confidence, bound, allowed, Named(doubled)))
 
 

@@ -5,7 +5,6 @@ find the ends and the shape. The designs are then spread evenly along that, chec
 """
 
 import math
-from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -15,33 +14,24 @@ from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.mdao.analysis import optional
 from rbdo_mdao.optimization.front import ALIKE, Curve, Place, undominated
-from rbdo_mdao.problem.design_problem import DesignProblem, Limit
+from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.statistics import Std
 from rbdo_mdao.results import files
 from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.review.outcomes import Front, Result
 from rbdo_mdao.runs import forecast
-from rbdo_mdao.runs.branching import has_room
 from rbdo_mdao.runs.call import Call
 from rbdo_mdao.runs.design import Candidate, DesignRun, Effort
 from rbdo_mdao.runs.folders.diagram import write_diagram
 from rbdo_mdao.runs.folders.folder import RunFolder
 from rbdo_mdao.runs.optimize import verified_result
 from rbdo_mdao.runs.request import Request
-from rbdo_mdao.runs.sureness import sure_design
+from rbdo_mdao.runs.trade import Trade
 
 # The designs that cost about as much as one optimization.
 _DESIGNS_A_SEARCH = 2
-# A shape is known once no stretch between two rough designs is more than this share of its length.
-_LONGEST = 0.36
-_MOST_ROUGH = 10
-# The share of a budget that the deterministic front may take, and then that of the rough one.
+# The share of a budget that the deterministic front may take.
 _FOR_DETERMINISTIC = 0.1
-_FOR_SHAPE = 0.4
-# The share of its range that a figure may give up at its end, to show what the other gains by that.
-_TIE = 2e-3
-# At the end of a smooth front, the other gains less than this share of its own range.
-_SMOOTH_GAIN = 0.13
 # A rough statistic that is within this share of the close one serves for the design itself.
 _AS_GOOD = 2e-3
 
@@ -60,18 +50,18 @@ def pareto(call: Call, request: Request, name: str, points: int, maximize: bool)
 
 def _front(run: DesignRun, name: str, points: int, maximize: bool) -> Front:
     problem = run.call.problem
-    nominal = _Trade(run, replace(problem, statistic=None), name, maximize)
+    nominal = Trade(run, replace(problem, statistic=None), name, maximize)
     if not (run.on_surrogate or isinstance(problem.statistic, Std)):
-        most = _FOR_DETERMINISTIC * run.budget.left if run.budget.is_limited else np.inf
+        most = min(_FOR_DETERMINISTIC * run.budget.left, _DESIGNS_A_SEARCH * run.typical)
         with (
             run.taking(Effort.NOMINAL),
             run.budget.at_most(most),
             optional("a deterministic front"),
         ):
             nominal.sketch()
-    trade = _Trade(run, problem, name, maximize)
+    trade = Trade(run, problem, name, maximize)
     trade.starts = {end: x for end, x in nominal.starts.items() if end or not problem.statistic}
-    trade.untied = nominal.untied
+    trade.tied = nominal.tied
     designs = _Designs(run, trade)
     try:
         designs.spread(points)
@@ -100,159 +90,10 @@ def _calls(run: DesignRun) -> Calls:
     return Calls(run.budget.spent, run.live.evaluator.gradients)
 
 
-class _Trade:
-    """The searches between a problem's objective and a second output.
-
-    The figures of a design are those two, signed to be minimized. Those of every feasible design
-    go to `seen`. An end has an entry in `starts` if that leads further than the study's own.
-    It is `untied` if no design is about as good in its own figure, and far better in the other.
-    """
-
-    def __init__(self, run: DesignRun, problem: DesignProblem, name: str, maximize: bool) -> None:
-        self._run = run
-        self._name = name
-        self._own = replace(
-            problem, traded=(problem.objective or 0, problem.reported_columns[name])
-        )
-        self.senses = np.array([problem.sense, -1.0 if maximize else 1.0])
-        # A statistic or a cost is no output, so no limit can bound it.
-        self._swap = not (problem.statistic or problem.tolerances)
-        self.seen: list[Array] = []
-        self.starts: dict[int, Array] = {}
-        self.untied: set[int] = set()
-
-    def sketch(self) -> tuple[dict[int, Array], Curve | None]:
-        """The design at each end, and the curve between them if there is a trade-off."""
-        run = self._run
-        share = run.budget.share(_FOR_SHAPE * run.budget.left)
-        first = self._search(self.posed(0), self.starts.get(0))
-        if not first.solution.feasible:
-            return {0: first.solution.design}, None
-        last = self.best_from(self.posed(1), [self.starts.get(1), first.solution.design])
-        if not (last and last.solution.feasible):
-            return {0: first.solution.design, 1: (last or first).solution.design}, None
-        if run.effort is Effort.NOMINAL:
-            first, last = self._farther(0, first, last), self._farther(1, last, first)
-        found = [first, last]
-        ends = np.array([*map(self.figures_of, found)])
-        for end in (1, 0):
-            if end in self.untied or not _differ(ends):
-                continue
-            if better := self._tie(end, found[end], ends):
-                found[end] = better
-                ends[end] = self.figures_of(better)
-            else:
-                self.untied.add(end)
-        designs = dict(enumerate(one.solution.design for one in found))
-        if not _differ(ends):
-            return {0: designs[int(ends[1, 1] < ends[0, 1])]}, None
-        curve = Curve(ends, designs.values(), self._swap)
-        for _ in range(_MOST_ROUGH):
-            lengths = curve.lengths()
-            at = np.diff(lengths).argmax()
-            if lengths[at + 1] - lengths[at] <= _LONGEST * lengths[-1] or not share.left:
-                break
-            place = curve.at(lengths[at : at + 2].mean())
-            self.note(curve, place, self.best_from(self.posed_at(place), place.starts))
-        return designs, curve
-
-    def note(self, curve: Curve, place: Place, found: Candidate | None) -> Array:
-        """Put on the curve what a search at this place has found, and tell where that lies."""
-        if not (found and found.solution.feasible):
-            curve.add(place, None, place.starts[0])
-            return place.figures
-        curve.add(place, figures := self.figures_of(found), found.solution.design)
-        return figures
-
-    def _farther(self, end: int, found: Candidate, other: Candidate) -> Candidate:
-        """A local optimum may end only one piece of a front, so search from as far beyond it."""
-        beyond = 2 * found.solution.design - other.solution.design
-        again = self.best_from(self.posed(end), [beyond], is_needed=False)
-        if not (again and found.outer and found.outer.is_better(again.solution, found.solution)):
-            return found
-        self.starts[end] = again.solution.design
-        return again
-
-    def _tie(self, end: int, found: Candidate, ends: Array) -> Candidate | None:
-        """A design as good as this end, and far better in the other figure, if there is one.
-
-        It sets the variables that the end's output ignores, and then finds the end again.
-        """
-        other = 1 - end
-        slack, gain = np.ptp(ends, axis=0)[[end, other]] * [_TIE, _SMOOTH_GAIN]
-        output = found.at_design.nominal(self._own.traded, linearize=False)[end]
-        for problem in self.posed(other, self.senses[end] * output + slack), self.posed(end):
-            again = self.best_from(problem, [found.solution.design], is_needed=False)
-            if not (again and again.solution.feasible):
-                return None
-            if (figures := self.figures_of(again))[other] > ends[end, other] - gain:
-                return None
-            found = again
-        return found if figures[end] < ends[end, end] + slack else None
-
-    def posed(self, minimized: int, bound: float | None = None) -> DesignProblem:
-        """With this figure as the objective, and a `bound` on the other."""
-        problem = self._own
-        if bound is not None:
-            sense = self.senses[1 - minimized]
-            lower, upper = sorted([sense * bound, -sense * np.inf])
-            label = "the bound of the front"
-            limit = Limit(label, label, None, problem.traded[1 - minimized], lower, upper, None)
-            problem = replace(problem, limits=[*problem.limits, limit])
-        if not minimized:
-            return problem
-        # Tolerances that cost nothing are as tight as they may be.
-        upper = np.append(problem.upper[: problem.mean_count], problem.tolerances.lower)
-        return replace(
-            problem.confined(problem.lower, upper, problem.start),
-            objective=problem.traded[1],
-            objective_label=self._name,
-            maximize=bool(self.senses[1] < 0),
-            statistic=None,
-        )
-
-    def posed_at(self, place: Place) -> DesignProblem:
-        return self.posed(place.minimized, place.figures[1 - place.minimized])
-
-    def figures_of(self, found: Candidate) -> Array:
-        point = self._run.in_own_terms(found, self._own).solution.point
-        second = point.at_design.nominal(self._own.traded[1:], linearize=False)[0]
-        figures = np.array([point.objective, self.senses[1] * second])
-        if found.solution.feasible:
-            self.seen.append(figures)
-        return figures
-
-    def best_from(
-        self, problem: DesignProblem, starts: Sequence[Array | None], is_needed: bool = True
-    ) -> Candidate | None:
-        """From each start in turn, until a design is feasible.
-
-        Only for a design that `is_needed` does the route give way, and only at the last start.
-        """
-        found = None
-        for left, start in zip(range(len(starts), 0, -1), starts, strict=True):
-            self._run.has_other_start = left > 1 or not is_needed
-            with optional("one search of the front"):
-                found = self._search(problem, start)
-            if found and (found.solution.feasible or found.needed):
-                break
-        self._run.has_other_start = False
-        return found
-
-    def _search(self, problem: DesignProblem, near: Array | None) -> Candidate:
-        run = self._run
-        if not has_room(run):
-            raise BudgetSpent
-        if near is not None:
-            problem = problem.confined(problem.lower, problem.upper, near)
-        with run.budget.limited_to(run.budget.limit - run.last_points):
-            return sure_design(run, problem, None if near is None else problem.start)
-
-
 class _Designs:
     """The verified `results` with their `figures`, and those that were `rejected`."""
 
-    def __init__(self, run: DesignRun, trade: _Trade) -> None:
+    def __init__(self, run: DesignRun, trade: Trade) -> None:
         self._run = run
         self._trade = trade
         self.results: list[Result] = []
@@ -267,10 +108,12 @@ class _Designs:
         with run.taking(Effort.ROUGH):
             ends, curve = trade.sketch()
         # The first has the whole scan, which takes as much as another design.
-        self._finish(trade.posed(0), [ends[0]], (points + 1) / 2 if curve else len(ends))
+        self._finish(
+            [*trade.bounded[0], trade.posed(0)], [ends[0]], (points + 1) / 2 if curve else len(ends)
+        )
         with run.taking(Effort.BESIDE):
             if 1 in ends:
-                self._finish(trade.posed(1), [ends[1]], points - 1)
+                self._finish([*trade.bounded[1], trade.posed(1)], [ends[1]], points - 1)
             if not curve:
                 return
             done = 0.0
@@ -286,26 +129,40 @@ class _Designs:
                 self._finish_at(curve, curve.at(lengths[gaps.argmax()] + gaps.max() / 2), 1)
 
     def _finish_at(self, curve: Curve, place: Place, left: int) -> Array:
-        problem = self._trade.posed_at(place)
+        trade = self._trade
+        problems = [trade.posed_at(place)]
         starts = place.starts
-        # A statistic takes many runs at each design, and a rough one far fewer.
-        if problem.statistic and not self._run.budget.is_limited:
+        has_ties = problems[0].stock and trade.swaps
+        if has_ties or (problems[0].statistic and not self._run.budget.is_limited):
             with self._run.taking(Effort.ROUGH):
-                rough = self._trade.best_from(problem, starts, is_needed=False)
-            if rough:
+                rough = trade.best_from(problems[0], starts, is_needed=False)
+            if rough and rough.solution.feasible:
                 starts = [rough.solution.design, *starts]
-                values = rough.solution.point.objective, self._trade.figures_of(rough)[0]
-                problem = replace(problem, is_rough=math.isclose(*values, rel_tol=_AS_GOOD))
-        return self._trade.note(curve, place, self._finish(problem, starts, left))
+                least = trade.figures_of(rough)[place.minimized]
+                if has_ties:  # Of the sizes that are as good, those best in the other figure.
+                    problems.insert(0, trade.posed(1 - place.minimized, least + ALIKE * abs(least)))
+                elif math.isclose(least, rough.solution.point.objective, rel_tol=_AS_GOOD):
+                    # The statistic takes many runs at each design, and the rough one far fewer.
+                    problems = [replace(problems[0], is_rough=True)]
+        return trade.note(curve, place, self._finish(problems, starts, left))
 
-    def _finish(self, problem: DesignProblem, starts: list[Array], left: float) -> Candidate | None:
-        """Search, and verify a design that is new, on one of the shares of the budget `left`."""
+    def _finish(
+        self, problems: list[DesignProblem], starts: list[Array], left: float
+    ) -> Candidate | None:
+        """Solve the first of the problems that is feasible, and verify its design if that is new.
+
+        It has one of the shares of the budget that are `left`.
+        """
         run = self._run
         before = _calls(run)
         warnings = list(run.warnings)
         share = int(run.budget.left / left) if run.budget.is_limited else np.inf
         with run.budget.limited_to(run.budget.spent + share):
-            if not (found := self._trade.best_from(problem, starts)):
+            for problem in problems:
+                found = self._trade.best_from(problem, starts, problem is problems[-1])
+                if found and found.solution.feasible:
+                    break
+            if not found:
                 return None
             figures = [*self.figures, self._trade.figures_of(found)]
             if found.solution.feasible and len(self.figures) not in undominated(figures):
@@ -321,9 +178,3 @@ class _Designs:
         else:
             self.rejected.append(result)
         return found
-
-
-def _differ(ends: Array) -> bool:
-    """Whether each end is clearly the better in its own figure."""
-    gains = ends[::-1].diagonal() - ends.diagonal()
-    return all(gains > ALIKE / 10 * np.abs(ends).max(axis=0))

@@ -66,11 +66,13 @@ def _safer(
 
     Each probability is to fall by as much as it missed, and by half the method's accuracy.
     """
-    # Only a finished search that aims at the true probabilities has anything to make up for.
-    is_finished = last.solution.feasible and not last.needed
-    if not (is_finished and run.method.is_adaptive) or found is last.audit:
-        return None
     problem = last.posed or run.call.problem
+    # Only a finished search that aims at the true probabilities has anything to make up for. On a
+    # front any does, since a design that misses would leave a hole.
+    is_finished = last.solution.feasible and not last.needed
+    aims_true = run.method.is_adaptive or (problem.traded and run.method.sees_scatter)
+    if not (is_finished and aims_true) or found is last.audit:
+        return None
     believed = dict(last.believed)
     safer_targets = dict(last.safer_targets)
     gains = {}

@@ -15,9 +15,11 @@ from rbdo_mdao.problem.design_problem import DesignProblem, Event
 from rbdo_mdao.runs.branching import best_design, has_room
 from rbdo_mdao.runs.design import Candidate, DesignRun, Effort
 
-_MOST_SEARCHES = 6
+_MOST_SEARCHES = 9
 # Those of them that may be rough.
-_MOST_ROUGH = 3
+_MOST_ROUGH = 6
+# The secant method lengthens a step by no more than one over one less this.
+_MOST_FOLLOWED = 0.7
 # In deviations: a search aims beyond what is needed by as much as that last moved, within these.
 _LEAST_ROOM = 0.002
 _MOST_ROOM = 0.02
@@ -33,6 +35,7 @@ def sure_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> C
     if not events:
         return best_design(run, problem, near)
     aims = needed = np.array([event.beta for event in events])
+    moved = 0 * aims
     effort = Effort.ROUGH
     tried = []
     for search in range(1, _MOST_SEARCHES + 1):
@@ -57,12 +60,18 @@ def sure_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> C
             break
         if is_settled or search == _MOST_ROUGH:
             effort = run.effort
-        aims = needed + np.abs(needed - before).clip(_LEAST_ROOM, _MOST_ROOM)
+        # What is needed may follow the aim, as where the search has not yet moved the worst mode.
+        followed = np.divide(needed - before, moved, out=0 * aims, where=np.abs(moved) > _SLACK)
+        moved = (needed - aims) / (1 - followed.clip(0, _MOST_FOLLOWED))
+        aims = aims + moved + np.abs(needed - before).clip(_LEAST_ROOM, _MOST_ROOM)
         near = found.solution.design
     first = tried[0]
-    price = found.solution.point.objective - first.solution.point.objective
-    gains = _gains(run, found, events, price) if found.solution.feasible else {}
-    return replace(found, deterministic=first.deterministic, gains=gains)
+    # A stock size gains nothing until the next will do, and a limit that did not bind has no price.
+    binds = any(abs(first.belief_of(event).total.beta - event.beta) < _FAR for event in events)
+    if binds and found.solution.feasible and not (problem.stock or found.needed):
+        price = found.solution.point.objective - first.solution.point.objective
+        found = replace(found, gains=_gains(run, found, events, price))
+    return replace(found, deterministic=first.deterministic)
 
 
 def _indices(run: DesignRun, found: Candidate, event: Event) -> tuple[float, float]:

@@ -620,9 +620,13 @@ class Widened(Distribution):
 
     def _recipe(self) -> MarginalRecipe:
         recipe = self.law._recipe()
-        if not (recipe.fitted and recipe.fitted.sample.family.is_bounded):
+        if not recipe.fitted:
             return recipe
-        factor = recipe.fitted.sample.widening(self.confidence)
+        family = recipe.fitted.sample.family
+        sigmas = min(recipe.sigmas, math.sqrt(3) if family.is_bounded else math.inf)
+        if math.isinf(sigmas) or not family.has_location:
+            return recipe
+        factor = recipe.fitted.sample.widening(self.confidence, sigmas)
         fitted = recipe.fitted._replace(wider=factor)
         return recipe._replace(spread=factor * recipe.spread, fitted=fitted)
 

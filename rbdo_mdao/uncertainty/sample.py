@@ -42,7 +42,7 @@ class FittedFamily(NamedTuple):
     def is_bounded(self) -> bool:
         return bool(np.isfinite(self.standard.support()).all())
 
-    def moments(self, location: float, scale: float) -> tuple[float, float]:
+    def moments(self, location: Any, scale: Any) -> tuple[Any, Any]:
         """The mean and standard deviation of x."""
         if self.log_moments:
             return self.log_moments(location, scale)
@@ -85,7 +85,12 @@ class FittedSample:
 
     @cached_property
     def doubled(self) -> "FittedSample":
-        return replace(self, repeats=2)
+        """With the same fit, although an estimate may allow for the number of values."""
+        ends = self.ends
+        if (ends[:, 0] == ends[:, 1]).all():
+            location, scale = self.family.estimate(ends.ravel())
+            ends = self.fit[0] + (ends - location) * self.fit[1] / scale
+        return replace(self, ends=ends, repeats=2)
 
     @cached_property
     def draws(self) -> tuple[Array, Array]:
@@ -134,9 +139,10 @@ class FittedSample:
         closeness = (scores**2 - ((scores - score) / _WINDOW) ** 2) / 2
         return softmax(np.log(self.draws[1] + 1e-300) + closeness)
 
-    def widening(self, confidence: float) -> float:
-        """The factor on a fitted range that takes in the confidence limit of either end."""
-        locations, scales = self.draws[0].T
-        reaches = (locations + scales - self.fit[0]) / self.fit[1]
-        reach = self.near(self.normal_scores(reaches), ndtri(confidence)) @ reaches
-        return max(2 * float(reach) - 1, 1.0)
+    def widening(self, confidence: float, sigmas: float) -> float:
+        """The factor on a range of so many deviations about the mean, that takes in the confidence
+        limit of either end."""
+        means, stds = self.family.moments(*self.draws[0].T)
+        ends = np.outer([-1, 1], means - means[0]) / sigmas + stds
+        limits = [self.near(self.normal_scores(end), ndtri(confidence)) @ end for end in ends]
+        return float(max(*limits, stds[0]) / stds[0])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rbdo_mdao.arrays import Array
-from rbdo_mdao.assessment.as_built.polynomial import Basis, sparse_fit
+from rbdo_mdao.assessment.as_built.polynomial import EXACT, Basis, sparse_fit
 from rbdo_mdao.assessment.attribution.dependence import tentative_outputs
 from rbdo_mdao.assessment.measurement import Stream
 from rbdo_mdao.assessment.tangent import tangent_at
@@ -25,6 +25,8 @@ from rbdo_mdao.reliability.sobol import SobolCopies, generator, to_normal
 _LEAST_RUNS = 16
 # With fewer, a polynomial must fit far more closely, and a sample's own moments are rough.
 _ENOUGH_RUNS = 64
+# So many are allowed where nothing else is asked for.
+AMPLE = 1024
 # The points at which a surrogate stands in for runs.
 _GUESSES = 256
 # One run in so many is kept out of the fit, to test it.
@@ -35,6 +37,8 @@ _CLOSE = 0.01
 _OVERSTATED = 3.0
 # One that misses more than this does not even rank the inputs.
 _ROUGH = 0.2
+# A sample's variance may be too small by this factor by chance.
+_CHANCE = 1.2
 # A few runs find the slopes of up to so many inputs by themselves.
 _FEW_INPUTS = 10
 # So many values of a polynomial show how often it leaves its bounds.
@@ -76,7 +80,7 @@ class Outputs:
         self._runs = defaultdict[int, list[_OutputRuns]](list)
 
     def scatter(self, columns: Columns, most: float) -> dict[int, OutputScatter]:
-        """On `most` new runs at most."""
+        """On `most` new runs at most. If that is `AMPLE`, it does not spare them."""
         at_design = self._at_design
         budget = at_design.live.budget.share(0 if self._on_surrogate else most)
         for is_plain, (u, outputs) in at_design.samples.items():
@@ -88,23 +92,23 @@ class Outputs:
         is_short = budget.left < _LEAST_RUNS and not self._runs.keys() >= set(columns)
         if is_short or at_design.dimension > _FEW_INPUTS:
             self._take_tangents(columns, budget.left if is_short else budget.left / 2)
+        self._take_discrete_values(columns, budget.left)
+        first = _ENOUGH_RUNS if most >= AMPLE else _LEAST_RUNS
         found: dict[int, OutputScatter] = {}
         pending = columns
         made = 0
         left = budget.left
         # Of many inputs, a few runs can check a tangent, and more would add little to it.
-        if self._tangents.keys() >= set(columns):
+        if self._tangents.keys() >= set(columns) and most < AMPLE:
             left = min(left, 2 * _LEAST_RUNS)
         while True:
             found |= {column: self._fitted(column) for column in pending}
             pending = tuple(column for column in pending if found[column].coefficients is None)
-            count = min(max(made, _LEAST_RUNS), left - made, budget.left)
+            count = min(max(made, first), left - made, budget.left)
             if not pending or count < _LEAST_RUNS:
                 unknown = [column for column in pending if math.isnan(found[column].std)]
                 return found | {column: self._by_tangent(column) for column in unknown}
-            u = to_normal(self._sobol.draw(count))
-            y = tentative_outputs(at_design, at_design.inputs(u), pending)
-            self._take(u, True, dict(zip(pending, y.T, strict=True)))
+            self._run(to_normal(self._sobol.draw(count)), True, pending)
             made += count
 
     def sample(self, coefficients: Array) -> Array:
@@ -116,6 +120,22 @@ class Outputs:
     def _sampled(self) -> Array:
         return to_normal(self._sobol.draw(SAMPLES))
 
+    def _run(self, u: Array, is_plain: bool, columns: Columns) -> None:
+        y = tentative_outputs(self._at_design, self._at_design.inputs(u), columns)
+        self._take(u, is_plain, dict(zip(columns, y.T, strict=True)))
+
+    def _take_discrete_values(self, columns: Columns, most: int) -> None:
+        """Runs at each value alike, since a plain sample would miss the rare ones."""
+        discrete = self._at_design.problem.variables.discrete
+        values = max((len(shape.middles) for shape in discrete.values()), default=0)
+        if count := min(2 * _FOLDS * values, most // 2):
+            uniform = self._sobol.draw(count)
+            u = to_normal(uniform)
+            for i, shape in discrete.items():
+                u[:, i] = shape.middles[(uniform[:, i] * len(shape.middles)).astype(int)]
+            # In the order of a Sobol sequence, every fourth run would have the same value.
+            self._run(u[np.lexsort(u.T[list(discrete)])], False, columns)
+
     def _take(self, u: Array, is_plain: bool, outputs: dict[int, Array]) -> None:
         """Runs with inflated scatter count by their likelihood, as far as leaves enough of them."""
         weights = np.ones(len(u))
@@ -126,6 +146,8 @@ class Outputs:
             self._runs[column].append(_OutputRuns(*shared, y))
 
     def _take_tangents(self, columns: Columns, most: float) -> None:
+        if self._at_design.problem.backend.is_offline and not self._on_surrogate:
+            return  # A run by hand cannot be differenced.
         values, slopes = tangent_at(self._at_design, columns, self._on_surrogate, most)
         tangents = self._basis.of_tangent(slopes)
         tangents[:, 0] = values - tangents @ self._basis.at(np.zeros((1, slopes.shape[1])))[0]
@@ -175,7 +197,11 @@ class Outputs:
         errors = np.average((runs.y - runs.terms @ trial) ** 2, weights=runs.weights * is_test)
         # A wrong choice of terms may fit a few runs by luck, but it is hardly made twice.
         difference = np.sum((coefficients - trial) ** 2)
-        return coefficients, np.max([errors, difference]) / (np.sum(trial[1:] ** 2) + 1e-12)
+        variance = np.min([np.sum(trial[1:] ** 2), runs.y.var()]) + 1e-12
+        # Unless it is all but exact, more variance than the runs show lies beyond them, unchecked.
+        excess = np.sum(coefficients[1:] ** 2) - _CHANCE * runs.y.var()
+        unchecked = excess if errors > EXACT * variance else 0.0
+        return coefficients, np.max([errors, difference, unchecked]) / variance
 
     def _coefficients(self, column: int, runs: _OutputRuns) -> Array:
         """A tangent is one more term, of the lowest degree."""

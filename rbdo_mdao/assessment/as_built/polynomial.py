@@ -28,8 +28,9 @@ _NODES = 2**17
 _REACH = 7.0
 # A term of one degree more must explain this many times as much.
 _PARSIMONY = 1.15
-# An error of this share of the variance needs no further term.
-_EXACT = 1e-6
+# An error of this share of the variance needs no further term. Such a polynomial may have more
+# variance than its runs show, as of a long tail.
+EXACT = 1e-5
 # The fit ends after so many terms that have not helped.
 _PATIENCE = 8
 
@@ -47,6 +48,9 @@ class Basis:
         self._inputs, self._powers = _terms(size)
         self.degrees = self._powers.sum(axis=1)
         self._turn = polar(transform.directions)[0] if transform.correlated else np.eye(size)
+        # A column for each input: the way in which it moves while all others stay.
+        self._alone = self._turn @ np.linalg.inv(transform.directions)
+        self._alone /= np.linalg.norm(self._alone, axis=0)
         nodes = np.linspace(-_REACH, _REACH, np.clip(_NODES // size, 65, 4097))
         self._weights = softmax(-(nodes**2) / 2)
         self._z = np.outer(nodes, np.ones(size))
@@ -71,11 +75,14 @@ class Basis:
         return (slopes @ self._turn.T * to_inputs.diagonal())[:, first] * each
 
     def total_indices(self, coefficients: Array) -> Array:
-        """Of a polynomial whose variance is one."""
-        parts = coefficients[:, None] ** 2 * (self._powers > 0)
-        return np.bincount(self._inputs.ravel(), parts.ravel(), self._transform.dimension).astype(
-            float
-        )
+        """Of a polynomial whose variance is one.
+
+        Of its linear part, a correlated input has only what the others leave to it (Kucherenko,
+        Tarantola and Annoni, 2012, Computer Physics Communications 183).
+        """
+        parts = coefficients[:, None] ** 2 * (self._powers > 0) * (self.degrees > 1)[:, None]
+        curved = np.bincount(self._inputs.ravel(), parts.ravel(), self._transform.dimension)
+        return curved + (coefficients[self.degrees == 1] @ self._alone) ** 2
 
     def _polynomials(self, z: Array) -> Array:
         """By degree, point and input: at the nodes, and then at the rows of `z`.
@@ -133,13 +140,17 @@ def sparse_fit(terms: Array, degrees: Indices, y: Array) -> Array:
         errors -= column * (column @ errors)
         leverages += column**2
         scores.append(np.sum((errors / np.maximum(1 - leverages, 1e-9)) ** 2))
-        if scores[-1] <= _EXACT * scores[0] or len(scores) > np.argmin(scores) + _PATIENCE:
+        if scores[-1] <= EXACT * scores[0] or len(scores) > np.argmin(scores) + _PATIENCE:
             break
         gains = (errors @ left) ** 2 / (np.einsum("ij,ij->j", left, left) + floors)
         taken.append(int(np.argmax(gains / penalties)))
     # The best of many columns explains this much by chance alone.
     luck = terms.shape[1] ** (1.5 * np.arange(len(scores)) / len(y))
     taken = taken[: np.argmin(scores * luck) + 1]
-    coefficients = np.zeros(terms.shape[1])
-    np.add.at(coefficients, taken, np.linalg.lstsq(terms[:, taken], y)[0])
-    return coefficients
+    fitted = np.linalg.lstsq(terms[:, taken], y)[0]
+    # Terms that cancel at the runs alone, as about a kink, would swing wildly beyond them.
+    variance = scores[0] / (terms[:, 0] @ terms[:, 0])
+    while scores[len(taken) - 1] > EXACT * scores[0] and fitted[1:] @ fitted[1:] > 2 * variance:
+        taken.pop()
+        fitted = np.linalg.lstsq(terms[:, taken], y)[0]
+    return np.bincount(taken, fitted, terms.shape[1]).astype(float)

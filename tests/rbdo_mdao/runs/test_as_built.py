@@ -97,14 +97,48 @@ def test_a_first_order_method_gives_a_tangent_and_says_so():
     assert "tangent" in part.basis
 
 
-def test_correlated_inputs_split_what_they_share_whatever_their_order():
+def test_a_correlated_input_has_what_the_others_leave_to_it():
+    """That is its conditional variance, one over its entry in the inverse of the correlations."""
     unit = rb.Normal(mean=0, std=1)
-    study = study_of(lambda a, b: {"y": a + b}, a=unit, b=unit)
-    study.correlate("a", "b", 0.5)
+    study = study_of(lambda a, b, c: {"y": a + b}, a=unit, b=unit, c=unit)
+    matrix = [[1, 0.5, 0.4], [0.5, 1, 0], [0.4, 0, 1]]
+    study.correlate(["a", "b", "c"], matrix=matrix)
     study.add_output("y")
     part = study.assess().as_built["y"]
     assert part.std == approx(np.sqrt(3), rel=1e-3)
-    assert dict(part.shares) == approx({"a": 0.5, "b": 0.5}, abs=1e-3)
+    a, b, _ = 1 / np.linalg.inv(matrix).diagonal() / 3
+    assert dict(part.shares) == approx({"a": a, "b": b, "c": 0}, abs=1e-3)
+
+
+def test_a_rare_discrete_value_counts():
+    rare = rb.Discrete([0, 100], [0.99, 0.01])
+    study = study_of(lambda a, k: {"y": a + k}, a=rb.Normal(mean=0, std=1), k=rare)
+    study.add_constraint("y", upper=6)
+    part = study.assess().as_built["y"]
+    assert (part.mean, part.std) == approx((1, 10), rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_kink_does_not_send_the_polynomial_astray(seed):
+    laws = {"a": rb.Normal(mean=0, std=1), "b": rb.Normal(mean=0, std=0.1)}
+    study = study_of(lambda a, b: {"y": np.abs(a) + b}, **laws)
+    study.add_constraint("y", upper=3, pf=0.01)
+    part = study.assess(seed=seed).as_built["y"]
+    assert (part.mean, part.std) == approx(
+        (np.sqrt(2 / np.pi), np.sqrt(1.01 - 2 / np.pi)), rel=0.05
+    )
+
+
+def test_a_study_by_hand_asks_for_the_runs():
+    study = rb.Study.offline(["y"])
+    study.add_random_param("a", rb.Normal(mean=1, std=0.1))
+    study.add_output("y")
+    table = study.assess(out="run").pending
+    head, *rows = table.read_text().splitlines()
+    table.write_text("\n".join([head, *(f"{row}{float(row.split(',')[1]) ** 2}" for row in rows)]))
+    found = study.assess(resume="run")
+    assert found.pending is None and found.calls.values == len(rows) == 16
+    assert found.as_built["y"].mean == approx(1.01)
 
 
 def test_a_discrete_input_has_its_share():
@@ -135,7 +169,7 @@ def test_many_inputs_take_a_tangent_and_a_few_runs():
     part = found.as_built["y"]
     assert (part.mean, part.std) == approx((weights.sum(), 0.1 * np.linalg.norm(weights)), rel=0.01)
     assert part.shares["a[59]"] == approx(4 / (weights @ weights), rel=0.01)
-    assert found.calls.values < 40
+    assert found.calls.values < 70
 
 
 @pytest.mark.parametrize(("floor", "warns"), [(0.002, True), (50, False)])

@@ -69,10 +69,8 @@ def test_an_assessment_is_judged_by_its_bound(method, ratio, meets):
 
 def test_twice_the_measurements_gain_what_their_tolerance_limit_does():
     result = magnet(FIT.distribution, 0.9).optimize()
-    # Twenty values with the same sum of squares for each.
-    std = FIT.std * np.sqrt(18 / 19)
-    area = 6 / (FIT.mean - tolerance_factor(20, 1e-3, 0.9) * std)
-    assert result.gains["Br"] == approx(6 / LIMIT - area, rel=0.05)
+    area = 6 / (FIT.mean - tolerance_factor(20, 1e-3, 0.9) * FIT.std)
+    assert result.gains["Br"] == approx(6 / LIMIT - area, rel=0.03)
     assert "Twice as many measurements of Br would improve area" in result.verdict
     assert "assumes the fitted families" in result.verdict
     assert result.deterministic_objective == approx(6 / FIT.mean)
@@ -126,6 +124,50 @@ def test_a_uniform_fit_is_designed_beyond_its_ends():
     beyond = np.ptp(READINGS) * (0.1 ** (-1 / 9) - 1)
     assert READINGS.min() - 6 / result.x["A"] == approx(beyond, rel=0.03)
     assert result.meets_targets and "wider than its fit" in result.warnings[0]
+
+
+def test_a_fit_that_is_cut_at_sigmas_is_designed_beyond_its_cut():
+    result = magnet(FIT.distribution.truncated(sigmas=3), 0.9).optimize()
+    quantile = stats.truncnorm(-3, 3).ppf(1e-3)
+    factor = tolerance_factor(10, ndtr(quantile), 0.9)
+    assert result.converged and result.meets_targets
+    assert FIT.mean - 6 / result.x["A"] == approx(factor * FIT.std, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [rb.fit_distribution(READINGS + 1e-6).distribution, rb.Normal(mean=1.26, std=0.019)],
+    ids=["as unsure", "likelier under the fits, but exact"],
+)
+def test_a_further_mode_never_makes_a_design_cheaper(other):
+    def model(A, Br, other):
+        return {"area": A, "first": A * Br, "second": A * other}
+
+    study = rb.Study.from_function(model, vectorized=True)
+    study.add_design_var("A", 1, 20)
+    study.add_random_param("Br", FIT.distribution)
+    study.add_random_param("other", other)
+    study.add_objective("area")
+    for name in ("first", "second"):
+        study.add_failure_mode(name, lower=6)
+    study.add_system("fails", pf=1e-3, confidence=0.9)
+    result = study.optimize()
+    assert result.converged and result.meets_targets
+    assert 6 / LIMIT <= result.x["A"] < 1.003 * 6 / LIMIT
+    assert result.constraints["fails"].verified.assurance.bound <= 1e-3
+
+
+def test_a_fitted_input_that_leads_to_undefined_points_leaves_a_doubt():
+    def model(Br, load):
+        return {"reserve": np.where(Br > 1.2, 3.3 - load, np.nan)}
+
+    study = rb.Study.from_function(model, vectorized=True)
+    study.add_random_param("Br", FIT.distribution)
+    study.add_random_param("load", rb.Normal(mean=0, std=1))
+    study.add_constraint("reserve", lower=0, pf=1e-3, confidence=0.9)
+    found = study.assess()
+    assert found["reserve"].pf < 1e-3 < exact_bound(1.2, 0.9)
+    assert found.meets_targets is None and "undefined" in found["reserve"].doubt
 
 
 def test_a_design_that_ignores_the_confidence_misses():

@@ -112,6 +112,31 @@ def test_stock_sizes_give_only_the_designs_that_there_are():
     assert "No more than 3" in front.verdict
 
 
+@pytest.mark.slow
+def test_of_stock_sizes_that_tie_in_one_figure_the_best_in_the_other_stay():
+    """The product is to exceed 9 + BETA."""
+    study = rb.Study.from_function(
+        lambda x, y, q: {"f": x, "s": y, "g": x * y - q}, vectorized=True
+    )
+    for name in "xy":
+        study.add_design_var(name, 1, 8, integer=True)
+    study.add_random_param("q", rb.Normal(mean=9, std=1))
+    study.add_objective("f")
+    study.add_constraint("g", lower=0, pf=0.01)
+    designs = [tuple(result.x.values()) for result in study.pareto("s", 4).results]
+    assert designs == [(2, 6), (3, 4), (4, 3), (6, 2)]
+
+
+def test_a_first_order_design_that_is_not_shown_to_be_met_steps_back():
+    assert_on_the_line(line().pareto("second", 3, "pma"), 3)
+
+
+def test_a_second_output_without_a_value_is_named():
+    study = line(lambda x, y: {"first": x, "second": np.where(x < 2, np.nan, y), "sum": x + y})
+    with pytest.raises(rb.ReliabilityError, match=r"'second'.* no value at x = 1"):
+        study.pareto("second")
+
+
 def test_outputs_that_agree_give_one_design():
     front = line(lambda x, y: {"first": x, "second": 2 * x, "sum": x + y}).pareto("second")
     assert [result.x["x"] for result in front.results] == [approx(1)]

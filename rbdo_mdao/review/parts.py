@@ -1,6 +1,8 @@
 """What is shown of the real parts: the inputs, what their measurements leave open, the outputs."""
 
 import re
+from collections.abc import Iterable
+from typing import TypeVar
 
 from rbdo_mdao.results.records import DesignRecord, ResultData
 from rbdo_mdao.results.wording import (
@@ -18,6 +20,8 @@ from rbdo_mdao.results.wording import (
 from rbdo_mdao.review import folding
 from rbdo_mdao.review.layout import Row, SummaryTable
 from rbdo_mdao.review.selection import events, known, targeted
+
+T = TypeVar("T")
 
 # The inputs that are named in one cell or sentence.
 _MOST_NAMED = 3
@@ -83,9 +87,9 @@ def fits_in_words(run: DesignRecord) -> list[str]:
         if estimate.sample_range[0] < (c.target or 0) < estimate.sample_range[1]
     ]
     counts = [
-        f"{counted(one.measurements, 'measurement')} of {name}"
-        for name, one in run.inputs.items()
-        if one.measurements
+        f"{counted(count, 'measurement')} of {name}"
+        for name, count in _by_array((name, one.measurements) for name, one in run.inputs.items())
+        if count
     ]
     sentences = []
     if open_ended:
@@ -118,6 +122,11 @@ def _if_doubled(effect: str, changes: list[tuple[str, str]]) -> list[str]:
     """`changes` has, for each input, how far the effect goes."""
     if not changes:
         return []
-    (name, change), *others = changes
+    (name, change), *others = _by_array(changes)
     more = "".join(f", of {other} {its}" for other, its in others[: _MOST_NAMED - 1])
     return [f"Twice as many measurements of {name} would {effect} {change}{more}."]
+
+
+def _by_array(pairs: Iterable[tuple[str, T]]) -> list[tuple[str, T]]:
+    """The elements of an array go by its name, and once where they are alike."""
+    return list(dict.fromkeys((name.partition("[")[0], value) for name, value in pairs))

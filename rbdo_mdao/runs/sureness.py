@@ -89,9 +89,10 @@ def _gains(run: DesignRun, found: Candidate, events: list[Event], price: float) 
     """Of the objective, by input, if it had twice as many measurements that looked alike.
 
     The confidence has its `price`, which shrinks as the margins that it asks of the limits do.
+    Inputs that share a fit each have its whole gain.
     """
-    names = found.at_design.problem.variables.names
-    saved = dict.fromkeys((names[i] for i in found.at_design.problem.variables.fitted), 0.0)
+    variables = found.at_design.problem.variables
+    saved = {fitted.sample: 0.0 for fitted in variables.fitted.values()}
     whole = 0.0
     for event in events:
         assert event.target and event.confidence
@@ -100,7 +101,10 @@ def _gains(run: DesignRun, found: Candidate, events: list[Event], price: float) 
         if planes and planes.samples and measured.total.beta < measured.event.beta + _SLACK:
             level = planes.sure_level(event.target, event.confidence)
             whole += planes.level_for(event.target) - level
-            for sample, inputs in planes.samples.items():
-                gain = planes.sure_level(event.target, event.confidence, sample) - level
-                saved |= {names[i]: saved[names[i]] + gain for i in inputs}
-    return {name: max(float(price * gain / whole), 0.0) for name, gain in saved.items() if whole}
+            for sample in planes.samples:
+                saved[sample] += planes.sure_level(event.target, event.confidence, sample) - level
+    return {
+        variables.names[i]: max(float(price * saved[fitted.sample] / whole), 0.0)
+        for i, fitted in variables.fitted.items()
+        if whole
+    }

@@ -95,7 +95,9 @@ def test_elements_that_share_a_fit_share_its_error():
     study.add_objective("height")
     study.add_constraint("room", lower=0, pf=1e-3, confidence=0.9)
     factor = tolerance_factor(10, ndtr(ndtri(1e-3) / 2), 0.9)
-    assert study.optimize().x["h"] - FIT.mean == approx(factor * FIT.std, rel=0.01)
+    result = study.optimize()
+    assert result.x["h"] - FIT.mean == approx(factor * FIT.std, rel=0.01)
+    assert "rests on 10 measurements of b, and" in result.verdict
 
 
 def test_a_system_has_a_confidence_and_other_targets_keep_theirs():

@@ -100,6 +100,8 @@ class _Designs:
         self.figures: list[Array] = []
         self.rejected: list[Result] = []
         self.is_short = False
+        # Until expansions fail for some limit, the scan of one design serves the others too.
+        self._is_smooth = True
 
     def spread(self, points: int) -> None:
         """Each design is spaced by what is left, so that one error does not shift the rest."""
@@ -108,25 +110,23 @@ class _Designs:
         with run.taking(Effort.ROUGH):
             ends, curve = trade.sketch()
         # The first has the whole scan, which takes as much as another design.
-        self._finish(
-            [*trade.bounded[0], trade.posed(0)], [ends[0]], (points + 1) / 2 if curve else len(ends)
-        )
-        with run.taking(Effort.BESIDE):
-            if 1 in ends:
-                self._finish([*trade.bounded[1], trade.posed(1)], [ends[1]], points - 1)
-            if not curve:
-                return
-            done = 0.0
-            for left in range(points - 2, 0, -1):
-                place = curve.at(done + (curve.lengths()[-1] - done) / (left + 1))
-                done = curve.length_to(self._finish_at(curve, place, left))
-            # A design that fell into a gap of the front goes where the others are furthest apart.
-            for _ in range(points // 2):
-                lengths = [curve.length_to(self.figures[row]) for row in undominated(self.figures)]
-                gaps = np.diff(lengths)
-                if len(lengths) + len(self.rejected) >= points or not gaps.any():
-                    break
-                self._finish_at(curve, curve.at(lengths[gaps.argmax()] + gaps.max() / 2), 1)
+        shares = (points + 1) / 2 if curve else len(ends)
+        for end, start in ends.items():
+            self._finish([*trade.bounded[end], trade.posed(end)], [start], shares)
+            shares = points - 1
+        if not curve:
+            return
+        done = 0.0
+        for left in range(points - 2, 0, -1):
+            place = curve.at(done + (curve.lengths()[-1] - done) / (left + 1))
+            done = curve.length_to(self._finish_at(curve, place, left))
+        # A design that fell into a gap of the front goes where the others are furthest apart.
+        for _ in range(points // 2):
+            lengths = [curve.length_to(self.figures[row]) for row in undominated(self.figures)]
+            gaps = np.diff(lengths)
+            if len(lengths) + len(self.rejected) >= points or not gaps.any():
+                break
+            self._finish_at(curve, curve.at(lengths[gaps.argmax()] + gaps.max() / 2), 1)
 
     def _finish_at(self, curve: Curve, place: Place, left: int) -> Array:
         trade = self._trade
@@ -157,7 +157,8 @@ class _Designs:
         before = _calls(run)
         warnings = list(run.warnings)
         share = int(run.budget.left / left) if run.budget.is_limited else np.inf
-        with run.budget.limited_to(run.budget.spent + share):
+        effort = Effort.BESIDE if self.results and self._is_smooth else Effort.FULL
+        with run.budget.limited_to(run.budget.spent + share), run.taking(effort):
             for problem in problems:
                 found = self._trade.best_from(problem, starts, problem is problems[-1])
                 if found and found.solution.feasible:
@@ -169,6 +170,7 @@ class _Designs:
                 return found
             result, found = verified_result(run, found, before)
         run.warnings = warnings
+        self._is_smooth &= not (found.search and found.search.local.alone)
         self.is_short |= bool(result.more_points)
         result = replace(result, route=(), more_points=0, deterministic_objective=None)
         is_unchecked = not run.request.verify and result.meets_targets is None

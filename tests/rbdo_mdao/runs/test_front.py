@@ -127,6 +127,25 @@ def test_of_stock_sizes_that_tie_in_one_figure_the_best_in_the_other_stay():
     assert designs == [(2, 6), (3, 4), (4, 3), (6, 2)]
 
 
+def test_a_band_that_the_first_scan_finds_counts_at_every_design():
+    """The band holds 0.5% of a normal input, whatever the design."""
+
+    def model(x, y, a, b):
+        banded = np.where(np.abs(a - 1.94) < 0.0413, -1, 9 + b)
+        return {"first": x, "second": y, "band": banded, "g": x + y + b, "h": x + y - b}
+
+    study = rb.Study.from_function(model, vectorized=True)
+    for name in "xy":
+        study.add_design_var(name, 0.5, 9)
+    for name in "ab":
+        study.add_random_param(name, rb.Normal(mean=0, std=1))
+    study.add_objective("first")
+    for name in ("band", "g", "h"):
+        study.add_constraint(name, lower=0, pf=0.01)
+    found = [one.constraints["band"].verified.pf for one in study.pareto("second", 3).results]
+    assert found == approx([0.005] * 3, rel=0.2)
+
+
 def test_a_first_order_design_that_is_not_shown_to_be_met_steps_back():
     assert_on_the_line(line().pareto("second", 3, "pma"), 3)
 

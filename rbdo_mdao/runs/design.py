@@ -205,7 +205,8 @@ class DesignRun(Run):
             except Declined as reason:
                 self.give_way(str(reason))
             except BudgetSpent:
-                if self.route.what == EXPANSIONS or not self.give_way(_SPENT):
+                may_end = self.route.what == EXPANSIONS or self.has_other_start
+                if may_end or not self.give_way(_SPENT):
                     # No stage before the last shows a target to hold.
                     has_targets = self.method.sees_scatter and problem.events
                     holds = self.history.holds and not has_targets

@@ -1,8 +1,9 @@
 """What a record says of its inputs, and of the measurements that they were fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from rbdo_mdao.assessment.confidence import planes_of
+from rbdo_mdao.assessment.confidence import FailurePlanes, planes_of
 from rbdo_mdao.assessment.measurement import Measured, meets
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import Event
@@ -62,15 +63,28 @@ def with_fits(
     if not confidence:
         is_open = low < target < high / _NOTABLE
         return replace(estimate, warnings=(*estimate.warnings, _TOO_FEW)) if is_open else estimate
+    assurance = _assurance(planes, level, estimate.pf, target, confidence, variables.names)
+    return replace(estimate, assurance=assurance)
+
+
+def _assurance(
+    planes: FailurePlanes,
+    level: float,
+    pf: float,
+    target: float,
+    confidence: float,
+    names: Sequence[str],
+) -> Assurance:
+    """The planes have the probability `pf` at this `level`."""
     bound = planes.bound(level, confidence)
     doubled: dict[str, float] = {}
     for sample, inputs in planes.samples.items():
         lowered = min(planes.bound(level, confidence, sample), bound)
-        doubled |= {variables.names[i]: lowered for i in inputs}
+        doubled |= {names[i]: lowered for i in inputs}
     allowed = planes.pf(planes.sure_level(target, confidence))
     if bound > target:  # The two searches may end on different parameters, and the worse counts.
-        allowed = min(allowed, estimate.pf * target / bound)
-    return replace(estimate, assurance=Assurance(confidence, bound, allowed, Named(doubled)))
+        allowed = min(allowed, pf * target / bound)
+    return Assurance(confidence, bound, allowed, Named(doubled))
 
 
 def inputs_at(at_design: ModelAtDesign) -> Named[RandomInput]:

@@ -65,13 +65,8 @@ def sure_design(run: DesignRun, problem: DesignProblem, near: Array | None) -> C
         moved = (needed - aims) / (1 - followed.clip(0, _MOST_FOLLOWED))
         aims = aims + moved + np.abs(needed - before).clip(_LEAST_ROOM, _MOST_ROOM)
         near = found.solution.design
-    first = tried[0]
-    # A stock size gains nothing until the next will do, and a limit that did not bind has no price.
-    binds = any(abs(first.belief_of(event).total.beta - event.beta) < _FAR for event in events)
-    if binds and found.solution.feasible and not (problem.stock or found.needed):
-        price = found.solution.point.objective - first.solution.point.objective
-        found = replace(found, gains=_gains(run, found, events, price))
-    return replace(found, deterministic=first.deterministic)
+    gains = _gains(run, found, tried[0], events)
+    return replace(found, gains=gains, deterministic=tried[0].deterministic)
 
 
 def _indices(run: DesignRun, found: Candidate, event: Event) -> tuple[float, float]:
@@ -85,13 +80,21 @@ def _indices(run: DesignRun, found: Candidate, event: Event) -> tuple[float, flo
     return min(-ndtri(pf), FARTHEST), float(-ndtri(measured.total.pf or planes.pf(0.0)))
 
 
-def _gains(run: DesignRun, found: Candidate, events: list[Event], price: float) -> dict[str, float]:
+def _gains(
+    run: DesignRun, found: Candidate, unsure: Candidate, events: list[Event]
+) -> dict[str, float]:
     """Of the objective, by input, if it had twice as many measurements that looked alike.
 
-    The confidence has its `price`, which shrinks as the margins that it asks of the limits do.
-    Inputs that share a fit each have its whole gain.
+    The confidence has a price over the `unsure` design, which shrinks as the margins that it asks
+    of the limits do. Inputs that share a fit each have its whole gain.
     """
-    variables = found.at_design.problem.variables
+    problem = found.at_design.problem
+    # A stock size gains nothing until the next will do, and a limit that did not bind has no price.
+    binds = any(abs(unsure.belief_of(event).total.beta - event.beta) < _FAR for event in events)
+    if problem.stock or found.needed or not (binds and found.solution.feasible):
+        return {}
+    price = found.solution.point.objective - unsure.solution.point.objective
+    variables = problem.variables
     saved = {fitted.sample: 0.0 for fitted in variables.fitted.values()}
     whole = 0.0
     for event in events:

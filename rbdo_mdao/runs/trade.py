@@ -62,7 +62,10 @@ class Trade:
         ends = np.array([*map(self.figures_of, found)])
         for end in (1, 0):
             if _differ(ends) and self._may_tie(end, found[end]):
-                better = self._tie(end, found[end], ends)
+                better = None
+                # Hardly any design is as good as an end, which can make that search endless.
+                with run.budget.at_most(max(run.budget.spent, run.typical)):
+                    better = self._tie(end, found[end], ends)
                 self.tied[end] = bool(better)
                 found[end] = better or found[end]
                 ends[end] = self.figures_of(found[end])
@@ -171,11 +174,13 @@ class Trade:
         found = None
         for left, start in zip(range(len(starts), 0, -1), starts, strict=True):
             self._run.has_other_start = left > 1 or not is_needed
-            with optional("one search of the front"):
-                found = self._search(problem, start)
+            try:
+                with optional("one search of the front"):
+                    found = self._search(problem, start)
+            finally:
+                self._run.has_other_start = False
             if found and (found.solution.feasible or found.needed):
                 break
-        self._run.has_other_start = False
         return found
 
     def _search(self, problem: DesignProblem, near: Array | None) -> Candidate:

@@ -38,19 +38,19 @@ class Curve:
     """From the best first figure to the best second. Both are to be minimized.
 
     Its nodes are what searches have attained. Where a bound did not bind, the stretch between it
-    and the design is flat: that is a gap in the front, and has no length. Unless it may `swap`,
+    and the design is flat: that is a gap in the front, and has no length. Unless it `swaps`,
     only the first figure is ever minimized.
     """
 
-    def __init__(self, ends: Array, designs: Iterable[Array], swap: bool) -> None:
+    def __init__(self, ends: Array, designs: Iterable[Array]) -> None:
         self._ideal = ends.diagonal()
-        self._ranges = np.ptp(ends, axis=0)
+        self.ranges = np.ptp(ends, axis=0)
         self._nodes = np.array([[0.0, 1.0], [1.0, 0.0]])
         self._designs = list(designs)
-        self._swap = swap
+        self.swaps = True
 
     def scaled(self, figures: Array) -> Array:
-        return (figures - self._ideal) / self._ranges
+        return (figures - self._ideal) / self.ranges
 
     def add(self, place: Place, figures: Array | None, design: Array) -> None:
         """What the search at `place` has found; None if no design."""
@@ -82,8 +82,8 @@ class Curve:
         before, part = divmod(step - 1, _FINE - 1)
         first, second = self._designs[before : before + 2]
         between = first + (part + share) / (_FINE - 1) * (second - first)
-        minimized = int(self._swap and change[0] > -change[1])
-        figures = self._ideal + self._ranges * point
+        minimized = int(self.swaps and change[0] > -change[1])
+        figures = self._ideal + self.ranges * point
         return Place(figures, minimized, [between, first, second], before)
 
     def _arc(self) -> tuple[Array, Array]:

@@ -72,7 +72,8 @@ class Trade:
         designs = dict(enumerate(one.solution.design for one in found))
         if not _differ(ends):
             return {0: designs[int(ends[1, 1] < ends[0, 1])]}, None
-        curve = Curve(ends, designs.values(), self.swaps)
+        curve = Curve(ends, designs.values())
+        curve.swaps = all(self._can_be_bounded(one, curve) for one in found)
         for _ in range(_MOST_ROUGH):
             lengths = curve.lengths()
             at = np.diff(lengths).argmax()
@@ -88,7 +89,15 @@ class Trade:
             curve.add(place, None, place.starts[0])
             return place.figures
         curve.add(place, figures := self.figures_of(found), found.solution.design)
+        curve.swaps &= self._can_be_bounded(found, curve)
         return figures
+
+    def _can_be_bounded(self, found: Candidate, curve: Curve) -> bool:
+        """A statistic can, by its output, where the front's range dwarfs their difference."""
+        if self.swaps or self._own.tolerances:
+            return self.swaps
+        output = found.at_design.nominal(self._own.traded, linearize=False)[0]
+        return abs(self.figures_of(found)[0] - self.senses[0] * output) < _TIE * curve.ranges[0]
 
     def _farther(self, end: int, found: Candidate, other: Candidate) -> Candidate:
         """A local optimum may end only one piece of a front, so search from as far beyond it."""

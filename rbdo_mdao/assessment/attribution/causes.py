@@ -122,7 +122,7 @@ def _unused_inputs(
     suspects = _suspects(at_design, measured)
     columns = needed = columns_for([*problem.limits, *problem.modes])
     if problem.objective is not None:
-        columns += (problem.objective,)
+        columns += problem.traded or (problem.objective,)
     # An assessment must not run a part of the model that it has no other use for.
     is_extra = assessing and evaluator.part(columns) != evaluator.part(needed)
     if is_extra or not suspects.any():

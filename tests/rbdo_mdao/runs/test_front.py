@@ -93,6 +93,27 @@ def test_a_robust_objective_is_its_statistic_at_every_design():
         assert sum(result.x.values()) == approx(4 + BETA / 2, abs=0.02)
 
 
+def test_a_steep_front_of_a_mean_is_even_and_takes_no_input_for_idle():
+    """On the steep arm the output stands for its mean, and the other figure is minimized."""
+
+    def model(x, y, a, b):
+        return {"first": 1000 / x + (y - 1) ** 2 + a**2, "second": x + (y - 1) ** 2, "g": x + b}
+
+    study = rb.Study.from_function(model, vectorized=True)
+    study.add_design_var("x", 0.1, 9)
+    study.add_design_var("y", -3, 3)
+    for name in "ab":
+        study.add_random_param(name, rb.Normal(mean=0, std=0.3))
+    study.add_objective("first", statistic=rb.Mean())
+    study.add_constraint("g", lower=0, pf=0.01)
+    front = study.pareto("second", 6)
+    means = [1000 / value + 0.09 for value in front.values]
+    assert [result.objective for result in front.results] == approx(means, rel=1e-5)
+    assert front.values[-1] == approx(0.3 * BETA, rel=0.01)
+    assert np.ptp(spacings(front)) < 0.03
+    assert [result.warnings for result in front.results] == [()] * 6
+
+
 def test_a_confidence_holds_along_a_front():
     fit = rb.fit_distribution([1.262, 1.257, 1.273, 1.262, 1.249, 1.267, 1.286, 1.279])
     front = magnet(fit.distribution, 0.9).pareto("force", 3, maximize=True)

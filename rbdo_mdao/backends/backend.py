@@ -301,6 +301,10 @@ class Backend(ABC):
         """Around one call, and before its workers start."""
         return nullcontext()
 
+    def work_for(self, columns: Columns) -> set[str]:
+        """The components that these need and that may be dear, if the model has components."""
+        return set()
+
     def has_hessian(self, output: int) -> bool:
         return False
 

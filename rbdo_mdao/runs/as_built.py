@@ -8,6 +8,7 @@ import numpy as np
 
 from rbdo_mdao.assessment.as_built.outputs import SAMPLES, Outputs, OutputScatter
 from rbdo_mdao.assessment.measurement import Measured
+from rbdo_mdao.evaluation.events import columns_for
 from rbdo_mdao.evaluation.live_model import ModelAtDesign
 from rbdo_mdao.problem.design_problem import DesignProblem, Event, Limit
 from rbdo_mdao.results.evidence import AsBuilt
@@ -24,6 +25,8 @@ _SHARE = 0.1
 _LEAST_BESIDE_SAMPLES = 64
 # It is no more than this.
 _MOST = 256
+# A part of the model that the samples left out may be the dear one, and takes no more than this.
+_MOST_UNSAMPLED = 32
 # An objective's mean is far from its nominal value beyond this share of that,
 _FAR_OF_VALUE = 0.1
 # and this share of its deviation.
@@ -49,6 +52,9 @@ def with_as_built(
     columns = {column for column, _ in named.values()} | {problem.objective or 0}
     # An assessment without limits has learned no surrogate.
     on_surrogate = run.on_surrogate and bool(measured or isinstance(record, Result))
+    work_for = problem.backend.work_for
+    if measured and work_for(tuple(columns)) - work_for(columns_for(measured)):
+        most = min(most, _MOST_UNSAMPLED)
     outputs = Outputs(at_design, on_surrogate, run.call.seed)
     with run.aside("as built", "The runs at hand did not show how every output scatters."):
         scatters = outputs.scatter(tuple(sorted(columns)), most)

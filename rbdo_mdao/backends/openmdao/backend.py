@@ -224,6 +224,9 @@ class OpenMDAOBackend(Backend):
             return whole
         return declared
 
+    def work_for(self, columns: Columns) -> set[str]:
+        return self._needed_for(self.output_of.take(columns)) - self._structure.trivial
+
     def _needed_for(self, outputs: Iterable[int]) -> set[str]:
         return self._structure.needed_by(self._owners[output] for output in outputs)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 
 import networkx as nx
+from openmdao.components.exec_comp import ExecComp
 from openmdao.core.component import Component
 from openmdao.core.implicitcomponent import ImplicitComponent
 from openmdao.core.indepvarcomp import IndepVarComp
@@ -40,6 +41,7 @@ class Structure:
         self.systems = {system.pathname: system for system in model.system_iter(include_self=True)}
         self.components = {one.pathname: one for one in model.system_iter(typ=Component)}
         self.independent = {one.pathname for one in model.system_iter(typ=IndepVarComp)}
+        self.trivial = self.independent | {one.pathname for one in model.system_iter(typ=ExecComp)}
         implicit = [one.pathname for one in model.system_iter(typ=ImplicitComponent)]
         # The components that a solver iterates, and all whose outputs are first guesses.
         self.iterated = (self.below(iterates) & self.components.keys()) - self.independent

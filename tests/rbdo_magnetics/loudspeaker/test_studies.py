@@ -67,11 +67,11 @@ def test_sampling_the_mass_solves_no_field():
 
 
 @pytest.mark.slow
-def test_verification_solves_no_field():
+def test_verification_solves_only_the_few_fields_that_show_the_parts_as_built():
     def solutions(verify):
         before = LoudspeakerField.solutions
         result = loudspeaker().optimize(method="deterministic", seed=0, verify=verify)
         assert (result.verification_calls.values > 0) == verify
         return LoudspeakerField.solutions - before
 
-    assert solutions(verify=True) == solutions(verify=False)
+    assert solutions(verify=True) <= solutions(verify=False) + 32

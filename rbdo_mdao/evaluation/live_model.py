@@ -165,6 +165,8 @@ class ModelAtDesign(InputsAtDesign):
 
     def sampled(self, u: Array, columns: Columns, is_plain: bool = True) -> Array:
         """As `outputs`, of a sample that also shows how the parts come out."""
+        if is_plain in self.samples:
+            return self.outputs(u, columns)
         evaluator = self.live.evaluator
         backend = evaluator.backend
         free = [
@@ -172,7 +174,7 @@ class ModelAtDesign(InputsAtDesign):
         ]
         outputs = self.outputs(u, (*columns, *free))
         kept = outputs[:_MOST_KEPT, len(columns) :].T.copy()
-        self.samples.setdefault(is_plain, (u[:_MOST_KEPT], dict(zip(free, kept, strict=True))))
+        self.samples[is_plain] = u[:_MOST_KEPT], dict(zip(free, kept, strict=True))
         return outputs[:, : len(columns)]
 
     def nominal(self, columns: Columns, linearize: bool) -> Array:

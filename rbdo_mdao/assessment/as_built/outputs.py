@@ -114,11 +114,11 @@ class Outputs:
     def sample(self, coefficients: Array) -> Array:
         """Equally likely values of a polynomial."""
         terms = np.flatnonzero(coefficients)
-        return self._basis.at(self._sampled, terms) @ coefficients[terms]
+        return self._basis.products(self._sampled_factors, terms) @ coefficients[terms]
 
     @cached_property
-    def _sampled(self) -> Array:
-        return to_normal(self._sobol.draw(SAMPLES))
+    def _sampled_factors(self) -> Array:
+        return self._basis.factors(to_normal(self._sobol.draw(SAMPLES)))
 
     def _run(self, u: Array, is_plain: bool, columns: Columns) -> None:
         y = tentative_outputs(self._at_design, self._at_design.inputs(u), columns)
@@ -159,9 +159,8 @@ class Outputs:
         if sum(np.isfinite(runs.y).sum() for runs in self._runs[column]) < _LEAST_RUNS:
             return OutputScatter()
         batches = self._runs[column]
-        if (
-            self._at_design.dimension > _FEW_INPUTS
-        ):  # Together, their inflated scatter goes too far.
+        # The inflated scatter of many inputs together goes too far.
+        if self._at_design.dimension > _FEW_INPUTS:
             batches = [runs for runs in batches if runs.is_plain.all()] or batches
         runs = _OutputRuns(*map(np.concatenate, zip(*batches, strict=True)))
         known = np.isfinite(runs.y)

@@ -56,10 +56,17 @@ class Basis:
         self._z = np.outer(nodes, np.ones(size))
         self._x = transform.marginal_values(self._z)
 
-    def at(self, u: Array, terms: Indices | slice = slice(None)) -> Array:
+    def at(self, u: Array) -> Array:
         """A row for each point, and a column for each term."""
-        table = self._polynomials(u @ self._turn.T)[:, len(self._z) :]
-        return table[self._powers[terms], :, self._inputs[terms]].prod(axis=1).T
+        return self.products(self.factors(u), slice(None))
+
+    def factors(self, u: Array) -> Array:
+        """Each input's own polynomials, by degree, point and input."""
+        return self._polynomials(u @ self._turn.T)[:, len(self._z) :]
+
+    def products(self, factors: Array, terms: Indices | slice) -> Array:
+        """As `at`, for these terms alone."""
+        return factors[self._powers[terms], :, self._inputs[terms]].prod(axis=1).T
 
     def of_tangent(self, slopes: Array) -> Array:
         """The coefficients of outputs that are linear in the inputs, from rows of slopes in u.

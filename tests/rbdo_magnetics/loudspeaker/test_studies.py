@@ -74,4 +74,4 @@ def test_verification_solves_only_the_few_fields_that_show_the_parts_as_built():
         assert (result.verification_calls.values > 0) == verify
         return LoudspeakerField.solutions - before
 
-    assert solutions(verify=True) <= solutions(verify=False) + 32
+    assert solutions(verify=True) == solutions(verify=False) + 32

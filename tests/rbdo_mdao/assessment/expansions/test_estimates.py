@@ -92,7 +92,7 @@ def test_a_limit_that_misleads_an_expansion_is_still_measured_rightly(name):
 def test_only_the_limit_that_fails_a_check_is_sampled_alone():
     found = beside_a_plane(lambda a: np.abs(a - 3.2) - 0.2, 1).assess()
     assert found["g"].method != METHOD == found["h"].method
-    alone = found.route[1]
+    _, alone = found.route
     assert alone.what == "sampling g alone"
     assert "safe again beyond its limit" in alone.why
     assert sum(step.points for step in found.route) == found.calls.values

@@ -17,7 +17,7 @@ import argparse
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from itertools import product
+from itertools import product, repeat
 from pathlib import Path
 
 import numpy as np
@@ -52,7 +52,7 @@ def main() -> None:
         print(f"| Tolerance limit, {family}, 5 to 100 values: worst error | {worst:.2%} |")
     cases = [*((family,) for family in review.LAWS), *THREE]
     with ProcessPoolExecutor() as pool:
-        for families, share in zip(cases, pool.map(coverage, cases, [samples] * 8), strict=True):
+        for families, share in zip(cases, pool.map(coverage, cases, repeat(samples)), strict=True):
             print(f"| Coverage, {' + '.join(families)} | {share:.1%} |")
     study, _, _, totals = review.ishigami()
     found = [study.assess(seed=seed) for seed in range(25)]

@@ -154,6 +154,7 @@ def _export(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    from rbdo_mdao.results.records import FrontData
     from rbdo_mdao.runs.folders.folder import reserved_folder
 
     with _stdout_to_stderr() if arguments.json else nullcontext(), ExitStack() as stack:
@@ -164,10 +165,9 @@ def _run(arguments: argparse.Namespace) -> int:
     _print([record], arguments)
     if any(result.pending for result in results):
         return _status(results, arguments)
-    # A front has no `converged`, and counts the points that all its designs lack.
-    if any(
-        getattr(r, "more_points", 0) and not getattr(r, "converged", 0) for r in [record, *results]
-    ):
+    # A front counts the points that all its designs lack.
+    is_short_front = isinstance(record, FrontData) and record.more_points
+    if is_short_front or any(result.more_points and not result.converged for result in results):
         return _fail(f"the budget ran out.{_how_to_resume(arguments)}", Exit.COULD_NOT_FINISH)
     if not all(result.converged or result.out_of_reach for result in results):
         return _fail("the optimizer stopped before it converged.", Exit.COULD_NOT_FINISH)
@@ -183,16 +183,16 @@ def _optimized(study: Any, settings: dict[str, Any], methods: list[Any]) -> tupl
     options = {name: settings[name] for name in _OPTIMIZING if name in settings}
     trading = {name: settings[name] for name in ("points", "maximize") if name in settings}
     targets = settings.get("sweep") or settings.get("targets")
-    if "pareto" in settings:
-        if len(methods) > 1:
-            raise StudyError("A front takes one method. Give --method once.")
+    is_front = "pareto" in settings
+    if trading and not is_front:
+        raise StudyError("--points and --maximize are for --pareto.")
+    if len(methods) > 1 and (is_front or targets):
+        series = "front" if is_front else "sweep"
+        raise StudyError(f"A {series} takes one method. Give --method once.")
+    if is_front:
         front = study.pareto(settings["pareto"], method=methods[0], **trading, **options)
         return front, [*front.results, *front.rejected]
-    if trading:
-        raise StudyError("--points and --maximize are for --pareto.")
     if targets:
-        if len(methods) > 1:
-            raise StudyError("A sweep takes one method. Give --method once.")
         sweep = study.sweep(targets, methods[0], **options)
         return sweep, list(sweep.results)
     if len(methods) > 1:

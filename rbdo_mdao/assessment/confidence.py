@@ -104,6 +104,10 @@ class FailurePlanes:
         """That at which the bound is `pf`."""
         return self._worst(0.0, pf, confidence, doubled)[2]
 
+    def allowed(self, pf: float, confidence: float) -> float:
+        """The probability under the fits at which the bound is `pf`."""
+        return self.pf(self.sure_level(pf, confidence))
+
     def _worst(
         self, level: float, pf: float | None, confidence: float, doubled: FittedSample | None
     ) -> Solved:

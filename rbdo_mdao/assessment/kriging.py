@@ -43,7 +43,7 @@ def measure_by_kriging(
         gaps = np.abs(earlier.x - at_design.means).mean(axis=0)
         gaps[gaps <= AS_ROUNDED * np.abs(at_design.means)] = 0
         scales = np.where(scales > 0, scales, gaps)
-    before = calls_so_far(at_design)
+    before = calls_so_far(at_design.live)
     model = ModelSurrogate(at_design.live, events, scales, earlier)
     budget = model.share()
     # The test of the model's partials must leave room to learn and to audit.
@@ -65,7 +65,7 @@ def measure_by_kriging(
         found = model.resumed(measure, at_design, measure)
     except RunsPending:
         found = unaudited(model, at_design, events, seed)
-    return found.costing(calls_so_far(at_design) - before).warned(model.spare.notes())
+    return found.costing(calls_so_far(at_design.live) - before).warned(model.spare.notes())
 
 
 def measure_on(

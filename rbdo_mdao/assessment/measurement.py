@@ -13,7 +13,7 @@ from rbdo_mdao.assessment.attribution.dependence import positions, trending
 from rbdo_mdao.assessment.systems import SystemLimitState
 from rbdo_mdao.assessment.undefined import Observed
 from rbdo_mdao.evaluation.events import Margins, members_of
-from rbdo_mdao.evaluation.live_model import ModelAtDesign
+from rbdo_mdao.evaluation.live_model import LiveModel, ModelAtDesign
 from rbdo_mdao.mdao.analysis import above_noise, for_each_side, naming
 from rbdo_mdao.mdao.expansion import expand
 from rbdo_mdao.problem.design_problem import Event, Limit, System, sides_of
@@ -119,8 +119,8 @@ def meets(probability: Probability, target: float) -> bool | None:
     return True if upper <= target and not probability.doubtful else None
 
 
-def calls_so_far(at_design: ModelAtDesign) -> Calls:
-    return Calls(at_design.live.evaluator.points, at_design.live.evaluator.gradients)
+def calls_so_far(live: LiveModel) -> Calls:
+    return Calls(live.evaluator.points, live.evaluator.gradients)
 
 
 def derived_seed(seed: int, *purpose: int) -> int:
@@ -132,7 +132,7 @@ def measure(
     at_design: ModelAtDesign, events: Sequence[Event], method: Method, seed: int
 ) -> Findings:
     """Each event's probability, and that of any failure where shared samples give it."""
-    before = calls_so_far(at_design)
+    before = calls_so_far(at_design.live)
     union = None
     if not at_design.dimension:
         measured = _certain(at_design, events, method.name)
@@ -145,7 +145,7 @@ def measure(
         sampler = cast(AdaptiveMethod, method)
         return Findings.of(sample_limit(at_design, event, sampler, seed) for event in events)
     # These methods share their points among the events.
-    return Findings.of(measured, union).costing(calls_so_far(at_design) - before)
+    return Findings.of(measured, union).costing(calls_so_far(at_design.live) - before)
 
 
 def binding(at_design: ModelAtDesign, events: Sequence[Event]) -> list[Event]:
@@ -235,7 +235,7 @@ def sample_limit(
     Where the call's budget is smaller, it raises `BudgetSpent` and gives no rougher estimate.
     """
     problem = at_design.problem
-    before = calls_so_far(at_design)
+    before = calls_so_far(at_design.live)
     # An event's place sets its samples apart. The modes have one, so that they share many points.
     labels = [*(limit.label for limit in problem.limits), None, *(s.label for s in problem.systems)]
     place = labels.index(event.label if event.label in labels else None)
@@ -243,7 +243,7 @@ def sample_limit(
     def run(
         g: LimitState, purpose: int, enough: float | None, near: Sequence[Array], share: float = 1
     ) -> tuple[Probability, float]:
-        left = method.budget - (calls_so_far(at_design) - before).values
+        left = method.budget - (calls_so_far(at_design.live) - before).values
         effort = replace(method, budget=max(1, int(share * left)))
         observed = Observed(g, problem.variables.steps())
         own_seed = derived_seed(seed, place, purpose)
@@ -283,7 +283,7 @@ def sample_limit(
             found = as_a_whole(event)
         else:
             found = side_by_side(event)
-    return replace(found, calls=calls_so_far(at_design) - before)
+    return replace(found, calls=calls_so_far(at_design.live) - before)
 
 
 def summed(limit: Limit, sides: dict[str, Probability]) -> Measured:

@@ -408,5 +408,11 @@ def load(
     ...     rb.load(f"{runs}/tie")["stress"].pf == saved["stress"].pf
     True
     """
-    kinds = {"result": Result, "assessment": Assessment, "comparison": Comparison, "sweep": Sweep}
-    return storage.read(folder_or_file, kinds | {"front": Front})
+    kinds = {
+        "result": Result,
+        "assessment": Assessment,
+        "comparison": Comparison,
+        "sweep": Sweep,
+        "front": Front,
+    }
+    return storage.read(folder_or_file, kinds)

@@ -71,7 +71,7 @@ def assess(call: Call, method: Method, design: Array) -> Assessment:
             most = AMPLE / 8 if run.on_surrogate else AMPLE
         assessment = with_as_built(assessment, run, at_design, found.measured, most)
         run.live.evaluator.refuse_silence()
-        return replace(assessment, calls=calls_so_far(at_design), warnings=warnings_of(assessment))
+        return replace(assessment, calls=calls_so_far(run.live), warnings=warnings_of(assessment))
 
     at = labelled_means(problem, design)
     identity = {"method": method.name, "options": repr(method), "at": at}

@@ -1,7 +1,7 @@
 """From a problem to a design: by each route in turn, and as far as the budget goes."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -41,6 +41,7 @@ from rbdo_mdao.results import files
 from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.results.wording import listed, number
 from rbdo_mdao.runs.call import Call
+from rbdo_mdao.runs.folders.diagram import write_diagram
 from rbdo_mdao.runs.folders.folder import RunFolder
 from rbdo_mdao.runs.progress import Progress
 from rbdo_mdao.runs.records import OutputRates, rows_of
@@ -164,6 +165,15 @@ class DesignRun(Run):
         self.history = WatchedHistory(self.live, path, self.progress)
 
     @contextmanager
+    def under_way(self) -> Iterator[None]:
+        """With its progress shown, its history open, and its diagram in the run folder."""
+        call = self.call
+        with self.progress.shown(), closing(self.history):
+            if call.path:
+                write_diagram(call.problem, self.request.method, call.path / files.N2)
+            yield
+
+    @contextmanager
     def taking(self, effort: Effort) -> Iterator[None]:
         """No more than this effort, in the searches that follow."""
         before = self.effort
@@ -199,7 +209,7 @@ class DesignRun(Run):
         start = problem.start
         if near is not None:
             start = near = np.clip(near, problem.lower, problem.upper)
-        while self.route.what != KRIGING:
+        while not self.on_surrogate:
             try:
                 return self._by_outer_loop(live, near)
             except Declined as reason:

@@ -81,7 +81,7 @@ def _assurance(
     for sample, inputs in planes.samples.items():
         lowered = min(planes.bound(level, confidence, sample), bound)
         doubled |= {names[i]: lowered for i in inputs}
-    allowed = planes.pf(planes.sure_level(target, confidence))
+    allowed = planes.allowed(target, confidence)
     if bound > target:  # The two searches may end on different parameters, and the worse counts.
         allowed = min(allowed, pf * target / bound)
     return Assurance(confidence, bound, allowed, Named(doubled))

@@ -5,24 +5,22 @@ find the ends and the shape. The designs are then spread evenly along that, chec
 """
 
 import math
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from rbdo_mdao.arrays import Array
+from rbdo_mdao.assessment.measurement import calls_so_far
 from rbdo_mdao.errors import BudgetSpent
 from rbdo_mdao.mdao.analysis import optional
+from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.optimization.front import ALIKE, Curve, Place, undominated
 from rbdo_mdao.problem.design_problem import DesignProblem
 from rbdo_mdao.problem.statistics import Std
-from rbdo_mdao.results import files
-from rbdo_mdao.results.evidence import Calls
 from rbdo_mdao.review.outcomes import Front, Result
 from rbdo_mdao.runs import forecast
 from rbdo_mdao.runs.call import Call
-from rbdo_mdao.runs.design import Candidate, DesignRun, Effort
-from rbdo_mdao.runs.folders.diagram import write_diagram
+from rbdo_mdao.runs.design import Candidate, DesignRun
 from rbdo_mdao.runs.folders.folder import RunFolder
 from rbdo_mdao.runs.optimize import verified_result
 from rbdo_mdao.runs.request import Request
@@ -39,9 +37,7 @@ _AS_GOOD = 2e-3
 def pareto(call: Call, request: Request, name: str, points: int, maximize: bool) -> Front:
     def work(folder: RunFolder | None) -> Front:
         run = DesignRun(call, folder, request, max(points / _DESIGNS_A_SEARCH, 1))
-        with run.progress.shown(), closing(run.history):
-            if call.path:
-                write_diagram(call.problem, request.method, call.path / files.N2)
+        with run.under_way():
             return _front(run, name, points, maximize)
 
     identity = request.describe() | {"pareto": name, "points": points, "maximize": maximize}
@@ -80,14 +76,10 @@ def _front(run: DesignRun, name: str, points: int, maximize: bool) -> Front:
         deterministic=tuple(
             tuple((trade.senses * nominal.seen[row]).tolist()) for row in undominated(nominal.seen)
         ),
-        calls=_calls(run),
+        calls=calls_so_far(run.live),
         route=run.steps(),
         more_points=forecast.more_points(run.budget, needed) if designs.is_short else 0,
     )
-
-
-def _calls(run: DesignRun) -> Calls:
-    return Calls(run.budget.spent, run.live.evaluator.gradients)
 
 
 class _Designs:
@@ -154,7 +146,7 @@ class _Designs:
         It has one of the shares of the budget that are `left`.
         """
         run = self._run
-        before = _calls(run)
+        before = calls_so_far(run.live)
         warnings = list(run.warnings)
         share = int(run.budget.left / left) if run.budget.is_limited else np.inf
         effort = Effort.BESIDE if self.results and self._is_smooth else Effort.FULL

@@ -3,7 +3,6 @@
 import errno
 import logging
 import math
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,7 +36,6 @@ from rbdo_mdao.runs import forecast
 from rbdo_mdao.runs.as_built import allowance, with_as_built
 from rbdo_mdao.runs.call import Call
 from rbdo_mdao.runs.design import Candidate, DesignRun
-from rbdo_mdao.runs.folders.diagram import write_diagram
 from rbdo_mdao.runs.folders.folder import RunFolder
 from rbdo_mdao.runs.records import result_of
 from rbdo_mdao.runs.request import Request
@@ -57,9 +55,7 @@ def optimize(call: Call, request: Request, warm: Result | None = None) -> Result
 
     def work(folder: RunFolder | None) -> Result:
         run = DesignRun(call, folder, request)
-        with run.progress.shown(), closing(run.history):
-            if call.path:
-                write_diagram(call.problem, request.method, call.path / files.N2)
+        with run.under_way():
             near = call.problem.design_from(warm.x, warm.std) if warm else None
             candidate = sure_design(run, call.problem, near)
             result, candidate = verified_result(run, candidate, Calls())
@@ -77,12 +73,12 @@ def optimize(call: Call, request: Request, warm: Result | None = None) -> Result
 def verified_result(run: DesignRun, found: Candidate, before: Calls) -> tuple[Result, Candidate]:
     """With the parts as built. Its counts leave out the calls `before` its search."""
     result, found, findings, most = _verify_and_record(run, found)
-    spent = calls_so_far(found.at_design) - before
+    spent = calls_so_far(run.live) - before
     is_sampled = bool(run.request.verify) and run.effort is Effort.FULL
     most = 0 if found.needed else min(most, allowance(spent.values, is_sampled))
     at_design = run.in_own_terms(found).at_design
     result = with_as_built(result, run, at_design, found.believed | findings.measured, most)
-    more = calls_so_far(at_design) - before - spent
+    more = calls_so_far(run.live) - before - spent
     calls = result.calls - before
     if not run.request.verify:
         return replace(result, calls=calls + more), found
@@ -111,7 +107,7 @@ def _verify_and_record(
         seed = derived_seed(call.seed, steps_back) if steps_back else call.seed
         with run.aside(*_VERIFICATION):
             found = _verified(run, candidate, seed, budget)
-        spent = calls_so_far(candidate.at_design) - unverified.calls + candidate.audit_calls
+        spent = calls_so_far(run.live) - unverified.calls + candidate.audit_calls
         has_room = steps_back < _MOST_STEPS_BACK and run.budget.left > spent.values
         if not (asked is True and has_room and (safer := stepped_back(run, candidate, found))):
             break
@@ -122,7 +118,7 @@ def _verify_and_record(
             f"The search took {listed(slack)} to bind, wrongly: a better design may exist."
         )
         candidate = replace(candidate, solution=replace(candidate.solution, converged=False))
-    searched = calls_so_far(candidate.at_design) - spent
+    searched = calls_so_far(run.live) - spent
     with run.aside(*_VERIFICATION):
         result = _record(run, candidate, doubts, found, 0 if candidate.needed else budget.left)
     result = replace(result, calls=searched, verification_calls=result.calls - searched)
@@ -187,7 +183,7 @@ def _record(
     spread, faults = spread_at(candidate.at_design, wanted, most, run.call.seed)
     believed = {event: doubts.marked(one) for event, one in candidate.believed.items()}
     strategy = run.request.strategy_for(run.call.problem)
-    if run.route.what == KRIGING:
+    if run.on_surrogate:
         strategy = None if run.method.is_surrogate else KRIGING
     result = result_of(
         run,
@@ -212,7 +208,7 @@ def _more_points(run: DesignRun, candidate: Candidate, result: Result) -> int:
         row.met is None and not row.doubt for row in result.constraints.values()
     )
     # Whether the budget, and not the design, is what leaves a verdict open.
-    is_short = run.budget.limit < run.typical and run.route.what != KRIGING
+    is_short = run.budget.limit < run.typical and not run.on_surrogate
     is_unsure = run.request.verify and is_open and is_short
     if not ((candidate.needed or is_unsure) and run.budget.is_limited):
         return 0
@@ -220,7 +216,7 @@ def _more_points(run: DesignRun, candidate: Candidate, result: Result) -> int:
         if not run.method.chooses_route:
             return 0
         needed = forecast.AMPLE * forecast.typical_points(run.traits, run.method, True)
-    elif run.route.what == KRIGING:
+    elif run.on_surrogate:
         needed = max(candidate.needed, min(forecast.AMPLE * run.typical // 2, MOST_RUNS))
     else:
         # A larger budget may open a better route.

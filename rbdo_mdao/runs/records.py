@@ -51,7 +51,7 @@ def common_fields(
         "std": Named(live.problem.std_by_name(at_design.design)),
         "units": _units(run.call.problem),
         "any_failure": _as_estimate(live, found.any_failure) if found.any_failure else None,
-        "calls": calls_so_far(at_design),
+        "calls": calls_so_far(run.live),
         "warnings": _with_model_warnings(live, [*run.warnings, *warnings, *found.warnings]),
         "route": run.steps(),
         "inputs": inputs_at(at_design),

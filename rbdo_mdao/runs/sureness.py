@@ -11,9 +11,10 @@ from scipy.special import ndtr, ndtri
 
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.assessment.confidence import FARTHEST, planes_of
+from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.problem.design_problem import DesignProblem, Event
 from rbdo_mdao.runs.branching import best_design, has_room
-from rbdo_mdao.runs.design import Candidate, DesignRun, Effort
+from rbdo_mdao.runs.design import Candidate, DesignRun
 
 _MOST_SEARCHES = 9
 # Those of them that may be rough.
@@ -76,7 +77,7 @@ def _indices(run: DesignRun, found: Candidate, event: Event) -> tuple[float, flo
     planes = planes_of(found.at_design, measured, run.on_surrogate)
     if not (planes and planes.samples):
         return event.beta, np.inf
-    pf = planes.pf(planes.sure_level(event.target, event.confidence))
+    pf = planes.allowed(event.target, event.confidence)
     return min(-ndtri(pf), FARTHEST), float(-ndtri(measured.total.pf or planes.pf(0.0)))
 
 

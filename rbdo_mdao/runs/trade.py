@@ -8,10 +8,11 @@ import numpy as np
 from rbdo_mdao.arrays import Array
 from rbdo_mdao.errors import BudgetSpent, ReliabilityError
 from rbdo_mdao.mdao.analysis import optional
+from rbdo_mdao.optimization.certificate import Effort
 from rbdo_mdao.optimization.front import ALIKE, Curve, Place
 from rbdo_mdao.problem.design_problem import DesignProblem, Limit
 from rbdo_mdao.runs.branching import has_room
-from rbdo_mdao.runs.design import Candidate, DesignRun, Effort
+from rbdo_mdao.runs.design import Candidate, DesignRun
 from rbdo_mdao.runs.sureness import sure_design
 
 # A shape is known once no stretch between two rough designs is more than this share of its length.

@@ -123,7 +123,7 @@ def measure_by_expansions(
 
     A `local` model of a search has been scanned for bands, and is corrected by these runs in turn.
     """
-    before = calls_so_far(at_design)
+    before = calls_so_far(at_design.live)
     budget = at_design.live.budget.share(most)
     rng = generator(seed, Stream.MEASUREMENT)
     local = local or LocalModel(at_design, events, seed, designing=False)
@@ -143,7 +143,8 @@ def measure_by_expansions(
         scan_lines(local, SHARE * budget.left, again=True)
     measured = {event: measured[event] for event in local.events}
     union = _any_failure(local, measured, accuracy) if len(measured) == len(events) else None
-    found = Findings(measured, union, alone=local.alone).costing(calls_so_far(at_design) - before)
+    calls = calls_so_far(at_design.live) - before
+    found = Findings(measured, union, alone=local.alone).costing(calls)
     found = found.warned(scan_warnings(local))
     if bounding:
         return replace(found, samples=explored.histograms(local.lines.first(_HISTOGRAM_LINES)))

@@ -229,7 +229,7 @@ class SurrogateSearch:
         """An audit teaches the surrogate too, so the design must be optimal on that once more."""
         self.on_stage("auditing")
         formulation = self._learner.formulation
-        before = calls_so_far(found.at_design)
+        before = calls_so_far(found.at_design.live)
         # In a batch the design runs with its audit, and a result cannot do without it.
         with self.model.live.evaluator.retrying() if self.options.batch > 1 else nullcontext():
             audit = measure_on(
@@ -242,7 +242,7 @@ class SurrogateSearch:
                 verifying=True,
                 upheld=upheld,
             )
-        calls = calls_so_far(found.at_design) - before
+        calls = calls_so_far(found.at_design.live) - before
         self.audit_calls += calls
         measured = audit.measured.values()
         formulation.watched |= {one.event for one in measured if is_active(one.event, one.total)}

@@ -40,7 +40,7 @@ def _without_pages(monkeypatch, request):
     """They take most of the time of a round."""
     if "pages" not in request.node.name:
         monkeypatch.setattr("rbdo_mdao.review.report.write_report", lambda path: None)
-        monkeypatch.setattr("rbdo_mdao.runs.optimize.write_diagram", lambda *_: None)
+        monkeypatch.setattr("rbdo_mdao.runs.design.write_diagram", lambda *_: None)
 
 
 def tie(area, load):
